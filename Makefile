@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+OUT ?= pvfleet-demo
+
+.PHONY: install demo test lint ui dev pins install-test
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/pvfleet demo --out $(OUT)
+
+test: install
+	$(BIN)/pytest
+
+# mypy and import-linter cannot follow the package-dir mapping, so they get a copy laid out as the wheel is.
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/tree && mkdir -p build/tree
+	cp -Rp src/pvfleet build/tree/ && cp -Rp assets pipelines schemas plants build/tree/pvfleet/
+	cd build/tree && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache pvfleet
+	cd build/tree && ../../$(BIN)/lint-imports --no-cache --config ../../pyproject.toml
+
+ui: install
+	$(BIN)/pvfleet ui --out $(OUT)
+
+# Plain `dagster dev` through workspace.yaml, on the demo's runs.
+dev: install
+	DAGSTER_HOME="$(abspath $(OUT))/dagster" PVFLEET_OUT="$(abspath $(OUT))" $(BIN)/dagster dev
+
+install-test: install
+	bash .ci/install-test
+
+# Needs uv, which resolves for every platform and Python version at once.
+pins:
+	uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
+		pyproject.toml -o constraints.txt

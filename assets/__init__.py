@@ -1,0 +1,1 @@
+"""Dagster assets: thin wiring between the lake and the methods."""

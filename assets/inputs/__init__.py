@@ -1,0 +1,1 @@
+"""Assets that read and validate a plant's files."""

@@ -1,0 +1,72 @@
+"""The assets that read a plant's files."""
+
+from pvfleet.assets.factory import Metadata, plant_asset, rows_for_ui
+from pvfleet.assets.inputs.monthly_readings import INDEX, MonthlyReadings
+from pvfleet.assets.step import Step
+from pvfleet.readers.model import read_plant_model
+from pvfleet.readers.scada.inventory import file_findings, file_table, sensor_table
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, READINGS, SENSORS, SOURCE_FILES
+
+
+@plant_asset(
+    group="inputs",
+    tables=[READINGS, SENSORS, SOURCE_FILES, FINDINGS],
+    publishes=[SOURCE_FILES],
+    applies=lambda plant: bool(plant.scada),
+)
+def raw_scada(step: Step) -> Metadata:
+    """What the SCADA files say, in UTC and standard units: a Parquet file for each source and month.
+
+    Only new and changed files are read. Each row names the file that it came from.
+    """
+    sources = [MonthlyReadings(step, index) for index in range(len(step.plant.scada))]
+    for index, source in enumerate(sources):
+        source.update()
+        step.state[str(index)] = INDEX.dump_python(source.index, mode="json")
+    readers = [source.reader for source in sources]
+    sensors, files = sensor_table(readers), file_table(readers)
+    step.write(SENSORS, sensors)
+    step.write(SOURCE_FILES, files)
+    step.write(FINDINGS, file_findings(readers))
+    return {
+        "files": files.height,
+        "files read": sum(source.files_read for source in sources),
+        "months written": step.months_computed,
+        "span": f"{files['first_day'].min()!s} to {files['last_day'].max()!s}",
+        "sensors": rows_for_ui(sensors.drop("id")),
+    }
+
+
+@plant_asset(
+    group="inputs",
+    tables=[MODEL_HOURS, SOURCE_FILES],
+    publishes=[SOURCE_FILES],
+    applies=lambda plant: plant.model is not None,
+)
+def model_output(step: Step) -> Metadata:
+    """The simulation's hourly output in standard units, with its shaded and power-limited hours marked."""
+    model = read_plant_model(step.file)
+    step.write(MODEL_HOURS, model.hours)
+    step.write(
+        SOURCE_FILES,
+        frame(
+            SOURCE_FILES,
+            [
+                {
+                    "role": "model",
+                    "file": model.file,
+                    "sha256": model.sha256,
+                    "form": model.form,
+                    "rows": model.hours.height,
+                }
+            ],
+        ),
+    )
+    return {
+        "file": model.file,
+        "columns": model.columns,
+        "peak kW": model.hours["power"].max(),
+        "shaded hours": model.hours["shaded"].sum(),
+        "limited hours": model.hours["limited"].sum(),
+    }

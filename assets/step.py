@@ -1,0 +1,84 @@
+"""What an asset's function works with: its plant, its parents' stored tables, and its own output."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.plant_file import PlantFile
+from pvfleet.schemas.tables.base import Table, conformed
+from pvfleet.storage.lake import read_part, read_table, write_part
+from pvfleet.storage.store import WHOLE, Manifest, Part, PlantFolder
+
+
+@dataclass(frozen=True)
+class Redo:
+    """Months, as "YYYY-MM", to compute again even if they are up to date."""
+
+    first: str | None = None
+    last: str | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.first or self.last)
+
+    def __contains__(self, month: str) -> bool:
+        return bool(self) and (self.first or "0")[:7] <= month[:7] <= (self.last or "9")[:7]
+
+
+class Step:
+    def __init__(
+        self, name: str, file: PlantFile, folder: PlantFolder, parents: Mapping[str, bool], redo: Redo
+    ) -> None:
+        """`parents` says of each whether the plant has inputs for it. Those that it lacks read as empty."""
+        self.file, self.plant, self.redo = file, file.plant, redo
+        self.folder = folder.asset(name)
+        self.previous = self.folder.manifest() or Manifest()
+        self.tables: dict[str, dict[str, Part]] = {}
+        self.state: dict[str, object] = {}
+        self.months_computed = 0
+        self._plant_folder = folder
+        self._parents = {
+            parent: folder.asset(parent).manifest() if needed else None for parent, needed in parents.items()
+        }
+        if absent := [parent for parent, needed in parents.items() if needed and self._parents[parent] is None]:
+            raise InputError(f"{file.path}: {name} needs {absent[0]}, which has not been materialized. Run that first.")
+
+    @property
+    def parent_digests(self) -> dict[str, str]:
+        return {name: manifest.digest for name, manifest in self._parents.items() if manifest}
+
+    def read(self, parent: str, table: Table) -> pl.DataFrame:
+        return read_table(self._plant_folder.asset(parent), self._parents[parent], table)
+
+    def parts(self, parent: str, table: Table) -> dict[str, Part]:
+        manifest = self._parents[parent]
+        return dict(sorted(manifest.tables.get(str(table.name), {}).items())) if manifest else {}
+
+    def read_part(self, parent: str, part: Part) -> pl.DataFrame:
+        return read_part(self._plant_folder.asset(parent), part)
+
+    def write(self, table: Table, data: pl.DataFrame, key: str = WHOLE, fingerprint: str = "") -> None:
+        data = conformed(table, data) if table.strict else data
+        self.tables.setdefault(str(table.name), {})[key] = write_part(self.folder, table, key, data, fingerprint)
+
+    def stored(self, table: Table, key: str) -> Part | None:
+        """This asset's part from its last run, if the file is still there."""
+        part = self.previous.tables.get(str(table.name), {}).get(key)
+        return part if part and self.folder.holds(part) else None
+
+    def write_month(
+        self, tables: list[Table], month: str, fingerprint: str, compute: Callable[[], list[pl.DataFrame]]
+    ) -> None:
+        """Keeps the month's stored parts if their inputs are unchanged, and computes them otherwise."""
+        parts = [part for table in tables if (part := self.stored(table, month)) and part.fingerprint == fingerprint]
+        if len(parts) == len(tables) and month not in self.redo:
+            for table, part in zip(tables, parts, strict=True):
+                self.tables.setdefault(str(table.name), {})[month] = part
+            return
+        self.months_computed += 1
+        for table, data in zip(tables, compute(), strict=True):
+            self.write(table, data, month, fingerprint)
+
+    def rows(self, table: Table) -> int:
+        return sum(part.rows for part in self.tables.get(str(table.name), {}).values())

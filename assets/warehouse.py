@@ -1,0 +1,106 @@
+"""The whole fleet's results in DuckDB."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.metadata import version
+
+import dagster as dg
+import polars as pl
+
+from pvfleet.assets.catalog import PLANT_ASSETS
+from pvfleet.assets.factory import column_schema, schema_check
+from pvfleet.assets.fleet import Fleet, PlantState
+from pvfleet.assets.resources import RESOURCE_KEY
+from pvfleet.schemas.tables.base import Table, conformed, frame
+from pvfleet.schemas.tables.fleet import PLANTS
+from pvfleet.storage.lake import DamagedPartError, enforce, read_table
+from pvfleet.storage.warehouse import publish
+
+PUBLISHERS = [asset for asset in PLANT_ASSETS if asset.publishes]
+PUBLISHED = {str(table.name): table for asset in PUBLISHERS for table in asset.publishes}
+
+
+@dg.asset(
+    group_name="fleet",
+    deps=[asset.name for asset in PUBLISHERS],
+    kinds={"duckdb"},
+    metadata={"dagster/column_schema": column_schema(PLANTS)},
+    check_specs=[
+        dg.AssetCheckSpec(
+            schema_check(PLANTS), asset="fleet_warehouse", description="Every value of plants meets its pandera schema."
+        ),
+        dg.AssetCheckSpec("every_plant_is_processed", asset="fleet_warehouse", description="No plant has failed."),
+    ],
+    required_resource_keys={RESOURCE_KEY},
+)
+def fleet_warehouse(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
+    """Every plant's results in fleet.duckdb. A plant that failed keeps its last good rows, marked stale."""
+    fleet: Fleet = getattr(context.resources, RESOURCE_KEY).fleet
+    fleet.store.prepare(fleet.plants)
+    with fleet.store.lock("warehouse"):
+        states = fleet.states()
+        about = {
+            "fingerprint": fleet.results_fingerprint(states),
+            "pvfleet_version": version("pvfleet"),
+            "published_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+        known = {state.id: state for state in states if state.error or fleet.store.plant(state.id).has_run}
+        rows = publish(fleet.store.database, _tables(fleet, known), about)
+    failed = [state.error for state in known.values() if state.error]
+    return dg.MaterializeResult(
+        metadata={
+            "path": dg.MetadataValue.path(fleet.store.database),
+            "dagster/row_count": len(known),
+            "rows by table": rows,
+        },
+        check_results=[
+            dg.AssetCheckResult(check_name=schema_check(PLANTS), passed=True),
+            dg.AssetCheckResult(
+                check_name="every_plant_is_processed",
+                passed=not failed,
+                severity=dg.AssetCheckSeverity.WARN,
+                description="\n".join(failed[:10]) or None,
+            ),
+        ],
+    )
+
+
+def _tables(fleet: Fleet, states: dict[str, PlantState]) -> Iterator[tuple[Table, pl.DataFrame]]:
+    """A plant whose files turn out damaged is marked as failed in `states`, so `plants` comes last."""
+    pieces = {name: [_labelled(table, frame(table), "")] for name, table in PUBLISHED.items()}
+    for state in list(states.values()):
+        folder = fleet.store.plant(state.id)
+        if not folder.has_run:
+            continue
+        with folder.lock():
+            for asset in (asset for asset in PUBLISHERS if asset.name in folder.status()[0]):
+                stored = folder.asset(asset.name)
+                manifest = stored.manifest()
+                try:
+                    for table in asset.publishes:
+                        pieces[str(table.name)].append(_labelled(table, read_table(stored, manifest, table), state.id))
+                except DamagedPartError as error:
+                    states[state.id] = replace(state, error=str(error), is_current=False)
+    for name, table in PUBLISHED.items():
+        yield table, pl.concat(pieces[name])
+    plants = frame(PLANTS, [_plant_row(state) for state in states.values()])
+    enforce(PLANTS, plants)
+    yield PLANTS, plants
+
+
+def _labelled(table: Table, data: pl.DataFrame, plant_id: str) -> pl.DataFrame:
+    return conformed(table, data).select(pl.repeat(plant_id, pl.len()).alias("plant"), pl.all())
+
+
+def _plant_row(state: PlantState) -> dict[str, object]:
+    plant = state.file.plant if state.file else None
+    return {
+        "plant": state.id,
+        "name": (plant and plant.name) or state.id,
+        "dc_kw": plant and plant.system.dc_kw,
+        "ac_kw": plant and plant.system.ac_kw,
+        "status": "failed" if state.error else "ok",
+        "error": state.error,
+        "stale": not state.is_current,
+    }

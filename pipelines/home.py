@@ -1,0 +1,35 @@
+"""Dagster's own folder within the output folder."""
+
+import os
+from pathlib import Path
+
+from pvfleet.storage.atomic import write_bytes
+from pvfleet.storage.store import Store
+
+_SETTINGS = """\
+# Written once by pvfleet. Your changes are kept.
+telemetry:
+  enabled: false
+concurrency:
+  runs:
+    max_concurrent_runs: {runs}
+compute_logs:
+  module: dagster._core.storage.noop_compute_log_manager
+  class: NoOpComputeLogManager
+retention:
+  sensor:
+    purge_after_days: 7
+  schedule:
+    purge_after_days: 90
+"""
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def dagster_home(store: Store) -> Path:
+    settings = store.dagster_home / "dagster.yaml"
+    if not settings.exists():
+        write_bytes(settings, _SETTINGS.format(runs=usable_cores()).encode())
+    return store.dagster_home.resolve()

@@ -1,0 +1,85 @@
+"""Runs the jobs in this process, on the Dagster instance of the output folder."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cache
+
+import dagster as dg
+
+from pvfleet.assets.factory import assets_for
+from pvfleet.assets.fleet import Fleet
+from pvfleet.assets.resources import PLANTS
+from pvfleet.pipelines.automation import UNFINISHED, partition_changes
+from pvfleet.pipelines.definitions import build_definitions
+from pvfleet.pipelines.home import dagster_home
+from pvfleet.pipelines.jobs import fleet_job, plant_job
+
+_OUR_RUN = {"pvfleet/launched_by": "cli"}
+# This tag files a run under its job in the UI.
+_TAGS = {**_OUR_RUN, ".dagster/repository": "__repository__@pvfleet"}
+# Errors reach the user as one message. Dagster's event log keeps the rest.
+_QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+
+
+class Launcher:
+    def __init__(self, fleet: Fleet) -> None:
+        self.fleet = fleet
+        # Creating Dagster's tables is not safe from two processes at once.
+        with fleet.store.lock("instance"):
+            self.instance = dg.DagsterInstance.from_config(str(dagster_home(fleet.store)))
+            self.instance.get_dynamic_partitions(str(PLANTS.name))
+            self.instance.get_runs(limit=1)
+        self._definitions = build_definitions(fleet.plants, fleet.out)
+        self._job = cache(self._subset)
+
+    def _subset(self, name: str, assets: tuple[str, ...] = ()) -> dg.JobDefinition:
+        job = self._definitions.resolve_job_def(name)
+        return job.get_subset(asset_selection={dg.AssetKey(asset) for asset in assets}) if assets else job
+
+    def sync_partitions(self, plant_ids: list[str]) -> None:
+        added, removed = partition_changes(self.instance, plant_ids)
+        self.instance.add_dynamic_partitions(str(PLANTS.name), added)
+        for plant_id in removed:
+            self.instance.delete_dynamic_partition(str(PLANTS.name), plant_id)
+
+    def close_abandoned_runs(self) -> None:
+        """Fails what an earlier command left running. Call it only while no other command runs."""
+        for run in self.instance.get_runs(dg.RunsFilter(statuses=UNFINISHED, tags=_OUR_RUN)):
+            self.instance.report_run_failed(run, "The process that ran this stopped before it finished.")
+
+    def run_plant(self, plant_id: str, tags: Mapping[str, str]) -> None:
+        """Errors are recorded in the plant's folder."""
+        state = self.fleet.state(plant_id)
+        if state.file is None:
+            return
+        folder, assets = self.fleet.store.plant(plant_id), assets_for(state.file.plant)
+        with folder.lock():
+            folder.record(assets, dict.fromkeys(assets))
+        if assets and (error := self._execute(self._job(plant_job.name, tuple(assets)), plant_id, tags)):
+            with folder.lock():
+                if not folder.status()[1]:
+                    folder.record(assets, {assets[0]: f"{state.file.path}: {error}"})
+
+    def publish(self) -> str | None:
+        """The error, if it failed."""
+        return self._execute(self._job(fleet_job.name), None, {})
+
+    def _execute(self, job: dg.JobDefinition, plant_id: str | None, tags: Mapping[str, str]) -> str | None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = job.execute_in_process(
+                run_config=_QUIET,
+                instance=self.instance,
+                partition_key=plant_id,
+                tags={**_TAGS, **tags},
+                raise_on_error=False,
+            )
+        if result.success:
+            return None
+        errors = (event.step_failure_data.error for event in result.get_step_failure_events())
+        return next(((error.cause or error).message.strip() for error in errors if error), "the Dagster run failed.")
+
+
+@cache
+def launcher_for(fleet: Fleet) -> Launcher:
+    return Launcher(fleet)

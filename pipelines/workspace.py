@@ -1,0 +1,23 @@
+"""The code location that `pvfleet ui` and `dagster dev` load. Environment variables choose the fleet."""
+
+import os
+from pathlib import Path
+
+import dagster as dg
+
+from pvfleet.pipelines.definitions import build_definitions
+from pvfleet.storage.store import Store
+
+_out = Path(os.environ.get("PVFLEET_OUT", "pvfleet-demo")).resolve()
+_plants = Path(os.environ.get("PVFLEET_PLANTS") or Store(_out).plants_folder or _out / "plants").resolve()
+
+defs = dg.Definitions.merge(
+    build_definitions(
+        _plants,
+        _out,
+        cron=os.environ.get("PVFLEET_CRON", "0 2 * * *"),
+        timezone=os.environ.get("PVFLEET_TIMEZONE", "UTC"),
+        sensor_seconds=int(os.environ.get("PVFLEET_SENSOR_SECONDS", "30")),
+    ),
+    dg.Definitions(executor=dg.in_process_executor),
+)

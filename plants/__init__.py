@@ -1,0 +1,1 @@
+"""The simulated demo fleet's plant files."""

@@ -1,0 +1,18 @@
+# What the whole fleet shares. Each plant file is laid over this one.
+# The demo's plants are SIMULATED: `pvfleet demo` copies these files and writes their data beside them.
+site:
+  timezone: America/New_York
+system:
+  gamma_pct_per_c: -0.37
+scada:
+  - files: "{plant}/scada/*.csv"
+    time: {timezone: UTC-5, label: start}  # the loggers stay on standard time
+    channels:
+      power: {columns: [Meter], unit: kW}
+      inverter_power: {columns: ["Inverter *"], unit: kW}
+      poa: {columns: ["POA *"]}
+      t_ambient: {columns: [Air]}
+      t_module: {columns: [Module]}
+      wind: {columns: [Wind]}
+model:
+  file: "{plant}/model.csv"

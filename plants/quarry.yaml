@@ -1,0 +1,4 @@
+# Simulated: a dusty plant that clips heavily, with one pyranometer of three drifting. It is tracked, not tested.
+name: Quarry (simulated)
+site: {latitude: 36.1, longitude: -79.95, altitude_m: 273}
+system: {dc_kw: 2400, ac_kw: 1700}

@@ -1,0 +1,24 @@
+# Simulated: bifacial modules on trackers, built 6.5 % short of the model. It fails.
+# Later it has inverter outages and curtailment, and it degrades fast.
+name: Sawgrass (simulated)
+site: {latitude: 25.8, longitude: -80.27}
+system: {dc_kw: 12000, ac_kw: 10000, bifaciality: 0.7}
+scada:  # a list replaces the one in _defaults.yaml
+  - files: sawgrass/scada/*.csv
+    time: {timezone: UTC-5, label: start}
+    channels:
+      power: {columns: [Meter], unit: kW}
+      inverter_power: {columns: ["Inverter *"], unit: kW}
+      poa: {columns: ["POA *"]}
+      poa_rear: {columns: [Rear]}
+      t_ambient: {columns: [Air]}
+      t_module: {columns: [Module]}
+      wind: {columns: [Wind]}
+capacity_tests:
+  acceptance:
+    method: astm_e2848
+    start: 2022-02-07
+    end: 2022-02-20
+    guarantee_pct: 97
+    extra_filters:
+      - exclude: {start: "2022-02-10 09:00", end: "2022-02-10 12:00", reason: tracker maintenance}

@@ -1,0 +1,1 @@
+"""The plant file (pydantic) and every table between assets (pandera)."""

@@ -1,0 +1,56 @@
+"""What a SCADA column can measure, and how sensor columns are named in stored tables."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class ChannelKind:
+    quantity: str
+    unit: str
+    combine: Literal["sum", "mean"]
+    description: str
+
+    @property
+    def needs_unit(self) -> bool:
+        """W, kW and MW are all common, so no default is safe."""
+        return self.quantity in ("power", "energy")
+
+
+CHANNELS = {
+    "power": ChannelKind("power", "kW", "sum", "AC power at the meter"),
+    "power_dc": ChannelKind("power", "kW", "sum", "DC power"),
+    "energy": ChannelKind("energy", "kWh", "sum", "AC energy at the meter"),
+    "inverter_power": ChannelKind("power", "kW", "sum", "AC power of the inverters"),
+    "poa": ChannelKind("irradiance", "W/m2", "mean", "Irradiance in the plane of the array"),
+    "poa_rear": ChannelKind("irradiance", "W/m2", "mean", "Irradiance on the rear of the array"),
+    "ghi": ChannelKind("irradiance", "W/m2", "mean", "Global horizontal irradiance"),
+    "t_ambient": ChannelKind("temperature", "degC", "mean", "Air temperature"),
+    "t_module": ChannelKind("temperature", "degC", "mean", "Back-of-module temperature"),
+    "wind": ChannelKind("speed", "m/s", "mean", "Wind speed"),
+}
+# Energy readings become power records, so `energy` is no column of its own.
+RECORD_CHANNELS = tuple(name for name in CHANNELS if name != "energy")
+
+
+def sensor_column(channel: str, name: str) -> str:
+    return f"{channel}:{name}"
+
+
+def flag_column(sensor: str) -> str:
+    return f"flag:{sensor}"
+
+
+def channel_of(sensor: str) -> str:
+    return sensor.partition(":")[0]
+
+
+def name_of(sensor: str) -> str:
+    return sensor.partition(":")[2]
+
+
+def sensors_in(columns: Iterable[str], channel: str | None = None) -> list[str]:
+    """The sensor columns among `columns`, of one channel or of all."""
+    wanted = CHANNELS if channel is None else (channel,)
+    return [column for column in columns if ":" in column and channel_of(column) in wanted]

@@ -1,0 +1,66 @@
+"""The grammar of a user's filter condition. It is parsed and checked, never executed."""
+
+import ast
+
+from pvfleet.errors import suggestion
+from pvfleet.schemas.channels import RECORD_CHANNELS
+
+MAX_LENGTH = 500
+VARIABLES = (*RECORD_CHANNELS, "irradiance", "hour")
+FUNCTIONS = {"abs": (1, 1), "min": (2, 9), "max": (2, 9)}  # fewest and most arguments
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
+
+
+def parse_condition(text: str) -> ast.expr:
+    """The tree of a condition such as `wind < 10 and power / poa > 4`, or a ValueError that says what is wrong."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"the condition is longer than {MAX_LENGTH} characters. Split it into several filters")
+    try:
+        tree = ast.parse(" ".join(text.split()), mode="eval").body
+        _check_condition(tree)
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError(f'"{text}" is not a condition. Write it like: wind < 10 and poa > 500') from None
+    return tree
+
+
+def _check_condition(node: ast.expr) -> None:
+    match node:
+        case ast.BoolOp(values=values):
+            for value in values:
+                _check_condition(value)
+        case ast.UnaryOp(op=ast.Not(), operand=operand):
+            _check_condition(operand)
+        case ast.Compare(left=left, ops=ops, comparators=rest) if all(isinstance(op, _COMPARISONS) for op in ops):
+            for side in (left, *rest):
+                _check_number(side)
+        case _:
+            raise ValueError(f'"{ast.unparse(node)}" is not a comparison. Join comparisons with and, or, not')
+
+
+def _check_number(node: ast.expr) -> None:
+    match node:
+        case ast.Constant(value=int() | float() as value) if abs(value) < 1e30:
+            pass
+        case ast.Name(id=name):
+            if name not in VARIABLES:
+                raise ValueError(f'"{name}" is not a channel. {suggestion(name, VARIABLES)}')
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
+            _check_number(operand)
+        case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _ARITHMETIC):
+            _check_number(left)
+            _check_number(right)
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if (
+            name in FUNCTIONS and FUNCTIONS[name][0] <= len(args) <= FUNCTIONS[name][1]
+        ):
+            for argument in args:
+                _check_number(argument)
+        case _:
+            raise ValueError(
+                f'"{ast.unparse(node)}" is not allowed. Use channels, numbers, + - * / **, abs, min and max, '
+                "and join comparisons with and, or, not"
+            )
+
+
+def variables_in(tree: ast.expr) -> list[str]:
+    return sorted({node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id in VARIABLES})

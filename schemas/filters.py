@@ -1,0 +1,160 @@
+"""The filters that a capacity test can declare."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from pvfleet.schemas.base import Clock, NotNegative, Period, Positive, Settings
+from pvfleet.schemas.expression import parse_condition
+
+IRRADIANCE_FLOOR = 400.0  # W/m², Swami et al. 3.3
+CLIPPING_PCT = 98.0  # of the AC rating, Swami et al. 3.3
+STABILITY_PCT = 5.0  # IEC TS 61724-2 Table 1
+
+
+class Missing(Settings):
+    """Drops records that lack a regression variable. It always runs first, declared or not."""
+
+    channels: list[Literal["power_dc", "inverter_power", "poa_rear", "ghi", "t_module", "wind"]] = Field(
+        default_factory=list
+    )
+    """Further channels that a record must have."""
+
+
+class Irradiance(Settings):
+    """Keeps records within these limits, in W/m². The model side takes the same limits."""
+
+    min: NotNegative = IRRADIANCE_FLOOR
+    max: Positive | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.max is not None and self.max <= self.min:
+            raise ValueError(f"max ({self.max:g}) must be above min ({self.min:g})")
+        return self
+
+
+class Clipping(Settings):
+    """Drops records near the AC rating."""
+
+    above_pct: Annotated[float, Field(gt=10, le=150)] = CLIPPING_PCT
+    """Of `system.ac_kw`."""
+    above_kw: Positive | None = None
+    """Wins over `above_pct`."""
+    judge: Literal["mean", "peak"] = "mean"
+    """`peak` also drops an interval that clipped only for a part."""
+
+
+class Plateau(Settings):
+    """Drops records in which power is held flat while irradiance moves: curtailment, or clipping at any level."""
+
+
+class Stability(Settings):
+    """Drops records whose standard deviation within the interval is above this share of their mean."""
+
+    irradiance_pct: Positive | None = STABILITY_PCT
+    power_pct: Positive | None = STABILITY_PCT
+
+
+class SensorDisagreement(Settings):
+    """Drops records in which sister sensors are further apart than this."""
+
+    irradiance_pct: Positive | None = 5.0
+    t_ambient_c: Positive | None = 4.0
+
+
+class InverterOutage(Settings):
+    """Drops records in which an inverter, or the whole plant, is down."""
+
+
+class Exclude(Period):
+    """Drops every record that touches an agreed period."""
+
+    reason: Annotated[str, Field(min_length=1)]
+
+
+class TimeOfDay(Settings):
+    """Keeps records that start between these site times, both included."""
+
+    start: Clock
+    end: Clock
+    drop: bool = False
+    """Drop those records instead, as for a shadow at a known hour."""
+
+
+class Residuals(Settings):
+    """Drops records further from a first regression than this many standard deviations."""
+
+    sigma: Annotated[float, Field(ge=1)] = 3.0
+
+
+class Expression(Settings):
+    """The user's own condition on the channels. Give `keep` or `drop`."""
+
+    keep: str | None = None
+    drop: str | None = None
+    reason: str | None = None
+
+    @field_validator("keep", "drop")
+    @classmethod
+    def _parses(cls, text: str | None) -> str | None:
+        if text is not None:
+            parse_condition(text)
+        return text
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if (self.keep is None) == (self.drop is None):
+            raise ValueError('give either keep or drop, like {keep: "wind < 10"}')
+        return self
+
+
+class Filter(Settings):
+    """One entry of a filter list: a name, or a name with settings."""
+
+    missing: Missing | None = None
+    irradiance: Irradiance | None = None
+    clipping: Clipping | None = None
+    plateau: Plateau | None = None
+    stability: Stability | None = None
+    sensor_disagreement: SensorDisagreement | None = None
+    inverter_outage: InverterOutage | None = None
+    exclude: Exclude | None = None
+    time_of_day: TimeOfDay | None = None
+    residuals: Residuals | None = None
+    expression: Expression | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_name(cls, entry: object) -> object:
+        if isinstance(entry, Filter):
+            return entry
+        if isinstance(entry, str):
+            return {entry: {}}
+        if not isinstance(entry, dict) or len(entry) != 1:
+            raise ValueError("each entry is one filter, like: - irradiance: {min: 400}")
+        return {name: {} if settings is None else settings for name, settings in entry.items()}
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, schema: Any, handler: Any) -> dict[str, Any]:
+        return {"anyOf": [{"enum": list(cls.model_fields)}, handler(schema)]}
+
+    @property
+    def name(self) -> str:
+        return next(name for name, settings in self if settings is not None)
+
+    @property
+    def settings(self) -> Settings:
+        settings: Settings = getattr(self, self.name)
+        return settings
+
+
+DEFAULT_FILTERS = (
+    Filter(irradiance=Irradiance()),
+    Filter(inverter_outage=InverterOutage()),
+    Filter(clipping=Clipping(judge="peak")),
+    Filter(plateau=Plateau()),
+    Filter(stability=Stability()),
+    Filter(sensor_disagreement=SensorDisagreement()),
+    Filter(residuals=Residuals()),
+)

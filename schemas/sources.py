@@ -1,0 +1,174 @@
+"""The plant file's `scada` and `model` blocks: where the files are and how to read them."""
+
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationInfo, create_model, field_validator, model_validator
+
+from pvfleet.schemas.base import Interval, Moment, Names, Settings, Zone
+from pvfleet.schemas.channels import CHANNELS
+from pvfleet.schemas.units import require_unit
+
+DateOrder = Literal["day_first", "month_first", "year_first"]
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, UnicodeError):
+        raise ValueError(f'"{name}" is not a text encoding. Try utf-8, utf-16, cp1252 or shift_jis') from None
+    return codecs.lookup(name).name
+
+
+class FileFormat(Settings):
+    """Settings for what a file cannot settle by itself. All are found if left out."""
+
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    """The text encoding, such as cp1251."""
+    separator: Literal[",", ";", "\t", "|", " "] | None = None
+    """The character between cells."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
+    missing_values: Names | None = None
+    """Further cell values that mean "no reading"."""
+
+
+class StampFormat(Settings):
+    column: Names | None = None
+    """The time column, or a date and a time column. Found if left out."""
+    format: str | None = None
+    """A strptime format such as "%d/%m/%Y %H:%M", for stamps that cannot be worked out."""
+    date_order: DateOrder | None = None
+    """How to read 01/02/2025 when the data does not show it."""
+
+
+class TimeSettings(StampFormat):
+    label: Literal["start", "end"]
+    """Whether a stamp marks the start or the end of its interval."""
+    timezone: Zone | None = None
+    """The zone of stamps without an offset. The site's by default."""
+    interval: Interval | None = None
+    """The logging interval. Found if left out."""
+    skipped_hour: Literal["refuse", "drop"] = "refuse"
+    """What to do with rows stamped in the hour that daylight saving skips."""
+
+
+class Channel(Settings):
+    columns: Names
+    """Exact names or globs, matched against one header row or all rows joined by " | "."""
+    unit: str | None = None
+    """Wins over the unit in the file."""
+    scale: float = 1.0
+    """Multiplies each reading before the unit is applied. Use -1 for a meter that counts export as negative."""
+    alternatives: bool = False
+    """The columns are names for one instrument, which was renamed between files."""
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, scale: float) -> float:
+        if scale == 0:
+            raise ValueError("a scale of 0 would erase every reading")
+        return scale
+
+
+class EnergyChannel(Channel):
+    kind: Literal["counter", "interval"]
+    """A running total, or the energy of each interval."""
+    read_at: Literal["stamp", "interval_end"] = "stamp"
+    """When a counter was read. It differs only for `label: start`."""
+
+
+class _Channels(Settings):
+    def declared(self) -> dict[str, Channel]:
+        return {name: channel for name, channel in self if channel is not None}
+
+    @field_validator("*")
+    @classmethod
+    def _unit_fits(cls, channel: Channel | None, info: ValidationInfo) -> Channel | None:
+        if channel and channel.unit:
+            require_unit(channel.unit, CHANNELS[str(info.field_name)].quantity)
+        return channel
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if not self.declared():
+            raise ValueError(f"name at least one channel: {', '.join(CHANNELS)}")
+        return self
+
+
+_fields: dict[str, Any] = {
+    name: ((EnergyChannel if name == "energy" else Channel) | None, Field(None, description=kind.description))
+    for name, kind in CHANNELS.items()
+}
+
+
+class Channels(create_model("ChannelFields", __base__=_Channels, **_fields)):  # type: ignore[misc]
+    """The columns that hold each quantity."""
+
+
+class Source(FileFormat):
+    """One logger or export."""
+
+    files: Names
+    """Paths or globs, relative to the plant file. {plant} stands for the plant's id."""
+    time: TimeSettings
+    channels: Channels
+    pivot: str | None = None
+    """For a long table: the column that names each row's tag or device."""
+    overlap: Literal["last", "first"] = "last"
+    """Which of two files wins where they disagree, in the order of their names."""
+    start: Moment | None = None
+    """When this logger came into service. Before it, its rows are ignored and its meters are not missed."""
+    end: Moment | None = None
+    """When this logger went out of service."""
+
+    @property
+    def declared(self) -> dict[str, Channel]:
+        channels: dict[str, Channel] = self.channels.declared()
+        return channels
+
+
+class ModelColumn(Settings):
+    column: str
+    unit: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: object) -> object:
+        return {"column": value} if isinstance(value, str) else value
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, schema: Any, handler: Any) -> dict[str, Any]:
+        return {"anyOf": [{"type": "string"}, handler(schema)]}
+
+
+class ModelColumns(Settings):
+    """Names in the model's file. PVsyst's and SAM's own names need no entry."""
+
+    power: ModelColumn | None = None
+    poa: ModelColumn | None = None
+    poa_rear: ModelColumn | None = None
+    ghi: ModelColumn | None = None
+    t_ambient: ModelColumn | None = None
+    t_module: ModelColumn | None = None
+    wind: ModelColumn | None = None
+    shade_loss: ModelColumn | None = None
+    """Above zero in shaded hours."""
+    limit_loss: ModelColumn | None = None
+    """Above zero in hours limited by the inverter or the grid."""
+
+
+class ModelTime(StampFormat):
+    label: Literal["start", "end"] = "start"
+
+
+class Model(FileFormat):
+    """An hourly simulation of the plant, from PVsyst, SAM or any table."""
+
+    file: str
+    rear: Literal["unshaded", "shaded"] = "unshaded"
+    """PVsyst's rear irradiance: `unshaded` is GlobBak + BackShd, `shaded` is GlobBak alone."""
+    columns: ModelColumns = ModelColumns()
+    time: ModelTime = ModelTime()

@@ -1,0 +1,79 @@
+"""Shorthand for declaring a table's contract."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandera.polars as pa
+import polars as pl
+
+Table = pa.DataFrameSchema
+
+
+def table(
+    name: str, about: str, columns: dict[str, pa.Column], *, key: Sequence[str] = (), checks: Sequence[pa.Check] = ()
+) -> Table:
+    """A table with exactly these columns, and at most one row for each `key`."""
+    return Table(columns, list(checks), name=name, description=about, strict=True, unique=list(key) or None)
+
+
+def wide_table(name: str, about: str, columns: dict[str, pa.Column], checks: Sequence[pa.Check]) -> Table:
+    """A table that has further columns for a plant's own sensors."""
+    return Table(columns, list(checks), name=name, description=about)
+
+
+def number(about: str, low: float | None = None, high: float | None = None, *, required: bool = False) -> pa.Column:
+    """A finite number. Null, never NaN, stands for no value."""
+    bounds = f"finite and within [{'-inf' if low is None else low}, {'inf' if high is None else high}]"
+    low, high = -1e300 if low is None else low, 1e300 if high is None else high
+    check = pa.Check(lambda data: data.lazyframe.select(pl.col(data.key).is_between(low, high)), name=bounds)
+    return pa.Column(pl.Float64, check, nullable=not required, description=about)
+
+
+def reading(about: str) -> pa.Column:
+    """A number in a wide table, whose values are checked all at once."""
+    return pa.Column(pl.Float64, nullable=True, description=about)
+
+
+def count(about: str, *, required: bool = True) -> pa.Column:
+    return pa.Column(pl.Int64, pa.Check.ge(0), nullable=not required, description=about)
+
+
+def text(about: str, *allowed: str, required: bool = True) -> pa.Column:
+    return pa.Column(pl.String, pa.Check.isin(allowed) if allowed else None, nullable=not required, description=about)
+
+
+def typed(dtype: Any, about: str, *, required: bool = True) -> pa.Column:
+    return pa.Column(dtype, nullable=not required, description=about)
+
+
+def instant(about: str, *, required: bool = True) -> pa.Column:
+    return typed(pl.Datetime("us", "UTC"), about, required=required)
+
+
+def holds(name: str, condition: pl.Expr) -> pa.Check:
+    """A rule that each row must meet. A null is no breach."""
+    return pa.Check(lambda data: data.lazyframe.select(condition.fill_null(True)), name=name)
+
+
+ALL_FINITE = holds(
+    "numbers are finite", pl.all_horizontal(pl.lit(True), pl.selectors.float().is_finite().fill_null(True))
+)
+
+
+def dtypes(schema: Table) -> pl.Schema:
+    return pl.Schema({name: column.dtype.type for name, column in schema.columns.items()})
+
+
+def frame(schema: Table, rows: Sequence[dict[str, Any]] = ()) -> pl.DataFrame:
+    """Rows as a frame of this table. Columns that a row leaves out are null."""
+    if unknown := {name for row in rows for name in row} - set(schema.columns):
+        raise KeyError(f"{schema.name} has no column {sorted(unknown)}")
+    return pl.DataFrame([dict.fromkeys(schema.columns) | row for row in rows], schema=dtypes(schema))
+
+
+def conformed(schema: Table, data: pl.DataFrame) -> pl.DataFrame:
+    """The table's columns of `data`, in order and in type. Those it lacks are null."""
+    return data.select(
+        (pl.col(name) if name in data.columns else pl.repeat(None, pl.len())).cast(dtype).alias(name)
+        for name, dtype in dtypes(schema).items()
+    )

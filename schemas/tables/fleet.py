@@ -1,0 +1,21 @@
+"""Tables that describe the fleet as a whole."""
+
+import polars as pl
+
+from pvfleet.schemas.tables.base import holds, number, table, text, typed
+
+PLANTS = table(
+    "plants",
+    "Each plant file, and whether it was processed.",
+    {
+        "plant": text("The plant file's name without .yaml"),
+        "name": text("The plant's name; its id if the file gives none"),
+        "dc_kw": number("DC nameplate", 0),
+        "ac_kw": number("AC rating", 0),
+        "status": text("ok or failed", "ok", "failed"),
+        "error": text("Why it failed", required=False),
+        "stale": typed(pl.Boolean, "Its rows in the other tables are from before its latest files or settings"),
+    },
+    key=["plant"],
+    checks=[holds("a failure has its error", (pl.col("status") == "ok") | pl.col("error").is_not_null())],
+)

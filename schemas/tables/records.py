@@ -1,0 +1,143 @@
+"""Record-level tables, and what is known about the files behind them."""
+
+import polars as pl
+
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS
+from pvfleet.schemas.tables.base import (
+    ALL_FINITE,
+    count,
+    holds,
+    instant,
+    number,
+    reading,
+    table,
+    text,
+    typed,
+    wide_table,
+)
+
+_INTERVAL = {
+    "time": instant("Start of the interval"),
+    "seconds": typed(pl.Int32, "Length of the interval"),
+}
+_UP_TO_AN_HOUR = holds("intervals last 1 s to 1 h", pl.col("seconds").is_between(1, HOUR))
+_IN_ORDER = holds("times increase", pl.col("time") > pl.col("time").shift(1))
+CHANNEL_COLUMNS = {name: reading(f"{CHANNELS[name].description}, {CHANNELS[name].unit}") for name in RECORD_CHANNELS}
+
+READINGS = wide_table(
+    "readings",
+    "What each file says, in UTC and standard units, with a column <channel>:<name> per sensor.",
+    {**_INTERVAL, "file": text("The file that the row came from")},
+    [_UP_TO_AN_HOUR, ALL_FINITE],
+)
+
+SENSORS = table(
+    "sensors",
+    "Each column that was read as a sensor.",
+    {
+        "source": count("Position in the plant file's scada list"),
+        "id": text("Its column in the readings"),
+        "sensor": text("Its column in the records: <channel>:<name>"),
+        "unit": text("The unit that its files were taken to have"),
+    },
+    key=["sensor"],
+)
+
+SOURCE_FILES = table(
+    "source_files",
+    "Each input file that was read.",
+    {
+        "role": text("scada[n] or model"),
+        "file": text("Path, relative to the plant file"),
+        "sha256": text("Hash of its content"),
+        "form": text("How it was read", required=False),
+        "rows": count("Records taken from it"),
+        "first_day": typed(pl.Date, "First day with data", required=False),
+        "last_day": typed(pl.Date, "Last day with data", required=False),
+    },
+    key=["role", "file"],
+)
+
+MODEL_LIMITS = {"power": (-1e7, 1e8), "irradiance": (-50, 2000), "temperature": (-90, 120), "speed": (0, 100)}
+MODEL_HOURS = table(
+    "model_hours",
+    "The simulation's output.",
+    {
+        "time": typed(pl.Datetime("us"), "Start of the interval in the model's year, standard time"),
+        "seconds": _INTERVAL["seconds"],
+        "power": number("AC power, kW"),
+        "poa": number("Front irradiance, W/m²", *MODEL_LIMITS["irradiance"]),
+        "poa_rear": number("Rear irradiance, W/m²", *MODEL_LIMITS["irradiance"]),
+        "ghi": number("Global horizontal irradiance, W/m²", *MODEL_LIMITS["irradiance"]),
+        "t_ambient": number("Air temperature, °C", *MODEL_LIMITS["temperature"]),
+        "t_module": number("Module temperature, °C", *MODEL_LIMITS["temperature"]),
+        "wind": number("Wind speed, m/s", *MODEL_LIMITS["speed"]),
+        "shaded": typed(pl.Boolean, "Direct light is shaded; null if the file cannot tell", required=False),
+        "limited": typed(pl.Boolean, "The inverter or grid limits power; null if the file cannot tell", required=False),
+    },
+)
+
+RECORDS = wide_table(
+    "records",
+    "All sources on one timeline: each sensor as read, its flags in flag:<sensor>, and channels from the unflagged.",
+    {
+        **_INTERVAL,
+        "record_start": instant("Start of the longest logged record that covers this row"),
+        "record_seconds": typed(pl.Int32, "Length of that record"),
+        **CHANNEL_COLUMNS,
+        "filled": typed(pl.Boolean, "Power or irradiance is interpolated"),
+    },
+    [
+        _UP_TO_AN_HOUR,
+        ALL_FINITE,
+        holds("rows do not overlap", pl.col("time").shift(-1) >= pl.col("time") + pl.duration(seconds="seconds")),
+    ],
+)
+
+INTERVALS = wide_table(
+    "intervals",
+    "Means over 15 minutes, or the logging interval if longer, with energy sums taken at full resolution.",
+    {
+        **_INTERVAL,
+        "day": typed(pl.Date, "Day in site time"),
+        **CHANNEL_COLUMNS,
+        "power_peak": reading("Highest power reading, kW"),
+        "energy_kwh": reading("Sum of valid power records"),
+        "dc_energy_kwh": reading("Sum of valid DC power records"),
+        "irradiation_kwh_m2": reading("Sum of valid in-plane irradiance records"),
+        "pr_energy_kwh": reading("Energy of the records that count towards PR"),
+        "pr_irradiation_kwh_m2": reading("Irradiation of the records that count towards PR"),
+        "paired_seconds": reading("Time with both power and irradiance valid"),
+        "filled_seconds": reading("Time with power or irradiance interpolated"),
+    },
+    [
+        _UP_TO_AN_HOUR,
+        _IN_ORDER,
+        ALL_FINITE,
+        holds(
+            "irradiation is not negative", (pl.col("irradiation_kwh_m2") >= 0) & (pl.col("pr_irradiation_kwh_m2") >= 0)
+        ),
+    ],
+)
+
+FINDINGS = table(
+    "findings",
+    "What is wrong with the data or the plant, in plain words.",
+    {
+        "kind": text("Such as clock_shift or sensor_drift"),
+        "channel": text("The channel concerned", required=False),
+        "sensor": text("The sensor, inverter or file concerned", required=False),
+        "first_day": typed(pl.Date, "First day affected", required=False),
+        "last_day": typed(pl.Date, "Last day affected", required=False),
+        "message": text("What was seen, and what to do"),
+    },
+    checks=[holds("days are in order", pl.col("first_day") <= pl.col("last_day"))],
+)
+
+CONFLICTS = table(
+    "conflicts",
+    "Intervals on which overlapping files disagree.",
+    {"source": count("Position in the scada list"), "day": typed(pl.Date, "Day"), "intervals": count("How many")},
+    key=["source", "day"],
+)

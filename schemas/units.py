@@ -1,0 +1,64 @@
+"""Units that files and plant files may use, and their conversion to kW, kWh, W/m², °C and m/s."""
+
+import re
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Unit:
+    name: str
+    quantity: str
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+_SPELLINGS = {
+    Unit("W", "power", 1e-3): "w watt watts wac wdc",
+    Unit("kW", "power"): "kw kilowatt kilowatts kwac kwdc",
+    Unit("MW", "power", 1e3): "mw megawatt megawatts mwac mwdc",
+    Unit("Wh", "energy", 1e-3): "wh",
+    Unit("kWh", "energy"): "kwh",
+    Unit("MWh", "energy", 1e3): "mwh",
+    Unit("GWh", "energy", 1e6): "gwh",
+    Unit("W/m2", "irradiance"): "w/m2 w/m wm2 wm-2 w/sqm w/qm watts/meter2 watts/m2 watt/m2",
+    Unit("kW/m2", "irradiance", 1e3): "kw/m2 kw/m kwm2 kwm-2",
+    Unit("degC", "temperature"): "c degc celsius degreesc degreec oc degreescelsius",
+    Unit("degF", "temperature", 5 / 9, -160 / 9): "f degf fahrenheit degreesf degreef of degreesfahrenheit",
+    Unit("K", "temperature", 1.0, -273.15): "k kelvin degk",
+    Unit("m/s", "speed"): "m/s mps ms-1 m/sec meters/second",
+    Unit("km/h", "speed", 1 / 3.6): "km/h kph kmh km/hr kmph",
+    Unit("mph", "speed", 0.44704): "mph mi/h miles/hour",
+    Unit("knots", "speed", 1852 / 3600): "knots knot kn kt kts",
+    Unit("V", "voltage"): "v volt volts vdc vac",
+    Unit("A", "current"): "a amp amps adc aac",
+    Unit("mm", "depth"): "mm",
+    Unit("in", "depth", 25.4): "in inch inches",
+    Unit("fraction", "ratio"): "fraction ratio",
+    Unit("%", "ratio", 0.01): "% pct percent",
+    # No channel takes these. They are known so that such a column is refused, not read as something else.
+    Unit("Wh/m2", "irradiation", 1e-3): "wh/m2 wh/m",
+    Unit("kWh/m2", "irradiation"): "kwh/m2 kwh/m",
+    Unit("MJ/m2", "irradiation", 1 / 3.6): "mj/m2 mj/m",
+    Unit("kVA", "apparent power"): "va kva mva",
+    Unit("kvar", "reactive power"): "var kvar mvar",
+    Unit("mV", "signal"): "mv ma",
+    Unit("Hz", "frequency"): "hz",
+}
+_BY_SPELLING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+
+
+def find_unit(text: str) -> Unit | None:
+    """The unit that `text` spells. Signs beyond ASCII are ignored, since exports so often mangle ° and ²."""
+    plain = text.replace("℃", "C").replace("℉", "F").replace("⁻", "-").replace("¹", "1").replace("-²", "-2")
+    return _BY_SPELLING.get(re.sub(r"[^a-z0-9/%-]", "", plain.lower()))
+
+
+def unit_names(quantity: str) -> list[str]:
+    return [unit.name for unit in _SPELLINGS if unit.quantity == quantity]
+
+
+def require_unit(text: str, quantity: str) -> Unit:
+    unit = find_unit(text)
+    if unit is None or unit.quantity != quantity:
+        raise ValueError(f'"{text}" is not a unit of {quantity}. Use one of {", ".join(unit_names(quantity))}')
+    return unit

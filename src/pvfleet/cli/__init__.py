@@ -1,0 +1,145 @@
+"""The `pvfleet` command. Each subcommand imports what it needs when it runs, so that --help is instant."""
+
+import sys
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pvfleet.errors import InputError
+
+DEFAULT_OUT, DEMO_OUT = Path("pvfleet-out"), Path("pvfleet-demo")
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+_DAY = click.DateTime(["%Y-%m-%d", "%Y-%m"])
+
+
+def _existing_out() -> Path:
+    return DEMO_OUT if DEMO_OUT.is_dir() and not DEFAULT_OUT.is_dir() else DEFAULT_OUT
+
+
+_plants = click.option("--plants", type=_FOLDER, default="plants", show_default=True, help="The folder of plant files.")
+_plant = click.option("--plant", "only", multiple=True, metavar="ID", help="Only this plant. May be repeated.")
+_results = click.option(
+    "--out",
+    type=_FOLDER,
+    default=_existing_out,
+    help=f"The results' folder.  [default: {DEFAULT_OUT}, or else {DEMO_OUT}]",
+)
+_jobs = click.option("--jobs", type=click.IntRange(1, 256), help="Plants to run side by side.  [default: one per core]")
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(str(error), err=True)
+            sys.exit(2)
+        except OSError as error:
+            if isinstance(error, BrokenPipeError):
+                raise
+            click.echo(f"{error.filename or 'pvfleet'}: {error.strerror or error}. Mend that and run again.", err=True)
+            sys.exit(1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="pvfleet")
+def main() -> None:
+    """Capacity tests and performance tracking for fleets of solar plants.
+
+    Start with `pvfleet demo`, or draft a plant file from your own export with `pvfleet add`.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # an old Windows console cannot print ² or °
+
+
+@main.command()
+@click.option("--out", type=_FOLDER, default=DEMO_OUT, show_default=True, help="Where the demo's files and results go.")
+@_jobs
+def demo(out: Path, jobs: int | None) -> None:
+    """Simulate a small fleet, run it and print the results."""
+    from pvfleet.cli.running import run_demo
+
+    sys.exit(run_demo(out, jobs))
+
+
+@main.command()
+@_plants
+@click.option(
+    "--out", type=_FOLDER, default=DEFAULT_OUT, show_default=True, help="Where results go. Nothing else is written."
+)
+@_plant
+@click.option("--from", "first", type=_DAY, metavar="DATE", help="Read and compute again from this date's month on.")
+@click.option("--to", "last", type=_DAY, metavar="DATE", help="Read and compute again up to this date's month.")
+@_jobs
+def run(
+    plants: Path, out: Path, only: tuple[str, ...], first: datetime | None, last: datetime | None, jobs: int | None
+) -> None:
+    """Bring every plant's results up to date.
+
+    Exits 0 when every plant was processed (a failed guarantee is a result), 1 when one was not, 2 on misuse.
+    """
+    if first and last and first > last:
+        raise click.UsageError("--from is after --to.")
+    from pvfleet.cli.running import run_and_report
+
+    tags = {f"pvfleet/{name}": f"{day:%Y-%m-%d}" for name, day in (("from", first), ("to", last)) if day}
+    sys.exit(run_and_report(plants, out, only, jobs, tags))
+
+
+@main.command()
+@click.argument("sql")
+@_results
+@click.option("--format", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
+def query(sql: str, out: Path, style: str) -> None:
+    """Run SQL on the results. Try "SHOW TABLES"."""
+    from pvfleet.cli.querying import print_query
+
+    print_query(sql, out, style)
+
+
+@main.command()
+@_results
+@click.option("--plants", type=_FOLDER, help="The folder of plant files.  [default: that of the last run]")
+@click.option("--port", type=click.IntRange(1, 65535), default=3000, show_default=True)
+def ui(out: Path, plants: Path | None, port: int) -> None:
+    """Serve the Dagster UI on this machine, and keep results up to date while it runs."""
+    from pvfleet.cli.serving import serve
+
+    sys.exit(serve(out, plants, port))
+
+
+@main.command()
+@click.argument("export", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@_plants
+@click.option("--plant", "--id", "plant_id", metavar="ID", help="The plant's id.  [default: the export's name]")
+@click.option("--timezone", help="The site's time zone, such as America/Chicago.")
+@click.option("--label", type=click.Choice(["start", "end"]), help="What a stamp marks of its interval.")
+@click.option("--dc-kw", type=click.FloatRange(0, min_open=True), help="The DC nameplate.")
+def add(
+    export: Path, plants: Path, plant_id: str | None, timezone: str | None, label: str | None, dc_kw: float | None
+) -> None:
+    """Draft a plant file from a SCADA export."""
+    from pvfleet.cli.adding import add_plant
+
+    add_plant(export, plants, plant_id, timezone, label, dc_kw)
+
+
+@main.command()
+@_plants
+@_plant
+def check(plants: Path, only: tuple[str, ...]) -> None:
+    """Show how each plant's files are read. Nothing is run or stored."""
+    from pvfleet.cli.checking import check_plants
+
+    sys.exit(check_plants(plants, only))
+
+
+@main.command()
+def schema() -> None:
+    """Print the plant file's JSON Schema, for editors."""
+    from pvfleet.schemas.json_schema import plant_schema
+
+    click.echo(plant_schema(), nl=False)

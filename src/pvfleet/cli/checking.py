@@ -1,0 +1,104 @@
+"""`pvfleet check`: how each file is read."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+
+from pvfleet.cli.console import chosen_plants, print_table, say
+from pvfleet.errors import InputError, listed
+from pvfleet.readers.clock.intervals import describe
+from pvfleet.readers.model import MODEL_CHANNELS, read_plant_model
+from pvfleet.readers.plant_file import PlantFile, load_plant
+from pvfleet.readers.scada.inventory import file_findings, file_table
+from pvfleet.readers.scada.source import SourceReader
+from pvfleet.schemas.channels import CHANNELS, channel_of, sensors_in
+
+
+def check_plants(folder: Path, only: Sequence[str]) -> int:
+    status = 0
+    for plant_id in chosen_plants(folder, only):
+        say(f"\n{plant_id}", "bold")
+        try:
+            _check_plant(load_plant(folder, plant_id))
+        except InputError as error:
+            say(str(error), "red", stderr=True)
+            status = 1
+    return status
+
+
+def _check_plant(plant_file: PlantFile) -> None:
+    plant = plant_file.plant
+    if unsettled := plant_file.path.read_bytes().count(b"# CONFIRM:"):
+        say(f"  {unsettled} line(s) of {plant_file.path} are still marked CONFIRM.", "yellow")
+    for index in range(len(plant.scada)):
+        _check_source(SourceReader(plant_file, index), index)
+    if plant.model:
+        model = read_plant_model(plant_file)
+        say(f"  model: {model.file} ({model.form}), {model.hours.height} rows")
+        rows = [
+            (name, column, *_span(model.hours[name]))
+            for name, column in model.columns.items()
+            if name in MODEL_CHANNELS
+        ]
+        print_table(
+            ["  Quantity", "Column", "Lowest", "Highest"],
+            [(f"  {name}", *rest) for name, *rest in rows],
+            ["Lowest", "Highest"],
+        )
+    if not plant.file_patterns:
+        say("  It names no data files.")
+
+
+def _span(values: pl.Series) -> tuple[str, str]:
+    return ("", "") if not values.count() else (f"{values.min():,.7g}", f"{values.max():,.7g}")  # type: ignore[str-bytes-safe]
+
+
+def _check_source(reader: SourceReader, index: int) -> None:
+    extremes, counts = [], Counter[str]()
+    for _, readings in reader.read({}):
+        if readings is not None:
+            values = readings.select(sensors_in(readings.columns))
+            extremes += [values.min(), values.max()]
+            counts.update(values.count().row(0, named=True))
+    summaries, files, time = [s for s in reader.summaries.values() if s.rows], file_table([reader]), reader.source.time
+    orders = {order for summary in summaries for order in (*summary.dates.proven, summary.assumed.order) if order}
+    intervals = sum((Counter(summary.intervals) for summary in summaries), Counter[int]())
+    zone = (
+        "their own UTC offset" if all(summary.states_offset for summary in summaries) else time.timezone or reader.zone
+    )
+    say(f"  scada[{index}]: {files.height} file(s): {listed(files['file'], 3)}")
+    facts = {
+        "format and encoding": "; ".join(dict.fromkeys(summary.form for summary in summaries)),
+        "time": f"{' + '.join(summaries[0].time_columns)}, in {zone}, marking the {time.label} of each interval",
+        "date order": ", ".join(sorted(orders)).replace("_", " ") or "plain from the stamps",
+        "interval": ", ".join(f"{describe(seconds)} ({rows:,} rows)" for seconds, rows in intervals.most_common()),
+        "span": f"{files['first_day'].min()!s} to {files['last_day'].max()!s}",
+    }
+    for name, fact in facts.items():
+        say(f"    {name}: {fact}")
+    ranges = pl.concat(extremes, how="diagonal")
+    rows = []
+    for sensor, name in sorted(reader.sensor_names.items(), key=lambda item: list(CHANNELS).index(channel_of(item[0]))):
+        units = dict.fromkeys(
+            f"{s.sensors[sensor].unit} (from {s.sensors[sensor].unit_from})" for s in summaries if sensor in s.sensors
+        )
+        span = _span(ranges[sensor]) if sensor in ranges.columns else ("", "")
+        rows.append(
+            (
+                f"    {channel_of(sensor)}",
+                name,
+                ", ".join(units),
+                f"{counts[sensor]:,}",
+                *span,
+                CHANNELS[channel_of(sensor)].unit,
+            )
+        )
+    print_table(
+        ["    Channel", "Column", "Read as", "Readings", "Lowest", "Highest", "In"],
+        rows,
+        ["Readings", "Lowest", "Highest"],
+    )
+    for message in file_findings([reader])["message"].head(10):
+        say(f"    {message}", "yellow")

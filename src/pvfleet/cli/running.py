@@ -1,0 +1,62 @@
+"""`pvfleet run` and `pvfleet demo`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from rich import progress as bars
+
+from pvfleet.assets.fleet import Fleet, PlantState
+from pvfleet.cli.console import chosen_plants, console, plain, say
+from pvfleet.cli.summary import print_summary
+from pvfleet.pipelines.runner import Progress, PublishError, run_fleet
+
+
+def run_and_report(plants: Path, out: Path, only: Sequence[str], jobs: int | None, tags: Mapping[str, str]) -> int:
+    fleet, plant_ids = Fleet(plants, out), chosen_plants(plants, only)
+    terminal = console(stderr=True)
+    columns = (
+        bars.TextColumn("{task.description}"),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    with bars.Progress(*columns, console=terminal, transient=True, disable=not terminal.is_terminal) as bar:
+        task = bar.add_task("Checking", total=None)
+
+        def started(due: int, current: int) -> None:
+            terminal.print(f"Running {due} plant(s); {current} up to date.")
+            bar.update(task, description="Running", total=due)
+
+        def finished(state: PlantState) -> None:
+            terminal.print(plain(f"  {state.id}: {'failed' if state.error else 'done'}", "red" if state.error else ""))
+            bar.advance(task)
+
+        try:
+            states = run_fleet(
+                fleet,
+                plant_ids,
+                jobs,
+                tags,
+                Progress(started, finished, lambda: bar.update(task, description="Publishing")),
+            )
+        except PublishError as error:
+            say(str(error), "red", stderr=True)
+            return 1
+    errors = print_summary(fleet.store, [state.id for state in states])
+    for error in errors:
+        say(error, "red", stderr=True)
+    return 1 if errors else 0
+
+
+def run_demo(out: Path, jobs: int | None) -> int:
+    from pvfleet.demo.fleet import write_demo_fleet
+
+    plants = out / "plants"
+    say(
+        f"Simulating the demo fleet in {plants}. Its weather is real; its plants and readings are simulated.",
+        stderr=True,
+    )
+    write_demo_fleet(plants)
+    status = run_and_report(plants, out, (), jobs, {})
+    say(f'Next: pvfleet ui --out {out}, or pvfleet query "SHOW TABLES" --out {out}')
+    return status

@@ -1,0 +1,62 @@
+"""`pvfleet ui`."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from pvfleet.cli.console import say
+from pvfleet.errors import InputError
+from pvfleet.pipelines.home import dagster_home
+from pvfleet.readers.plant_file import plant_ids
+from pvfleet.storage.atomic import write_bytes
+from pvfleet.storage.store import Store
+
+LOOPBACK = "127.0.0.1"
+_WORKSPACE = b"load_from:\n  - python_module: {module_name: pvfleet.pipelines.workspace, location_name: pvfleet}\n"
+
+
+def serve(out: Path, plants: Path | None, port: int) -> int:
+    store = Store(out)
+    plants = plants or store.plants_folder
+    if plants is None:
+        raise InputError(
+            f"{out}: nothing has been run here yet. Run pvfleet demo or pvfleet run first, or give --plants."
+        )
+    plant_ids(plants)
+    _check_free(port)
+    store.prepare(plants)
+    home = dagster_home(store)
+    write_bytes(home / "workspace.yaml", _WORKSPACE)
+    os.environ.update(DAGSTER_HOME=str(home), PVFLEET_OUT=str(out.resolve()), PVFLEET_PLANTS=str(plants.resolve()))
+    os.chdir(home)
+    say(f"The Dagster UI is starting at http://{LOOPBACK}:{port}. Stop it with Ctrl+C.")
+    command = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-m",
+        "dagster",
+        "dev",
+        "-w",
+        "workspace.yaml",
+        "--host",
+        LOOPBACK,
+        "--port",
+        str(port),
+    ]
+    command += ["--log-level", "warning", "--code-server-log-level", "warning"]
+    if os.name == "posix":
+        os.execv(sys.executable, command)  # so that signals reach Dagster itself
+    return subprocess.call(command)
+
+
+def _check_free(port: int) -> None:
+    with socket.socket() as probe:
+        if os.name == "posix":
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((LOOPBACK, port))
+        except OSError:
+            raise InputError(f"port {port} is in use. Choose another with --port.") from None

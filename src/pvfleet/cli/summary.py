@@ -1,0 +1,90 @@
+"""What a run ends with: findings, reasons, and the table of plants and verdicts."""
+
+from itertools import groupby
+
+from pvfleet.cli.console import plain, print_table, say
+from pvfleet.storage.query import query
+from pvfleet.storage.store import Store
+
+_FINDINGS_PER_PLANT = 4
+_PLANTS_WITH_FINDINGS = 12
+_STYLES = {"pass": "green", "fail": "red", "invalid": "yellow"}
+_CHOSEN = "plant IN (SELECT unnest(?))"
+
+
+def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
+    """Returns the errors of the plants that failed."""
+    _print_findings(store, plant_ids)
+    _print_reasons(store, plant_ids)
+    rows = query(
+        store,
+        f"""
+        WITH latest AS (
+            SELECT plant, arg_max(pr, period_start) AS pr, max(year(period_start)) AS year
+            FROM performance WHERE period = 'year' AND pr IS NOT NULL GROUP BY plant
+        )
+        SELECT plant, status, stale, pr, year, test, ratio, u95_kw / target_kw, measured_kw, verdict, error
+        FROM plants LEFT JOIN latest USING (plant) LEFT JOIN capacity_tests USING (plant)
+        WHERE {_CHOSEN} ORDER BY plant, test
+        """,
+        [plant_ids],
+    )[1]
+    say("")
+    print_table(
+        ["Plant", "Status", "PR", "Test", "Measured kW", "Ratio ± U95", "Verdict"],
+        (
+            (
+                plant,
+                plain(status + (", stale" if stale and (pr or test) else ""), "red" if error else ""),
+                "" if pr is None else f"{pr:.3f} ({year})",
+                test,
+                "" if measured is None else f"{measured:,.1f}",
+                "" if ratio is None else f"{100 * ratio:.2f} ± {100 * abs(u95 or 0):.1f} %",
+                plain(verdict, _STYLES.get(verdict, "")),
+            )
+            for plant, status, stale, pr, year, test, ratio, u95, measured, verdict, error in rows
+        ),
+        numeric=["Measured kW", "Ratio ± U95"],
+    )
+    say(f"\nResults: {store.database}")
+    return list(dict.fromkeys(row[-1] for row in rows if row[-1]))
+
+
+def _print_findings(store: Store, plant_ids: list[str]) -> None:
+    """One of each kind first, so that a run of gaps cannot hide a wrong unit."""
+    rows = query(
+        store,
+        f"""
+        SELECT plant, kind, message FROM findings WHERE {_CHOSEN}
+        ORDER BY plant, row_number() OVER (PARTITION BY plant, kind ORDER BY rowid), rowid
+        """,
+        [plant_ids],
+    )[1]
+    shown = 0
+    for index, (plant, group) in enumerate(groupby(rows, key=lambda row: row[0])):
+        findings = list(group)
+        if index < _PLANTS_WITH_FINDINGS:
+            say(f"\n{plant}: {len(findings)} finding(s)", "bold")
+            for _, kind, message in findings[: max(_FINDINGS_PER_PLANT, len({row[1] for row in findings}))]:
+                say(f"  {kind}: {message}")
+                shown += 1
+    if shown < len(rows):
+        say(f"\n{len(rows) - shown} more are in the findings table.")
+
+
+def _print_reasons(store: Store, plant_ids: list[str]) -> None:
+    rows = query(
+        store,
+        f"""
+        SELECT plant || ', ' || test || ' (' || verdict || ')', concat_ws(' ', reason, warnings) FROM capacity_tests
+        WHERE {_CHOSEN} AND coalesce(reason, warnings) IS NOT NULL
+        UNION ALL
+        SELECT plant || ', no PR', mode(reason) FROM performance
+        WHERE {_CHOSEN} AND period = 'year' GROUP BY plant HAVING count(pr) = 0
+        ORDER BY 1
+        """,
+        [plant_ids, plant_ids],
+    )[1]
+    for subject, text in rows[: 4 * _PLANTS_WITH_FINDINGS]:
+        say(f"\n{subject}", "bold")
+        say(f"  {text}")

@@ -1,0 +1,1 @@
+"""A plant simulator with known truth."""

@@ -1,0 +1,51 @@
+"""The demo fleet: the plant files that ship with pvfleet, and simulated data for them."""
+
+from datetime import date
+from importlib.resources import files
+from pathlib import Path
+
+import polars as pl
+
+from pvfleet.demo.physics import Design
+from pvfleet.demo.simulator import Scenario, model_export, simulate
+from pvfleet.errors import InputError
+
+_START, _DAYS = date(2022, 1, 1), 1096
+_MARKER = "SIMULATED.txt"
+SCENARIOS = {
+    "piedmont": Scenario(1, Design(5000, 4600), "greensboro", _START, _DAYS, degradation_pct_per_year=-0.4),
+    "sawgrass": Scenario(
+        2, Design(12_000, 10_000, inverters=5, tilt=None, bifaciality=0.7), "miami", _START, _DAYS,
+        health=0.935, degradation_pct_per_year=-1.1, outages_per_year=2, curtailed_days_per_year=3,
+    ),
+    "quarry": Scenario(
+        3, Design(2400, 1700, inverters=3), "greensboro", _START, _DAYS, step_minutes=15,
+        degradation_pct_per_year=-0.6, soiling_pct_per_day=0.18, days_between_rains=28, drift_pct_per_year=-2.5,
+    ),
+}  # fmt: skip
+
+
+def write_demo_fleet(folder: Path) -> None:
+    if folder.is_dir() and any(folder.iterdir()) and not (folder / _MARKER).exists():
+        raise InputError(f"{folder}: it holds files that are not the demo's. Choose another --out.")
+    _write(
+        folder / _MARKER,
+        "Everything in this folder is simulated by `pvfleet demo`, from the weather that pvlib ships.\n",
+    )
+    for template in files("pvfleet.plants").iterdir():
+        # A plant file that the user has edited stays as it is.
+        if template.name.endswith(".yaml") and not (folder / template.name).exists():
+            _write(folder / template.name, template.read_text(encoding="utf-8"))
+    for plant, scenario in SCENARIOS.items():
+        _write(folder / plant / "model.csv", model_export(scenario.design, scenario.climate))
+        months = simulate(scenario).scada.group_by(pl.col("Timestamp").dt.truncate("1mo").alias("month"))
+        for (month,), rows in months:
+            text = rows.drop("month", strict=False).write_csv(datetime_format="%Y-%m-%d %H:%M")
+            _write(folder / plant / "scada" / f"{month:%Y-%m}.csv", text)
+
+
+def _write(path: Path, text: str) -> None:
+    """An unchanged file is left alone, so that a second demo has nothing to redo."""
+    if not path.exists() or path.read_bytes() != text.encode():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text.encode())

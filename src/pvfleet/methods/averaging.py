@@ -1,0 +1,44 @@
+"""Means over longer intervals, weighted by time."""
+
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from pvfleet.schemas.base import HOUR, MINUTE
+
+QUARTER_HOUR = 15 * MINUTE
+Mean = Callable[[pl.Expr], pl.Expr]
+
+
+def fitting_interval(wanted: int, logged: list[int]) -> int:
+    """The shortest interval of at least `wanted` seconds that holds whole records: 20 minutes for 10-minute data."""
+    return next(n for n in range(wanted, HOUR + 1) if HOUR % n == 0 and all(n % step == 0 for step in logged))
+
+
+def interval_start(length: pl.Expr, zone: str) -> pl.Expr:
+    """The start of the interval that each record falls in, on the site's clock (which may be off UTC's hours)."""
+    offset = int((datetime(2020, 1, 1, tzinfo=ZoneInfo(zone)).utcoffset() or timedelta()).total_seconds())
+    past = (pl.col("record_start").dt.epoch("s") + offset) % length
+    return pl.col("record_start") - pl.duration(seconds=past * (pl.col("record_seconds") < length))
+
+
+def with_quarter_hours(records: pl.DataFrame, zone: str) -> pl.DataFrame:
+    """Adds `interval` and `interval_seconds`: the quarter hour of each record, or as near as its length allows."""
+    lengths = {step: fitting_interval(QUARTER_HOUR, [step]) for step in records["record_seconds"].unique()}
+    length = pl.col("record_seconds").replace_strict(lengths, return_dtype=pl.Int32) if lengths else pl.lit(0, pl.Int32)
+    return records.with_columns(interval_seconds=length).with_columns(
+        interval=interval_start(pl.col("interval_seconds"), zone)
+    )
+
+
+def seconds_with(values: pl.Expr) -> pl.Expr:
+    return (pl.col("seconds") * values.is_not_null()).sum()
+
+
+def mean_for(records: pl.DataFrame) -> Mean:
+    """The time-weighted mean, which is the plain mean, and much faster, when all rows are equally long."""
+    if records["seconds"].min() == records["seconds"].max():
+        return lambda values: values.mean()
+    return lambda values: ((values * pl.col("seconds")).sum() / seconds_with(values)).fill_nan(None)

@@ -1,0 +1,61 @@
+"""Reporting conditions (Swami et al. 4)."""
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.capacity.filters.base import Drop
+from pvfleet.methods.capacity.regression import Conditions, NoResultError
+from pvfleet.methods.quality.flags import Floats
+from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.filters import IRRADIANCE_FLOOR
+
+BALANCE = (0.4, 0.6)  # the share of the band's records that may lie on either side
+
+
+def band(irradiance: float, band_pct: float) -> Drop:
+    low, high = irradiance * (1 - band_pct / 100), irradiance * (1 + band_pct / 100)
+    return Drop(~pl.col("irradiance").is_between(low, high), f"keeps {low:.1f} to {high:.1f} W/m² (±{band_pct:g} %)")
+
+
+def balanced_irradiance(irradiance: Floats, band_pct: float, floor: float) -> float:
+    """The highest reading from Irr_min to Irr_max (equations 1 and 2) that splits its band no worse than 40/60."""
+    half, ordered = band_pct / 100, np.sort(irradiance)
+    least, most = floor / (1 - half), ordered[-1] / (1 + half)
+    candidates = ordered[(ordered >= least) & (ordered <= most)]
+    below = np.searchsorted(ordered, candidates, "left") - np.searchsorted(ordered, candidates * (1 - half), "left")
+    above = np.searchsorted(ordered, candidates * (1 + half), "right") - np.searchsorted(ordered, candidates, "right")
+    share = above / np.maximum(above + below, 1)
+    balanced = candidates[(share >= BALANCE[0]) & (share <= BALANCE[1])]
+    if not len(balanced):
+        raise NoResultError(
+            f"No irradiance from {least:.0f} to {most:.0f} W/m² has a 40/60 balance of records in its band. "
+            "Extend the test, or agree on another band or method."
+        )
+    return float(balanced[-1])
+
+
+def reporting_conditions(kept: pl.DataFrame, test: CapacityTest) -> Conditions:
+    """From the records that the filters left. Temperature and wind are means, unless they are given."""
+    settings = test.reporting_conditions
+    if settings.poa is None and kept.is_empty():
+        raise NoResultError(f"No {settings.source} records are left to choose reporting conditions from.")
+    readings = kept["irradiance"].to_numpy()
+    match settings.chosen_method:
+        case "percentile":
+            irradiance = float(np.percentile(readings, settings.percentile, method=settings.interpolation))
+        case "mean":
+            irradiance = float(readings.mean())
+        case "balanced":
+            floors = [entry.irradiance.min for entry in test.filter_list if entry.irradiance]
+            irradiance = balanced_irradiance(readings, test.band_pct or 0, max(floors, default=IRRADIANCE_FLOOR))
+        case _:
+            irradiance = settings.poa or 0
+    if irradiance <= 0:
+        raise NoResultError("The reporting irradiance is not above zero. Add an irradiance filter.")
+    if settings.chosen_method in ("balanced", "fixed") and test.band_pct:
+        kept = kept.filter(~band(irradiance, test.band_pct).where)
+    mean_t_ambient, mean_wind = kept.select(pl.col("t_ambient", "wind").mean()).row(0)
+    t_ambient = mean_t_ambient if settings.t_ambient is None else settings.t_ambient
+    if t_ambient is None:
+        raise NoResultError(f"No {settings.source} records are left to take the reporting temperature from.")
+    return Conditions(irradiance, t_ambient, mean_wind if settings.wind is None else settings.wind)

@@ -1,0 +1,63 @@
+"""What a filter is given, what it returns, and the ledger that counts its effect."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.plant import Plant
+
+
+@dataclass(frozen=True)
+class Scope:
+    plant: Plant
+    test: CapacityTest
+    kept: pl.DataFrame
+    """The records that the earlier filters left."""
+
+
+@dataclass(frozen=True)
+class Drop:
+    where: pl.Expr
+    """Null keeps the record."""
+    detail: str
+
+
+@dataclass(frozen=True)
+class CannotRun:
+    detail: str
+
+
+Outcome = Drop | CannotRun
+
+
+class Ledger:
+    """Records with the filter that dropped each, and the count after every step."""
+
+    def __init__(self, records: pl.DataFrame, first_step: int = 1) -> None:
+        unmarked = "dropped_by" not in records.columns
+        self.records = records.with_columns(dropped_by=pl.lit(None, pl.String)) if unmarked else records
+        self.first_step = first_step
+        self.steps: list[dict[str, Any]] = []
+
+    @property
+    def kept(self) -> pl.DataFrame:
+        return self.records.filter(pl.col("dropped_by").is_null())
+
+    def apply(self, name: str, outcome: Outcome) -> None:
+        before = self.records["dropped_by"].null_count()
+        if isinstance(outcome, Drop):
+            marked = pl.col("dropped_by").fill_null(pl.when(outcome.where).then(pl.lit(name)))
+            self.records = self.records.with_columns(marked)
+        after = self.records["dropped_by"].null_count()
+        self.steps.append(
+            {
+                "step": self.first_step + len(self.steps),
+                "filter": name,
+                "removed": before - after,
+                "remaining": after,
+                "ran": isinstance(outcome, Drop),
+                "detail": outcome.detail,
+            }
+        )

@@ -1,0 +1,65 @@
+"""Filters on the quality of the measurement."""
+
+import polars as pl
+
+from pvfleet.errors import listed
+from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
+from pvfleet.methods.capacity.regression import NoResultError, fit_power
+from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.filters import Irradiance, Missing, Residuals, SensorDisagreement, Stability
+
+_LEAST_RESIDUAL = 1e-4  # of mean power; keeps rounding noise in a perfect fit from counting as outliers
+
+
+def missing(settings: Missing, scope: Scope) -> Outcome:
+    wind_term = scope.test.wind_term
+    with_wind = wind_term == "keep" or (wind_term == "auto" and scope.kept["wind"].count() > 0)
+    needed = list(
+        dict.fromkeys(["power", "irradiance", "t_ambient", *(["wind"] if with_wind else []), *settings.channels])
+    )
+    gaps = [f"{name} {count}" for name in needed if (count := scope.kept[name].null_count())]
+    detail = f"needs {', '.join(needed)}" + (f"; absent: {listed(gaps)}" if gaps else "")
+    return Drop(pl.any_horizontal(pl.col(needed).is_null()), detail)
+
+
+def irradiance(settings: Irradiance, scope: Scope) -> Outcome:
+    if settings.max is None:
+        return Drop(pl.col("irradiance") < settings.min, f"keeps {settings.min:g} W/m² and above")
+    within = pl.col("irradiance").is_between(settings.min, settings.max)
+    return Drop(~within, f"keeps {settings.min:g} to {settings.max:g} W/m²")
+
+
+def stability(settings: Stability, scope: Scope) -> Outcome:
+    """IEC TS 61724-2 Table 1: the standard deviation within the interval, as a share of the mean."""
+    if scope.kept.height and not scope.kept["irradiance_sd"].count():
+        return CannotRun("the data is no finer than the test interval")
+    limits = {
+        name: pct for name, pct in (("irradiance", settings.irradiance_pct), ("power", settings.power_pct)) if pct
+    }
+    unstable = [pl.col(f"{name}_sd") > pct / 100 * pl.col(name).abs() for name, pct in limits.items()]
+    detail = " or ".join(f"{name} varies by over {pct:g} %" for name, pct in limits.items())
+    return Drop(pl.any_horizontal(False, *unstable), f"{detail} within the interval")
+
+
+def sensor_disagreement(settings: SensorDisagreement, scope: Scope) -> Outcome:
+    rules = []
+    for channel, limit, unit in (("poa", settings.irradiance_pct, "%"), ("t_ambient", settings.t_ambient_c, "°C")):
+        sensors = sensors_in(scope.kept.columns, channel)
+        if limit and len(sensors) > 1:
+            spread = pl.max_horizontal(sensors) - pl.min_horizontal(sensors)
+            allowed = limit / 100 * pl.mean_horizontal(sensors) if unit == "%" else pl.lit(limit)
+            rules.append(Drop(spread > allowed, f"{channel} sensors are over {limit:g} {unit} apart"))
+    if not rules:
+        return CannotRun("no channel has a second sensor")
+    return Drop(pl.any_horizontal(rule.where for rule in rules), " or ".join(rule.detail for rule in rules))
+
+
+def residuals(settings: Residuals, scope: Scope) -> Outcome:
+    try:
+        fit = fit_power(scope.kept, scope.test.wind_term)
+    except NoResultError as error:
+        return CannotRun(str(error).rstrip("."))
+    limit = max(settings.sigma * fit.regression_error, _LEAST_RESIDUAL) * scope.kept["power"].to_numpy().mean()
+    outliers = scope.kept["time"].filter(pl.Series(abs(fit.residuals) > limit))
+    detail = f"over {settings.sigma:g} standard errors ({limit:.4g} kW) from a first regression"
+    return Drop(pl.col("time").is_in(outliers.implode()), detail)

@@ -1,0 +1,64 @@
+"""The model's hours that a test's target rests on (Swami et al. 4.1)."""
+
+from datetime import timedelta
+
+import polars as pl
+
+from pvfleet.methods.capacity.filters import data
+from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Ledger, Outcome, Scope
+from pvfleet.methods.capacity.records import total_irradiance
+from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.filters import Missing
+from pvfleet.schemas.plant import Plant
+
+_AT_THE_TOP = 0.997  # of the model's highest power
+_HOURS_THAT_SHOW_A_LIMIT = 20
+
+
+def model_window(test: CapacityTest) -> tuple[str, str]:
+    """The first and last day as "MM-DD". By default they are centred on the test, and never within it."""
+    window = test.model_window
+    if window.start and window.end:
+        return window.start, window.end
+    first, last = (bound.date() for bound in test.bounds)
+    length = (last - first).days + 1
+    days = window.days if "days" in window.model_fields_set else max(window.days, length)
+    if days >= 365:
+        return "01-01", "12-31"
+    start = first - timedelta(days=(days - length) // 2)
+    return f"{start:%m-%d}", f"{start + timedelta(days=days - 1):%m-%d}"
+
+
+def filter_model(hours: pl.DataFrame, plant: Plant, test: CapacityTest) -> Ledger:
+    """The window, the measured side's irradiance limits, and no shaded or limited hours."""
+    ledger = Ledger(hours.with_columns(irradiance=total_irradiance(plant.rear_weight(test))))
+    first, last = model_window(test)
+    day = pl.col("time").dt.strftime("%m-%d")
+    after, before = day >= first, day <= last
+    ledger.apply("window", Drop(~(after & before if first <= last else after | before), f"keeps {first} to {last}"))
+    ledger.apply("missing", data.missing(Missing(), Scope(plant, test, ledger.kept)))
+    for entry in test.filter_list:
+        if entry.irradiance:
+            ledger.apply("irradiance", data.irradiance(entry.irradiance, Scope(plant, test, ledger.kept)))
+    shaded = Drop(pl.col("shaded"), "direct light is shaded")
+    ledger.apply("shade", shaded if hours["shaded"].count() else CannotRun("the model has neither FShdBm nor ShdBLss"))
+    ledger.apply("limited", _limited(hours))
+    return ledger
+
+
+def _limited(hours: pl.DataFrame) -> Outcome:
+    """An export may lack the column for a limit, which then shows only as many hours at the very same top power."""
+    declared = pl.col("limited").fill_null(False)
+    at_top = pl.col("power") >= _AT_THE_TOP * pl.col("power").max()
+    if hours.select((at_top & ~declared).sum()).item() >= _HOURS_THAT_SHOW_A_LIMIT and _is_a_ceiling(hours):
+        return Drop(
+            declared | at_top, f"limited by the inverter or the grid, or at the top of {hours['power'].max():g} kW"
+        )
+    if not hours["limited"].count():
+        return CannotRun("the model has neither IL_Pmax nor EGrdLim, and shows no ceiling")
+    return Drop(declared, "limited by the inverter or the grid")
+
+
+def _is_a_ceiling(hours: pl.DataFrame) -> bool:
+    top = hours.filter(pl.col("power") >= _AT_THE_TOP * pl.col("power").max())
+    return bool(top.select(pl.col("poa").max() > 1.02 * pl.col("poa").min()).item())

@@ -1,0 +1,76 @@
+"""A test's records: the validated data of its period, averaged to its interval."""
+
+from datetime import datetime, timedelta
+
+import polars as pl
+
+from pvfleet.methods.averaging import fitting_interval, interval_start, mean_for, seconds_with, with_quarter_hours
+from pvfleet.methods.quality.combine import sensors_behind, with_channels
+from pvfleet.methods.quality.flags import Flag, flagged, trusted
+from pvfleet.methods.quality.inverters import inverter_states
+from pvfleet.methods.quality.plateaus import plateau_level
+from pvfleet.methods.timeline import local, utc_of
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.channels import RECORD_CHANNELS, sensors_in
+from pvfleet.schemas.plant import Plant
+
+_DISTRUSTED = Flag.RANGE | Flag.DEAD | Flag.DISAGREEMENT
+
+
+def total_irradiance(rear_weight: float) -> pl.Expr:
+    """E = front + bifaciality × rear (Swami et al., equation 3)."""
+    return pl.col("poa") + rear_weight * pl.col("poa_rear") if rear_weight else pl.col("poa")
+
+
+def span_needed(test: CapacityTest, zone: str) -> tuple[datetime, datetime]:
+    """The instants between which a test's records lie. Its last interval runs past its end."""
+    start, end = (utc_of(bound, zone) for bound in test.bounds)
+    return start, end + timedelta(seconds=HOUR)
+
+
+def averaged_records(records: pl.DataFrame, plant: Plant, test: CapacityTest) -> pl.DataFrame:
+    """One row per test interval: the channels' means, and what the filters need to know of the time within it.
+
+    An interval belongs to the test if it starts within the test's bounds.
+    """
+    zone = plant.site.zone
+    start, end = (utc_of(bound, zone) for bound in test.bounds)
+    logged = records.filter(pl.col("time").is_between(start, end))["record_seconds"].unique().to_list()
+    step = fitting_interval(test.interval, logged)
+    rows = records.with_columns(slot=interval_start(pl.lit(step), zone)).filter(pl.col("slot").is_between(start, end))
+    rows = with_channels(rows, test.uses_validation).with_columns(irradiance=total_irradiance(plant.rear_weight(test)))
+    rows = rows.with_columns(
+        down_share=pl.Series(inverter_states(rows, plant.system.rating_kw).down_share),
+        plateau_kw=_plateaus(rows, zone),
+    )
+    mean = mean_for(rows)
+    # Power and irradiance must be means over the same moments.
+    both = pl.col("power").is_not_null() & pl.col("irradiance").is_not_null()
+    paired = {name: pl.when(both).then(name) for name in ("power", "irradiance")}
+    enough = seconds_with(paired["power"]) >= step * test.min_coverage_pct / 100
+    sisters = [sensor for channel in ("poa", "t_ambient") for sensor in sensors_in(rows.columns, channel)]
+    used = [sensor for channel in ("power", "poa", "t_ambient") for sensor in sensors_behind(rows.columns, channel)]
+    averaged = rows.group_by(time="slot").agg(
+        *(pl.when(enough).then(mean(value)).alias(name) for name, value in paired.items()),
+        *(value.std().alias(f"{name}_sd") for name, value in paired.items()),
+        *(mean(pl.col(name)).alias(name) for name in RECORD_CHANNELS if name != "power"),
+        *(mean(trusted(s) if test.uses_validation else pl.col(s)).alias(s) for s in sisters),
+        pl.col("down_share", "plateau_kw").max(),
+        power_peak=pl.col("power").max(),
+        has_flagged=pl.any_horizontal(
+            False, *(flagged(s, _DISTRUSTED) for s in used if not test.uses_validation)
+        ).any(),
+    )
+    return averaged.sort("time").with_columns(seconds=pl.lit(step, pl.Int32))
+
+
+def _plateaus(rows: pl.DataFrame, zone: str) -> pl.Series:
+    """Plateaus show best in quarter-hour means, whatever the test's interval."""
+    keyed = with_quarter_hours(rows.select("record_start", "record_seconds", "seconds", "power", "poa"), zone)
+    quarters = keyed.group_by(time="interval").agg(
+        pl.col("power", "poa").mean(), seconds=pl.col("interval_seconds").max()
+    )
+    quarters = quarters.sort("time").with_columns(day=local(zone).dt.date())
+    levels = quarters.select(interval="time", level=plateau_level(quarters))
+    return keyed.join(levels, on="interval", how="left", maintain_order="left")["level"]

@@ -1,0 +1,58 @@
+"""What the searches for findings share."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+from itertools import pairwise
+
+import polars as pl
+
+from pvfleet.schemas.base import HOUR
+
+MOST_EPISODES = 24  # of one kind for one sensor; beyond it the nearest are joined
+HOURS = pl.col("seconds").sum() / HOUR
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: str
+    channel: str | None
+    sensor: str | None
+    first_day: date | None
+    last_day: date | None
+    message: str
+
+
+@dataclass(frozen=True)
+class Episode:
+    first: date
+    last: date
+    days: int
+
+    def __str__(self) -> str:
+        if self.first == self.last:
+            return f"on {self.first}"
+        some = f"on {self.days} days " if self.days <= (self.last - self.first).days else ""
+        return f"{some}from {self.first} to {self.last}"
+
+    def of(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.filter(pl.col("day").is_between(self.first, self.last))
+
+
+def episodes(days: Iterable[date], bridge: int = 1) -> list[Episode]:
+    """Days grouped into stretches. Days up to `bridge` apart belong together."""
+    ordered = sorted(set(days))
+    gaps = [(later - earlier).days for earlier, later in pairwise(ordered)]
+    bridge = max([bridge, *sorted(gaps, reverse=True)[MOST_EPISODES - 1 : MOST_EPISODES]])
+    starts = [0, *(index for index, gap in enumerate(gaps, 1) if gap > bridge), len(ordered)]
+    return [Episode(ordered[a], ordered[b - 1], b - a) for a, b in pairwise(starts) if b > a]
+
+
+def days_with(rows: pl.DataFrame, hours: float) -> pl.DataFrame:
+    """The rows of the days on which they add up to at least `hours`."""
+    return rows.filter(HOURS.over("day") >= hours)
+
+
+def duration(rows: pl.DataFrame) -> str:
+    hours = rows.select(HOURS).item()
+    return f"{hours:.3g} h" if hours < 100 else f"{hours:,.0f} h"

@@ -1,0 +1,49 @@
+"""Findings from the validation flags: stuck, impossible, jumping and disagreeing readings."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from pvfleet.methods.findings.base import Finding, days_with, duration, episodes
+from pvfleet.methods.quality.flags import Flag, flagged
+from pvfleet.schemas.channels import channel_of, flag_column, name_of, sensors_in
+from pvfleet.schemas.plant import Plant
+
+# Kind, the hours in a day that make it worth telling, and what to say. Weather alone trips the last two now and then.
+_REPORTS = {
+    Flag.DEAD: ("stuck_sensor", 0.5, "is stuck or dead"),
+    Flag.RANGE: ("out_of_range", 0.0, "has impossible readings"),
+    Flag.ABRUPT: ("abrupt_change", 1.25, "jumps faster than weather can"),
+    Flag.DISAGREEMENT: ("sensor_disagreement", 3.0, "disagrees with its sister sensors"),
+}
+_FEWEST_JUMPS = 4
+
+
+def flagged_readings(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    for sensor in sensors_in(intervals.columns):
+        raised = intervals[flag_column(sensor)].bitwise_or() or 0
+        for flag, (kind, hours, what) in _REPORTS.items():
+            if not flag & int(raised):  # type: ignore[arg-type]
+                continue
+            rows = days_with(
+                intervals.select("day", "seconds", sensor, flag_column(sensor)).filter(flagged(sensor, flag)), hours
+            )
+            if flag == Flag.ABRUPT:
+                rows = rows.filter(pl.len().over("day") >= _FEWEST_JUMPS)
+            if flag == Flag.DISAGREEMENT:
+                rows = _one_sided(rows, intervals, sensor)
+            for episode in episodes(rows["day"], bridge=7 if flag == Flag.DISAGREEMENT else 1):
+                message = (
+                    f'"{name_of(sensor)}" {what} {episode} ({duration(episode.of(rows))}). Those readings are left out.'
+                )
+                yield Finding(kind, channel_of(sensor), name_of(sensor), episode.first, episode.last, message)
+
+
+def _one_sided(rows: pl.DataFrame, intervals: pl.DataFrame, sensor: str) -> pl.DataFrame:
+    """Under broken cloud a good sensor is the odd one out both ways. A bad one errs one way."""
+    error = pl.col(sensor) - pl.col(channel_of(sensor))
+    days = intervals.select("day", sensor, flag_column(sensor), channel_of(sensor)).filter(
+        flagged(sensor, Flag.DISAGREEMENT)
+    )
+    biased = days.group_by("day").agg(bias=error.sum().abs() / error.abs().sum()).filter(pl.col("bias") > 0.9)
+    return rows.join(biased, on="day", how="semi")

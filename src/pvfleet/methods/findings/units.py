@@ -1,0 +1,132 @@
+"""Readings whose size does not fit their unit. They are reported, never rescaled."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import date
+from itertools import groupby
+from math import cos, pi
+
+import polars as pl
+
+from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.quality.combine import sensors_behind
+from pvfleet.schemas.channels import CHANNELS, channel_of, name_of, sensors_in
+from pvfleet.schemas.plant import Plant, Site
+
+_LARGEST_METER_KW = 3e6
+_LARGEST_INVERTER_KW = 2e4
+_CLIMATE_MARGIN_C = 20.0
+
+
+@dataclass(frozen=True)
+class _Month:
+    """One sensor's readings in one month."""
+
+    first: date
+    last: date
+    low: float
+    median: float
+    high: float
+    hours_of_day: int
+    high_poa: float
+    high_power: float
+
+
+def implausible_units(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    sensors = sensors_in(intervals.columns)
+    meters = sensors_behind(intervals.columns, "power")
+    months = intervals.group_by(month=pl.col("day").dt.truncate("1mo")).agg(
+        *(_summary(sensor) for sensor in sensors), high_poa=pl.col("poa").max(), high_power=pl.col("power").max()
+    )
+    for sensor in sensors:
+        judge = _JUDGES[CHANNELS[channel_of(sensor)].quantity]
+        rows = months.sort("month").select(
+            pl.col(sensor).struct.unnest(), pl.col("high_poa", "high_power").fill_null(0)
+        )
+        seen = [_Month(**row) for row in rows.drop_nulls().iter_rows(named=True)]
+        judged = [(month, judge(month, sensor, plant, meters == [sensor])) for month in seen]
+        for doubted, run in groupby(judged, key=lambda pair: pair[1] is not None):
+            found = list(run)
+            if doubted:
+                first, last = found[0][0].first, found[-1][0].last
+                message = f'From {first} to {last}, "{name_of(sensor)}" {found[0][1]} The readings were not rescaled.'
+                yield Finding("implausible_unit", channel_of(sensor), name_of(sensor), first, last, message)
+
+
+def _summary(sensor: str) -> pl.Expr:
+    value = pl.col(sensor)
+    days = pl.col("day").filter(value.is_not_null())
+    hours = pl.col("time").filter(value.is_not_null()).dt.hour().n_unique()
+    quantiles = {"low": value.quantile(0.03), "median": value.median(), "high": value.quantile(0.97)}
+    return pl.struct(first=days.min(), last=days.max(), **quantiles, hours_of_day=hours).alias(sensor)
+
+
+def _power(month: _Month, sensor: str, plant: Plant, only_meter: bool) -> str | None:
+    rating = plant.system.rating_kw
+    advice = "Check its unit, and its kind." if channel_of(sensor) == "energy" else "Check its unit."
+    if month.low < -5 * abs(month.high) and month.low < -0.1 * (rating or 0) and (rating or month.high_poa > 300):
+        return (
+            f"falls to {month.low:,.6g} kW and hardly rises above zero. If it counts export as negative, set scale: -1."
+        )
+    if rating and month.high > 1.5 * rating:
+        return f"reaches {month.high:,.7g} kW, far above the nameplate of {rating:g} kW. {advice}"
+    if month.high > (
+        _LARGEST_INVERTER_KW if channel_of(sensor) == "inverter_power" and not rating else _LARGEST_METER_KW
+    ):
+        return f"reaches {month.high:,.7g} kW, more than any such equipment makes. {advice}"
+    least = 0.02 if only_meter else 0.002 if channel_of(sensor) != "inverter_power" else 1e-5
+    sunny = month.high_poa > 500 or ("poa" not in plant.channels and (month.last - month.first).days >= 2)
+    if rating and sunny and 0 < month.high < least * rating:
+        return f"reaches only {month.high:.3g} kW, against a nameplate of {rating:g} kW. {advice}"
+    return None
+
+
+def _irradiance(month: _Month, sensor: str, plant: Plant, only_meter: bool) -> str | None:
+    if month.high > 1800:
+        return f"reaches {month.high:,.6g} W/m², more than the sun gives. Check its unit."
+    rating = plant.system.rating_kw
+    daylight = (
+        month.high_power > 0.1 * rating if rating else month.hours_of_day >= 12 and abs(plant.site.latitude or 0) < 66
+    )
+    if 0.02 < month.high < 2 and month.high > 5 * abs(month.low) and daylight:
+        return f"reaches only {month.high:.3g} W/m² in daylight. It may be in kW/m²."
+    return None
+
+
+def typical_air_temperature(site: Site, day: date) -> float | None:
+    """A rough zonal climate in °C. It is good enough to tell Fahrenheit from Celsius, and for nothing else."""
+    if site.latitude is None:
+        return None
+    summer = cos(2 * pi * (day.timetuple().tm_yday - 200) / 365) * (1 if site.latitude >= 0 else -1)
+    away = abs(site.latitude)
+    return 27 - 0.55 * max(away - 15, 0) + 0.27 * away * summer - 0.004 * site.altitude_m
+
+
+def _temperature(month: _Month, sensor: str, plant: Plant, only_meter: bool) -> str | None:
+    is_air = channel_of(sensor) == "t_ambient"
+    if month.median > 200:
+        return f"is typically {month.median:.0f} °C. It may be in kelvin."
+    if month.median > (48 if is_air else 75) or month.high > (58 if is_air else 95):
+        return f"reaches {month.high:.0f} °C. It may be in °F."
+    typical = typical_air_temperature(plant.site, month.first + (month.last - month.first) / 2)
+    # Cold spells are deep where it is cold anyway, so only a warm climate can speak against a low reading.
+    too_cold = typical is not None and typical > 15 and month.median < typical - _CLIMATE_MARGIN_C
+    too_warm = typical is not None and month.median > typical + _CLIMATE_MARGIN_C + 5 and is_air
+    if month.median < -55 or too_cold or too_warm:
+        return f"is typically {month.median:.0f} °C, which does not fit the site's climate. Check its unit."
+    return None
+
+
+def _wind(month: _Month, sensor: str, plant: Plant, only_meter: bool) -> str | None:
+    if month.median > (11 if (month.last - month.first).days >= 4 else 18):
+        return f"is typically {month.median:.0f} m/s, a lasting gale. It may be in km/h or mph."
+    return None
+
+
+_JUDGES: dict[str, Callable[[_Month, str, Plant, bool], str | None]] = {
+    "power": _power,
+    "energy": _power,
+    "irradiance": _irradiance,
+    "temperature": _temperature,
+    "speed": _wind,
+}

@@ -1,0 +1,1 @@
+"""Validation of readings, and channels from sensors."""

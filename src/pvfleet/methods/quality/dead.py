@@ -1,0 +1,106 @@
+"""Readings stuck at one value. Night zeros, calm air, plateaus and coarse rounding are not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pvfleet.methods.quality.flags import Floats, Mask
+from pvfleet.schemas.base import HOUR
+
+_FEWEST_RECORDS = 3  # IEC TS 61724-2 Table 1
+_LONGEST_PLATEAU_HOURS = 20
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long a quantity may really stand still."""
+
+    hours: float
+    fine_step: float
+    """Readings rounded more coarsely than this may stand still for longer, by the root of the ratio."""
+    most_hours: float
+    idle_below: float = -np.inf
+    """At or below this it may stand still for as long as it likes."""
+
+
+_IRRADIANCE = Patience(1, 0.25, 24, idle_below=20)
+_TEMPERATURE = Patience(3, 0.01, 48)
+PATIENCE = {
+    "poa": _IRRADIANCE,
+    "ghi": _IRRADIANCE,
+    "poa_rear": Patience(3, 0.25, 24, idle_below=20),
+    "t_ambient": _TEMPERATURE,
+    "t_module": _TEMPERATURE,
+    "wind": Patience(3, 0.01, 48, idle_below=0.5),
+}
+_LONGEST_CALM_HOURS = 48
+
+
+@dataclass(frozen=True)
+class Clock:
+    seconds: Floats
+    records: Floats
+    """The share of a logged record that each row is."""
+
+
+class _Runs:
+    """Stretches of equal readings. Missing readings do not interrupt one."""
+
+    def __init__(self, values: Floats, clock: Clock) -> None:
+        self.size = len(values)
+        self.rows = np.flatnonzero(~np.isnan(values))
+        self.starts = np.flatnonzero(np.diff(values[self.rows], prepend=np.nan) != 0)
+        self.level = values[self.rows[self.starts]]
+        self.hours = self.total(clock.seconds) / HOUR
+        self.repeats = self.total(clock.records) > _FEWEST_RECORDS - 0.01
+
+    def total(self, per_row: Floats) -> Floats:
+        return np.add.reduceat(per_row[self.rows], self.starts) if len(self.rows) else np.zeros(0)
+
+    def rows_of(self, chosen: Mask) -> Mask:
+        mask = np.zeros(self.size, bool)
+        if chosen.any():
+            mask[self.rows] = np.repeat(chosen, np.diff(self.starts, append=len(self.rows)))
+        return mask
+
+
+def dead_weather(values: Floats, clock: Clock, channel: str) -> Mask:
+    patience, runs = PATIENCE[channel], _Runs(values, clock)
+    rounding = np.abs(np.diff(runs.level)).min(initial=np.inf)
+    allowed = np.clip(patience.hours * np.sqrt(rounding / patience.fine_step), patience.hours, patience.most_hours)
+    stuck = (runs.level > patience.idle_below) & (runs.hours >= allowed)
+    if channel == "wind":
+        stuck |= runs.hours >= _LONGEST_CALM_HOURS
+    return runs.rows_of(stuck & runs.repeats)
+
+
+def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> Mask:
+    """A plateau ends when the light no longer supports it. A stuck reading goes on, or freezes with the weather."""
+    runs = _Runs(values, clock)
+    steps = np.abs(np.diff(runs.level))
+    peak = runs.level.max(initial=0)
+    candidates = runs.repeats & (runs.level > max(0.02 * peak, 0)) & (runs.hours >= 0.5)
+    if not candidates.any():
+        return runs.rows_of(candidates)
+    bright = (poa > 200) & (values > 0)
+    per_irradiance = np.quantile(values[bright] / poa[bright], 0.75) if bright.any() else np.inf
+    rounding = min(steps.min(initial=0.1 * peak), 0.1 * peak)
+    unsupported = values > per_irradiance * (1.3 * np.maximum(poa, 0) + 50) + rounding
+    hours_unsupported = runs.total(clock.seconds * (unsupported | poa_frozen)) / HOUR
+    stuck = (hours_unsupported >= np.maximum(0.25, 0.1 * runs.hours)) | (runs.hours >= _LONGEST_PLATEAU_HOURS)
+    return runs.rows_of(candidates & stuck)
+
+
+def frozen_before(jumps: Mask, values: Floats, clock: Clock) -> Mask:
+    """A counter that stood still and then jumped was catching up: the plant had not stopped."""
+    runs = _Runs(values, clock)
+    next_jumps = np.append(jumps[runs.rows[runs.starts[1:]]], False)[: len(runs.starts)]
+    return runs.rows_of((runs.level == 0) & next_jumps)
+
+
+def dark_while_producing(poa: Floats, power: Floats) -> Mask:
+    """A pyranometer that is covered or cut off reads night while the plant makes power."""
+    peak = np.nanmax(power, initial=0)
+    moving = np.diff(power, prepend=np.nan) != 0
+    dark: Mask = (poa < 2) & (power > 0.25 * peak) & (peak > 0) & moving
+    return dark

@@ -1,0 +1,92 @@
+"""The slow movement of one irradiance sensor against its sisters."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.quality.flags import Flag, Floats, flagged
+from pvfleet.methods.quality.sisters import column_medians
+from pvfleet.schemas.channels import sensors_in
+
+BRIGHT = 300.0  # W/m²
+DRIFT_LIMIT = 0.015
+_FEWEST_DAYS = 12
+
+
+@dataclass(frozen=True)
+class Drift:
+    sensor: str
+    first: date
+    last: date
+    change: float
+    outvoted: bool
+    """False when there are only two sensors, and power had to decide between them."""
+
+
+def readable(sensor: str) -> pl.Expr:
+    """A sensor's readings that are real, whether or not they agree with its sisters."""
+    return pl.when(~flagged(sensor, Flag.MISSING | Flag.RANGE | Flag.DEAD)).then(pl.col(sensor))
+
+
+def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
+    sensors = sensors_in(intervals.columns, channel)
+    if len(sensors) < 2:
+        return []
+    rows = intervals.filter(pl.col(channel) > BRIGHT).select("day", *(readable(s).alias(s) for s in sensors), "power")
+    rows = rows.filter(pl.sum_horizontal(pl.col(sensors).is_not_null()) >= 2)
+    ratios = [(pl.col(name) / pl.mean_horizontal(sensors)).median().log().alias(name) for name in (*sensors, "power")]
+    days = rows.group_by("day").agg(*ratios, records=pl.len()).filter(pl.col("records") >= 3).sort("day")
+    if days.height < _FEWEST_DAYS:
+        return []
+    window = min(max(days.height // 4, 3), 21)
+    *moved, power = (_since_the_start(days[name], window) for name in (*sensors, "power"))
+    against = (
+        np.array(moved) - column_medians(np.array(moved))
+        if len(sensors) > 2
+        else np.array([moved[0] - moved[1], moved[1] - moved[0]])
+    )
+    drifts = [
+        _drift(sensor, series, days["day"], window, len(sensors) > 2)
+        for sensor, series in zip(sensors, against, strict=True)
+    ]
+    if len(sensors) == 2 and drifts[0]:
+        during = (days["day"] >= drifts[0].first).to_numpy() & (days["day"] <= drifts[0].last).to_numpy()
+        distance = [abs(np.nan_to_num(column_medians((series - power)[during, None])[0])) for series in moved]
+        # Without power to decide, the one that fell: sensors lose sensitivity far more often than they gain it.
+        drifts = [drifts[int(distance[1] > distance[0]) if any(distance) else int(drifts[0].change > 0)]]
+    return [drift for drift in drifts if drift]
+
+
+def _since_the_start(log_ratio: pl.Series, window: int) -> Floats:
+    finite = log_ratio.set(~log_ratio.is_finite().fill_null(False), None)
+    start = finite.drop_nulls().head(window).median()
+    return finite.to_numpy() - (start if isinstance(start, float) else np.nan)
+
+
+def _drift(sensor: str, moved: Floats, days: pl.Series, window: int, outvoted: bool) -> Drift | None:
+    smooth = (
+        pl.Series(moved, nan_to_null=True)
+        .rolling_median(window | 1, min_samples=window // 2 + 1, center=True)
+        .to_numpy()
+    )
+    if np.isnan(smooth).all():
+        return None
+    noise = 1.5 * np.nanmedian(np.abs(moved - smooth)) / np.sqrt(window)
+    worst = int(np.nanargmax(np.abs(smooth)))
+    if abs(smooth[worst]) < max(DRIFT_LIMIT, 6 * noise) or _is_seasonal(smooth, days):
+        return None
+    normal = np.flatnonzero(smooth * np.sign(smooth[worst]) < DRIFT_LIMIT / 4)
+    first = normal[normal < worst].max(initial=0)
+    last = normal[normal > worst].min(initial=np.flatnonzero(~np.isnan(moved))[-1])
+    return Drift(sensor, days[int(first)], days[int(last)], float(np.expm1(smooth[worst])), outvoted)
+
+
+def _is_seasonal(smooth: Floats, days: pl.Series) -> bool:
+    """A sensor that is tilted a little wrong moves with the seasons, and is back where it was a year later."""
+    ordinals = days.cast(pl.Int32).to_numpy()
+    known = ~np.isnan(smooth)
+    later = known & (ordinals - 365 >= ordinals[known][0])
+    year_before = np.interp(ordinals[later] - 365, ordinals[known], smooth[known])
+    return bool(later.sum() > 180 and np.abs(smooth[later] - year_before).max() < DRIFT_LIMIT / 2)

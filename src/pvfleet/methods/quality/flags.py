@@ -1,0 +1,28 @@
+"""Why a reading is not trusted (IEC 61724-1 as in the Bahrain guidelines 7.6.2; IEC TS 61724-2 Table 1)."""
+
+from enum import IntFlag
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from pvfleet.schemas.channels import flag_column
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+
+class Flag(IntFlag):
+    MISSING = 1
+    RANGE = 2
+    DEAD = 4
+    ABRUPT = 8
+    DISAGREEMENT = 16
+
+
+def flagged(sensor: str, flags: Flag) -> pl.Expr:
+    return (pl.col(flag_column(sensor)) & int(flags)) > 0
+
+
+def trusted(sensor: str) -> pl.Expr:
+    return pl.when(pl.col(flag_column(sensor)) == 0).then(pl.col(sensor))

@@ -1,0 +1,69 @@
+"""Power held flat while irradiance moves: clipping or curtailment, at whatever level."""
+
+import polars as pl
+
+from pvfleet.methods.quality.inverters import inverter_states
+from pvfleet.methods.timeline import END
+from pvfleet.schemas.plant import System
+
+_FLAT = 0.006  # change from one record to the next
+_WIDEST = 0.02  # over the whole plateau
+_FEWEST_RECORDS = 3
+
+
+def plateau_level(intervals: pl.DataFrame) -> pl.Series:
+    """For records of 15 minutes or more, with `day`: the limit in kW that holds each one down, or null.
+
+    On a clear noon power is flat too, so a plateau needs irradiance to vary by far more than power does.
+    """
+    power, poa = pl.col("power"), pl.col("poa")
+    continues = ((power / power.shift(1) - 1).abs() <= _FLAT) & (END.shift(1) == pl.col("time"))
+    lit = (poa > 100) & (power > 0.03 * power.quantile(0.99))
+    rows = intervals.select("time", "seconds", "day", "power", "poa").with_row_index("row")
+    runs = (
+        rows.with_columns(run=(~(continues & lit).fill_null(False)).cum_sum())
+        .filter(lit)
+        .group_by("run")
+        .agg(
+            pl.col("day").first(),
+            records=pl.len(),
+            level=power.median(),
+            power_range=power.max() / power.min() - 1,
+            poa_range=poa.max() / poa.min() - 1,
+            least_poa=poa.min(),
+        )
+        .filter(
+            pl.col("records") >= _FEWEST_RECORDS,
+            pl.col("power_range") <= _WIDEST,
+            pl.col("poa_range") >= 0.025 + 5 * pl.col("power_range"),
+        )
+    )
+    # Clouds chop a plateau into pieces too short to be seen alone, so a day's level counts for all of that day.
+    at_level = ((power / pl.col("level") - 1).abs() <= pl.col("power_range") + _FLAT / 2) & (poa >= pl.col("least_poa"))
+    held = rows.join(runs, on="day").filter(at_level).group_by("row").agg(pl.col("level").max())
+    return rows.join(held, on="row", how="left", maintain_order="left")["level"]
+
+
+def held_down(intervals: pl.DataFrame, system: System) -> pl.DataFrame:
+    """Adds `limit` (clipping, curtailment or null) and `lost_kw`, the power that the light would have given on top.
+
+    A plateau is clipping if it is at the plant's ceiling, less the share of any inverters that are down.
+    """
+    power, poa, level = pl.col("power"), pl.col("poa"), pl.col("level")
+    running = 1 - pl.Series(inverter_states(intervals, system.rating_kw).down_share)
+    rows = intervals.select("time", "seconds", "day", "power", "poa", level=plateau_level(intervals), running=running)
+    highest = rows.select((level / pl.col("running")).quantile(0.95, "lower")).item() or 0
+    top = rows.select(power.quantile(0.999, "lower")).item() or 0
+    # The meter sits behind AC losses, so the ceiling that it shows is a little under the rating.
+    shown = highest >= 0.97 * top and (system.ac_kw is None or highest >= 0.93 * system.ac_kw)
+    ceiling = highest if shown and highest else system.ac_kw or float("inf")
+    at_ceiling = (power >= pl.when(level.is_null()).then(0.99).otherwise(0.95) * ceiling * pl.col("running")) & (
+        power > 0
+    )
+    limit = pl.when(at_ceiling).then(pl.lit("clipping")).when(level.is_not_null()).then(pl.lit("curtailment"))
+    # The brightest free records of the month are the nearest to what the held ones would have done.
+    free = pl.col("limit").is_null() & (pl.col("running") == 1) & (poa > 200) & (power > 0)
+    bright = free & (poa >= poa.filter(free).quantile(0.7))
+    per_irradiance = (power / poa).filter(bright).median().over(pl.col("day").dt.truncate("1mo"))
+    lost = (per_irradiance * poa * pl.col("running") - power).clip(0)
+    return rows.with_columns(limit=limit).with_columns(lost_kw=pl.when(pl.col("limit").is_not_null()).then(lost))

@@ -1,0 +1,32 @@
+"""Readings that cannot be real.
+
+These limits are physical. Table 1 of IEC TS 61724-2 has narrower ones, which choose stable records for a test and
+would throw real energy out of a sum.
+"""
+
+from math import inf
+
+from pvfleet.schemas.plant import Plant
+
+WEATHER_LIMITS = {
+    "poa": (-50.0, 1800.0),  # cloud edges reach about 1500 W/m²
+    "ghi": (-50.0, 1800.0),
+    "poa_rear": (-50.0, 1000.0),
+    "t_ambient": (-60.0, 60.0),
+    "t_module": (-60.0, 100.0),
+    "wind": (-0.5, 60.0),
+}
+POWER_LIMITS = (-0.1, 1.5)  # of the nameplate
+
+
+def valid_range(channel: str, plant: Plant) -> tuple[float, float]:
+    rating = plant.system.rating_kw
+    if channel == "power_dc":
+        rating = plant.system.dc_kw
+    low, high = WEATHER_LIMITS.get(channel) or (
+        (POWER_LIMITS[0] * rating, POWER_LIMITS[1] * rating) if rating else (-inf, inf)
+    )
+    for name, limits in plant.validation.ranges.items():
+        if name == channel:
+            return low if limits.min is None else limits.min, high if limits.max is None else limits.max
+    return low, high

@@ -1,0 +1,68 @@
+"""From each source's readings to validated records."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+
+import polars as pl
+
+from pvfleet.methods.quality.combine import with_channels
+from pvfleet.methods.quality.counters import power_from_counter, power_from_interval_energy
+from pvfleet.methods.quality.filling import interpolate_gaps
+from pvfleet.methods.quality.validate import flag_readings
+from pvfleet.methods.timeline import join_tracks, local, utc_of
+from pvfleet.schemas.base import first_instant, last_instant
+from pvfleet.schemas.channels import RECORD_CHANNELS, flag_column, sensors_in
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.sources import EnergyChannel, Source
+
+# How much of the neighbouring months the checks must see to judge a month's edges.
+CONTEXT = timedelta(days=2)
+
+
+def validated_records(
+    tracks: Sequence[Sequence[pl.DataFrame]], sensors: Sequence[Sequence[str]], plant: Plant
+) -> pl.DataFrame:
+    """Joins, flags and combines. `tracks` and `sensors` hold an entry for each of the plant's sources."""
+    zone = plant.site.zone
+    timelines = [
+        _as_power(track, source).filter(_in_service(source, zone))
+        for source, own in zip(plant.scada, tracks, strict=True)
+        for track in own
+    ]
+    joined = join_tracks(timelines)
+    names = [sensor for own in sensors for sensor in own]
+    joined = joined.with_columns(pl.lit(None, pl.Float64).alias(name) for name in names if name not in joined.columns)
+    keys = ["time", "seconds", "record_start", "record_seconds"]
+    records = flag_readings(joined.select(*keys, *names), plant).with_columns(
+        pl.col(flag_column(sensor)) * _in_service(source, zone)
+        for source, own in zip(plant.scada, sensors, strict=True)
+        if source.start or source.end
+        for sensor in own
+    )
+    records = with_channels(records).with_columns(filled=False)
+    if plant.validation.missing == "interpolate":
+        records = interpolate_gaps(records, plant.validation.max_gap)
+    return records.select(*keys, *RECORD_CHANNELS, "filled", *names, *map(flag_column, names))
+
+
+def _as_power(track: pl.DataFrame, source: Source) -> pl.DataFrame:
+    energy = source.declared.get("energy")
+    if not isinstance(energy, EnergyChannel):
+        return track
+    at_end = source.time.label == "end" or energy.read_at == "interval_end"
+    return track.with_columns(
+        (
+            power_from_counter(pl.col(s), at_end) if energy.kind == "counter" else power_from_interval_energy(pl.col(s))
+        ).alias(s)
+        for s in sensors_in(track.columns, "energy")
+    )
+
+
+def _in_service(source: Source, zone: str) -> pl.Expr:
+    after = pl.col("time") >= utc_of(first_instant(source.start), zone) if source.start else pl.lit(True)
+    return after & (pl.col("time") <= utc_of(last_instant(source.end), zone) if source.end else pl.lit(True))
+
+
+def conflicts_by_day(times: pl.DataFrame, source: int, zone: str) -> pl.DataFrame:
+    days = times.group_by(day=local(zone).dt.date()).agg(intervals=pl.len().cast(pl.Int64))
+    return days.sort("day").with_columns(source=pl.lit(source, pl.Int64))

@@ -1,0 +1,46 @@
+"""A sensor that disagrees with its sisters (IEC TS 61724-2, 6.2.3 and 6.2.5)."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pvfleet.methods.quality.flags import Floats, Mask
+
+# The least difference that counts: absolute, and as a share of the reading. Rear sensors differ by design.
+TOLERANCES = {
+    "poa": (10.0, 0.05),
+    "ghi": (10.0, 0.05),
+    "t_ambient": (3.0, 0.0),
+    "t_module": (10.0, 0.0),
+    "wind": (3.0, 0.75),
+}
+
+
+def column_medians(values: Floats) -> Floats:
+    """The median of each column over the values present, or NaN."""
+    ordered, present = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
+    columns = np.arange(values.shape[1])
+    medians: Floats = (ordered[np.maximum(present - 1, 0) // 2, columns] + ordered[present // 2, columns]) / 2
+    return medians
+
+
+def odd_ones_out(values: Floats, interval: NDArray[np.int64], channel: str) -> Mask:
+    """For sensors by rows: those far from the median while the rest agree.
+
+    They are compared as means over each `interval`, because a cloud passes sensors minutes apart. Two sensors
+    cannot outvote each other, unless one is dark in daylight.
+    """
+    present = ~np.isnan(values)
+    counts = np.array([np.bincount(interval, row) for row in present])
+    sums = np.array([np.bincount(interval, row) for row in np.where(present, values, 0)])
+    # A sensor that saw only a part of the interval saw other weather.
+    means = np.where((counts > 0) & (counts >= 0.8 * counts.max(axis=0)), sums / np.maximum(counts, 1), np.nan)
+    median = column_medians(means)
+    distance = np.abs(means - median)
+    absolute, relative = TOLERANCES[channel]
+    odd = distance > np.maximum(np.maximum(absolute, relative * median), 3 * column_medians(distance))
+    if channel in ("poa", "ghi"):
+        brightest = np.fmax.reduce(means, axis=0)
+        dark = (means < 0.1 * brightest) & (brightest > 50)
+        odd = np.where((dark.sum(axis=0) == 1), odd | dark, odd)
+    result: Mask = odd[:, interval] & present
+    return result

@@ -1,0 +1,96 @@
+"""Flags every reading. No reading is altered."""
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.averaging import with_quarter_hours
+from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
+from pvfleet.methods.quality.dead import PATIENCE, Clock, dark_while_producing, dead_power, dead_weather, frozen_before
+from pvfleet.methods.quality.flags import Flag, Floats, Mask
+from pvfleet.methods.quality.ranges import valid_range
+from pvfleet.methods.quality.sisters import TOLERANCES, column_medians, odd_ones_out
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.channels import channel_of, flag_column, sensors_in
+from pvfleet.schemas.plant import Plant
+
+_POWER_CHANNELS = ("power", "energy", "inverter_power", "power_dc")
+
+
+def flag_readings(records: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """Adds `flag:<sensor>` for each sensor. Each check sees only the readings that the earlier ones passed."""
+    flags = _Flags(records, plant)
+    checks = {"range": flags.range, "dead": flags.dead, "abrupt": flags.abrupt, "disagreement": flags.disagreement}
+    for name, check in checks.items():
+        if name in plant.validation.checks and records.height:
+            check()
+    return records.with_columns(pl.Series(flag_column(sensor), bits) for sensor, bits in flags.bits.items())
+
+
+class _Flags:
+    def __init__(self, records: pl.DataFrame, plant: Plant) -> None:
+        self.records, self.plant = records, plant
+        self.values = {sensor: records[sensor].to_numpy() for sensor in sensors_in(records.columns)}
+        self.bits = {
+            sensor: np.isnan(values).astype(np.uint8) * np.uint8(Flag.MISSING) for sensor, values in self.values.items()
+        }
+        self.record_seconds = records["record_seconds"].to_numpy()
+        seconds = records["seconds"].to_numpy().astype(float)
+        self.clock = Clock(seconds, seconds / self.record_seconds)
+
+    def _mark(self, sensor: str, mask: Mask, flag: Flag) -> None:
+        if mask.any():
+            self.bits[sensor][mask] |= np.uint8(flag)
+            self.values[sensor] = np.where(mask, np.nan, self.values[sensor])
+
+    def _sensors(self, *channels: str) -> list[str]:
+        return [sensor for sensor in self.values if channel_of(sensor) in channels]
+
+    def _median(self, sensors: list[str]) -> Floats:
+        if len(sensors) < 2:
+            return self.values[sensors[0]] if sensors else np.full(self.records.height, np.nan)
+        return column_medians(np.array([self.values[sensor] for sensor in sensors]))
+
+    def range(self) -> None:
+        for sensor, values in self.values.items():
+            from_energy = channel_of(sensor) == "energy"
+            low, high = valid_range("power" if from_energy else channel_of(sensor), self.plant)
+            # A coarse counter ticks rarely, so one short record may hold up to an hour's energy.
+            too_high = values > (high * HOUR / self.record_seconds if from_energy else high)
+            if from_energy:
+                self._mark(sensor, frozen_before(too_high, values, self.clock), Flag.DEAD)
+            self._mark(sensor, too_high | (values < low), Flag.RANGE)
+
+    def dead(self) -> None:
+        for sensor in self._sensors(*PATIENCE):
+            self._mark(sensor, dead_weather(self.values[sensor], self.clock, channel_of(sensor)), Flag.DEAD)
+        pyranometers = self._sensors("poa")
+        frozen = np.full(self.records.height, bool(pyranometers))
+        for sensor in pyranometers:
+            frozen &= (self.bits[sensor] & Flag.DEAD) > 0
+        poa = self._median(pyranometers)
+        for sensor in self._sensors(*_POWER_CHANNELS):
+            if channel_of(sensor) != "energy":
+                self._mark(sensor, dead_power(self.values[sensor], self.clock, poa, frozen), Flag.DEAD)
+        for meter in self._sensors("power")[:1]:
+            for sensor in pyranometers:
+                self._mark(sensor, dark_while_producing(self.values[sensor], self.values[meter]), Flag.DEAD)
+
+    def abrupt(self) -> None:
+        epoch = self.records["record_start"].dt.epoch("s").to_numpy().astype(float)
+        for sensor in self._sensors(*LARGEST_CHANGE):
+            values = self.values[sensor]
+            if (self.clock.records < 1).any():
+                # A long record is cut in pieces, and its step took the whole record to happen.
+                values = np.where(np.diff(epoch, prepend=np.nan) != 0, values, np.nan)
+            self._mark(sensor, abrupt(values, epoch, channel_of(sensor)), Flag.ABRUPT)
+
+    def disagreement(self) -> None:
+        groups = [sensors for channel in TOLERANCES if len(sensors := self._sensors(channel)) > 1]
+        if not groups:
+            return
+        keys = self.records.select("record_start", "record_seconds")
+        interval = with_quarter_hours(keys, self.plant.site.zone)["interval"].rle_id().to_numpy().astype(np.int64)
+        for sensors in groups:
+            odd = odd_ones_out(np.array([self.values[sensor] for sensor in sensors]), interval, channel_of(sensors[0]))
+            for sensor, mask in zip(sensors, odd, strict=True):
+                self._mark(sensor, mask, Flag.DISAGREEMENT)

@@ -1,0 +1,100 @@
+"""The methods without Dagster and without an output folder. Unlike the pipeline, this holds all records in memory."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import polars as pl
+
+from pvfleet.errors import InputError, suggestion
+from pvfleet.methods.capacity import steps
+from pvfleet.methods.capacity.verdict import Evidence, verdict_step
+from pvfleet.methods.findings import find_problems
+from pvfleet.methods.performance.intervals import interval_records
+from pvfleet.methods.performance.ratio import performance
+from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated_records
+from pvfleet.methods.timeline import between, month_bounds, split_months
+from pvfleet.readers.model import read_plant_model
+from pvfleet.readers.plant_file import load_plant
+from pvfleet.readers.scada.inventory import file_findings, sensor_table
+from pvfleet.readers.scada.overlap import settle_files, tracks_of
+from pvfleet.readers.scada.source import SourceReader
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.records import CONFLICTS, MODEL_HOURS, RECORDS
+
+
+@dataclass(frozen=True)
+class CapacityResult:
+    """One test's rows of the warehouse tables, and its records with the filter that dropped each."""
+
+    summary: pl.DataFrame
+    filter_counts: pl.DataFrame
+    regressions: pl.DataFrame
+    uncertainty_budget: pl.DataFrame
+    records: pl.DataFrame
+
+
+class PlantData:
+    """A plant file with its data read and validated. Raises `InputError` on bad input."""
+
+    def __init__(self, plant_file: str | Path) -> None:
+        file = load_plant(Path(plant_file).parent, Path(plant_file).stem)
+        self._plant = file.plant
+        self._readers = [SourceReader(file, index) for index in range(len(file.plant.scada))]
+        self.records, self._conflicts = (
+            _validated(self._readers, file.plant) if self._readers else (frame(RECORDS), frame(CONFLICTS))
+        )
+        self.model = read_plant_model(file).hours if file.plant.model else frame(MODEL_HOURS)
+
+    @cached_property
+    def intervals(self) -> pl.DataFrame:
+        return interval_records(self.records, self._plant.site.zone)
+
+    @cached_property
+    def findings(self) -> pl.DataFrame:
+        return pl.concat([find_problems(self.intervals, self._conflicts, self._plant), file_findings(self._readers)])
+
+    def performance(self) -> pl.DataFrame:
+        return performance(self.intervals, self._plant)
+
+    def capacity_test(self, name: str, **changes: object) -> CapacityResult:
+        """Runs one of the plant file's tests. `changes` replace its keys, as in `band_pct=30`."""
+        if name not in self._plant.capacity_tests and not changes:
+            raise InputError(f'there is no capacity test "{name}". {suggestion(name, self._plant.capacity_tests)}')
+        plant = self._plant.with_test(name, changes)
+        records, counts = steps.filter_step(self.records, plant, name)
+        conditions = steps.conditions_step(records, self.model, plant, name)
+        measured, counts, records = steps.measured_step(records, counts, conditions, plant, name)
+        target, model_counts = steps.target_step(self.model, conditions, plant, name)
+        budget = steps.uncertainty_step(measured, conditions, plant, name)
+        evidence = Evidence(
+            records, pl.concat([counts, model_counts]), conditions, pl.concat([measured, target]), budget, self.findings
+        )
+        return CapacityResult(
+            verdict_step(evidence, plant, name), evidence.counts, evidence.regressions, budget, records
+        )
+
+
+def _validated(readers: list[SourceReader], plant: Plant) -> tuple[pl.DataFrame, pl.DataFrame]:
+    zone, settled, conflicts = plant.site.zone, [], []
+    for index, reader in enumerate(readers):
+        files = [rows.with_columns(file=pl.lit(name)) for name, rows in reader.read({}) if rows is not None]
+        readings, times = settle_files(pl.concat(files, how="diagonal", rechunk=True), reader.source)
+        settled.append(readings)
+        conflicts.append(conflicts_by_day(times.to_frame(), index, zone))
+    sensors = sensor_table(readers)
+    names = [dict(sensors.filter(source=index).select("id", "sensor").iter_rows()) for index in range(len(readers))]
+    months = []
+    # Month by month as in the pipeline, so that both flag the very same readings.
+    for month in sorted({month for readings in settled for month in split_months(readings, zone)}):
+        start, end = month_bounds(month, zone)
+        near = (
+            between(readings, start - CONTEXT, end + CONTEXT).rename(own, strict=False)
+            for readings, own in zip(settled, names, strict=True)
+        )
+        records = validated_records(
+            [tracks_of(readings) for readings in near], [list(own.values()) for own in names], plant
+        )
+        months.append(between(records, start, end, on="record_start"))
+    return pl.concat(months, rechunk=True), pl.concat(conflicts)

@@ -1,0 +1,180 @@
+"""Time cells to wall-clock times, with their UTC offset where they state one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.clock.dates import read_dates
+from pvfleet.readers.clock.zones import offset_seconds
+from pvfleet.schemas.base import DAY
+from pvfleet.schemas.sources import DateOrder, StampFormat
+
+_SPREADSHEET_EPOCH_DAYS = 25569  # 1970-01-01, counted from 1899-12-30
+_ISO_FORMATS = {19: "%Y-%m-%d{}%H:%M:%S", 16: "%Y-%m-%d{}%H:%M"}
+_STAMP = (
+    r"(?i)^(?P<before>|.*?[\sT_,@日-])(?P<hour>\d{1,2}):(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
+    r"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?(?:\s*(?:uhr|h)\b)?"
+    r"\s*(?P<zone>\(?(?:utc|gmt)?\s*[+-]\d{1,2}(?::?\d\d)?\)?|z\b|[a-z]{1,4}[tcz]\b)?(?P<after>.*)$"
+)
+# Clocks written without a colon: 20250614T001500, 202506140015, 14.06.2025 00.15, 18h55, 1 PM.
+_RESPELLINGS = (
+    (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4"),
+    (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)", "$1 $2:$3"),
+    (r"^(\S{6,10})[ T_](\d\d?)[.-](\d\d)[.-](\d\d)$", "$1 $2:$3:$4"),
+    (r"^(\S{6,10})[ T_](\d\d?)[.h-](\d\d)$", "$1 $2:$3"),
+    (r"^(\S{6,10})[ T_](\d\d)(\d\d)$", "$1 $2:$3"),
+    (r"(?i)^([^:]+) (\d\d?) ?([ap]m)$", "$1 $2:00 $3"),
+)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    wall: pl.Series
+    """Null where a cell is no stamp."""
+    offset: pl.Series | None = None
+    """Seconds east of UTC, null where a cell states none."""
+    order: DateOrder | None = None
+    """The date order, if these stamps prove it."""
+
+
+def read_stamps(
+    cells: Sequence[pl.Series],
+    settings: StampFormat,
+    zone: str,
+    assumed_order: DateOrder | None = None,
+    year: int | None = None,
+) -> Stamps:
+    """Stamps from the time columns. `zone` gives meaning to names such as CST, and `year` to dates without one."""
+    if len(cells) == 1 and isinstance(cells[0].dtype, pl.Datetime):
+        typed = cells[0].dt.cast_time_unit("us")
+        return _in_utc(typed) if cells[0].dtype.time_zone else Stamps(typed)
+    text = [_as_text(series) for series in cells]
+    if settings.format and settings.format != "%s":
+        return _with_format(pl.select(pl.concat_str(text, separator=" ")).to_series(), settings.format)
+    if len(text) == 1 and (stamps := _plain_iso(text[0]) or _counted(text[0])):
+        return stamps
+    return _spelled(_joined(text), settings.date_order, assumed_order, zone, year)
+
+
+def _in_utc(instants: pl.Series) -> Stamps:
+    wall = instants.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    return Stamps(wall, pl.zeros(len(wall), pl.Int64, eager=True))
+
+
+def _as_text(series: pl.Series) -> pl.Series:
+    if series.dtype.is_nested() or series.dtype in (pl.Duration, pl.Binary):
+        raise InputError(f"the time column holds {series.dtype}, not dates. Name another in time.column.")
+    return series.cast(pl.String).str.strip_chars(" '\t\xa0")
+
+
+def _with_format(text: pl.Series, time_format: str) -> Stamps:
+    late = text.str.contains(r"(?:^|[ T])24:00") & ("%H" in time_format)
+    try:
+        parsed = text.str.replace(r"(^|[ T])24:00", "${1}00:00").str.to_datetime(
+            time_format, time_unit="us", strict=False
+        )
+    except pl.exceptions.PolarsError:
+        raise InputError(f'time.format: "{time_format}" is not a format. Write it like "%d/%m/%Y %H:%M".') from None
+    parsed = parsed + (late.cast(pl.Int64) * DAY * 10**6).cast(pl.Duration("us"))
+    if isinstance(parsed.dtype, pl.Datetime) and parsed.dtype.time_zone:
+        return _in_utc(parsed)
+    return _in_utc(parsed.dt.replace_time_zone("UTC")) if time_format.endswith("Z") else Stamps(parsed)
+
+
+def _plain_iso(text: pl.Series) -> Stamps | None:
+    first = (text[0] if len(text) else None) or ""
+    if len(first) not in _ISO_FORMATS or first[4] != "-" or first[10] not in " T":
+        return None
+    wall = text.str.to_datetime(_ISO_FORMATS[len(first)].format(first[10]), time_unit="us", strict=False, cache=False)
+    return None if wall.null_count() or (text.str.len_bytes() != len(first)).any() else Stamps(wall)
+
+
+def _floats(text: pl.Series) -> pl.Series:
+    return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).fill_nan(None)
+
+
+def _counted(text: pl.Series) -> Stamps | None:
+    """Spreadsheet serials, which are wall time, and counts since 1970, which are UTC."""
+    if _floats(text.head(100)).count() <= text.head(100).count() / 2:
+        return None
+    numbers = _floats(text)
+    typical = float(numbers.median())  # type: ignore[arg-type]
+    if 1.9e7 < typical < 2.1e7 or 1.9e11 < typical < 2.1e11 or 1.9e13 < typical < 2.1e13:
+        return None  # 20250614, 202506140015 or 20250614001500
+    if typical < 1e5:
+        seconds = ((numbers - _SPREADSHEET_EPOCH_DAYS) * DAY).round()
+    else:
+        seconds = numbers / next(scale for scale in (1, 1e3, 1e6, 1e9) if typical / scale < 1e10 or scale == 1e9)
+    wall = (seconds.clip(-3e9, 1e10) * 1e3).round().cast(pl.Int64).cast(pl.Datetime("ms")).dt.cast_time_unit("us")
+    return Stamps(wall) if typical < 1e5 else _in_utc(wall.dt.replace_time_zone("UTC"))
+
+
+def _joined(text: list[pl.Series]) -> pl.Series:
+    if len(text) == 1:
+        return text[0]
+    if len(text) == 2:
+        return _date_text(text[0]) + " " + _clock_text(text[1])
+    parts = [series.str.replace(r"\.0+$", "").str.zfill(2) for series in text]
+    date_parts = 3 if (parts[0].str.len_chars() == 4).any() else 2 if (_floats(parts[0]).count()) else 1
+    day = pl.select(pl.concat_str(parts[:date_parts], separator="-")).to_series()
+    if date_parts == 2:
+        day = "2000-" + day  # a model's month and day
+    clock = pl.select(pl.concat_str(parts[date_parts:] or [pl.lit("0")], separator=":")).to_series()
+    return day + " " + _clock_text(clock)
+
+
+def _date_text(dates: pl.Series) -> pl.Series:
+    """The date may be a serial, carry a midnight, or stand only on each day's first row."""
+    if serials := _counted(dates):
+        dates = serials.wall.dt.date().cast(pl.String)
+    return dates.replace("", None).str.replace(r"(?i)[ T]+(?:0?0:00[:.0]*|12:00[:0]* am)$", "").forward_fill()
+
+
+def _clock_text(clocks: pl.Series) -> pl.Series:
+    """The time may be a whole hour, a count like 1315, a fraction of a day, or carry a spreadsheet's day zero."""
+    numbers = _floats(clocks)
+    if numbers.count() <= clocks.count() / 2:
+        next_day = clocks.str.replace(r"^1900-01-01[ T]00:00[:0]*$", "24:00")
+        return next_day.str.replace(r"^(?:1899-12-3[01]|1900-01-01|1970-01-01)[ T]", "")
+    largest = float(numbers.max())  # type: ignore[arg-type]
+    if largest <= 1:
+        seconds = numbers * DAY
+    elif clocks.str.contains(r"^\d\d?\.\d\d$").all():
+        return clocks.str.replace(".", ":", literal=True)
+    elif largest <= 24:
+        seconds = numbers * 3600
+    elif largest <= 2400:
+        seconds = numbers // 100 * 3600 + numbers % 100 * 60
+    else:
+        seconds = numbers // 10000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
+    whole = seconds.round().cast(pl.Int64, strict=False)
+    fields = [part.cast(pl.String).str.zfill(2) for part in (whole // 3600, whole // 60 % 60, whole % 60)]
+    return fields[0] + ":" + fields[1] + ":" + fields[2]
+
+
+def _spelled(
+    text: pl.Series, declared: DateOrder | None, assumed: DateOrder | None, zone: str, year: int | None
+) -> Stamps:
+    """Any other spelling. Each distinct date and zone is worked out once, in Python."""
+    if not text.str.contains(":", literal=True).all():
+        for pattern, replacement in _RESPELLINGS:
+            text = text.str.replace(pattern, replacement)
+    parts = text.str.extract_groups(_STAMP).struct.unnest()
+    # Without a clock the whole cell is the date: spreadsheets leave out midnight.
+    day_text = (parts["before"] + " " + parts["after"]).fill_null(text).str.strip_chars(" T_,@-")
+    dates, order = read_dates(day_text.drop_nulls().unique(maintain_order=True).to_list(), declared, assumed, year)
+    hour, minute = (pl.col(name).cast(pl.Int64, strict=False).fill_null(0) for name in ("hour", "minute"))
+    second = pl.col("second").str.replace(",", ".").cast(pl.Float64, strict=False).fill_null(0)
+    half = pl.col("half").str.to_lowercase()
+    hour = pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + (half == "p") * 12)
+    seconds = hour * 3600 + minute * 60 + second
+    elapsed = pl.when(minute < 60, second < 61, seconds <= DAY).then((seconds * 1e6).round().cast(pl.Int64))
+    midnight = day_text.replace_strict(dates, default=None, return_dtype=pl.Date).cast(pl.Datetime("us"))
+    wall = midnight + parts.select(elapsed.cast(pl.Duration("us"))).to_series()
+    named = parts["zone"].filter(wall.is_not_null()).drop_nulls().unique()
+    offsets = {name: offset_seconds(name, zone) for name in named}
+    return Stamps(
+        wall, parts["zone"].replace_strict(offsets, default=None, return_dtype=pl.Int64) if offsets else None, order
+    )

@@ -1,0 +1,199 @@
+"""A simulation's hourly export, from PVsyst, SAM or any table with mapped columns."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+import polars as pl
+
+from pvfleet.errors import InputError, located, suggestion
+from pvfleet.readers.clock.intervals import commonest_step
+from pvfleet.readers.clock.stamps import read_stamps
+from pvfleet.readers.clock.time_columns import NoTimeColumnError, find_time_columns
+from pvfleet.readers.plant_file import PlantFile
+from pvfleet.readers.scada.sensors import choose_unit
+from pvfleet.readers.scada.timing import timed_rows
+from pvfleet.readers.tables.columns import Column, one_matching
+from pvfleet.readers.tables.files import read_bytes, read_tables
+from pvfleet.readers.tables.numbers import Numbers, read_numbers
+from pvfleet.readers.tables.table import LINE, Table
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.channels import CHANNELS
+from pvfleet.schemas.sources import Model
+from pvfleet.schemas.tables.records import MODEL_LIMITS
+from pvfleet.schemas.units import find_unit
+
+MODEL_CHANNELS = ("power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
+_HOURS_IN_A_YEAR = 8760
+_SAM = r"(?:weatherfile|subarray1|array)?"
+# PVsyst's and SAM's names, without case, spaces, signs or unit. The first that is present is taken.
+_KNOWN = {
+    "power": (
+        "egrid",
+        "systempowergenerated",
+        "systemacenergy|acsystemoutput",
+        "eoutinv",
+        "(?:ac)?inverter(?:ac)?(?:output)?power",
+    ),
+    "poa": (
+        "globinc",
+        f"{_SAM}poa(?:front)?totalirradiancenominal",
+        f"{_SAM}poa(?:front)?totalirradianceaftershadingandsoiling",
+        "planeofarrayirradiance",
+    ),
+    "poa_rear": ("globbak", f"{_SAM}poareartotalirradiance(?:afterreflectioniam)?"),
+    "ghi": ("globhor", "irradianceghifromweatherfile|weatherfileglobalhorizontalirradiance"),
+    "t_ambient": ("tamb", f"{_SAM}ambienttemperature"),
+    "t_module": ("tarray", f"{_SAM}(?:cell|module)temperature"),
+    "wind": ("windvel", f"{_SAM}windspeed"),
+    "rear_shade": ("backshd",),
+    "shade_factor": ("fshdbm", f"{_SAM}selfshadinglinearbeamirradiancefactor"),
+    "shade_loss": ("shdblss",),
+    "inverter_limit": ("ilpmax", "inverterclippinglossacpowerlimit"),
+    "current_limit": ("ilimax",),
+    "low_voltage": ("ilvmin",),
+    "high_voltage": ("ilvmax",),
+    "limit_loss": ("egrdlim",),
+}
+_LIMITS = ("inverter_limit", "current_limit", "low_voltage", "high_voltage", "limit_loss")
+_PER_HOUR = {"Wh": "W", "kWh": "kW", "MWh": "MW", "Wh/m2": "W/m2", "kWh/m2": "kW/m2"}
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    file: str
+    sha256: str
+    form: str
+    columns: dict[str, str]
+    """The column that each quantity came from."""
+    hours: pl.DataFrame
+
+
+def read_plant_model(plant_file: PlantFile) -> ModelFile:
+    model = plant_file.plant.model
+    if model is None:
+        raise InputError(f"{plant_file.path}: there is no model block. Add one, like model: {{file: pvsyst.csv}}.")
+    with located(f"{plant_file.path}: model.file"):
+        path, *others = plant_file.find([model.file])
+        if others:
+            raise InputError(f"it matches both {path.name} and {others[0].name}. Name one file.")
+    with located(f"{plant_file.path}: model: {plant_file.label(path)}"):
+        data = read_bytes(path)
+        table = next(read_tables(data, model, [mapped.column for _, mapped in model.columns if mapped]))
+        columns = _find_columns(table, model)
+        hours = _hours(table, columns, model)
+    names = {name: column.name for name, column in columns.items()}
+    return ModelFile(plant_file.label(path), hashlib.sha256(data).hexdigest(), table.form, names, hours)
+
+
+def _hours(table: Table, columns: dict[str, Column], model: Model) -> pl.DataFrame:
+    """In kW, W/m², °C and m/s. `shaded` and `limited` are null when the file cannot tell."""
+    rows = _timed(table, list(dict.fromkeys(columns.values())), model)
+    numbers = read_numbers(rows, list(dict.fromkeys(columns.values())), table, model)
+    step = commonest_step(np.unique(rows["wall"].dt.epoch("s").to_numpy()).astype(float))
+    if step is None or rows["wall"].n_unique() < 0.9 * rows.height:
+        raise InputError("it does not have one row for each hour. Export hourly values, or check model.time.")
+    values = {name: _converted(name, column, numbers[column], model, step) for name, column in columns.items()}
+    time = rows["wall"] - timedelta(seconds=step if model.time.label == "end" else 0)
+    hours = pl.DataFrame({"time": time, **values})
+    present = set(hours.columns)
+    if {"rear_shade", "poa_rear"} <= present and model.rear == "unshaded":
+        hours = hours.with_columns(pl.col("poa_rear") + pl.col("rear_shade"))
+    shade = [
+        test
+        for name, test in (("shade_factor", pl.col("shade_factor") < 1), ("shade_loss", pl.col("shade_loss") > 0))
+        if name in present
+    ]
+    limits = [pl.col(name) > 0 for name in _LIMITS if name in present]
+    return hours.select(
+        "time",
+        pl.lit(step, pl.Int32).alias("seconds"),
+        *(pl.col(name) if name in present else pl.lit(None, pl.Float64).alias(name) for name in MODEL_CHANNELS),
+        shaded=pl.any_horizontal(shade) if shade else pl.lit(None, pl.Boolean),
+        limited=pl.any_horizontal(limits) if limits else pl.lit(None, pl.Boolean),
+    ).sort("time", maintain_order=True)
+
+
+def _bare(cell: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", re.sub(r"\|.*|\([^()]*\)\s*$|\[.*\]\s*$", "", cell.lower()))
+
+
+def _find_columns(table: Table, model: Model) -> dict[str, Column]:
+    found = {}
+    for name, patterns in _KNOWN.items():
+        if mapped := getattr(model.columns, name, None):
+            with located(f"columns.{name}"):
+                found[name] = one_matching(table.columns, mapped.column)
+            continue
+        matches = (c for p in patterns for c in table.columns if any(re.fullmatch(p, _bare(cell)) for cell in c.cells))
+        if column := next(matches, None):
+            found[name] = column
+    for name, pvsyst in (("power", "E_Grid"), ("poa", "GlobInc")):
+        if name not in found:
+            raise InputError(
+                f"it has no column for {name}. Export {pvsyst} from PVsyst, or name the column in "
+                f"model.columns.{name}. {suggestion(pvsyst, (column.name for column in table.columns))}"
+            )
+    if model.columns.poa_rear:
+        found.pop("rear_shade", None)
+    elif (
+        "poa_rear" in found
+        and _bare(found["poa_rear"].name) == "globbak"
+        and "rear_shade" not in found
+        and "rear" in model.model_fields_set
+        and model.rear == "unshaded"
+    ):
+        raise InputError("rear: unshaded needs BackShd beside GlobBak. Export it, or set rear: shaded.")
+    return found
+
+
+def _timed(table: Table, values: list[Column], model: Model) -> pl.DataFrame:
+    try:
+        time_columns = find_time_columns(table, model.time.column)
+    except NoTimeColumnError:
+        cells = table.load([], values).cells
+        if cells.height != _HOURS_IN_A_YEAR:
+            raise InputError(
+                f"it has no time column, and not {_HOURS_IN_A_YEAR} rows. Name one in model.time.column."
+            ) from None
+        first = datetime(1990, 1, 1, int(model.time.label == "end"))
+        return cells.with_columns(wall=pl.lit(first) + pl.duration(hours=pl.int_range(pl.len())))
+    body = table.load(time_columns, values)
+    stamps = read_stamps([body.cells[column.key] for column in time_columns], model.time, "UTC", year=1990)
+    if body.damaged_lines and body.damaged_lines[0] < body.cells[LINE].max():  # type: ignore[operator]
+        raise InputError(f"line {body.damaged_lines[0]} is damaged. Export the model again.")
+    # A typical year is stitched from many, and some tools date it 1900, so the year itself means nothing.
+    wall = stamps.wall
+    years = wall.dt.year().drop_nulls()
+    if len(years) and len(wall) < 1.1 * _HOURS_IN_A_YEAR and (years.n_unique() > 1 or not 1981 <= years[0] <= 2079):
+        leap = ((wall.dt.month() == 2) & (wall.dt.day() == 29)).any()
+        wall = wall.dt.replace(year=1992 if leap else 1990)
+    return timed_rows(body.cells, type(stamps)(wall), time_columns, values, [])
+
+
+def _converted(name: str, column: Column, numbers: Numbers, model: Model, step: int) -> pl.Series:
+    kind = CHANNELS.get("poa_rear" if name == "rear_shade" else name)
+    if kind is None:
+        return numbers.values
+    mapped = getattr(model.columns, name, None)
+    declared = mapped.unit if mapped else None
+    stated = find_unit(declared or column.stated_unit)
+    if stated and step == HOUR and stated.name in _PER_HOUR:
+        declared = _PER_HOUR[stated.name]
+    try:
+        with located(f"columns.{name}"):
+            unit = choose_unit(column, kind.quantity, declared, numbers.unit, kind.unit)[0]
+    except ValueError as error:
+        raise InputError(f"columns.{name}: {error}.") from None
+    values = numbers.values * unit.factor + unit.offset
+    impossible = values.filter(~values.is_between(*MODEL_LIMITS[kind.quantity]))
+    too_dim = name == "poa" and not (values > 50).any()
+    if len(impossible) or too_dim:
+        example = f"never exceeds {values.max()!s}" if too_dim else f"holds {impossible[0]:g}"
+        raise InputError(
+            f'column "{column.name}" {example} {kind.unit}, which is not plausible. '
+            f"Check it, or give its unit in model.columns.{name}."
+        )
+    return values

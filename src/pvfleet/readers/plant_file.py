@@ -1,0 +1,170 @@
+"""A folder of plant files, each laid over `_defaults.yaml`."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from pvfleet.errors import InputError, suggestion
+from pvfleet.readers.yaml_file import Document, KeyPath, read_yaml
+from pvfleet.schemas.plant import Plant
+
+SUFFIXES = (".yaml", ".yml")
+_PLANT_ID = re.compile(r"\w[\w .()+&'-]{0,79}")
+
+
+@dataclass(frozen=True)
+class PlantFile:
+    id: str
+    path: Path
+    plant: Plant
+
+    def find(self, patterns: Sequence[str]) -> list[Path]:
+        """The files that `patterns` name, in natural order. A pattern that names none is an error."""
+        found: dict[Path, None] = {}
+        for pattern in patterns:
+            text = str(Path(pattern.replace("{plant}", self.id).replace("\\", "/")).expanduser())
+            paths = _matching_files(self.path.parent, text)
+            if not paths:
+                folder = (self.path.parent / text).parent
+                nearby = sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
+                hint = suggestion(Path(text).name, nearby) or "Paths are relative to the plant file."
+                raise InputError(f'no file matches "{pattern}". {hint}')
+            found |= dict.fromkeys(paths)
+        return sorted(found, key=natural_order)
+
+    def label(self, path: Path) -> str:
+        """A name for a data file that stays the same when the fleet's folder moves."""
+        try:
+            return Path(os.path.relpath(path, self.path.parent)).as_posix()
+        except ValueError:  # another drive
+            return path.as_posix()
+
+
+def _matching_files(folder: Path, pattern: str) -> list[Path]:
+    if (folder / pattern).is_file():
+        return [folder / pattern]
+    if (folder / pattern).is_dir():
+        pattern = f"{glob.escape(pattern)}/*"
+    # An export saved as .CSV must not drop out of *.csv unnoticed.
+    pattern = re.sub(r"\.[A-Za-z]+$", lambda end: "".join(f"[{c.lower()}{c.upper()}]" for c in end[0]), pattern)
+    names = glob.glob(pattern.replace("[..]", "."), root_dir=folder, recursive=True)  # noqa: PTH207
+    paths = (folder / name for name in names)
+    return [path for path in paths if path.is_file() and not path.name.startswith("~$")]
+
+
+def natural_order(path: Path | str) -> list[tuple[str, int]]:
+    """A sort key under which june < june-corrected, and part 2 < part 10."""
+    stem, suffix = os.path.splitext(str(path).lower())  # noqa: PTH122
+    parts = [(text, int(number or -1)) for text, number in re.findall(r"(\D*)(\d{0,18})", stem)]
+    return [*parts, (suffix, 0), (str(path), 0)]
+
+
+def plant_ids(folder: Path) -> list[str]:
+    """Every plant of a fleet. Files that start with _ or . are not plants."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: there is no such folder. Point --plants at the folder with the plant files.")
+    paths = (path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.is_dir())
+    return sorted({path.stem for path in paths if not path.name.startswith(("_", "."))})
+
+
+def is_plant_id(text: str) -> bool:
+    return bool(_PLANT_ID.fullmatch(text)) and ".." not in text and not text.endswith((" ", "."))
+
+
+def _yaml_named(folder: Path, stem: str) -> Path | None:
+    candidates = [folder / f"{stem}{suffix}" for suffix in (*SUFFIXES, ".YAML", ".YML")]
+    found = [path for path in candidates if path.is_file()]
+    if any(not path.samefile(found[0]) for path in found):
+        raise InputError(f"{found[0]}: {found[1].name} has the same name. Rename or remove one.")
+    return found[0] if found else None
+
+
+def load_plant(folder: Path, plant_id: str) -> PlantFile:
+    if not is_plant_id(plant_id):
+        raise InputError(
+            f'{folder}: "{plant_id}" cannot be the id of a plant. '
+            "Name its file with up to 80 letters, digits, spaces, - and _."
+        )
+    path = _yaml_named(folder, plant_id)
+    if path is None:
+        raise InputError(f"{folder / plant_id}.yaml: there is no such plant file.")
+    defaults = _yaml_named(folder, "_defaults")
+    documents = [read_yaml(file) for file in (path, defaults) if file]
+    content = _overlay(documents[1].content if defaults else {}, documents[0].content)
+    try:
+        plant = Plant.model_validate({key: value for key, value in content.items() if _is_set(key, value)})
+    except ValidationError as error:
+        # A misspelt key also leaves the right one missing, so it is the more useful message.
+        first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        raise InputError(_explain(first, documents)) from None
+    return PlantFile(plant_id, path, plant)
+
+
+def _is_set(key: str, value: object) -> bool:
+    return value is not None or key not in Plant.model_fields
+
+
+def _overlay(defaults: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(defaults)
+    for key, value in own.items():
+        both_mappings = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = _overlay(merged[key], value) if both_mappings else value
+    return merged
+
+
+def _explain(detail: ErrorDetails, documents: list[Document]) -> str:
+    path: KeyPath = tuple(part for part in detail["loc"] if part != "[key]")
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+    places = (
+        f"{document.path}: {key} (line {document.lines[path[:length]]})"
+        for length in range(len(path), 0, -1)
+        for document in documents
+        if path[:length] in document.lines
+    )
+    problem = _problem(detail, path).strip()
+    return f"{next(places, documents[0].path)}: {problem}{'' if problem.endswith(('.', '?')) else '.'}"
+
+
+def _problem(detail: ErrorDetails, path: KeyPath) -> str:
+    match detail["type"]:
+        case "extra_forbidden":
+            return f'unknown key "{path[-1]}". {suggestion(str(path[-1]), _keys_at(path[:-1]))}'
+        case "missing":
+            field = _keys_at(path[:-1]).get(str(path[-1]))
+            return f"is missing. Add it. {field.description or '' if field else ''}"
+        case "value_error":
+            return detail["msg"].removeprefix("Value error, ")
+        case "model_type" | "dict_type":
+            return f"must hold keys and values. {suggestion('', _keys_at(path))}"
+        case "list_type":
+            return 'must be a list. Start each entry with "- "'
+        case "float_parsing" | "int_parsing":
+            return f'"{detail["input"]}" is not a plain number. Write it like 7500 or 0.7, without a unit'
+    given = "an empty value" if detail["input"] is None else f'"{str(detail["input"])[:60]}"'
+    return f"{detail['msg'].removeprefix('Input ')}, not {given}"
+
+
+def _keys_at(path: KeyPath) -> dict[str, Any]:
+    """The fields of the block at `path`."""
+    model: type[BaseModel] | None = Plant
+    parts = iter(path)
+    for part in parts:
+        if model and isinstance(part, str) and part in model.model_fields:
+            annotation = model.model_fields[part].annotation
+            if get_origin(annotation) is dict:
+                next(parts, None)  # the user's own name for the entry
+            model = _model_in(annotation)
+    return dict(model.model_fields) if model else {}
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)

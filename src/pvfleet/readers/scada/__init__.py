@@ -1,0 +1,1 @@
+"""SCADA exports to sensor readings."""

@@ -1,0 +1,165 @@
+"""One SCADA file to readings: `time`, `seconds` and a column per sensor."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from pvfleet.errors import InputError, located
+from pvfleet.readers.clock.dates import AmbiguousDatesError, DateEvidence, pooled
+from pvfleet.readers.clock.stamps import read_stamps
+from pvfleet.readers.clock.time_columns import find_time_columns
+from pvfleet.readers.scada.long_table import TAG, tagged_columns, with_tags
+from pvfleet.readers.scada.overlap import END, KEYS, settle_duplicates
+from pvfleet.readers.scada.placing import UnknownIntervalError, place, split_by_cadence
+from pvfleet.readers.scada.sensors import Sensor, converted, match_sensors
+from pvfleet.readers.scada.summary import Assumptions, FileSummary, Note
+from pvfleet.readers.scada.timing import STAMP, check_stated_zone, in_utc, timed_rows
+from pvfleet.readers.tables.columns import Column, one_matching
+from pvfleet.readers.tables.files import read_tables
+from pvfleet.readers.tables.numbers import read_numbers
+from pvfleet.readers.tables.table import EmptyTableError, Table
+from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.sources import Source
+
+
+@dataclass(frozen=True)
+class FileReading:
+    summary: FileSummary
+    readings: pl.DataFrame | None
+    """None for a file with nothing to use."""
+    undecided: InputError | None = None
+    """Set when the file cannot be read without help from the source's other files."""
+
+
+def read_scada_file(data: bytes, source: Source, site_zone: str, assumed: Assumptions) -> FileReading:
+    reader = _FileReader(source, site_zone, FileSummary(hashlib.sha256(data).hexdigest(), assumed=assumed))
+    patterns = [pattern for channel in source.declared.values() for pattern in channel.columns]
+    try:
+        for table in read_tables(data, source, patterns + (source.time.column or [])):
+            with located(table.name) if table.name else nullcontext():
+                reader.add(table)
+    except EmptyTableError:
+        pass
+    return reader.result()
+
+
+class _FileReader:
+    def __init__(self, source: Source, site_zone: str, summary: FileSummary) -> None:
+        self.source, self.site_zone, self.summary = source, site_zone, summary
+        self.zone = source.time.timezone or site_zone
+        self.pieces: list[pl.DataFrame] = []
+        self.conflicts: list[pl.Series] = []
+        self.undecided: InputError | None = None
+        self.has_sheets = False
+
+    def add(self, table: Table) -> None:
+        self.summary.form = self.summary.form or table.form
+        self.has_sheets |= table.is_sheet
+        try:
+            for stream in self._long(table) if self.source.pivot else self._wide(table):
+                for part in split_by_cadence(stream):
+                    placed, conflicts = place(part, self.source.time, self.summary.assumed.interval)
+                    self.pieces.append(placed)
+                    self.conflicts.append(conflicts)
+        except AmbiguousDatesError as error:
+            self.summary.dates = pooled([self.summary.dates, error.evidence])
+            self.undecided = error
+        except UnknownIntervalError as error:
+            self.summary.lacks_interval = True
+            self.undecided = self.undecided or error
+
+    def _match(self, columns: list[Column]) -> list[Sensor]:
+        sensors, matched = match_sensors(columns, self.source)
+        self.summary.matched = sorted({*self.summary.matched, *matched})
+        if len(matched) < sum(len(channel.columns) for channel in self.source.declared.values()):
+            self.summary.header = self.summary.header or [column.name for column in columns[:500]]
+        return sensors
+
+    def _wide(self, table: Table) -> Iterator[pl.DataFrame]:
+        if not match_sensors(table.columns[1:], self.source)[0] and not self._match(table.columns):
+            return
+        time_columns = find_time_columns(table, self.source.time.column)
+        sensors = self._match([column for column in table.columns if column not in time_columns])
+        columns = list(dict.fromkeys(sensor.column for sensor in sensors))
+        rows = self._stamped(self._load(table, time_columns, columns), time_columns, columns)
+        if sensors and rows.height:
+            yield self._readings(rows, table, {sensor: sensor.column for sensor in sensors})
+
+    def _long(self, table: Table) -> Iterator[pl.DataFrame]:
+        time_columns = find_time_columns(table, self.source.time.column)
+        with located("pivot"):
+            pivot = one_matching(table.columns, str(self.source.pivot))
+        others = [column for column in table.columns if column not in (*time_columns, pivot)]
+        cells = with_tags(self._load(table, [*time_columns, pivot, *others], []), pivot)
+        rows = self._stamped(cells, time_columns, others)
+        tagged = tagged_columns(rows, others)
+        sensors = self._match(list(tagged))
+        wanted = rows.filter(pl.col(TAG).is_in([tagged[sensor.column].tag for sensor in sensors]))
+        for (tag,), own in wanted.partition_by(TAG, as_dict=True).items():
+            yield self._readings(
+                own, table, {s: tagged[s.column].column for s in sensors if tagged[s.column].tag == tag}
+            )
+
+    def _load(self, table: Table, text: list[Column], numeric: list[Column]) -> pl.DataFrame:
+        body = table.load(text, numeric)
+        if lines := body.damaged_lines:
+            message = f"{len(lines)} line(s) that are cut short or run together were left out, first line {lines[0]}."
+            self.summary.notes.append(Note("unreadable_data", message))
+        return body.cells
+
+    def _stamped(self, cells: pl.DataFrame, time_columns: list[Column], values: list[Column]) -> pl.DataFrame:
+        time, summary = self.source.time, self.summary
+        stamps = read_stamps([cells[column.key] for column in time_columns], time, self.zone, summary.assumed.order)
+        check_stated_zone(time_columns, stamps, time, self.zone)
+        if stamps.order:
+            summary.dates = pooled([summary.dates, DateEvidence(frozenset([stamps.order]))])
+        summary.time_columns = [column.name for column in time_columns]
+        summary.states_offset = stamps.offset is not None
+        rows = timed_rows(cells, stamps, time_columns, values, summary.notes)
+        digits = (
+            pl.col(c.key).cast(pl.String).str.contains(r"\d")
+            if cells.schema[c.key] == pl.String
+            else pl.col(c.key).is_not_null()
+            for c in values
+        )
+        return in_utc(rows, time, self.zone, pl.any_horizontal(pl.lit(False), *digits))
+
+    def _readings(self, rows: pl.DataFrame, table: Table, cells_of: dict[Sensor, Column]) -> pl.DataFrame:
+        numbers = read_numbers(rows, list(dict.fromkeys(cells_of.values())), table, self.source)
+        values: dict[str, pl.Series] = {}
+        for sensor, column in cells_of.items():
+            series, self.summary.sensors[sensor.id] = converted(sensor, numbers[column])
+            values[sensor.id] = values[sensor.id].fill_null(series) if sensor.id in values else series
+            if lines := numbers[column].unreadable_lines:
+                message = f'{len(lines)} cell(s) of "{sensor.column.name}" are not numbers and count as missing, first on line {min(lines)}.'
+                self.summary.notes.append(Note("unreadable_data", message))
+        return pl.DataFrame({STAMP: rows[STAMP], **values})
+
+    def result(self) -> FileReading:
+        summary = self.summary
+        if self.undecided or not self.pieces:
+            if summary.header and not summary.matched:
+                summary.notes.append(Note("unreadable_data", "It has none of the declared columns and was not used."))
+            return FileReading(summary, None, self.undecided)
+        readings, conflicts = settle_duplicates(pl.concat(self.pieces, how="diagonal"))
+        if self.has_sheets and len(conflicts):
+            raise InputError(
+                "several sheets have these columns for the same times, with other values. Name one in sheet."
+            )
+        self._note_conflicts(pl.concat([conflicts, *(times.alias("time") for times in self.conflicts)]))
+        sensors = sorted(sensors_in(readings.columns))
+        readings = readings.select(*KEYS, *sensors).filter(pl.any_horizontal(pl.col(sensors).is_not_null()))
+        summary.rows = readings.height
+        summary.first, summary.last = readings.select(pl.col("time").min(), END.max().alias("end")).row(0)
+        summary.intervals = dict(readings["seconds"].value_counts().sort("seconds").iter_rows())
+        return FileReading(summary, readings if readings.height else None)
+
+    def _note_conflicts(self, times: pl.Series) -> None:
+        if len(times):
+            first, last = (times.sort()[end].astimezone(ZoneInfo(self.site_zone)).date() for end in (0, -1))
+            message = f"{times.n_unique()} interval(s) from {first} to {last} have rows that disagree. The later row was used."
+            self.summary.notes.append(Note("overlap_conflict", message, first, last))

@@ -1,0 +1,74 @@
+"""Tables of what a plant's sources turned out to hold."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from pvfleet.readers.scada.source import SourceReader
+from pvfleet.schemas.channels import channel_of, sensor_column
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.records import FINDINGS, SENSORS, SOURCE_FILES
+
+
+def sensor_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
+    """Two loggers' columns of one name are two sensors, told apart by their source."""
+    rows = []
+    for index, reader in enumerate(readers):
+        for sensor, name in reader.sensor_names.items():
+            units = {summary.sensors[sensor].unit for summary in reader.summaries.values() if sensor in summary.sensors}
+            rows.append(
+                {
+                    "source": index,
+                    "id": sensor,
+                    "sensor": sensor_column(channel_of(sensor), name),
+                    "unit": ", ".join(sorted(units)),
+                }
+            )
+    repeats = Counter(row["sensor"] for row in rows)
+    return frame(
+        SENSORS,
+        [
+            row | {"sensor": f"{row['sensor']} (scada[{row['source']}])"} if repeats[row["sensor"]] > 1 else row
+            for row in rows
+        ],
+    )
+
+
+def _day(instant: datetime | None, zone: str, seconds_before: int = 0) -> date | None:
+    return (instant - timedelta(seconds=seconds_before)).astimezone(ZoneInfo(zone)).date() if instant else None
+
+
+def file_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
+    rows = [
+        {
+            "role": f"scada[{index}]",
+            "file": name,
+            "sha256": summary.sha256,
+            "form": summary.form or None,
+            "rows": summary.rows,
+            "first_day": _day(summary.first, reader.zone),
+            "last_day": _day(summary.last, reader.zone, seconds_before=1),
+        }
+        for index, reader in enumerate(readers)
+        for name, summary in reader.summaries.items()
+    ]
+    return frame(SOURCE_FILES, rows)
+
+
+def file_findings(readers: Sequence[SourceReader]) -> pl.DataFrame:
+    rows = [
+        {
+            "kind": note.kind,
+            "sensor": name,
+            "first_day": note.first_day or _day(summary.first, reader.zone),
+            "last_day": note.last_day or _day(summary.last, reader.zone, seconds_before=1),
+            "message": f"{name}: {note.message}",
+        }
+        for reader in readers
+        for name, summary in reader.summaries.items()
+        for note in summary.notes
+    ]
+    return frame(FINDINGS, rows).unique(maintain_order=True)

@@ -1,0 +1,55 @@
+"""Readings that cover the same time: the later one wins, and disagreements are counted."""
+
+import polars as pl
+
+from pvfleet.readers.plant_file import natural_order
+from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.sources import Source
+
+KEYS = ["time", "seconds"]
+END = pl.col("time") + pl.duration(seconds="seconds")
+_SAME = 1e-3  # relative; two exports of one reading may be rounded differently
+
+
+def settle_duplicates(readings: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
+    """One row per interval, each sensor taking its last reading, and the times at which readings disagreed."""
+    sensors = sensors_in(readings.columns)
+    readings = readings.select(*KEYS, *sensors)
+    if _increasing(readings):
+        return readings, readings["time"].clear()
+    repeated = readings.select(KEYS).is_duplicated()
+    spread = [pl.col(s).max() - pl.col(s).min() > _SAME * (pl.col(s).abs().max() + 1) for s in sensors]
+    settled = (
+        readings.filter(repeated)
+        .group_by(KEYS)
+        .agg(pl.col(sensors).drop_nulls().last(), conflict=pl.any_horizontal(spread))
+    )
+    conflicts = settled.filter("conflict")["time"].sort()
+    return pl.concat([readings.filter(~repeated), settled.drop("conflict")]).sort(KEYS), conflicts
+
+
+def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
+    """Settled readings as timelines without overlap: one, unless sensors or files differ in their interval.
+
+    Where one sensor has both a long and a short interval for the same time, the long one stands.
+    """
+    overlaps = pl.col("time") < END.cum_max().shift(1)
+    if not readings.select(overlaps.any()).item():
+        return [readings]
+    ordered = readings.sort(KEYS, descending=[False, True])
+    return [
+        ordered.select(*KEYS, s).drop_nulls(s).filter(~overlaps.fill_null(False)) for s in sensors_in(readings.columns)
+    ]
+
+
+def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, pl.Series]:
+    """`settle_duplicates` for rows from several files, which rank by name."""
+    names = sorted(readings["file"].unique(), key=natural_order, reverse=source.overlap == "first")
+    if len(names) > 1 and not _increasing(readings):
+        rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})
+        readings = readings.sort(*KEYS, rank)
+    return settle_duplicates(readings)
+
+
+def _increasing(readings: pl.DataFrame) -> bool:
+    return bool((readings["time"].diff().dt.total_microseconds() > 0).all())

@@ -1,0 +1,91 @@
+"""Puts stamped readings on their intervals."""
+
+from collections import defaultdict
+
+import numpy as np
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.clock.intervals import Floats, Ints, commonest_step, find_intervals, snap_to_grid, usual_steps
+from pvfleet.readers.clock.zones import UTC_TIME
+from pvfleet.readers.scada.overlap import KEYS, settle_duplicates
+from pvfleet.readers.scada.timing import STAMP
+from pvfleet.schemas.channels import channel_of, sensors_in
+from pvfleet.schemas.sources import TimeSettings
+
+_ROWS_THAT_SHOW_AN_INTERVAL = 4
+_MOST_CONFLICTS = 0.3  # of a table's stamps; more means its rows are not one series
+
+
+class UnknownIntervalError(InputError):
+    def __init__(self) -> None:
+        super().__init__("it has too few rows to show the logging interval. Set time.interval.")
+
+
+def _epoch_seconds(readings: pl.DataFrame) -> Floats:
+    return readings[STAMP].dt.epoch("us").to_numpy() / 1e6
+
+
+def split_by_cadence(readings: pl.DataFrame) -> list[pl.DataFrame]:
+    """A meter that fills every 15th row of a 1-minute table has 15-minute records, not gaps."""
+    sensors = sensors_in(readings.columns)
+    sparse = [s for s in sensors if readings[s].null_count() > 0.45 * readings.height and readings[s].count() > 3]
+    if not sparse:
+        return [readings]
+    main = commonest_step(np.unique(_epoch_seconds(readings)))
+    slower: defaultdict[int, list[str]] = defaultdict(list)
+    for sensor in sparse:
+        stamps = np.unique(_epoch_seconds(readings.drop_nulls(sensor)))
+        step = commonest_step(stamps)
+        if step and step != main and np.mean(usual_steps(np.diff(stamps)) == step) > 0.7:
+            slower[step].append(sensor)
+    rest = [sensor for sensor in sensors if not any(sensor in group for group in slower.values())]
+    groups = [readings.select(STAMP, *g).filter(pl.any_horizontal(pl.col(g).is_not_null())) for g in slower.values()]
+    return [readings.select(STAMP, *rest), *groups] if rest else groups
+
+
+def place(readings: pl.DataFrame, time: TimeSettings, assumed: int | None) -> tuple[pl.DataFrame, pl.Series]:
+    """Readings by `time` (the interval's start) and `seconds`, and the times that had conflicting rows.
+
+    `assumed` is the interval of the source's other files, or 0 if they show none.
+    """
+    stamps = _epoch_seconds(readings)
+    in_order = bool((np.diff(stamps) > 0).all())
+    distinct, position = (stamps, np.arange(len(stamps))) if in_order else np.unique(stamps, return_inverse=True)
+    if time.interval and len(stamps) > 1 and np.median(np.diff(np.sort(stamps))) < 0.75 * time.interval:
+        return _averaged(readings, stamps, time.interval, time.label), readings[STAMP].clear()
+    seconds = np.full(len(distinct), time.interval) if time.interval else _intervals(distinct, time.label, assumed)
+    starts = snap_to_grid(distinct, seconds) - (seconds if time.label == "end" else 0)
+    settled, conflicts = settle_duplicates(_with_keys(readings, starts[position], seconds[position]))
+    if len(conflicts) > max(_MOST_CONFLICTS * settled.height, 12) and len(stamps) > 1.9 * settled.height:
+        raise InputError(
+            f"most stamps come more than once with different values, first at {conflicts[0]:%Y-%m-%d %H:%M} UTC. "
+            "For a row per tag or device, name that column in pivot. If the stamps lost their seconds, set "
+            "time.interval. If they lost AM and PM, export again."
+        )
+    return settled, conflicts
+
+
+def _intervals(distinct: Floats, label: str, assumed: int | None) -> Ints:
+    if len(distinct) < _ROWS_THAT_SHOW_AN_INTERVAL:
+        if assumed:
+            return np.full(len(distinct), assumed)
+        if assumed is None or len(distinct) == 1:
+            raise UnknownIntervalError
+    return find_intervals(distinct, label)
+
+
+def _with_keys(readings: pl.DataFrame, starts: Ints, seconds: Ints) -> pl.DataFrame:
+    return readings.with_columns(
+        time=pl.Series(starts * 10**6).cast(UTC_TIME), seconds=pl.Series(seconds, dtype=pl.Int32)
+    )
+
+
+def _averaged(readings: pl.DataFrame, stamps: Floats, interval: int, label: str) -> pl.DataFrame:
+    """Samples finer than the declared interval, however they are spaced, as that interval's mean."""
+    sensors = sensors_in(readings.columns)
+    if "energy" in map(channel_of, sensors):
+        raise InputError("energy readings cannot be averaged to time.interval. Remove that setting, or use power.")
+    slots = np.floor(stamps / interval) if label == "start" else np.ceil(stamps / interval) - 1
+    keyed = _with_keys(readings, slots.astype(np.int64) * interval, np.full(len(stamps), interval))
+    return keyed.group_by(KEYS).agg(pl.col(sensors).mean()).sort(KEYS)

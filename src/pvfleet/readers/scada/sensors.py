@@ -1,0 +1,139 @@
+"""From a source's declared channels to columns, each with its unit."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from pvfleet.errors import InputError, located
+from pvfleet.readers.scada.summary import SensorInfo
+from pvfleet.readers.tables.columns import Column, matching, normalized
+from pvfleet.readers.tables.numbers import Numbers
+from pvfleet.schemas.channels import CHANNELS, sensor_column
+from pvfleet.schemas.sources import Channel, Source
+from pvfleet.schemas.units import Unit, find_unit, require_unit, unit_names
+
+_CODES = [-999.0, -999.9, -999.99, -999.999, -6999.0, -7999.0, -9999.0, -9999.9, -9999.99, -9999.999, -32767.0,
+          -32768.0, -99999.0, -99999.9, -999999.0, -9999999.0, -2147483648.0, 2147483647.0, 4294967295.0]  # fmt: skip
+# A meter can really read these; a weather sensor cannot.
+_WEATHER_CODES = [
+    -99.0,
+    -99.9,
+    -99.99,
+    -3276.8,
+    3276.7,
+    6553.5,
+    6999.0,
+    7999.0,
+    9999.0,
+    9999.9,
+    32767.0,
+    65535.0,
+    99999.0,
+]
+_OVERFLOW = 1e15
+_MAY_SHARE = ({"power", "inverter_power"}, {"poa", "ghi"})
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    channel: str
+    settings: Channel
+    column: Column
+
+    @property
+    def name(self) -> str:
+        return self.settings.columns[0] if self.settings.alternatives else self.column.name
+
+    @property
+    def id(self) -> str:
+        """The same in every file, however the name is cased, spaced or followed by a unit."""
+        unit = re.escape(normalized(self.column.stated_unit))
+        return sensor_column(self.channel, re.sub(rf"[\s|]*[\[({{]{unit}[\])}}]$", "", normalized(self.name)))
+
+
+def match_sensors(columns: Sequence[Column], source: Source) -> tuple[list[Sensor], list[str]]:
+    """The sensors among `columns`, and the patterns that found one."""
+    sensors: dict[tuple[str, Column], Sensor] = {}
+    matched = []
+    for channel, settings in source.declared.items():
+        for pattern in settings.columns:
+            found = matching(columns, pattern)
+            with located(f"channels.{channel}"):
+                found = _one_per_tag(found, pattern) if source.pivot else found
+            matched += [sensor_column(channel, pattern)] if found else []
+            sensors |= {(channel, column): Sensor(channel, settings, column) for column in found}
+    _refuse_shared_columns(list(sensors.values()))
+    return list(sensors.values()), matched
+
+
+def _one_per_tag(found: list[Column], pattern: str) -> list[Column]:
+    """A bare tag in a long table means its value, not its quality code as well."""
+    tags = [Column(0, tag, (tag,)) for tag in dict.fromkeys(column.cells[0] for column in found)]
+    if len(tags) == len(found) or "|" in pattern or not matching(tags, pattern):
+        return found
+    values = [
+        column for column in found if re.fullmatch(r"value|val|wert|valor|valeur|avg", normalized(column.cells[-1]))
+    ]
+    if len(values) != len(tags):
+        raise InputError(f'"{pattern}" has several columns of values. Name one, like "{found[0].name}".')
+    return values
+
+
+def _refuse_shared_columns(sensors: list[Sensor]) -> None:
+    owners: dict[Column, Sensor] = {}
+    ids: dict[str, Sensor] = {}
+    for sensor in sensors:
+        other = owners.setdefault(sensor.column, sensor)
+        if other is not sensor and {other.channel, sensor.channel} not in _MAY_SHARE:
+            raise InputError(
+                f'column "{sensor.column.name}" is matched by both {other.channel} and {sensor.channel}. '
+                "Narrow one of the patterns."
+            )
+        twin = ids.setdefault(sensor.id, sensor)
+        if twin is not sensor and not sensor.settings.alternatives:
+            raise InputError(
+                f'channels.{sensor.channel}: "{twin.column.name}" and "{sensor.column.name}" look like one reading '
+                "in two units. Name one of them in full."
+            )
+
+
+def converted(sensor: Sensor, numbers: Numbers) -> tuple[pl.Series, SensorInfo]:
+    """The readings in kW, kWh, W/m², °C or m/s, without logger codes."""
+    kind = CHANNELS[sensor.channel]
+    with located(f"channels.{sensor.channel}"):
+        unit, unit_from = choose_unit(sensor.column, kind.quantity, sensor.settings.unit, numbers.unit, kind.unit)
+    reading = pl.first()
+    is_code = reading.is_in(_CODES if kind.needs_unit else _CODES + _WEATHER_CODES) | (reading.abs() > _OVERFLOW)
+    value = pl.when(~is_code).then(reading * (sensor.settings.scale * unit.factor) + unit.offset)
+    return numbers.values.to_frame().select(value.alias(sensor.id)).to_series(), SensorInfo(
+        sensor.name, unit.name, unit_from
+    )
+
+
+def choose_unit(column: Column, quantity: str, declared: str | None, in_cells: str, default: str) -> tuple[Unit, str]:
+    """A column's unit, and where it comes from."""
+    if declared:
+        return require_unit(declared, quantity), "the plant file"
+    way_out = f"Set unit to one of {', '.join(unit_names(quantity))}"
+    if stated := in_cells or column.stated_unit:
+        unit = find_unit(stated)
+        if unit is None or unit.quantity != quantity:
+            raise InputError(
+                f'column "{column.name}" is in "{stated}", no unit of {quantity}. {way_out}, or name another column.'
+            )
+        return unit, "the file"
+    if quantity in ("power", "energy"):
+        raise InputError(f'column "{column.name}" has no unit, and that of {quantity} is never guessed. {way_out}.')
+    hinted = unit_hinted_by(column.name, quantity)
+    if hinted and hinted.name != default:
+        raise InputError(f'column "{column.name}" has no unit, but its name suggests {hinted.name}. {way_out}.')
+    return require_unit(default, quantity), "the default"
+
+
+def unit_hinted_by(name: str, quantity: str) -> Unit | None:
+    """A unit that a word of the name spells, as in "TempF" or "ac_power_kw_1137". It is a hint, never a fact."""
+    words = re.split(r"[\s_,.|:()\[\]-]+", re.sub(r"(?<=[a-z]{3})(?=[FCK]\b)|(?<=\d)(?=[kM]?W)", " ", name))
+    units = (find_unit(re.sub(r"(?i)_?avg$", "", word)) for word in reversed(words) if word.lower() != "of")
+    return next((unit for unit in units if unit and unit.quantity == quantity), None)

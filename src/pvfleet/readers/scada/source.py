@@ -1,0 +1,108 @@
+"""All the files of one source. A file that cannot show its date order or interval borrows them from the rest."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from pvfleet.errors import InputError, located, suggestion
+from pvfleet.readers.clock.dates import pooled, settle_order
+from pvfleet.readers.plant_file import PlantFile
+from pvfleet.readers.scada.file import FileReading, read_scada_file
+from pvfleet.readers.scada.summary import Assumptions, FileSummary
+from pvfleet.readers.tables.files import read_bytes
+from pvfleet.schemas.channels import sensor_column
+
+
+class SourceReader:
+    def __init__(self, plant_file: PlantFile, index: int) -> None:
+        self.source = plant_file.plant.scada[index]
+        self.zone = plant_file.plant.site.zone
+        self.place = f"{plant_file.path}: scada[{index}]"
+        with located(f"{self.place}.files"):
+            self.files: dict[str, Path] = {plant_file.label(p): p for p in plant_file.find(self.source.files)}
+        self.summaries: dict[str, FileSummary] = {}
+
+    def read(self, unchanged: Mapping[str, FileSummary]) -> Iterator[tuple[str, pl.DataFrame | None]]:
+        """The readings of each file that is new, changed, or now to be read another way. Each comes once."""
+        self.summaries = dict(unchanged)
+        waiting = set()
+        for name in self.files:
+            if name not in unchanged:
+                reading = self._read(name, Assumptions())
+                if reading.undecided:
+                    waiting.add(name)
+                else:
+                    yield name, reading.readings
+        yield from self._read_with_help(waiting)
+        self.summaries = {name: self.summaries[name] for name in self.files}
+        self._check_columns()
+
+    def _read(self, name: str, assumed: Assumptions) -> FileReading:
+        with located(f"{self.place}: {name}"):
+            reading = read_scada_file(read_bytes(self.files[name]), self.source, self.zone, assumed)
+        self.summaries[name] = reading.summary
+        return reading
+
+    def _read_with_help(self, waiting: set[str]) -> Iterator[tuple[str, pl.DataFrame | None]]:
+        evidence = pooled([summary.dates for summary in self.summaries.values()])
+        for name in self.files:
+            before = self.summaries[name]
+            order = settle_order(before.dates, evidence) if before.dates.days else None
+            if order != before.assumed.order or (name in waiting and before.dates.days):
+                reading = self._read(name, Assumptions(order))
+                if reading.summary.dates.days:
+                    self._refuse(name, reading)
+                reading.summary.dates = before.dates
+                waiting.add(name)
+                if not reading.undecided:
+                    waiting.remove(name)
+                    yield name, reading.readings
+        for name in self.files:
+            before = self.summaries[name]
+            interval = self._usual_interval(name) if before.lacks_interval else None
+            if name in waiting or interval != before.assumed.interval:
+                reading = self._read(name, replace(before.assumed, interval=interval))
+                self._refuse(name, reading)
+                reading.summary.dates, reading.summary.lacks_interval = before.dates, True
+                yield name, reading.readings
+
+    def _refuse(self, name: str, reading: FileReading) -> None:
+        if reading.undecided:
+            raise InputError(f"{self.place}: {name}: {reading.undecided}")
+
+    def _usual_interval(self, name: str) -> int:
+        """The interval of the nearest file, by name, that shows one; 0 if none does."""
+        names = list(self.files)
+        position = names.index(name)
+        for other in (*reversed(names[:position]), *names[position:]):
+            if self.summaries[other].intervals and not self.summaries[other].lacks_interval:
+                return Counter(self.summaries[other].intervals).most_common(1)[0][0]
+        return 0
+
+    def _check_columns(self) -> None:
+        matched = {pattern for summary in self.summaries.values() for pattern in summary.matched}
+        example = next((name for name, summary in self.summaries.items() if summary.header), None)
+        for channel, settings in self.source.declared.items():
+            missing = [pattern for pattern in settings.columns if sensor_column(channel, pattern) not in matched]
+            if example and missing and not (settings.alternatives and len(missing) < len(settings.columns)):
+                others = f" or the {len(self.files) - 1} other file(s)" if len(self.files) > 1 else ""
+                raise InputError(
+                    f'{self.place}.channels.{channel}: no column matches "{missing[0]}" in {example}{others}. '
+                    f"{suggestion(missing[0], self.summaries[example].header)}"
+                )
+        if not any(summary.rows for summary in self.summaries.values()):
+            raise InputError(
+                f"{self.place}: {next(iter(self.files))}: it has no readings. Export it again, or check files and channels."
+            )
+
+    @property
+    def sensor_names(self) -> dict[str, str]:
+        """Each sensor's id, and its name as the first file that has it spells it."""
+        names: dict[str, str] = {}
+        for summary in self.summaries.values():
+            for sensor, info in summary.sensors.items():
+                names.setdefault(sensor, info.name)
+        return dict(sorted(names.items()))

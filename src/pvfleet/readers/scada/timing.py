@@ -1,0 +1,146 @@
+"""Gives each row of a table its instant in UTC, and removes the rows that are not data."""
+
+import re
+from datetime import datetime, timedelta
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.clock.stamps import Stamps
+from pvfleet.readers.clock.zones import standard_zone, to_utc
+from pvfleet.readers.scada.long_table import TAG
+from pvfleet.readers.scada.summary import Note
+from pvfleet.readers.tables.columns import Column, normalized
+from pvfleet.readers.tables.numbers import MOST_UNREADABLE
+from pvfleet.readers.tables.table import LINE
+from pvfleet.schemas.base import FIRST_YEAR, LAST_YEAR
+from pvfleet.schemas.sources import TimeSettings
+from pvfleet.schemas.units import find_unit
+
+STAMP = "stamp"
+_STRAY_DISTANCE = timedelta(days=366)
+_SECOND = pl.duration(seconds=1)
+
+
+def timed_rows(
+    cells: pl.DataFrame, stamps: Stamps, time_columns: list[Column], value_columns: list[Column], notes: list[Note]
+) -> pl.DataFrame:
+    """The rows that have a stamp, oldest first as logged, with `wall` and `offset`."""
+    offset = pl.lit(None, pl.Int64) if stamps.offset is None else stamps.offset
+    rows = cells.with_columns(wall=stamps.wall, offset=offset)
+    if rows["wall"].null_count():
+        _check_unstamped(rows, time_columns, value_columns, notes)
+        rows = rows.drop_nulls("wall")
+    rows = _without_strays(rows, notes)
+    steps = rows["wall"].diff().dt.total_microseconds()
+    return rows.reverse() if (steps < 0).sum() > (steps > 0).sum() else rows
+
+
+def _check_unstamped(rows: pl.DataFrame, time_columns: list[Column], values: list[Column], notes: list[Note]) -> None:
+    text = pl.concat_str([pl.col(c.key).cast(pl.String) for c in time_columns], separator=" ", ignore_nulls=True)
+    others = rows.filter(pl.col("wall").is_null()).with_columns(text=text.str.strip_chars())
+    _check_repeated_headers(others, [*time_columns, *values], values)
+    # Footers and headers start with a word. These start like a stamp, or have readings and no stamp at all.
+    has_reading = pl.any_horizontal(
+        pl.lit(False), *(pl.col(c.key).cast(pl.String).str.contains(r"^\W*\d") for c in values)
+    )
+    last_stamped = rows.filter(pl.col("wall").is_not_null())[LINE].max() or 0
+    in_the_data = has_reading & (pl.col(LINE) < last_stamped) & ~pl.col("text").str.contains(r"\p{L}{3}")
+    broken = others.filter(pl.col("text").str.contains(r"^\d") | in_the_data)
+    if others.height == rows.height or broken.height > max(1, MOST_UNREADABLE * rows.height):
+        example = (broken if broken.height else others).row(0, named=True)
+        raise InputError(
+            f'line {example[LINE]}: "{example["text"][:40]}" is not a date and time, like {max(broken.height, 1) - 1} '
+            'more lines. Check time.column, or give time.format, like "%d/%m/%Y %H:%M".'
+        )
+    if broken.height:
+        message = f'{broken.height} row(s) without a readable time were left out, first line {broken[LINE][0]}: "{broken["text"][0][:40]}".'
+        notes.append(Note("unreadable_data", message))
+
+
+def _check_repeated_headers(others: pl.DataFrame, columns: list[Column], values: list[Column]) -> None:
+    """Exports pasted together repeat the header. That is harmless only while it stays the same."""
+    names = {normalized(cell) for column in columns for cell in column.cells if cell}
+    for row in others.unique([column.key for column in columns], maintain_order=True).head(1000).iter_rows(named=True):
+        cells = {column: normalized(str(row[column.key] or "")) for column in columns}
+        is_header = any(cell in names for cell in cells.values())
+        for column in values:
+            renamed = (
+                is_header and cells[column] and cells[column] not in map(normalized, (*column.cells, column.unit_cell))
+            )
+            unit = find_unit(cells[column])
+            if renamed or (unit and column.unit_cell and unit != find_unit(column.unit_cell)):
+                raise InputError(
+                    f'line {row[LINE]}: the header starts again, with "{row[column.key]}" in place of '
+                    f'"{column.name}". Split the file there.'
+                )
+
+
+def _without_strays(rows: pl.DataFrame, notes: list[Note]) -> pl.DataFrame:
+    """A logger that lost its clock stamps a few rows 1970, 2000 or 2099."""
+    wall = pl.col("wall")
+    first, last = rows.select(first=wall.min(), last=wall.max()).row(0)
+    if first is None or (last - first < _STRAY_DISTANCE and first.year >= FIRST_YEAR and last.year <= LAST_YEAR):
+        return rows
+    days = rows.group_by(day=wall.dt.date()).len().sort("day")
+    group = (pl.col("day").diff() > _STRAY_DISTANCE).fill_null(False).cum_sum()
+    lonely = (pl.col("len").sum().over(group) < 0.05 * rows.height) & (pl.len().over(group) <= 7)
+    stray_days = days.filter(lonely | ~pl.col("day").dt.year().is_between(FIRST_YEAR, LAST_YEAR))["day"]
+    stray = wall.dt.date().is_in(stray_days.implode())
+    left_out = rows.filter(stray)
+    if left_out.height:
+        example = f"line {left_out[LINE][0]}: {left_out['wall'].dt.date().cast(pl.String)[0]}"
+        if left_out.height > rows.height / 2:
+            raise InputError(
+                f"{example} is far from any likely date, like most others. Check time.column and time.format."
+            )
+        notes.append(
+            Note("stray_dates", f"{left_out.height} row(s) dated far from the rest were left out, first {example}.")
+        )
+    return rows.filter(~stray)
+
+
+def check_stated_zone(time_columns: list[Column], stamps: Stamps, time: TimeSettings, zone: str) -> None:
+    """A column called "Time (UTC)" must not pass for site time by default."""
+    for column in time_columns:
+        says_utc = re.search(r"(?i)(?:\b|_)(?:utc|gmt)(?:\b|_)", " ".join([*column.cells, column.unit_cell]))
+        if says_utc and stamps.offset is None and time.timezone is None and zone not in ("UTC", "Etc/UTC"):
+            raise InputError(
+                f'column "{column.name}" names a zone of its own. Confirm the stamps\' zone in time.timezone.'
+            )
+
+
+def in_utc(rows: pl.DataFrame, time: TimeSettings, zone: str, has_values: pl.Expr) -> pl.DataFrame:
+    """Adds `stamp`, from each row's own offset or else from the zone."""
+    stated = (pl.col("wall") - pl.duration(seconds="offset")).dt.replace_time_zone("UTC")
+    if not rows["offset"].null_count():
+        return rows.with_columns(stated.alias(STAMP))
+    tags = rows[TAG] if TAG in rows.columns else None
+    rows = rows.with_columns(stated.fill_null(to_utc(rows["wall"], zone, tags)).alias(STAMP))
+    if time.label == "end" and zone != "UTC":
+        rows = _mend_ends_at_a_change(rows, zone)
+    skipped = rows.filter(pl.col(STAMP).is_null() & has_values)
+    if skipped.height and time.skipped_hour == "refuse":
+        moment: datetime = skipped["wall"][0]
+        raise InputError(
+            f"line {skipped[LINE][0]}: {moment:%Y-%m-%d %H:%M} does not exist in {zone}, where the clocks went "
+            f"forward. If the logger stays on standard time, set time.timezone: {standard_zone(zone)}. If the export "
+            "only pads that hour, set time.skipped_hour: drop."
+        )
+    return rows.drop_nulls(STAMP)
+
+
+def _mend_ends_at_a_change(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
+    """The interval that ends as the clocks change may be stamped 02:00 by the old clock."""
+    wall, stamp = pl.col("wall"), pl.col(STAMP)
+    goes_back = wall.shift(-1) <= wall
+    suspects = rows.with_row_index("row").filter(
+        pl.col("offset").is_null(), wall.dt.minute() == 0, stamp.is_null() | goes_back
+    )
+    just_before = (wall - _SECOND).dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+    by_old_clock = (just_before + _SECOND).dt.convert_time_zone("UTC")
+    certain = wall.dt.replace_time_zone(zone, ambiguous="null", non_existent="null").dt.convert_time_zone("UTC")
+    mended = suspects.filter(stamp.is_null() | (certain != by_old_clock))
+    if mended.is_empty():
+        return rows
+    return rows.with_columns(rows[STAMP].clone().scatter(mended["row"], mended.select(by_old_clock).to_series()))

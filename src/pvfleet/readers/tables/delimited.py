@@ -1,0 +1,143 @@
+"""CSV and its kin. A regular file goes through Polars, any other through the csv module."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.encoding import to_utf8
+from pvfleet.readers.limits import MAX_LINE_BYTES, check_size
+from pvfleet.readers.tables.columns import Column
+from pvfleet.readers.tables.header import HEAD_ROWS, find_layout
+from pvfleet.readers.tables.numbers import mark_shown_by
+from pvfleet.readers.tables.rows import collect_rows
+from pvfleet.readers.tables.table import LINE, Body, NoTableError, Table
+from pvfleet.schemas.sources import FileFormat
+
+# The comma is last because it also turns up as a decimal mark.
+_SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_COMMON_BLANKS = ["NA", "N/A", "n/a", "#N/A", "NAN", "null", "NULL", "None", "-", "--", "---"]
+
+
+def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequence[str]) -> Table:
+    data, encoding = to_utf8(raw, settings.encoding, expected)
+    head = _head_lines(data)
+    separator = settings.separator or _find_separator(head)
+    numbered = list(islice(_rows(data, separator, 0), HEAD_ROWS))
+    layout = find_layout([row for _, row in numbered])
+    skipped = numbered[layout.first_data_row - 1][0]
+    mark = settings.decimal or mark_shown_by(layout.sample) or ("." if separator == "," else None)
+    text = _Text(data[sum(len(line) + 1 for line in head[:skipped]) :], separator, skipped, len(layout.columns), mark)
+    form = f"text, {encoding}, {_SEPARATORS[separator]}-separated" + (", decimal comma" if mark == "," else "")
+    return Table(name, form, layout.columns, layout.sample, text.load, separator)
+
+
+def _head_lines(data: bytes) -> list[bytes]:
+    stream = io.BytesIO(data)
+    lines = [stream.readline(MAX_LINE_BYTES + 1) for _ in range(2 * HEAD_ROWS)]
+    check_size(max(map(len, lines)), MAX_LINE_BYTES, "a line of it")
+    if b"\0" in lines[0] + lines[1] or data.startswith(b"%PDF"):
+        raise NoTableError("it is not text, Parquet or a workbook. Export it as CSV, or set encoding.")
+    if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", data[:200]):
+        raise NoTableError("it is a web page or XML, not a table. Save it as CSV or xlsx.")
+    return [line.rstrip(b"\n") for line in lines if line]
+
+
+def _find_separator(head: list[bytes]) -> str:
+    lines = [re.sub(rb'"[^"]*"', b"x", line) for line in head if line.strip()]
+    for separator in _SEPARATORS:
+        counts = Counter(separator.encode() in line for line in lines)
+        if counts[True] > counts[False]:
+            return separator
+    return ","
+
+
+def _rows(data: bytes, separator: str, lines_before: int) -> Iterator[tuple[int, list[str]]]:
+    """Each row with the number of its last line."""
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", errors="replace", newline="")
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+    previous = 0
+    with suppress(csv.Error):
+        for row in reader:
+            # An unclosed quote swallows the lines after it; a real cell has only a few.
+            if reader.line_num - previous > 8:
+                break
+            previous = reader.line_num
+            yield lines_before + previous, row
+        else:
+            return
+    raise InputError(f"line {lines_before + previous + 1} has a quote that is never closed. Close or remove it.")
+
+
+@dataclass(frozen=True)
+class _Text:
+    body: bytes
+    separator: str
+    lines_before: int
+    width: int
+    decimal: str | None
+
+    def load(self, text: Sequence[Column], numeric: Sequence[Column]) -> Body:
+        body, cut = self._without_cut_line()
+        wanted = list({column.index: column for column in (*text, *numeric)}.values())
+        cells = self._read_regular(body, wanted, numeric)
+        if cells is not None:
+            return Body(cells, cut)
+        careful = collect_rows(_rows(body, self.separator, self.lines_before), wanted, self.width)
+        return Body(careful.cells, careful.damaged_lines + cut)
+
+    def _without_cut_line(self) -> tuple[bytes, list[int]]:
+        """A logger stopped in mid-line leaves "12" of "1234.5". Such a line is dropped."""
+        if self.body.endswith(b"\n"):
+            return self.body, []
+        *before, last = self.body[-20_000:].decode(errors="replace").split("\n")[-21:]
+        if len(before) < 3 or not _is_cut(last, before[1:], self.separator):
+            return self.body + b"\n", []
+        return self.body[: self.body.rfind(b"\n") + 1], [self.lines_before + self.body.count(b"\n") + 1]
+
+    def _read_regular(self, body: bytes, wanted: list[Column], numeric: Sequence[Column]) -> pl.DataFrame | None:
+        skeleton = body.translate(None, bytes(set(range(256)) - {ord(self.separator), ord("\n")}))
+        lines = len(skeleton) // self.width
+        regular = skeleton == (self.separator * (self.width - 1) + "\n").encode() * lines
+        if not regular or self.separator == " " or b' "' in body[: body.find(b"\n")]:
+            return None
+        # Told of a decimal comma, Polars still reads the 1.234 of a thousands separator as a fraction.
+        trusted = self.decimal == "." or (self.decimal == "," and not re.search(rb"\.\d{3}(?!\d)", body))
+        for floats in [{column.key for column in numeric}, set()] if trusted else [set()]:
+            schema = {str(i): pl.Float64() if str(i) in floats else pl.String() for i in range(self.width)}
+            with suppress(pl.exceptions.PolarsError):
+                cells = pl.read_csv(
+                    body,
+                    has_header=False,
+                    separator=self.separator,
+                    schema=schema,
+                    columns=sorted(column.index for column in wanted),
+                    null_values=_COMMON_BLANKS if floats else None,
+                    decimal_comma=self.decimal == ",",
+                )
+                return cells.with_row_index(LINE, self.lines_before + 1) if cells.height == lines else None
+        return None
+
+
+def _is_cut(last: str, before: list[str], separator: str) -> bool:
+    if not re.match(r'"?\d', last) and not re.match(re.escape(last[:3]), before[-1]):
+        return False  # a footer
+    if last.count(separator) < min(line.count(separator) for line in before) or last.count('"') % 2:
+        return True
+    final = last.rpartition(separator)[2]
+    earlier = [_decimals(line.rpartition(separator)[2]) for line in before]
+    if not re.fullmatch(r"-|-?\d+[.,]?\d*", final) or min(earlier) == 0:
+        return False
+    return _decimals(final) == 0 or (len(set(earlier)) == 1 and len(earlier) > 10 and _decimals(final) < earlier[0] - 1)
+
+
+def _decimals(cell: str) -> int:
+    match = re.search(r"[.,](\d+)$", cell)
+    return len(match[1]) if match else 0

@@ -1,0 +1,145 @@
+"""Where the titles end and the data begins, and what the rows between call each column."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from pvfleet.readers.limits import check_columns
+from pvfleet.readers.tables.cells import is_number, is_stamp
+from pvfleet.readers.tables.columns import JOINER, Column, normalized
+from pvfleet.readers.tables.table import EmptyTableError, NoTableError
+from pvfleet.schemas.units import find_unit
+
+HEAD_ROWS = 300
+_MOST_HEADER_ROWS = 12
+_COLUMNS_SEARCHED = 40  # at each edge of a wide table
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    first_data_row: int
+    columns: list[Column]
+    sample: list[Row]
+
+
+def find_layout(head: Sequence[Row]) -> Layout:
+    """The layout of a table from its first rows."""
+    check_columns(max(map(len, head), default=0))
+    rows = [[cell.strip() for cell in row] for row in head]
+    if sum(map(any, rows)) < 2:
+        raise EmptyTableError("it has no rows of data.")
+    is_data = _data_test(rows)
+    first = next((index for index in range(len(rows)) if _begins_data(rows, index, is_data)), None)
+    if first is None:
+        raise NoTableError("no row of column names was found above the data. Add one, or check the separator.")
+    data = [row for row in rows[first:] if is_data(row)]
+    columns = columns_of(_header_rows(rows[:first]))
+    width = len(columns)
+    return Layout(first, columns, [(row + [""] * width)[:width] for row in data])
+
+
+def _data_test(rows: list[Row]) -> Callable[[Row], bool]:
+    """Rows of data are known by the column that holds a stamp, or else a number, in most of them."""
+    width = max(map(len, rows))
+    searched = [index for index in range(width) if min(index, width - 1 - index) < _COLUMNS_SEARCHED]
+    with_numbers = sum(any(map(is_number, row[:_COLUMNS_SEARCHED])) for row in rows)
+    for looks_right in (is_stamp, is_number):
+        counts = Counter(i for row in rows for i in searched if i < len(row) and looks_right(row[i]))
+        most = max(counts.values(), default=0)
+        if most and most >= with_numbers / 2:
+            column = min(index for index, count in counts.items() if count >= 0.9 * most)
+            return lambda row: column < len(row) and looks_right(row[column])
+    if sum(map(any, rows)) <= _MOST_HEADER_ROWS and _text_cells(max(rows, key=_text_cells)) > 1:
+        raise EmptyTableError("it has no rows of data.")
+    raise NoTableError("no rows with dates or numbers were found. Is it a data export?")
+
+
+def _text_cells(row: Row) -> int:
+    return sum(bool(cell) and not is_number(cell) and not is_stamp(cell) for cell in row)
+
+
+def _begins_data(rows: list[Row], index: int, is_data: Callable[[Row], bool]) -> bool:
+    if not is_data(rows[index]):
+        return False
+    widest_above = max((_text_cells(row) for row in rows[:index] if len(row) > 1), default=0)
+    # A date in a title is followed by the real header, which is wider than anything before.
+    below = (row for row in rows[index + 1 : index + 30] if not is_data(row))
+    return widest_above > 0 and not any(_text_cells(row) > widest_above + _slack(rows[index]) for row in below)
+
+
+def _slack(row: Row) -> int:
+    return len(row) if sum(map(is_number, row)) and sum(map(bool, row)) > 1 and not _text_cells(row) else 0
+
+
+def _header_rows(above: list[Row]) -> list[Row]:
+    """The block of rows just above the data. A blank row ends it, unless only units have been seen."""
+    block: list[Row] = []
+    for row in reversed(above):
+        if any(row):
+            block.insert(0, row)
+        elif not all(map(_is_units_row, block)):
+            break
+    return block[-_MOST_HEADER_ROWS:]
+
+
+def _is_units_row(row: Row) -> bool:
+    filled = [cell for cell in row[1:] if any(map(str.isalpha, cell))]
+    return bool(filled) and sum(find_unit(cell) is not None for cell in filled) >= len(filled) / 2
+
+
+def _distinct_names(row: Row) -> int:
+    return len({cell for cell in row if cell and find_unit(cell) is None and not is_stamp(cell)})
+
+
+def columns_of(header: list[Row]) -> list[Column]:
+    """Columns from the header rows: one row of names, with rows of groups above and units below."""
+    campbell = header[0][0] == "TOA5" and len(header) >= 3
+    if campbell:
+        header = header[1:3]  # without the station line and the processing row
+    names_at = 0 if campbell else _names_row(header)
+    width = max(index + 1 for row in header[names_at:] for index, cell in enumerate(row) if cell)
+    groups = [row for row in header[:names_at] if not _is_title(row, width)]
+    names, *below = [(row + [""] * width)[:width] for row in header[names_at:]]
+    units = next((row for row in below if campbell or _has_units(row)), [""] * width)
+    rows = [*(_spread(row, width) for row in groups), names, *(row for row in below if row is not units)]
+    cells = list(zip(*rows, strict=True))
+    labels = _unique_names(names, cells)
+    return [Column(index, labels[index], cells[index], units[index]) for index in range(width)]
+
+
+def _names_row(header: list[Row]) -> int:
+    candidates = [index for index, row in enumerate(header) if index == 0 or not _is_units_row(row)]
+    widest = max(len(row) - [bool(cell) for cell in reversed(row)].index(True) for row in header)
+    named = [index for index in candidates if not _is_title(header[index], widest)] or candidates
+    return max(named, key=lambda index: (_distinct_names(header[index]), index))
+
+
+def _has_units(row: Row) -> bool:
+    return _is_units_row(row) or any(len(cell) > 1 and find_unit(cell) for cell in row)
+
+
+def _is_title(row: Row, width: int) -> bool:
+    """One cell, or a key and its value, above a wider table."""
+    return bool(row[0]) and not any(row[2 if width > 2 else 1 :])
+
+
+def _spread(row: Row, width: int) -> Row:
+    """A group's name stands only above its first column when the cells were merged."""
+    spread = (row + [""] * width)[:width]
+    for index in range(2, width):
+        spread[index] = spread[index] or spread[index - 1]
+    return spread
+
+
+def _unique_names(names: Row, cells: list[tuple[str, ...]]) -> list[str]:
+    repeats = Counter(map(normalized, names))
+    seen: Counter[str] = Counter()
+    labels = []
+    for index, name in enumerate(names):
+        label = name if name and repeats[normalized(name)] == 1 else JOINER.join(filter(None, cells[index]))
+        label = " ".join(label.split()) or f"column {index + 1}"
+        seen[normalized(label)] += 1
+        labels.append(label if seen[normalized(label)] == 1 else f"{label} #{seen[normalized(label)]}")
+    return labels

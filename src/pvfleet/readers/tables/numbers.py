@@ -1,0 +1,129 @@
+"""Cells to numbers: decimal commas, thousands separators, error cells and logger codes."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.tables.columns import Column
+from pvfleet.readers.tables.table import LINE, Table
+from pvfleet.schemas.sources import FileFormat
+from pvfleet.schemas.units import find_unit
+
+MOST_UNREADABLE = 0.01  # of a column's cells or a file's rows; more is a format problem, not damage
+_NO_READING = r"(?i)^(?:[^\d]*|#.*|err:.*|.*#(?:qnan|ind|inf).*)$"
+_UNIT_SUFFIX = r"\d\s*([A-Za-z°%℃℉][A-Za-z°/²^\s]*2?)$"
+
+
+def _pattern(mark: str, group: str) -> str:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})"
+    return rf"^[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: pl.Series
+    unit: str = ""
+    """A unit written in the cells, as in "12.5 kW"."""
+    unreadable_lines: tuple[int, ...] = ()
+
+
+def mark_shown_by(rows: Iterable[Sequence[str]]) -> str | None:
+    """The decimal mark that these cells prove, if they prove just one. "1.234" proves nothing."""
+    proven = set()
+    for cell in {cell for row in rows for cell in row[:100] if "." in cell or "," in cell}:
+        fits = [mark for mark, pattern in _PATTERNS.items() if re.match(pattern, cell)]
+        if len(fits) == 1:
+            proven.add(fits[0])
+    return proven.pop() if len(proven) == 1 else None
+
+
+def read_numbers(
+    cells: pl.DataFrame, columns: Sequence[Column], table: Table, settings: FileFormat
+) -> dict[Column, Numbers]:
+    """Each column as floats. Cells without a digit are missing values."""
+    text = {c: _both_readings(cells, c, settings) for c in columns if cells.schema[c.key] == pl.String}
+    marks = {column: _proven_mark(readings) for column, readings in text.items()}
+    proven = set(marks.values()) - {None}
+    file_mark = proven.pop() if len(proven) == 1 else mark_shown_by(table.sample) if text else None
+    numbers = {}
+    for column in columns:
+        if column in text:
+            result = _choose(text[column], column, marks[column] or file_mark, table.separator)
+        else:
+            result = Numbers(_as_floats(cells[column.key], column))
+        dropped = ~result.values.is_finite() | result.values.is_in(_declared_codes(settings))
+        numbers[column] = Numbers(
+            result.values.set(dropped.fill_null(False), None), result.unit, result.unreadable_lines
+        )
+    return numbers
+
+
+def _as_floats(series: pl.Series, column: Column) -> pl.Series:
+    if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null):
+        return series.cast(pl.Float64)
+    raise InputError(f'column "{column.name}" holds {series.dtype}, not numbers. Name another column.')
+
+
+def _declared_codes(settings: FileFormat) -> list[float]:
+    codes = (code.replace(",", ".") for code in settings.missing_values or ())
+    return [float(code) for code in codes if re.fullmatch(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", code)]
+
+
+def _both_readings(cells: pl.DataFrame, column: Column, settings: FileFormat) -> pl.DataFrame:
+    """Each cell read with a decimal point (column ".") and with a decimal comma (",")."""
+    cell = pl.col(column.key).str.strip_chars()
+    blank = cell.str.contains(_NO_READING) | cell.is_in(settings.missing_values or [""])
+    frame = cells.select(LINE, cell=pl.when(~blank).then(cell))
+    suffixes = frame["cell"].str.extract(_UNIT_SUFFIX).drop_nulls().unique().sort().head(50)
+    units = [suffix for suffix in suffixes if find_unit(suffix)]
+    if len(units) > 1:
+        raise InputError(f'column "{column.name}" mixes {units[0]} and {units[1]}. Export it in one unit.')
+    bare = (
+        pl.col("cell")
+        .str.strip_suffix(units[0] if units else "")
+        .str.replace_all(r"(\d)[\s'’](\d{3})", "$1$2")
+        .str.replace_all(r"(\d)[\s'’](\d{3})", "$1$2")
+        .str.replace(r"^\((.*)\)$|^[−–](.*)$|^(.*\d)-$", "-$1$2$3")
+        .str.strip_chars(" '\xa0\u202f")
+    )
+    frame = frame.with_columns(bare=bare, unit=pl.lit(units[0] if units else ""))
+    return frame.with_columns(
+        pl.when(pl.col("bare").str.contains(pattern) & pl.lit(settings.decimal in (None, mark)))
+        .then(pl.col("bare").str.replace_all("," if mark == "." else ".", "", literal=True).str.replace(",", "."))
+        .cast(pl.Float64, strict=False)
+        .alias(mark)
+        for mark, pattern in _PATTERNS.items()
+    )
+
+
+def _proven_mark(readings: pl.DataFrame) -> str | None:
+    points = (readings["."].is_not_null() & readings[","].is_null()).sum()
+    commas = (readings[","].is_not_null() & readings["."].is_null()).sum()
+    if points == commas or min(points, commas) > 0.1 * max(points, commas):
+        return None
+    return "." if points > commas else ","
+
+
+def _choose(readings: pl.DataFrame, column: Column, mark: str | None, separator: str | None) -> Numbers:
+    ambiguous = readings.filter(pl.col(".") != pl.col(","))
+    point_is_usual = separator in (",", None) and not ambiguous["bare"].str.contains(",").any()
+    if mark is None and ambiguous.height and not point_is_usual:
+        raise InputError(
+            f'line {ambiguous[LINE][0]}, column "{column.name}": "{ambiguous["cell"][0]}" could have a decimal '
+            'mark or a thousands separator. Set decimal: "." or decimal: ",".'
+        )
+    first, second = (",", ".") if mark == "," else (".", ",")
+    values = readings[first].fill_null(readings[second])
+    unreadable = readings.filter(values.is_null() & pl.col("cell").is_not_null())
+    if unreadable.height > max(1, MOST_UNREADABLE * readings.height):
+        raise InputError(
+            f'line {unreadable[LINE][0]}, column "{column.name}": "{unreadable["cell"][0][:40]}" is not a number, '
+            f"like {unreadable.height - 1} more cells. Check decimal, or list such codes under missing_values."
+        )
+    return Numbers(values, readings["unit"][0] if readings.height else "", tuple(unreadable[LINE]))

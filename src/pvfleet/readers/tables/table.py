@@ -1,0 +1,45 @@
+"""What every file format is turned into."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.tables.columns import Column
+
+LINE = "line"
+
+
+class NoTableError(InputError):
+    """The file or sheet holds no table. Beside others that do, it can be passed over."""
+
+
+class EmptyTableError(NoTableError):
+    """There are no rows, as in a file that a logger has only just begun."""
+
+
+@dataclass(frozen=True)
+class Body:
+    """The cells of the wanted columns, named by `Column.key`, with each row's line number."""
+
+    cells: pl.DataFrame
+    damaged_lines: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    """The archive member or sheet, or "" for a plain file."""
+    form: str
+    """How it was read, in words."""
+    columns: list[Column]
+    sample: list[list[str]]
+    """The first rows of data, as text, each as wide as `columns`."""
+    load: Callable[[Sequence[Column], Sequence[Column]], Body]
+    """Takes the columns wanted as text and those wanted as numbers. The second may still come as text."""
+    separator: str | None = None
+    is_sheet: bool = False
+
+    def sample_of(self, column: Column) -> list[str]:
+        return [row[column.index] for row in self.sample if row[column.index]]

@@ -1,0 +1,90 @@
+"""Excel and OpenDocument workbooks."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from datetime import datetime, time, timedelta
+
+from python_calamine import CalamineError, CalamineWorkbook
+
+from pvfleet.errors import InputError, located, suggestion
+from pvfleet.readers.limits import MAX_SHEET_CELLS
+from pvfleet.readers.tables.columns import Column, normalized
+from pvfleet.readers.tables.header import HEAD_ROWS, find_layout
+from pvfleet.readers.tables.rows import collect_rows
+from pvfleet.readers.tables.table import Body, NoTableError, Table
+from pvfleet.schemas.sources import FileFormat
+
+
+def read_workbook(name: str, data: bytes, settings: FileFormat) -> Iterator[Table]:
+    """A table for each sheet that has one."""
+    _check_extent(data)
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = [s for s in book.sheet_names if not settings.sheet or normalized(s) == normalized(settings.sheet)]
+        if not sheets:
+            raise InputError(
+                f'there is no sheet "{settings.sheet}". {suggestion(str(settings.sheet), book.sheet_names)}'
+            )
+        refused: list[NoTableError] = []
+        for sheet in sheets:
+            rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+            try:
+                with located(f'sheet "{sheet}"'):
+                    table = _table(f'{name} sheet "{sheet}"'.strip(), rows)
+            except NoTableError as error:
+                refused.append(error)
+            else:
+                yield table
+    except CalamineError as error:
+        raise InputError(f"the workbook cannot be opened ({error}). Save it again, without a password.") from None
+    if len(refused) == len(sheets):
+        raise refused[0]
+
+
+def _check_extent(data: bytes) -> None:
+    """One stray cell far out makes the whole rectangle load."""
+    if not data.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        for member in archive.namelist():
+            if member.startswith("xl/worksheets/") and member.endswith(".xml"):
+                xml = archive.read(member)
+                letters = {match[1] for match in re.finditer(rb' r="([A-Z]{1,3})\d', xml)}
+                rows = max((int(match[1]) for match in re.finditer(rb'row r="(\d{1,9})', xml)), default=0)
+                width = max((sum((c - 64) * 26**i for i, c in enumerate(reversed(x))) for x in letters), default=0)
+                if width * rows > MAX_SHEET_CELLS:
+                    raise InputError(
+                        f"a sheet spans {rows:,} rows and {width:,} columns, over the limit of "
+                        f"{MAX_SHEET_CELLS:,} cells. Clear the stray cells, or save it as CSV."
+                    )
+
+
+def _table(name: str, rows: Sequence[Sequence[object]]) -> Table:
+    head = [[_text(cell) for cell in row] for row in rows[:HEAD_ROWS]]
+    margin = min((next(i for i, cell in enumerate(row) if cell) for row in head if any(row)), default=0)
+    layout = find_layout([row[margin:] for row in head])
+
+    def load(text: Sequence[Column], numeric: Sequence[Column]) -> Body:
+        numbered = enumerate(rows[layout.first_data_row :], layout.first_data_row + 1)
+        return collect_rows(((n, [_text(c) for c in row[margin:]]) for n, row in numbered), [*text, *numeric], None)
+
+    return Table(name, "workbook", layout.columns, layout.sample, load, is_sheet=True)
+
+
+def _text(cell: object) -> str:
+    match cell:
+        case bool():
+            return str(int(cell))
+        case float() if cell.is_integer():
+            return str(int(cell))
+        case float():
+            # A fourth decimal keeps 1.234 from looking like a thousands separator.
+            return repr(cell) + ("0" if re.search(r"\.\d{3}$", repr(cell)) else "")
+        case datetime() | time():
+            return cell.isoformat()
+        case timedelta():
+            minutes, seconds = divmod(round(cell.total_seconds()), 60)
+            return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return str(cell)

@@ -1,0 +1,166 @@
+"""The output folder: its layout, its format version, and the state of each plant in it."""
+
+import shutil
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from filelock import FileLock
+
+from pvfleet.errors import InputError
+from pvfleet.storage.atomic import read_json, write_json
+from pvfleet.storage.fingerprints import digest
+
+FORMAT = 1
+WHOLE = "all"  # the key of a table that is not split by month
+
+
+@dataclass(frozen=True)
+class Part:
+    """One Parquet file. Its name holds its digest, so writing a new version never touches the old one."""
+
+    file: str
+    size: int
+    rows: int
+    digest: str
+    fingerprint: str
+
+
+@dataclass
+class Manifest:
+    """An asset's stored output. Replacing this one file is what commits a step."""
+
+    inputs: str = ""
+    """The fingerprint of the plant's files and settings when the step last ran."""
+    fingerprint: str = ""
+    parents: dict[str, str] = field(default_factory=dict)
+    tables: dict[str, dict[str, Part]] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
+    state: dict[str, Any] = field(default_factory=dict)
+    """What the asset needs to remember in order to redo only a part next time."""
+
+    @cached_property
+    def digest(self) -> str:
+        return digest(" ".join(sorted(part.file for parts in self.tables.values() for part in parts.values())).encode())
+
+
+class AssetFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def manifest(self) -> Manifest | None:
+        content = read_json(self.path / "manifest.json")
+        try:
+            tables = {
+                name: {key: Part(**part) for key, part in parts.items()} for name, parts in content["tables"].items()
+            }
+            return Manifest(**content | {"tables": tables})
+        except (KeyError, TypeError, AttributeError):
+            return None
+
+    def holds(self, part: Part) -> bool:
+        try:
+            return (self.path / part.file).stat().st_size == part.size
+        except FileNotFoundError:
+            return False
+
+    def is_intact(self, manifest: Manifest) -> bool:
+        return all(self.holds(part) for parts in manifest.tables.values() for part in parts.values())
+
+    def commit(self, manifest: Manifest) -> None:
+        write_json(self.path / "manifest.json", {**asdict(replace(manifest, state={})), "state": manifest.state})
+        used = {part.file for parts in manifest.tables.values() for part in parts.values()}
+        for path in self.path.iterdir():
+            if path.name not in used and path.suffix != ".json":
+                path.unlink(missing_ok=True)
+
+
+class PlantFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def asset(self, name: str) -> AssetFolder:
+        return AssetFolder(self.path / name)
+
+    def lock(self) -> FileLock:
+        self.path.mkdir(parents=True, exist_ok=True)
+        return FileLock(self.path / ".lock")
+
+    def status(self) -> tuple[list[str], dict[str, str]]:
+        """The assets that the plant had inputs for at its last run, and the error of each that failed."""
+        content = read_json(self.path / "status.json")
+        return content.get("assets", []), content.get("errors", {})
+
+    def record(self, assets: list[str], errors: dict[str, str | None]) -> None:
+        """Sets the plant's assets, and sets or clears some errors. Output of other assets is removed."""
+        before = self.status()
+        merged = {name: error for name, error in (before[1] | errors).items() if error and name in assets}
+        if (assets, merged) != before or not (self.path / "status.json").exists():
+            write_json(self.path / "status.json", {"assets": assets, "errors": merged})
+        for name in set(before[0]) - set(assets):
+            shutil.rmtree(self.path / name, ignore_errors=True)
+
+    @property
+    def has_run(self) -> bool:
+        return (self.path / "status.json").exists()
+
+    def manifests(self) -> dict[str, Manifest | None]:
+        return {name: self.asset(name).manifest() for name in self.status()[0]}
+
+    def is_current(self, inputs: str) -> bool:
+        """Whether every asset is stored, whole, and follows from these inputs and from its parents as they are."""
+        manifests = self.manifests()
+        digests = {name: manifest.digest for name, manifest in manifests.items() if manifest}
+        return (
+            self.has_run
+            and not self.status()[1]
+            and all(
+                manifest
+                and manifest.inputs == inputs
+                and all(digests.get(parent) == used for parent, used in manifest.parents.items())
+                and self.asset(name).is_intact(manifest)
+                for name, manifest in manifests.items()
+            )
+        )
+
+
+class Store:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.database = path / "fleet.duckdb"
+        self.dagster_home = path / "dagster"
+        self.lake = path / "lake"
+        self._marker = path / "pvfleet.json"
+
+    def check_format(self) -> None:
+        found = read_json(self._marker).get("format", FORMAT)
+        if not isinstance(found, int) or found > FORMAT:
+            raise InputError(
+                f"{self.path}: it was written in format {found} by a newer pvfleet, and this one reads up to {FORMAT}. "
+                "Upgrade pvfleet, or choose another --out."
+            )
+
+    def prepare(self, plants: Path) -> None:
+        self.check_format()
+        content = {"format": FORMAT, "plants": str(plants.resolve())}
+        try:
+            if read_json(self._marker) != content:
+                write_json(self._marker, content)
+        except OSError as error:
+            raise InputError(f"{self.path}: it cannot be written to: {error.strerror}. Choose another --out.") from None
+
+    @property
+    def plants_folder(self) -> Path | None:
+        """Where the plant files were at the last run."""
+        folder = read_json(self._marker).get("plants")
+        return Path(folder) if folder else None
+
+    def plant(self, plant_id: str) -> PlantFolder:
+        # Escaped, so that no id can name a path.
+        name = "".join(c if c.isalnum() or c in "-_" else quote(c, safe="").replace(".", "%2E") for c in plant_id)
+        return PlantFolder(self.lake / name)
+
+    def lock(self, name: str) -> FileLock:
+        return FileLock(self.path / f".{name}.lock")

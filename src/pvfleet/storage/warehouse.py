@@ -1,0 +1,47 @@
+"""fleet.duckdb. It is built beside the old one and renamed, so a notebook that has it open blocks nothing."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from pvfleet.schemas.tables.base import Table
+from pvfleet.storage.atomic import TEMPORARY_SUFFIX, replacing
+from pvfleet.storage.store import FORMAT
+
+
+def _literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def publish(database: Path, tables: Iterable[tuple[Table, pl.DataFrame]], about: Mapping[str, str]) -> dict[str, int]:
+    """Replaces the database with these tables, and returns their sizes. Call it under the warehouse lock."""
+    for leftover in database.parent.glob(f".*{TEMPORARY_SUFFIX}*"):
+        if leftover.is_file():
+            leftover.unlink(missing_ok=True)
+    rows = {}
+    with replacing(database) as temporary, duckdb.connect(temporary) as connection:
+        connection.begin()
+        for table, data in tables:
+            _create(connection, table, data)
+            rows[str(table.name)] = data.height
+        connection.execute("CREATE TABLE about (key VARCHAR, value VARCHAR)")
+        connection.execute("COMMENT ON TABLE about IS 'The format and the software that wrote this database.'")
+        connection.executemany("INSERT INTO about VALUES (?, ?)", [("format", str(FORMAT)), *about.items()])
+        connection.commit()
+    return rows
+
+
+def _create(connection: duckdb.DuckDBPyConnection, table: Table, data: pl.DataFrame) -> None:
+    connection.register("incoming", data.to_arrow())
+    comments = {"plant": "The plant file's name without .yaml"} | {
+        name: str(c.description) for name, c in table.columns.items()
+    }
+    statements = [
+        f'CREATE TABLE "{table.name}" AS SELECT * FROM incoming',
+        f'COMMENT ON TABLE "{table.name}" IS {_literal(str(table.description))}',
+        *(f'COMMENT ON COLUMN "{table.name}"."{name}" IS {_literal(text)}' for name, text in comments.items()),
+    ]
+    connection.execute(";".join(statements))
+    connection.unregister("incoming")
