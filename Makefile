@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= pvfleet-demo
 
-.PHONY: install demo test lint ui dev pins install-test
+.PHONY: install demo test lint ui dev pins install-test schema
 
 install: .venv/installed
 
@@ -15,7 +15,7 @@ demo: install
 	$(BIN)/pvfleet demo --out $(OUT)
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4
 
 # mypy and import-linter cannot follow the package-dir mapping, so they get a copy laid out as the wheel is.
 lint: install
@@ -24,7 +24,7 @@ lint: install
 	rm -rf build/tree && mkdir -p build/tree
 	cp -Rp src/pvfleet build/tree/ && cp -Rp assets pipelines schemas plants build/tree/pvfleet/
 	cd build/tree && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache pvfleet
-	cd build/tree && ../../$(BIN)/lint-imports --no-cache --config ../../pyproject.toml
+	cd build/tree && ../../$(BIN)/lint-imports --no-cache ../../pyproject.toml
 
 ui: install
 	$(BIN)/pvfleet ui --out $(OUT)
@@ -40,3 +40,6 @@ install-test: install
 pins:
 	uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
 		pyproject.toml -o constraints.txt
+
+schema: install
+	$(BIN)/pvfleet schema > docs/plant.schema.json

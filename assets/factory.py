@@ -168,9 +168,15 @@ def _explained(error: BaseException, plant_file: PlantFile, asset: str) -> str:
     if isinstance(error, InputError | DamagedPartError):
         return str(error)
     if isinstance(error, OSError):
-        return f"{plant_file.path}: {asset} could not use {error.filename or 'the disk'}: {error.strerror}. Mend that and run again."
+        return (
+            f"{plant_file.path}: {asset} could not use {error.filename or 'the disk'}: {error.strerror}. Mend that and "
+            "run again."
+        )
     problem = " ".join(str(error).split())[:400]
-    return f"{plant_file.path}: {asset} failed, which is a fault in pvfleet ({type(error).__name__}: {problem}). pvfleet ui has the details."
+    return (
+        f"{plant_file.path}: {asset} failed, which is a fault in pvfleet ({type(error).__name__}: {problem}). pvfleet "
+        "ui has the details."
+    )
 
 
 def _shown(value: object) -> Any:

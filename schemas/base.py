@@ -3,7 +3,7 @@
 import re
 from datetime import date, datetime, time, timedelta
 from functools import cache
-from typing import Annotated, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar, get_args, get_origin
 from zoneinfo import available_timezones
 
 from pydantic import (
@@ -26,6 +26,23 @@ FIRST_YEAR, LAST_YEAR = 1981, 2079  # outside these a date is a logger's reset v
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, keys: object) -> object:
+        if not isinstance(keys, dict):
+            return keys
+        choices = {name: _choices(field.annotation) for name, field in cls.model_fields.items() if name in keys}
+        return {
+            key: value.lower() if isinstance(value, str) and value.lower() in choices.get(key, ()) else value
+            for key, value in keys.items()
+        }
+
+
+def _choices(annotation: object) -> list[object]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for inner in get_args(annotation) for choice in _choices(inner)]
 
 
 def _as_list(value: object) -> object:
@@ -63,6 +80,8 @@ def _zone(name: str) -> str:
 
 def _moment(value: object) -> date | datetime:
     text = str(value).strip()
+    if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[ T]+(\d\d?)(:.*))?", text):
+        text = f"{parts[1]}-{parts[2]:0>2}-{parts[3]:0>2}" + (f" {parts[4]:0>2}{parts[5]}" if parts[4] else "")
     try:
         moment = date.fromisoformat(text) if len(text) <= len("2025-05-01") else datetime.fromisoformat(text)
     except ValueError:

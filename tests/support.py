@@ -13,6 +13,8 @@ from click.testing import CliRunner
 
 from pvfleet import PlantData
 from pvfleet.cli import main
+from pvfleet.demo.simulator import model_export, simulate
+from pvfleet.demo.weather import CLIMATES
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared, with the public data, is absent")
@@ -79,3 +81,42 @@ def all_results(out):
         tables = connection.sql("SELECT table_name FROM duckdb_tables()").fetchall()
         names = [name for (name,) in tables if name not in ("about", "capacity_history")]
         return {name: connection.sql(f"SELECT * FROM {name}").pl() for name in names}
+
+
+def simulated_plant(folder, scenario, data=None, without=(), zone="America/New_York", name="plant", **blocks):
+    """Writes a plant file for a simulation, with its data as Parquet."""
+    data = simulate(scenario).scada if data is None else data
+    design, climate = scenario.design, CLIMATES[scenario.climate]
+    channels = {
+        "power": {"columns": "Meter", "unit": "kW"},
+        "inverter_power": {"columns": "Inverter *", "unit": "kW"},
+        "poa": {"columns": "POA *"},
+        "t_ambient": {"columns": "Air"},
+        "t_module": {"columns": "Module"},
+        "wind": {"columns": "Wind"},
+        **({"poa_rear": {"columns": "Rear"}} if design.bifaciality else {}),
+        **blocks.pop("channels", {}),
+    }
+    system = {"dc_kw": design.dc_kw, "ac_kw": design.ac_kw, "gamma_pct_per_c": design.gamma_pct_per_c}
+    blocks = {
+        "site": {"timezone": zone, "latitude": climate.latitude, "longitude": climate.longitude},
+        "system": system
+        | ({"bifaciality": design.bifaciality} if design.bifaciality else {})
+        | blocks.pop("more_system", {}),
+        "scada": [
+            source(
+                f"{name}.parquet",
+                time={"timezone": "UTC-5"},
+                channels={k: v for k, v in channels.items() if k not in without},
+            )
+        ],
+        **blocks,
+    }
+    files = {blocks["model"]["file"]: model_export(design, scenario.climate)} if "model" in blocks else {}
+    path = write_plant(folder, files, name, **blocks)
+    data.write_parquet(folder / f"{name}.parquet")
+    return path
+
+
+def load_simulated(folder, scenario, data=None, **options):
+    return PlantData(simulated_plant(folder, scenario, data, **options))

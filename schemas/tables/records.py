@@ -59,7 +59,7 @@ SOURCE_FILES = table(
     key=["role", "file"],
 )
 
-MODEL_LIMITS = {"power": (-1e7, 1e8), "irradiance": (-50, 2000), "temperature": (-90, 120), "speed": (0, 100)}
+MODEL_LIMITS = {"power": (-1e7, 1e8), "irradiance": (-50, 2000), "temperature": (-90, 120), "speed": (-1, 100)}
 MODEL_HOURS = table(
     "model_hours",
     "The simulation's output.",
@@ -73,6 +73,7 @@ MODEL_HOURS = table(
         "t_ambient": number("Air temperature, °C", *MODEL_LIMITS["temperature"]),
         "t_module": number("Module temperature, °C", *MODEL_LIMITS["temperature"]),
         "wind": number("Wind speed, m/s", *MODEL_LIMITS["speed"]),
+        "at_inverter": typed(pl.Boolean, "Power is that of the inverters, for want of that at the grid"),
         "shaded": typed(pl.Boolean, "Direct light is shaded; null if the file cannot tell", required=False),
         "limited": typed(pl.Boolean, "The inverter or grid limits power; null if the file cannot tell", required=False),
     },

@@ -41,9 +41,8 @@ def add_plant(
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
     (folder / SCHEMA_FILE).write_text(plant_schema(), encoding="utf-8")
     say(f"Wrote {path}, with {listed(draft.channels, 10) or 'no channel recognised'}.")
-    say(
-        f"Settle the {sum(f'# {CONFIRM}:' in line for line in lines)} line(s) marked {CONFIRM}, then: pvfleet check --plants {folder}"
-    )
+    unsettled = sum(f"# {CONFIRM}:" in line for line in lines)
+    say(f"Settle the {unsettled} line(s) marked {CONFIRM}, then: pvfleet check --plants {folder}")
 
 
 def _relative(export: Path, folder: Path) -> str:
@@ -116,12 +115,12 @@ def _channel_lines(channel: str, guess: ChannelGuess, dc_kw: float | None) -> It
     peak = "" if guess.peak is None else f"; readings reach {guess.peak:,.7g}"
     if guess.unit_basis == "file":
         yield f"        # unit: {guess.unit}  # as the file states{peak}"
-    elif guess.unit:
+    elif guess.unit and not (guess.unit == "kW" and (guess.peak or 0) > (5 * dc_kw if dc_kw else 500_000)):
         yield _ask(f"        unit: {guess.unit}", f"taken from the column's name{peak}")
     elif kind.needs_unit:
         in_watts = (guess.peak or 0) > (5 * dc_kw if dc_kw else 1500) and not guess.is_counter
         unit = ("W" if in_watts else "kW") + ("h" if channel == "energy" else "")
-        yield _ask(f"        unit: {unit}", f"the file states no unit{peak}")
+        yield _ask(f"        unit: {unit}", f"a guess from the size{peak}")
     else:
         yield f"        # unit: {kind.unit}  # assumed{peak}"
     if channel == "energy":

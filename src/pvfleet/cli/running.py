@@ -43,8 +43,8 @@ def run_and_report(plants: Path, out: Path, only: Sequence[str], jobs: int | Non
             say(str(error), "red", stderr=True)
             return 1
     errors = print_summary(fleet.store, [state.id for state in states])
-    for error in errors:
-        say(error, "red", stderr=True)
+    for message in errors:
+        say(message, "red", stderr=True)
     return 1 if errors else 0
 
 

@@ -75,7 +75,7 @@ def simulate(scenario: Scenario) -> Simulation:
 
     def read(values: Floats, relative: float, absolute: float) -> Floats:
         error = relative * values * sensors.standard_normal(size) + absolute * sensors.standard_normal(size)
-        return np.round(values + scenario.noise * error, 2)
+        return np.asarray(np.round(values + scenario.noise * error, 2))
 
     gains = 1 + scenario.calibration_pct / 100 * sensors.standard_normal((scenario.pyranometers, 1)) * np.ones(size)
     gains[-1:] *= 1 + scenario.drift_pct_per_year / 100 * years
@@ -94,7 +94,7 @@ def simulate(scenario: Scenario) -> Simulation:
     }
 
     def daily(power: Floats) -> Floats:
-        return np.bincount(day, power).astype(float) * step / 60
+        return np.asarray(np.bincount(day, power) * step / 60)
 
     truth = {
         "day": pl.select(pl.lit(scenario.first_day) + pl.duration(days=pl.int_range(days))).to_series(),
@@ -156,5 +156,8 @@ def model_export(design: Design, climate: str) -> str:
         "%d/%m/%y %H:%M"
     )
     rows = pl.DataFrame({"date": stamps, **{name: values for name, (values, _) in columns.items()}})
-    header = f"Simulated by pvfleet in the layout of a PVsyst export\n\n{','.join(rows.columns)}\n,{','.join(unit for _, unit in columns.values())}\n\n"
+    header = (
+        "Simulated by pvfleet in the layout of a PVsyst "
+        f"export\n\n{','.join(rows.columns)}\n,{','.join(unit for _, unit in columns.values())}\n\n"
+    )
     return header + rows.write_csv(include_header=False, float_precision=2)

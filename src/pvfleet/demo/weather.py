@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from pvlib import iotools, irradiance, solarposition
 from scipy.signal import lfilter
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 _SOLAR_CONSTANT = 1366.0
 _DAYS_SWAPPED = 8
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pvfleet.methods.quality.flags import Floats
+from pvfleet.methods.arrays import Floats
 
 
 def equation_of_time(day_of_year: NDArray[Any]) -> Floats:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from pvfleet.errors import InputError
-from pvfleet.readers.clock.dates import AmbiguousDatesError
+from pvfleet.readers.clock.dates import AmbiguousDatesError, most_continuous
 from pvfleet.readers.clock.stamps import read_stamps
 from pvfleet.readers.clock.time_columns import find_time_columns
 from pvfleet.readers.scada.long_table import tagged_columns, with_tags
@@ -20,8 +20,10 @@ from pvfleet.schemas.units import find_unit
 
 # Not a mean reading, or not of a quantity that pvfleet uses.
 _IGNORED = (
-    r"\b(max|min|std|stdev|med|dir|wdir|wd|direction|gust|factor|pf|var|varac|kvar|reactive|apparent|volts?|voltage|vdc|vac|"
-    r"current|idc|iac|mv|freq\w*|record|status|limit|setpoint|expected|rpm|vent|battery|cjc\w*|das|logger|cr|panel temp c|"
+    r"\b(max|min|std|stdev|med|dir|wdir|wd|direction|gust|factor|pf|var|varac|kvar|reactive|apparent|volts?|voltage|"
+    r"vdc|vac|"
+    r"current|idc|iac|mv|freq\w*|record|status|valid|limit|setpoint|expected|rpm|vent|battery|cjc\w*|das|logger|cr|"
+    r"panel temp c|"
     r"diffuse|dif|dhi|direct|dni|uv\w*|pyrg|pyrh|pyrad|downwell)\b"
 )
 _TEMPERATURE = r"temp|\bt\b|\btamb|\btmod|\btbom"
@@ -77,7 +79,7 @@ def draft_source(table: Table, file_name: str) -> Draft:
         offsets = read_stamps([cells[column.key] for column in time_columns], StampFormat(), "UTC").offset
         draft.offset_hours = None if offsets is None else float(offsets.drop_nulls().to_numpy().min()) / 3600
     except AmbiguousDatesError as error:
-        draft.ambiguous_dates = error.evidence.example
+        draft.ambiguous_dates = None if most_continuous(error.evidence.days) else error.evidence.example
     except InputError:
         pass  # `pvfleet check` will name it, once the zone is known
     repeats = cells.select(column.key for column in time_columns).n_unique() < 0.6 * cells.height
@@ -96,8 +98,8 @@ def draft_source(table: Table, file_name: str) -> Draft:
         except InputError:
             values = rows[column.key].clear().cast(float)
         steps = values.diff().drop_nulls()
-        rising = (steps < 0).sum() < 0.15 * (steps > 0).sum() or (steps > 0).sum() < 0.15 * (steps < 0).sum()
-        peak = values.abs().quantile(0.99)
+        fewer, more = sorted((int((steps < 0).sum()), int((steps > 0).sum())))
+        rising, peak = fewer < 0.15 * more, values.quantile(0.99)
         draft.channels[channel] = ChannelGuess([c.name for c in columns], *_unit(columns, channel), peak, rising)
     draft.unused = [c.name for c in sources if not any(c in columns for columns in by_channel.values())]
     return draft
@@ -120,9 +122,9 @@ def _channel_of(column: Column, file_name: str) -> str | None:
     if re.fullmatch(r"(col|column|sensor|value) ?\d*", words):
         words = _words(Column(0, file_name, ()))
     for channel, first, second in _RULES:
-        if re.search(first, words) and re.search(second, words):
-            if channel is None or unit is None or unit.quantity == CHANNELS[channel].quantity:
-                return channel
+        unit_fits = channel is None or unit is None or unit.quantity == CHANNELS[channel].quantity
+        if unit_fits and re.search(first, words) and re.search(second, words):
+            return channel
     return _BY_QUANTITY.get(unit.quantity) if unit else None
 
 

@@ -16,6 +16,16 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1254", "cp1256")
 _OLD_CODE_PAGES = ("cp1255", "cp1257", "cp874", "mac_roman", "cp850", "iso8859_2", "koi8_r", "euc_jp")
 _HEAD_BYTES = 65536
+_WESTERN_BYTES = "pvfleet-western"
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """A UTF-8 file that an older program has added to holds a few bytes of a code page."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_WESTERN_BYTES, _as_western)
 
 
 def to_utf8(data: bytes, declared: str | None = None, expected: Sequence[str] = ()) -> tuple[bytes, str]:
@@ -27,7 +37,7 @@ def to_utf8(data: bytes, declared: str | None = None, expected: Sequence[str] = 
     if encoding != "ascii" or not data.isascii():
         try:
             # Not `final`, since a logger may have stopped in the middle of a character.
-            errors = "replace" if encoding == "cp1252" else "strict"
+            errors = _WESTERN_BYTES if encoding in ("cp1252", "utf-8", "utf-8-sig") else "strict"
             data = codecs.getincrementaldecoder(encoding)(errors).decode(data).lstrip("\ufeff").encode()
         except UnicodeError:
             raise InputError(f"it is not valid {encoding} text. Save it as UTF-8, or set encoding.") from None
@@ -47,7 +57,8 @@ def _unmarked(data: bytes, expected: Sequence[str]) -> str:
         return "utf-16-le" if odd > even else "utf-16-be"
     if data.isascii():
         return "ascii"
-    if _decodes(data, "utf-8"):
+    as_utf8 = data[:_HEAD_BYTES].decode(errors="replace")
+    if as_utf8.count("\ufffd") <= 0.25 * sum(not c.isascii() for c in as_utf8) or _decodes(data, "utf-8"):
         return "utf-8"
     words = [word for name in expected for word in re.split(r"[*?|]", name) if not word.isascii()]
     for encoding in _CODE_PAGES + _OLD_CODE_PAGES if words else ():

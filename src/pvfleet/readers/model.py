@@ -111,6 +111,7 @@ def _hours(table: Table, columns: dict[str, Column], model: Model) -> pl.DataFra
         "time",
         pl.lit(step, pl.Int32).alias("seconds"),
         *(pl.col(name) if name in present else pl.lit(None, pl.Float64).alias(name) for name in MODEL_CHANNELS),
+        at_inverter=not model.columns.power and "inv" in _bare(columns["power"].name),
         shaded=pl.any_horizontal(shade) if shade else pl.lit(None, pl.Boolean),
         limited=pl.any_horizontal(limits) if limits else pl.lit(None, pl.Boolean),
     ).sort("time", maintain_order=True)

@@ -29,7 +29,10 @@ def read_yaml(path: Path) -> Document:
         try:
             if path.stat().st_size > MAX_YAML_BYTES:
                 raise InputError("it is over the limit of 1 MiB for a plant file. Is it a data file?")
-            text = to_utf8(path.read_bytes())[0].decode().replace("\xa0", " ")
+            utf8, encoding = to_utf8(path.read_bytes())
+            if not encoding.startswith(("ascii", "utf", "cp1252")):
+                raise InputError("it is in a code page that cannot be told for sure. Save it as UTF-8.")
+            text = utf8.decode().replace("\xa0", " ")
             _check_depth(text)
             root = yaml.compose(text, Loader=_LOADER)
         except OSError as error:

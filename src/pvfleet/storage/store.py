@@ -56,7 +56,7 @@ class AssetFolder:
             tables = {
                 name: {key: Part(**part) for key, part in parts.items()} for name, parts in content["tables"].items()
             }
-            return Manifest(**content | {"tables": tables})
+            return replace(Manifest(**content), tables=tables)
         except (KeyError, TypeError, AttributeError):
             return None
 

@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import Floats
 from pvfleet.methods.capacity.filters.base import Drop
 from pvfleet.methods.capacity.regression import Conditions, NoResultError
-from pvfleet.methods.quality.flags import Floats
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.filters import IRRADIANCE_FLOOR
 

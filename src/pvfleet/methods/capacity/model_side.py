@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import polars as pl
 
+from pvfleet.methods.arrays import as_float
 from pvfleet.methods.capacity.filters import data
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Ledger, Outcome, Scope
 from pvfleet.methods.capacity.records import total_irradiance
@@ -52,7 +53,8 @@ def _limited(hours: pl.DataFrame) -> Outcome:
     at_top = pl.col("power") >= _AT_THE_TOP * pl.col("power").max()
     if hours.select((at_top & ~declared).sum()).item() >= _HOURS_THAT_SHOW_A_LIMIT and _is_a_ceiling(hours):
         return Drop(
-            declared | at_top, f"limited by the inverter or the grid, or at the top of {hours['power'].max():g} kW"
+            declared | at_top,
+            f"limited by the inverter or the grid, or at the top of {as_float(hours['power'].max()):g} kW",
         )
     if not hours["limited"].count():
         return CannotRun("the model has neither IL_Pmax nor EGrdLim, and shows no ceiling")

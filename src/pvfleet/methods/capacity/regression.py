@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.quality.flags import Floats
+from pvfleet.methods.arrays import Floats
 
 WIND_P_LIMIT = 0.05  # Swami et al. 4.1
 _KILO = 1000.0  # irradiance is fitted in kW/m², which keeps the matrix well conditioned
@@ -40,20 +40,21 @@ class Fit:
 
     def terms_at(self, at: Conditions) -> Floats:
         factors = [1.0, at.irradiance, at.t_ambient, *([at.wind] if self.has_wind else [])]
-        return at.irradiance * np.array(factors, float)
+        return np.asarray(at.irradiance * np.array(factors, float))
 
     def power_at(self, at: Conditions) -> float:
         return float(self.terms_at(at) @ self.coefficients)
 
     def standard_error_at(self, at: Conditions) -> float:
         terms = self.terms_at(at)
-        return float(np.sqrt(max(terms @ self.covariance @ terms, 0)))
+        return float(np.sqrt(max(float(terms @ self.covariance @ terms), 0)))
 
 
 def design_matrix(records: pl.DataFrame, with_wind: bool) -> Floats:
     irradiance = records["irradiance"].to_numpy()
     factors = [np.ones(records.height), irradiance, records["t_ambient"].to_numpy()]
-    return irradiance[:, None] * np.column_stack([*factors, records["wind"].to_numpy()] if with_wind else factors)
+    factors += [records["wind"].to_numpy()] if with_wind else []
+    return np.asarray(irradiance[:, None] * np.column_stack(factors))
 
 
 def fit_power(records: pl.DataFrame, wind_term: str = "auto") -> Fit:

@@ -4,6 +4,7 @@ from typing import Any
 
 import polars as pl
 
+from pvfleet.methods.arrays import as_float
 from pvfleet.methods.capacity.conditions import band, reporting_conditions
 from pvfleet.methods.capacity.filters import run_filters
 from pvfleet.methods.capacity.filters.base import Ledger
@@ -86,7 +87,7 @@ def _regression(ledger: Ledger, conditions: pl.DataFrame, plant: Plant, name: st
         if at.wind is None and test.wind_term == "keep":
             raise NoResultError("wind_term is keep, but there is no wind speed.")
         fit = fit_power(ledger.kept, "drop" if at.wind is None else test.wind_term)
-        result = _fit_columns(fit, at) | {"warnings": " ".join(_extrapolations(ledger.kept, fit, at, side)) or None}
+        result = _fit_columns(fit, at) | {"warnings": " ".join(_fit_warnings(ledger.kept, fit, at, side)) or None}
     except NoResultError as error:
         result = {"reason": str(error)}
     size = {"points": ledger.kept.height, "minutes": ledger.kept["seconds"].sum() / MINUTE}
@@ -104,11 +105,15 @@ def _fit_columns(fit: Fit, at: Conditions) -> dict[str, Any]:
     }
 
 
-def _extrapolations(kept: pl.DataFrame, fit: Fit, at: Conditions, side: str) -> list[str]:
+def _fit_warnings(kept: pl.DataFrame, fit: Fit, at: Conditions, side: str) -> list[str]:
     values = {"irradiance": at.irradiance, "t_ambient": at.t_ambient, "wind": at.wind if fit.has_wind else None}
-    spans = {name: (kept[name].min(), kept[name].max()) for name in values}
-    return [
-        f"The reporting {name} of {value:.4g} is outside the {side} records ({spans[name][0]:.4g} to {spans[name][1]:.4g})."
+    notes = []
+    if side == "model" and kept["at_inverter"].any():
+        notes.append("The target is at the inverters, before AC losses, since the model has no power at the grid.")
+    spans = {name: (as_float(kept[name].min()), as_float(kept[name].max())) for name in values}
+    return notes + [
+        f"The reporting {name} of {value:.4g} is outside the {side} records ({spans[name][0]:.4g} to "
+        f"{spans[name][1]:.4g})."
         for name, value in values.items()
-        if value is not None and not pl.Series([value]).is_between(*spans[name]).item()
+        if value is not None and not spans[name][0] <= value <= spans[name][1]
     ]

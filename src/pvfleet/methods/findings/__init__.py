@@ -44,7 +44,7 @@ _EXPLAINED_BY = {
     "out_of_range": {"implausible_unit"},
     "abrupt_change": {"implausible_unit"},
     "stuck_sensor": {"implausible_unit"},
-    "sensor_disagreement": {"implausible_unit", "sensor_drift", "sensor_shading"},
+    "sensor_disagreement": {"implausible_unit", "sensor_drift", "sensor_shading", "stuck_sensor"},
     "sensor_drift": {"implausible_unit"},
     "plant_down": {"implausible_unit"},
 }

@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
-from pvfleet.methods.quality.flags import Floats
 from pvfleet.methods.sun import equation_of_time
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.base import DAY, MINUTE
@@ -70,7 +70,7 @@ def _middle_of_daylight(intervals: pl.DataFrame, channel: str, site: Site) -> pl
     ).drop_nulls()
     angle = 2 * np.pi * pl.col("at") / DAY
     sine, cosine = rows.select(sine=(value * angle.sin()).sum(), cosine=(value * angle.cos()).sum()).row(0)
-    if not rows.height or np.hypot(sine, cosine) <= 0.3 * rows["value"].sum():
+    if not rows.height or np.hypot(sine, cosine) <= 0.3 * float(rows["value"].sum()):
         return pl.DataFrame()
     solar_noon = DAY / 2 - (_meridian(site) if site.longitude is None else site.longitude) / 360 * DAY
     # Days are cut at the data's own midnight, however wrong its clock is.
@@ -108,7 +108,7 @@ def _middle_of_daylight(intervals: pl.DataFrame, channel: str, site: Site) -> pl
 
 def _stretches(days: pl.DataFrame) -> list[_Stretch]:
     late = days["late"].to_numpy()
-    cuts = [0, *_level_changes(late), len(late)]
+    cuts = [0, *_level_changes(late, days["day"].diff().dt.total_days().fill_null(1).to_numpy()), len(late)]
     # The seasons move the middle of the day slowly. A clock moves it at once.
     while len(cuts) > 2:
         steps = [abs(_step(late, *around)) for around in zip(cuts, cuts[1:], cuts[2:], strict=False)]
@@ -124,23 +124,29 @@ def _stretches(days: pl.DataFrame) -> list[_Stretch]:
 
 
 def _step(late: Floats, start: int, cut: int, end: int) -> float:
+    if min(cut - start, end - cut) < 2:
+        return 0.0  # one day proves nothing
     after, before = late[cut : min(end, cut + _DAYS_COMPARED)], late[max(start, cut - _DAYS_COMPARED) : cut]
     return float(np.median(after) - np.median(before))
 
 
-def _level_changes(late: Floats) -> list[int]:
-    """The cheapest description as a few constant levels, by dynamic programming. One odd day never pays for a change."""
+def _level_changes(late: Floats, days_apart: Floats) -> list[int]:
+    """The cheapest description as a few constant levels, by dynamic programming.
+
+    One odd day never pays for a change.
+    """
     if len(late) < 4:
         return []
     noise = float(np.median(np.abs(np.diff(late))))
-    penalty = float(np.clip(20 * noise, 45, 200))
+    # Anything may have happened to a clock during a long gap.
+    penalty = np.clip(20 * noise, 45, 200) * np.where(days_apart > 30, 0.1, 1)
     levels = np.arange(late.min(), late.max() + _LEVEL_STEP, _LEVEL_STEP)
-    misfit = np.minimum(np.abs(late[:, None] - levels), 40)
+    misfit = np.minimum(np.abs(late[:, None] - levels), 60)
     cost, switched, best = misfit[0].copy(), np.zeros(misfit.shape, bool), np.zeros(len(late), int)
     for day in range(1, len(late)):
         best[day] = cost.argmin()
-        switched[day] = cost > cost[best[day]] + penalty
-        cost = np.minimum(cost, cost[best[day]] + penalty) + misfit[day]
+        switched[day] = cost > cost[best[day]] + penalty[day]
+        cost = np.minimum(cost, cost[best[day]] + penalty[day]) + misfit[day]
     level, changes = int(cost.argmin()), []
     for day in range(len(late) - 1, 0, -1):
         if switched[day, level]:
@@ -160,12 +166,16 @@ def _findings(stretches: list[_Stretch], channel: str, site: Site) -> Iterator[t
             )
             first = before.last + timedelta(days=1)
             when = f"on {first}" if first == stretch.first else f"between {first} and {stretch.first}"
-            message = f"The clock of {channel} jumps {'forward' if stretch.step > 0 else 'back'} by about {_minutes(stretch.step)} {when}.{hint}"
+            message = (
+                f"The clock of {channel} jumps {'forward' if stretch.step > 0 else 'back'} by about "
+                f"{_minutes(stretch.step)} {when}.{hint}"
+            )
             yield Finding("clock_shift", channel, None, first, stretch.first, message), stretch.step
         if abs(stretch.minutes_late) >= limit:
             message = (
                 f"The clock of {channel} is about {_minutes(stretch.minutes_late)} "
-                f"{'ahead of' if stretch.minutes_late > 0 else 'behind'} the sun from {stretch.first} to {stretch.last}. "
+                f"{'ahead of' if stretch.minutes_late > 0 else 'behind'} the sun from {stretch.first} to "
+                f"{stretch.last}. "
                 "Check time.timezone, time.label and the sign of site.longitude."
             )
             yield Finding("clock_offset", channel, None, stretch.first, stretch.last, message), stretch.minutes_late
@@ -188,7 +198,7 @@ def clock_mismatch(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     )
     correlation = fits.select(map(str, lags)).to_numpy()
     best = correlation.max(axis=1)
-    clearly_better = (best > 0.9) & (1 - best < 0.3 * (1 - correlation[:, lags.index(0)]))
+    clearly_better = (best > 0.9) & (1.001 - best < 0.3 * (1 - correlation[:, lags.index(0)]))
     days = fits.select("day", lag=pl.Series(correlation.argmax(axis=1) + lags[0]) * pl.col("seconds") / MINUTE).filter(
         pl.Series(clearly_better)
     )

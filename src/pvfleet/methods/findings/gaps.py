@@ -68,7 +68,12 @@ def _daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
     if signal is None:
         return pl.DataFrame(schema={"hour": intervals.schema["time"], "day": date})
     slot = {"month": pl.col("hour").dt.month(), "of_day": pl.col("hour").dt.hour()}
-    usual = intervals.select(hour="time", value=signal).group_by(**slot).agg(pl.col("value").mean())
+    usual = (
+        intervals.select(hour="time", value=signal)
+        .with_columns(**slot)
+        .group_by(list(slot))
+        .agg(pl.col("value").mean())
+    )
     bright = usual.filter(pl.col("value") > _BRIGHT * pl.col("value").max().over("month")).drop("value")
     # A month without any data takes the hours that are bright in most of the others.
     common = bright.filter(pl.len().over("of_day") > pl.col("month").n_unique() / 2).select("of_day").unique()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from pvfleet.methods.arrays import as_float
 from pvfleet.methods.findings.base import HOURS, Finding, days_with, duration, episodes
 from pvfleet.methods.quality.plateaus import held_down
 from pvfleet.schemas.base import HOUR
@@ -16,15 +17,15 @@ _CLIPPING_WORTH_TELLING = {"declared": 0.02, "undeclared": 0.003}  # of the ener
 def power_limits(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     held = held_down(intervals, plant.system).with_columns(lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR)
     clipped = held.filter(limit="clipping")
-    energy = intervals["energy_kwh"].sum()
-    share = clipped["lost_kwh"].sum() / energy if energy else 0
+    energy = float(intervals["energy_kwh"].sum())
+    share = float(clipped["lost_kwh"].sum()) / energy if energy else 0
     if (
         share >= _CLIPPING_WORTH_TELLING["declared" if plant.system.ac_kw else "undeclared"]
         and clipped.select(HOURS).item() >= 2
     ):
         (episode,) = episodes(clipped["day"], bridge=10**6)
         message = (
-            f"Power is clipped at {clipped['power'].median():,.5g} kW for {duration(clipped)} {episode}, "
+            f"Power is clipped at {as_float(clipped['power'].median()):,.5g} kW for {duration(clipped)} {episode}, "
             f"which costs about {100 * share:.1f} % of the energy."
         )
         yield Finding("clipping", "power", None, episode.first, episode.last, message)

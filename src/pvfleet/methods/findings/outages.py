@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from pvfleet.methods.arrays import Mask
 from pvfleet.methods.findings.base import Finding, days_with, duration, episodes
-from pvfleet.methods.quality.flags import Mask
 from pvfleet.methods.quality.inverters import inverter_states
 from pvfleet.schemas.channels import name_of
 from pvfleet.schemas.plant import Plant

@@ -57,8 +57,10 @@ def _summary(sensor: str) -> pl.Expr:
     value = pl.col(sensor)
     days = pl.col("day").filter(value.is_not_null())
     hours = pl.col("time").filter(value.is_not_null()).dt.hour().n_unique()
-    quantiles = {"low": value.quantile(0.03), "median": value.median(), "high": value.quantile(0.97)}
-    return pl.struct(first=days.min(), last=days.max(), **quantiles, hours_of_day=hours).alias(sensor)
+    low, median, high = value.quantile(0.03), value.median(), value.quantile(0.97)
+    return pl.struct(first=days.min(), last=days.max(), low=low, median=median, high=high, hours_of_day=hours).alias(
+        sensor
+    )
 
 
 def _power(month: _Month, sensor: str, plant: Plant, only_meter: bool) -> str | None:

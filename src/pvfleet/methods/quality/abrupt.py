@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.averaging import QUARTER_HOUR
-from pvfleet.methods.quality.flags import Floats, Mask
 
 # Between 15-minute records. Air and wind: IEC TS 61724-2 Table 1. Modules follow the sun, so much more.
 LARGEST_CHANGE = {"t_ambient": 4.0, "wind": 10.0, "t_module": 30.0}

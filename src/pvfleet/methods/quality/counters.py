@@ -17,7 +17,7 @@ def power_from_counter(counter_kwh: pl.Expr, read_at_end: bool) -> pl.Expr:
     # A counter that reads 0 and then carries on from where it was had only dropped out.
     nonzero = pl.when(counter_kwh != 0).then(counter_kwh)
     dropout = (counter_kwh == 0) & (nonzero.backward_fill() >= nonzero.forward_fill())
-    total = pl.when(~dropout.fill_null(False)).then(counter_kwh)
+    total: pl.Expr = pl.when(~dropout.fill_null(False)).then(counter_kwh)
     end = pl.col("time") + pl.duration(seconds="seconds")
     if read_at_end:
         before, after, adjoining = total.shift(1), total, end.shift(1) == pl.col("time")

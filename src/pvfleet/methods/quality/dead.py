@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pvfleet.methods.quality.flags import Floats, Mask
+from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.schemas.base import HOUR
 
-_FEWEST_RECORDS = 3  # IEC TS 61724-2 Table 1
+_FEWEST_RECORDS = 4  # one more than in IEC TS 61724-2 Table 1, since years of data hold three alike by chance
 _LONGEST_PLATEAU_HOURS = 20
 
 

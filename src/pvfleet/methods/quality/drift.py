@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.quality.flags import Flag, Floats, flagged
-from pvfleet.methods.quality.sisters import column_medians
+from pvfleet.methods.arrays import Floats, as_float, column_medians
+from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.schemas.channels import sensors_in
 
 BRIGHT = 300.0  # W/m²
@@ -34,14 +34,17 @@ def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
     sensors = sensors_in(intervals.columns, channel)
     if len(sensors) < 2:
         return []
-    rows = intervals.filter(pl.col(channel) > BRIGHT).select("day", *(readable(s).alias(s) for s in sensors), "power")
+    # Roughly freed of the seasons, power can say which of two sensors moved.
+    t_module = pl.coalesce("t_module", pl.col("t_ambient") + 0.025 * pl.col(channel), 25)
+    power = pl.when(pl.col("power") > 0).then(pl.col("power") / (1 - 0.004 * (t_module - 25))).alias("power")
+    rows = intervals.filter(pl.col(channel) > BRIGHT).select("day", *(readable(s).alias(s) for s in sensors), power)
     rows = rows.filter(pl.sum_horizontal(pl.col(sensors).is_not_null()) >= 2)
     ratios = [(pl.col(name) / pl.mean_horizontal(sensors)).median().log().alias(name) for name in (*sensors, "power")]
     days = rows.group_by("day").agg(*ratios, records=pl.len()).filter(pl.col("records") >= 3).sort("day")
     if days.height < _FEWEST_DAYS:
         return []
     window = min(max(days.height // 4, 3), 21)
-    *moved, power = (_since_the_start(days[name], window) for name in (*sensors, "power"))
+    *moved, output = (_since_the_start(days[name], window) for name in (*sensors, "power"))
     against = (
         np.array(moved) - column_medians(np.array(moved))
         if len(sensors) > 2
@@ -53,7 +56,7 @@ def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
     ]
     if len(sensors) == 2 and drifts[0]:
         during = (days["day"] >= drifts[0].first).to_numpy() & (days["day"] <= drifts[0].last).to_numpy()
-        distance = [abs(np.nan_to_num(column_medians((series - power)[during, None])[0])) for series in moved]
+        distance = [abs(np.nan_to_num(column_medians((series - output)[during, None])[0])) for series in moved]
         # Without power to decide, the one that fell: sensors lose sensitivity far more often than they gain it.
         drifts = [drifts[int(distance[1] > distance[0]) if any(distance) else int(drifts[0].change > 0)]]
     return [drift for drift in drifts if drift]
@@ -61,8 +64,7 @@ def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
 
 def _since_the_start(log_ratio: pl.Series, window: int) -> Floats:
     finite = log_ratio.set(~log_ratio.is_finite().fill_null(False), None)
-    start = finite.drop_nulls().head(window).median()
-    return finite.to_numpy() - (start if isinstance(start, float) else np.nan)
+    return (finite - as_float(finite.drop_nulls().head(window).median())).to_numpy()
 
 
 def _drift(sensor: str, moved: Floats, days: pl.Series, window: int, outvoted: bool) -> Drift | None:

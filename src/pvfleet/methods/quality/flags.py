@@ -2,14 +2,9 @@
 
 from enum import IntFlag
 
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from pvfleet.schemas.channels import flag_column
-
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 
 class Flag(IntFlag):

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.quality.flags import Floats, Mask
-from pvfleet.methods.quality.sisters import column_medians
+from pvfleet.methods.arrays import Floats, Mask, column_medians
 from pvfleet.schemas.channels import sensors_in
 
 SUNNY = 100.0  # W/m²; below this an inverter may rightly be off

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pvfleet.methods.quality.flags import Floats, Mask
+from pvfleet.methods.arrays import Floats, Mask, column_medians
 
 # The least difference that counts: absolute, and as a share of the reading. Rear sensors differ by design.
 TOLERANCES = {
@@ -13,14 +13,6 @@ TOLERANCES = {
     "t_module": (10.0, 0.0),
     "wind": (3.0, 0.75),
 }
-
-
-def column_medians(values: Floats) -> Floats:
-    """The median of each column over the values present, or NaN."""
-    ordered, present = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
-    columns = np.arange(values.shape[1])
-    medians: Floats = (ordered[np.maximum(present - 1, 0) // 2, columns] + ordered[present // 2, columns]) / 2
-    return medians
 
 
 def odd_ones_out(values: Floats, interval: NDArray[np.int64], channel: str) -> Mask:
@@ -41,6 +33,7 @@ def odd_ones_out(values: Floats, interval: NDArray[np.int64], channel: str) -> M
     if channel in ("poa", "ghi"):
         brightest = np.fmax.reduce(means, axis=0)
         dark = (means < 0.1 * brightest) & (brightest > 50)
-        odd = np.where((dark.sum(axis=0) == 1), odd | dark, odd)
+        # At night each sensor reads only its own offset.
+        odd = (odd | (dark & (dark.sum(axis=0) == 1))) & (brightest > 20)
     result: Mask = odd[:, interval] & present
     return result

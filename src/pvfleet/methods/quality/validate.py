@@ -3,12 +3,13 @@
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import Floats, Mask, column_medians
 from pvfleet.methods.averaging import with_quarter_hours
 from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
 from pvfleet.methods.quality.dead import PATIENCE, Clock, dark_while_producing, dead_power, dead_weather, frozen_before
-from pvfleet.methods.quality.flags import Flag, Floats, Mask
+from pvfleet.methods.quality.flags import Flag
 from pvfleet.methods.quality.ranges import valid_range
-from pvfleet.methods.quality.sisters import TOLERANCES, column_medians, odd_ones_out
+from pvfleet.methods.quality.sisters import TOLERANCES, odd_ones_out
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import channel_of, flag_column, sensors_in
 from pvfleet.schemas.plant import Plant

@@ -1,5 +1,7 @@
 """From stamps to intervals: the logging step, also where it changes, and its grid."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,7 @@ from pvfleet.errors import InputError
 from pvfleet.schemas.base import HOUR, MINUTE
 
 Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 USUAL_STEPS = np.array(
     [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, 3600]
 )

@@ -31,7 +31,7 @@ def find_time_columns(table: Table, declared: list[str] | None) -> list[Column]:
     if stamps:
         return stamps[:1]
     if dates:
-        return dates[:1] + (clocks or _named_parts(table, 3)[:1] or _day_fractions(table, dates[0]))
+        return dates[:1] + (clocks or _named_parts(table, 3) or _day_fractions(table, dates[0]))
     if len(parts := _named_parts(table, 0) or _named_parts(table, 1)) >= 3:
         return parts
     for column in _columns_where(table, _is_numeric_stamp):

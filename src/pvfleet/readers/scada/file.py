@@ -135,7 +135,10 @@ class _FileReader:
             series, self.summary.sensors[sensor.id] = converted(sensor, numbers[column])
             values[sensor.id] = values[sensor.id].fill_null(series) if sensor.id in values else series
             if lines := numbers[column].unreadable_lines:
-                message = f'{len(lines)} cell(s) of "{sensor.column.name}" are not numbers and count as missing, first on line {min(lines)}.'
+                message = (
+                    f'{len(lines)} cell(s) of "{sensor.column.name}" are not numbers and count as missing, first on '
+                    f"line {min(lines)}."
+                )
                 self.summary.notes.append(Note("unreadable_data", message))
         return pl.DataFrame({STAMP: rows[STAMP], **values})
 
@@ -161,5 +164,8 @@ class _FileReader:
     def _note_conflicts(self, times: pl.Series) -> None:
         if len(times):
             first, last = (times.sort()[end].astimezone(ZoneInfo(self.site_zone)).date() for end in (0, -1))
-            message = f"{times.n_unique()} interval(s) from {first} to {last} have rows that disagree. The later row was used."
+            message = (
+                f"{times.n_unique()} interval(s) from {first} to {last} have rows that disagree. The later row was "
+                "used."
+            )
             self.summary.notes.append(Note("overlap_conflict", message, first, last))

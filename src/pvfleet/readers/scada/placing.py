@@ -23,7 +23,7 @@ class UnknownIntervalError(InputError):
 
 
 def _epoch_seconds(readings: pl.DataFrame) -> Floats:
-    return readings[STAMP].dt.epoch("us").to_numpy() / 1e6
+    return (readings[STAMP].dt.epoch("us") / 1e6).to_numpy()
 
 
 def split_by_cadence(readings: pl.DataFrame) -> list[pl.DataFrame]:

@@ -95,7 +95,8 @@ class SourceReader:
                 )
         if not any(summary.rows for summary in self.summaries.values()):
             raise InputError(
-                f"{self.place}: {next(iter(self.files))}: it has no readings. Export it again, or check files and channels."
+                f"{self.place}: {next(iter(self.files))}: it has no readings. Export it again, or check files and "
+                "channels."
             )
 
     @property

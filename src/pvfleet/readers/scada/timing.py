@@ -54,7 +54,8 @@ def _check_unstamped(rows: pl.DataFrame, time_columns: list[Column], values: lis
             'more lines. Check time.column, or give time.format, like "%d/%m/%Y %H:%M".'
         )
     if broken.height:
-        message = f'{broken.height} row(s) without a readable time were left out, first line {broken[LINE][0]}: "{broken["text"][0][:40]}".'
+        line, cell = broken.select(LINE, "text").row(0)
+        message = f'{broken.height} row(s) without a readable time were left out, first line {line}: "{cell[:40]}".'
         notes.append(Note("unreadable_data", message))
 
 
@@ -133,7 +134,11 @@ def in_utc(rows: pl.DataFrame, time: TimeSettings, zone: str, has_values: pl.Exp
 def _mend_ends_at_a_change(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
     """The interval that ends as the clocks change may be stamped 02:00 by the old clock."""
     wall, stamp = pl.col("wall"), pl.col(STAMP)
-    goes_back = wall.shift(-1) <= wall
+    hourly_repeat = (
+        (wall.shift(-1) == wall) & (wall.shift(1) == wall - timedelta(hours=1)) & (wall.shift(2) != wall.shift(1))
+    )
+    goes_back = (wall.shift(-1) < wall) | hourly_repeat
+    goes_back = goes_back.over(TAG) if TAG in rows.columns else goes_back
     suspects = rows.with_row_index("row").filter(
         pl.col("offset").is_null(), wall.dt.minute() == 0, stamp.is_null() | goes_back
     )

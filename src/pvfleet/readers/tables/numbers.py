@@ -103,8 +103,8 @@ def _both_readings(cells: pl.DataFrame, column: Column, settings: FileFormat) ->
 
 
 def _proven_mark(readings: pl.DataFrame) -> str | None:
-    points = (readings["."].is_not_null() & readings[","].is_null()).sum()
-    commas = (readings[","].is_not_null() & readings["."].is_null()).sum()
+    points = int((readings["."].is_not_null() & readings[","].is_null()).sum())
+    commas = int((readings[","].is_not_null() & readings["."].is_null()).sum())
     if points == commas or min(points, commas) > 0.1 * max(points, commas):
         return None
     return "." if points > commas else ","
