@@ -10,6 +10,8 @@ _SETTINGS = """\
 # Written once by pvfleet. Your changes are kept.
 telemetry:
   enabled: false
+nux:
+  enabled: false
 concurrency:
   runs:
     max_concurrent_runs: {runs}
