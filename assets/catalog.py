@@ -1,6 +1,6 @@
 """Every asset of a plant's partition, parents first."""
 
-from pvfleet.assets import capacity, performance
+from pvfleet.assets import capacity, tracking
 from pvfleet.assets.inputs import intervals, raw, validated
 
 PLANT_ASSETS = (
@@ -15,5 +15,11 @@ PLANT_ASSETS = (
     capacity.measured_capacity,
     capacity.uncertainty,
     capacity.capacity_verdict,
-    performance.performance_ratio,
+    tracking.operating_records,
+    tracking.performance_ratio,
+    tracking.trend_fit,
+    tracking.soiling_ratio,
+    tracking.degradation,
+    tracking.energy_losses,
+    tracking.capacity_trend,
 )

@@ -11,6 +11,8 @@ class ChannelKind:
     unit: str
     combine: Literal["sum", "mean"]
     description: str
+    is_auxiliary: bool = False
+    """Kept only as sensor columns, for the one method that uses it."""
 
     @property
     def needs_unit(self) -> bool:
@@ -29,9 +31,14 @@ CHANNELS = {
     "t_ambient": ChannelKind("temperature", "degC", "mean", "Air temperature"),
     "t_module": ChannelKind("temperature", "degC", "mean", "Back-of-module temperature"),
     "wind": ChannelKind("speed", "m/s", "mean", "Wind speed"),
+    "soiling_clean_isc": ChannelKind("current", "A", "mean", "Short-circuit current of the clean device", True),
+    "soiling_soiled_isc": ChannelKind("current", "A", "mean", "Short-circuit current of the soiled device", True),
+    "soiling_soiled_pmax": ChannelKind("power", "kW", "mean", "Maximum power of the soiled device", True),
+    "soiling_clean_t": ChannelKind("temperature", "degC", "mean", "Temperature of the clean device", True),
+    "soiling_soiled_t": ChannelKind("temperature", "degC", "mean", "Temperature of the soiled device", True),
 }
 # Energy readings become power records, so `energy` is no column of its own.
-RECORD_CHANNELS = tuple(name for name in CHANNELS if name != "energy")
+RECORD_CHANNELS = tuple(name for name, kind in CHANNELS.items() if name != "energy" and not kind.is_auxiliary)
 
 
 def sensor_column(channel: str, name: str) -> str:
@@ -54,3 +61,7 @@ def sensors_in(columns: Iterable[str], channel: str | None = None) -> list[str]:
     """The sensor columns among `columns`, of one channel or of all."""
     wanted = CHANNELS if channel is None else (channel,)
     return [column for column in columns if ":" in column and channel_of(column) in wanted]
+
+
+def main_sensors(columns: Iterable[str]) -> list[str]:
+    return [sensor for sensor in sensors_in(columns) if not CHANNELS[channel_of(sensor)].is_auxiliary]

@@ -1,5 +1,6 @@
 """The plant file."""
 
+from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
@@ -27,6 +28,22 @@ class Site(Settings):
         return None if self.latitude is None or self.longitude is None else (self.latitude, self.longitude)
 
 
+class Tracker(Settings):
+    max_angle: Annotated[float, Field(gt=0, le=90)] = 55.0
+    gcr: Annotated[float, Field(gt=0, lt=1)] = 0.33
+    """The ground coverage ratio."""
+    backtrack: bool = True
+
+
+class Thermal(Settings):
+    """The Sandia temperature model. The defaults are for glass and polymer on an open rack."""
+
+    a: Annotated[float, Field(ge=-5, le=-2)] = -3.56
+    b: Annotated[float, Field(ge=-0.3, le=0)] = -0.075
+    delta_t: Annotated[float, Field(ge=0, le=15)] = 3.0
+    """How much warmer the cell is than the module's back, at 1000 W/m²."""
+
+
 class System(Settings):
     dc_kw: Positive | None = None
     """The modules' nameplate at STC."""
@@ -35,6 +52,15 @@ class System(Settings):
     gamma_pct_per_c: Annotated[float, Field(ge=-1.5, le=-0.05)] | None = None
     """The modules' power temperature coefficient, such as -0.37."""
     bifaciality: Annotated[float, Field(ge=0, le=1)] | None = None
+    tilt: Annotated[float, Field(ge=0, le=90)] | None = None
+    """Of a fixed array, in degrees. It is needed only without a `poa` sensor, and fitted if left out."""
+    azimuth: Annotated[float, Field(ge=0, le=360)] | None = None
+    """Degrees east of north. By default the array faces the equator."""
+    tracker: Tracker | None = None
+    """For a horizontal north-south axis. Write {} for the usual one."""
+    thermal: Thermal = Thermal()
+    losses_pct: Annotated[float, Field(ge=0, lt=60)] = 10.0
+    """From the nameplate to the meter, without heat, soiling and outages. It gives expected power if there is no model."""
 
     @property
     def rating_kw(self) -> float | None:
@@ -72,6 +98,9 @@ class Plant(Settings):
     """One entry per logger or export. They are joined on time."""
     validation: Validation = Validation()
     model: Model | None = None
+    tracking: Tracking = Tracking()
+    guarantees: dict[str, Guarantee] = Field(default_factory=dict)
+    soiling_station: SoilingStation | None = None
     capacity_tests: dict[str, CapacityTest] = Field(default_factory=dict)
 
     @property
@@ -101,6 +130,11 @@ class Plant(Settings):
     def _blocks_fit_together(self) -> Self:
         if self.scada and self.site.timezone is None:
             raise ValueError("site.timezone: is needed to cut days. Add it, like site: {timezone: America/Chicago}")
+        station_channels = {name for name in self.channels if name.startswith("soiling_")}
+        if station_channels and self.soiling_station is None:
+            raise ValueError("soiling_station: is needed for the soiling channels. Add it, like {clean_isc_a: 11.4}")
+        if self.soiling_station and not ("soiling_clean_isc" in station_channels and station_channels & {"soiling_soiled_isc", "soiling_soiled_pmax"}):
+            raise ValueError("soiling_station: needs the channels soiling_clean_isc, and soiling_soiled_pmax or soiling_soiled_isc")
         for name, test in self.capacity_tests.items():
             if test.irradiance == "total" and not self.rear_weight(test):
                 raise ValueError(

@@ -115,6 +115,8 @@ class Source(FileFormat):
     """Paths or globs, relative to the plant file. {plant} stands for the plant's id."""
     time: TimeSettings
     channels: Channels
+    satellite: bool = False
+    """The irradiance comes from a satellite service, not from sensors on the site. Results are labelled so."""
     pivot: str | None = None
     """For a long table: the column that names each row's tag or device."""
     overlap: Literal["last", "first"] = "last"

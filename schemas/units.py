@@ -11,6 +11,10 @@ class Unit:
     factor: float = 1.0
     offset: float = 0.0
 
+    def measures(self, quantity: str) -> bool:
+        """Irradiation per record serves as irradiance, once it is divided by the record's length."""
+        return self.quantity == quantity or (self.quantity, quantity) == ("irradiation", "irradiance")
+
 
 _SPELLINGS = {
     Unit("W", "power", 1e-3): "w watt watts wac wdc",
@@ -25,9 +29,10 @@ _SPELLINGS = {
     Unit("degC", "temperature"): "c degc celsius degreesc degreec oc degreescelsius",
     Unit("degF", "temperature", 5 / 9, -160 / 9): "f degf fahrenheit degreesf degreef of degreesfahrenheit",
     Unit("K", "temperature", 1.0, -273.15): "k kelvin degk",
-    Unit("m/s", "speed"): "m/s mps ms-1 m/sec meters/second",
-    Unit("km/h", "speed", 1 / 3.6): "km/h kph kmh km/hr kmph",
-    Unit("mph", "speed", 0.44704): "mph mi/h miles/hour",
+    Unit("m/s", "speed"): "m/s mps ms-1 m/sec meters/second meterspersecond metrespersecond",
+    Unit("km/h", "speed", 1 / 3.6): "km/h kph kmh km/hr kmph kilometersperhour",
+    Unit("mph", "speed", 0.44704): "mph mi/h miles/hour milesperhour",
+    Unit("ft/s", "speed", 0.3048): "ft/s fps",
     Unit("knots", "speed", 1852 / 3600): "knots knot kn kt kts",
     Unit("V", "voltage"): "v volt volts vdc vac",
     Unit("A", "current"): "a amp amps adc aac",
@@ -35,10 +40,10 @@ _SPELLINGS = {
     Unit("in", "depth", 25.4): "in inch inches",
     Unit("fraction", "ratio"): "fraction ratio",
     Unit("%", "ratio", 0.01): "% pct percent",
+    Unit("Wh/m2", "irradiation"): "wh/m2 wh/m",
+    Unit("kWh/m2", "irradiation", 1e3): "kwh/m2 kwh/m",
+    Unit("MJ/m2", "irradiation", 1e3 / 3.6): "mj/m2 mj/m",
     # No channel takes these. They are known so that such a column is refused, not read as something else.
-    Unit("Wh/m2", "irradiation", 1e-3): "wh/m2 wh/m",
-    Unit("kWh/m2", "irradiation"): "kwh/m2 kwh/m",
-    Unit("MJ/m2", "irradiation", 1 / 3.6): "mj/m2 mj/m",
     Unit("kVA", "apparent power"): "va kva mva",
     Unit("kvar", "reactive power"): "var kvar mvar",
     Unit("mV", "signal"): "mv ma",
@@ -54,11 +59,11 @@ def find_unit(text: str) -> Unit | None:
 
 
 def unit_names(quantity: str) -> list[str]:
-    return [unit.name for unit in _SPELLINGS if unit.quantity == quantity]
+    return [unit.name for unit in _SPELLINGS if unit.measures(quantity)]
 
 
 def require_unit(text: str, quantity: str) -> Unit:
     unit = find_unit(text)
-    if unit is None or unit.quantity != quantity:
+    if unit is None or not unit.measures(quantity):
         raise ValueError(f'"{text}" is not a unit of {quantity}. Use one of {", ".join(unit_names(quantity))}')
     return unit

@@ -1,25 +1,56 @@
-"""Energy and performance ratio."""
+"""Energy, performance ratio, availability and guarantees."""
 
 import polars as pl
 
 from pvfleet.schemas.tables.base import holds, number, table, text, typed
 
+IRRADIANCE_SOURCES = ("poa", "ghi", "satellite", "clear_sky")
+IRRADIANCE_SOURCE = {"irradiance_source": text("poa, ghi, satellite or clear_sky", *IRRADIANCE_SOURCES, required=False)}
+
 PERFORMANCE = table(
     "performance",
-    "Energy and performance ratio by day, month and year, cut in site time.",
+    "Energy and performance by day, month and year, cut in site time.",
     {
         "period": text("day, month or year", "day", "month", "year"),
         "period_start": typed(pl.Date, "First day of the period"),
         "energy_kwh": number("AC energy of every valid power record"),
+        "dc_energy_kwh": number("DC energy of every valid record"),
         "irradiation_kwh_m2": number("In-plane irradiation of every valid record", 0),
-        "pr": number("Performance ratio, from records with at least 20 W/m² and valid power"),
+        "final_yield_h": number("AC energy per kW of nameplate"),
+        "reference_yield_h": number("Irradiation over 1 kW/m²", 0),
+        "pr": number("Performance ratio on front irradiance, from records with at least 20 W/m² and valid power"),
         "pr_stc": number("PR corrected to a module temperature of 25 °C"),
         "pr_annual_eq": number("PR corrected to the year's typical module temperature"),
+        "pr_bifacial": number("PR on front plus bifaciality times rear irradiance"),
+        "availability_time": number("Share of sunny time, weighted by capacity, in which the plant was running", 0, 1),
+        "availability_energy": number("Share of the expected energy that fell outside outages", 0, 1),
+        "expected_kwh": number("Energy expected for the measured weather, over the records that count towards PR"),
+        "index_all_in": number("Measured over expected energy"),
+        "index_in_service": number("The same, with outages taken out of the expected energy"),
         "coverage": number("Share of the period's time with both power and irradiance measured and valid", 0, 1),
+        "daylight_coverage": number("The same share of its usual hours of daylight", 0, 1),
         "missing_data": text("How missing data was treated", "omit", "interpolate"),
         "filled": number("Share of the period's time that was interpolated", 0, 1),
+        **IRRADIANCE_SOURCE,
         "reason": text("Why there is no PR", required=False),
     },
     key=["period", "period_start"],
     checks=[holds("a period has a PR or a reason", pl.col("pr").is_not_null() | pl.col("reason").is_not_null())],
+)
+
+GUARANTEES = table(
+    "guarantees",
+    "Each guarantee on performance, for each period that it covers.",
+    {
+        "guarantee": text("Its name in the plant file"),
+        "metric": text("The column of performance that it is on"),
+        "first_day": typed(pl.Date, "First day of the period"),
+        "last_day": typed(pl.Date, "Last day of the period"),
+        "value": number("What the plant reached"),
+        "required": number("What it had to reach", 0, required=True),
+        "daylight_coverage": number("Share of the period's daylight with valid data", 0, 1),
+        "verdict": text("pass, fail or invalid", "pass", "fail", "invalid"),
+        "reason": text("Why it is invalid", required=False),
+    },
+    key=["guarantee", "first_day"],
 )

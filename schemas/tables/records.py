@@ -103,6 +103,8 @@ INTERVALS = wide_table(
         **_INTERVAL,
         "day": typed(pl.Date, "Day in site time"),
         **CHANNEL_COLUMNS,
+        "power_sd": reading("Standard deviation of power within the interval, kW"),
+        "poa_sd": reading("Standard deviation of irradiance within the interval, W/m²"),
         "power_peak": reading("Highest power reading, kW"),
         "energy_kwh": reading("Sum of valid power records"),
         "dc_energy_kwh": reading("Sum of valid DC power records"),

@@ -1,5 +1,14 @@
 """The methods without Dagster and without an output folder. Unlike the pipeline, this holds all records in memory."""
 
+from typing import Any
+from pvfleet.methods.performance.guarantees import guarantee_verdicts
+from pvfleet.methods.tracking.capacity_trend import capacity_trend
+from pvfleet.methods.tracking.degradation import degradation
+from pvfleet.methods.tracking.joint_fit import JointFit, joint_fit
+from pvfleet.methods.tracking.losses import energy_losses
+from pvfleet.methods.tracking.operating import Operation, operation
+from pvfleet.methods.tracking.soiling import production_soiling
+from pvfleet.methods.tracking.station import station_soiling
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +20,7 @@ from pvfleet.methods.capacity import steps
 from pvfleet.methods.capacity.verdict import Evidence, verdict_step
 from pvfleet.methods.findings import find_problems
 from pvfleet.methods.performance.intervals import interval_records
-from pvfleet.methods.performance.ratio import performance
+from pvfleet.methods.performance.ratio import daily_sums, performance
 from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated_records
 from pvfleet.methods.timeline import between, month_bounds, split_months
 from pvfleet.readers.model import read_plant_model
@@ -56,7 +65,36 @@ class PlantData:
         return pl.concat([find_problems(self.intervals, self._conflicts, self._plant), file_findings(self._readers)])
 
     def performance(self) -> pl.DataFrame:
-        return performance(self.intervals, self._plant)
+        return performance(daily_sums(self._operation.records, self._plant), self._plant, self._basis)
+
+    def guarantees(self) -> pl.DataFrame:
+        return guarantee_verdicts(daily_sums(self._operation.records, self._plant), self._plant, self._basis)
+
+    def degradation(self) -> pl.DataFrame:
+        return degradation(self._joint_fit.rate, self._operation.days, self._basis)
+
+    def soiling(self) -> pl.DataFrame:
+        from_production = production_soiling(self._joint_fit.days, self._operation.records, self._basis)
+        return pl.concat([from_production, station_soiling(self.intervals, self._plant)])
+
+    def losses(self) -> pl.DataFrame:
+        rate = self._joint_fit.rate.get("rate_pct_per_year")
+        return energy_losses(self._operation.records, self.soiling(), rate, self._plant, self._basis)
+
+    def capacity_trend(self) -> pl.DataFrame:
+        return capacity_trend(self._operation.records, self.model, self._plant, self._basis)
+
+    @cached_property
+    def _operation(self) -> Operation:
+        return operation(self.intervals, self.model, self._plant)
+
+    @property
+    def _basis(self) -> dict[str, Any]:
+        return self._operation.basis.row(0, named=True)
+
+    @cached_property
+    def _joint_fit(self) -> JointFit:
+        return joint_fit(self._operation.days, self._basis)
 
     def capacity_test(self, name: str, **changes: object) -> CapacityResult:
         """Runs one of the plant file's tests. `changes` replace its keys, as in `band_pct=30`."""

@@ -231,3 +231,10 @@ def test_default_filters_find_the_true_capacity(scenario, tmp_path):
     )
     assert row["measured_kw"] == pytest.approx(truth[0], rel=0.008)
     assert (row["ratio"], row["verdict"]) == (pytest.approx(0.96, abs=0.008), "fail")
+
+
+@pytest.mark.parametrize("filters", [None, []])
+def test_a_dead_rear_sensor_cannot_make_a_plant_pass(filters, tested):
+    data = DATA.with_columns(POA=pl.col("POA") - 70, Rear=0.3 * NOISE)
+    options = {"channels": {"poa_rear": {"columns": "Rear"}}, "blocks": {"system": {"dc_kw": 2000, "bifaciality": 0.7}}}
+    assert summary(tested(data, target_kw=1500, filters=filters, **options))["verdict"] == "invalid"

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from pvfleet import build_definitions
-from pvfleet.assets import performance
+from pvfleet.assets import tracking
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
 from pvfleet.storage.lake import ContractError, enforce
@@ -18,7 +18,8 @@ LINEAGE = {
     "uncertainty": {"measured_capacity"},
     "capacity_verdict": {"uncertainty", "target_regression"},
     "interval_records": {"validated_scada"},
-    "performance_ratio": {"interval_records"},
+    "operating_records": {"interval_records"},
+    "performance_ratio": {"operating_records"},
     "fleet_warehouse": {"capacity_verdict", "performance_ratio"},
 }
 
@@ -54,7 +55,7 @@ def test_any_step_can_run_alone_from_its_parents_stored_output(tmp_path):
         assert not succeeds("validated_scada")
         assert succeeds("raw_scada")
         (plants / "data.csv").unlink()
-        assert all(map(succeeds, ["validated_scada", "interval_records", "performance_ratio", "capacity_verdict"]))
+        assert all(map(succeeds, ["validated_scada", "interval_records", "operating_records", "performance_ratio", "capacity_verdict"]))
 
 
 @pytest.mark.parametrize("change", [{"coverage": 1.5}, {"pr": float("nan")}, {"period": "week"}, {"pr": None}])
@@ -66,8 +67,8 @@ def test_contracts_are_enforced_on_values(change):
 
 
 def test_a_broken_contract_fails_its_check_and_stores_nothing(tmp_path, monkeypatch):
-    sound = performance.performance
-    monkeypatch.setattr(performance, "performance", lambda *given: sound(*given).with_columns(coverage=pl.lit(2.0)))
+    sound = tracking.performance
+    monkeypatch.setattr(tracking, "performance", lambda *given: sound(*given).with_columns(coverage=pl.lit(2.0)))
     plants, out = write_plant(tmp_path / "plants", {"data.csv": sunny_days()}).parent, tmp_path / "out"
     assert run(plants, out).exit_code == 1
     assert value(out, "SELECT count(*) FROM performance") == 0

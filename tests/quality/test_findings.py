@@ -187,3 +187,46 @@ def test_curtailment_at_a_limit_that_moves(minutes, tmp_path):
     finding = only(found(tmp_path, data, scenario, without=["inverter_power"]), "curtailment")
     assert_days(finding, *FAULT, slack=1)
     assert "limits from" in finding["message"]
+
+
+def test_a_limit_that_moves_every_half_hour(tmp_path):
+    scenario = replace(BASE, step_minutes=5, pyranometers=1)
+    limit = 800 + 170 * (STAMP.dt.epoch("s") // 1800 * 5 % 7)
+    data = healthy(scenario).with_columns(during("Meter", pl.min_horizontal("Meter", limit)))
+    finding = only(found(tmp_path, data, scenario, without=["inverter_power"]), "curtailment")
+    told = float(finding["message"].split("About ")[1].split()[0].replace(",", ""))
+    assert told == pytest.approx((healthy(scenario)["Meter"] - data["Meter"]).sum() / 12, rel=0.2)
+
+
+def test_days_filled_with_zeros(tmp_path):
+    data = healthy().with_columns(
+        during(name, 0.0) for name in healthy().columns if name.startswith(("Meter", "Inv", "POA"))
+    )
+    assert set(found(tmp_path, data)["kind"]) == {"stuck_sensor"}
+
+
+@pytest.mark.parametrize("tick", [10, 500])
+def test_a_coarse_counter_is_healthy(tick, tmp_path):
+    scenario = replace(BASE, pyranometers=1)
+    data = healthy(scenario).with_columns(E=((pl.col("Meter").clip(0) / 4).cum_sum().shift(1) / tick).floor() * tick)
+    counter = {"energy": {"columns": "E", "unit": "kWh", "kind": "counter"}}
+    assert (
+        found(tmp_path, data, scenario, without=["power", "inverter_power"], channels=counter)["message"].to_list()
+        == []
+    )
+
+
+@pytest.mark.parametrize("change", [pl.col("^POA.*$") / 4, pl.col("Meter") / 4])
+def test_units_that_do_not_fit_each_other(change, tmp_path):
+    findings = found(tmp_path, healthy().with_columns(change), without=["inverter_power"])
+    assert "PR is about" in findings.filter(kind="implausible_unit")["message"].item()
+
+
+def test_three_pyranometers_that_all_disagree(tmp_path):
+    data = healthy().with_columns(pl.col("POA 2") * 0.85, pl.col("POA 3") * 0.7)
+    assert "No majority" in only(found(tmp_path, data), "sensor_disagreement")["message"]
+
+
+def test_many_short_gaps(tmp_path):
+    data = healthy().with_columns(during("Meter", None, pl.int_range(pl.len()) % 37 == 0))
+    assert "Short gaps" in only(found(tmp_path, data), "gap")["message"]

@@ -78,6 +78,10 @@ OTHERS = {
     "offset that changes": ("Time", lambda t: f"{t + timedelta(hours=t.day % 2):%Y-%m-%d %H:%M}+0{t.day % 2}"),
     "zone name": ("Time", lambda t: f"{t - timedelta(hours=4):%m/%d/%Y %I:%M %p} EDT"),
     "spelling that changes": ("Time", lambda t: f"{t:%Y-%m-%d %H:%M}" if t.day < 15 else f"{t:%d/%m/%Y %H:%M:%S}"),
+    "range": ("Time", lambda t: f"{t:%Y-%m-%d %H:%M}-{t + timedelta(minutes=15):%H:%M}"),
+    "oracle": ("Time", lambda t: f"{t:%d-%b-%y %I.%M.%S.%f %p}"),
+    "spreadsheet formula": ("Time", lambda t: f'="{t}"'),
+    "time as a count": ("Date;Time", lambda t: f"{t:%Y-%m-%d};{t.hour * 100 + t.minute}"),
     "date and time": ("Date;Time", lambda t: f"{t:%d.%m.%Y;%H:%M}"),
     "date only on a day's first row": (
         "Date;Time",
@@ -262,8 +266,20 @@ def test_a_stray_date_is_left_out_and_told(stray, tmp_path):
         (spelt(lambda t: f"{t:%Y-%m-%d}", sunny_days(days=20, minutes=1440)), "1 days apart"),
         (spelt(lambda t: f"{t:%d/%m/%Y %H:%M}" if t.day < 15 else f"{t:%m/%d/%Y %H:%M}"), "no one date order fits"),
         (spelt(lambda t: f"{t:%H:%M}"), "no column of dates"),
+        (spelt(str, sunny_days(minutes=7)), "7 min apart"),
+        (spelt(lambda t: f"{t:%y%m%d%H%M}"), "two-digit year"),
     ],
-    ids=["two clocks", "utc in the name", "foreign zone", "no am or pm", "daily", "mixed order", "no date"],
+    ids=[
+        "two clocks",
+        "utc in the name",
+        "foreign zone",
+        "no am or pm",
+        "daily",
+        "mixed order",
+        "no date",
+        "odd step",
+        "short year",
+    ],
 )
 def test_doubtful_clocks_are_refused(text, message, tmp_path):
     with pytest.raises(InputError, match=message):

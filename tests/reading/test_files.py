@@ -339,7 +339,9 @@ REFUSED = {
         "line 102: the header starts again",
     ),
     "mixed units in cells": (numbers_as(lambda x: f"{x} W" if x < 500 else f"{x} kW", ","), "mixes"),
-    "wrong kind of unit": (HEADER + "\n,kW,Wh/m2\n" + BODY, "no unit of irradiance"),
+    "wrong kind of unit": (HEADER + "\n,kW,mV\n" + BODY, "no unit of irradiance"),
+    "unknown unit": (CLEAN.replace("POA", "POA (mW/cm2)"), "no unit of irradiance"),
+    "one meter's name twice": (as_csv(DATA.with_columns(X="Power")).replace(",X", ",Power"), "two columns are called"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:300], "archive is damaged"),
     "cut parquet": (parquet(DATA)[:500], "Parquet file is damaged"),
     "cut xlsx": (xlsx({"d": TABLE})[:2000], "damaged"),
@@ -374,3 +376,20 @@ def test_refused_with_the_file_and_the_cause(case, tmp_path):
 def test_doubtful_channels_are_refused(channels, message, tmp_path):
     with pytest.raises(InputError, match=message):
         load(tmp_path, DATA.with_columns(TempF=70, RPOA=1), scada=[source(channels=channels)])
+
+
+def test_irradiation_per_record(tmp_path):
+    assert_same(load(tmp_path, DATA.with_columns(pl.col("POA") / 4).rename({"POA": "POA (Wh/m²)"})))
+
+
+def test_a_power_logger_replaced_by_an_energy_logger(tmp_path):
+    energy = {"energy": {"columns": "Power", "unit": "kWh", "kind": "interval"}, "poa": {"columns": "POA"}}
+    scada = [source("old.csv", end="2025-06-14"), source("new.csv", start="2025-06-15", channels=energy)]
+    assert_same(
+        load(tmp_path, {"old.csv": DATA[:96], "new.csv": DATA[96:].with_columns(pl.col("Power") / 4)}, scada=scada)
+    )
+
+
+def test_files_of_different_intervals_that_disagree(tmp_path):
+    files = {"data5.csv": sunny_days(minutes=5), "data15.csv": DATA.with_columns(pl.col("Power") * 0.9)}
+    assert load(tmp_path, files).findings["kind"].to_list() == ["overlap_conflict"]

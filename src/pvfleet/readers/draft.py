@@ -30,7 +30,7 @@ _TEMPERATURE = r"temp|\bt\b|\btamb|\btmod|\btbom"
 _POWER = r"power|leistung|potencia|puissance|\b(p|pac|pdc|kw|mw|w|wac|meter|inverter \d+$)\b"
 # The first rule that fits decides. A channel of None sets the column aside.
 _RULES: tuple[tuple[str | None, str, str], ...] = (
-    (None, _TEMPERATURE, r"\b(inv\w*|ref ?cell|pyra\w*|cmp|cabinet|heatsink|internal|trans\w*)\b"),
+    (None, _TEMPERATURE, r"\b(inv\w*|poa|ghi|irr\w*|ref ?cell|pyra\w*|cmp|cabinet|heatsink|internal|trans\w*)\b"),
     ("t_module", _TEMPERATURE, r"\b(t?mod\w*|t?bom|cell|panel|back\w*)\b|, temp \d$"),
     ("t_ambient", _TEMPERATURE, ""),
     ("t_module", r"^module( \d+)?$", ""),

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.errors import InputError, located, suggestion
+from pvfleet.readers.clock.dates import AmbiguousDatesError, most_continuous
 from pvfleet.readers.clock.intervals import commonest_step
 from pvfleet.readers.clock.stamps import read_stamps
 from pvfleet.readers.clock.time_columns import NoTimeColumnError, find_time_columns
@@ -53,12 +54,11 @@ _KNOWN = {
     "shade_loss": ("shdblss",),
     "inverter_limit": ("ilpmax", "inverterclippinglossacpowerlimit"),
     "current_limit": ("ilimax",),
-    "low_voltage": ("ilvmin",),
+    "low_voltage": ("ilvs?min",),
     "high_voltage": ("ilvmax",),
     "limit_loss": ("egrdlim",),
 }
 _LIMITS = ("inverter_limit", "current_limit", "low_voltage", "high_voltage", "limit_loss")
-_PER_HOUR = {"Wh": "W", "kWh": "kW", "MWh": "MW", "Wh/m2": "W/m2", "kWh/m2": "kW/m2"}
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,11 @@ def _timed(table: Table, values: list[Column], model: Model) -> pl.DataFrame:
         first = datetime(1990, 1, 1, int(model.time.label == "end"))
         return cells.with_columns(wall=pl.lit(first) + pl.duration(hours=pl.int_range(pl.len())))
     body = table.load(time_columns, values)
-    stamps = read_stamps([body.cells[column.key] for column in time_columns], model.time, "UTC", year=1990)
+    cells_of_time = [body.cells[column.key] for column in time_columns]
+    try:
+        stamps = read_stamps(cells_of_time, model.time, "UTC", year=1990)
+    except AmbiguousDatesError as error:
+        stamps = read_stamps(cells_of_time, model.time, "UTC", most_continuous(error.evidence.days), year=1990)
     if body.damaged_lines and body.damaged_lines[0] < body.cells[LINE].max():  # type: ignore[operator]
         raise InputError(f"line {body.damaged_lines[0]} is damaged. Export the model again.")
     # A typical year is stitched from many, and some tools date it 1900, so the year itself means nothing.
@@ -181,14 +185,15 @@ def _converted(name: str, column: Column, numbers: Numbers, model: Model, step: 
     mapped = getattr(model.columns, name, None)
     declared = mapped.unit if mapped else None
     stated = find_unit(declared or column.stated_unit)
-    if stated and step == HOUR and stated.name in _PER_HOUR:
-        declared = _PER_HOUR[stated.name]
+    per_record = stated is not None and stated.quantity in ("energy", "irradiation")
+    if stated and stated.quantity == "energy":
+        declared = stated.name.removesuffix("h")
     try:
         with located(f"columns.{name}"):
             unit = choose_unit(column, kind.quantity, declared, numbers.unit, kind.unit)[0]
     except ValueError as error:
         raise InputError(f"columns.{name}: {error}.") from None
-    values = numbers.values * unit.factor + unit.offset
+    values = (numbers.values * unit.factor + unit.offset) * (HOUR / step if per_record else 1)
     impossible = values.filter(~values.is_between(*MODEL_LIMITS[kind.quantity]))
     too_dim = name == "poa" and not (values > 50).any()
     if len(impossible) or too_dim:

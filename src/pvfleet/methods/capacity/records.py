@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from pvfleet.methods.averaging import fitting_interval, interval_start, mean_for, seconds_with, with_quarter_hours
-from pvfleet.methods.quality.combine import sensors_behind, with_channels
+from pvfleet.methods.quality.combine import power_step, sensors_behind, with_channels
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
 from pvfleet.methods.quality.inverters import inverter_states
 from pvfleet.methods.quality.plateaus import plateau_level
@@ -15,7 +15,7 @@ from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.channels import RECORD_CHANNELS, sensors_in
 from pvfleet.schemas.plant import Plant
 
-_DISTRUSTED = Flag.RANGE | Flag.DEAD | Flag.DISAGREEMENT
+_FALSE = Flag.RANGE | Flag.DEAD
 
 
 def total_irradiance(rear_weight: float) -> pl.Expr:
@@ -49,8 +49,15 @@ def averaged_records(records: pl.DataFrame, plant: Plant, test: CapacityTest) ->
     both = pl.col("power").is_not_null() & pl.col("irradiance").is_not_null()
     paired = {name: pl.when(both).then(name) for name in ("power", "irradiance")}
     enough = seconds_with(paired["power"]) >= step * test.min_coverage_pct / 100
+    rear = ["poa_rear"] if plant.rear_weight(test) else []
     sisters = [sensor for channel in ("poa", "t_ambient") for sensor in sensors_in(rows.columns, channel)]
-    used = [sensor for channel in ("power", "poa", "t_ambient") for sensor in sensors_behind(rows.columns, channel)]
+    used = [
+        sensor for channel in ("power", "poa", "t_ambient", *rear) for sensor in sensors_behind(rows.columns, channel)
+    ]
+
+    def holds(flags: Flag) -> pl.Expr:
+        return pl.any_horizontal(False, *(flagged(s, flags) for s in used if not test.uses_validation)).any()
+
     averaged = rows.group_by(time="slot").agg(
         *(pl.when(enough).then(mean(value)).alias(name) for name, value in paired.items()),
         *(value.std().alias(f"{name}_sd") for name, value in paired.items()),
@@ -58,9 +65,8 @@ def averaged_records(records: pl.DataFrame, plant: Plant, test: CapacityTest) ->
         *(mean(trusted(s) if test.uses_validation else pl.col(s)).alias(s) for s in sisters),
         pl.col("down_share", "plateau_kw").max(),
         power_peak=pl.col("power").max(),
-        has_flagged=pl.any_horizontal(
-            False, *(flagged(s, _DISTRUSTED) for s in used if not test.uses_validation)
-        ).any(),
+        has_flagged=holds(_FALSE | Flag.DISAGREEMENT),
+        has_false=holds(_FALSE),
     )
     return averaged.sort("time").with_columns(seconds=pl.lit(step, pl.Int32))
 
@@ -69,8 +75,10 @@ def _plateaus(rows: pl.DataFrame, zone: str) -> pl.Series:
     """Plateaus show best in quarter-hour means, whatever the test's interval."""
     keyed = with_quarter_hours(rows.select("record_start", "record_seconds", "seconds", "power", "poa"), zone)
     quarters = keyed.group_by(time="interval").agg(
-        pl.col("power", "poa").mean(), seconds=pl.col("interval_seconds").max()
+        pl.col("power", "poa").mean(),
+        pl.col("power", "poa").std().name.suffix("_sd"),
+        seconds=pl.col("interval_seconds").max(),
     )
     quarters = quarters.sort("time").with_columns(day=local(zone).dt.date())
-    levels = quarters.select(interval="time", level=plateau_level(quarters))
+    levels = quarters.select(interval="time", level=plateau_level(quarters, power_step(rows)))
     return keyed.join(levels, on="interval", how="left", maintain_order="left")["level"]

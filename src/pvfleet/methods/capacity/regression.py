@@ -33,6 +33,8 @@ class Fit:
     regression_error: float
     """The standard error of the regression over the mean power."""
     wind_p_value: float | None = None
+    without_each: Floats | None = None
+    """The coefficients again with each day left out, in order of time."""
 
     @property
     def has_wind(self) -> bool:
@@ -105,4 +107,15 @@ def _least_squares(records: pl.DataFrame, with_wind: bool, wind_p_value: float |
         degrees_of_freedom=int(result.df_resid),
         regression_error=float(np.sqrt(result.mse_resid) / power.mean()),
         wind_p_value=wind_p_value,
+        without_each=_without_each_day(design, power, records["day"]) / scale if "day" in records.columns else None,
     )
+
+
+def _without_each_day(design: Floats, power: Floats, days: pl.Series) -> Floats:
+    """A test of fewer than three days is cut into three stretches instead."""
+    starts = np.flatnonzero(np.diff(days.cast(pl.Int32).to_numpy(), prepend=-1))
+    starts = starts if len(starts) >= 3 else np.arange(3) * len(power) // 3
+    columns = np.column_stack([design, power])
+    products = np.add.reduceat(columns[:, :, None] * columns[:, None, :], starts)
+    others = products.sum(axis=0) - products
+    return np.asarray((np.linalg.pinv(others[:, :-1, :-1], hermitian=True) @ others[:, :-1, -1:])[:, :, 0])

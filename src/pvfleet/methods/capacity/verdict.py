@@ -107,6 +107,11 @@ def _faults(evidence: Evidence, plant: Plant, test: CapacityTest, row: dict[str,
     faults += [measured["reason"]] if measured["reason"] else []
     if model.get("reason") and model["reason"] != measured["reason"]:
         faults.append(f"Model: {model['reason']}")
+    kept = evidence.records.filter(pl.col("dropped_by").is_null())
+    if (false := kept["has_false"].sum()) > kept.height / 2:
+        faults.append(
+            f"{false} of the {kept.height} records hold stuck, dead or impossible readings. See the findings."
+        )
     if rules.regression_error == "binding":
         faults += _large_errors(evidence, test)
     return faults + _implausible(row, plant)

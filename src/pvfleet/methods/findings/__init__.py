@@ -13,6 +13,7 @@ from pvfleet.schemas.tables.records import FINDINGS
 
 SEARCHES: tuple[Callable[[pl.DataFrame, Plant], Iterator[Finding]], ...] = (
     units.implausible_units,
+    units.implausible_yield,
     clock.clock_errors,
     clock.clock_mismatch,
     pyranometers.drifting_sensors,
@@ -41,6 +42,7 @@ KINDS = {
 }
 # One fault shows in several ways. Only the kind that names its cause is told.
 _EXPLAINED_BY = {
+    "implausible_unit": {"implausible_unit"},
     "out_of_range": {"implausible_unit"},
     "abrupt_change": {"implausible_unit"},
     "stuck_sensor": {"implausible_unit"},
@@ -58,7 +60,11 @@ def find_problems(intervals: pl.DataFrame, conflicts: pl.DataFrame, plant: Plant
 
 
 def _explains(cause: Finding, effect: Finding) -> bool:
-    if cause.kind not in _EXPLAINED_BY.get(effect.kind, ()) or cause.channel != effect.channel:
+    if (
+        cause.kind not in _EXPLAINED_BY.get(effect.kind, ())
+        or effect.channel not in (None, cause.channel)
+        or cause.sensor is None or cause is effect
+    ):
         return False
     if not (cause.first_day and cause.last_day and effect.first_day and effect.last_day):
         return False

@@ -17,7 +17,7 @@ def overlap_conflicts(conflicts: pl.DataFrame, plant: Plant) -> Iterator[Finding
         for episode in episodes(own["day"]):
             message = (
                 f"Files of scada[{index}] overlap and disagree on {episode.of(own)['intervals'].sum()} interval(s) "
-                f"{episode}. The file whose name sorts {source.overlap} was used."
+                f"{episode}. The longer record, or else the file whose name sorts {source.overlap}, was used."
             )
             yield Finding("overlap_conflict", None, None, episode.first, episode.last, message)
 

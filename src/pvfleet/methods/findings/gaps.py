@@ -1,7 +1,8 @@
 """Daylight without data. Many loggers sleep at night, so the night does not count."""
 
+from pvfleet.methods.daylight import daylight_hours
 from collections.abc import Iterator
-from datetime import date
+from datetime import timedelta
 
 import polars as pl
 
@@ -10,20 +11,22 @@ from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.methods.timeline import local
 from pvfleet.schemas.base import HOUR, MINUTE
-from pvfleet.schemas.channels import channel_of, flag_column, name_of, sensors_in
+from pvfleet.schemas.channels import channel_of, flag_column, name_of, main_sensors
 from pvfleet.schemas.plant import Plant
 
 _SHORTEST = 45 * MINUTE  # of daylight in one day
-_BRIGHT = 0.2  # of the brightest hour of that month's mean day
+_SCATTERED = 0.01  # of all daylight, in shorter gaps
+
 
 
 def gaps(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    hours = _daylight_hours(intervals, plant.site.zone)
-    if hours.is_empty():
+    first, last = intervals["time"][0], intervals["time"][-1]
+    hours = daylight_hours(intervals, plant.site.zone).filter(pl.col("hour") > first, pl.col("hour") < last - timedelta(hours=1))
+    if hours.is_empty() or not main_sensors(intervals.columns):
         return
     # An inverter without data is judged against the meter elsewhere, unless it is the meter.
     meters = sensors_behind(intervals.columns, "power")
-    sensors = [s for s in sensors_in(intervals.columns) if channel_of(s) != "inverter_power" or s in meters]
+    sensors = [s for s in main_sensors(intervals.columns) if channel_of(s) != "inverter_power" or s in meters]
     # No reading and no flag means that its logger is out of service.
     absent = {s: pl.col(s).is_null() & flagged(s, Flag.MISSING) for s in sensors}
     logged = (
@@ -45,6 +48,14 @@ def gaps(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     # What all sensors lack is told once.
     days = days.with_columns(everything=pl.min_horizontal(sensors))
     yield from _told(days.select("day", seconds="everything"), "power" if meters else None, None, "There is no data")
+    brief = days.select("day", seconds=pl.max_horizontal(meters or "everything")).filter(pl.col("seconds") < _SHORTEST)
+    if (share := float(brief["seconds"].sum()) / HOUR / hours.height) > _SCATTERED:
+        (episode,) = episodes(brief.filter(pl.col("seconds") > 0)["day"], bridge=10**6)
+        message = (
+            f"Short gaps add up to {100 * share:.1f} % of daylight {episode}, and their energy is not counted. "
+            "To bridge them, set validation.missing: interpolate."
+        )
+        yield Finding("gap", "power", None, episode.first, episode.last, message)
     for sensor in sensors:
         own = days.select("day", seconds=pl.col(sensor) - pl.col("everything"))
         yield from _told(own, channel_of(sensor), name_of(sensor), f'"{name_of(sensor)}" has no readings')
@@ -62,26 +73,3 @@ def _told(days: pl.DataFrame, channel: str | None, sensor: str | None, what: str
         yield Finding("gap", channel, sensor, episode.first, episode.last, message)
 
 
-def _daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
-    """Every whole hour of the data's span at which, by the plant's own records, the sun is usually well up."""
-    signal = next((name for name in ("poa", "ghi", "power") if intervals[name].count()), None)
-    if signal is None:
-        return pl.DataFrame(schema={"hour": intervals.schema["time"], "day": date})
-    slot = {"month": pl.col("hour").dt.month(), "of_day": pl.col("hour").dt.hour()}
-    usual = (
-        intervals.select(hour="time", value=signal)
-        .with_columns(**slot)
-        .group_by(list(slot))
-        .agg(pl.col("value").mean())
-    )
-    bright = usual.filter(pl.col("value") > _BRIGHT * pl.col("value").max().over("month")).drop("value")
-    # A month without any data takes the hours that are bright in most of the others.
-    common = bright.filter(pl.len().over("of_day") > pl.col("month").n_unique() / 2).select("of_day").unique()
-    unseen = pl.DataFrame({"month": range(1, 13)}, schema={"month": pl.Int8}).join(bright, on="month", how="anti")
-    bright = pl.concat([bright, unseen.join(common, how="cross")])
-    first, last = (
-        pl.col("time").min().dt.truncate("1h") + pl.duration(hours=1),
-        pl.col("time").max() - pl.duration(hours=1),
-    )
-    hours = intervals.select(hour=pl.datetime_range(first, last, "1h")).with_columns(**slot)
-    return hours.join(bright, on=list(slot), how="semi").select("hour", day=local(zone, pl.col("hour")).dt.date())

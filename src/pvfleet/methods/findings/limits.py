@@ -15,7 +15,7 @@ _CLIPPING_WORTH_TELLING = {"declared": 0.02, "undeclared": 0.003}  # of the ener
 
 
 def power_limits(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    held = held_down(intervals, plant.system).with_columns(lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR)
+    held = held_down(intervals, plant.system)[0].with_columns(lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR)
     clipped = held.filter(limit="clipping")
     energy = float(intervals["energy_kwh"].sum())
     share = float(clipped["lost_kwh"].sum()) / energy if energy else 0

@@ -5,8 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import as_float
 from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.quality.combine import power_step
 from pvfleet.methods.quality.drift import BRIGHT, Drift, readable, sensor_drifts
+from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.quality.plateaus import plateau_level
 from pvfleet.methods.timeline import local
 from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.plant import Plant
@@ -21,8 +25,8 @@ def drifting_sensors(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]
         drifts = sensor_drifts(intervals, channel)
         yield from map(_drift_finding, drifts)
         sensors = sensors_in(intervals.columns, channel)
-        if len(sensors) == 2 and not drifts:
-            yield from _two_apart(intervals, *sensors)
+        if len(sensors) > 1 and not drifts:
+            yield from _without_a_majority(intervals, sensors)
 
 
 def _drift_finding(drift: Drift) -> Finding:
@@ -35,18 +39,31 @@ def _drift_finding(drift: Drift) -> Finding:
     return Finding("sensor_drift", channel_of(drift.sensor), name_of(drift.sensor), drift.first, drift.last, message)
 
 
-def _two_apart(intervals: pl.DataFrame, one: str, other: str) -> Iterator[Finding]:
-    """Two sensors cannot outvote each other, so both stay in the mean and the user must hear of it."""
-    rows = intervals.select("day", a=readable(one), b=readable(other)).filter(pl.max_horizontal("a", "b") > BRIGHT)
-    days = rows.drop_nulls().group_by("day").agg(gap=(pl.col("a") / pl.col("b")).median() - 1, records=pl.len())
-    apart = days.filter(pl.col("gap").abs() > _APART, pl.col("records") >= 6)
+def _without_a_majority(intervals: pl.DataFrame, sensors: list[str]) -> Iterator[Finding]:
+    """Sensors that disagree with no clear odd one out all stay in the mean, so the user must hear of it."""
+    channel = channel_of(sensors[0])
+    ratios = intervals.filter(pl.col(channel) > BRIGHT).select(
+        "day", *((trusted(s) / pl.col(channel)).alias(s) for s in sensors)
+    )
+    days = ratios.group_by("day").agg(
+        pl.when(pl.col(s).count() >= 6).then(pl.col(s).median()).alias(s) for s in sensors
+    )
+    spread = pl.max_horizontal(sensors) - pl.min_horizontal(sensors)
+    apart = days.filter(spread > (_APART if len(sensors) == 2 else 2 * _APART))
     for episode in episodes(apart["day"], bridge=7):
         if episode.days >= min(3, days.height):
+            means = {
+                sensor: mean
+                for sensor, mean in episode.of(apart).select(sensors).mean().row(0, named=True).items()
+                if mean
+            }
+            low, high = min(means, key=means.__getitem__), max(means, key=means.__getitem__)
             message = (
-                f'"{name_of(one)}" reads {100 * episode.of(apart)["gap"].to_numpy().mean():+.0f} % against '
-                f'"{name_of(other)}" {episode}. With two sensors neither is left out: find the wrong one and remove it.'
+                f'"{name_of(low)}" reads {100 * (1 - means[low] / means[high]):.0f} % below "{name_of(high)}" '
+                f"{episode}. "
+                "No majority shows which is right, so both stay in the mean: find the wrong one and remove it."
             )
-            yield Finding("sensor_disagreement", channel_of(one), name_of(one), episode.first, episode.last, message)
+            yield Finding("sensor_disagreement", channel, name_of(low), episode.first, episode.last, message)
 
 
 def shaded_sensors(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
@@ -57,8 +74,9 @@ def shaded_sensors(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
             for sensor in sensors:
                 sisters = pl.concat_list(s for s in sensors if s != sensor or len(sensors) > 2).list.median()
                 yield from _shade(rows.with_columns(reference=sisters), sensor, _SHADED, plant.site.zone)
-        elif sensors and channel == "poa":
-            rows = intervals.select("time", "seconds", "day", "power", readable(sensors[0]).alias(sensors[0]))
+        elif sensors and channel == "poa" and power_step(intervals) < 0.02 * as_float(intervals["power"].max()):
+            free = intervals.filter(plateau_level(intervals).is_null())
+            rows = free.select("time", "seconds", "day", "power", readable(sensors[0]).alias(sensors[0]))
             scale = (
                 (pl.col(sensors[0]) / pl.col("power")).filter(pl.col(sensors[0]) > BRIGHT, pl.col("power") > 0).median()
             )

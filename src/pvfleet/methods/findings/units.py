@@ -8,13 +8,15 @@ from math import cos, pi
 
 import polars as pl
 
-from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.arrays import as_float
+from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.quality.combine import sensors_behind
-from pvfleet.schemas.channels import CHANNELS, channel_of, name_of, sensors_in
+from pvfleet.schemas.channels import CHANNELS, channel_of, name_of, main_sensors
 from pvfleet.schemas.plant import Plant, Site
 
 _LARGEST_METER_KW = 3e6
 _LARGEST_INVERTER_KW = 2e4
+_PLAUSIBLE_PR = (0.3, 1.35)
 _CLIMATE_MARGIN_C = 20.0
 
 
@@ -33,7 +35,7 @@ class _Month:
 
 
 def implausible_units(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    sensors = sensors_in(intervals.columns)
+    sensors = main_sensors(intervals.columns)
     meters = sensors_behind(intervals.columns, "power")
     months = intervals.group_by(month=pl.col("day").dt.truncate("1mo")).agg(
         *(_summary(sensor) for sensor in sensors), high_poa=pl.col("poa").max(), high_power=pl.col("power").max()
@@ -51,6 +53,24 @@ def implausible_units(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding
                 first, last = found[0][0].first, found[-1][0].last
                 message = f'From {first} to {last}, "{name_of(sensor)}" {found[0][1]} The readings were not rescaled.'
                 yield Finding("implausible_unit", channel_of(sensor), name_of(sensor), first, last, message)
+
+
+def implausible_yield(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    """Power, irradiance and the nameplate may each look fine and still not fit together."""
+    if not plant.system.dc_kw:
+        return
+    days = intervals.group_by("day").agg(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2").sum())
+    days = days.filter(pl.col("pr_irradiation_kwh_m2") > 0.5, pl.col("pr_energy_kwh") > 0)
+    days = days.with_columns(pr=pl.col("pr_energy_kwh") / plant.system.dc_kw / pl.col("pr_irradiation_kwh_m2"))
+    # Snow and outages make low days, so only a whole month of them speaks against the units.
+    best = pl.col("pr").max().over(pl.col("day").dt.truncate("1mo"))
+    for odd in (days.filter(pl.col("pr") > _PLAUSIBLE_PR[1]), days.filter(best < _PLAUSIBLE_PR[0])):
+        for episode in episodes(odd["day"], bridge=31):
+            message = (
+                f"PR is about {as_float(episode.of(odd)['pr'].median()):.2g} {episode}, which is not plausible. Check "
+                "system.dc_kw and the units of power and irradiance, and that no meter is counted twice."
+            )
+            yield Finding("implausible_unit", None, None, episode.first, episode.last, message)
 
 
 def _summary(sensor: str) -> pl.Expr:

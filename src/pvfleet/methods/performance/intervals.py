@@ -26,6 +26,8 @@ def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
         *(mean(pl.col(name)).alias(name) for name in (*RECORD_CHANNELS, *sensors)),
         *(pl.col(flag_column(sensor)).bitwise_or() for sensor in sensors),
         seconds=pl.col("interval_seconds").max(),
+        power_sd=pl.col("power").std(),
+        poa_sd=pl.col("poa").std(),
         power_peak=pl.col("power").max(),
         energy_kwh=_integral(pl.col("power")),
         dc_energy_kwh=_integral(pl.col("power_dc")),

@@ -1,73 +1,109 @@
-"""Performance ratio (IEC 61724-1, as in the Bahrain guidelines 7.7 and 7.8)."""
+"""Yields, performance ratios, availability and energy indices (IEC 61724-1 and -3; Bahrain guidelines 7.7 and 7.8)."""
+
+from typing import Any
 
 import polars as pl
 
-from pvfleet.methods.quality.combine import sensors_behind
-from pvfleet.methods.quality.flags import Flag, flagged
+from pvfleet.methods.daylight import daylight_coverage
+from pvfleet.methods.quality.inverters import SUNNY
+from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import conformed
+from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
 
 PERIODS = {"day": "1d", "month": "1mo", "year": "1y"}
-_SUMS = (
-    "energy_kwh",
-    "irradiation_kwh_m2",
-    "pr_energy_kwh",
-    "pr_irradiation_kwh_m2",
-    "paired_seconds",
-    "filled_seconds",
-)
+_ENERGY, _LIGHT = pl.col("pr_energy_kwh"), pl.col("pr_irradiation_kwh_m2")
 
 
-def total(name: str) -> pl.Expr:
+def _total(values: pl.Expr) -> pl.Expr:
     """A sum that is null, not 0, when nothing was measured."""
-    return pl.when(pl.col(name).count() > 0).then(pl.col(name).sum()).alias(name)
+    return pl.when(values.count() > 0).then(values.sum())
 
 
-def performance(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
-    """PR = (E_out / P_0) / (H_i / G_ref) for every day, month and year from the first record to the last."""
-    if intervals.is_empty():
-        return conformed(PERFORMANCE, intervals)
-    sensors = [sensor for channel in ("power", "poa") for sensor in sensors_behind(intervals.columns, channel)]
-    lost = (pl.col("paired_seconds") == 0) & pl.any_horizontal(False, *(flagged(s, Flag.RANGE) for s in sensors))
-    days = intervals.group_by("day").agg(*map(total, _SUMS), lit=pl.col("pr_energy_kwh").count(), impossible=lost.sum())
+def daily_sums(operating: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """Everything that the figures need, as sums that add up over any period. Each ratio has its own pair of sums."""
+    expected = pl.col("expected_kw") * _LIGHT / (pl.col("poa") / 1000).clip(1e-9)
+    sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
+    pairs = {"heat": _LIGHT * pl.col("t_module"), "rear": _LIGHT * pl.col("poa_rear") / pl.col("poa").clip(1), "expected": expected}
+    terms = {
+        **{name: pl.col(name) for name in ("energy_kwh", "dc_energy_kwh", "irradiation_kwh_m2", "paired_seconds", "filled_seconds")},
+        "energy": _ENERGY,
+        "light": _LIGHT,
+        **pairs,
+        **{f"{name}_energy": pl.when(term.is_not_null()).then(_ENERGY) for name, term in pairs.items()},
+        **{f"{name}_light": pl.when(pairs[name].is_not_null()).then(_LIGHT) for name in ("heat", "rear")},
+        "expected_down": expected * pl.col("down_share"),
+        "sunny": sunny,
+        "sunny_down": sunny * pl.col("down_share"),
+        "lit": _ENERGY.is_not_null().cast(pl.Float64),
+        "impossible": pl.col("impossible").cast(pl.Float64),
+    }
+    days = operating.select("day", **terms).group_by("day").agg(_total(pl.col(name)).alias(name) for name in terms)
     calendar = days.select(pl.date_range(pl.col("day").min(), pl.col("day").max()).alias("day"))
-    days = calendar.join(days, on="day", how="left", maintain_order="left")
-    return pl.concat([conformed(PERFORMANCE, _by_period(days, period, plant)) for period in PERIODS])
+    for table in (days, daylight_coverage(operating, plant.site.zone)):
+        calendar = calendar.join(table, on="day", how="left", maintain_order="left")
+    return calendar
 
 
-def _by_period(days: pl.DataFrame, period: str, plant: Plant) -> pl.DataFrame:
-    start = pl.col("period_start")
-    ends = [
-        day.cast(pl.Datetime).dt.replace_time_zone(plant.site.zone, ambiguous="earliest", non_existent="null")
-        for day in (start, start.dt.offset_by(PERIODS[period]))
-    ]
-    nominal = start.dt.offset_by(PERIODS[period]) - start
-    seconds = (ends[1] - ends[0]).dt.total_seconds().fill_null(nominal.dt.total_seconds())
-    reason = _reason(plant)
-    sums = days.group_by(period_start=pl.col("day").dt.truncate(PERIODS[period])).agg(
-        *map(total, _SUMS), pl.col("lit", "impossible").sum()
-    )
+def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+    """For days labelled with their `period_start` and `period_end`, the day after it."""
+    col, dc_kw, gamma = pl.col, pl.lit(plant.system.dc_kw, pl.Float64), plant.system.gamma_pct_per_c
+    start, end = col("period_start"), col("period_end")
+    sums = days.group_by(start, end).agg(_total(col(name)).alias(name) for name in days.columns if days.schema[name] == pl.Float64)
+    instants = [day.cast(pl.Datetime).dt.replace_time_zone(plant.site.zone, ambiguous="earliest", non_existent="null") for day in (start, end)]
+    seconds = (instants[1] - instants[0]).dt.total_seconds().fill_null((end - start).dt.total_seconds())
+
+    def corrected(reference: float | None) -> pl.Expr:
+        if gamma is None or reference is None:
+            return pl.lit(None, pl.Float64)
+        return col("heat_energy") / dc_kw / (col("heat_light") * temperature_factor(col("heat") / col("heat_light"), gamma, reference))
+
+    ratios = {
+        "pr": col("energy") / dc_kw / col("light"),
+        "pr_stc": corrected(STC_TEMPERATURE),
+        "pr_annual_eq": corrected(basis["reference_temperature_c"]),
+        "pr_bifacial": col("rear_energy") / dc_kw / (col("rear_light") + pl.lit(plant.system.bifaciality, pl.Float64) * col("rear")),
+        "index_all_in": col("expected_energy") / col("expected"),
+        "index_in_service": col("expected_energy") / (col("expected") - col("expected_down")),
+    }
+    shares = {
+        "availability_time": 1 - col("sunny_down") / col("sunny"),
+        "availability_energy": 1 - col("expected_down") / col("expected"),
+        "coverage": col("paired_seconds").fill_null(0) / seconds,
+        "daylight_coverage": col("daylight_coverage").fill_null(0) / (end - start).dt.total_days(),
+        "filled": col("filled_seconds").fill_null(0) / seconds,
+    }
+    sound = col("impossible") <= col("lit")
     return sums.sort(start).with_columns(
-        period=pl.lit(period),
-        pr=pl.when(reason.is_null()).then(
-            pl.col("pr_energy_kwh") / pl.lit(plant.system.dc_kw, pl.Float64) / pl.col("pr_irradiation_kwh_m2")
-        ),
-        coverage=(pl.col("paired_seconds").fill_null(0) / seconds).clip(0, 1),
-        filled=(pl.col("filled_seconds").fill_null(0) / seconds).clip(0, 1),
+        **{name: pl.when(sound & ratio.is_finite()).then(ratio) for name, ratio in ratios.items()},
+        **{name: share.fill_nan(None).clip(0, 1) for name, share in shares.items()},
+        expected_kwh="expected",
+        final_yield_h=col("energy_kwh") / dc_kw,
+        reference_yield_h="irradiation_kwh_m2",
         missing_data=pl.lit(plant.validation.missing),
-        reason=reason,
+        irradiance_source=pl.lit(basis["irradiance_source"], pl.String),
+        reason=_reason(plant, basis),
     )
 
 
-def _reason(plant: Plant) -> pl.Expr:
-    if absent := sorted({"power", "poa"} - plant.channels):
-        return pl.lit(f"The plant has no {' or '.join(absent)} channel.")
-    if plant.system.dc_kw is None:
-        return pl.lit("system.dc_kw is not set.")
+def labelled(days: pl.DataFrame, period: str) -> pl.DataFrame:
+    start = pl.col("day").dt.truncate(PERIODS[period])
+    return days.with_columns(period_start=start, period_end=start.dt.offset_by(PERIODS[period]))
+
+
+def performance(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+    """Every day, month and year from the first record to the last."""
+    tables = (figures(labelled(days, period), plant, basis).with_columns(period=pl.lit(period)) for period in PERIODS)
+    return pl.concat([frame(PERFORMANCE), *(conformed(PERFORMANCE, table) for table in tables)])
+
+
+def _reason(plant: Plant, basis: dict[str, Any]) -> pl.Expr:
+    if basis["reason"] or plant.system.dc_kw is None:
+        return pl.lit(basis["reason"] or "system.dc_kw is not set.")
+    nothing = "No day was clear." if basis["irradiance_source"] == "clear_sky" else "No daylight record has both valid power and valid irradiance."
     return (
         pl.when(pl.col("impossible") > pl.col("lit"))
         .then(pl.lit("Most daylight readings are outside their possible range. Check the units and system.dc_kw."))
-        .when(pl.col("lit") == 0)
-        .then(pl.lit("No daylight record has both valid power and valid irradiance."))
+        .when(pl.col("lit").fill_null(0) == 0)
+        .then(pl.lit(nothing))
     )

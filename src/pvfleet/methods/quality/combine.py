@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
-from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, sensors_in
+from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, channel_of, sensors_in
 
 _STAND_INS = {"power": ("power", "energy", "inverter_power")}
 
@@ -21,13 +21,31 @@ def with_channels(records: pl.DataFrame, validated: bool = True) -> pl.DataFrame
 
 
 def _channel(columns: Sequence[str], channel: str, validated: bool) -> pl.Expr:
-    sensors = sensors_behind(columns, channel)
+    value = pl.lit(None, pl.Float64)
+    for name in reversed(_STAND_INS.get(channel, (channel,))):
+        if sensors := sensors_in(columns, name):
+            # A logger that is out of service has no reading and no flag. Its stand-in then takes over.
+            in_service = pl.any_horizontal(pl.col(s).is_not_null() | flagged(s, ~Flag(0)) for s in sensors)
+            own = combined(sensors, validated)
+            value = pl.when(in_service).then(own).otherwise(value) if channel in _STAND_INS else own
+    return value
+
+
+def combined(sensors: Sequence[str], validated: bool = True) -> pl.Expr:
+    """One channel from its sensors."""
     values = [trusted(sensor) if validated else pl.col(sensor) for sensor in sensors]
     if not sensors:
         return pl.lit(None, pl.Float64)
-    if CHANNELS[channel].combine == "mean":
+    if CHANNELS[channel_of(sensors[0])].combine == "mean":
         return pl.mean_horizontal(values)
-    # A meter that is out of service has no reading and no flag. Any other absence leaves the sum unknown.
     absent = [value.is_null() & flagged(sensor, ~Flag(0)) for sensor, value in zip(sensors, values, strict=True)]
     known = ~pl.any_horizontal(absent) & pl.any_horizontal(value.is_not_null() for value in values)
     return pl.when(known).then(pl.sum_horizontal(values))
+
+
+def power_step(records: pl.DataFrame) -> float:
+    """The coarseness in kW of power that comes from an energy counter, which ticks in whole units. Otherwise 0."""
+    if not any(channel_of(sensor) == "energy" for sensor in sensors_behind(records.columns, "power")):
+        return 0.0
+    steps = records["power"].drop_nulls().round(4).unique().sort().diff()
+    return float(steps.filter(steps > 1e-3).quantile(0.1) or 0)

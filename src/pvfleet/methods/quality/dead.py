@@ -34,6 +34,7 @@ PATIENCE = {
     "wind": Patience(3, 0.01, 48, idle_below=0.5),
 }
 _LONGEST_CALM_HOURS = 48
+_LONGEST_NIGHT_HOURS = 30
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,15 @@ class _Runs:
         return mask
 
 
-def dead_weather(values: Floats, clock: Clock, channel: str) -> Mask:
+def dead_weather(values: Floats, clock: Clock, channel: str, polar: bool) -> Mask:
     patience, runs = PATIENCE[channel], _Runs(values, clock)
     rounding = np.abs(np.diff(runs.level)).min(initial=np.inf)
     allowed = np.clip(patience.hours * np.sqrt(rounding / patience.fine_step), patience.hours, patience.most_hours)
     stuck = (runs.level > patience.idle_below) & (runs.hours >= allowed)
     if channel == "wind":
         stuck |= runs.hours >= _LONGEST_CALM_HOURS
+    elif not polar:
+        stuck |= runs.hours >= max(patience.most_hours, _LONGEST_NIGHT_HOURS)
     return runs.rows_of(stuck & runs.repeats)
 
 

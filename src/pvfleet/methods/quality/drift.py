@@ -30,21 +30,27 @@ def readable(sensor: str) -> pl.Expr:
     return pl.when(~flagged(sensor, Flag.MISSING | Flag.RANGE | Flag.DEAD)).then(pl.col(sensor))
 
 
-def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
+def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
+    """For each bright day, the logarithm of each sensor, and of power, over the sensors' mean."""
     sensors = sensors_in(intervals.columns, channel)
-    if len(sensors) < 2:
-        return []
     # Roughly freed of the seasons, power can say which of two sensors moved.
     t_module = pl.coalesce("t_module", pl.col("t_ambient") + 0.025 * pl.col(channel), 25)
     power = pl.when(pl.col("power") > 0).then(pl.col("power") / (1 - 0.004 * (t_module - 25))).alias("power")
     rows = intervals.filter(pl.col(channel) > BRIGHT).select("day", *(readable(s).alias(s) for s in sensors), power)
     rows = rows.filter(pl.sum_horizontal(pl.col(sensors).is_not_null()) >= 2)
-    ratios = [(pl.col(name) / pl.mean_horizontal(sensors)).median().log().alias(name) for name in (*sensors, "power")]
-    days = rows.group_by("day").agg(*ratios, records=pl.len()).filter(pl.col("records") >= 3).sort("day")
+    ratios = [(pl.col(name) / pl.mean_horizontal(sensors)).median().clip(1e-3).log().alias(name) for name in (*sensors, "power")]
+    return rows.group_by("day").agg(*ratios, records=pl.len()).filter(pl.col("records") >= 3).sort("day")
+
+
+def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
+    sensors = sensors_in(intervals.columns, channel)
+    if len(sensors) < 2:
+        return []
+    days = daily_ratios(intervals, channel)
     if days.height < _FEWEST_DAYS:
         return []
     window = min(max(days.height // 4, 3), 21)
-    *moved, output = (_since_the_start(days[name], window) for name in (*sensors, "power"))
+    *moved, output = (since_the_start(days[name], window) for name in (*sensors, "power"))
     against = (
         np.array(moved) - column_medians(np.array(moved))
         if len(sensors) > 2
@@ -62,7 +68,7 @@ def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
     return [drift for drift in drifts if drift]
 
 
-def _since_the_start(log_ratio: pl.Series, window: int) -> Floats:
+def since_the_start(log_ratio: pl.Series, window: int) -> Floats:
     finite = log_ratio.set(~log_ratio.is_finite().fill_null(False), None)
     return (finite - as_float(finite.drop_nulls().head(window).median())).to_numpy()
 

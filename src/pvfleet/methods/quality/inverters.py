@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask, column_medians
+from pvfleet.methods.quality.combine import power_step
 from pvfleet.schemas.channels import sensors_in
 
 SUNNY = 100.0  # W/m²; below this an inverter may rightly be off
@@ -34,8 +35,11 @@ def inverter_states(records: pl.DataFrame, rating_kw: float | None) -> InverterS
     """From `power`, `poa` and the inverters' own columns. Inverters may differ in size."""
     names = sensors_in(records.columns, "inverter_power")
     power, poa = records["power"].to_numpy(), records["poa"].to_numpy()
-    usual = np.fmax(power_per_irradiance(power, poa), 0 if rating_kw is None else rating_kw * 1e-6)
-    plant_down = (poa > SUNNY) & (power <= 0.02 * usual * poa)
+    step = power_step(records)
+    # With a coarse counter, most records of zero are only waiting for its next tick.
+    usual = power_per_irradiance(power, poa) if not step or not rating_kw else rating_kw / 1250
+    usual = float(np.fmax(usual, 0 if rating_kw is None else rating_kw * 1e-6))
+    plant_down = (poa > SUNNY) & (power <= 0.02 * usual * poa) & (usual * poa > 2 * step)
     readings = records.select(names).to_numpy().T if names else np.zeros((0, len(power)))
     if not np.nanmax(readings, initial=0) > 0:
         nothing = np.zeros(readings.shape, bool)

@@ -2,7 +2,9 @@
 
 import polars as pl
 
-from pvfleet.methods.quality.inverters import inverter_states
+from pvfleet.methods.arrays import as_float
+from pvfleet.methods.quality.combine import power_step
+from pvfleet.methods.quality.inverters import inverter_states, power_per_irradiance
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.plant import System
 
@@ -11,8 +13,8 @@ _WIDEST = 0.02  # over the whole plateau
 _FEWEST_RECORDS = 3
 
 
-def plateau_level(intervals: pl.DataFrame) -> pl.Series:
-    """For records of 15 minutes or more, with `day`: the limit in kW that holds each one down, or null.
+def plateau_level(intervals: pl.DataFrame, power_step: float = 0.0) -> pl.Series:
+    """For records of 15 minutes or more, with `day` and spreads: the limit in kW that holds each one down, or null.
 
     On a clear noon power is flat too, so a plateau needs irradiance to vary by far more than power does.
     """
@@ -35,24 +37,45 @@ def plateau_level(intervals: pl.DataFrame) -> pl.Series:
         .filter(
             pl.col("records") >= _FEWEST_RECORDS,
             pl.col("power_range") <= _WIDEST,
-            pl.col("poa_range") >= 0.025 + 5 * pl.col("power_range"),
+            pl.col("poa_range") >= 0.025 + 5 * (pl.col("power_range") + power_step / pl.col("level")),
         )
     )
     # Clouds chop a plateau into pieces too short to be seen alone, so a day's level counts for all of that day.
     at_level = ((power / pl.col("level") - 1).abs() <= pl.col("power_range") + _FLAT / 2) & (poa >= pl.col("least_poa"))
     held = rows.join(runs, on="day").filter(at_level).group_by("row").agg(pl.col("level").max())
-    return rows.join(held, on="row", how="left", maintain_order="left")["level"]
+    level = rows.join(held, on="row", how="left", maintain_order="left")["level"]
+    return level if power_step > 0.002 * as_float(rows["power"].max()) else level.fill_null(_brief_limits(intervals))
 
 
-def held_down(intervals: pl.DataFrame, system: System) -> pl.DataFrame:
+def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
+    """A limit that moves every few minutes leaves no long plateau.
+
+    Power then falls well short of the light, and again and again fails to follow it, which an outage never does.
+    """
+    power, poa = pl.col("power"), pl.col("poa")
+    usual = power_per_irradiance(intervals["power"].to_numpy(), intervals["poa"].to_numpy())
+    short = ((poa > 200) & (power / poa).is_between(0.03 * usual, 0.85 * usual)).fill_null(False)
+    power_change, poa_change = (power / power.shift(1) - 1).abs(), (poa / poa.shift(1) - 1).abs()
+    flat_between = short.shift(1) & (power_change < 0.002) & (poa_change > 0.02)
+    flat_within = (pl.col("power_sd") / power < 0.1 * pl.col("poa_sd") / poa) & (pl.col("poa_sd") > 0.01 * poa)
+    rows = intervals.with_columns(
+        short=short, flat=(flat_between | flat_within).fill_null(False) & short, stretch=short.rle_id()
+    )
+    often = (pl.col("flat").sum().over("day") >= 4) & (pl.col("flat").mean().over("stretch") >= 0.15)
+    return rows.select(pl.when(pl.col("short") & often).then(power)).to_series()
+
+
+def held_down(intervals: pl.DataFrame, system: System) -> tuple[pl.DataFrame, float | None]:
     """Adds `limit` (clipping, curtailment or null) and `lost_kw`, the power that the light would have given on top.
 
-    A plateau is clipping if it is at the plant's ceiling, less the share of any inverters that are down.
+    The plant's ceiling in kW comes with it, if one is declared or shows. A plateau is clipping if it is at the plant's ceiling, less the share of any inverters that are down.
     """
     power, poa, level = pl.col("power"), pl.col("poa"), pl.col("level")
     running = 1 - pl.Series(inverter_states(intervals, system.rating_kw).down_share)
-    rows = intervals.select("time", "seconds", "day", "power", "poa", level=plateau_level(intervals), running=running)
-    highest = rows.select((level / pl.col("running")).quantile(0.95, "lower")).item() or 0
+    rows = intervals.select(
+        "time", "seconds", "day", "power", "poa", level=plateau_level(intervals, power_step(intervals)), running=running
+    )
+    highest = rows.select((level / pl.col("running")).quantile(0.95, "higher")).item() or 0
     top = rows.select(power.quantile(0.999, "lower")).item() or 0
     # The meter sits behind AC losses, so the ceiling that it shows is a little under the rating.
     shown = highest >= 0.97 * top and (system.ac_kw is None or highest >= 0.93 * system.ac_kw)
@@ -66,4 +89,5 @@ def held_down(intervals: pl.DataFrame, system: System) -> pl.DataFrame:
     bright = free & (poa >= poa.filter(free).quantile(0.7))
     per_irradiance = (power / poa).filter(bright).median().over(pl.col("day").dt.truncate("1mo"))
     lost = (per_irradiance * poa * pl.col("running") - power).clip(0)
-    return rows.with_columns(limit=limit).with_columns(lost_kw=pl.when(pl.col("limit").is_not_null()).then(lost))
+    rows = rows.with_columns(limit=limit).with_columns(lost_kw=pl.when(pl.col("limit").is_not_null()).then(lost))
+    return rows, ceiling if ceiling < float("inf") else None

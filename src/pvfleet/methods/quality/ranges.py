@@ -4,6 +4,7 @@ These limits are physical. Table 1 of IEC TS 61724-2 has narrower ones, which ch
 would throw real energy out of a sum.
 """
 
+from pvfleet.schemas.channels import CHANNELS
 from math import inf
 
 from pvfleet.schemas.plant import Plant
@@ -20,6 +21,8 @@ POWER_LIMITS = (-0.1, 1.5)  # of the nameplate
 
 
 def valid_range(channel: str, plant: Plant) -> tuple[float, float]:
+    if CHANNELS[channel].is_auxiliary:
+        return WEATHER_LIMITS["t_module"] if CHANNELS[channel].quantity == "temperature" else (-inf, inf)
     rating = plant.system.rating_kw
     if channel == "power_dc":
         rating = plant.system.dc_kw

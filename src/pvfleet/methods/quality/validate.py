@@ -14,6 +14,7 @@ from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import channel_of, flag_column, sensors_in
 from pvfleet.schemas.plant import Plant
 
+_POLAR_NIGHT_LATITUDE = 62
 _POWER_CHANNELS = ("power", "energy", "inverter_power", "power_dc")
 
 
@@ -62,8 +63,9 @@ class _Flags:
             self._mark(sensor, too_high | (values < low), Flag.RANGE)
 
     def dead(self) -> None:
+        polar = abs(self.plant.site.latitude or 0) > _POLAR_NIGHT_LATITUDE
         for sensor in self._sensors(*PATIENCE):
-            self._mark(sensor, dead_weather(self.values[sensor], self.clock, channel_of(sensor)), Flag.DEAD)
+            self._mark(sensor, dead_weather(self.values[sensor], self.clock, channel_of(sensor), polar), Flag.DEAD)
         pyranometers = self._sensors("poa")
         frozen = np.full(self.records.height, bool(pyranometers))
         for sensor in pyranometers:
@@ -72,6 +74,8 @@ class _Flags:
         for sensor in self._sensors(*_POWER_CHANNELS):
             if channel_of(sensor) != "energy":
                 self._mark(sensor, dead_power(self.values[sensor], self.clock, poa, frozen), Flag.DEAD)
+        for sensor in self._sensors("poa_rear"):
+            self._mark(sensor, (poa > 200) & (self.values[sensor] < 0.004 * poa), Flag.DEAD)
         for meter in self._sensors("power")[:1]:
             for sensor in pyranometers:
                 self._mark(sensor, dark_while_producing(self.values[sensor], self.values[meter]), Flag.DEAD)

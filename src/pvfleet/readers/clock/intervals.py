@@ -13,6 +13,7 @@ Floats = NDArray[np.floating[Any]]
 USUAL_STEPS = np.array(
     [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, 3600]
 )
+_UNUSUAL = "which is no usual interval. Set time.interval to that or a longer one that fits into an hour."
 _STEP_TOLERANCE = 0.25
 _RUN_THAT_SETS_A_STEP = 12  # fewer equal steps could be lost rows
 _LARGEST_SNAP = 90  # seconds; a grid further off than this is kept where it is
@@ -34,15 +35,20 @@ def find_intervals(stamps: Floats, label: str) -> Ints:
     """The length in seconds of each stamp's interval. `stamps` are epoch seconds, sorted and distinct."""
     steps = np.diff(stamps)
     main = commonest_step(stamps)
+    if main is None and np.median(steps) < HOUR:
+        raise InputError(f"its rows are {describe(float(np.median(steps)))} apart, {_UNUSUAL}")
     if main is None or np.median(steps) > 2 * HOUR:
         raise InputError(
             f"its rows are typically {describe(float(np.median(steps)))} apart. Records of 1 s to 1 h are needed: "
-            "export finer data, or check time.column and set time.interval."
+            "export finer data, or name both the date and the time in time.column."
         )
     regime = _regimes(usual_steps(steps), main, label)
     multiples = steps / regime
     if np.mean(np.abs(multiples - np.round(multiples)) > 0.35) > 0.15 and len(steps) > 5:
         raise InputError("its rows are not evenly spaced. Set time.interval, and the readings in each are averaged.")
+    typical = float(np.mean(steps[usual_steps(steps) == main]))
+    if abs(typical - main) > 0.04 * main and len(steps) > 20:
+        raise InputError(f"its rows are {describe(typical)} apart, {_UNUSUAL}")
     return np.append(regime, regime[-1]) if label == "start" else np.insert(regime, 0, regime[0])
 
 

@@ -22,7 +22,7 @@ _STAMP = (
 _RESPELLINGS = (
     (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4"),
     (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)", "$1 $2:$3"),
-    (r"^(\S{6,10})[ T_](\d\d?)[.-](\d\d)[.-](\d\d)$", "$1 $2:$3:$4"),
+    (r"^(\S{6,11})[ T_](\d\d?)[.-](\d\d)[.-](\d\d)(\.\d+)?( [AP]M)?$", "$1 $2:$3:$4$5$6"),
     (r"^(\S{6,10})[ T_](\d\d?)[.h-](\d\d)$", "$1 $2:$3"),
     (r"^(\S{6,10})[ T_](\d\d)(\d\d)$", "$1 $2:$3"),
     (r"(?i)^([^:]+) (\d\d?) ?([ap]m)$", "$1 $2:00 $3"),
@@ -55,7 +55,7 @@ def read_stamps(
         return _with_format(pl.select(pl.concat_str(text, separator=" ")).to_series(), settings.format)
     if len(text) == 1 and (stamps := _plain_iso(text[0]) or _counted(text[0])):
         return stamps
-    return _spelled(_joined(text), settings.date_order, assumed_order, zone, year)
+    return _spelled(_range_starts(_joined(text), settings), settings.date_order, assumed_order, zone, year)
 
 
 def _in_utc(instants: pl.Series) -> Stamps:
@@ -66,7 +66,7 @@ def _in_utc(instants: pl.Series) -> Stamps:
 def _as_text(series: pl.Series) -> pl.Series:
     if series.dtype.is_nested() or series.dtype in (pl.Duration, pl.Binary):
         raise InputError(f"the time column holds {series.dtype}, not dates. Name another in time.column.")
-    return series.cast(pl.String).str.strip_chars(" '\t\xa0")
+    return series.cast(pl.String).str.strip_chars(" '\"=\t\xa0")
 
 
 def _with_format(text: pl.Series, time_format: str) -> Stamps:
@@ -103,6 +103,8 @@ def _counted(text: pl.Series) -> Stamps | None:
     typical = float(numbers.median())  # type: ignore[arg-type]
     if 1.9e7 < typical < 2.1e7 or 1.9e11 < typical < 2.1e11 or 1.9e13 < typical < 2.1e13:
         return None  # 20250614, 202506140015 or 20250614001500
+    if len(text) > 10 and text.str.contains(r"^\d\d(0\d|1[0-2])([0-2]\d|3[01])([01]\d|2[0-4])([0-5]\d){1,2}$").all():
+        raise InputError(f'"{text[0]}" looks like a date with a two-digit year. Give time.format, like "%y%m%d%H%M".')
     if typical < 1e5:
         seconds = ((numbers - _SPREADSHEET_EPOCH_DAYS) * DAY).round()
     else:
@@ -152,6 +154,16 @@ def _clock_text(clocks: pl.Series) -> pl.Series:
     whole = seconds.round().cast(pl.Int64, strict=False)
     fields = [part.cast(pl.String).str.zfill(2) for part in (whole // 3600, whole // 60 % 60, whole % 60)]
     return fields[0] + ":" + fields[1] + ":" + fields[2]
+
+
+def _range_starts(text: pl.Series, settings: StampFormat) -> pl.Series:
+    """In "10:00-10:15" the second part is the interval's end, and no offset from UTC."""
+    ending = r"(\d:\d\d(?::\d\d)?)\s*[-–]\s*((?:\S+ )?\d\d?:\d\d(?::\d\d)?)$"
+    if text.head(200).str.extract(ending, 2).drop_nulls().n_unique() < 5:
+        return text
+    if getattr(settings, "label", "start") == "end":
+        raise InputError("its stamps are ranges, of which the start is read. Set time.label: start.")
+    return text.str.replace(ending, "$1")
 
 
 def _spelled(

@@ -31,12 +31,12 @@ def find_time_columns(table: Table, declared: list[str] | None) -> list[Column]:
     if stamps:
         return stamps[:1]
     if dates:
-        return dates[:1] + (clocks or _named_parts(table, 3) or _day_fractions(table, dates[0]))
+        return dates[:1] + (clocks or _named_parts(table, 3) or _numeric_clock(table, dates[0]))
     if len(parts := _named_parts(table, 0) or _named_parts(table, 1)) >= 3:
         return parts
     for column in _columns_where(table, _is_numeric_stamp):
         if _TIME_WORDS.search(normalized(column.name)):
-            return [column, *(clocks[:1] or _day_fractions(table, column))]
+            return [column, *(clocks[:1] or _numeric_clock(table, column))]
     raise NoTimeColumnError(
         "no column of dates was found. Name it in time.column, and give time.format if it is unusual."
     )
@@ -69,10 +69,10 @@ def _named_parts(table: Table, first: int) -> list[Column]:
     return parts
 
 
-def _day_fractions(table: Table, date_column: Column) -> list[Column]:
-    """A spreadsheet's time of day that lost its format, next to the date."""
+def _numeric_clock(table: Table, date_column: Column) -> list[Column]:
+    """A time of day such as 1315, or a spreadsheet's fraction of a day, next to the date."""
     for column in table.columns[date_column.index + 1 : date_column.index + 2]:
         cells = table.sample_of(column)
-        if _TIME_WORDS.search(normalized(column.name)) and all(re.fullmatch(r"[01](?:[.,]\d+)?", c) for c in cells):
+        if _TIME_WORDS.search(normalized(column.name)) and all(re.fullmatch(r"\d{1,6}|0[.,]\d+", c) for c in cells):
             return [column]
     return []

@@ -22,8 +22,10 @@ from pvfleet.readers.tables.columns import Column, one_matching
 from pvfleet.readers.tables.files import read_tables
 from pvfleet.readers.tables.numbers import read_numbers
 from pvfleet.readers.tables.table import EmptyTableError, Table
+from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.sources import Source
+from pvfleet.schemas.units import find_unit
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class _FileReader:
             for stream in self._long(table) if self.source.pivot else self._wide(table):
                 for part in split_by_cadence(stream):
                     placed, conflicts = place(part, self.source.time, self.summary.assumed.interval)
-                    self.pieces.append(placed)
+                    self.pieces.append(self._as_rates(placed))
                     self.conflicts.append(conflicts)
         except AmbiguousDatesError as error:
             self.summary.dates = pooled([self.summary.dates, error.evidence])
@@ -71,6 +73,13 @@ class _FileReader:
         except UnknownIntervalError as error:
             self.summary.lacks_interval = True
             self.undecided = self.undecided or error
+
+    def _as_rates(self, readings: pl.DataFrame) -> pl.DataFrame:
+        units = {sensor: find_unit(self.summary.sensors[sensor].unit) for sensor in sensors_in(readings.columns)}
+        summed = [sensor for sensor, unit in units.items() if unit and unit.quantity == "irradiation"]
+        if summed and self.source.time.interval:
+            raise InputError("irradiation per record cannot be used with time.interval. Remove that setting.")
+        return readings.with_columns(pl.col(summed) * HOUR / pl.col("seconds")) if summed else readings
 
     def _match(self, columns: list[Column]) -> list[Sensor]:
         sensors, matched = match_sensors(columns, self.source)

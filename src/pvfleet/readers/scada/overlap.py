@@ -3,11 +3,12 @@
 import polars as pl
 
 from pvfleet.readers.plant_file import natural_order
-from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.channels import channel_of, sensors_in
 from pvfleet.schemas.sources import Source
 
 KEYS = ["time", "seconds"]
 END = pl.col("time") + pl.duration(seconds="seconds")
+_OVERLAPS = pl.col("time") < END.cum_max().shift(1)
 _SAME = 1e-3  # relative; two exports of one reading may be rounded differently
 
 
@@ -33,12 +34,11 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
 
     Where one sensor has both a long and a short interval for the same time, the long one stands.
     """
-    overlaps = pl.col("time") < END.cum_max().shift(1)
-    if not readings.select(overlaps.any()).item():
+    if not readings.select(_OVERLAPS.any()).item():
         return [readings]
     ordered = readings.sort(KEYS, descending=[False, True])
     return [
-        ordered.select(*KEYS, s).drop_nulls(s).filter(~overlaps.fill_null(False)) for s in sensors_in(readings.columns)
+        ordered.select(*KEYS, s).drop_nulls(s).filter(~_OVERLAPS.fill_null(False)) for s in sensors_in(readings.columns)
     ]
 
 
@@ -48,7 +48,26 @@ def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, 
     if len(names) > 1 and not _increasing(readings):
         rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})
         readings = readings.sort(*KEYS, rank)
-    return settle_duplicates(readings)
+    settled, conflicts = settle_duplicates(readings)
+    if len(names) > 1 and settled["seconds"].n_unique() > 1:
+        conflicts = pl.concat([conflicts, _conflicts_across_intervals(settled)]).unique().sort()
+    return settled, conflicts
+
+
+def _conflicts_across_intervals(readings: pl.DataFrame) -> pl.Series:
+    """The long records that differ from the mean of the short ones which they displace."""
+    times = [readings["time"].clear()]
+    for sensor in sensors_in(readings.columns):
+        own = readings.select(*KEYS, value=sensor).drop_nulls().sort(KEYS, descending=[False, True])
+        records = own.group_by((~_OVERLAPS.fill_null(False)).cum_sum().alias("record")).agg(
+            pl.col("time").first(),
+            long=pl.col("value").first(),
+            short=pl.col("value").slice(1).mean(),
+            whole=pl.col("seconds").slice(1).sum() == pl.col("seconds").first(),
+        )
+        differ = (pl.col("long") - pl.col("short")).abs() > 0.01 * pl.col("long").abs().max()
+        times += [] if channel_of(sensor) == "energy" else [records.filter(pl.col("whole") & differ)["time"]]
+    return pl.concat(times)
 
 
 def _increasing(readings: pl.DataFrame) -> bool:

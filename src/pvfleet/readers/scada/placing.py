@@ -10,6 +10,7 @@ from pvfleet.readers.clock.intervals import Floats, Ints, commonest_step, find_i
 from pvfleet.readers.clock.zones import UTC_TIME
 from pvfleet.readers.scada.overlap import KEYS, settle_duplicates
 from pvfleet.readers.scada.timing import STAMP
+from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import channel_of, sensors_in
 from pvfleet.schemas.sources import TimeSettings
 
@@ -52,7 +53,9 @@ def place(readings: pl.DataFrame, time: TimeSettings, assumed: int | None) -> tu
     stamps = _epoch_seconds(readings)
     in_order = bool((np.diff(stamps) > 0).all())
     distinct, position = (stamps, np.arange(len(stamps))) if in_order else np.unique(stamps, return_inverse=True)
-    if time.interval and len(stamps) > 1 and np.median(np.diff(np.sort(stamps))) < 0.75 * time.interval:
+    if len(stamps) > 2 * len(distinct) and (np.diff(distinct) > 20 * HOUR).all():
+        raise InputError("its stamps have no time of day. Name both the date and the time in time.column.")
+    if time.interval and len(stamps) > 1 and np.median(np.diff(np.sort(stamps))) < 0.9 * time.interval:
         return _averaged(readings, stamps, time.interval, time.label), readings[STAMP].clear()
     seconds = np.full(len(distinct), time.interval) if time.interval else _intervals(distinct, time.label, assumed)
     starts = snap_to_grid(distinct, seconds) - (seconds if time.label == "end" else 0)

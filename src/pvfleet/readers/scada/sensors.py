@@ -91,6 +91,15 @@ def _refuse_shared_columns(sensors: list[Sensor]) -> None:
                 f'column "{sensor.column.name}" is matched by both {other.channel} and {sensor.channel}. '
                 "Narrow one of the patterns."
             )
+        if (
+            CHANNELS[sensor.channel].combine == "sum"
+            and sensor.column.name.endswith(" #2")
+            and sensor.column.name not in sensor.settings.columns
+        ):
+            raise InputError(
+                f'channels.{sensor.channel}: two columns are called "{sensor.column.name[:-3]}". To sum them, list '
+                f'"{sensor.column.name}" as well; to use the second alone, name only that.'
+            )
         twin = ids.setdefault(sensor.id, sensor)
         if twin is not sensor and not sensor.settings.alternatives:
             raise InputError(
@@ -119,7 +128,9 @@ def choose_unit(column: Column, quantity: str, declared: str | None, in_cells: s
     way_out = f"Set unit to one of {', '.join(unit_names(quantity))}"
     if stated := in_cells or column.stated_unit:
         unit = find_unit(stated)
-        if unit is None or unit.quantity != quantity:
+        if unit and (unit.quantity, quantity) == ("energy", "power"):
+            raise InputError(f'column "{column.name}" is in "{stated}". Declare it under the energy channel.')
+        if unit is None or not unit.measures(quantity):
             raise InputError(
                 f'column "{column.name}" is in "{stated}", no unit of {quantity}. {way_out}, or name another column.'
             )

@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"[-+−(]?(?:\d[\d.,' \xa0\u202f’]*|[.,]\d+)(?:[eE][-+]?
 
 
 def is_date(cell: str) -> bool:
-    return len(cell) < 64 and bool(_DATE.match(cell.lstrip("'")))
+    return len(cell) < 64 and bool(_DATE.match(cell.lstrip("'=\"")))
 
 
 def is_clock(cell: str) -> bool:

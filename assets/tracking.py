@@ -1,0 +1,135 @@
+"""The assets that follow a plant over the years."""
+
+from typing import Any
+
+import polars as pl
+
+from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
+from pvfleet.assets.inputs.intervals import interval_records
+from pvfleet.assets.inputs.raw import model_output
+from pvfleet.assets.step import Step
+from pvfleet.methods.performance.guarantees import guarantee_verdicts
+from pvfleet.methods.performance.ratio import daily_sums, performance
+from pvfleet.methods.tracking import capacity_trend as trend
+from pvfleet.methods.tracking import degradation as rates
+from pvfleet.methods.tracking import losses, soiling
+from pvfleet.methods.tracking.joint_fit import joint_fit
+from pvfleet.methods.tracking.operating import operation
+from pvfleet.methods.tracking.station import station_soiling
+from pvfleet.schemas.tables import tracking as tables
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.performance import GUARANTEES, PERFORMANCE
+from pvfleet.schemas.tables.records import INTERVALS, MODEL_HOURS
+
+_TRACKING = {"group": "tracking", "applies": interval_records.applies}
+
+
+def _basis(step: Step) -> dict[str, Any]:
+    return step.read(operating_records.name, tables.BASIS).row(0, named=True)
+
+
+def _operating(step: Step) -> pl.DataFrame:
+    return step.read(operating_records.name, tables.OPERATING)
+
+
+@plant_asset(
+    parents=[interval_records, model_output],
+    tables=[tables.OPERATING, tables.BASIS, tables.DAILY_YIELD, tables.INVERTER_YIELD],
+    publishes=[tables.BASIS],
+    **_TRACKING,
+)
+def operating_records(step: Step) -> Metadata:
+    """Each quarter hour's steady irradiance, expected power, outages and limits, and each day's normalised yield."""
+    result = operation(step.read(interval_records.name, INTERVALS), step.read(model_output.name, MODEL_HOURS), step.plant)
+    step.write(tables.OPERATING, result.records)
+    step.write(tables.BASIS, result.basis)
+    step.write(tables.DAILY_YIELD, result.days)
+    step.write(tables.INVERTER_YIELD, result.inverter_days)
+    return {"rows kept": result.records["usable"].sum(), "basis": rows_for_ui(result.basis)}
+
+
+@plant_asset(
+    parents=[operating_records],
+    tables=[PERFORMANCE, GUARANTEES],
+    publishes=[PERFORMANCE, GUARANTEES],
+    warns={"guarantees_are_met": "No guarantee on performance has failed."},
+    **_TRACKING,
+)
+def performance_ratio(step: Step) -> Metadata:
+    """Energy, yields, PR, availability and energy indices by day, month and year, and the guarantees on them."""
+    days, basis = daily_sums(_operating(step), step.plant), _basis(step)
+    periods, verdicts = performance(days, step.plant, basis), guarantee_verdicts(days, step.plant, basis)
+    step.write(PERFORMANCE, periods)
+    step.write(GUARANTEES, verdicts)
+    years = periods.filter(period="year").select("period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage")
+    failed = [f"{name} from {day}" for name, day in verdicts.filter(verdict="fail").select("guarantee", "first_day").iter_rows()]
+    return {"years": rows_for_ui(years), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
+
+
+@plant_asset(parents=[operating_records], tables=[tables.TREND_FIT, tables.DEGRADATION], **_TRACKING)
+def trend_fit(step: Step) -> Metadata:
+    """Trend, season, weather and soiling, fitted together to the daily yield, since each would pass for the others."""
+    fit = joint_fit(step.read(operating_records.name, tables.DAILY_YIELD), _basis(step))
+    step.write(tables.TREND_FIT, fit.days)
+    step.write(tables.DEGRADATION, frame(tables.DEGRADATION, [{"method": "joint_fit", "headline": True, **fit.rate}]))
+    return {"rows kept": fit.days.height}
+
+
+@plant_asset(
+    parents=[interval_records, operating_records, trend_fit],
+    tables=[tables.SOILING, tables.SOILING_SPELLS],
+    publishes=[tables.SOILING, tables.SOILING_SPELLS],
+    **_TRACKING,
+)
+def soiling_ratio(step: Step) -> Metadata:
+    """The daily soiling ratio from production data, with its cleanings and rates, and from a station if there is one."""
+    fit = step.read(trend_fit.name, tables.TREND_FIT)
+    days, spells = soiling.production_soiling(fit, _operating(step), _basis(step)), soiling.soiling_spells(fit)
+    if step.plant.soiling_station:
+        days = pl.concat([days, station_soiling(step.read(interval_records.name, INTERVALS), step.plant)])
+    step.write(tables.SOILING, days)
+    step.write(tables.SOILING_SPELLS, spells)
+    means = days.group_by("method", maintain_order=True).agg(pl.col("soiling_ratio").mean())
+    return {"mean ratio": rows_for_ui(means), "cleanings": spells["recovered"].count()}
+
+
+@plant_asset(
+    parents=[operating_records, trend_fit],
+    tables=[tables.DEGRADATION, tables.INVERTER_DEGRADATION],
+    publishes=[tables.DEGRADATION, tables.INVERTER_DEGRADATION],
+    **_TRACKING,
+)
+def degradation(step: Step) -> Metadata:
+    """The headline rate from the joint fit, and year-on-year rates of the plant and each inverter, with 95 % intervals."""
+    joint, basis = step.read(trend_fit.name, tables.DEGRADATION).row(0, named=True), _basis(step)
+    plant = rates.degradation(joint, step.read(operating_records.name, tables.DAILY_YIELD), basis)
+    step.write(tables.DEGRADATION, plant)
+    step.write(tables.INVERTER_DEGRADATION, rates.inverter_degradation(step.read(operating_records.name, tables.INVERTER_YIELD), basis))
+    return {"rates": rows_for_ui(plant)}
+
+
+@plant_asset(
+    parents=[operating_records, soiling_ratio, degradation],
+    tables=[tables.ENERGY_LOSSES],
+    publishes=[tables.ENERGY_LOSSES],
+    **_TRACKING,
+)
+def energy_losses(step: Step) -> Metadata:
+    """Each month from nameplate to meter: heat, clipping, ageing, dirt, outages, curtailment and the rest, in kWh."""
+    rate = step.read(degradation.name, tables.DEGRADATION).filter("headline")["rate_pct_per_year"].item()
+    months = losses.energy_losses(_operating(step), step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step))
+    step.write(tables.ENERGY_LOSSES, months)
+    return {"totals": rows_for_ui(months.drop("month").sum())}
+
+
+@plant_asset(
+    parents=[operating_records, model_output],
+    tables=[tables.CAPACITY_TREND],
+    publishes=[tables.CAPACITY_TREND],
+    **_TRACKING,
+)
+def capacity_trend(step: Step) -> Metadata:
+    """An ASTM E2848 test for every month, at conditions common to all, and against the model if there is one."""
+    months = trend.capacity_trend(_operating(step), step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step))
+    step.write(tables.CAPACITY_TREND, months)
+    return {"months with a result": months["measured_kw"].count(), "latest": rows_for_ui(months.tail(12))}

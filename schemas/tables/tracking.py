@@ -1,0 +1,185 @@
+"""Tables of the long-term analyses."""
+
+import polars as pl
+
+from pvfleet.schemas.tables.base import ALL_FINITE, count, holds, instant, number, reading, table, text, typed, wide_table
+from pvfleet.schemas.tables.performance import IRRADIANCE_SOURCE
+
+_DAY = {"day": typed(pl.Date, "Day in site time")}
+_REASON = {"reason": text("Why there is no result", required=False)}
+_RATE = {
+    "rate_pct_per_year": number("Change of output, in percent of its first level; negative is loss"),
+    "low95": number("Lower end of its 95 % interval"),
+    "high95": number("Upper end of its 95 % interval"),
+    "days": count("Days that it rests on"),
+}
+_HAS_RATE = [
+    holds("a rate or a reason", pl.col("rate_pct_per_year").is_not_null() | pl.col("reason").is_not_null()),
+    holds("the interval holds the rate", pl.col("rate_pct_per_year").is_between("low95", "high95")),
+]
+
+OPERATING = wide_table(
+    "operating",
+    "Quarter-hour records with what the plant should have made, and what held it back.",
+    {
+        "time": instant("Start of the interval"),
+        **_DAY,
+        "power": reading("AC power, kW"),
+        "poa": reading("In-plane irradiance, measured or estimated, W/m²"),
+        "irradiance": reading("The same from the steady sensors, plus rear times bifaciality"),
+        "t_module": reading("Module temperature, measured or modelled, °C"),
+        "expected_kw": reading("Power expected for this weather"),
+        "down_share": reading("The part of the plant that is down"),
+        "limit": text("clipping or curtailment, if power is held down", required=False),
+        "usable": typed(pl.Boolean, "The plant runs freely in good light"),
+    },
+    [ALL_FINITE, holds("shares are within 0 and 1", pl.col("down_share").is_between(0, 1))],
+)
+
+BASIS = table(
+    "tracking_basis",
+    "What a plant's long-term results rest on.",
+    {
+        **IRRADIANCE_SOURCE,
+        "irradiance_note": text("Sensors left out, or the orientation taken", required=False),
+        "sensor_doubt_pct_per_year": number("Standard error of the irradiance reference's drift", 0),
+        "rear_weight": number("What rear irradiance counts for; 0 if it is not used", 0, 1),
+        "module_temperature": text("measured or modelled", "measured", "modelled", required=False),
+        "reference_temperature_c": number("For pr_annual_eq"),
+        "expected_from": text("model or nameplate", "model", "nameplate", required=False),
+        "ceiling_kw": number("The power at which the plant clips", 0),
+        "first_day": typed(pl.Date, "First day with data", required=False),
+        "last_day": typed(pl.Date, "Last day with data", required=False),
+        **_REASON,
+    },
+)
+
+DAILY_YIELD = table(
+    "daily_yield",
+    "Each day's output relative to nameplate, irradiance and temperature.",
+    {
+        **_DAY,
+        "normalized": number("From the records in which the plant ran freely", 0),
+        "plain": number("As the year-on-year method computes it", 0),
+        "weight": number("Irradiation of the free records, kWh/m²", 0),
+        "mean_irradiance": number("Their irradiance-weighted irradiance, W/m²", 0),
+        "mean_log_irradiance": number("The same mean of its logarithm"),
+        "mean_t_module": number("Their irradiance-weighted module temperature, °C"),
+        "dropped": number("The part of the plant that seems to be off, going by a sudden drop", 0, 1),
+    },
+    key=["day"],
+)
+
+INVERTER_YIELD = table(
+    "inverter_yield",
+    "Each inverter's daily output, as the year-on-year method computes it.",
+    {"inverter": text("Its column"), **_DAY, "plain": number("Relative to irradiance and temperature", 0)},
+)
+
+TREND_FIT = table(
+    "trend_fit",
+    "The joint fit of trend, season, weather and soiling, day by day.",
+    {
+        **_DAY,
+        "corrected": number("Output without season, weather and soiling, relative to the first day's trend", 0),
+        "trend": number("The fitted trend, on the same scale", 0),
+        "soiling_ratio": number("The fitted soiling", 0, 1),
+        "cleaning": number("Chance that the plant was cleaned since the day before", 0, 1),
+    },
+    key=["day"],
+)
+
+DEGRADATION = table(
+    "degradation",
+    "The plant's degradation rate by each method.",
+    {
+        "method": text("joint_fit or year_on_year", "joint_fit", "year_on_year"),
+        "headline": typed(pl.Boolean, "True on the one row to quote"),
+        **_RATE,
+        **IRRADIANCE_SOURCE,
+        **_REASON,
+    },
+    key=["method"],
+    checks=_HAS_RATE,
+)
+
+INVERTER_DEGRADATION = table(
+    "inverter_degradation",
+    "The year-on-year rate of each inverter.",
+    {"inverter": text("Its column"), **_RATE, **_REASON},
+    key=["inverter"],
+    checks=_HAS_RATE,
+)
+
+SOILING = table(
+    "soiling",
+    "Daily soiling ratio: output over what the clean plant would give.",
+    {
+        **_DAY,
+        "method": text("production, station_power or station_current", "production", "station_power", "station_current"),
+        "soiling_ratio": number("1 is clean", 0),
+        "irradiation_kwh_m2": number("The day's weight in a mean", 0),
+        "reason": text("Why there is no ratio, or what makes it doubtful", required=False),
+    },
+    key=["day", "method"],
+)
+
+SOILING_SPELLS = table(
+    "soiling_spells",
+    "The stretches between cleanings, found in production data.",
+    {
+        "first_day": typed(pl.Date, "The day of the cleaning that began it, or the first day of data"),
+        "last_day": typed(pl.Date, "The day before the next cleaning"),
+        "recovered": number("Soiling ratio that the cleaning gave back"),
+        "rate_pct_per_day": number("Change of the soiling ratio; negative is loss"),
+        "last_ratio": number("Soiling ratio on its last day", 0, 1),
+    },
+    key=["first_day"],
+)
+
+LOSSES = {
+    "conversion_kwh": "Lost in a new, clean plant at 25 °C: low light, wiring, inverters",
+    "temperature_kwh": "Lost to heat; negative in the cold",
+    "clipping_kwh": "Lost at the plant's ceiling",
+    "degradation_kwh": "Lost to ageing, below the ceiling",
+    "soiling_kwh": "Lost to dirt, below the ceiling",
+    "outage_kwh": "Lost while inverters or the plant were down",
+    "curtailment_kwh": "Lost to a limit below the ceiling",
+    "unexplained_kwh": "The rest",
+}
+ENERGY_LOSSES = table(
+    "losses",
+    "Each month from nameplate to meter. nameplate_kwh less all losses is measured_kwh.",
+    {
+        "month": typed(pl.Date, "First day of the month"),
+        "nameplate_kwh": number("Nameplate times irradiation, over the records that count towards PR", required=True),
+        **{name: number(about, required=True) for name, about in LOSSES.items()},
+        "measured_kwh": number("Energy of those records", required=True),
+    },
+    key=["month"],
+    checks=[
+        holds(
+            "the losses add up",
+            (pl.col("nameplate_kwh") - pl.sum_horizontal(*LOSSES) - pl.col("measured_kwh")).abs() <= 1e-6 * (1 + pl.col("nameplate_kwh")),
+        )
+    ],
+)
+
+CAPACITY_TREND = table(
+    "capacity_trend",
+    "An ASTM E2848 test for every month.",
+    {
+        "month": typed(pl.Date, "First day of the month"),
+        "measured_kw": number("Capacity at the plant's common conditions, comparable between months"),
+        "ratio": number("Measured over the model's capacity for that month, at the month's own conditions"),
+        "u95_kw": number("Expanded uncertainty of measured_kw", 0),
+        "u95_random_kw": number("Its random part, which is what limits a comparison of months", 0),
+        "points": count("Records in the fit"),
+        "rc_poa": number("The common irradiance, W/m²", 0),
+        "rc_t_ambient": number("The common air temperature, °C"),
+        "rc_wind": number("The common wind speed, m/s"),
+        **_REASON,
+    },
+    key=["month"],
+    checks=[holds("a capacity or a reason", pl.col("measured_kw").is_not_null() | pl.col("reason").is_not_null())],
+)

@@ -1,0 +1,77 @@
+"""In-plane irradiance for a plant without a sensor in its plane: from horizontal irradiance, or else a clear sky."""
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.performance.intervals import DAYLIGHT
+from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, in_plane, sky_from, sun_over
+from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.plant import Plant, Tracker
+
+_SAMPLE = 2000
+
+
+def irradiance_source(plant: Plant) -> str | None:
+    for channel in ("poa", "ghi") if plant.site.position else ("poa",):
+        if sources := [source for source in plant.scada if channel in source.declared]:
+            return "satellite" if all(source.satellite for source in sources) else channel
+    return "clear_sky" if plant.site.position else None
+
+
+def with_estimated_poa(intervals: pl.DataFrame, plant: Plant) -> tuple[pl.DataFrame, str | None]:
+    """The intervals with `poa` and its sums set, and a note on the orientation. Under a clear sky only clear days have one."""
+    if "poa" in plant.channels or plant.site.position is None:
+        return intervals, None
+    sun = sun_over(intervals, *plant.site.position)
+    measured = "ghi" in plant.channels
+    sky = sky_from(intervals["ghi"].to_numpy(), sun) if measured else clear_sky(sun, plant.site.altitude_m)
+    # Horizontal light is enough to tell clear days, which the orientation is then fitted to.
+    known = np.full(intervals.height, True) if measured else _is_clear(intervals, sky.ghi).to_numpy()
+    orientation, how = _orientation(intervals, plant, sun, sky, known)
+    poa = in_plane(sky, sun, orientation)
+    known = known if measured else _is_clear(intervals, poa).to_numpy()
+    rows = intervals.with_columns(poa=pl.Series(np.where(known, poa, np.nan), nan_to_null=True))
+    hours, paired = pl.col("seconds") / HOUR, pl.col("poa").is_not_null() & pl.col("power").is_not_null()
+    lit = paired & (pl.col("poa") >= DAYLIGHT)
+    return rows.with_columns(
+        irradiation_kwh_m2=pl.col("poa") * hours / 1000,
+        pr_energy_kwh=pl.when(lit).then(pl.col("power") * hours),
+        pr_irradiation_kwh_m2=pl.when(lit).then(pl.col("poa") * hours / 1000),
+        paired_seconds=(paired * pl.col("seconds") - pl.col("filled_seconds")).clip(0),
+    ), f"In-plane irradiance is estimated for {orientation}, {how}."
+
+
+def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
+    """On a clear day power runs smoothly along the clear-sky curve, near the best level of those weeks."""
+    rows = intervals.select("day", "seconds", "power", clear=pl.Series(clear)).filter(pl.col("clear") > 250)
+    ratio = pl.col("power") / pl.col("clear")
+    days = rows.group_by("day").agg(
+        roughness=ratio.diff().diff().abs().mean() / ratio.mean(), level=ratio.mean(), hours=(pl.col("seconds") * ratio.is_not_null()).sum() / HOUR
+    )
+    days = days.filter(pl.col("hours") >= 3, pl.col("level") > 0).sort("day")
+    best = pl.col("level").rolling_quantile(0.9, window_size=31, min_samples=1, center=True)
+    smooth = pl.col("roughness") <= pl.col("roughness").quantile(0.3).clip(0.01, 0.08)
+    return intervals["day"].is_in(days.filter(smooth, pl.col("level") > 0.92 * best)["day"].implode())
+
+
+def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, known: np.ndarray) -> tuple[Orientation, str]:  # type: ignore[type-arg]
+    system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
+    if system.tracker or system.tilt is not None:
+        return Orientation(system.tilt or 0, equator if system.azimuth is None else system.azimuth, system.tracker), "as declared"
+    heat = pl.coalesce("t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25)
+    cooled = intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT)).to_series().to_numpy()
+    power = intervals["power"].to_numpy()
+    rows = np.flatnonzero(known & (sun.zenith < 78) & (sky.ghi > 100) & (power > 0) & (power < 0.97 * np.nanmax(power, initial=0)))
+    if len(rows) < 20:
+        return Orientation(20, equator), "for want of data to fit it; set system.tilt"
+    rows = rows[:: max(len(rows) // _SAMPLE, 1)]
+    sampled_sky, sampled_sun, sampled_power = sky[rows], sun[rows], np.log(cooled[rows])
+
+    def misfit(orientation: Orientation) -> float:
+        error = sampled_power - np.log(np.maximum(in_plane(sampled_sky, sampled_sun, orientation), 1))
+        return float(np.minimum(np.abs(error - np.median(error)), 0.15).mean())
+
+    fixed = [Orientation(tilt, (equator + turn) % 360) for tilt in range(5, 56, 5) for turn in range(-90, 91, 15)]
+    return min([*fixed, Orientation(), Orientation(tracker=Tracker())], key=misfit), "as fitted to the plant's power"

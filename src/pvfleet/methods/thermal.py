@@ -1,0 +1,24 @@
+"""Module temperature, and what it does to power."""
+
+import polars as pl
+
+from pvfleet.schemas.plant import Thermal
+
+STC_TEMPERATURE = 25.0
+STC_IRRADIANCE = 1000.0
+USUAL_GAMMA_PCT = -0.4
+USUAL_WIND = 2.0  # m/s, where none is measured
+
+
+def temperature_factor(t_module: pl.Expr, gamma_pct_per_c: float, reference_c: float = STC_TEMPERATURE) -> pl.Expr:
+    """Power at `t_module` (°C) relative to power at `reference_c`: C_k of IEC 61724-1."""
+    return 1 + gamma_pct_per_c / 100 * (t_module - reference_c)
+
+
+def module_temperature(irradiance: pl.Expr, thermal: Thermal) -> pl.Expr:
+    """The Sandia model, from `t_ambient` and `wind`: T = G·exp(a + b·v) + Ta."""
+    return irradiance * (thermal.a + thermal.b * pl.col("wind").fill_null(USUAL_WIND)).exp() + pl.col("t_ambient")
+
+
+def cell_temperature(t_module: pl.Expr, irradiance: pl.Expr, thermal: Thermal) -> pl.Expr:
+    return t_module + thermal.delta_t * irradiance / STC_IRRADIANCE

@@ -1,0 +1,1 @@
+"""Degradation, soiling, losses and capacity over the years."""

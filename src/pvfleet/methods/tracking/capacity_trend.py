@@ -1,0 +1,128 @@
+"""An ASTM E2848 test for every month, with no configuration.
+
+Each month is fitted at its own conditions, where the fit is sound, and then carried to conditions common to all
+months along one fixed response to the weather. A month's own fit cannot be stretched from January to July.
+"""
+
+from datetime import date
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.capacity.conditions import band
+from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power
+from pvfleet.methods.capacity.uncertainty import instrument_share, random_u95
+from pvfleet.methods.thermal import USUAL_WIND
+from pvfleet.schemas.base import MINUTE
+from pvfleet.schemas.capacity import Validity
+from pvfleet.schemas.filters import IRRADIANCE_FLOOR, STABILITY_PCT
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.tracking import CAPACITY_TREND
+
+_RULES = Validity()
+_BAND_PCT, _PERCENTILE, _SIGMA = 20.0, 60, 3.0
+_VARIABLES = ("day", "seconds", "power", "irradiance", "t_ambient", "wind")
+
+
+def capacity_trend(operating: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+    if basis["first_day"] is None:
+        return frame(CAPACITY_TREND)
+    months = pl.date_range(basis["first_day"].replace(day=1), basis["last_day"], "1mo", eager=True)
+    kept = _filtered(operating)
+    by_month = {month: rows for (month,), rows in kept.partition_by("month", as_dict=True).items()}
+    reason = basis["reason"] or _lacking(plant, basis)
+    first_year = kept.filter(pl.col("day") < pl.col("day").min().dt.offset_by("1y"))
+    if reason or first_year.is_empty():
+        reason = reason or f"No record is stable, free of limits and outages, and above {IRRADIANCE_FLOOR:g} W/m²."
+        return frame(CAPACITY_TREND, [{"month": month, "points": 0, "reason": reason} for month in months])
+    common, response = _common_conditions(first_year, plant), _response(first_year)
+    hours = _model_hours(model, basis["rear_weight"])
+    rows = []
+    for month in months:
+        row: dict[str, Any] = {"month": month, "points": 0, "rc_poa": common.irradiance, "rc_t_ambient": common.t_ambient, "rc_wind": common.wind}
+        try:
+            fit, own = _month_fit(by_month.get(month, kept.clear()), row)
+            carry = _per_weather(response, common) / _per_weather(response, own)
+            capacity, random = carry * fit.power_at(own), carry * random_u95(fit, own)
+            row |= {"measured_kw": capacity, "u95_random_kw": random, "u95_kw": float(np.hypot(random, instrument_share(plant) * capacity))}
+            row["ratio"] = fit.power_at(own) / _target(hours, month, own) if plant.model else None
+        except NoResultError as error:
+            row["reason"] = str(error)
+        rows.append(row)
+    return frame(CAPACITY_TREND, rows)
+
+
+def _lacking(plant: Plant, basis: dict[str, Any]) -> str | None:
+    if basis["irradiance_source"] != "poa":
+        return "A capacity test needs irradiance measured in the plane of the array."
+    return None if "t_ambient" in plant.channels else "The plant has no t_ambient channel."
+
+
+def _filtered(operating: pl.DataFrame) -> pl.DataFrame:
+    unstable = [(pl.col(f"{name}_sd") > STABILITY_PCT / 100 * pl.col(name)).fill_null(False) for name in ("poa", "power")]
+    rows = operating.filter("usable", pl.col("irradiance") >= IRRADIANCE_FLOOR, pl.col("t_ambient").is_not_null(), ~pl.any_horizontal(unstable))
+    rows = rows.with_columns(pl.col("power") / (1 - pl.col("down_share")), month=pl.col("day").dt.truncate("1mo"))
+    # A month in which the anemometer mostly failed is fitted without wind.
+    windless = pl.col("wind").is_null().mean().over("month") > 0.5
+    return rows.filter(windless | pl.col("wind").is_not_null()).select(*_VARIABLES[:-1], "month", wind=pl.when(~windless).then("wind"))
+
+
+def _own_conditions(rows: pl.DataFrame) -> Conditions:
+    irradiance = float(np.percentile(rows["irradiance"], _PERCENTILE))
+    return Conditions(irradiance, *rows.filter(~band(irradiance, _BAND_PCT).where).select(pl.col("t_ambient", "wind").mean()).row(0))
+
+
+def _common_conditions(first_year: pl.DataFrame, plant: Plant) -> Conditions:
+    if given := plant.tracking.trend_conditions:
+        return Conditions(given.poa, given.t_ambient, given.wind)
+    irradiance, t_ambient, wind = first_year.select(pl.col("irradiance").quantile(_PERCENTILE / 100), pl.col("t_ambient", "wind").mean()).row(0)
+    return Conditions(50.0 * round(irradiance / 50), 5.0 * round(t_ambient / 5), wind and float(round(wind)))
+
+
+def _response(rows: pl.DataFrame) -> Floats:
+    """How the logarithm of power per irradiance moves with the weather.
+
+    It is taken from differences within each week, so that soiling and ageing, which follow the seasons too, stay out.
+    """
+    week = pl.col("day").dt.truncate("1w")
+    terms = {"y": (pl.col("power") / pl.col("irradiance")).log(), "e": pl.col("irradiance"), "t": pl.col("t_ambient"), "v": pl.col("wind")}
+    table = rows.select((term - term.mean().over(week)).fill_null(0).alias(name) for name, term in terms.items()).to_numpy()
+    for _ in range(2):
+        slopes = np.linalg.lstsq(table[:, 1:], table[:, 0])[0]
+        errors = np.abs(table[:, 0] - table[:, 1:] @ slopes)
+        table = table[errors <= _SIGMA * 1.5 * np.median(errors) + 1e-12]
+    return np.asarray(slopes)
+
+
+def _per_weather(response: Floats, at: Conditions) -> float:
+    return at.irradiance * float(np.exp(response @ [at.irradiance, at.t_ambient, USUAL_WIND if at.wind is None else at.wind]))
+
+
+def _month_fit(rows: pl.DataFrame, row: dict[str, Any]) -> tuple[Fit, Conditions]:
+    if rows.height > 10:
+        first = fit_power(rows, "keep" if rows["wind"].n_unique() > 1 else "drop")
+        rows = rows.filter(pl.Series(np.abs(first.residuals) <= _SIGMA * first.residuals.std() + 1e-9))
+        own = _own_conditions(rows)
+        rows = rows.filter(~band(own.irradiance, _BAND_PCT).where)
+    row["points"], minutes = rows.height, rows["seconds"].sum() / MINUTE
+    if minutes < _RULES.min_minutes:
+        raise NoResultError(f"{minutes:g} minutes of data pass the filters, and {_RULES.min_minutes:g} are needed.")
+    return fit_power(rows), own
+
+
+def _model_hours(model: pl.DataFrame, rear_weight: float | None) -> pl.DataFrame:
+    hours = model.with_columns(irradiance=pl.col("poa") + (rear_weight * pl.col("poa_rear") if rear_weight else 0), of_year=pl.col("time").dt.ordinal_day())
+    free = ~pl.col("shaded").fill_null(False) & ~pl.col("limited").fill_null(False) & (pl.col("power") < 0.997 * pl.col("power").max())
+    return hours.filter(free, pl.col("irradiance") >= IRRADIANCE_FLOOR).drop_nulls("t_ambient")
+
+
+def _target(hours: pl.DataFrame, month: date, at: Conditions) -> float:
+    middle = month.replace(day=15).timetuple().tm_yday
+    near = ((pl.col("of_year") - middle + 182) % 365 - 182).abs() <= 45
+    rows = hours.filter(near, ~band(at.irradiance, _BAND_PCT).where)
+    if rows.height < _RULES.min_model_points:
+        raise NoResultError(f"There is no ratio: {rows.height} model points pass the filters, and {_RULES.min_model_points} are needed.")
+    return fit_power(rows, "drop" if at.wind is None else "auto").power_at(at)

@@ -1,0 +1,60 @@
+"""Degradation rates: the joint fit's, and year on year as the industry computes it (Jordan et al., 2018)."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.tracking.joint_fit import too_short
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.tracking import DEGRADATION, INVERTER_DEGRADATION
+
+_NEIGHBOURS = 0.03
+_FEWEST_PAIRS = 30
+_RESAMPLES = 400
+_BLOCK_DAYS = 45
+
+
+def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
+    """The median slope between days a year apart, from `day` and `plain`.
+
+    Its interval resamples stretches of the calendar, in all years at once. Resampling single slopes would be far too
+    narrow: neighbouring days share their errors, and each day is in two slopes.
+    """
+    value = pl.col("plain")
+    rows = days.select("day", "plain").drop_nulls()
+    if rows.height > _FEWEST_PAIRS:
+        rows = rows.with_columns(value / value.median()).upsample("day", every="1d")
+        weeks = [value.rolling_median(7, min_samples=5), value.reverse().rolling_median(7, min_samples=5).reverse()]
+        rows = rows.filter(pl.any_horizontal(((value - week).abs() <= _NEIGHBOURS).fill_null(True) for week in weeks)).drop_nulls()
+    rows = rows.with_columns(value / value.filter(pl.col("day") < pl.col("day").min() + pl.duration(days=365)).median())
+    earlier = rows.select(a_year_on=pl.col("day").dt.offset_by("1y"), then="day", was="plain")
+    pairs = rows.join_asof(earlier, left_on="day", right_on="a_year_on", tolerance="8d").drop_nulls()
+    if pairs.height < _FEWEST_PAIRS:
+        return {"days": rows.height, "reason": f"Only {pairs.height} days have a usable day a year before."}
+    slopes = pairs.select(100 * (value - pl.col("was")) / ((pl.col("day") - pl.col("then")).dt.total_days() / 365)).to_series().to_numpy()
+    order = np.argsort(slopes)
+    block = np.unique(np.minimum(pairs["day"].dt.ordinal_day().to_numpy(), 359) // _BLOCK_DAYS, return_inverse=True)[1]
+    blocks = block.max() + 1
+    weights = np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES)[:, block[order]].cumsum(axis=1)
+    medians = slopes[order][(weights < weights[:, -1:] / 2).sum(axis=1)]
+    from scipy.special import stdtrit
+
+    rate = float(np.median(slopes))
+    error = float(stdtrit(max(blocks - 1, 1), 0.975) * medians.std() * np.sqrt((blocks + 1) / max(blocks - 1, 1)))
+    return {"rate_pct_per_year": rate, "low95": rate - error, "high95": rate + error, "days": rows.height}
+
+
+def _yearly(days: pl.DataFrame, basis: dict[str, Any]) -> dict[str, Any]:
+    return {"days": days["plain"].count(), "reason": reason} if (reason := too_short(basis)) else year_on_year(days)
+
+
+def degradation(joint: dict[str, Any], daily: pl.DataFrame, basis: dict[str, Any]) -> pl.DataFrame:
+    source = {"irradiance_source": basis["irradiance_source"]}
+    rows = [{"method": "joint_fit", "headline": True, **joint}, {"method": "year_on_year", "headline": False, **_yearly(daily, basis)}]
+    return frame(DEGRADATION, [row | source for row in rows])
+
+
+def inverter_degradation(inverter_days: pl.DataFrame, basis: dict[str, Any]) -> pl.DataFrame:
+    groups = inverter_days.partition_by("inverter", as_dict=True)
+    return frame(INVERTER_DEGRADATION, [{"inverter": name, **_yearly(days, basis)} for (name,), days in groups.items()])
