@@ -1,6 +1,6 @@
 """Every asset of a plant's partition, parents first."""
 
-from pvfleet.assets import capacity, tracking
+from pvfleet.assets import capacity, plant_report, tracking
 from pvfleet.assets.inputs import intervals, raw, validated
 
 PLANT_ASSETS = (
@@ -22,4 +22,5 @@ PLANT_ASSETS = (
     tracking.degradation,
     tracking.energy_losses,
     tracking.capacity_trend,
+    plant_report.plant_report,
 )

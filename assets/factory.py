@@ -159,7 +159,7 @@ class PlantAsset:
             manifest = replace(step.previous, inputs=inputs, metadata=step.previous.metadata | {"reused": True})
         else:
             metadata = self.compute(step)
-            manifest = Manifest(inputs, wanted, step.parent_digests, step.tables, metadata, step.state)
+            manifest = Manifest(inputs, wanted, step.parent_digests, step.tables, metadata, step.state, step.reports)
         step.folder.commit(manifest)
         return manifest
 

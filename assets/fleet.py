@@ -53,7 +53,9 @@ class Fleet:
 
     def results_fingerprint(self, states: list[PlantState]) -> str:
         """Changes whenever the warehouse would."""
+        expectations = [file_signature(path) for path in sorted(self.plants.glob("_expectations.y*ml"))]
         return fingerprint(
+            expectations,
             [
                 (
                     state.id,
@@ -63,5 +65,5 @@ class Fleet:
                     [manifest and manifest.digest for manifest in self.store.plant(state.id).manifests().values()],
                 )
                 for state in states
-            ]
+            ],
         )

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from urllib.parse import quote
 
 import polars as pl
 
 from pvfleet.errors import InputError
 from pvfleet.readers.plant_file import PlantFile
-from pvfleet.schemas.tables.base import Table, conformed
+from pvfleet.schemas.tables.base import Table, conformed, frame
+from pvfleet.schemas.tables.fleet import REPORTS
+from pvfleet.storage.atomic import write_bytes
 from pvfleet.storage.lake import read_part, read_table, write_part
 from pvfleet.storage.store import WHOLE, Manifest, Part, PlantFolder
 
@@ -36,6 +39,7 @@ class Step:
         self.previous = self.folder.manifest() or Manifest()
         self.tables: dict[str, dict[str, Part]] = {}
         self.state: dict[str, object] = {}
+        self.reports: dict[str, int] = {}
         self.months_computed = 0
         self._plant_folder = folder
         self._parents = {
@@ -61,6 +65,23 @@ class Step:
     def write(self, table: Table, data: pl.DataFrame, key: str = WHOLE, fingerprint: str = "") -> None:
         data = conformed(table, data) if table.strict else data
         self.tables.setdefault(str(table.name), {})[key] = write_part(self.folder, table, key, data, fingerprint)
+
+    @property
+    def title(self) -> str:
+        return self.plant.name or self.file.id
+
+    def write_reports(self, reports: Mapping[str, tuple[str, bytes]]) -> dict[str, object]:
+        """Writes each file name's content, lists them with their titles in `reports`, and returns metadata."""
+        folder = self.folder.reports
+        for name, (_, content) in reports.items():
+            write_bytes(folder / name, content)
+            self.reports[name] = len(content)
+        rows = [
+            {"title": title, "file": quote(name), "path": quote(f"plants/{folder.name}/{name}")}
+            for name, (title, _) in reports.items()
+        ]
+        self.write(REPORTS, frame(REPORTS, rows))
+        return {title: str(folder / name) for name, (title, _) in reports.items()}
 
     def stored(self, table: Table, key: str) -> Part | None:
         """This asset's part from its last run, if the file is still there."""

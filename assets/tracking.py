@@ -40,7 +40,9 @@ def _operating(step: Step) -> pl.DataFrame:
 )
 def operating_records(step: Step) -> Metadata:
     """Each quarter hour's steady irradiance, expected power, outages and limits, and each day's normalised yield."""
-    result = operation(step.read(interval_records.name, INTERVALS), step.read(model_output.name, MODEL_HOURS), step.plant)
+    result = operation(
+        step.read(interval_records.name, INTERVALS), step.read(model_output.name, MODEL_HOURS), step.plant
+    )
     step.write(tables.OPERATING, result.records)
     step.write(tables.BASIS, result.basis)
     step.write(tables.DAILY_YIELD, result.days)
@@ -61,8 +63,13 @@ def performance_ratio(step: Step) -> Metadata:
     periods, verdicts = performance(days, step.plant, basis), guarantee_verdicts(days, step.plant, basis)
     step.write(PERFORMANCE, periods)
     step.write(GUARANTEES, verdicts)
-    years = periods.filter(period="year").select("period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage")
-    failed = [f"{name} from {day}" for name, day in verdicts.filter(verdict="fail").select("guarantee", "first_day").iter_rows()]
+    years = periods.filter(period="year").select(
+        "period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage"
+    )
+    failed = [
+        f"{name} from {day}"
+        for name, day in verdicts.filter(verdict="fail").select("guarantee", "first_day").iter_rows()
+    ]
     return {"years": rows_for_ui(years), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
 
 
@@ -82,7 +89,7 @@ def trend_fit(step: Step) -> Metadata:
     **_TRACKING,
 )
 def soiling_ratio(step: Step) -> Metadata:
-    """The daily soiling ratio from production data, with its cleanings and rates, and from a station if there is one."""
+    """The daily soiling ratio from production data, with cleanings and rates, and from a station if any."""
     fit = step.read(trend_fit.name, tables.TREND_FIT)
     days, spells = soiling.production_soiling(fit, _operating(step), _basis(step)), soiling.soiling_spells(fit)
     if step.plant.soiling_station:
@@ -100,11 +107,14 @@ def soiling_ratio(step: Step) -> Metadata:
     **_TRACKING,
 )
 def degradation(step: Step) -> Metadata:
-    """The headline rate from the joint fit, and year-on-year rates of the plant and each inverter, with 95 % intervals."""
+    """The headline rate from the joint fit, and year-on-year rates of the plant and of each inverter."""
     joint, basis = step.read(trend_fit.name, tables.DEGRADATION).row(0, named=True), _basis(step)
     plant = rates.degradation(joint, step.read(operating_records.name, tables.DAILY_YIELD), basis)
     step.write(tables.DEGRADATION, plant)
-    step.write(tables.INVERTER_DEGRADATION, rates.inverter_degradation(step.read(operating_records.name, tables.INVERTER_YIELD), basis))
+    step.write(
+        tables.INVERTER_DEGRADATION,
+        rates.inverter_degradation(step.read(operating_records.name, tables.INVERTER_YIELD), basis),
+    )
     return {"rates": rows_for_ui(plant)}
 
 
@@ -117,7 +127,9 @@ def degradation(step: Step) -> Metadata:
 def energy_losses(step: Step) -> Metadata:
     """Each month from nameplate to meter: heat, clipping, ageing, dirt, outages, curtailment and the rest, in kWh."""
     rate = step.read(degradation.name, tables.DEGRADATION).filter("headline")["rate_pct_per_year"].item()
-    months = losses.energy_losses(_operating(step), step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step))
+    months = losses.energy_losses(
+        _operating(step), step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step)
+    )
     step.write(tables.ENERGY_LOSSES, months)
     return {"totals": rows_for_ui(months.drop("month").sum())}
 

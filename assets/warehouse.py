@@ -12,9 +12,11 @@ from pvfleet.assets.catalog import PLANT_ASSETS
 from pvfleet.assets.factory import column_schema, schema_check
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.assets.resources import RESOURCE_KEY
+from pvfleet.errors import listed
 from pvfleet.schemas.tables.base import Table, conformed, frame
 from pvfleet.schemas.tables.fleet import PLANTS
 from pvfleet.storage.lake import DamagedPartError, enforce, read_table
+from pvfleet.storage.query import records
 from pvfleet.storage.warehouse import publish
 
 PUBLISHERS = [asset for asset in PLANT_ASSETS if asset.publishes]
@@ -31,6 +33,7 @@ PUBLISHED = {str(table.name): table for asset in PUBLISHERS for table in asset.p
             schema_check(PLANTS), asset="fleet_warehouse", description="Every value of plants meets its pandera schema."
         ),
         dg.AssetCheckSpec("every_plant_is_processed", asset="fleet_warehouse", description="No plant has failed."),
+        dg.AssetCheckSpec("no_plant_is_silent", asset="fleet_warehouse", description="Every plant has recent data."),
     ],
     required_resource_keys={RESOURCE_KEY},
 )
@@ -47,6 +50,10 @@ def fleet_warehouse(context: dg.AssetExecutionContext):  # type: ignore[no-untyp
         }
         known = {state.id: state for state in states if state.error or fleet.store.plant(state.id).has_run}
         rows = publish(fleet.store.database, _tables(fleet, known), about)
+        fleet.store.forget_all_but([state.id for state in states])
+        silent = [
+            f"{row['plant']} since {row['last_day']}" for row in records(fleet.store, "SELECT * FROM silent_plants")
+        ]
     failed = [state.error for state in known.values() if state.error]
     return dg.MaterializeResult(
         metadata={
@@ -56,6 +63,12 @@ def fleet_warehouse(context: dg.AssetExecutionContext):  # type: ignore[no-untyp
         },
         check_results=[
             dg.AssetCheckResult(check_name=schema_check(PLANTS), passed=True),
+            dg.AssetCheckResult(
+                check_name="no_plant_is_silent",
+                passed=not silent,
+                severity=dg.AssetCheckSeverity.WARN,
+                description=listed(silent, 20) or None,
+            ),
             dg.AssetCheckResult(
                 check_name="every_plant_is_processed",
                 passed=not failed,
@@ -100,6 +113,7 @@ def _plant_row(state: PlantState) -> dict[str, object]:
         "name": (plant and plant.name) or state.id,
         "dc_kw": plant and plant.system.dc_kw,
         "ac_kw": plant and plant.system.ac_kw,
+        "silent_after_days": plant and plant.tracking.silent_after_days,
         "status": "failed" if state.error else "ok",
         "error": state.error,
         "stale": not state.is_current,

@@ -27,7 +27,8 @@ def measure(case: tuple[str, int], years: int, peers: str | None) -> list[dict[s
         rates = plant.degradation().select(rate="rate_pct_per_year", low="low95", high="high95").to_dicts()
         soiling = plant.soiling()
         results = {
-            "pvfleet": rates[0] | {"soiling": np.average(soiling["soiling_ratio"], weights=soiling["irradiation_kwh_m2"])},
+            "pvfleet": rates[0]
+            | {"soiling": np.average(soiling["soiling_ratio"], weights=soiling["irradiation_kwh_m2"])},
             "pvfleet, year on year": rates[1],
         }
         if peers:
@@ -56,10 +57,25 @@ def main() -> None:
     options = parser.parse_args()
     cases = [(kind, options.first_seed + index) for kind in KINDS for index in range(options.each)]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        results = pl.DataFrame([row for rows in pool.map(partial(measure, years=options.years, peers=options.peers), cases) for row in rows])
-    table = pl.concat([results, results.with_columns(kind=pl.lit("overall"))]).group_by("tool", "kind", maintain_order=True)
-    summary = table.agg(pl.col("error", "width").mean().round(3), pl.col("inside").sum(), pl.len().alias("of"), pl.col("soiling error").mean().round(4))
-    with pl.Config(tbl_rows=-1, tbl_formatting="MARKDOWN", tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True):
+        results = pl.DataFrame(
+            [
+                row
+                for rows in pool.map(partial(measure, years=options.years, peers=options.peers), cases)
+                for row in rows
+            ]
+        )
+    table = pl.concat([results, results.with_columns(kind=pl.lit("overall"))]).group_by(
+        "tool", "kind", maintain_order=True
+    )
+    summary = table.agg(
+        pl.col("error", "width").mean().round(3),
+        pl.col("inside").sum(),
+        pl.len().alias("of"),
+        pl.col("soiling error").mean().round(4),
+    )
+    with pl.Config(
+        tbl_rows=-1, tbl_formatting="MARKDOWN", tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True
+    ):
         print(summary.sort("tool", maintain_order=True))
 
 

@@ -37,7 +37,12 @@ def varied(kind: str, seed: int, years: int = 5) -> Scenario:
     if not has["soiling"]:
         return scenario
     cleans = (rng.uniform(0.6, 1), 1.0) if rng.random() < 0.4 else (1.0, 1.0)
-    return replace(scenario, soiling_pct_per_day=rng.uniform(0.05, 0.25), days_between_rains=rng.uniform(12, 45), rain_cleans=cleans)
+    return replace(
+        scenario,
+        soiling_pct_per_day=rng.uniform(0.05, 0.25),
+        days_between_rains=rng.uniform(12, 45),
+        rain_cleans=cleans,
+    )
 
 
 def write_plant(path: Path, scenario: Scenario, files: str, **blocks: object) -> Path:

@@ -106,3 +106,14 @@ def nightly_schedule(fleet: Fleet, cron: str, timezone: str) -> dg.ScheduleDefin
         return requests or dg.SkipReason("Every plant is up to date.")
 
     return nightly
+
+
+def freshness_schedule(cron: str, timezone: str) -> dg.ScheduleDefinition:
+    return dg.ScheduleDefinition(
+        name="pvfleet_freshness",
+        job=fleet_job,
+        cron_schedule=cron,
+        execution_timezone=timezone,
+        default_status=dg.DefaultScheduleStatus.RUNNING,
+        description="Publishes even if nothing has changed, since that is just how a silent plant looks.",
+    )

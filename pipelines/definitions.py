@@ -6,7 +6,7 @@ import dagster as dg
 
 from pvfleet.assets.catalog import PLANT_ASSETS
 from pvfleet.assets.resources import RESOURCE_KEY, FleetFolders
-from pvfleet.pipelines.automation import changes_sensor, nightly_schedule
+from pvfleet.pipelines.automation import changes_sensor, freshness_schedule, nightly_schedule
 from pvfleet.pipelines.jobs import FLEET_ASSETS, fleet_job, plant_job
 
 
@@ -27,6 +27,6 @@ def build_definitions(
         assets=[*(asset.definition for asset in PLANT_ASSETS), *FLEET_ASSETS],
         jobs=[plant_job, fleet_job],
         sensors=[changes_sensor(folders.fleet, sensor_seconds)],
-        schedules=[nightly_schedule(folders.fleet, cron, timezone)],
+        schedules=[nightly_schedule(folders.fleet, cron, timezone), freshness_schedule(cron, timezone)],
         resources={RESOURCE_KEY: folders},
     )

@@ -3,9 +3,10 @@
 import dagster as dg
 
 from pvfleet.assets.catalog import PLANT_ASSETS
+from pvfleet.assets.fleet_outputs import fleet_audit, fleet_report
 from pvfleet.assets.warehouse import fleet_warehouse
 
-FLEET_ASSETS = (fleet_warehouse,)
+FLEET_ASSETS = (fleet_warehouse, fleet_audit, fleet_report)
 
 plant_job = dg.define_asset_job(
     "pvfleet_plant",

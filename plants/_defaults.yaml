@@ -16,3 +16,5 @@ scada:
       wind: {columns: [Wind]}
 model:
   file: "{plant}/model.csv"
+tracking:
+  silent_after_days: null  # the simulated data ends in 2024

@@ -1,6 +1,5 @@
 """The plant file."""
 
-from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
@@ -9,6 +8,7 @@ from pydantic import Field, model_validator
 from pvfleet.schemas.base import HOUR, Positive, Seconds, Settings, Zone
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.sources import Model, Source
+from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
 
 
 class Site(Settings):
@@ -60,7 +60,10 @@ class System(Settings):
     """For a horizontal north-south axis. Write {} for the usual one."""
     thermal: Thermal = Thermal()
     losses_pct: Annotated[float, Field(ge=0, lt=60)] = 10.0
-    """From the nameplate to the meter, without heat, soiling and outages. It gives expected power if there is no model."""
+    """From the nameplate to the meter, without heat, soiling and outages.
+
+    It gives expected power if there is no model.
+    """
 
     @property
     def rating_kw(self) -> float | None:
@@ -133,8 +136,12 @@ class Plant(Settings):
         station_channels = {name for name in self.channels if name.startswith("soiling_")}
         if station_channels and self.soiling_station is None:
             raise ValueError("soiling_station: is needed for the soiling channels. Add it, like {clean_isc_a: 11.4}")
-        if self.soiling_station and not ("soiling_clean_isc" in station_channels and station_channels & {"soiling_soiled_isc", "soiling_soiled_pmax"}):
-            raise ValueError("soiling_station: needs the channels soiling_clean_isc, and soiling_soiled_pmax or soiling_soiled_isc")
+        if self.soiling_station and not (
+            "soiling_clean_isc" in station_channels and station_channels & {"soiling_soiled_isc", "soiling_soiled_pmax"}
+        ):
+            raise ValueError(
+                "soiling_station: needs the channels soiling_clean_isc, and soiling_soiled_pmax or soiling_soiled_isc"
+            )
         for name, test in self.capacity_tests.items():
             if test.irradiance == "total" and not self.rear_weight(test):
                 raise ValueError(

@@ -12,10 +12,22 @@ PLANTS = table(
         "name": text("The plant's name; its id if the file gives none"),
         "dc_kw": number("DC nameplate", 0),
         "ac_kw": number("AC rating", 0),
+        "silent_after_days": number("When it counts as silent without new data", 0),
         "status": text("ok or failed", "ok", "failed"),
         "error": text("Why it failed", required=False),
         "stale": typed(pl.Boolean, "Its rows in the other tables are from before its latest files or settings"),
     },
     key=["plant"],
     checks=[holds("a failure has its error", (pl.col("status") == "ok") | pl.col("error").is_not_null())],
+)
+
+REPORTS = table(
+    "reports",
+    "Each document written for a plant.",
+    {
+        "title": text("What it is"),
+        "file": text("Its name, as in a link"),
+        "path": text("Its place below the reports folder, as in a link"),
+    },
+    key=["file"],
 )

@@ -2,7 +2,18 @@
 
 import polars as pl
 
-from pvfleet.schemas.tables.base import ALL_FINITE, count, holds, instant, number, reading, table, text, typed, wide_table
+from pvfleet.schemas.tables.base import (
+    ALL_FINITE,
+    count,
+    holds,
+    instant,
+    number,
+    reading,
+    table,
+    text,
+    typed,
+    wide_table,
+)
 from pvfleet.schemas.tables.performance import IRRADIANCE_SOURCE
 
 _DAY = {"day": typed(pl.Date, "Day in site time")}
@@ -116,7 +127,9 @@ SOILING = table(
     "Daily soiling ratio: output over what the clean plant would give.",
     {
         **_DAY,
-        "method": text("production, station_power or station_current", "production", "station_power", "station_current"),
+        "method": text(
+            "production, station_power or station_current", "production", "station_power", "station_current"
+        ),
         "soiling_ratio": number("1 is clean", 0),
         "irradiation_kwh_m2": number("The day's weight in a mean", 0),
         "reason": text("Why there is no ratio, or what makes it doubtful", required=False),
@@ -160,7 +173,8 @@ ENERGY_LOSSES = table(
     checks=[
         holds(
             "the losses add up",
-            (pl.col("nameplate_kwh") - pl.sum_horizontal(*LOSSES) - pl.col("measured_kwh")).abs() <= 1e-6 * (1 + pl.col("nameplate_kwh")),
+            (pl.col("nameplate_kwh") - pl.sum_horizontal(*LOSSES) - pl.col("measured_kwh")).abs()
+            <= 1e-6 * (1 + pl.col("nameplate_kwh")),
         )
     ],
 )

@@ -1,17 +1,9 @@
 """The methods without Dagster and without an output folder. Unlike the pipeline, this holds all records in memory."""
 
-from typing import Any
-from pvfleet.methods.performance.guarantees import guarantee_verdicts
-from pvfleet.methods.tracking.capacity_trend import capacity_trend
-from pvfleet.methods.tracking.degradation import degradation
-from pvfleet.methods.tracking.joint_fit import JointFit, joint_fit
-from pvfleet.methods.tracking.losses import energy_losses
-from pvfleet.methods.tracking.operating import Operation, operation
-from pvfleet.methods.tracking.soiling import production_soiling
-from pvfleet.methods.tracking.station import station_soiling
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -19,10 +11,18 @@ from pvfleet.errors import InputError, suggestion
 from pvfleet.methods.capacity import steps
 from pvfleet.methods.capacity.verdict import Evidence, verdict_step
 from pvfleet.methods.findings import find_problems
+from pvfleet.methods.performance.guarantees import guarantee_verdicts
 from pvfleet.methods.performance.intervals import interval_records
 from pvfleet.methods.performance.ratio import daily_sums, performance
 from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated_records
 from pvfleet.methods.timeline import between, month_bounds, split_months
+from pvfleet.methods.tracking.capacity_trend import capacity_trend
+from pvfleet.methods.tracking.degradation import degradation
+from pvfleet.methods.tracking.joint_fit import JointFit, joint_fit
+from pvfleet.methods.tracking.losses import energy_losses
+from pvfleet.methods.tracking.operating import Operation, operation
+from pvfleet.methods.tracking.soiling import production_soiling
+from pvfleet.methods.tracking.station import station_soiling
 from pvfleet.readers.model import read_plant_model
 from pvfleet.readers.plant_file import load_plant
 from pvfleet.readers.scada.inventory import file_findings, sensor_table

@@ -55,7 +55,12 @@ def test_any_step_can_run_alone_from_its_parents_stored_output(tmp_path):
         assert not succeeds("validated_scada")
         assert succeeds("raw_scada")
         (plants / "data.csv").unlink()
-        assert all(map(succeeds, ["validated_scada", "interval_records", "operating_records", "performance_ratio", "capacity_verdict"]))
+        assert all(
+            map(
+                succeeds,
+                ["validated_scada", "interval_records", "operating_records", "performance_ratio", "capacity_verdict"],
+            )
+        )
 
 
 @pytest.mark.parametrize("change", [{"coverage": 1.5}, {"pr": float("nan")}, {"period": "week"}, {"pr": None}])

@@ -3,6 +3,8 @@
 from itertools import groupby
 
 from pvfleet.cli.console import plain, print_table, say
+from pvfleet.errors import listed
+from pvfleet.storage.atomic import read_json
 from pvfleet.storage.query import query
 from pvfleet.storage.store import Store
 
@@ -23,31 +25,39 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
             SELECT plant, arg_max(pr, period_start) AS pr, max(year(period_start)) AS year
             FROM performance WHERE period = 'year' AND pr IS NOT NULL GROUP BY plant
         )
-        SELECT plant, status, stale, pr, year, test, ratio, u95_kw / target_kw, measured_kw, verdict, error
+        SELECT plant, status, stale, pr, year, test, ratio, u95_kw / target_kw, measured_kw, verdict,
+            rate_pct_per_year, (high95 - low95) / 2, error
         FROM plants LEFT JOIN latest USING (plant) LEFT JOIN capacity_tests USING (plant)
+        LEFT JOIN (SELECT plant, rate_pct_per_year, low95, high95 FROM degradation WHERE headline) USING (plant)
         WHERE {_CHOSEN} ORDER BY plant, test
         """,
         [plant_ids],
     )[1]
     say("")
     print_table(
-        ["Plant", "Status", "PR", "Test", "Measured kW", "Ratio ± U95", "Verdict"],
+        ["Plant", "Status", "PR", "%/year", "Test", "kW", "Ratio ± U95", "Verdict"],
         (
             (
                 plant,
                 plain(status + (", stale" if stale and (pr or test) else ""), "red" if error else ""),
                 "" if pr is None else f"{pr:.3f} ({year})",
+                "" if rate is None else f"{rate:+.2f} ± {doubt:.2f}",
                 test,
                 "" if measured is None else f"{measured:,.1f}",
                 "" if ratio is None else f"{100 * ratio:.2f} ± {100 * abs(u95 or 0):.1f} %",
                 plain(verdict, _STYLES.get(verdict, "")),
             )
-            for plant, status, stale, pr, year, test, ratio, u95, measured, verdict, error in rows
+            for plant, status, stale, pr, year, test, ratio, u95, measured, verdict, rate, doubt, error in rows
         ),
-        numeric=["Measured kW", "Ratio ± U95"],
+        numeric=["%/year", "kW", "Ratio ± U95"],
     )
-    say(f"\nResults: {store.database}")
-    return list(dict.fromkeys(row[-1] for row in rows if row[-1]))
+    say(f"\nResults: {store.database}\nReports: {store.fleet_page}")
+    audit = read_json(store.audit)
+    if unmet := [
+        outcome["expectation"] for outcome in audit.get("outcomes", []) if outcome["problem"] and not audit["error"]
+    ]:
+        say(f"Expectations not met: {listed(unmet)}.", "yellow")
+    return list(dict.fromkeys(filter(None, [*(row[-1] for row in rows), audit.get("error")])))
 
 
 def _print_findings(store: Store, plant_ids: list[str]) -> None:
@@ -81,9 +91,13 @@ def _print_reasons(store: Store, plant_ids: list[str]) -> None:
         UNION ALL
         SELECT plant || ', no PR', mode(reason) FROM performance
         WHERE {_CHOSEN} AND period = 'year' GROUP BY plant HAVING count(pr) = 0
-        ORDER BY 1
+        UNION ALL
+        SELECT plant || ', guarantee ' || guarantee || ' from ' || first_day || ' (fail)',
+            printf('%s is %.5g, and %.5g is required.', metric, value, required)
+        FROM guarantees WHERE {_CHOSEN} AND verdict = 'fail'
+        ORDER BY 1, 2
         """,
-        [plant_ids, plant_ids],
+        [plant_ids] * 3,
     )[1]
     for subject, text in rows[: 4 * _PLANTS_WITH_FINDINGS]:
         say(f"\n{subject}", "bold")

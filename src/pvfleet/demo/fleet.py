@@ -19,7 +19,7 @@ SCENARIOS = {
         health=0.935, degradation_pct_per_year=-1.1, outages_per_year=2, curtailed_days_per_year=3,
     ),
     "quarry": Scenario(
-        3, Design(2400, 1700, inverters=3), "greensboro", _START, _DAYS, step_minutes=15,
+        3, Design(2400, 1550, inverters=3), "greensboro", _START, _DAYS, step_minutes=15,
         degradation_pct_per_year=-0.6, soiling_pct_per_day=0.18, days_between_rains=28, drift_pct_per_year=-2.5,
     ),
 }  # fmt: skip

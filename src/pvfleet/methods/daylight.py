@@ -10,11 +10,18 @@ _BRIGHT = 0.2  # of the brightest hour of that month's mean day
 
 def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
     """`hour` and `day` of each such hour, from the day before the first record to the day after the last."""
-    signal = next((name for name in ("poa", "ghi", "power") if name in intervals.columns and intervals[name].count()), None)
+    signal = next(
+        (name for name in ("poa", "ghi", "power") if name in intervals.columns and intervals[name].count()), None
+    )
     if signal is None:
         return pl.DataFrame(schema={"hour": intervals.schema["time"], "day": pl.Date()})
     slot = {"month": pl.col("hour").dt.month(), "of_day": pl.col("hour").dt.hour()}
-    usual = intervals.select(hour="time", value=signal).with_columns(**slot).group_by(list(slot)).agg(pl.col("value").mean())
+    usual = (
+        intervals.select(hour="time", value=signal)
+        .with_columns(**slot)
+        .group_by(list(slot))
+        .agg(pl.col("value").mean())
+    )
     bright = usual.filter(pl.col("value") > _BRIGHT * pl.col("value").max().over("month")).drop("value")
     # A month without any data takes the hours that are bright in most of the others.
     common = bright.filter(pl.len().over("of_day") > pl.col("month").n_unique() / 2).select("of_day").unique()

@@ -1,15 +1,15 @@
 """The sun's place, by pvlib's closed formulas. They are good to a fraction of a degree, and fast on years of data."""
 
 from dataclasses import dataclass
-import polars as pl
-from pvfleet.schemas.base import DAY
-from pvfleet.schemas.plant import Tracker
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
+from pvfleet.schemas.base import DAY
+from pvfleet.schemas.plant import Tracker
 
 
 def equation_of_time(day_of_year: NDArray[Any]) -> Floats:
@@ -84,7 +84,9 @@ def sky_from(ghi: Floats, sun: Sun) -> Sky:
 def tracker_angles(sun: Sun, tracker: Tracker) -> dict[str, Floats]:
     from pvlib import tracking
 
-    angles = tracking.singleaxis(sun.zenith, sun.azimuth, max_angle=tracker.max_angle, backtrack=tracker.backtrack, gcr=tracker.gcr)
+    angles = tracking.singleaxis(
+        sun.zenith, sun.azimuth, max_angle=tracker.max_angle, backtrack=tracker.backtrack, gcr=tracker.gcr
+    )
     return {name: np.nan_to_num(values) for name, values in angles.items()}
 
 
@@ -95,5 +97,7 @@ def in_plane(sky: Sky, sun: Sun, orientation: Orientation) -> Floats:
     angles = tracker_angles(sun, orientation.tracker) if orientation.tracker else {}
     tilt, azimuth = angles.get("surface_tilt", orientation.tilt), angles.get("surface_azimuth", orientation.azimuth)
     top = irradiance.get_extra_radiation(sun.day_of_year)
-    total = irradiance.get_total_irradiance(tilt, azimuth, sun.zenith, sun.azimuth, sky.dni, sky.ghi, sky.dhi, top, albedo=0.2, model="haydavies")
+    total = irradiance.get_total_irradiance(
+        tilt, azimuth, sun.zenith, sun.azimuth, sky.dni, sky.ghi, sky.dhi, top, albedo=0.2, model="haydavies"
+    )
     return np.asarray(total["poa_global"])

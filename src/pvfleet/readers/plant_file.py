@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -15,6 +15,7 @@ from pvfleet.errors import InputError, suggestion
 from pvfleet.readers.yaml_file import Document, KeyPath, read_yaml
 from pvfleet.schemas.plant import Plant
 
+Root = TypeVar("Root", bound=BaseModel)
 SUFFIXES = (".yaml", ".yml")
 _PLANT_ID = re.compile(r"\w[\w .()+&'-]{0,79}")
 
@@ -78,7 +79,7 @@ def is_plant_id(text: str) -> bool:
     return bool(_PLANT_ID.fullmatch(text)) and ".." not in text and not text.endswith((" ", "."))
 
 
-def _yaml_named(folder: Path, stem: str) -> Path | None:
+def yaml_named(folder: Path, stem: str) -> Path | None:
     candidates = [folder / f"{stem}{suffix}" for suffix in (*SUFFIXES, ".YAML", ".YML")]
     found = [path for path in candidates if path.is_file()]
     if any(not path.samefile(found[0]) for path in found):
@@ -92,19 +93,23 @@ def load_plant(folder: Path, plant_id: str) -> PlantFile:
             f'{folder}: "{plant_id}" cannot be the id of a plant. '
             "Name its file with up to 80 letters, digits, spaces, - and _."
         )
-    path = _yaml_named(folder, plant_id)
+    path = yaml_named(folder, plant_id)
     if path is None:
         raise InputError(f"{folder / plant_id}.yaml: there is no such plant file.")
-    defaults = _yaml_named(folder, "_defaults")
+    defaults = yaml_named(folder, "_defaults")
     documents = [read_yaml(file) for file in (path, defaults) if file]
     content = _overlay(documents[1].content if defaults else {}, documents[0].content)
+    keys = {key: value for key, value in content.items() if _is_set(key, value)}
+    return PlantFile(plant_id, path, validated(Plant, keys, documents))
+
+
+def validated(root: type[Root], content: dict[str, Any], documents: list[Document]) -> Root:
     try:
-        plant = Plant.model_validate({key: value for key, value in content.items() if _is_set(key, value)})
+        return root.model_validate(content)
     except ValidationError as error:
         # A misspelt key also leaves the right one missing, so it is the more useful message.
         first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
-        raise InputError(_explain(first, documents)) from None
-    return PlantFile(plant_id, path, plant)
+        raise InputError(_explain(first, documents, root)) from None
 
 
 def _is_set(key: str, value: object) -> bool:
@@ -119,7 +124,7 @@ def _overlay(defaults: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _explain(detail: ErrorDetails, documents: list[Document]) -> str:
+def _explain(detail: ErrorDetails, documents: list[Document], root: type[BaseModel]) -> str:
     path: KeyPath = tuple(part for part in detail["loc"] if part != "[key]")
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
     places = (
@@ -128,21 +133,21 @@ def _explain(detail: ErrorDetails, documents: list[Document]) -> str:
         for document in documents
         if path[:length] in document.lines
     )
-    problem = _problem(detail, path).strip()
+    problem = _problem(detail, path, root).strip()
     return f"{next(places, documents[0].path)}: {problem}{'' if problem.endswith(('.', '?')) else '.'}"
 
 
-def _problem(detail: ErrorDetails, path: KeyPath) -> str:
+def _problem(detail: ErrorDetails, path: KeyPath, root: type[BaseModel]) -> str:
     match detail["type"]:
         case "extra_forbidden":
-            return f'unknown key "{path[-1]}". {suggestion(str(path[-1]), _keys_at(path[:-1]))}'
+            return f'unknown key "{path[-1]}". {suggestion(str(path[-1]), _keys_at(path[:-1], root))}'
         case "missing":
-            field = _keys_at(path[:-1]).get(str(path[-1]))
+            field = _keys_at(path[:-1], root).get(str(path[-1]))
             return f"is missing. Add it. {field.description or '' if field else ''}"
         case "value_error":
             return detail["msg"].removeprefix("Value error, ")
         case "model_type" | "dict_type":
-            return f"must hold keys and values. {suggestion('', _keys_at(path))}"
+            return f"must hold keys and values. {suggestion('', _keys_at(path, root))}"
         case "list_type":
             return 'must be a list. Start each entry with "- "'
         case "float_parsing" | "int_parsing":
@@ -151,9 +156,9 @@ def _problem(detail: ErrorDetails, path: KeyPath) -> str:
     return f"{detail['msg'].removeprefix('Input ')}, not {given}"
 
 
-def _keys_at(path: KeyPath) -> dict[str, Any]:
+def _keys_at(path: KeyPath, root: type[BaseModel]) -> dict[str, Any]:
     """The fields of the block at `path`."""
-    model: type[BaseModel] | None = Plant
+    model: type[BaseModel] | None = root
     parts = iter(path)
     for part in parts:
         if model and isinstance(part, str) and part in model.model_fields:

@@ -30,9 +30,9 @@ def _plain(value: object) -> object:
 def method_version() -> str:
     """A hash of the code that computes results, so that no correction can be forgotten in a version number."""
     sources = hashlib.sha256(version("pvfleet").encode())
-    for package in ("schemas", "readers", "methods", "assets"):
+    for package in ("schemas", "readers", "methods", "reports", "storage", "assets"):
         for folder in import_module(f"pvfleet.{package}").__path__:
-            for path in sorted(Path(folder).rglob("*.py")):
+            for path in sorted(p for p in Path(folder).rglob("*") if p.suffix in (".py", ".html", ".typ")):
                 sources.update(path.read_bytes())
     return sources.hexdigest()[:_LENGTH]
 

@@ -40,15 +40,24 @@ class Manifest:
     metadata: dict[str, Any] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     """What the asset needs to remember in order to redo only a part next time."""
+    reports: dict[str, int] = field(default_factory=dict)
+    """The size of each file that it wrote to the plant's folder of reports."""
 
     @cached_property
     def digest(self) -> str:
         return digest(" ".join(sorted(part.file for parts in self.tables.values() for part in parts.values())).encode())
 
 
+def _has_size(path: Path, size: int) -> bool:
+    try:
+        return path.stat().st_size == size
+    except FileNotFoundError:
+        return False
+
+
 class AssetFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, reports: Path) -> None:
+        self.path, self.reports = path, reports
 
     def manifest(self) -> Manifest | None:
         content = read_json(self.path / "manifest.json")
@@ -61,15 +70,19 @@ class AssetFolder:
             return None
 
     def holds(self, part: Part) -> bool:
-        try:
-            return (self.path / part.file).stat().st_size == part.size
-        except FileNotFoundError:
-            return False
+        return _has_size(self.path / part.file, part.size)
 
     def is_intact(self, manifest: Manifest) -> bool:
-        return all(self.holds(part) for parts in manifest.tables.values() for part in parts.values())
+        reports = all(_has_size(self.reports / name, size) for name, size in manifest.reports.items())
+        return reports and all(self.holds(part) for parts in manifest.tables.values() for part in parts.values())
+
+    def remove(self) -> None:
+        self.commit(Manifest())
+        shutil.rmtree(self.path, ignore_errors=True)
 
     def commit(self, manifest: Manifest) -> None:
+        for name in (self.manifest() or manifest).reports.keys() - manifest.reports.keys():
+            (self.reports / name).unlink(missing_ok=True)
         write_json(self.path / "manifest.json", {**asdict(replace(manifest, state={})), "state": manifest.state})
         used = {part.file for parts in manifest.tables.values() for part in parts.values()}
         for path in self.path.iterdir():
@@ -78,11 +91,11 @@ class AssetFolder:
 
 
 class PlantFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, reports: Path) -> None:
+        self.path, self.reports = path, reports
 
     def asset(self, name: str) -> AssetFolder:
-        return AssetFolder(self.path / name)
+        return AssetFolder(self.path / name, self.reports)
 
     def lock(self) -> FileLock:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -100,7 +113,7 @@ class PlantFolder:
         if (assets, merged) != before or not (self.path / "status.json").exists():
             write_json(self.path / "status.json", {"assets": assets, "errors": merged})
         for name in set(before[0]) - set(assets):
-            shutil.rmtree(self.path / name, ignore_errors=True)
+            self.asset(name).remove()
 
     @property
     def has_run(self) -> bool:
@@ -132,6 +145,10 @@ class Store:
         self.database = path / "fleet.duckdb"
         self.dagster_home = path / "dagster"
         self.lake = path / "lake"
+        self.reports = path / "reports"
+        self.fleet_page = self.reports / "index.html"
+        self.audit = path / "audit.json"
+        self.published = path / "published.json"
         self._marker = path / "pvfleet.json"
 
     def check_format(self) -> None:
@@ -160,7 +177,15 @@ class Store:
     def plant(self, plant_id: str) -> PlantFolder:
         # Escaped, so that no id can name a path.
         name = "".join(c if c.isalnum() or c in "-_" else quote(c, safe="").replace(".", "%2E") for c in plant_id)
-        return PlantFolder(self.lake / name)
+        return PlantFolder(self.lake / name, self.reports / "plants" / name)
+
+    def forget_all_but(self, plant_ids: list[str]) -> None:
+        """Removes the lake files and reports of plants whose file is gone."""
+        kept = {self.plant(plant_id).path.name for plant_id in plant_ids}
+        for status in self.lake.glob("*/status.json"):
+            if status.parent.name not in kept:
+                shutil.rmtree(self.reports / "plants" / status.parent.name, ignore_errors=True)
+                shutil.rmtree(status.parent, ignore_errors=True)
 
     def lock(self, name: str) -> FileLock:
         return FileLock(self.path / f".{name}.lock")

@@ -8,11 +8,9 @@ import polars as pl
 
 from pvfleet.schemas.tables.base import Table
 from pvfleet.storage.atomic import TEMPORARY_SUFFIX, replacing
+from pvfleet.storage.query import literal
 from pvfleet.storage.store import FORMAT
-
-
-def _literal(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
+from pvfleet.storage.views import VIEWS
 
 
 def publish(database: Path, tables: Iterable[tuple[Table, pl.DataFrame]], about: Mapping[str, str]) -> dict[str, int]:
@@ -29,6 +27,8 @@ def publish(database: Path, tables: Iterable[tuple[Table, pl.DataFrame]], about:
         connection.execute("CREATE TABLE about (key VARCHAR, value VARCHAR)")
         connection.execute("COMMENT ON TABLE about IS 'The format and the software that wrote this database.'")
         connection.executemany("INSERT INTO about VALUES (?, ?)", [("format", str(FORMAT)), *about.items()])
+        for name, (description, query) in VIEWS.items():
+            connection.execute(f"CREATE VIEW {name} AS {query}; COMMENT ON VIEW {name} IS {literal(description)}")
         connection.commit()
     return rows
 
@@ -40,8 +40,8 @@ def _create(connection: duckdb.DuckDBPyConnection, table: Table, data: pl.DataFr
     }
     statements = [
         f'CREATE TABLE "{table.name}" AS SELECT * FROM incoming',
-        f'COMMENT ON TABLE "{table.name}" IS {_literal(str(table.description))}',
-        *(f'COMMENT ON COLUMN "{table.name}"."{name}" IS {_literal(text)}' for name, text in comments.items()),
+        f'COMMENT ON TABLE "{table.name}" IS {literal(str(table.description))}',
+        *(f'COMMENT ON COLUMN "{table.name}"."{name}" IS {literal(text)}' for name, text in comments.items()),
     ]
     connection.execute(";".join(statements))
     connection.unregister("incoming")

@@ -1,14 +1,13 @@
 """The expanded uncertainty of a measured capacity (IEC TS 61724-2, 6.5). The target has none."""
 
-import numpy as np
-from pvfleet.methods.capacity.regression import Fit
-from pvfleet.schemas.plant import Plant
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from pvfleet.methods.capacity.regression import Conditions
+from pvfleet.methods.capacity.regression import Conditions, Fit
 from pvfleet.schemas.capacity import Instruments
+from pvfleet.schemas.plant import Plant
 
 
 def budget_lines(fit: dict[str, Any], at: Conditions, instruments: Instruments) -> list[dict[str, Any]]:

@@ -63,7 +63,8 @@ def _explains(cause: Finding, effect: Finding) -> bool:
     if (
         cause.kind not in _EXPLAINED_BY.get(effect.kind, ())
         or effect.channel not in (None, cause.channel)
-        or cause.sensor is None or cause is effect
+        or cause.sensor is None
+        or cause is effect
     ):
         return False
     if not (cause.first_day and cause.last_day and effect.first_day and effect.last_day):

@@ -1,27 +1,27 @@
 """Daylight without data. Many loggers sleep at night, so the night does not count."""
 
-from pvfleet.methods.daylight import daylight_hours
 from collections.abc import Iterator
 from datetime import timedelta
 
 import polars as pl
 
+from pvfleet.methods.daylight import daylight_hours
 from pvfleet.methods.findings.base import Finding, duration, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
-from pvfleet.methods.timeline import local
 from pvfleet.schemas.base import HOUR, MINUTE
-from pvfleet.schemas.channels import channel_of, flag_column, name_of, main_sensors
+from pvfleet.schemas.channels import channel_of, flag_column, main_sensors, name_of
 from pvfleet.schemas.plant import Plant
 
 _SHORTEST = 45 * MINUTE  # of daylight in one day
 _SCATTERED = 0.01  # of all daylight, in shorter gaps
 
 
-
 def gaps(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     first, last = intervals["time"][0], intervals["time"][-1]
-    hours = daylight_hours(intervals, plant.site.zone).filter(pl.col("hour") > first, pl.col("hour") < last - timedelta(hours=1))
+    hours = daylight_hours(intervals, plant.site.zone).filter(
+        pl.col("hour") > first, pl.col("hour") < last - timedelta(hours=1)
+    )
     if hours.is_empty() or not main_sensors(intervals.columns):
         return
     # An inverter without data is judged against the meter elsewhere, unless it is the meter.
@@ -71,5 +71,3 @@ def _told(days: pl.DataFrame, channel: str | None, sensor: str | None, what: str
     for episode in episodes(days["day"]):
         message = f"{what} for {duration(episode.of(days))} of daylight {episode}."
         yield Finding("gap", channel, sensor, episode.first, episode.last, message)
-
-

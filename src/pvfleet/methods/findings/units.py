@@ -11,7 +11,7 @@ import polars as pl
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.quality.combine import sensors_behind
-from pvfleet.schemas.channels import CHANNELS, channel_of, name_of, main_sensors
+from pvfleet.schemas.channels import CHANNELS, channel_of, main_sensors, name_of
 from pvfleet.schemas.plant import Plant, Site
 
 _LARGEST_METER_KW = 3e6

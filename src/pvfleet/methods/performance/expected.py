@@ -15,13 +15,24 @@ def _terms() -> list[pl.Expr]:
     """The regression of ASTM E2848, with two more terms that carry it down to low light."""
     suns = pl.col("irradiance") / STC_IRRADIANCE
     wind = pl.col("wind").fill_null(pl.col("wind").mean()).fill_null(USUAL_WIND)
-    return [suns, suns * suns, suns * pl.col("t_ambient"), suns * wind, suns * suns.clip(1e-3).log(), suns * suns * wind]
+    return [
+        suns,
+        suns * suns,
+        suns * pl.col("t_ambient"),
+        suns * wind,
+        suns * suns.clip(1e-3).log(),
+        suns * suns * wind,
+    ]
 
 
 def fitted_to_model(model: pl.DataFrame, rear_weight: float) -> pl.Expr | None:
     """The model's power as a function of `irradiance`, `t_ambient` and `wind`, below its ceiling."""
     hours = model.with_columns(irradiance=pl.col("poa") + (rear_weight * pl.col("poa_rear") if rear_weight else 0))
-    free = hours.filter(pl.col("irradiance") >= DAYLIGHT, ~pl.col("limited").fill_null(False), pl.col("power") < 0.995 * pl.col("power").max())
+    free = hours.filter(
+        pl.col("irradiance") >= DAYLIGHT,
+        ~pl.col("limited").fill_null(False),
+        pl.col("power") < 0.995 * pl.col("power").max(),
+    )
     free = free.drop_nulls("t_ambient")
     if free.height < _FEWEST_HOURS:
         return None
@@ -29,7 +40,9 @@ def fitted_to_model(model: pl.DataFrame, rear_weight: float) -> pl.Expr | None:
     terms = [term for index, term in enumerate(_terms()) if varies or index not in (3, 5)]
     design = free.select(term.alias(str(index)) for index, term in enumerate(terms)).to_numpy()
     weights = np.linalg.lstsq(design, free["power"].to_numpy())[0]
-    return pl.sum_horizontal((term * float(weight) for term, weight in zip(terms, weights, strict=True)), ignore_nulls=False)
+    return pl.sum_horizontal(
+        (term * float(weight) for term, weight in zip(terms, weights, strict=True)), ignore_nulls=False
+    )
 
 
 def nameplate_power(plant: Plant, t_module: pl.Expr) -> pl.Expr:
@@ -45,7 +58,9 @@ def expected_power(model: pl.DataFrame, plant: Plant, rear_weight: float) -> tup
         return fitted.clip(0, as_float(model["power"].max())), "model"
     if plant.system.dc_kw is None:
         return pl.lit(None, pl.Float64), None
-    return (nameplate_power(plant, pl.col("t_module")) * (1 - plant.system.losses_pct / 100)).clip(0, plant.system.ac_kw), "nameplate"
+    return (nameplate_power(plant, pl.col("t_module")) * (1 - plant.system.losses_pct / 100)).clip(
+        0, plant.system.ac_kw
+    ), "nameplate"
 
 
 def reference_temperature(model: pl.DataFrame, plant: Plant, measured: bool) -> float | None:
@@ -56,7 +71,9 @@ def reference_temperature(model: pl.DataFrame, plant: Plant, measured: bool) -> 
     if plant.tracking.reference_temperature_c is not None:
         return plant.tracking.reference_temperature_c
     modelled = module_temperature(pl.col("poa"), plant.system.thermal)
-    hours = model.select("poa", t=pl.col("t_module") if measured and model["t_module"].count() else modelled).drop_nulls()
+    hours = model.select(
+        "poa", t=pl.col("t_module") if measured and model["t_module"].count() else modelled
+    ).drop_nulls()
     lit = hours.filter(pl.col("poa") >= DAYLIGHT)
     whole_year = model["time"].dt.month().n_unique() == 12
     return float(np.average(lit["t"], weights=lit["poa"])) if whole_year and lit.height else None

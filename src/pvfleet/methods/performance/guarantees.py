@@ -50,5 +50,8 @@ def _why_invalid(period: dict[str, Any], guarantee: Guarantee, is_over: bool) ->
     if period["irradiance_source"] == "clear_sky":
         return "Irradiance is not measured."
     if 100 * period["daylight_coverage"] < guarantee.min_coverage_pct - 1e-9:
-        return f"{100 * period['daylight_coverage']:.1f} % of daylight has valid data, and {guarantee.min_coverage_pct:g} % is needed."
+        return (
+            f"{100 * period['daylight_coverage']:.1f} % of daylight has valid data, and {guarantee.min_coverage_pct:g} "
+            "% is needed."
+        )
     return None

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.arrays import Floats
+from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, in_plane, sky_from, sun_over
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
@@ -21,7 +21,10 @@ def irradiance_source(plant: Plant) -> str | None:
 
 
 def with_estimated_poa(intervals: pl.DataFrame, plant: Plant) -> tuple[pl.DataFrame, str | None]:
-    """The intervals with `poa` and its sums set, and a note on the orientation. Under a clear sky only clear days have one."""
+    """The intervals with `poa` and its sums set, and a note on the orientation.
+
+    Under a clear sky only clear days have one.
+    """
     if "poa" in plant.channels or plant.site.position is None:
         return intervals, None
     sun = sun_over(intervals, *plant.site.position)
@@ -48,7 +51,9 @@ def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
     rows = intervals.select("day", "seconds", "power", clear=pl.Series(clear)).filter(pl.col("clear") > 250)
     ratio = pl.col("power") / pl.col("clear")
     days = rows.group_by("day").agg(
-        roughness=ratio.diff().diff().abs().mean() / ratio.mean(), level=ratio.mean(), hours=(pl.col("seconds") * ratio.is_not_null()).sum() / HOUR
+        roughness=ratio.diff().diff().abs().mean() / ratio.mean(),
+        level=ratio.mean(),
+        hours=(pl.col("seconds") * ratio.is_not_null()).sum() / HOUR,
     )
     days = days.filter(pl.col("hours") >= 3, pl.col("level") > 0).sort("day")
     best = pl.col("level").rolling_quantile(0.9, window_size=31, min_samples=1, center=True)
@@ -56,14 +61,22 @@ def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
     return intervals["day"].is_in(days.filter(smooth, pl.col("level") > 0.92 * best)["day"].implode())
 
 
-def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, known: np.ndarray) -> tuple[Orientation, str]:  # type: ignore[type-arg]
+def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, known: Mask) -> tuple[Orientation, str]:
     system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
     if system.tracker or system.tilt is not None:
-        return Orientation(system.tilt or 0, equator if system.azimuth is None else system.azimuth, system.tracker), "as declared"
+        return Orientation(
+            system.tilt or 0, equator if system.azimuth is None else system.azimuth, system.tracker
+        ), "as declared"
     heat = pl.coalesce("t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25)
-    cooled = intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT)).to_series().to_numpy()
+    cooled = (
+        intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT))
+        .to_series()
+        .to_numpy()
+    )
     power = intervals["power"].to_numpy()
-    rows = np.flatnonzero(known & (sun.zenith < 78) & (sky.ghi > 100) & (power > 0) & (power < 0.97 * np.nanmax(power, initial=0)))
+    rows = np.flatnonzero(
+        known & (sun.zenith < 78) & (sky.ghi > 100) & (power > 0) & (power < 0.97 * np.nanmax(power, initial=0))
+    )
     if len(rows) < 20:
         return Orientation(20, equator), "for want of data to fit it; set system.tilt"
     rows = rows[:: max(len(rows) // _SAMPLE, 1)]

@@ -24,9 +24,16 @@ def daily_sums(operating: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """Everything that the figures need, as sums that add up over any period. Each ratio has its own pair of sums."""
     expected = pl.col("expected_kw") * _LIGHT / (pl.col("poa") / 1000).clip(1e-9)
     sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
-    pairs = {"heat": _LIGHT * pl.col("t_module"), "rear": _LIGHT * pl.col("poa_rear") / pl.col("poa").clip(1), "expected": expected}
+    pairs = {
+        "heat": _LIGHT * pl.col("t_module"),
+        "rear": _LIGHT * pl.col("poa_rear") / pl.col("poa").clip(1),
+        "expected": expected,
+    }
     terms = {
-        **{name: pl.col(name) for name in ("energy_kwh", "dc_energy_kwh", "irradiation_kwh_m2", "paired_seconds", "filled_seconds")},
+        **{
+            name: pl.col(name)
+            for name in ("energy_kwh", "dc_energy_kwh", "irradiation_kwh_m2", "paired_seconds", "filled_seconds")
+        },
         "energy": _ENERGY,
         "light": _LIGHT,
         **pairs,
@@ -49,20 +56,31 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
     """For days labelled with their `period_start` and `period_end`, the day after it."""
     col, dc_kw, gamma = pl.col, pl.lit(plant.system.dc_kw, pl.Float64), plant.system.gamma_pct_per_c
     start, end = col("period_start"), col("period_end")
-    sums = days.group_by(start, end).agg(_total(col(name)).alias(name) for name in days.columns if days.schema[name] == pl.Float64)
-    instants = [day.cast(pl.Datetime).dt.replace_time_zone(plant.site.zone, ambiguous="earliest", non_existent="null") for day in (start, end)]
+    sums = days.group_by(start, end).agg(
+        _total(col(name)).alias(name) for name in days.columns if days.schema[name] == pl.Float64
+    )
+    instants = [
+        day.cast(pl.Datetime).dt.replace_time_zone(plant.site.zone, ambiguous="earliest", non_existent="null")
+        for day in (start, end)
+    ]
     seconds = (instants[1] - instants[0]).dt.total_seconds().fill_null((end - start).dt.total_seconds())
 
     def corrected(reference: float | None) -> pl.Expr:
         if gamma is None or reference is None:
             return pl.lit(None, pl.Float64)
-        return col("heat_energy") / dc_kw / (col("heat_light") * temperature_factor(col("heat") / col("heat_light"), gamma, reference))
+        return (
+            col("heat_energy")
+            / dc_kw
+            / (col("heat_light") * temperature_factor(col("heat") / col("heat_light"), gamma, reference))
+        )
 
     ratios = {
         "pr": col("energy") / dc_kw / col("light"),
         "pr_stc": corrected(STC_TEMPERATURE),
         "pr_annual_eq": corrected(basis["reference_temperature_c"]),
-        "pr_bifacial": col("rear_energy") / dc_kw / (col("rear_light") + pl.lit(plant.system.bifaciality, pl.Float64) * col("rear")),
+        "pr_bifacial": col("rear_energy")
+        / dc_kw
+        / (col("rear_light") + pl.lit(plant.system.bifaciality, pl.Float64) * col("rear")),
         "index_all_in": col("expected_energy") / col("expected"),
         "index_in_service": col("expected_energy") / (col("expected") - col("expected_down")),
     }
@@ -100,7 +118,11 @@ def performance(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.D
 def _reason(plant: Plant, basis: dict[str, Any]) -> pl.Expr:
     if basis["reason"] or plant.system.dc_kw is None:
         return pl.lit(basis["reason"] or "system.dc_kw is not set.")
-    nothing = "No day was clear." if basis["irradiance_source"] == "clear_sky" else "No daylight record has both valid power and valid irradiance."
+    nothing = (
+        "No day was clear."
+        if basis["irradiance_source"] == "clear_sky"
+        else "No daylight record has both valid power and valid irradiance."
+    )
     return (
         pl.when(pl.col("impossible") > pl.col("lit"))
         .then(pl.lit("Most daylight readings are outside their possible range. Check the units and system.dc_kw."))

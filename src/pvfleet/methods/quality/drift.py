@@ -38,7 +38,10 @@ def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
     power = pl.when(pl.col("power") > 0).then(pl.col("power") / (1 - 0.004 * (t_module - 25))).alias("power")
     rows = intervals.filter(pl.col(channel) > BRIGHT).select("day", *(readable(s).alias(s) for s in sensors), power)
     rows = rows.filter(pl.sum_horizontal(pl.col(sensors).is_not_null()) >= 2)
-    ratios = [(pl.col(name) / pl.mean_horizontal(sensors)).median().clip(1e-3).log().alias(name) for name in (*sensors, "power")]
+    ratios = [
+        (pl.col(name) / pl.mean_horizontal(sensors)).median().clip(1e-3).log().alias(name)
+        for name in (*sensors, "power")
+    ]
     return rows.group_by("day").agg(*ratios, records=pl.len()).filter(pl.col("records") >= 3).sort("day")
 
 

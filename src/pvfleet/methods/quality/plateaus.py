@@ -68,7 +68,8 @@ def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
 def held_down(intervals: pl.DataFrame, system: System) -> tuple[pl.DataFrame, float | None]:
     """Adds `limit` (clipping, curtailment or null) and `lost_kw`, the power that the light would have given on top.
 
-    The plant's ceiling in kW comes with it, if one is declared or shows. A plateau is clipping if it is at the plant's ceiling, less the share of any inverters that are down.
+    The plant's ceiling in kW comes with it, if one is declared or shows. A plateau is clipping if it is at the plant's
+    ceiling, less the share of any inverters that are down.
     """
     power, poa, level = pl.col("power"), pl.col("poa"), pl.col("level")
     running = 1 - pl.Series(inverter_states(intervals, system.rating_kw).down_share)

@@ -4,9 +4,9 @@ These limits are physical. Table 1 of IEC TS 61724-2 has narrower ones, which ch
 would throw real energy out of a sum.
 """
 
-from pvfleet.schemas.channels import CHANNELS
 from math import inf
 
+from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.plant import Plant
 
 WEATHER_LIMITS = {

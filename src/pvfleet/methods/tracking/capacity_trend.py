@@ -42,12 +42,22 @@ def capacity_trend(operating: pl.DataFrame, model: pl.DataFrame, plant: Plant, b
     hours = _model_hours(model, basis["rear_weight"])
     rows = []
     for month in months:
-        row: dict[str, Any] = {"month": month, "points": 0, "rc_poa": common.irradiance, "rc_t_ambient": common.t_ambient, "rc_wind": common.wind}
+        row: dict[str, Any] = {
+            "month": month,
+            "points": 0,
+            "rc_poa": common.irradiance,
+            "rc_t_ambient": common.t_ambient,
+            "rc_wind": common.wind,
+        }
         try:
             fit, own = _month_fit(by_month.get(month, kept.clear()), row)
             carry = _per_weather(response, common) / _per_weather(response, own)
             capacity, random = carry * fit.power_at(own), carry * random_u95(fit, own)
-            row |= {"measured_kw": capacity, "u95_random_kw": random, "u95_kw": float(np.hypot(random, instrument_share(plant) * capacity))}
+            row |= {
+                "measured_kw": capacity,
+                "u95_random_kw": random,
+                "u95_kw": float(np.hypot(random, instrument_share(plant) * capacity)),
+            }
             row["ratio"] = fit.power_at(own) / _target(hours, month, own) if plant.model else None
         except NoResultError as error:
             row["reason"] = str(error)
@@ -62,23 +72,36 @@ def _lacking(plant: Plant, basis: dict[str, Any]) -> str | None:
 
 
 def _filtered(operating: pl.DataFrame) -> pl.DataFrame:
-    unstable = [(pl.col(f"{name}_sd") > STABILITY_PCT / 100 * pl.col(name)).fill_null(False) for name in ("poa", "power")]
-    rows = operating.filter("usable", pl.col("irradiance") >= IRRADIANCE_FLOOR, pl.col("t_ambient").is_not_null(), ~pl.any_horizontal(unstable))
+    unstable = [
+        (pl.col(f"{name}_sd") > STABILITY_PCT / 100 * pl.col(name)).fill_null(False) for name in ("poa", "power")
+    ]
+    rows = operating.filter(
+        "usable",
+        pl.col("irradiance") >= IRRADIANCE_FLOOR,
+        pl.col("t_ambient").is_not_null(),
+        ~pl.any_horizontal(unstable),
+    )
     rows = rows.with_columns(pl.col("power") / (1 - pl.col("down_share")), month=pl.col("day").dt.truncate("1mo"))
     # A month in which the anemometer mostly failed is fitted without wind.
     windless = pl.col("wind").is_null().mean().over("month") > 0.5
-    return rows.filter(windless | pl.col("wind").is_not_null()).select(*_VARIABLES[:-1], "month", wind=pl.when(~windless).then("wind"))
+    return rows.filter(windless | pl.col("wind").is_not_null()).select(
+        *_VARIABLES[:-1], "month", wind=pl.when(~windless).then("wind")
+    )
 
 
 def _own_conditions(rows: pl.DataFrame) -> Conditions:
     irradiance = float(np.percentile(rows["irradiance"], _PERCENTILE))
-    return Conditions(irradiance, *rows.filter(~band(irradiance, _BAND_PCT).where).select(pl.col("t_ambient", "wind").mean()).row(0))
+    return Conditions(
+        irradiance, *rows.filter(~band(irradiance, _BAND_PCT).where).select(pl.col("t_ambient", "wind").mean()).row(0)
+    )
 
 
 def _common_conditions(first_year: pl.DataFrame, plant: Plant) -> Conditions:
     if given := plant.tracking.trend_conditions:
         return Conditions(given.poa, given.t_ambient, given.wind)
-    irradiance, t_ambient, wind = first_year.select(pl.col("irradiance").quantile(_PERCENTILE / 100), pl.col("t_ambient", "wind").mean()).row(0)
+    irradiance, t_ambient, wind = first_year.select(
+        pl.col("irradiance").quantile(_PERCENTILE / 100), pl.col("t_ambient", "wind").mean()
+    ).row(0)
     return Conditions(50.0 * round(irradiance / 50), 5.0 * round(t_ambient / 5), wind and float(round(wind)))
 
 
@@ -88,8 +111,15 @@ def _response(rows: pl.DataFrame) -> Floats:
     It is taken from differences within each week, so that soiling and ageing, which follow the seasons too, stay out.
     """
     week = pl.col("day").dt.truncate("1w")
-    terms = {"y": (pl.col("power") / pl.col("irradiance")).log(), "e": pl.col("irradiance"), "t": pl.col("t_ambient"), "v": pl.col("wind")}
-    table = rows.select((term - term.mean().over(week)).fill_null(0).alias(name) for name, term in terms.items()).to_numpy()
+    terms = {
+        "y": (pl.col("power") / pl.col("irradiance")).log(),
+        "e": pl.col("irradiance"),
+        "t": pl.col("t_ambient"),
+        "v": pl.col("wind"),
+    }
+    table = rows.select(
+        (term - term.mean().over(week)).fill_null(0).alias(name) for name, term in terms.items()
+    ).to_numpy()
     for _ in range(2):
         slopes = np.linalg.lstsq(table[:, 1:], table[:, 0])[0]
         errors = np.abs(table[:, 0] - table[:, 1:] @ slopes)
@@ -98,7 +128,9 @@ def _response(rows: pl.DataFrame) -> Floats:
 
 
 def _per_weather(response: Floats, at: Conditions) -> float:
-    return at.irradiance * float(np.exp(response @ [at.irradiance, at.t_ambient, USUAL_WIND if at.wind is None else at.wind]))
+    return at.irradiance * float(
+        np.exp(response @ [at.irradiance, at.t_ambient, USUAL_WIND if at.wind is None else at.wind])
+    )
 
 
 def _month_fit(rows: pl.DataFrame, row: dict[str, Any]) -> tuple[Fit, Conditions]:
@@ -114,8 +146,15 @@ def _month_fit(rows: pl.DataFrame, row: dict[str, Any]) -> tuple[Fit, Conditions
 
 
 def _model_hours(model: pl.DataFrame, rear_weight: float | None) -> pl.DataFrame:
-    hours = model.with_columns(irradiance=pl.col("poa") + (rear_weight * pl.col("poa_rear") if rear_weight else 0), of_year=pl.col("time").dt.ordinal_day())
-    free = ~pl.col("shaded").fill_null(False) & ~pl.col("limited").fill_null(False) & (pl.col("power") < 0.997 * pl.col("power").max())
+    hours = model.with_columns(
+        irradiance=pl.col("poa") + (rear_weight * pl.col("poa_rear") if rear_weight else 0),
+        of_year=pl.col("time").dt.ordinal_day(),
+    )
+    free = (
+        ~pl.col("shaded").fill_null(False)
+        & ~pl.col("limited").fill_null(False)
+        & (pl.col("power") < 0.997 * pl.col("power").max())
+    )
     return hours.filter(free, pl.col("irradiance") >= IRRADIANCE_FLOOR).drop_nulls("t_ambient")
 
 
@@ -124,5 +163,7 @@ def _target(hours: pl.DataFrame, month: date, at: Conditions) -> float:
     near = ((pl.col("of_year") - middle + 182) % 365 - 182).abs() <= 45
     rows = hours.filter(near, ~band(at.irradiance, _BAND_PCT).where)
     if rows.height < _RULES.min_model_points:
-        raise NoResultError(f"There is no ratio: {rows.height} model points pass the filters, and {_RULES.min_model_points} are needed.")
+        raise NoResultError(
+            f"There is no ratio: {rows.height} model points pass the filters, and {_RULES.min_model_points} are needed."
+        )
     return fit_power(rows, "drop" if at.wind is None else "auto").power_at(at)

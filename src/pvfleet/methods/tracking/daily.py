@@ -34,11 +34,16 @@ def daily_yield(rows: pl.DataFrame) -> pl.DataFrame:
     days = days.filter(pl.col("weight") >= _LEAST_WEIGHT).sort("day")
     dropped = _sudden_drops(days["day"].cast(pl.Int32).to_numpy(), np.log(days["normalized"].to_numpy()))
     days = days.with_columns(dropped=pl.Series(dropped, dtype=pl.Float64, nan_to_null=True))
-    return conformed(DAILY_YIELD, days.join(_plain(rows, pl.col("power")), on="day", how="full", coalesce=True).sort("day"))
+    return conformed(
+        DAILY_YIELD, days.join(_plain(rows, pl.col("power")), on="day", how="full", coalesce=True).sort("day")
+    )
 
 
 def _sudden_drops(day: Floats, level: Floats) -> Floats:
-    """For days in an outage that no inverter reported, the part that is off. Dirt builds slowly; an outage comes at once."""
+    """For days in an outage that no inverter reported, the part that is off.
+
+    Dirt builds slowly; an outage comes at once.
+    """
     dropped = np.full(len(level), np.nan)
     if len(level) < 10:
         return dropped
@@ -65,7 +70,10 @@ def _end_of_drop(day: Floats, level: Floats, start: int, before: float, limit: f
         if days > _LONGEST_OUTAGE:
             return None
         short = before - level[index]
-        if short < limit / 2 or (level[index] - level[index - 1] > 0.8 * limit and short < limit / 2 + min(0.003 * days, 0.5 * (before - level[index - 1]))):
+        if short < limit / 2 or (
+            level[index] - level[index - 1] > 0.8 * limit
+            and short < limit / 2 + min(0.003 * days, 0.5 * (before - level[index - 1]))
+        ):
             return index
     return len(level)
 
@@ -73,7 +81,9 @@ def _end_of_drop(day: Floats, level: Floats, start: int, before: float, limit: f
 def _plain(rows: pl.DataFrame, power: pl.Expr) -> pl.DataFrame:
     """The industry's recipe: 200 to 1200 W/m², below 99 % of the 98th percentile of power, weighted by irradiance."""
     poa = pl.col("poa")
-    ratio = power / (pl.col("nominal_kw") * poa / pl.col("irradiance")).fill_nan(None).fill_null(poa * (pl.col("nominal_kw") / pl.col("irradiance")).median())
+    ratio = power / (pl.col("nominal_kw") * poa / pl.col("irradiance")).fill_nan(None).fill_null(
+        poa * (pl.col("nominal_kw") / pl.col("irradiance")).median()
+    )
     # Counting only production keeps an outage written as zero from moving the percentile.
     producing = rows.select("day", "poa", power=power, ratio=ratio).filter(pl.col("power") > 0, poa > 20)
     kept = producing.filter(poa > 200, poa < 1200, pl.col("power") < 0.99 * pl.col("power").quantile(0.96))
@@ -83,5 +93,8 @@ def _plain(rows: pl.DataFrame, power: pl.Expr) -> pl.DataFrame:
 
 def inverter_yield(rows: pl.DataFrame) -> pl.DataFrame:
     lit = rows.filter(pl.col("poa") > 20)
-    tables = [_plain(lit, trusted(s)).sort("day").with_columns(inverter=pl.lit(name_of(s))) for s in sensors_in(rows.columns, "inverter_power")]
+    tables = [
+        _plain(lit, trusted(s)).sort("day").with_columns(inverter=pl.lit(name_of(s)))
+        for s in sensors_in(rows.columns, "inverter_power")
+    ]
     return pl.concat([frame(INVERTER_YIELD), *(conformed(INVERTER_YIELD, table) for table in tables)])

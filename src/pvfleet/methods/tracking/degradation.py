@@ -26,13 +26,19 @@ def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
     if rows.height > _FEWEST_PAIRS:
         rows = rows.with_columns(value / value.median()).upsample("day", every="1d")
         weeks = [value.rolling_median(7, min_samples=5), value.reverse().rolling_median(7, min_samples=5).reverse()]
-        rows = rows.filter(pl.any_horizontal(((value - week).abs() <= _NEIGHBOURS).fill_null(True) for week in weeks)).drop_nulls()
+        rows = rows.filter(
+            pl.any_horizontal(((value - week).abs() <= _NEIGHBOURS).fill_null(True) for week in weeks)
+        ).drop_nulls()
     rows = rows.with_columns(value / value.filter(pl.col("day") < pl.col("day").min() + pl.duration(days=365)).median())
     earlier = rows.select(a_year_on=pl.col("day").dt.offset_by("1y"), then="day", was="plain")
     pairs = rows.join_asof(earlier, left_on="day", right_on="a_year_on", tolerance="8d").drop_nulls()
     if pairs.height < _FEWEST_PAIRS:
         return {"days": rows.height, "reason": f"Only {pairs.height} days have a usable day a year before."}
-    slopes = pairs.select(100 * (value - pl.col("was")) / ((pl.col("day") - pl.col("then")).dt.total_days() / 365)).to_series().to_numpy()
+    slopes = (
+        pairs.select(100 * (value - pl.col("was")) / ((pl.col("day") - pl.col("then")).dt.total_days() / 365))
+        .to_series()
+        .to_numpy()
+    )
     order = np.argsort(slopes)
     block = np.unique(np.minimum(pairs["day"].dt.ordinal_day().to_numpy(), 359) // _BLOCK_DAYS, return_inverse=True)[1]
     blocks = block.max() + 1
@@ -51,7 +57,10 @@ def _yearly(days: pl.DataFrame, basis: dict[str, Any]) -> dict[str, Any]:
 
 def degradation(joint: dict[str, Any], daily: pl.DataFrame, basis: dict[str, Any]) -> pl.DataFrame:
     source = {"irradiance_source": basis["irradiance_source"]}
-    rows = [{"method": "joint_fit", "headline": True, **joint}, {"method": "year_on_year", "headline": False, **_yearly(daily, basis)}]
+    rows = [
+        {"method": "joint_fit", "headline": True, **joint},
+        {"method": "year_on_year", "headline": False, **_yearly(daily, basis)},
+    ]
     return frame(DEGRADATION, [row | source for row in rows])
 
 

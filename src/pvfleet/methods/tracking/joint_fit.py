@@ -60,11 +60,16 @@ def joint_fit(daily: pl.DataFrame, basis: dict[str, Any]) -> JointFit:
         return JointFit(conformed(TREND_FIT, table), {"days": days.height, "reason": reason})
     from scipy.special import stdtrit
 
-    error = np.hypot(stdtrit(max(parts.blocks - 3, 2), 0.975) * np.sqrt(parts.variance[1]), 2 * basis["sensor_doubt_pct_per_year"] / 100)
+    error = np.hypot(
+        stdtrit(max(parts.blocks - 3, 2), 0.975) * np.sqrt(parts.variance[1]),
+        2 * basis["sensor_doubt_pct_per_year"] / 100,
+    )
     middle = float(time.mean()) / YEAR_DAYS
     # A slope of the logarithm is relative to the level at mid-life. The rate is relative to the first day's.
     low, rate, high = (100 * (slope + side * error) / max(1 - slope * middle, 0.5) for side in (-1, 0, 1))
-    return JointFit(conformed(TREND_FIT, table), {"rate_pct_per_year": rate, "low95": low, "high95": high, "days": days.height})
+    return JointFit(
+        conformed(TREND_FIT, table), {"rate_pct_per_year": rate, "low95": low, "high95": high, "days": days.height}
+    )
 
 
 def _too_few(days: int) -> str:
@@ -76,5 +81,9 @@ def _design(days: pl.DataFrame, time: Floats) -> Floats:
     span, years = time[-1] - time[0], time / YEAR_DAYS
     harmonics = 3 if span > 1.5 * YEAR_DAYS and len(time) > 300 else 1 if span >= YEAR_DAYS else 0
     seasons = [wave(2 * np.pi * order * years) for order in range(1, harmonics + 1) for wave in (np.sin, np.cos)]
-    weather = [(values - values.mean()) / values.std() for name in _WEATHER if (values := days[name].to_numpy()).std() > 1e-6]
-    return np.column_stack([np.ones(len(time)), *([years - years.mean()] if span >= YEAR_DAYS else []), *seasons, *weather])
+    weather = [
+        (values - values.mean()) / values.std() for name in _WEATHER if (values := days[name].to_numpy()).std() > 1e-6
+    ]
+    return np.column_stack(
+        [np.ones(len(time)), *([years - years.mean()] if span >= YEAR_DAYS else []), *seasons, *weather]
+    )

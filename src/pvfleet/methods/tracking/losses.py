@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import Floats
 from pvfleet.methods.thermal import STC_IRRADIANCE
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -13,9 +14,13 @@ from pvfleet.schemas.tables.tracking import ENERGY_LOSSES
 _BIN = 50  # W/m²
 
 
-def energy_losses(operating: pl.DataFrame, soiling: pl.DataFrame, rate_pct: float | None, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+def energy_losses(
+    operating: pl.DataFrame, soiling: pl.DataFrame, rate_pct: float | None, plant: Plant, basis: dict[str, Any]
+) -> pl.DataFrame:
     """Clipping comes before ageing and dirt, so that those two are the energy that could be won back."""
-    rows = operating.filter(pl.col("pr_energy_kwh").is_not_null()).with_columns(pl.col("irradiance").fill_null(pl.col("poa")))
+    rows = operating.filter(pl.col("pr_energy_kwh").is_not_null()).with_columns(
+        pl.col("irradiance").fill_null(pl.col("poa"))
+    )
     if plant.system.dc_kw is None or rows.is_empty():
         return frame(ENERGY_LOSSES)
     col, ceiling = pl.col, basis["ceiling_kw"]
@@ -29,7 +34,9 @@ def energy_losses(operating: pl.DataFrame, soiling: pl.DataFrame, rate_pct: floa
     )
     new = col("nameplate") * pl.Series(_efficiency(rows, 1 - plant.system.losses_pct / 100))
     warm = new * col("heat")
-    capped, aged, dirty = ((warm * factor).clip(None, ceiling) for factor in (1, col("aged"), col("aged") * col("dirt")))
+    capped, aged, dirty = (
+        (warm * factor).clip(None, ceiling) for factor in (1, col("aged"), col("aged") * col("dirt"))
+    )
     running = dirty * (1 - col("down_share"))
     curtailed = pl.when(col("limit") == "curtailment").then((running - col("power")).clip(0)).otherwise(0)
     steps = {
@@ -42,9 +49,16 @@ def energy_losses(operating: pl.DataFrame, soiling: pl.DataFrame, rate_pct: floa
         "outage_kwh": dirty - running,
         "curtailment_kwh": curtailed,
     }
-    energies = rows.select(month=col("day").dt.truncate("1mo"), measured_kwh="pr_energy_kwh", **{name: power * col("hours") for name, power in steps.items()})
+    energies = rows.select(
+        month=col("day").dt.truncate("1mo"),
+        measured_kwh="pr_energy_kwh",
+        **{name: power * col("hours") for name, power in steps.items()},
+    )
     months = energies.group_by("month").sum().sort("month")
-    return conformed(ENERGY_LOSSES, months.with_columns(unexplained_kwh=col("nameplate_kwh") - pl.sum_horizontal(*list(steps)[1:], "measured_kwh")))
+    return conformed(
+        ENERGY_LOSSES,
+        months.with_columns(unexplained_kwh=col("nameplate_kwh") - pl.sum_horizontal(*list(steps)[1:], "measured_kwh")),
+    )
 
 
 def _daily_soiling(soiling: pl.DataFrame) -> pl.DataFrame:
@@ -53,11 +67,15 @@ def _daily_soiling(soiling: pl.DataFrame) -> pl.DataFrame:
     return soiling.drop_nulls("soiling_ratio").sort(rank).unique("day", keep="first").select("day", "soiling_ratio")
 
 
-def _efficiency(rows: pl.DataFrame, usual: float) -> np.ndarray[Any, Any]:
+def _efficiency(rows: pl.DataFrame, usual: float) -> Floats:
     """What the plant makes of each level of light when new and clean at 25 °C, from its own free records."""
     col = pl.col
     free = rows.filter(col("usable") | ((col("irradiance") < 200) & (col("down_share") == 0) & (col("power") > 0)))
     share = col("power") / (col("nameplate") * col("heat") * col("aged") * col("dirt") * (1 - col("down_share")))
-    bins = free.group_by(level=col("irradiance") // _BIN).agg(col("irradiance").mean(), share=share.median(), size=pl.len())
+    bins = free.group_by(level=col("irradiance") // _BIN).agg(
+        col("irradiance").mean(), share=share.median(), size=pl.len()
+    )
     bins = bins.filter(col("size") >= 3, col("share").is_finite()).sort("level")
-    return np.interp(rows["irradiance"], bins["irradiance"], bins["share"]) if bins.height else np.full(rows.height, usual)
+    if bins.is_empty():
+        return np.full(rows.height, usual)
+    return np.asarray(np.interp(rows["irradiance"], bins["irradiance"], bins["share"]))

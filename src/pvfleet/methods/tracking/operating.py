@@ -47,9 +47,12 @@ def operation(intervals: pl.DataFrame, model: pl.DataFrame, plant: Plant) -> Ope
         t_module=modelled if temperature == "modelled" else pl.col("t_module"),
         down_share=1 - held["running"],
         limit=held["limit"],
-        impossible=(pl.col("paired_seconds") == 0) & pl.any_horizontal(False, *(flagged(s, Flag.RANGE) for s in inputs)),
+        impossible=(pl.col("paired_seconds") == 0)
+        & pl.any_horizontal(False, *(flagged(s, Flag.RANGE) for s in inputs)),
     )
-    rows = rows.with_columns(expected_kw=expected, nominal_kw=nameplate_power(plant, pl.col("t_module") if temperature else pl.lit(25.0)))
+    rows = rows.with_columns(
+        expected_kw=expected, nominal_kw=nameplate_power(plant, pl.col("t_module") if temperature else pl.lit(25.0))
+    )
     rows = rows.with_columns(usable=_usable(ceiling))
     days = daily_yield(rows)
     if "inverter_power" not in plant.channels:
@@ -100,7 +103,9 @@ def _with_inferred_outages(rows: pl.DataFrame, days: pl.DataFrame) -> pl.DataFra
     """Without inverter data, a sudden drop that later ends is the only sign that a part of the plant was off."""
     joined = rows.join(days.select("day", "dropped"), on="day", how="left", maintain_order="left")
     dropped = pl.when(pl.col("limit").is_null()).then("dropped")
-    return joined.with_columns(down_share=pl.max_horizontal("down_share", dropped), usable=pl.col("usable") & pl.col("dropped").is_null())
+    return joined.with_columns(
+        down_share=pl.max_horizontal("down_share", dropped), usable=pl.col("usable") & pl.col("dropped").is_null()
+    )
 
 
 def _span(rows: pl.DataFrame) -> dict[str, Any]:

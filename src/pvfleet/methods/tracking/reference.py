@@ -31,7 +31,9 @@ def steady_irradiance(intervals: pl.DataFrame) -> Reference:
     days = daily_ratios(intervals, "poa") if len(sensors) > 1 else pl.DataFrame()
     if days.height < 60:
         return Reference(pl.col("poa"))
-    wandering = _outvoted(days, sensors) if len(sensors) > 2 else [drift.sensor for drift in sensor_drifts(intervals, "poa")]
+    wandering = (
+        _outvoted(days, sensors) if len(sensors) > 2 else [drift.sensor for drift in sensor_drifts(intervals, "poa")]
+    )
     steady = [sensor for sensor in sensors if sensor not in wandering]
     relative = days.select("day", *((pl.col(s) - pl.mean_horizontal(steady)).alias(s) for s in steady))
     gains = {sensor: np.exp(np.nan_to_num(as_float(relative[sensor].median()))) for sensor in steady}
@@ -48,7 +50,9 @@ def _outvoted(days: pl.DataFrame, sensors: list[str]) -> list[str]:
     against = pl.DataFrame((moved - column_medians(moved)).T, schema=sensors).fill_nan(None)
     monthly = against.group_by(days["day"].dt.truncate("1mo").alias("month")).median().select(sensors)
     scores = np.nan_to_num(np.array(monthly.select(pl.all().pow(2).mean().sqrt()).row(0), float))
-    return [sensor for sensor, score in zip(sensors, scores, strict=True) if score > max(_STEADY, 2.5 * np.median(scores))]
+    return [
+        sensor for sensor, score in zip(sensors, scores, strict=True) if score > max(_STEADY, 2.5 * np.median(scores))
+    ]
 
 
 def _slope(days: pl.DataFrame, sensor: str) -> float:

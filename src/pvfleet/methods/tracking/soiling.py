@@ -19,13 +19,20 @@ def production_soiling(fit: pl.DataFrame, operating: pl.DataFrame, basis: dict[s
     """A ratio for every day with data. Days too dull or too disturbed to show one lie between their neighbours."""
     if fit.is_empty():
         reason = basis["reason"] or f"Soiling needs {FEWEST_DAYS} days on which the plant ran freely in good light."
-        return frame(SOILING, [{"day": basis["last_day"], "method": "production", "reason": reason}] if basis["last_day"] else [])
+        return frame(
+            SOILING, [{"day": basis["last_day"], "method": "production", "reason": reason}] if basis["last_day"] else []
+        )
     light = operating.group_by("day").agg(pl.col("irradiation_kwh_m2").sum()).sort("day")
     days = light.filter(pl.col("day").is_between(basis["first_day"], basis["last_day"]))
     known, wanted = fit["day"].cast(pl.Int32).to_numpy(), days["day"].cast(pl.Int32).to_numpy()
     after = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
-    near = np.minimum(np.abs(known[after] - wanted), np.abs(known[np.maximum(after - 1, 0)] - wanted)) <= _LONGEST_BRIDGE / 2
-    days = days.with_columns(soiling_ratio=pl.Series(np.interp(wanted, known, fit["soiling_ratio"])), method=pl.lit("production"))
+    near = (
+        np.minimum(np.abs(known[after] - wanted), np.abs(known[np.maximum(after - 1, 0)] - wanted))
+        <= _LONGEST_BRIDGE / 2
+    )
+    days = days.with_columns(
+        soiling_ratio=pl.Series(np.interp(wanted, known, fit["soiling_ratio"])), method=pl.lit("production")
+    )
     return conformed(SOILING, days.filter(pl.Series(near)))
 
 

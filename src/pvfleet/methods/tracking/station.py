@@ -28,16 +28,28 @@ def station_soiling(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
 
     # Without their own sensors both devices count as equally warm, at the array's temperature if that is known.
     usual = pl.col("t_module") if "t_module" in plant.channels else pl.lit(STC_TEMPERATURE)
-    t_clean, t_soiled = (channel(name) if f"soiling_{name}" in plant.channels else usual for name in ("clean_t", "soiled_t"))
+    t_clean, t_soiled = (
+        channel(name) if f"soiling_{name}" in plant.channels else usual for name in ("clean_t", "soiled_t")
+    )
     suns = channel("clean_isc") / station.clean_isc_a / temperature_factor(t_clean, station.alpha_pct_per_c)
-    rows = _near_noon(intervals, plant, station).with_columns(suns=suns).filter(pl.col("suns") * STC_IRRADIANCE >= max(station.min_irradiance, 1))
+    rows = (
+        _near_noon(intervals, plant, station)
+        .with_columns(suns=suns)
+        .filter(pl.col("suns") * STC_IRRADIANCE >= max(station.min_irradiance, 1))
+    )
     gamma = station.gamma_pct_per_c or plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
     methods = {
         "station_power": ("soiled_pmax", 1000 / temperature_factor(t_soiled, gamma), station.soiled_pmax_w),
-        "station_current": ("soiled_isc", 1 / temperature_factor(t_soiled, station.alpha_pct_per_c), station.soiled_isc_a),
+        "station_current": (
+            "soiled_isc",
+            1 / temperature_factor(t_soiled, station.alpha_pct_per_c),
+            station.soiled_isc_a,
+        ),
     }
     tables = [
-        _calibrated(_daily(rows, channel(name) * to_stc / pl.col("suns")), declared, station).with_columns(method=pl.lit(method))
+        _calibrated(_daily(rows, channel(name) * to_stc / pl.col("suns")), declared, station).with_columns(
+            method=pl.lit(method)
+        )
         for method, (name, to_stc, declared) in methods.items()
         if f"soiling_{name}" in plant.channels
     ]
@@ -47,18 +59,28 @@ def station_soiling(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
 def _near_noon(intervals: pl.DataFrame, plant: Plant, station: SoilingStation) -> pl.DataFrame:
     if station.hours_from_noon is None or plant.site.position is None:
         return intervals
-    return intervals.filter(pl.Series(np.abs(sun_over(intervals, *plant.site.position).hour_angle) <= 15 * station.hours_from_noon))
+    return intervals.filter(
+        pl.Series(np.abs(sun_over(intervals, *plant.site.position).hour_angle) <= 15 * station.hours_from_noon)
+    )
 
 
 def _daily(rows: pl.DataFrame, at_stc: pl.Expr) -> pl.DataFrame:
     """The soiled device's output at STC, as each day's irradiance-weighted mean (B.5.6)."""
     value, light = pl.col("at_stc"), pl.col("suns") * pl.col("seconds") / HOUR
-    kept = rows.with_columns(at_stc=at_stc).filter(value > 0).filter((value / value.median().over("day") - 1).abs() <= _OUTLIER)
+    kept = (
+        rows.with_columns(at_stc=at_stc)
+        .filter(value > 0)
+        .filter((value / value.median().over("day") - 1).abs() <= _OUTLIER)
+    )
     return kept.group_by("day").agg((value * light).sum() / light.sum(), irradiation_kwh_m2=light.sum()).sort("day")
 
 
 def _calibrated(days: pl.DataFrame, declared: float | None, station: SoilingStation) -> pl.DataFrame:
-    is_calibration = pl.col("day").is_in([first_instant(day).date() for day in station.calibrations]) if station.calibrations else pl.lit(False)
+    is_calibration = (
+        pl.col("day").is_in([first_instant(day).date() for day in station.calibrations])
+        if station.calibrations
+        else pl.lit(False)
+    )
     clean = pl.when(is_calibration).then("at_stc").forward_fill().fill_null(pl.lit(declared, pl.Float64))
     since = pl.when(is_calibration).then("day").forward_fill().fill_null(pl.col("day").min())
     ratio = pl.col("soiling_ratio")

@@ -1,0 +1,41 @@
+"""A plant's page."""
+
+import polars as pl
+
+from pvfleet.assets import capacity, tracking
+from pvfleet.assets.factory import Metadata, plant_asset
+from pvfleet.assets.inputs.intervals import data_findings
+from pvfleet.assets.step import Step
+from pvfleet.reports.layout.render import to_html
+from pvfleet.reports.pages.plant import plant_page
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.fleet import REPORTS
+from pvfleet.schemas.tables.tracking import TREND_FIT
+
+_SHOWN = [
+    data_findings,
+    capacity.capacity_verdict,
+    tracking.operating_records,
+    tracking.performance_ratio,
+    tracking.soiling_ratio,
+    tracking.degradation,
+    tracking.energy_losses,
+    tracking.capacity_trend,
+]
+
+
+@plant_asset(
+    group="reports",
+    parents=[*_SHOWN, tracking.trend_fit],
+    tables=[REPORTS],
+    publishes=[REPORTS],
+    applies=lambda plant: any(asset.applies(plant) for asset in _SHOWN),
+)
+def plant_report(step: Step) -> Metadata:
+    """The plant's page: verdicts, PR, degradation, soiling, losses, capacity by month, data coverage and findings."""
+    tables = {"trend_fit": step.read(tracking.trend_fit.name, TREND_FIT), "reports": frame(REPORTS)}
+    for asset in _SHOWN:
+        for table in asset.publishes:
+            name, rows = str(table.name), step.read(asset.name, table)
+            tables[name] = pl.concat([tables[name], rows]) if name in tables else rows
+    return step.write_reports({"index.html": ("Plant page", to_html(plant_page(step.title, step.plant, tables)))})

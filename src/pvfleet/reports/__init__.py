@@ -1,0 +1,1 @@
+"""HTML, PDF and workbooks, drawn from stored results alone."""

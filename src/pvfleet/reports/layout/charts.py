@@ -1,0 +1,245 @@
+"""Small SVG charts. A plotting library would take longer to draw them than the pipeline takes to compute them."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date
+from html import escape
+from typing import Any
+
+from pvfleet.reports.layout.document import Figures
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+BLUE, ORANGE, GREEN, RED, SKY, PINK, YELLOW, GREY, INK = (
+    "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#d8c800", "#a9b1ba", "#1d2733",
+)  # fmt: skip
+PALETTE = (BLUE, ORANGE, GREEN, RED, SKY, PINK, YELLOW, INK)
+WIDE, HALF = 960, 470
+_LEFT, _RIGHT, _BOTTOM = 58, 16, 40
+_CHARACTER = 6.6
+
+Scale = Callable[[float], float]
+Values = Iterable[Any]
+
+
+def _text(x: float, y: float, content: str, anchor: str = "start", extra: str = "") -> str:
+    safe = escape(re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", content))
+    return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}"{extra}>{safe}</text>'
+
+
+def _svg(width: float, height: float, label: str, parts: Iterable[str]) -> str:
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" height="{height}" '
+        f'role="img" aria-label="{escape(label)}" font-family="system-ui, DejaVu Sans, Arial, Libertinus Serif" '
+        f'font-size="12" fill="{INK}">{"".join(parts)}</svg>'
+    )
+
+
+def _path(d: str, colour: str, width: float, extra: str = "") -> str:
+    return f'<path d="{d}" fill="none" stroke="{colour}" stroke-width="{width}"{extra}/>'
+
+
+def _ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
+    rough = (high - low) / most
+    step = next(s for m in (1, 2, 5, 10) if (s := m * 10 ** math.floor(math.log10(rough))) >= rough)
+    digits = max(0, -math.floor(math.log10(step)))
+    values = (index * step for index in range(math.ceil(low / step), math.floor(high / step) + 1))
+    return [(value, f"{value:,.{digits}f}".replace("-", "−")) for value in values]
+
+
+def _date_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
+    if high - low < 70:
+        step = math.ceil((high - low) / most)
+        return [(day, f"{date.fromordinal(day):%d %b}") for day in range(math.ceil(low), int(high) + 1, step)]
+    months = next((m for m in (1, 2, 3, 6, 12, 24, 60, 120) if (high - low) / 30.4 / m <= most), 240)
+    first, last = date.fromordinal(int(low)), date.fromordinal(int(high))
+    starts = (
+        date(index // 12, index % 12 + 1, 1)
+        for index in range(first.year * 12, last.year * 12 + 12)
+        if index % months == 0
+    )
+    return [
+        (day.toordinal(), f"{day:%Y}" if months >= 12 else f"{day:%b %Y}")
+        for day in starts
+        if low <= day.toordinal() <= high
+    ]
+
+
+@dataclass(frozen=True)
+class _Layer:
+    label: str
+    colour: str
+    draw: Callable[[Scale, Scale], str]
+
+
+class Chart:
+    """Layers over shared axes. The x values are numbers or dates, and a None leaves a gap."""
+
+    def __init__(self, title: str, x_label: str = "", width: int = WIDE, height: int = 270) -> None:
+        self.title, self.x_label, self.width, self.height = title, x_label, width, height
+        self._layers: list[_Layer] = []
+        self._xs: list[float] = []
+        self._ys: list[float] = []
+        self._dated = False
+
+    def _take(self, x: Values, *ys: Values) -> list[tuple[float, ...] | None]:
+        rows: list[tuple[float, ...] | None] = []
+        for at, *values in zip(x, *ys, strict=True):
+            self._dated |= isinstance(at, date)
+            row = (at.toordinal() if isinstance(at, date) else at, *values)
+            rows.append(row if all(value is not None and math.isfinite(value) for value in row) else None)
+        self._xs += [row[0] for row in rows if row]
+        self._ys += [value for row in rows if row for value in row[1:]]
+        return rows
+
+    def including(self, *values: float) -> "Chart":
+        self._ys += values
+        return self
+
+    def points(self, x: Values, y: Values, label: str = "", colour: str = BLUE, size: float = 3.5) -> "Chart":
+        rows = self._take(x, y)
+
+        def draw(sx: Scale, sy: Scale) -> str:
+            dots = dict.fromkeys(f"M{sx(row[0]):.0f} {sy(row[1]):.0f}h0.1" for row in rows if row)
+            return _path("".join(dots), colour, size, ' stroke-linecap="round" stroke-opacity="0.75"')
+
+        return self._add(label, colour, draw, rows)
+
+    def line(self, x: Values, y: Values, label: str = "", colour: str = BLUE, dashed: bool = False) -> "Chart":
+        rows = self._take(x, y)
+
+        def draw(sx: Scale, sy: Scale) -> str:
+            steps = (
+                f"{'L' if before else 'M'}{sx(row[0]):.1f} {sy(row[1]):.1f}h0.01"
+                for before, row in zip([None, *rows], rows, strict=False)
+                if row
+            )
+            return _path(
+                "".join(steps),
+                colour,
+                1.8,
+                ' stroke-linecap="round" stroke-linejoin="round"' + ' stroke-dasharray="5 5"' * dashed,
+            )
+
+        return self._add(label, colour, draw, rows)
+
+    def spans(
+        self, x: Values, low: Values, high: Values, label: str = "", colour: str = BLUE, thickness: float = 0
+    ) -> "Chart":
+        """Error bars, or with a `thickness` in units of x, columns."""
+        rows = self._take(x, low, high)
+        self._xs += [row[0] + side * thickness / 2 for row in rows if row for side in (-1, 1)]
+
+        def draw(sx: Scale, sy: Scale) -> str:
+            bars = "".join(f"M{sx(row[0]):.1f} {sy(row[1]):.1f}V{sy(row[2]):.1f}" for row in rows if row)
+            return _path(bars, colour, round(max(sx(thickness) - sx(0), 1.2), 1))
+
+        return self._add(label, colour, draw, rows)
+
+    def level(self, y: float, label: str = "", colour: str = RED) -> "Chart":
+        self._ys.append(y)
+        dashes = ' stroke-dasharray="5 4"'
+        return self._add(
+            label,
+            colour,
+            lambda _, sy: _path(f"M{_LEFT} {sy(y):.1f}H{self.width - _RIGHT}", colour, 1.2, dashes),
+            [y or 1],
+        )
+
+    def _add(self, label: str, colour: str, draw: Callable[[Scale, Scale], str], rows: Sequence[object]) -> "Chart":
+        self._layers += [_Layer(label, colour, draw)] if any(rows) else []
+        return self
+
+    def _legend(self) -> tuple[list[str], float]:
+        parts, x, y = [], 0.0, 34.0
+        for label, colour in {layer.label[:40]: layer.colour for layer in self._layers if layer.label}.items():
+            length = 28 + _CHARACTER * len(label)
+            x, y = (0.0, y + 17) if x and x + length > self.width else (x, y)
+            parts += [
+                f'<rect x="{x:.0f}" y="{y - 9:.0f}" width="10" height="10" rx="2" fill="{colour}"/>',
+                _text(x + 15, y, label),
+            ]
+            x += length
+        return parts, y + 14 if parts else 30
+
+    def svg(self) -> str:
+        """Empty if there is nothing to draw."""
+        if not self._xs:
+            return ""
+        legend, top = self._legend()
+        bottom, right = self.height - (_BOTTOM if self.x_label else 24), self.width - _RIGHT
+        (x0, x1), (y0, y1) = _padded(self._xs, 0.015, 1.0 if self._dated else 0), _padded(self._ys, 0.05)
+
+        def sx(x: float) -> float:
+            return _LEFT + (x - x0) / (x1 - x0) * (right - _LEFT)
+
+        def sy(y: float) -> float:
+            return bottom - (y - y0) / (y1 - y0) * (bottom - top)
+
+        parts = [_text(0, 14, self.title, extra=' font-size="13" font-weight="600"'), *legend]
+        for value, label in _ticks(y0, y1, 6):
+            parts += [
+                _path(f"M{_LEFT} {sy(value):.0f}H{right}", "#e4e8ec", 1),
+                _text(_LEFT - 7, sy(value) + 4, label, "end"),
+            ]
+        for value, label in (_date_ticks if self._dated else _ticks)(x0, x1, self.width // (90 if self._dated else 60)):
+            parts += [
+                _path(f"M{sx(value):.0f} {bottom}v4", GREY, 1),
+                _text(min(sx(value), self.width - 3.4 * len(label)), bottom + 17, label, "middle"),
+            ]
+        parts += [
+            _path(f"M{_LEFT} {bottom}H{right}", GREY, 1),
+            _text((_LEFT + right) / 2, self.height - 4, self.x_label, "middle"),
+        ]
+        return _svg(self.width, self.height, self.title, [*parts, *(layer.draw(sx, sy) for layer in self._layers)])
+
+
+def _padded(values: list[float], share: float, least: float = 0) -> tuple[float, float]:
+    low, high = min(values), max(values)
+    margin = max(share * (high - low), least) if high - low > 1e-9 * abs(high) else least or 0.05 * abs(high) or 1
+    return low - margin, high + margin
+
+
+def bars(title: str, rows: Sequence[tuple[str, float, float, str, str]], width: int = WIDE) -> str:
+    """Lying bars, each with a label, a start, an end, a colour and a caption."""
+    left = 12 + _CHARACTER * max((len(row[0][:36]) for row in rows), default=0)
+    room = width - left - 16 - _CHARACTER * max((len(row[4]) for row in rows), default=0)
+    unit = room / (max((row[2] for row in rows), default=0) or 1)
+    parts = [_text(0, 14, title, extra=' font-size="13" font-weight="600"')]
+    for index, (label, start, end, colour, caption) in enumerate(rows):
+        y = 38 + 22 * index
+        parts += [
+            _text(left - 8, y + 4, label[:36], "end"),
+            _path(f"M{left + start * unit:.1f} {y}h{max((end - start) * unit, 0.8):.1f}", colour, 15),
+            _text(left + end * unit + 6, y + 4, caption),
+        ]
+    return _svg(width, 32 + 22 * len(rows), title, parts)
+
+
+def sparkline(values: Sequence[float | None], low: float, high: float, label: str) -> str:
+    heights = [None if value is None else 27 - 24 * min(max((value - low) / (high - low), 0), 1) for value in values]
+    steps = (
+        f"{'M' if before is None else 'L'}{2 + 116 * index / max(len(values) - 1, 1):.0f} {y:.1f}h0.01"
+        for index, (before, y) in enumerate(zip([None, *heights], heights, strict=False))
+        if y is not None
+    )
+    return _svg(120, 30, label, [_path("".join(steps), BLUE, 1.6, ' stroke-linecap="round" stroke-linejoin="round"')])
+
+
+def interval_mark(low: float, middle: float, high: float, span: tuple[float, float], colour: str, label: str) -> str:
+    """An estimate with its interval, against a line at zero."""
+    a, b, c, zero = (
+        4 + 102 * min(max((value - span[0]) / (span[1] - span[0]), 0), 1) for value in (low, middle, high, 0)
+    )
+    parts = [
+        _path("M4 10H106", "#e4e8ec", 1),
+        _path(f"M{zero:.0f} 1v18", GREY, 1),
+        _path(f"M{a:.1f} 10H{c:.1f}", colour, 2.5),
+    ]
+    return _svg(110, 20, label, [*parts, _path(f"M{b:.1f} 5v10", colour, 2)])
+
+
+def figures(*charts: Chart | str, caption: str = "") -> Figures | None:
+    drawn = [svg for chart in charts if (svg := chart if isinstance(chart, str) else chart.svg())]
+    return Figures(drawn, caption) if drawn else None

@@ -1,0 +1,123 @@
+"""A report as plain data. Every string in it is text, in HTML and in PDF alike; only charts are markup."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+Tone = Literal["", "good", "bad", "warn", "quiet"]
+TONES: dict[str, Tone] = {
+    "pass": "good",
+    "ok": "good",
+    "fail": "bad",
+    "failed": "bad",
+    "invalid": "warn",
+    "missing": "warn",
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str = ""
+    tone: Tone = ""
+    link: str = ""
+    svg: str = ""
+    order: float | None = None
+    """What it sorts by, if not its text."""
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    tone: Tone = ""
+
+
+@dataclass(frozen=True)
+class Banner:
+    title: str
+    text: str
+    tone: Tone
+
+
+@dataclass(frozen=True)
+class Tiles:
+    items: Sequence[tuple[str, str, str]]
+    """Each a label, a figure and a note."""
+
+
+@dataclass(frozen=True)
+class Bullets:
+    items: Sequence[Cell]
+
+
+@dataclass(frozen=True)
+class Grid:
+    columns: Sequence[str]
+    """A name that ends in > is set flush right. With no names, the first column holds labels."""
+    rows: Sequence[Sequence[Cell]]
+    sortable: bool = False
+
+
+@dataclass(frozen=True)
+class Figures:
+    charts: Sequence[str]
+    """Side by side, as SVG."""
+    caption: str = ""
+
+
+Block = Heading | Text | Banner | Tiles | Bullets | Grid | Figures
+
+
+@dataclass
+class Document:
+    title: str
+    subtitle: str = ""
+    links: Sequence[Cell] = ()
+    blocks: list[Block] = field(default_factory=list)
+
+    def add(self, *blocks: Block | None) -> None:
+        self.blocks += filter(None, blocks)
+
+    def section(self, heading: str, *blocks: Block | None) -> None:
+        """Left out whole if it has nothing to show."""
+        if any(blocks):
+            self.add(Heading(heading), *blocks)
+
+
+def _cell(value: object) -> Cell:
+    return value if isinstance(value, Cell) else Cell("" if value is None else str(value))
+
+
+def grid(columns: Sequence[str], rows: Sequence[Sequence[object]], sortable: bool = False) -> Grid | None:
+    return Grid(columns, [[_cell(value) for value in row] for row in rows], sortable) if rows else None
+
+
+def facts(pairs: dict[str, object]) -> Grid | None:
+    return grid((), [pair for pair in pairs.items() if pair[1] not in (None, "")])
+
+
+def bullets(items: Sequence[object]) -> Bullets | None:
+    return Bullets([_cell(item) for item in items]) if items else None
+
+
+def note(text: str | None) -> Text | None:
+    return Text(text, "quiet") if text else None
+
+
+def verdict(word: str | None) -> Cell:
+    return Cell((word or "").replace("_", " "), TONES.get(word or "", "quiet"))
+
+
+def fixed(value: float | None, digits: int = 1, unit: str = "", signed: bool = False) -> str:
+    if value is None:
+        return "–"
+    # Adding 0.0 turns -0.0 into 0.0.
+    return f"{round(value, digits) + 0.0:{'+' if signed else ''},.{digits}f} {unit}".strip().replace("-", "−")
+
+
+def percent(fraction: float | None, digits: int = 1, signed: bool = False) -> str:
+    return fixed(None if fraction is None else 100 * fraction, digits, "%", signed)

@@ -1,0 +1,35 @@
+"""A document as self-contained HTML, or as PDF."""
+
+import json
+from dataclasses import asdict
+from functools import cache
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined, Template
+
+from pvfleet.reports.layout.document import Document
+
+
+def _source(name: str) -> str:
+    return files("pvfleet.reports.layout").joinpath(name).read_text(encoding="utf-8")
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment.from_string(_source("document.html"))
+
+
+def to_html(document: Document) -> bytes:
+    return _template().render(document=document).encode(errors="replace")
+
+
+def to_pdf(document: Document) -> bytes:
+    """The content reaches Typst as JSON, so none of it can be taken for markup."""
+    import typst
+
+    blocks = [{"kind": type(block).__name__, **asdict(block)} for block in document.blocks]
+    content = json.dumps({"title": document.title, "subtitle": document.subtitle, "blocks": blocks})
+    pdf: bytes = typst.compile(_source("document.typ").encode(), sys_inputs={"document": content}, format="pdf")
+    return pdf

@@ -1,0 +1,129 @@
+"""Great Expectations on the warehouse, with its Data Docs."""
+
+import logging
+import os
+import shutil
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from pvfleet.errors import InputError, listed, suggestion
+from pvfleet.schemas.audit import Expectation
+from pvfleet.storage.query import connect
+from pvfleet.storage.store import Store
+
+
+@dataclass(frozen=True)
+class Outcome:
+    table: str
+    expectation: str
+    problem: str | None
+    page: str | None
+    """Its page of the Data Docs, relative to the reports' folder."""
+
+
+def audit(store: Store, expectations: Sequence[tuple[str, Expectation]]) -> list[Outcome]:
+    """Each expectation comes with the place that declares it, for messages."""
+    os.environ["GX_ANALYTICS_ENABLED"] = "false"
+    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+    docs = store.reports / "audit"
+    with warnings.catch_warnings(), connect(store) as connection:
+        warnings.simplefilter("ignore")
+        context = _context(docs)
+        source = context.data_sources.add_pandas("warehouse")
+        groups: dict[tuple[str, str | None], list[tuple[str, Expectation]]] = {}
+        for place, expectation in expectations:
+            groups.setdefault((expectation.table, expectation.where), []).append((place, expectation))
+        outcomes = []
+        for number, ((table, where), group) in enumerate(groups.items(), 1):
+            rows = _rows(connection, table, where, group[0][0])
+            outcomes += [(table, *outcome) for outcome in _validate(context, source, f"{table}_{number}", rows, group)]
+        shutil.rmtree(docs, ignore_errors=True)
+        context.build_data_docs()
+    pages = {
+        page.parts[-4]: page.relative_to(store.reports).as_posix() for page in docs.glob("validations/*/*/*/*.html")
+    }
+    return [Outcome(table, name, problem, pages.get(suite)) for table, suite, name, problem in outcomes]
+
+
+def _context(docs: Path) -> Any:
+    import great_expectations as gx
+    from great_expectations.data_context.types import base
+
+    site = {
+        "class_name": "SiteBuilder",
+        "show_how_to_buttons": False,
+        "store_backend": {"class_name": "TupleFilesystemStoreBackend", "base_directory": str(docs.resolve())},
+        "site_index_builder": {"class_name": "DefaultSiteIndexBuilder"},
+    }
+    config = base.DataContextConfig(
+        store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
+        analytics_enabled=False,
+        progress_bars=base.ProgressBarsConfig(globally=False),
+        data_docs_sites={"audit": site},
+    )
+    return gx.get_context(project_config=config, mode="ephemeral")
+
+
+def _rows(connection: duckdb.DuckDBPyConnection, table: str, where: str | None, place: str) -> Any:
+    names = [name for (name,) in connection.execute("SHOW TABLES").fetchall()]
+    if table not in names:
+        raise InputError(f'{place}: there is no table "{table}". {suggestion(table, names)}')
+    try:
+        return connection.table(table).filter(where or "true").df()
+    except duckdb.Error as error:
+        raise InputError(f"{place}: where: {str(error).splitlines()[0]}") from None
+
+
+def _built(place: str, expectation: Expectation, columns: list[str]) -> Any:
+    from great_expectations.expectations import registry
+
+    known = registry.list_registered_expectation_implementations()
+    if expectation.expect not in known:
+        raise InputError(
+            f'{place}: there is no expectation "{expectation.expect}". {suggestion(expectation.expect, known)}'
+        )
+    if (column := expectation.arguments.get("column")) and column not in columns:
+        raise InputError(f'{place}: {expectation.table} has no column "{column}". {suggestion(str(column), columns)}')
+    try:
+        return registry.get_expectation_impl(expectation.expect)(**expectation.arguments, meta={"place": place})
+    except Exception as error:  # its own errors share no base class
+        raise InputError(
+            f"{place}: {' '.join(str(error).split())}. See the Great Expectations gallery for its arguments."
+        ) from None
+
+
+def _validate(
+    context: Any, source: Any, name: str, rows: Any, group: list[tuple[str, Expectation]]
+) -> list[tuple[str, str, str | None]]:
+    import great_expectations as gx
+
+    suite = context.suites.add(
+        gx.ExpectationSuite(name, expectations=[_built(place, e, list(rows.columns)) for place, e in group])
+    )
+    batch = source.add_dataframe_asset(name).add_batch_definition_whole_dataframe(name)
+    definition = context.validation_definitions.add(gx.ValidationDefinition(name=name, data=batch, suite=suite))
+    index = {"unexpected_index_column_names": ["plant"]} if "plant" in rows.columns else {}
+    results = definition.run(
+        batch_parameters={"dataframe": rows}, result_format={"result_format": "SUMMARY", **index}
+    ).results
+    declared = dict(group)
+    return [
+        (name, declared[r.expectation_config.meta["place"]].title, None if r.success else _problem(r.result))
+        for r in results
+    ]
+
+
+def _problem(result: dict[str, Any]) -> str:
+    if "unexpected_count" not in result:
+        return (
+            f"The value is {result['observed_value']}." if "observed_value" in result else "It could not be worked out."
+        )
+    plants = dict.fromkeys(
+        row["plant"] for row in result.get("partial_unexpected_index_list", []) if isinstance(row, dict)
+    )
+    return f"{result['unexpected_count']} row(s) do not meet it" + (f", as in {listed(plants)}." if plants else ".")

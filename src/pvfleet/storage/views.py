@@ -1,0 +1,80 @@
+"""The warehouse's ready views, as name: (description, query)."""
+
+VIEWS = {
+    "plant_ranking": (
+        "Each plant's last 12 months, ranked by PR at 25 °C where that is known and else by PR.",
+        """
+        WITH recent AS (
+            SELECT * FROM performance WHERE period = 'month'
+            QUALIFY row_number() OVER (PARTITION BY plant ORDER BY period_start DESC) <= 12
+        ), figures AS (
+            SELECT plant, sum(energy_kwh) AS energy_kwh, sum(final_yield_h) AS final_yield_h,
+                weighted_avg(pr, irradiation_kwh_m2) AS pr, weighted_avg(pr_stc, irradiation_kwh_m2) AS pr_stc,
+                weighted_avg(availability_energy, irradiation_kwh_m2) AS availability
+            FROM recent GROUP BY plant
+        ), dirt AS (
+            SELECT plant, weighted_avg(soiling_ratio, irradiation_kwh_m2) AS soiling_ratio
+            FROM soiling JOIN tracking_basis USING (plant)
+            WHERE day > last_day - 365 AND soiling_ratio IS NOT NULL GROUP BY plant, method
+            QUALIFY row_number() OVER (PARTITION BY plant ORDER BY method DESC) = 1
+        )
+        SELECT CASE WHEN pr IS NOT NULL THEN rank() OVER (ORDER BY coalesce(pr_stc, pr) DESC NULLS LAST) END AS rank,
+            plant, name, dc_kw, energy_kwh, final_yield_h, pr, pr_stc, availability, soiling_ratio,
+            rate_pct_per_year, low95, high95
+        FROM plants LEFT JOIN figures USING (plant) LEFT JOIN dirt USING (plant)
+        LEFT JOIN (SELECT * FROM degradation WHERE headline) USING (plant)
+        ORDER BY rank NULLS LAST, plant
+        """,
+    ),
+    "fleet_degradation": (
+        "The spread of the plants' headline rates.",
+        """
+        SELECT count(*) AS plants, median(rate_pct_per_year) AS median_pct_per_year,
+            weighted_avg(rate_pct_per_year, dc_kw) AS capacity_weighted_pct_per_year,
+            quantile_cont(rate_pct_per_year, 0.1) AS p10, quantile_cont(rate_pct_per_year, 0.9) AS p90
+        FROM degradation JOIN plants USING (plant) WHERE headline AND rate_pct_per_year IS NOT NULL
+        """,
+    ),
+    "soiling_summary": (
+        "Each plant's irradiance-weighted soiling ratio over its whole history, by method.",
+        """
+        SELECT plant, method, weighted_avg(soiling_ratio, irradiation_kwh_m2) AS soiling_ratio, count(soiling_ratio) AS
+        days
+        FROM soiling GROUP BY ALL ORDER BY ALL
+        """,
+    ),
+    "silent_plants": (
+        "Plants whose data is older than their tracking.silent_after_days, as of today.",
+        """
+        SELECT plant, last_day, current_date - last_day AS days_silent
+        FROM plants JOIN tracking_basis USING (plant) WHERE current_date - last_day > silent_after_days ORDER BY plant
+        """,
+    ),
+}
+
+# One row per plant for the fleet's page. Silence is judged against the fleet's newest data, so that a page of
+# past years does not call every plant silent.
+OVERVIEW = """
+WITH verdicts AS (
+    SELECT plant, 'capacity test ' || test AS what, verdict FROM capacity_tests
+    UNION ALL (
+        SELECT plant, 'guarantee ' || guarantee, arg_max(verdict, first_day) FROM guarantees
+        WHERE verdict <> 'invalid' GROUP BY ALL
+    )
+)
+SELECT r.*, p.error, p.stale, b.last_day, b.irradiance_source,
+    max(b.last_day) OVER () - b.last_day > p.silent_after_days AS days_behind,
+    (SELECT list(what ORDER BY what) FROM verdicts v WHERE v.plant = r.plant AND verdict = 'fail') AS failed,
+    (SELECT list(what ORDER BY what) FROM verdicts v WHERE v.plant = r.plant AND verdict IN ('invalid', 'missing')) AS
+    invalid,
+    (SELECT arg_max(verdict, (last_day, test)) FROM capacity_tests t WHERE t.plant = r.plant) AS capacity_verdict,
+    (SELECT count(*) FROM findings f WHERE f.plant = r.plant) AS findings,
+    (
+        SELECT list(DISTINCT kind ORDER BY kind) FROM findings f
+        WHERE f.plant = r.plant AND coalesce(f.last_day > b.last_day - 90, true)
+    ) AS recent_findings,
+    (SELECT list(pr ORDER BY period_start)[-24:] FROM performance m WHERE m.plant = r.plant AND period = 'month') AS
+    monthly_pr,
+    (SELECT any_value(path) FROM reports d WHERE d.plant = r.plant AND file = 'index.html') AS page
+FROM plant_ranking r JOIN plants p USING (plant) LEFT JOIN tracking_basis b USING (plant)
+"""

@@ -1,0 +1,108 @@
+import shutil
+from datetime import date
+
+import dagster as dg
+import polars as pl
+import pytest
+from playwright.sync_api import sync_playwright
+
+from pvfleet.reports.layout.render import to_html
+from pvfleet.reports.pages.fleet import fleet_page
+from pvfleet.storage.query import records
+from pvfleet.storage.store import Store
+from pvfleet.storage.views import OVERVIEW
+from support import run, source, sql, sunny_days, value, write_plant
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+NASTY = '<img src=x onerror="document.title=1"> & {{ 7*7 }}'
+EXPECTATIONS = """
+expectations:
+  - {table: performance, where: "period = 'day'", expect: expect_column_values_to_be_between, column: pr, min_value:
+  0.7}
+"""
+
+
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pages")
+    weak = sunny_days(str(date.today()), 1).with_columns(pl.col("Power") * 0.7)
+    write_plant(folder / "plants", {"weak.csv": weak}, "weak & new", scada=[source("weak.csv")])
+    old = write_plant(folder / "plants", {"data.csv": sunny_days()}, "old")
+    old.write_text(old.read_text() + f"name: '{NASTY}'\n")
+    (folder / "plants/_expectations.yaml").write_text(EXPECTATIONS)
+    assert run(folder / "plants", folder / "out").exit_code == 0
+    return folder
+
+
+@pytest.fixture
+def page():
+    if not CHROMIUM:
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=CHROMIUM).new_context(offline=True).new_page()
+        problems = []
+        page.on("pageerror", problems.append)
+        page.on("request", lambda request: request.url.startswith("file:") or problems.append(request.url))
+        yield page
+        assert problems == []
+
+
+def check(out, asset, name):
+    key = dg.AssetCheckKey(dg.AssetKey(asset), name)
+    return dg.DagsterInstance.from_config(str(out / "dagster")).get_latest_asset_check_evaluation_record(key).evaluation
+
+
+def test_expectations_and_freshness_show_as_checks(fleet):
+    out = fleet / "out"
+    assert (
+        "1 row(s) do not meet it, as in weak & new" in check(out, "fleet_audit", "performance_expectations").description
+    )
+    assert check(out, "fleet_audit", "plants_expectations").passed
+    assert check(out, "fleet_warehouse", "no_plant_is_silent").description == "old since 2025-06-16"
+    assert (out / "reports/audit/index.html").exists()
+
+
+def test_a_mistake_in_the_expectations_is_named_and_results_stand(tmp_path):
+    (tmp_path / "p.yaml").write_text("name: P")
+    (tmp_path / "_expectations.yaml").write_text(EXPECTATIONS.replace("column: pr", "column: prr"))
+    result = run(tmp_path, tmp_path / "out")
+    assert result.exit_code == 1
+    assert '_expectations.yaml: expectations[0]: performance has no column "prr". Did you mean "pr"?' in result.stderr
+    assert "prr" in (tmp_path / "out/reports/index.html").read_text(encoding="utf-8")
+
+
+def test_views_and_comments(fleet):
+    assert [row["plant"] for row in sql(fleet / "out", "SELECT * FROM plant_ranking")] == ["old", "weak & new"]
+    tables = "SELECT table_name FROM duckdb_tables() WHERE table_name <> 'about'"
+    assert (
+        value(
+            fleet / "out", f"SELECT count(*) FROM duckdb_columns() WHERE comment IS NULL AND table_name IN ({tables})"
+        )
+        == 0
+    )
+
+
+def test_pages_work_offline_and_keep_text_as_text(fleet, page):
+    page.goto((fleet / "out/reports/index.html").as_uri())
+    names = page.locator(".sortable tbody td:first-child")
+    assert names.all_inner_texts() == [NASTY, "weak & new"]
+    assert "Silent since 2025-06-16" in page.inner_text(".sortable tbody tr")
+    page.get_by_role("button", name="PR, and by month").click()
+    assert names.all_inner_texts() == ["weak & new", NASTY]
+    page.get_by_role("link", name="weak & new").click()
+    assert "56.0 %" in page.inner_text(".tiles")
+    page.get_by_role("link", name="Fleet").click()
+    page.get_by_role("link", name=NASTY).click()
+    assert (page.title(), page.locator("img").count()) == (NASTY, 0)
+    assert page.locator("figure svg").count() >= 3
+
+
+def test_500_plants_can_be_filtered_and_fit_the_screen(fleet, page, tmp_path):
+    plant = records(Store(fleet / "out"), OVERVIEW)[0]
+    plants = [plant | {"name": f"Plant {number}", "days_behind": number == 321} for number in range(500)]
+    (tmp_path / "fleet.html").write_bytes(to_html(fleet_page(plants, {"median_pct_per_year": None, "plants": 0}, [])))
+    page.goto((tmp_path / "fleet.html").as_uri())
+    assert page.inner_text(".sortable tbody td") == "Plant 321"
+    assert page.evaluate("document.body.scrollWidth <= innerWidth")
+    page.get_by_role("searchbox").fill("plant 49")
+    assert page.locator(".sortable tbody tr:visible").count() == 11
