@@ -1,6 +1,7 @@
 """Every asset of a plant's partition, parents first."""
 
-from pvfleet.assets import capacity, plant_report, tracking
+from pvfleet.assets import plant_report, tracking
+from pvfleet.assets.capacity import documents, fitting, verdicts
 from pvfleet.assets.inputs import intervals, raw, validated
 
 PLANT_ASSETS = (
@@ -9,12 +10,16 @@ PLANT_ASSETS = (
     validated.validated_scada,
     intervals.interval_records,
     intervals.data_findings,
-    capacity.filtered_records,
-    capacity.reporting_conditions,
-    capacity.target_regression,
-    capacity.measured_capacity,
-    capacity.uncertainty,
-    capacity.capacity_verdict,
+    fitting.filtered_records,
+    fitting.reporting_conditions,
+    fitting.target_regression,
+    fitting.measured_capacity,
+    fitting.uncertainty,
+    verdicts.capacity_verdict,
+    verdicts.verdict_sensitivity,
+    verdicts.verdict_record,
+    verdicts.ac_losses,
+    documents.capacity_documents,
     tracking.operating_records,
     tracking.performance_ratio,
     tracking.trend_fit,

@@ -2,19 +2,21 @@
 
 import polars as pl
 
-from pvfleet.assets import capacity, tracking
+from pvfleet.assets import tracking
+from pvfleet.assets.capacity import documents, verdicts
 from pvfleet.assets.factory import Metadata, plant_asset
 from pvfleet.assets.inputs.intervals import data_findings
 from pvfleet.assets.step import Step
 from pvfleet.reports.layout.render import to_html
 from pvfleet.reports.pages.plant import plant_page
-from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.tracking import TREND_FIT
 
 _SHOWN = [
     data_findings,
-    capacity.capacity_verdict,
+    verdicts.capacity_verdict,
+    verdicts.ac_losses,
+    documents.capacity_documents,
     tracking.operating_records,
     tracking.performance_ratio,
     tracking.soiling_ratio,
@@ -33,7 +35,7 @@ _SHOWN = [
 )
 def plant_report(step: Step) -> Metadata:
     """The plant's page: verdicts, PR, degradation, soiling, losses, capacity by month, data coverage and findings."""
-    tables = {"trend_fit": step.read(tracking.trend_fit.name, TREND_FIT), "reports": frame(REPORTS)}
+    tables = {"trend_fit": step.read(tracking.trend_fit.name, TREND_FIT)}
     for asset in _SHOWN:
         for table in asset.publishes:
             name, rows = str(table.name), step.read(asset.name, table)

@@ -41,6 +41,7 @@ class Step:
         self.state: dict[str, object] = {}
         self.reports: dict[str, int] = {}
         self.months_computed = 0
+        self.history = folder.history
         self._plant_folder = folder
         self._parents = {
             parent: folder.asset(parent).manifest() if needed else None for parent, needed in parents.items()
@@ -101,5 +102,5 @@ class Step:
         for table, data in zip(tables, compute(), strict=True):
             self.write(table, data, month, fingerprint)
 
-    def rows(self, table: Table) -> int:
-        return sum(part.rows for part in self.tables.get(str(table.name), {}).values())
+    def written(self, table: Table) -> pl.DataFrame:
+        return read_table(self.folder, Manifest(tables=self.tables), table)

@@ -13,8 +13,10 @@ from pvfleet.assets.factory import column_schema, schema_check
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.assets.resources import RESOURCE_KEY
 from pvfleet.errors import listed
-from pvfleet.schemas.tables.base import Table, conformed, frame
+from pvfleet.schemas.tables.base import Table, conformed, dtypes, frame
 from pvfleet.schemas.tables.fleet import PLANTS
+from pvfleet.schemas.tables.verdicts import HISTORY
+from pvfleet.storage.history import History
 from pvfleet.storage.lake import DamagedPartError, enforce, read_table
 from pvfleet.storage.query import records
 from pvfleet.storage.warehouse import publish
@@ -97,6 +99,11 @@ def _tables(fleet: Fleet, states: dict[str, PlantState]) -> Iterator[tuple[Table
                     states[state.id] = replace(state, error=str(error), is_current=False)
     for name, table in PUBLISHED.items():
         yield table, pl.concat(pieces[name])
+    current = set(pl.concat(pieces["capacity_tests"]).select("plant", "test").iter_rows())
+    versions = [
+        entry for folder in sorted(fleet.store.history.glob("*")) for entry in History(folder).replaced(current)
+    ]
+    yield HISTORY, pl.DataFrame(versions, schema={"plant": pl.String(), **dtypes(HISTORY)})
     plants = frame(PLANTS, [_plant_row(state) for state in states.values()])
     enforce(PLANTS, plants)
     yield PLANTS, plants

@@ -1,6 +1,27 @@
-# Simulated: a healthy fixed-tilt plant, as good as its model. It passes.
+# Simulated: a healthy fixed-tilt plant, as good as its model. It passes, by both methods.
 name: Piedmont (simulated)
 site: {latitude: 36.1, longitude: -79.95, altitude_m: 273}
 system: {dc_kw: 5000, ac_kw: 4600}
+monitoring:
+  instruments:
+    "*": {calibrated: 2021-11-15, laboratory: simulated}
+    "POA *": {model: thermopile pyranometer, location: in the array's plane, uncertainty: 2}
+ac_loss_test: {start: 2022-04-11, end: 2022-04-13}
 capacity_tests:
-  acceptance: {method: astm_e2848, start: 2022-04-11, end: 2022-04-24, guarantee_pct: 97}
+  acceptance:
+    method: astm_e2848
+    start: 2022-04-11
+    end: 2022-04-24
+    guarantee_pct: 97
+    documentation: &notes
+      purpose: To show what a report looks like. The plant and its readings are simulated.
+      equipment: Four inverters; modules tilted 25° to the south
+      boundary: The meter, after 1 % of AC losses
+      parasitic_loads: None by day
+  acceptance-iec:
+    method: iec_61724_2
+    start: 2022-04-11
+    end: 2022-04-24
+    reporting_conditions: {poa: 800, t_ambient: 20, wind: 3}
+    guarantee_pct: 97
+    documentation: *notes

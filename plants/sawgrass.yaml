@@ -19,6 +19,6 @@ capacity_tests:
     method: astm_e2848
     start: 2022-02-07
     end: 2022-02-20
-    guarantee_pct: 97
+    contract: {tolerance_pct: 3, price: 11000000, currency: USD}
     extra_filters:
       - exclude: {start: "2022-02-10 09:00", end: "2022-02-10 12:00", reason: tracker maintenance}

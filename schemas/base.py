@@ -34,7 +34,9 @@ class Settings(BaseModel):
             return keys
         choices = {name: _choices(field.annotation) for name, field in cls.model_fields.items() if name in keys}
         return {
-            key: value.lower() if isinstance(value, str) and value.lower() in choices.get(key, ()) else value
+            key: next(
+                (c for c in choices.get(key, ()) if isinstance(value, str) and str(c).lower() == value.lower()), value
+            )
             for key, value in keys.items()
         }
 

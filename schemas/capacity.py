@@ -5,12 +5,15 @@ from contextlib import suppress
 from datetime import date
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from pvfleet.schemas.base import MINUTE, Interval, NotNegative, Period, Positive, Settings
-from pvfleet.schemas.filters import DEFAULT_FILTERS, Filter
+from pvfleet.schemas.base import MINUTE, Interval, NotNegative, OneOrMore, Period, Positive, Settings
+from pvfleet.schemas.contract import Allowances, Contract, Documentation
+from pvfleet.schemas.expression import parse_term
+from pvfleet.schemas.filters import IRRADIANCE_FLOOR, Filter, default_filters
 
 LEAP_YEAR = 2000
+IEC_RANGE = (0.5, 1.2)  # of the reference irradiance, IEC TS 61724-2 Table 1
 
 
 def _month_day(value: object) -> str:
@@ -52,6 +55,8 @@ class ConditionSettings(Settings):
     poa: Annotated[float, Field(ge=50, le=2000)] | None = None
     t_ambient: Annotated[float, Field(ge=-50, le=60)] | None = None
     wind: Annotated[float, Field(ge=0, le=40)] | None = None
+    t_module: Annotated[float, Field(ge=-40, le=100)] | None = None
+    """For a power model or a regression that uses module temperature."""
 
     @property
     def chosen_method(self) -> str:
@@ -74,21 +79,81 @@ class Validity(Settings):
     max_regression_error_pct: Positive = 5.0
     regression_error: Literal["warn", "binding"] = "warn"
     """Whether a larger error only warns or makes the test invalid."""
+    seasonal_points: Literal["warn", "binding"] = "binding"
+    """The same for the point counts of IEC TS 61724-2 Table 2."""
 
 
-class Instruments(Settings):
-    """Expanded (95 %) uncertainties of the measurements."""
+class Uncertainty(Settings):
+    """Expanded (95 %) uncertainties. An instrument's comes from `monitoring` if it is left out here."""
 
-    irradiance_pct: NotNegative = 3.0
-    power_pct: NotNegative = 0.5
-    t_ambient_c: NotNegative = 1.0
-    wind_m_s: NotNegative = 0.5
+    irradiance_pct: NotNegative | None = None
+    rear_irradiance_pct: NotNegative | None = None
+    power_pct: NotNegative | None = None
+    t_ambient_c: NotNegative | None = None
+    t_module_c: NotNegative | None = None
+    wind_m_s: NotNegative | None = None
+    independent_sensors: bool = False
+    """Sister sensors were calibrated apart, so their errors partly cancel."""
+    acquisition_pct: NotNegative = 0.2
+    soiling_pct: NotNegative = 0.5
+    alignment_pct: NotNegative = 0.5
+    temperature_model_c: NotNegative = 2.0
+    """Where cell temperature is modelled."""
+    spatial_pct: NotNegative | None = None
+    """By default from the spread between the pyranometers."""
+    linearity_pct: NotNegative | None = None
+    """By default from the data."""
+    planned_random_pct: NotNegative = 0.5
+    """The random part to assume before the test."""
+
+
+class Regression(Settings):
+    """Departures from P = E(a1 + a2·E + a3·Ta + a4·v)."""
+
+    terms: OneOrMore[str] | None = None
+    """Such as ["irradiance", "irradiance * t_module"]. Write "1" for an intercept."""
+    correct_to_c: Annotated[float, Field(ge=-10, le=80)] | None = None
+    """Power is first corrected to this cell temperature. The terms are then E and E², unless given."""
+
+    @field_validator("terms")
+    @classmethod
+    def _parse(cls, terms: list[str] | None) -> list[str] | None:
+        for term in terms or ():
+            parse_term(term)
+        if terms and len(set(terms)) < len(terms):
+            raise ValueError("a term is given twice")
+        return terms
+
+    @property
+    def own_terms(self) -> tuple[str, ...]:
+        """Empty for the standard's."""
+        return tuple(self.terms or (() if self.correct_to_c is None else ("irradiance", "irradiance ** 2")))
+
+
+class PowerModel(Settings):
+    """What gives the correction factors of IEC TS 61724-2."""
+
+    kind: Literal["nameplate", "model", "expected_power"] = "nameplate"
+    temperature: Literal["modelled", "measured"] = "modelled"
+    losses_pct: dict[str, Annotated[float, Field(gt=-20, lt=50)]] = Field(default_factory=dict)
+    """Named loss factors, such as {inverter: 2}. With them the nameplate gives the target."""
+
+
+class Constrained(Settings):
+    """Operation at the inverters' limit (IEC TS 61724-2, 6.1.7 and 6.4)."""
+
+    status_codes: list[float] = Field(default_factory=lambda: [1.0])
+    """The values of `inverter_status` that mean constrained."""
+    target_kw: Positive | None = None
+    """By default the model's ceiling, or else `system.ac_kw`."""
+    energy_share_pct: Annotated[float, Field(ge=0, le=100)] | None = None
+    """Of a typical year's energy. By default from the model."""
 
 
 class CapacityTest(Period):
     """One capacity test."""
 
-    method: Literal["astm_e2848"] = "astm_e2848"
+    method: Literal["astm_e2848", "iec_61724_2"] = "astm_e2848"
     interval: Interval = 15 * MINUTE
     """Records are averaged to this. It is never finer than the data."""
     min_coverage_pct: Annotated[float, Field(gt=1, le=100)] = 75.0
@@ -113,18 +178,62 @@ class CapacityTest(Period):
     credit_uncertainty: bool = False
     """Add U95 to the measured capacity before the comparison."""
     validity: Validity = Validity()
-    uncertainty: Instruments = Instruments()
+    uncertainty: Uncertainty = Uncertainty()
+    irradiance_floor: Annotated[float, Field(ge=100, le=800)] | None = None
+    """Of the default filters: 400 W/m², or by agreement 300."""
+    regression: Regression = Regression()
+    power_model: PowerModel = PowerModel()
+    constrained: Constrained = Constrained()
+    spectral_correction: Literal["cdte", "monosi", "multisi", "cigs", "asi"] | None = None
+    """The module type for First Solar's spectral model. It needs a humidity channel."""
+    rear_shading_pct: Annotated[float, Field(gt=0, lt=100)] | None = None
+    """Taken off measured rear irradiance. The model must then use `rear: shaded`."""
+    connected_dc_kw: Positive | None = None
+    """What was left switched on. Power is scaled up to `system.dc_kw`."""
+    by_section: bool = False
+    """Test each of the plant's `sections` at its own conditions, and add up the results."""
+    allowances: Allowances = Allowances()
+    contract: Contract = Contract()
+    retest_of: str | None = None
+    """The failed test that this one repeats."""
+    documentation: Documentation = Documentation()
+
+    @property
+    def is_iec(self) -> bool:
+        return self.method == "iec_61724_2"
+
+    @property
+    def guarantee(self) -> float | None:
+        """In percent, if one is given in either way."""
+        return self.guarantee_pct if self.contract.tolerance_pct is None else 100 - self.contract.tolerance_pct
+
+    @property
+    def band(self) -> tuple[float, float] | None:
+        """As factors on the reporting irradiance."""
+        if self.is_iec and "band_pct" not in self.model_fields_set:
+            return IEC_RANGE
+        return None if self.band_pct is None else (1 - self.band_pct / 100, 1 + self.band_pct / 100)
 
     @property
     def filter_list(self) -> list[Filter]:
-        return [*self.extra_filters, *(DEFAULT_FILTERS if self.filters is None else self.filters)]
+        if self.filters is not None:
+            return [*self.extra_filters, *self.filters]
+        poa = self.reporting_conditions.poa
+        floor = self.irradiance_floor or (IEC_RANGE[0] * poa if self.is_iec and poa else IRRADIANCE_FLOOR)
+        return [*self.extra_filters, *default_filters(self.method, floor)]
 
     @property
     def uses_validation(self) -> bool:
         return self.sensors == "validated" if self.sensors else self.filters is None
 
     @model_validator(mode="after")
-    def _band_for_balance(self) -> Self:
+    def _keys_fit_together(self) -> Self:
         if self.reporting_conditions.method == "balanced" and self.band_pct is None:
             raise ValueError("balanced reporting conditions need a band_pct")
+        if self.guarantee_pct is not None and self.contract.tolerance_pct is not None:
+            raise ValueError("give guarantee_pct or contract.tolerance_pct, not both")
+        if self.irradiance_floor and self.filters is not None:
+            raise ValueError("irradiance_floor is for the default filters. With your own, use irradiance: {min: 300}")
+        if foreign := self.model_fields_set & ({"regression"} if self.is_iec else {"power_model", "constrained"}):
+            raise ValueError(f"{min(foreign)} does not go with method: {self.method}")
         return self

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import Literal
 
 
@@ -31,6 +32,12 @@ CHANNELS = {
     "t_ambient": ChannelKind("temperature", "degC", "mean", "Air temperature"),
     "t_module": ChannelKind("temperature", "degC", "mean", "Back-of-module temperature"),
     "wind": ChannelKind("speed", "m/s", "mean", "Wind speed"),
+    "expected_power": ChannelKind("power", "kW", "sum", "Power that the agreed model expects", True),
+    "inverter_status": ChannelKind("ratio", "fraction", "mean", "Each inverter's status code", True),
+    "inverter_dc_power": ChannelKind("power", "kW", "sum", "DC power of the inverters", True),
+    "inverter_temperature": ChannelKind("temperature", "degC", "mean", "Temperature in the inverters", True),
+    "power_factor": ChannelKind("ratio", "fraction", "mean", "Power factor at the meter", True),
+    "humidity": ChannelKind("ratio", "%", "mean", "Relative humidity", True),
     "soiling_clean_isc": ChannelKind("current", "A", "mean", "Short-circuit current of the clean device", True),
     "soiling_soiled_isc": ChannelKind("current", "A", "mean", "Short-circuit current of the soiled device", True),
     "soiling_soiled_pmax": ChannelKind("power", "kW", "mean", "Maximum power of the soiled device", True),
@@ -65,3 +72,9 @@ def sensors_in(columns: Iterable[str], channel: str | None = None) -> list[str]:
 
 def main_sensors(columns: Iterable[str]) -> list[str]:
     return [sensor for sensor in sensors_in(columns) if not CHANNELS[channel_of(sensor)].is_auxiliary]
+
+
+def named(sensors: Iterable[str], patterns: Iterable[str]) -> list[str]:
+    """The sensors whose name is one of `patterns` or fits one as a glob."""
+    wanted = [" ".join(pattern.casefold().split()).replace("[", "[[]") for pattern in patterns]
+    return [sensor for sensor in sensors if any(fnmatchcase(name_of(sensor).casefold(), pattern) for pattern in wanted)]

@@ -1,12 +1,15 @@
 """The grammar of a user's filter condition. It is parsed and checked, never executed."""
 
 import ast
+from collections.abc import Callable
 
 from pvfleet.errors import suggestion
 from pvfleet.schemas.channels import RECORD_CHANNELS
 
 MAX_LENGTH = 500
-VARIABLES = (*RECORD_CHANNELS, "irradiance", "hour")
+EXTRA_VARIABLES = ("expected_power", "power_factor", "humidity")
+TERM_VARIABLES = ("irradiance", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
+VARIABLES = (*RECORD_CHANNELS, *EXTRA_VARIABLES, "irradiance", "hour")
 FUNCTIONS = {"abs": (1, 1), "min": (2, 9), "max": (2, 9)}  # fewest and most arguments
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
@@ -14,13 +17,25 @@ _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 
 def parse_condition(text: str) -> ast.expr:
     """The tree of a condition such as `wind < 10 and power / poa > 4`, or a ValueError that says what is wrong."""
+    return _parse(text, _check_condition, "a condition. Write it like: wind < 10 and poa > 500")
+
+
+def parse_term(text: str) -> ast.expr:
+    """The tree of a regression term such as `irradiance * t_module`."""
+    tree = _parse(text, _check_number, "a term. Write it like: irradiance * t_module")
+    if unknown := set(variables_in(tree)) - set(TERM_VARIABLES):
+        raise ValueError(f"a term cannot use {min(unknown)}. It can use {', '.join(TERM_VARIABLES)}")
+    return tree
+
+
+def _parse(text: str, check: Callable[[ast.expr], None], what: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
-        raise ValueError(f"the condition is longer than {MAX_LENGTH} characters. Split it into several filters")
+        raise ValueError(f"it is longer than {MAX_LENGTH} characters. Split it")
     try:
         tree = ast.parse(" ".join(text.split()), mode="eval").body
-        _check_condition(tree)
+        check(tree)
     except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError(f'"{text}" is not a condition. Write it like: wind < 10 and poa > 500') from None
+        raise ValueError(f'"{text}" is not {what}') from None
     return tree
 
 

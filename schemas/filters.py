@@ -42,7 +42,7 @@ class Clipping(Settings):
     above_kw: Positive | None = None
     """Wins over `above_pct`."""
     judge: Literal["mean", "peak"] = "mean"
-    """`peak` also drops an interval that clipped only for a part."""
+    """`peak` also drops an interval that clipped only for a part, or in which one inverter did."""
 
 
 class Plateau(Settings):
@@ -109,6 +109,50 @@ class Expression(Settings):
         return self
 
 
+class ClearSky(Settings):
+    """Keeps records under a clear sky, by the method of Reno and Hansen."""
+
+
+class Backtracking(Settings):
+    """Drops records in which the trackers backtrack, on the model side too."""
+
+
+class PowerFactor(Settings):
+    """Drops records with a lower power factor, leading or lagging."""
+
+    min: Annotated[float, Field(gt=0, le=1)] = 0.99
+
+
+class Range(Settings):
+    """The ranges of IEC TS 61724-2 Table 1. That of irradiance applies in place of the band."""
+
+    t_ambient: tuple[float, float] = (-10, 50)
+    wind: tuple[float, float] = (0.5, 15)
+    power_pct: tuple[float, float] = (-1, 102)
+    """Of `system.ac_kw`."""
+
+
+class DeadValue(Settings):
+    """Table 1: a value that has not moved since the record before. Null switches a rule off."""
+
+    irradiance: NotNegative | None = 1e-4
+    t_ambient: NotNegative | None = 1e-4
+    wind: NotNegative | None = 1e-4
+    power_pct: NotNegative | None = 0.1
+    """Over three records. It applies to unconstrained ones."""
+
+
+class AbruptChange(Settings):
+    """Table 1: a larger change from the record before."""
+
+    t_ambient: Positive = 4.0
+    wind: Positive = 10.0
+
+
+class InverterStatus(Settings):
+    """Table 1: drops records in which only some inverters are constrained, or their state changes."""
+
+
 class Filter(Settings):
     """One entry of a filter list: a name, or a name with settings."""
 
@@ -123,6 +167,13 @@ class Filter(Settings):
     time_of_day: TimeOfDay | None = None
     residuals: Residuals | None = None
     expression: Expression | None = None
+    clear_sky: ClearSky | None = None
+    backtracking: Backtracking | None = None
+    power_factor: PowerFactor | None = None
+    range: Range | None = None
+    dead_value: DeadValue | None = None
+    abrupt_change: AbruptChange | None = None
+    inverter_status: InverterStatus | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -149,12 +200,17 @@ class Filter(Settings):
         return settings
 
 
-DEFAULT_FILTERS = (
-    Filter(irradiance=Irradiance()),
-    Filter(inverter_outage=InverterOutage()),
-    Filter(clipping=Clipping(judge="peak")),
-    Filter(plateau=Plateau()),
-    Filter(stability=Stability()),
-    Filter(sensor_disagreement=SensorDisagreement()),
-    Filter(residuals=Residuals()),
-)
+def default_filters(method: str, floor: float) -> list[Filter]:
+    astm = [
+        "inverter_outage",
+        {"clipping": {"judge": "peak"}},
+        "plateau",
+        "stability",
+        "sensor_disagreement",
+        "residuals",
+    ]
+    iec = ["range", "dead_value", "abrupt_change", "stability", "inverter_outage", "plateau", "inverter_status"]
+    return [
+        Filter.model_validate(entry)
+        for entry in [{"irradiance": {"min": floor}}, *(astm if method == "astm_e2848" else iec)]
+    ]

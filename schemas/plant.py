@@ -5,8 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pvfleet.schemas.base import HOUR, Positive, Seconds, Settings, Zone
-from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.base import HOUR, Names, Positive, Seconds, Settings, Zone
+from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
+from pvfleet.schemas.contract import AcLossTest
+from pvfleet.schemas.monitoring import Monitoring
 from pvfleet.schemas.sources import Model, Source
 from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
 
@@ -52,6 +54,10 @@ class System(Settings):
     gamma_pct_per_c: Annotated[float, Field(ge=-1.5, le=-0.05)] | None = None
     """The modules' power temperature coefficient, such as -0.37."""
     bifaciality: Annotated[float, Field(ge=0, le=1)] | None = None
+    bifacial_share: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """Of the DC capacity, where only some modules are bifacial."""
+    inverter_ac_kw: Positive | None = None
+    """The rating of one inverter, if all are alike."""
     tilt: Annotated[float, Field(ge=0, le=90)] | None = None
     """Of a fixed array, in degrees. It is needed only without a `poa` sensor, and fitted if left out."""
     azimuth: Annotated[float, Field(ge=0, le=360)] | None = None
@@ -64,6 +70,10 @@ class System(Settings):
 
     It gives expected power if there is no model.
     """
+
+    @property
+    def rear_factor(self) -> float:
+        return (self.bifaciality or 0.0) * self.bifacial_share
 
     @property
     def rating_kw(self) -> float | None:
@@ -91,6 +101,26 @@ class Validation(Settings):
     """Limits of a valid reading, in kW, W/m², °C and m/s."""
 
 
+class Section(Settings):
+    """A part of the plant with its own orientation. Each list names its own columns among the channel's."""
+
+    dc_kw: Positive
+    ac_kw: Positive | None = None
+    bifacial_share: Annotated[float, Field(ge=0, le=1)] | None = None
+    tracker: Tracker | None = None
+    poa: Names
+    power: Names | None = None
+    """Its meters or inverters. They are needed to test it on its own."""
+    poa_rear: Names | None = None
+    inverter_power: Names | None = None
+    t_ambient: Names | None = None
+    t_module: Names | None = None
+    wind: Names | None = None
+    model: Model | None = None
+    target_kw: Positive | None = None
+    reporting_conditions: ConditionSettings | None = None
+
+
 class Plant(Settings):
     """One solar plant. Every block is optional: an analysis runs when its inputs are there."""
 
@@ -101,6 +131,9 @@ class Plant(Settings):
     """One entry per logger or export. They are joined on time."""
     validation: Validation = Validation()
     model: Model | None = None
+    sections: dict[str, Section] = Field(default_factory=dict)
+    monitoring: Monitoring = Monitoring()
+    ac_loss_test: AcLossTest | None = None
     tracking: Tracking = Tracking()
     guarantees: dict[str, Guarantee] = Field(default_factory=dict)
     soiling_station: SoilingStation | None = None
@@ -113,21 +146,29 @@ class Plant(Settings):
         return (declared | {"power"} if declared & {"energy", "inverter_power"} else declared) - {"energy"}
 
     @property
+    def models(self) -> dict[str | None, Model]:
+        """By section; the whole plant's is under None."""
+        models = [(None, self.model), *((name, section.model) for name, section in self.sections.items())]
+        return {name: model for name, model in models if model}
+
+    @property
     def file_patterns(self) -> list[list[str]]:
         """Every data file that the plant file names, by block."""
-        return [*(source.files for source in self.scada), *([[self.model.file]] if self.model else [])]
+        return [*(source.files for source in self.scada), *([model.file] for model in self.models.values())]
 
     def with_test(self, name: str, changes: Mapping[str, object]) -> "Plant":
-        """The plant with this one capacity test, some of its keys replaced."""
+        """The plant with some keys of one capacity test replaced."""
         test = self.capacity_tests.get(name)
         keys = {key: getattr(test, key) for key in test.model_fields_set} if test else {}
         if "interval" in keys:
             keys["interval"] = f"{keys['interval']}s"
-        return Plant.model_validate({**dict(self), "capacity_tests": {name: {**keys, **changes}}})
+        return Plant.model_validate(
+            {**dict(self), "capacity_tests": self.capacity_tests | {name: keys | dict(changes)}}
+        )
 
     def rear_weight(self, test: CapacityTest) -> float:
         """What rear irradiance counts for in a test: the bifaciality, or 0 for front irradiance alone."""
-        return (self.system.bifaciality or 0.0) if test.irradiance != "front" and "poa_rear" in self.channels else 0.0
+        return self.system.rear_factor if test.irradiance != "front" and "poa_rear" in self.channels else 0.0
 
     @model_validator(mode="after")
     def _blocks_fit_together(self) -> Self:
@@ -142,11 +183,71 @@ class Plant(Settings):
             raise ValueError(
                 "soiling_station: needs the channels soiling_clean_isc, and soiling_soiled_pmax or soiling_soiled_isc"
             )
+        if self.ac_loss_test and not {"inverter_power"} < {c for source in self.scada for c in source.declared} & {
+            "inverter_power",
+            "power",
+            "energy",
+        }:
+            raise ValueError("ac_loss_test: needs a power or energy channel, and inverter_power")
         for name, test in self.capacity_tests.items():
-            if test.irradiance == "total" and not self.rear_weight(test):
-                raise ValueError(
-                    f"capacity_tests.{name}.irradiance: total needs system.bifaciality and a poa_rear channel"
-                )
-            if test.reporting_conditions.source == "model" and self.model is None:
-                raise ValueError(f"capacity_tests.{name}.reporting_conditions.source: there is no model block")
+            if problem := next((problem for applies, problem in self._needs_of(name, test) if applies), None):
+                raise ValueError(f"capacity_tests.{name}.{problem}")
         return self
+
+    def _needs_of(self, name: str, test: CapacityTest) -> list[tuple[object, str]]:
+        """Each a condition that is wrong, and its message."""
+        system, sections, power_model = self.system, self.sections.values(), test.power_model
+        models = [section.model for section in sections] if test.by_section else [self.model]
+        original = self.capacity_tests.get(test.retest_of or "")
+        return [
+            (
+                test.irradiance == "total" and not self.rear_weight(test),
+                "irradiance: total needs system.bifaciality and a poa_rear channel",
+            ),
+            (
+                test.reporting_conditions.source == "model" and not all(models),
+                "reporting_conditions.source: there is no model block",
+            ),
+            (power_model.kind == "model" and not all(models), "power_model.kind: there is no model block"),
+            (
+                power_model.kind == "expected_power" and "expected_power" not in self.channels,
+                "power_model.kind: needs an expected_power channel",
+            ),
+            (
+                power_model.temperature == "measured" and "t_module" not in self.channels,
+                "power_model.temperature: needs a t_module channel",
+            ),
+            (
+                power_model.losses_pct and not (system.dc_kw or test.by_section),
+                "power_model.losses_pct: needs system.dc_kw",
+            ),
+            (
+                test.regression.correct_to_c is not None and not system.gamma_pct_per_c,
+                "regression.correct_to_c: needs system.gamma_pct_per_c",
+            ),
+            (
+                test.spectral_correction and not ("humidity" in self.channels and self.site.position),
+                "spectral_correction: needs a humidity channel, site.latitude and site.longitude",
+            ),
+            (
+                test.rear_shading_pct and any(m and m.rear != "shaded" for m in models),
+                "rear_shading_pct: rear shading counts once, so set model.rear: shaded, or remove this",
+            ),
+            (
+                test.connected_dc_kw and (test.by_section or test.connected_dc_kw > (system.dc_kw or 0)),
+                "connected_dc_kw: needs a system.dc_kw at least as large, and no by_section",
+            ),
+            (
+                test.by_section and not (sections and all(s.power for s in sections)),
+                "by_section: needs sections, each with its power",
+            ),
+            (test.by_section and test.target_kw, "target_kw: with by_section, give each section its own"),
+            (
+                test.by_section and any(f"{name}/{section}" in self.capacity_tests for section in self.sections),
+                "by_section: another test has the name of one of its sections",
+            ),
+            (
+                test.retest_of and not (original and original.bounds[1] < test.bounds[1]),
+                "retest_of: must name an earlier test of this plant",
+            ),
+        ]

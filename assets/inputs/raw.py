@@ -3,7 +3,7 @@
 from pvfleet.assets.factory import Metadata, plant_asset, rows_for_ui
 from pvfleet.assets.inputs.monthly_readings import INDEX, MonthlyReadings
 from pvfleet.assets.step import Step
-from pvfleet.readers.model import read_plant_model
+from pvfleet.readers.model import model_hours, read_plant_models
 from pvfleet.readers.scada.inventory import file_findings, file_table, sensor_table
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, READINGS, SENSORS, SOURCE_FILES
@@ -42,31 +42,20 @@ def raw_scada(step: Step) -> Metadata:
     group="inputs",
     tables=[MODEL_HOURS, SOURCE_FILES],
     publishes=[SOURCE_FILES],
-    applies=lambda plant: plant.model is not None,
+    applies=lambda plant: bool(plant.models),
 )
 def model_output(step: Step) -> Metadata:
     """The simulation's hourly output in standard units, with its shaded and power-limited hours marked."""
-    model = read_plant_model(step.file)
-    step.write(MODEL_HOURS, model.hours)
-    step.write(
-        SOURCE_FILES,
-        frame(
-            SOURCE_FILES,
-            [
-                {
-                    "role": "model",
-                    "file": model.file,
-                    "sha256": model.sha256,
-                    "form": model.form,
-                    "rows": model.hours.height,
-                }
-            ],
-        ),
-    )
+    models = read_plant_models(step.file)
+    hours = model_hours(models)
+    files = [
+        {"role": m.role, "file": m.file, "sha256": m.sha256, "form": m.form, "rows": m.hours.height} for m in models
+    ]
+    step.write(MODEL_HOURS, hours)
+    step.write(SOURCE_FILES, frame(SOURCE_FILES, files))
     return {
-        "file": model.file,
-        "columns": model.columns,
-        "peak kW": model.hours["power"].max(),
-        "shaded hours": model.hours["shaded"].sum(),
-        "limited hours": model.hours["limited"].sum(),
+        "columns": {model.file: model.columns for model in models},
+        "peak kW": hours["power"].max(),
+        "shaded hours": hours["shaded"].sum(),
+        "limited hours": hours["limited"].sum(),
     }

@@ -8,6 +8,7 @@ from pvfleet.assets.factory import Metadata, plant_asset
 from pvfleet.assets.inputs.monthly_readings import part_key
 from pvfleet.assets.inputs.raw import raw_scada
 from pvfleet.assets.step import Step
+from pvfleet.errors import located
 from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated_records
 from pvfleet.methods.timeline import between, month_bounds, shift_month
 from pvfleet.readers.scada.overlap import settle_files, tracks_of
@@ -15,7 +16,7 @@ from pvfleet.schemas.tables.records import CONFLICTS, READINGS, RECORDS, SENSORS
 from pvfleet.storage.fingerprints import fingerprint
 
 
-@plant_asset(group="inputs", parents=[raw_scada], tables=[RECORDS, CONFLICTS], applies=raw_scada.applies)
+@plant_asset(group="inputs", parents=[raw_scada], tables=[RECORDS, CONFLICTS, SENSORS], applies=raw_scada.applies)
 def validated_scada(step: Step) -> Metadata:
     """Every reading with its flags (missing, range, dead value, abrupt change, disagreement), month by month.
 
@@ -26,8 +27,11 @@ def validated_scada(step: Step) -> Metadata:
         inputs = [
             months.parts[key].digest for source in range(len(plant.scada)) for key in months.around(month, source)
         ]
-        wanted = fingerprint(inputs, months.names, plant.scada, plant.site, plant.system, plant.validation)
+        wanted = fingerprint(
+            inputs, months.names, plant.scada, plant.site, plant.system, plant.validation, plant.sections
+        )
         step.write_month([RECORDS, CONFLICTS], month, wanted, partial(months.validated, month))
+    step.write(SENSORS, step.read(raw_scada.name, SENSORS))
     return {
         "months computed": step.months_computed,
         "missing data": plant.validation.missing,
@@ -39,7 +43,7 @@ class _Months:
     """Each month is judged together with the edges of its neighbours."""
 
     def __init__(self, step: Step) -> None:
-        self.plant = step.plant
+        self.plant, self.place = step.plant, str(step.file.path)
         self.parts = step.parts(raw_scada.name, READINGS)
         sensors = step.read(raw_scada.name, SENSORS)
         self.names = [
@@ -59,5 +63,6 @@ class _Months:
                 readings, times = settle_files(pl.concat(pieces, how="diagonal", rechunk=True), source)
                 conflicts.append(conflicts_by_day(between(times.to_frame(), start, end), index, self.plant.site.zone))
             tracks.append(tracks_of(readings.rename(self.names[index], strict=False)) if pieces else [])
-        records = validated_records(tracks, [list(names.values()) for names in self.names], self.plant)
+        with located(self.place):
+            records = validated_records(tracks, [list(names.values()) for names in self.names], self.plant)
         return [between(records, start, end, on="record_start"), pl.concat(conflicts)]

@@ -1,4 +1,4 @@
-"""The tables of a capacity test."""
+"""The tables that a capacity test is worked out in."""
 
 import polars as pl
 
@@ -16,40 +16,50 @@ from pvfleet.schemas.tables.base import (
 )
 from pvfleet.schemas.tables.records import CHANNEL_COLUMNS
 
-_TEST = {"test": text("The test's name in the plant file")}
+TEST = {"test": text("The test's name in the plant file; <test>/<section> for a section")}
 _SIDE = {"side": text("Measured data or the model", "measured", "model")}
 _REASON = {"reason": text("Why there is no result", required=False)}
-_CONDITIONS = {
+RC = {
     "rc_poa": number("Reporting irradiance, W/m²", 0),
     "rc_t_ambient": number("Reporting air temperature, °C"),
     "rc_wind": number("Reporting wind speed, m/s"),
 }
+_FITTED = {
+    "irradiance": reading("The regression's E: front, plus rear times bifaciality, W/m²"),
+    "response": reading("The power that is fitted, after any scaling or temperature correction, kW"),
+    "dropped_by": text("The filter that dropped it; null if it was kept", required=False),
+}
+_KEPT_ARE_WHOLE = holds(
+    "kept records have power and irradiance",
+    pl.col("dropped_by").is_not_null() | (pl.col("response") + pl.col("irradiance")).is_not_null(),
+)
 
 TEST_RECORDS = wide_table(
     "test_records",
     "Every interval of each test, with the filter that dropped it.",
     {
-        **_TEST,
+        **TEST,
         "time": instant("Start of the interval"),
         "seconds": typed(pl.Int32, "Length of the interval"),
-        "irradiance": reading("The regression's E: front, plus rear times bifaciality, W/m²"),
+        "state": text("Whether the inverters were at their limit", "unconstrained", "constrained", "mixed"),
         **CHANNEL_COLUMNS,
-        "dropped_by": text("The filter that dropped it; null if it was kept", required=False),
+        **_FITTED,
     },
-    [
-        ALL_FINITE,
-        holds(
-            "kept records have power and irradiance",
-            pl.col("dropped_by").is_not_null() | (pl.col("power") + pl.col("irradiance")).is_not_null(),
-        ),
-    ],
+    [ALL_FINITE, _KEPT_ARE_WHOLE],
+)
+
+MODEL_RECORDS = wide_table(
+    "model_records",
+    "The model's hours in each test's window, with the filter that dropped each.",
+    {**TEST, "time": typed(pl.Datetime("us"), "Start of the hour in the model's year"), **_FITTED},
+    [ALL_FINITE, _KEPT_ARE_WHOLE],
 )
 
 FILTER_COUNTS = table(
     "filter_counts",
     "What each filter removed, in the order they ran.",
     {
-        **_TEST,
+        **TEST,
         **_SIDE,
         "step": count("Position in the order, from 1"),
         "filter": text("The filter's name"),
@@ -61,27 +71,37 @@ FILTER_COUNTS = table(
     key=["test", "side", "step"],
 )
 
+OTHER_CONDITIONS = {"t_module": "rc_t_module", "poa": "rc_front", "poa_rear": "rc_rear", "ghi": "rc_ghi"}
 CONDITIONS = table(
     "conditions",
     "The reporting conditions of each test.",
-    {**_TEST, "rc_method": text("How they were chosen"), **_CONDITIONS, **_REASON},
+    {
+        **TEST,
+        "rc_method": text("How they were chosen"),
+        **RC,
+        **{
+            column: number(f"The value of {name}, for a regression or model that uses it")
+            for name, column in OTHER_CONDITIONS.items()
+        },
+        **_REASON,
+    },
     key=["test"],
 )
 
 REGRESSIONS = table(
     "regressions",
-    "P = E(a1 + a2·E + a3·Ta + a4·v) for each test and side, in kW, W/m², °C and m/s.",
+    "Each side's capacity: P = E(a1 + a2·E + a3·Ta + a4·v) in kW, W/m², °C and m/s, or the mean corrected power.",
     {
-        **_TEST,
+        **TEST,
         **_SIDE,
-        "points": count("Records in the fit"),
+        "points": count("Records in the result"),
         "minutes": number("Time that they cover", 0),
         **{f"a{n}": number(f"Coefficient a{n}; null if the term is not in the fit") for n in (1, 2, 3, 4)},
         "wind_p_value": number("Of a4, in the fit that has it", 0, 1),
-        "regression_error": number("Standard error of the fit over its mean power", 0),
-        "capacity_kw": number("The fit at the reporting conditions"),
-        "standard_error_kw": number("Of that capacity, taking records as independent", 0),
-        "degrees_of_freedom": count("Of the residuals", required=False),
+        "regression_error": number("Scatter of the records over their mean power", 0),
+        "capacity_kw": number("At the reporting conditions, before allowances"),
+        "u95_random_kw": number("Its random uncertainty, from leaving out one day at a time", 0),
+        "u95_plain_kw": number("The same if records were independent", 0),
         "warnings": text("What to know about this fit", required=False),
         **_REASON,
     },
@@ -91,47 +111,37 @@ REGRESSIONS = table(
     ],
 )
 
+TERMS = table(
+    "regression_terms",
+    "Each term of each regression. The capacity is the sum of coefficient times at_conditions.",
+    {
+        **TEST,
+        **_SIDE,
+        "term": text("As an expression on the channels"),
+        "coefficient": number("For power in kW", required=True),
+        "standard_error": number("Taking records as independent", 0),
+        "at_conditions": number("The term's value at the reporting conditions", required=True),
+    },
+    key=["test", "side", "term"],
+)
+
+_BUDGET = {
+    **TEST,
+    "source": text("What is uncertain"),
+    "kind": text("Whether more data would reduce it", "random", "systematic"),
+    "u95": number("Its expanded uncertainty, in its own unit", 0),
+    "unit": text("That unit", required=False),
+    "sensitivity": number("kW of capacity for each unit"),
+    "u95_kw": number("Its share, before the root of the sum of squares", 0),
+    "u95_pct": number("The same in percent of the capacity", 0, required=True),
+    "basis": text("Where the figure comes from"),
+}
 UNCERTAINTY_BUDGET = table(
     "uncertainty_budget",
     "One line for each source of uncertainty in the measured capacity.",
-    {
-        **_TEST,
-        "source": text("What is uncertain"),
-        "kind": text("Whether more data would reduce it", "random", "systematic"),
-        "u95": number("Its expanded uncertainty, in its own unit", 0, required=True),
-        "unit": text("That unit"),
-        "sensitivity": number("kW of capacity for each unit", required=True),
-        "u95_kw": number("Its share, before the root of the sum of squares", 0, required=True),
-    },
+    _BUDGET,
     key=["test", "source"],
 )
-
-CAPACITY_TESTS = table(
-    "capacity_tests",
-    "The result of each capacity test.",
-    {
-        **_TEST,
-        "method": text("The standard followed", "astm_e2848"),
-        "first_day": typed(pl.Date, "First day of the test"),
-        "last_day": typed(pl.Date, "Last day of the test"),
-        "interval_minutes": number("Length of a record", 0),
-        "points": count("Measured records in the result"),
-        "model_points": count("Model records in the target", required=False),
-        **_CONDITIONS,
-        "measured_kw": number("Measured capacity at the reporting conditions"),
-        "target_kw": number("Target capacity at the reporting conditions"),
-        "ratio": number("Measured over target capacity"),
-        "guarantee_pct": number("The ratio that passes, in percent", 0),
-        "u95_kw": number("Expanded uncertainty of the measured capacity", 0),
-        "u95_random_kw": number("Its random part", 0),
-        "regression_error": number("Scatter of the measured records over their mean power", 0),
-        "verdict": text("pass, fail, invalid or no_target", "pass", "fail", "invalid", "no_target"),
-        "reason": text("Why the test is invalid, has no target, or fails", required=False),
-        "warnings": text("What a reviewer should know, though the verdict stands", required=False),
-    },
-    key=["test"],
-    checks=[
-        holds("a verdict rests on a ratio", ~pl.col("verdict").is_in(["pass", "fail"]) | pl.col("ratio").is_not_null()),
-        holds("all but a pass have a reason", (pl.col("verdict") == "pass") | pl.col("reason").is_not_null()),
-    ],
+PLANNED_BUDGET = table(
+    "planned_budget", "The uncertainty to expect, from the plant file alone.", _BUDGET, key=["test", "source"]
 )

@@ -48,7 +48,7 @@ SOURCE_FILES = table(
     "source_files",
     "Each input file that was read.",
     {
-        "role": text("scada[n] or model"),
+        "role": text("Its place in the plant file"),
         "file": text("Path, relative to the plant file"),
         "sha256": text("Hash of its content"),
         "form": text("How it was read", required=False),
@@ -73,6 +73,9 @@ MODEL_HOURS = table(
         "t_ambient": number("Air temperature, °C", *MODEL_LIMITS["temperature"]),
         "t_module": number("Module temperature, °C", *MODEL_LIMITS["temperature"]),
         "wind": number("Wind speed, m/s", *MODEL_LIMITS["speed"]),
+        "humidity": number("Relative humidity, as a share"),
+        "water_cm": number("Precipitable water"),
+        "section": text("The section that it is for; null for the whole plant", required=False),
         "at_inverter": typed(pl.Boolean, "Power is that of the inverters, for want of that at the grid"),
         "shaded": typed(pl.Boolean, "Direct light is shaded; null if the file cannot tell", required=False),
         "limited": typed(pl.Boolean, "The inverter or grid limits power; null if the file cannot tell", required=False),

@@ -8,8 +8,11 @@ from typing import Any
 import polars as pl
 
 from pvfleet.errors import InputError, suggestion
-from pvfleet.methods.capacity import steps
-from pvfleet.methods.capacity.verdict import Evidence, verdict_step
+from pvfleet.methods.capacity import iec, steps
+from pvfleet.methods.capacity.cases import Case, cases_of
+from pvfleet.methods.capacity.contract import under_contract
+from pvfleet.methods.capacity.validity import Evidence
+from pvfleet.methods.capacity.verdict import case_result, whole_result
 from pvfleet.methods.findings import find_problems
 from pvfleet.methods.performance.guarantees import guarantee_verdicts
 from pvfleet.methods.performance.intervals import interval_records
@@ -23,14 +26,16 @@ from pvfleet.methods.tracking.losses import energy_losses
 from pvfleet.methods.tracking.operating import Operation, operation
 from pvfleet.methods.tracking.soiling import production_soiling
 from pvfleet.methods.tracking.station import station_soiling
-from pvfleet.readers.model import read_plant_model
+from pvfleet.readers.model import model_hours, read_plant_models
 from pvfleet.readers.plant_file import load_plant
 from pvfleet.readers.scada.inventory import file_findings, sensor_table
 from pvfleet.readers.scada.overlap import settle_files, tracks_of
 from pvfleet.readers.scada.source import SourceReader
+from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.records import CONFLICTS, MODEL_HOURS, RECORDS
+from pvfleet.schemas.tables.records import CONFLICTS, RECORDS
+from pvfleet.schemas.tables.verdicts import CAPACITY_TESTS
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class CapacityResult:
     regressions: pl.DataFrame
     uncertainty_budget: pl.DataFrame
     records: pl.DataFrame
+    iec_results: pl.DataFrame
 
 
 class PlantData:
@@ -54,7 +60,7 @@ class PlantData:
         self.records, self._conflicts = (
             _validated(self._readers, file.plant) if self._readers else (frame(RECORDS), frame(CONFLICTS))
         )
-        self.model = read_plant_model(file).hours if file.plant.model else frame(MODEL_HOURS)
+        self.model = model_hours(read_plant_models(file))
 
     @cached_property
     def intervals(self) -> pl.DataFrame:
@@ -101,17 +107,34 @@ class PlantData:
         if name not in self._plant.capacity_tests and not changes:
             raise InputError(f'there is no capacity test "{name}". {suggestion(name, self._plant.capacity_tests)}')
         plant = self._plant.with_test(name, changes)
-        records, counts = steps.filter_step(self.records, plant, name)
-        conditions = steps.conditions_step(records, self.model, plant, name)
-        measured, counts, records = steps.measured_step(records, counts, conditions, plant, name)
-        target, model_counts = steps.target_step(self.model, conditions, plant, name)
-        budget = steps.uncertainty_step(measured, conditions, plant, name)
-        evidence = Evidence(
-            records, pl.concat([counts, model_counts]), conditions, pl.concat([measured, target]), budget, self.findings
+        cases, sensors = cases_of(plant, name), sensors_in(self.records.columns)
+        evidence = [self._evidence(case, sensors) for case in cases]
+        parts = [case_result(own, case) for own, case in zip(evidence, cases, strict=True)]
+        rows = {row["test"]: row for row in [whole_result(name, plant.capacity_tests[name], parts), *parts]}
+
+        def joined(table: str) -> pl.DataFrame:
+            tables: list[pl.DataFrame] = [getattr(own, table) for own in evidence]
+            return pl.concat(tables, how="diagonal")
+
+        comparisons = pl.concat(
+            iec.comparisons(row, own.records, case.own_model(self.model), case)
+            for row, own, case in zip(parts, evidence, cases, strict=True)
         )
+        summary = frame(CAPACITY_TESTS, under_contract(list(rows.values()), plant))
         return CapacityResult(
-            verdict_step(evidence, plant, name), evidence.counts, evidence.regressions, budget, records
+            summary, joined("counts"), joined("regressions"), joined("budget"), joined("records"), comparisons
         )
+
+    def _evidence(self, case: Case, sensors: list[str]) -> Evidence:
+        records, counts = steps.filter_step(self.records, case)
+        conditions = steps.conditions_step(records, self.model, case)
+        measured, target = (
+            steps.measured_step(records, counts, conditions, self.model, case),
+            steps.target_step(self.model, conditions, case),
+        )
+        budget = steps.uncertainty_step(measured.records, measured.terms, conditions, self.model, sensors, case)[0]
+        both = [pl.concat([getattr(side, table) for side in (measured, target)]) for table in ("counts", "regression")]
+        return Evidence(measured.records, both[0], conditions, both[1], budget, self.findings)
 
 
 def _validated(readers: list[SourceReader], plant: Plant) -> tuple[pl.DataFrame, pl.DataFrame]:

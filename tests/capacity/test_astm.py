@@ -54,11 +54,12 @@ def test_verdict(settings, verdict, tested):
 
 def test_instrument_uncertainty_worked_on_paper(tested):
     # 3 % of 800 W/m² at a slope of 1.78 - 0.08; 0.5 % of 1424; 1 °C at 6.4 kW; 0.5 m/s at 16 kW.
-    result = tested()
-    assert result.uncertainty_budget.filter(kind="systematic")["u95_kw"].to_list()[:4] == pytest.approx(
-        [40.8, 7.12, 6.4, 8.0]
-    )
-    assert summary(result)["u95_kw"] == pytest.approx((40.8**2 + 7.12**2 + 6.4**2 + 8**2) ** 0.5)
+    result = tested(uncertainty={"power_pct": 0.5})
+    lines = dict(result.uncertainty_budget.select("source", "u95_kw").iter_rows())
+    allowances = {"spatial spread": 6.8, "data acquisition": 2.72, "soiling": 7.12, "alignment": 6.8}
+    expected = {"irradiance": 40.8, "power": 7.12, "air temperature": 6.4, "wind": 8.0, **allowances}
+    assert lines == pytest.approx(expected | {"temperature model": 0, "linearity": 0, "random": 0}, abs=1e-4)
+    assert summary(result)["u95_kw"] == pytest.approx(np.linalg.norm(list(expected.values())))
 
 
 def test_random_uncertainty_against_the_textbook_formula(tested):
@@ -67,7 +68,7 @@ def test_random_uncertainty_against_the_textbook_formula(tested):
     design, at = np.column_stack([e, e * e, e * t, e * v]), np.array([800, 800**2, 800 * 25, 800 * 3])
     variance = np.linalg.lstsq(design, power)[1][0] / 92
     expected = stats.t.ppf(0.975, 92) * np.sqrt(variance * at @ np.linalg.inv(design.T @ design) @ at)
-    assert summary(tested(data))["u95_random_kw"] == pytest.approx(expected, rel=1e-5)
+    assert tested(data).regressions["u95_plain_kw"].item() == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(("wind_term", "has_term"), [("keep", True), ("auto", False), ("drop", False)])

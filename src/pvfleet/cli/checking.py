@@ -9,7 +9,7 @@ import polars as pl
 from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.errors import InputError, listed
 from pvfleet.readers.clock.intervals import describe
-from pvfleet.readers.model import MODEL_CHANNELS, read_plant_model
+from pvfleet.readers.model import MODEL_CHANNELS, read_plant_models
 from pvfleet.readers.plant_file import PlantFile, load_plant
 from pvfleet.readers.scada.inventory import file_findings, file_table
 from pvfleet.readers.scada.source import SourceReader
@@ -34,9 +34,8 @@ def _check_plant(plant_file: PlantFile) -> None:
         say(f"  {unsettled} line(s) of {plant_file.path} are still marked CONFIRM.", "yellow")
     for index in range(len(plant.scada)):
         _check_source(SourceReader(plant_file, index), index)
-    if plant.model:
-        model = read_plant_model(plant_file)
-        say(f"  model: {model.file} ({model.form}), {model.hours.height} rows")
+    for model in read_plant_models(plant_file):
+        say(f"  {model.role}: {model.file} ({model.form}), {model.hours.height} rows")
         rows = [
             (name, column, *_span(model.hours[name]))
             for name, column in model.columns.items()

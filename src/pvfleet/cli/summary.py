@@ -89,6 +89,12 @@ def _print_reasons(store: Store, plant_ids: list[str]) -> None:
         SELECT plant || ', ' || test || ' (' || verdict || ')', concat_ws(' ', reason, warnings) FROM capacity_tests
         WHERE {_CHOSEN} AND coalesce(reason, warnings) IS NOT NULL
         UNION ALL
+        SELECT plant || ', ' || test || ' (close call)', statement FROM capacity_robustness WHERE {_CHOSEN} AND NOT
+        holds
+        UNION ALL
+        SELECT plant || ', AC losses (' || verdict || ')', coalesce(reason, printf('%.2f %% is lost.', 100 * loss))
+        FROM ac_loss_tests WHERE {_CHOSEN} AND verdict <> 'pass'
+        UNION ALL
         SELECT plant || ', no PR', mode(reason) FROM performance
         WHERE {_CHOSEN} AND period = 'year' GROUP BY plant HAVING count(pr) = 0
         UNION ALL
@@ -97,7 +103,7 @@ def _print_reasons(store: Store, plant_ids: list[str]) -> None:
         FROM guarantees WHERE {_CHOSEN} AND verdict = 'fail'
         ORDER BY 1, 2
         """,
-        [plant_ids] * 3,
+        [plant_ids] * 5,
     )[1]
     for subject, text in rows[: 4 * _PLANTS_WITH_FINDINGS]:
         say(f"\n{subject}", "bold")

@@ -1,11 +1,10 @@
 """Means over longer intervals, weighted by time."""
 
 from collections.abc import Callable
-from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from pvfleet.methods.timeline import standard_offset
 from pvfleet.schemas.base import HOUR, MINUTE
 
 QUARTER_HOUR = 15 * MINUTE
@@ -19,7 +18,7 @@ def fitting_interval(wanted: int, logged: list[int]) -> int:
 
 def interval_start(length: pl.Expr, zone: str) -> pl.Expr:
     """The start of the interval that each record falls in, on the site's clock (which may be off UTC's hours)."""
-    offset = int((datetime(2020, 1, 1, tzinfo=ZoneInfo(zone)).utcoffset() or timedelta()).total_seconds())
+    offset = int(standard_offset(zone).total_seconds())
     past = (pl.col("record_start").dt.epoch("s") + offset) % length
     return pl.col("record_start") - pl.duration(seconds=past * (pl.col("record_seconds") < length))
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.schemas.base import DAY
-from pvfleet.schemas.plant import Tracker
+from pvfleet.schemas.plant import Plant, Tracker
 
 
 def equation_of_time(day_of_year: NDArray[Any]) -> Floats:
@@ -101,3 +101,8 @@ def in_plane(sky: Sky, sun: Sun, orientation: Orientation) -> Floats:
         tilt, azimuth, sun.zenith, sun.azimuth, sky.dni, sky.ghi, sky.dhi, top, albedo=0.2, model="haydavies"
     )
     return np.asarray(total["poa_global"])
+
+
+def declared_orientation(plant: Plant) -> Orientation:
+    system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
+    return Orientation(system.tilt or 0, equator if system.azimuth is None else system.azimuth, system.tracker)

@@ -1,7 +1,7 @@
 """Site time, and sources with different intervals on one timeline."""
 
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -83,3 +83,8 @@ def join_tracks(tracks: Sequence[pl.DataFrame]) -> pl.DataFrame:
         )
     # Where grids are offset, a record may start before the one that covered the previous piece.
     return pieces.filter(pl.col("record_seconds") > 0).with_columns(pl.col("record_start").cum_max())
+
+
+def standard_offset(zone: str) -> timedelta:
+    """The zone's offset from UTC without daylight saving."""
+    return min(datetime(2020, month, 15, tzinfo=ZoneInfo(zone)).utcoffset() or timedelta() for month in (1, 7))

@@ -23,7 +23,8 @@ from pvfleet.readers.tables.table import LINE, Table
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.sources import Model
-from pvfleet.schemas.tables.records import MODEL_LIMITS
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.records import MODEL_HOURS, MODEL_LIMITS
 from pvfleet.schemas.units import find_unit
 
 MODEL_CHANNELS = ("power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
@@ -49,6 +50,8 @@ _KNOWN = {
     "t_ambient": ("tamb", f"{_SAM}ambienttemperature"),
     "t_module": ("tarray", f"{_SAM}(?:cell|module)temperature"),
     "wind": ("windvel", f"{_SAM}windspeed"),
+    "humidity": ("relhum", f"{_SAM}relativehumidity"),
+    "water": ("precwat", f"{_SAM}precipitablewater"),
     "rear_shade": ("backshd",),
     "shade_factor": ("fshdbm", f"{_SAM}selfshadinglinearbeamirradiancefactor"),
     "shade_loss": ("shdblss",),
@@ -63,6 +66,7 @@ _LIMITS = ("inverter_limit", "current_limit", "low_voltage", "high_voltage", "li
 
 @dataclass(frozen=True)
 class ModelFile:
+    role: str
     file: str
     sha256: str
     form: str
@@ -71,21 +75,27 @@ class ModelFile:
     hours: pl.DataFrame
 
 
-def read_plant_model(plant_file: PlantFile) -> ModelFile:
-    model = plant_file.plant.model
-    if model is None:
-        raise InputError(f"{plant_file.path}: there is no model block. Add one, like model: {{file: pvsyst.csv}}.")
-    with located(f"{plant_file.path}: model.file"):
+def read_plant_models(plant_file: PlantFile) -> list[ModelFile]:
+    return [_read_model(plant_file, section, model) for section, model in plant_file.plant.models.items()]
+
+
+def model_hours(models: list[ModelFile]) -> pl.DataFrame:
+    return pl.concat([frame(MODEL_HOURS), *(conformed(MODEL_HOURS, model.hours) for model in models)])
+
+
+def _read_model(plant_file: PlantFile, section: str | None, model: Model) -> ModelFile:
+    role = "model" if section is None else f"sections.{section}.model"
+    with located(f"{plant_file.path}: {role}.file"):
         path, *others = plant_file.find([model.file])
         if others:
             raise InputError(f"it matches both {path.name} and {others[0].name}. Name one file.")
-    with located(f"{plant_file.path}: model: {plant_file.label(path)}"):
+    with located(f"{plant_file.path}: {role}: {plant_file.label(path)}"):
         data = read_bytes(path)
         table = next(read_tables(data, model, [mapped.column for _, mapped in model.columns if mapped]))
         columns = _find_columns(table, model)
-        hours = _hours(table, columns, model)
+        hours = _hours(table, columns, model).with_columns(section=pl.lit(section, pl.String))
     names = {name: column.name for name, column in columns.items()}
-    return ModelFile(plant_file.label(path), hashlib.sha256(data).hexdigest(), table.form, names, hours)
+    return ModelFile(role, plant_file.label(path), hashlib.sha256(data).hexdigest(), table.form, names, hours)
 
 
 def _hours(table: Table, columns: dict[str, Column], model: Model) -> pl.DataFrame:
@@ -111,6 +121,11 @@ def _hours(table: Table, columns: dict[str, Column], model: Model) -> pl.DataFra
         "time",
         pl.lit(step, pl.Int32).alias("seconds"),
         *(pl.col(name) if name in present else pl.lit(None, pl.Float64).alias(name) for name in MODEL_CHANNELS),
+        # Exports give humidity as a share or in percent, and water in metres or centimetres. No climate is in doubt.
+        humidity=pl.col("humidity") / (100 if "humidity" in present and (hours["humidity"] > 1.5).any() else 1)
+        if "humidity" in present
+        else None,
+        water_cm=pl.col("water") * (1 if (hours["water"] > 0.2).any() else 100) if "water" in present else None,
         at_inverter=not model.columns.power and "inv" in _bare(columns["power"].name),
         shaded=pl.any_horizontal(shade) if shade else pl.lit(None, pl.Boolean),
         limited=pl.any_horizontal(limits) if limits else pl.lit(None, pl.Boolean),
@@ -180,7 +195,7 @@ def _timed(table: Table, values: list[Column], model: Model) -> pl.DataFrame:
 
 def _converted(name: str, column: Column, numbers: Numbers, model: Model, step: int) -> pl.Series:
     kind = CHANNELS.get("poa_rear" if name == "rear_shade" else name)
-    if kind is None:
+    if kind is None or kind.is_auxiliary:
         return numbers.values
     mapped = getattr(model.columns, name, None)
     declared = mapped.unit if mapped else None

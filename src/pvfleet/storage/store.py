@@ -91,8 +91,8 @@ class AssetFolder:
 
 
 class PlantFolder:
-    def __init__(self, path: Path, reports: Path) -> None:
-        self.path, self.reports = path, reports
+    def __init__(self, path: Path, reports: Path, history: Path) -> None:
+        self.path, self.reports, self.history = path, reports, history
 
     def asset(self, name: str) -> AssetFolder:
         return AssetFolder(self.path / name, self.reports)
@@ -146,6 +146,7 @@ class Store:
         self.dagster_home = path / "dagster"
         self.lake = path / "lake"
         self.reports = path / "reports"
+        self.history = path / "history"
         self.fleet_page = self.reports / "index.html"
         self.audit = path / "audit.json"
         self.published = path / "published.json"
@@ -177,7 +178,7 @@ class Store:
     def plant(self, plant_id: str) -> PlantFolder:
         # Escaped, so that no id can name a path.
         name = "".join(c if c.isalnum() or c in "-_" else quote(c, safe="").replace(".", "%2E") for c in plant_id)
-        return PlantFolder(self.lake / name, self.reports / "plants" / name)
+        return PlantFolder(self.lake / name, self.reports / "plants" / name, self.history / name)
 
     def forget_all_but(self, plant_ids: list[str]) -> None:
         """Removes the lake files and reports of plants whose file is gone."""

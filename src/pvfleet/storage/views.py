@@ -57,6 +57,8 @@ VIEWS = {
 OVERVIEW = """
 WITH verdicts AS (
     SELECT plant, 'capacity test ' || test AS what, verdict FROM capacity_tests
+    WHERE superseded_by IS NULL AND part_of IS NULL
+    UNION ALL SELECT plant, 'AC losses', verdict FROM ac_loss_tests
     UNION ALL (
         SELECT plant, 'guarantee ' || guarantee, arg_max(verdict, first_day) FROM guarantees
         WHERE verdict <> 'invalid' GROUP BY ALL
@@ -67,7 +69,8 @@ SELECT r.*, p.error, p.stale, b.last_day, b.irradiance_source,
     (SELECT list(what ORDER BY what) FROM verdicts v WHERE v.plant = r.plant AND verdict = 'fail') AS failed,
     (SELECT list(what ORDER BY what) FROM verdicts v WHERE v.plant = r.plant AND verdict IN ('invalid', 'missing')) AS
     invalid,
-    (SELECT arg_max(verdict, (last_day, test)) FROM capacity_tests t WHERE t.plant = r.plant) AS capacity_verdict,
+    (SELECT arg_max(verdict, (last_day, test)) FROM capacity_tests t WHERE t.plant = r.plant AND part_of IS NULL) AS
+    capacity_verdict,
     (SELECT count(*) FROM findings f WHERE f.plant = r.plant) AS findings,
     (
         SELECT list(DISTINCT kind ORDER BY kind) FROM findings f

@@ -12,9 +12,10 @@ from pvfleet.schemas.filters import IRRADIANCE_FLOOR
 BALANCE = (0.4, 0.6)  # the share of the band's records that may lie on either side
 
 
-def band(irradiance: float, band_pct: float) -> Drop:
-    low, high = irradiance * (1 - band_pct / 100), irradiance * (1 + band_pct / 100)
-    return Drop(~pl.col("irradiance").is_between(low, high), f"keeps {low:.1f} to {high:.1f} W/m² (±{band_pct:g} %)")
+def band(irradiance: float, factors: tuple[float, float]) -> Drop:
+    low, high = (irradiance * factor for factor in factors)
+    detail = f"keeps {low:.1f} to {high:.1f} W/m² ({factors[0]:g} to {factors[1]:g} times the reporting irradiance)"
+    return Drop(~pl.col("irradiance").is_between(low, high), detail)
 
 
 def balanced_irradiance(irradiance: Floats, band_pct: float, floor: float) -> float:
@@ -52,10 +53,13 @@ def reporting_conditions(kept: pl.DataFrame, test: CapacityTest) -> Conditions:
             irradiance = settings.poa or 0
     if irradiance <= 0:
         raise NoResultError("The reporting irradiance is not above zero. Add an irradiance filter.")
-    if settings.chosen_method in ("balanced", "fixed") and test.band_pct:
-        kept = kept.filter(~band(irradiance, test.band_pct).where)
-    mean_t_ambient, mean_wind = kept.select(pl.col("t_ambient", "wind").mean()).row(0)
-    t_ambient = mean_t_ambient if settings.t_ambient is None else settings.t_ambient
-    if t_ambient is None:
-        raise NoResultError(f"No {settings.source} records are left to take the reporting temperature from.")
-    return Conditions(irradiance, t_ambient, mean_wind if settings.wind is None else settings.wind)
+    if settings.chosen_method in ("balanced", "fixed") and test.band:
+        kept = kept.filter(~band(irradiance, test.band).where)
+    # The parts of the light keep their shares of it.
+    light = (
+        (pl.col(name).mean() / pl.col("irradiance").mean() * irradiance).fill_nan(None)
+        for name in ("poa", "poa_rear", "ghi")
+    )
+    values = kept.select(pl.col("t_ambient", "wind", "t_module").mean(), *light).row(0, named=True)
+    values |= settings.model_dump(include={"t_ambient", "wind", "t_module"}, exclude_none=True)
+    return Conditions(irradiance, values.pop("t_ambient"), values.pop("wind"), values)

@@ -5,12 +5,12 @@ from datetime import timedelta
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
-from pvfleet.methods.capacity.filters import data
+from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.filters import data, sky
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Ledger, Outcome, Scope
-from pvfleet.methods.capacity.records import total_irradiance
+from pvfleet.methods.capacity.variables import with_spectral_factor, with_variables
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.filters import Missing
-from pvfleet.schemas.plant import Plant
 
 _AT_THE_TOP = 0.997  # of the model's highest power
 _HOURS_THAT_SHOW_A_LIMIT = 20
@@ -30,17 +30,20 @@ def model_window(test: CapacityTest) -> tuple[str, str]:
     return f"{start:%m-%d}", f"{start + timedelta(days=days - 1):%m-%d}"
 
 
-def filter_model(hours: pl.DataFrame, plant: Plant, test: CapacityTest) -> Ledger:
+def filter_model(hours: pl.DataFrame, case: Case) -> Ledger:
     """The window, the measured side's irradiance limits, and no shaded or limited hours."""
-    ledger = Ledger(hours.with_columns(irradiance=total_irradiance(plant.rear_weight(test))))
+    test, hours = case.test, case.own_model(hours)
+    ledger = Ledger(with_variables(with_spectral_factor(hours, case), case, measured=False))
     first, last = model_window(test)
-    day = pl.col("time").dt.strftime("%m-%d")
-    after, before = day >= first, day <= last
+    day = pl.col("time").dt.month().cast(pl.Int16) * 100 + pl.col("time").dt.day()
+    after, before = day >= int(first.replace("-", "")), day <= int(last.replace("-", ""))
     ledger.apply("window", Drop(~(after & before if first <= last else after | before), f"keeps {first} to {last}"))
-    ledger.apply("missing", data.missing(Missing(), Scope(plant, test, ledger.kept)))
+    ledger.apply("missing", data.missing(Missing(), Scope(case, ledger)))
     for entry in test.filter_list:
         if entry.irradiance:
-            ledger.apply("irradiance", data.irradiance(entry.irradiance, Scope(plant, test, ledger.kept)))
+            ledger.apply("irradiance", data.irradiance(entry.irradiance, Scope(case, ledger)))
+        if entry.backtracking:
+            ledger.apply("backtracking", sky.backtracking(entry.backtracking, Scope(case, ledger)))
     shaded = Drop(pl.col("shaded"), "direct light is shaded")
     ledger.apply("shade", shaded if hours["shaded"].count() else CannotRun("the model has neither FShdBm nor ShdBLss"))
     ledger.apply("limited", _limited(hours))

@@ -5,7 +5,10 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from pvfleet.methods.averaging import fitting_interval, interval_start, mean_for, seconds_with, with_quarter_hours
-from pvfleet.methods.quality.combine import power_step, sensors_behind, with_channels
+from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.constraint import constrained_share, state_of
+from pvfleet.methods.capacity.variables import irradiance, with_spectral_factor, with_variables
+from pvfleet.methods.quality.combine import combined, power_step, sensors_behind, with_channels
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
 from pvfleet.methods.quality.inverters import inverter_states
 from pvfleet.methods.quality.plateaus import plateau_level
@@ -13,14 +16,9 @@ from pvfleet.methods.timeline import local, utc_of
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.channels import RECORD_CHANNELS, sensors_in
-from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.expression import EXTRA_VARIABLES
 
 _FALSE = Flag.RANGE | Flag.DEAD
-
-
-def total_irradiance(rear_weight: float) -> pl.Expr:
-    """E = front + bifaciality × rear (Swami et al., equation 3)."""
-    return pl.col("poa") + rear_weight * pl.col("poa_rear") if rear_weight else pl.col("poa")
 
 
 def span_needed(test: CapacityTest, zone: str) -> tuple[datetime, datetime]:
@@ -29,26 +27,32 @@ def span_needed(test: CapacityTest, zone: str) -> tuple[datetime, datetime]:
     return start, end + timedelta(seconds=HOUR)
 
 
-def averaged_records(records: pl.DataFrame, plant: Plant, test: CapacityTest) -> pl.DataFrame:
+def averaged_records(records: pl.DataFrame, case: Case) -> pl.DataFrame:
     """One row per test interval: the channels' means, and what the filters need to know of the time within it.
 
     An interval belongs to the test if it starts within the test's bounds.
     """
-    zone = plant.site.zone
+    plant, test, zone = case.plant, case.test, case.plant.site.zone
     start, end = (utc_of(bound, zone) for bound in test.bounds)
     logged = records.filter(pl.col("time").is_between(start, end))["record_seconds"].unique().to_list()
     step = fitting_interval(test.interval, logged)
     rows = records.with_columns(slot=interval_start(pl.lit(step), zone)).filter(pl.col("slot").is_between(start, end))
-    rows = with_channels(rows, test.uses_validation).with_columns(irradiance=total_irradiance(plant.rear_weight(test)))
+    extras = {name: combined(sensors_in(rows.columns, name), test.uses_validation) for name in EXTRA_VARIABLES}
+    # Leading and lagging must not cancel in the mean.
+    extras["power_factor"] = extras["power_factor"].abs()
+    rows = with_spectral_factor(with_channels(rows, plant, test.uses_validation).with_columns(**extras), case)
+    rows = rows.with_columns(irradiance=irradiance(case))
     rows = rows.with_columns(
         down_share=pl.Series(inverter_states(rows, plant.system.rating_kw).down_share),
         plateau_kw=_plateaus(rows, zone),
     )
+    rows = rows.with_columns(constrained=constrained_share(rows, case))
     mean = mean_for(rows)
     # Power and irradiance must be means over the same moments.
     both = pl.col("power").is_not_null() & pl.col("irradiance").is_not_null()
     paired = {name: pl.when(both).then(name) for name in ("power", "irradiance")}
     enough = seconds_with(paired["power"]) >= step * test.min_coverage_pct / 100
+    light = ["poa", "poa_rear", *(["spectral_factor"] if test.spectral_correction else [])]
     rear = ["poa_rear"] if plant.rear_weight(test) else []
     sisters = [sensor for channel in ("poa", "t_ambient") for sensor in sensors_in(rows.columns, channel)]
     used = [
@@ -61,14 +65,21 @@ def averaged_records(records: pl.DataFrame, plant: Plant, test: CapacityTest) ->
     averaged = rows.group_by(time="slot").agg(
         *(pl.when(enough).then(mean(value)).alias(name) for name, value in paired.items()),
         *(value.std().alias(f"{name}_sd") for name, value in paired.items()),
-        *(mean(pl.col(name)).alias(name) for name in RECORD_CHANNELS if name != "power"),
+        *(mean(pl.when(both).then(name)).alias(name) for name in light),
+        *(
+            mean(pl.col(name)).alias(name)
+            for name in (*RECORD_CHANNELS, *EXTRA_VARIABLES)
+            if name not in ("power", *light)
+        ),
         *(mean(trusted(s) if test.uses_validation else pl.col(s)).alias(s) for s in sisters),
         pl.col("down_share", "plateau_kw").max(),
+        state=state_of(pl.col("constrained")),
         power_peak=pl.col("power").max(),
         has_flagged=holds(_FALSE | Flag.DISAGREEMENT),
         has_false=holds(_FALSE),
     )
-    return averaged.sort("time").with_columns(seconds=pl.lit(step, pl.Int32))
+    averaged = averaged.sort("time").with_columns(seconds=pl.lit(step, pl.Int32), day=local(zone).dt.date())
+    return with_variables(averaged, case)
 
 
 def _plateaus(rows: pl.DataFrame, zone: str) -> pl.Series:

@@ -1,119 +1,210 @@
-"""The steps of a capacity test, each from and to the tables that the pipeline stores. All work on one test."""
+"""The steps of a capacity test, each from and to the tables that the pipeline stores."""
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
+from pvfleet.methods.capacity import iec
+from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.conditions import band, reporting_conditions
+from pvfleet.methods.capacity.estimates import Estimate, estimate_of
 from pvfleet.methods.capacity.filters import run_filters
 from pvfleet.methods.capacity.filters.base import Ledger
 from pvfleet.methods.capacity.model_side import filter_model
 from pvfleet.methods.capacity.records import averaged_records
-from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power
-from pvfleet.methods.capacity.uncertainty import budget_lines
+from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power, term_columns
+from pvfleet.methods.capacity.uncertainty import measured_budget, planned_budget
 from pvfleet.schemas.base import MINUTE
-from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.capacity import CONDITIONS, FILTER_COUNTS, REGRESSIONS, UNCERTAINTY_BUDGET
+from pvfleet.schemas.tables.capacity import (
+    CONDITIONS,
+    FILTER_COUNTS,
+    MODEL_RECORDS,
+    OTHER_CONDITIONS,
+    PLANNED_BUDGET,
+    REGRESSIONS,
+    TERMS,
+    UNCERTAINTY_BUDGET,
+)
 
-Tables = tuple[pl.DataFrame, pl.DataFrame]
+
+@dataclass(frozen=True)
+class Side:
+    """The measured or the model side of a test, with the band applied."""
+
+    regression: pl.DataFrame
+    terms: pl.DataFrame
+    counts: pl.DataFrame
+    records: pl.DataFrame
+    fit: Fit | None = None
+
+    @property
+    def tables(self) -> list[pl.DataFrame]:
+        return [self.regression, self.terms, self.counts, self.records]
 
 
-def _counts(ledger: Ledger, name: str, side: str) -> pl.DataFrame:
-    return frame(FILTER_COUNTS, [{"test": name, "side": side, **step} for step in ledger.steps])
+def _counts(ledger: Ledger, case: Case, side: str) -> pl.DataFrame:
+    return frame(FILTER_COUNTS, [{"test": case.name, "side": side, **step} for step in ledger.steps])
 
 
-def filter_step(validated: pl.DataFrame, plant: Plant, name: str) -> Tables:
+def filter_step(validated: pl.DataFrame, case: Case) -> list[pl.DataFrame]:
     """The test's records, and the filter counts."""
-    test = plant.capacity_tests[name]
-    ledger = run_filters(averaged_records(validated, plant, test), plant, test)
-    return ledger.records.with_columns(test=pl.lit(name)), _counts(ledger, name, "measured")
+    return refilter(averaged_records(case.own_records(validated), case), case)
 
 
-def conditions_step(records: pl.DataFrame, model: pl.DataFrame, plant: Plant, name: str) -> pl.DataFrame:
-    test = plant.capacity_tests[name]
-    settings = test.reporting_conditions
-    row: dict[str, Any] = {"test": name, "rc_method": f"{settings.chosen_method}, {settings.source}"}
-    kept = (filter_model(model, plant, test) if settings.source == "model" else Ledger(records)).kept
+def refilter(averaged: pl.DataFrame, case: Case) -> list[pl.DataFrame]:
+    ledger = run_filters(averaged.drop("dropped_by", strict=False), case)
+    return [ledger.records.with_columns(test=pl.lit(case.name)), _counts(ledger, case, "measured")]
+
+
+def conditions_step(records: pl.DataFrame, model: pl.DataFrame, case: Case) -> pl.DataFrame:
+    settings = case.test.reporting_conditions
+    row: dict[str, Any] = {"test": case.name, "rc_method": f"{settings.chosen_method}, {settings.source}"}
+    kept = (filter_model(model, case) if settings.source == "model" else Ledger(records)).kept
     try:
-        found = reporting_conditions(kept, test)
+        found = reporting_conditions(kept, case.test)
     except NoResultError as error:
         return frame(CONDITIONS, [row | {"reason": str(error)}])
-    # If wind was not measured, the target must not be corrected for it either.
-    wind = found.wind if records["wind"].count() or records.is_empty() else None
-    return frame(CONDITIONS, [row | {"rc_poa": found.irradiance, "rc_t_ambient": found.t_ambient, "rc_wind": wind}])
+    # If wind was not measured, a regression's target must not be corrected for it either.
+    wind = found.wind if records["wind"].count() or records.is_empty() or case.test.is_iec else None
+    row |= {"rc_poa": found.irradiance, "rc_t_ambient": found.t_ambient, "rc_wind": wind}
+    return frame(CONDITIONS, [row | {column: found.others[name] for name, column in OTHER_CONDITIONS.items()}])
 
 
 def conditions_in(table: pl.DataFrame) -> Conditions:
     row = table.row(0, named=True)
     if row["reason"]:
         raise NoResultError(row["reason"])
-    return Conditions(row["rc_poa"], row["rc_t_ambient"], row["rc_wind"])
+    return Conditions(
+        row["rc_poa"],
+        row["rc_t_ambient"],
+        row["rc_wind"],
+        {name: row[column] for name, column in OTHER_CONDITIONS.items()},
+    )
+
+
+def target_step(model: pl.DataFrame, conditions: pl.DataFrame, case: Case) -> Side:
+    """Empty if the model is not needed."""
+    test = case.test
+    stated = test.target_kw or (test.is_iec and test.power_model.losses_pct)
+    if case.plant.model is None or (stated and test.power_model.kind != "model"):
+        return Side(frame(REGRESSIONS), frame(TERMS), frame(FILTER_COUNTS), frame(MODEL_RECORDS))
+    return _side(filter_model(model, case), conditions, case, "model", None)
+
+
+def _power_model(model: pl.DataFrame, conditions: pl.DataFrame, case: Case) -> Fit | None:
+    return target_step(model, conditions, case).fit if case.test.power_model.kind == "model" else None
 
 
 def measured_step(
-    records: pl.DataFrame, counts: pl.DataFrame, conditions: pl.DataFrame, plant: Plant, name: str
-) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-    """The regression, the filter counts and the records, the last two with the band applied."""
-    ledger = Ledger(records, first_step=counts.height + 1)
-    regression = _regression(ledger, conditions, plant, name, "measured")
-    return regression, pl.concat([counts, _counts(ledger, name, "measured")]), ledger.records
+    records: pl.DataFrame, counts: pl.DataFrame, conditions: pl.DataFrame, model: pl.DataFrame, case: Case
+) -> Side:
+    side = _side(
+        Ledger(records, first_step=counts.height + 1),
+        conditions,
+        case,
+        "measured",
+        _power_model(model, conditions, case),
+    )
+    return Side(side.regression, side.terms, pl.concat([counts, side.counts]), side.records, side.fit)
 
 
-def target_step(model: pl.DataFrame, conditions: pl.DataFrame, plant: Plant, name: str) -> Tables:
-    """The model's regression and filter counts. Both are empty if there is no model, or a contract's target."""
-    test = plant.capacity_tests[name]
-    if plant.model is None or test.target_kw:
-        return frame(REGRESSIONS), frame(FILTER_COUNTS)
-    ledger = filter_model(model, plant, test)
-    return _regression(ledger, conditions, plant, name, "model"), _counts(ledger, name, "model")
-
-
-def uncertainty_step(regression: pl.DataFrame, conditions: pl.DataFrame, plant: Plant, name: str) -> pl.DataFrame:
-    fit = regression.row(0, named=True)
-    if fit["capacity_kw"] is None:
-        return frame(UNCERTAINTY_BUDGET)
-    lines = budget_lines(fit, conditions_in(conditions), plant.capacity_tests[name].uncertainty)
-    return frame(UNCERTAINTY_BUDGET, [{"test": name, **line} for line in lines])
-
-
-def _regression(ledger: Ledger, conditions: pl.DataFrame, plant: Plant, name: str, side: str) -> pl.DataFrame:
-    test = plant.capacity_tests[name]
+def uncertainty_step(
+    records: pl.DataFrame,
+    terms: pl.DataFrame,
+    conditions: pl.DataFrame,
+    model: pl.DataFrame,
+    sensors: list[str],
+    case: Case,
+) -> list[pl.DataFrame]:
+    """The budget of the result, and the one that could be known beforehand."""
     try:
         at = conditions_in(conditions)
-        if test.band_pct:
-            ledger.apply("band", band(at.irradiance, test.band_pct))
-        if at.wind is None and test.wind_term == "keep":
-            raise NoResultError("wind_term is keep, but there is no wind speed.")
-        fit = fit_power(ledger.kept, "drop" if at.wind is None else test.wind_term)
-        result = _fit_columns(fit, at) | {"warnings": " ".join(_fit_warnings(ledger.kept, fit, at, side)) or None}
-    except NoResultError as error:
-        result = {"reason": str(error)}
-    size = {"points": ledger.kept.height, "minutes": ledger.kept["seconds"].sum() / MINUTE}
-    return frame(REGRESSIONS, [{"test": name, "side": side, **size, **result}])
-
-
-def _fit_columns(fit: Fit, at: Conditions) -> dict[str, Any]:
-    return {
-        **{f"a{number}": float(value) for number, value in enumerate(fit.coefficients, 1)},
-        "wind_p_value": fit.wind_p_value,
-        "regression_error": fit.regression_error,
-        "capacity_kw": fit.power_at(at),
-        "standard_error_kw": fit.standard_error_at(at),
-        "degrees_of_freedom": fit.degrees_of_freedom,
-    }
-
-
-def _fit_warnings(kept: pl.DataFrame, fit: Fit, at: Conditions, side: str) -> list[str]:
-    values = {"irradiance": at.irradiance, "t_ambient": at.t_ambient, "wind": at.wind if fit.has_wind else None}
-    notes = []
-    if side == "model" and kept["at_inverter"].any():
-        notes.append("The target is at the inverters, before AC losses, since the model has no power at the grid.")
-    spans = {name: (as_float(kept[name].min()), as_float(kept[name].max())) for name in values}
-    return notes + [
-        f"The reporting {name} of {value:.4g} is outside the {side} records ({spans[name][0]:.4g} to "
-        f"{spans[name][1]:.4g})."
-        for name, value in values.items()
-        if value is not None and not spans[name][0] <= value <= spans[name][1]
+        estimate = partial(
+            _estimate, at=at, case=case, model_fit=_power_model(model, conditions, case), terms=tuple(terms["term"])
+        )
+        lines = (
+            measured_budget(Ledger(records).kept, at, case, sensors, estimate)
+            if terms.height or case.test.is_iec
+            else []
+        )
+    except NoResultError:
+        lines = []
+    return [
+        frame(table, [{"test": case.name, **line} for line in rows])
+        for table, rows in ((UNCERTAINTY_BUDGET, lines), (PLANNED_BUDGET, planned_budget(case, sensors)))
     ]
+
+
+def _estimate(
+    kept: pl.DataFrame, at: Conditions, case: Case, model_fit: Fit | None, terms: tuple[str, ...]
+) -> Estimate:
+    return (
+        iec.mean_corrected(iec.corrected(kept, at, case, model_fit))
+        if case.test.is_iec
+        else _regressed(kept, at, case, terms)
+    )
+
+
+def _regressed(kept: pl.DataFrame, at: Conditions, case: Case, terms: tuple[str, ...]) -> Estimate:
+    if at.wind is None and case.test.wind_term == "keep" and not terms:
+        raise NoResultError("wind_term is keep, but there is no wind speed.")
+    return estimate_of(fit_power(kept, "drop" if at.wind is None else case.test.wind_term, terms), at)
+
+
+def _side(ledger: Ledger, conditions: pl.DataFrame, case: Case, side: str, model_fit: Fit | None) -> Side:
+    key, fit, added, terms = {"test": case.name, "side": side}, None, None, []
+    try:
+        at = conditions_in(conditions)
+        if case.test.band:
+            ledger.apply("band", band(at.irradiance, case.test.band))
+        kept = ledger.kept
+        if case.test.is_iec and side == "measured":
+            rows = iec.corrected(kept, at, case, model_fit)
+            estimate, added = iec.mean_corrected(rows), rows.select("time", "predicted", "factor", "corrected")
+        else:
+            estimate = _regressed(kept, at, case, case.test.regression.own_terms)
+        result = {
+            "capacity_kw": estimate.capacity,
+            "u95_random_kw": estimate.random_u95,
+            "u95_plain_kw": estimate.plain_u95,
+            "regression_error": estimate.scatter,
+        }
+        if fit := estimate.fit:
+            result |= _fit_columns(fit, kept, at, side)
+            columns = zip(fit.terms, fit.coefficients, np.sqrt(np.diag(fit.covariance)), fit.terms_at(at), strict=True)
+            terms = [key | dict(zip(list(TERMS.columns)[2:], values, strict=True)) for values in columns]
+    except NoResultError as error:
+        result = {"reason": str(error)}  # type: ignore[dict-item]
+    records = ledger.records.filter(pl.col("dropped_by").ne_missing("window")).with_columns(test=pl.lit(case.name))
+    if fit:
+        records = records.with_columns(*term_columns(fit.terms), predicted=fit.power).with_columns(_FINITE)
+    records = records if added is None else records.join(added, on="time", how="left", maintain_order="left")
+    size = {"points": ledger.kept.height, "minutes": ledger.kept["seconds"].sum() / MINUTE}
+    return Side(
+        frame(REGRESSIONS, [key | size | result]), frame(TERMS, terms), _counts(ledger, case, side), records, fit
+    )
+
+
+# A user's term may divide by a night's zero.
+_FINITE = pl.when(pl.selectors.matches("^(term:.*|predicted)$").is_finite()).then(
+    pl.selectors.matches("^(term:.*|predicted)$")
+)
+
+
+def _fit_columns(fit: Fit, kept: pl.DataFrame, at: Conditions, side: str) -> dict[str, Any]:
+    warnings = []
+    if side == "model" and kept["at_inverter"].any():
+        warnings.append("The target is at the inverters, before AC losses, since the model has no power at the grid.")
+    for name in fit.variables:
+        low, high, value = as_float(kept[name].min()), as_float(kept[name].max()), as_float(at.values[name])
+        if not low <= value <= high:
+            warnings.append(
+                f"The reporting {name} of {value:.4g} is outside the {side} records ({low:.4g} to {high:.4g})."
+            )
+    coefficients = {f"a{number}": float(value) for number, value in enumerate(fit.coefficients, 1) if fit.is_standard}
+    return {**coefficients, "wind_p_value": fit.wind_p_value, "warnings": " ".join(warnings) or None}

@@ -1,64 +1,200 @@
-"""The expanded uncertainty of a measured capacity (IEC TS 61724-2, 6.5). The target has none."""
+"""The uncertainty budget of a measured capacity (IEC TS 61724-2, 6.5). The target has none."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.capacity.regression import Conditions, Fit
-from pvfleet.schemas.capacity import Instruments
+from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.estimates import Estimate
+from pvfleet.methods.capacity.regression import Conditions, NoResultError, fit_power
+from pvfleet.methods.capacity.variables import with_variables
+from pvfleet.methods.quality.combine import sensors_behind, sister_groups
+from pvfleet.methods.thermal import USUAL_GAMMA_PCT, USUAL_WIND
+from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
 from pvfleet.schemas.plant import Plant
 
-
-def budget_lines(fit: dict[str, Any], at: Conditions, instruments: Instruments) -> list[dict[str, Any]]:
-    """Each source with its sensitivity: the slope of the fitted power at the reporting conditions."""
-    from scipy.special import stdtrit
-
-    capacity, irradiance = fit["capacity_kw"], at.irradiance
-    coverage_factor = float(stdtrit(fit["degrees_of_freedom"], 0.975))
-    lines = [
-        ("regression", "random", coverage_factor * fit["standard_error_kw"], "kW", 1.0),
-        ("irradiance", "systematic", instruments.irradiance_pct, "%", (capacity + fit["a2"] * irradiance**2) / 100),
-        ("power", "systematic", instruments.power_pct, "%", capacity / 100),
-        ("t_ambient", "systematic", instruments.t_ambient_c, "°C", fit["a3"] * irradiance),
-        ("wind", "systematic", instruments.wind_m_s, "m/s", (fit["a4"] or 0.0) * irradiance),
-    ]
-    return [
-        {"source": source, "kind": kind, "u95": u95, "unit": unit, "sensitivity": slope, "u95_kw": abs(u95 * slope)}
-        for source, kind, u95, unit, slope in lines
-    ]
+Line = dict[str, Any]
+# Channel: its line, its key under `uncertainty`, and its unit.
+_INSTRUMENTS = {
+    "poa": ("irradiance", "irradiance_pct", "%"),
+    "poa_rear": ("rear irradiance", "rear_irradiance_pct", "%"),
+    "power": ("power", "power_pct", "%"),
+    "t_ambient": ("air temperature", "t_ambient_c", "°C"),
+    "t_module": ("module temperature", "t_module_c", "°C"),
+    "wind": ("wind", "wind_m_s", "m/s"),
+}
+_ALLOWED_SPATIAL_PCT, _ALLOWED_LINEARITY_PCT = 0.5, 0.3  # where there is no data to show them
+_NUDGE = 0.01  # of a unit
 
 
-def combined(budget: pl.DataFrame) -> float | None:
-    """The root of the sum of squares."""
-    return float((budget["u95_kw"] ** 2).sum()) ** 0.5 if budget.height else None
-
-
-def plain_u95(fit: Fit, at: Conditions) -> float:
-    """From the regression's standard error, which takes every record as independent. They are not."""
-    return _coverage_factor(fit.degrees_of_freedom) * fit.standard_error_at(at)
-
-
-def random_u95(fit: Fit, at: Conditions) -> float:
-    """From how the capacity moves as each day is left out, widened if neighbouring days move it alike."""
-    if fit.without_each is None:
-        return plain_u95(fit, at)
-    capacities = fit.without_each @ fit.terms_at(at)
-    moves, days = capacities - capacities.mean(), len(capacities)
-    squares = float(moves @ moves)
-    # Few days understate their own correlation, by about (1 + 3ρ) / n, and show it poorly.
-    seen = float(moves[1:] @ moves[:-1]) / squares if squares > 0 else 0.0
-    memory = float(np.clip((seen + (1 + 3 * max(seen, 0)) / days) * days / (days + 2), 0, 0.7))
-    variance = (days - 1) / days * squares * (1 + memory) / (1 - memory)
-    return max(_coverage_factor(days - 1) * variance**0.5, plain_u95(fit, at))
+@dataclass(frozen=True)
+class _Source:
+    name: str
+    u95: float
+    unit: str
+    acts_on: str
+    """The channel whose sensitivity it takes, or "capacity"."""
+    basis: str
+    kind: str = "systematic"
 
 
 def instrument_share(plant: Plant) -> float:
-    """The instruments' part of U95, as a share of the capacity."""
-    return float(np.hypot(Instruments().irradiance_pct, Instruments().power_pct)) / 100
+    """What the pyranometers and the meter of the plant's class add to U95, as a share of the capacity."""
+    limits = CLASS_UNCERTAINTY[plant.monitoring.accuracy_class]
+    return float(np.hypot(limits["poa"], limits["power"])) / 100
 
 
-def _coverage_factor(degrees_of_freedom: int) -> float:
-    from scipy.special import stdtrit
+def combined(budget: pl.DataFrame, column: str = "u95_kw") -> float | None:
+    """The root of the sum of squares."""
+    return float((budget[column] ** 2).sum()) ** 0.5 if budget[column].count() else None
 
-    return float(stdtrit(degrees_of_freedom, 0.975))
+
+def _instrument(case: Case, channel: str, sensors: list[str]) -> _Source:
+    name, key, unit = _INSTRUMENTS[channel]
+    settings, monitoring = case.test.uncertainty, case.plant.monitoring
+    if (given := getattr(settings, key)) is not None:
+        return _Source(name, given, unit, channel, "the test's settings")
+    stated = [monitoring.instrument(sensor).uncertainty for sensor in sensors] or [None]
+    each = np.array(
+        [CLASS_UNCERTAINTY[monitoring.accuracy_class][channel] if value is None else value for value in stated]
+    )
+    basis = f"class {monitoring.accuracy_class}" if None in stated else "each instrument's own"
+    if settings.independent_sensors and len(each) > 1:
+        return _Source(
+            name, float(np.linalg.norm(each)) / len(each), unit, channel, f"{basis}, {len(each)} independent"
+        )
+    return _Source(name, float(each.mean()), unit, channel, basis)
+
+
+def _sources(case: Case, sensors: list[str], spatial: tuple[float, str], linearity: tuple[float, str]) -> list[_Source]:
+    settings, test = case.test.uncertainty, case.test
+    channels = [channel for channel in _INSTRUMENTS if channel in case.plant.channels or channel in ("poa", "power")]
+    agreed = "allowance"
+    uses_sensor = test.power_model.temperature == "measured" if test.is_iec else "t_module" in case.plant.channels
+    models_heat = not uses_sensor and (test.is_iec or test.regression.correct_to_c is not None)
+    spatial = spatial if settings.spatial_pct is None else (settings.spatial_pct, agreed)
+    linearity = linearity if settings.linearity_pct is None else (settings.linearity_pct, agreed)
+    return [
+        *(_instrument(case, channel, sensors_behind(case.own_sensors(sensors), channel)) for channel in channels),
+        _Source("spatial spread", spatial[0], "%", "poa", spatial[1]),
+        _Source("data acquisition", settings.acquisition_pct, "%", "poa", agreed),
+        _Source("soiling", settings.soiling_pct, "%", "capacity", agreed),
+        _Source("alignment", settings.alignment_pct, "%", "poa", agreed),
+        _Source(
+            "temperature model",
+            settings.temperature_model_c * models_heat,
+            "°C",
+            "t_ambient",
+            agreed if models_heat else "none is used",
+        ),
+        _Source("linearity", linearity[0], "%", "capacity", linearity[1]),
+    ]
+
+
+def _lines(sources: list[_Source], slopes: dict[str, float], capacity: float | None) -> list[Line]:
+    """`slopes` are in percent of the capacity for each unit. An instrument that the result does not use has no line."""
+    per_percent = None if capacity is None else capacity / 100
+    return [
+        {
+            "source": source.name,
+            "kind": source.kind,
+            "u95": source.u95,
+            "unit": source.unit,
+            "sensitivity": per_percent and slope * per_percent,
+            "u95_kw": per_percent and abs(source.u95 * slope * per_percent),
+            "u95_pct": abs(source.u95 * slope),
+            "basis": source.basis,
+        }
+        for source in sources
+        if abs(slope := slopes.get(source.acts_on, 0.0)) > 1e-7 or source.name == "temperature model"
+    ]
+
+
+def measured_budget(
+    kept: pl.DataFrame, at: Conditions, case: Case, sensors: list[str], estimate: Callable[[pl.DataFrame], Estimate]
+) -> list[Line]:
+    """Each sensitivity is found by moving that channel's readings and working the capacity out again."""
+    result = estimate(kept)
+
+    def slope(channel: str) -> float:
+        value, relative = pl.col(channel), _INSTRUMENTS[channel][2] == "%"
+        moved = (
+            kept.with_columns(value * (1 + step / 100) if relative else value + step) for step in (_NUDGE, -_NUDGE)
+        )
+        up, down = (estimate(with_variables(rows, case)).capacity for rows in moved)
+        return 100 * (up - down) / (2 * _NUDGE) / result.capacity
+
+    slopes = {channel: slope(channel) for channel in _INSTRUMENTS if kept[channel].count()} | {"capacity": 1.0}
+    if case.test.power_model.kind == "expected_power":
+        # The column was computed elsewhere from the same sensors, so their errors reach it all the same.
+        slopes = _nominal_slopes(at, case)
+    random = _Source(
+        "random",
+        100 * result.random_u95 / abs(result.capacity),
+        "%",
+        "capacity",
+        f"{kept['day'].n_unique()} day(s), each left out in turn",
+        "random",
+    )
+    sources = _sources(case, sensors, _spatial(kept, case), _linearity(kept, at, result, estimate))
+    return _lines([*sources, random], slopes, result.capacity)
+
+
+def _spatial(kept: pl.DataFrame, case: Case) -> tuple[float, str]:
+    """Twice the standard error of the pyranometers' mean.
+
+    It cannot be told from their calibration, so it overlaps that.
+    """
+    spreads = []
+    for group in sister_groups(kept.columns, "poa", case.plant):
+        used = [sensor for sensor in group if kept[sensor].count() > kept.height / 2]
+        means = kept.select(used).drop_nulls().to_numpy()
+        if len(used) > 1 and len(means):
+            spreads.append(200 * float(means.mean(axis=0).std(ddof=1) / means.mean()) / len(used) ** 0.5)
+    return (
+        (max(spreads), "spread between the pyranometers")
+        if spreads
+        else (_ALLOWED_SPATIAL_PCT, "allowance for one sensor")
+    )
+
+
+def _linearity(
+    kept: pl.DataFrame, at: Conditions, result: Estimate, estimate: Callable[[pl.DataFrame], Estimate]
+) -> tuple[float, str]:
+    try:
+        if result.fit:
+            other = fit_power(kept, terms=(*result.fit.terms, "irradiance ** 3")).power_at(at)
+        else:
+            other = estimate(kept.filter((pl.col("irradiance") / at.irradiance - 1).abs() <= 0.2)).capacity
+    except NoResultError:
+        return _ALLOWED_LINEARITY_PCT, "allowance"
+    return 100 * abs(
+        other / result.capacity - 1
+    ), "change with a cubic term" if result.fit else "change within ±20 % of the irradiance"
+
+
+def _nominal_slopes(at: Conditions, case: Case) -> dict[str, float]:
+    system, test = case.plant.system, case.test
+    gamma, rear = system.gamma_pct_per_c or USUAL_GAMMA_PCT, 0.1 * case.plant.rear_weight(test)
+    warming = at.irradiance * float(
+        np.exp(system.thermal.a + system.thermal.b * (USUAL_WIND if at.wind is None else at.wind))
+    )
+    heat = (
+        {"t_module": -gamma}
+        if test.power_model.temperature == "measured"
+        else {"t_ambient": -gamma, "wind": -gamma * system.thermal.b * warming}
+    )
+    light = -(1 + gamma / 100 * warming * ("wind" in heat))
+    return {"poa": light / (1 + rear), "poa_rear": light * rear / (1 + rear), "power": 1.0, "capacity": 1.0, **heat}
+
+
+def planned_budget(case: Case, sensors: list[str]) -> list[Line]:
+    """Before the test, with the sensitivities of a usual plant, and a tenth of the light on the rear."""
+    given = case.test.reporting_conditions
+    at = Conditions(given.poa or 800.0, given.t_ambient, given.wind)
+    sources = _sources(case, sensors, (_ALLOWED_SPATIAL_PCT, "allowance"), (_ALLOWED_LINEARITY_PCT, "allowance"))
+    random = _Source("random", case.test.uncertainty.planned_random_pct, "%", "capacity", "assumed", "random")
+    return _lines([*sources, random], _nominal_slopes(at, case), case.test.target_kw)

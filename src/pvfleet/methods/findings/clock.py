@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from itertools import pairwise
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
@@ -12,7 +11,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.sun import equation_of_time
-from pvfleet.methods.timeline import END
+from pvfleet.methods.timeline import END, standard_offset
 from pvfleet.schemas.base import DAY, MINUTE
 from pvfleet.schemas.plant import Plant, Site
 
@@ -55,8 +54,7 @@ def _same(finding: Finding, size: float, earlier: Finding, earlier_size: float) 
 
 
 def _meridian(site: Site) -> float:
-    offsets = (datetime(2020, month, 1, tzinfo=ZoneInfo(site.zone)).utcoffset() or timedelta() for month in (1, 7))
-    return min(offsets).total_seconds() / DAY * 360
+    return standard_offset(site.zone).total_seconds() / DAY * 360
 
 
 def _middle_of_daylight(intervals: pl.DataFrame, channel: str, site: Site) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.findings.base import Finding, episodes
-from pvfleet.methods.quality.combine import power_step
+from pvfleet.methods.quality.combine import plane_view, planes, power_step
 from pvfleet.methods.quality.drift import BRIGHT, Drift, readable, sensor_drifts
 from pvfleet.methods.quality.flags import trusted
 from pvfleet.methods.quality.plateaus import plateau_level
@@ -20,8 +20,15 @@ _SHADED_ALONE = 0.75  # against power, which is a rougher reference than a siste
 _APART = 0.06  # between two sensors; more than two class A sensors may differ
 
 
-def drifting_sensors(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    for channel in ("poa", "ghi"):
+def _by_plane(intervals: pl.DataFrame, plant: Plant) -> list[tuple[pl.DataFrame, str]]:
+    views = (
+        [plane_view(intervals, own) for own, _ in planes(intervals.columns, plant)] if plant.sections else [intervals]
+    )
+    return [*((view, "poa") for view in views), (intervals, "ghi")]
+
+
+def drifting_sensors(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    for intervals, channel in _by_plane(all_intervals, plant):
         drifts = sensor_drifts(intervals, channel)
         yield from map(_drift_finding, drifts)
         sensors = sensors_in(intervals.columns, channel)
@@ -66,15 +73,20 @@ def _without_a_majority(intervals: pl.DataFrame, sensors: list[str]) -> Iterator
             yield Finding("sensor_disagreement", channel, name_of(low), episode.first, episode.last, message)
 
 
-def shaded_sensors(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    for channel in ("poa", "ghi"):
+def shaded_sensors(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    for intervals, channel in _by_plane(all_intervals, plant):
         sensors = sensors_in(intervals.columns, channel)
         if len(sensors) > 1:
             rows = intervals.select("time", "seconds", "day", *(readable(s).alias(s) for s in sensors))
             for sensor in sensors:
                 sisters = pl.concat_list(s for s in sensors if s != sensor or len(sensors) > 2).list.median()
                 yield from _shade(rows.with_columns(reference=sisters), sensor, _SHADED, plant.site.zone)
-        elif sensors and channel == "poa" and power_step(intervals) < 0.02 * as_float(intervals["power"].max()):
+        elif (
+            sensors
+            and channel == "poa"
+            and not plant.sections
+            and power_step(intervals) < 0.02 * as_float(intervals["power"].max())
+        ):
             free = intervals.filter(plateau_level(intervals).is_null())
             rows = free.select("time", "seconds", "day", "power", readable(sensors[0]).alias(sensors[0]))
             scale = (

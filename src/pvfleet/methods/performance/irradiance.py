@@ -5,7 +5,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.performance.intervals import DAYLIGHT
-from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, in_plane, sky_from, sun_over
+from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, declared_orientation, in_plane, sky_from, sun_over
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant, Tracker
@@ -64,9 +64,7 @@ def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
 def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, known: Mask) -> tuple[Orientation, str]:
     system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
     if system.tracker or system.tilt is not None:
-        return Orientation(
-            system.tilt or 0, equator if system.azimuth is None else system.azimuth, system.tracker
-        ), "as declared"
+        return declared_orientation(plant), "as declared"
     heat = pl.coalesce("t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25)
     cooled = (
         intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT))

@@ -80,7 +80,7 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
         "pr_annual_eq": corrected(basis["reference_temperature_c"]),
         "pr_bifacial": col("rear_energy")
         / dc_kw
-        / (col("rear_light") + pl.lit(plant.system.bifaciality, pl.Float64) * col("rear")),
+        / (col("rear_light") + pl.lit(plant.system.rear_factor or None, pl.Float64) * col("rear")),
         "index_all_in": col("expected_energy") / col("expected"),
         "index_in_service": col("expected_energy") / (col("expected") - col("expected_down")),
     }

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from pvfleet.errors import InputError, suggestion
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
-from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, channel_of, sensors_in
+from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, channel_of, name_of, named, sensors_in
+from pvfleet.schemas.plant import Plant
 
 _STAND_INS = {"power": ("power", "energy", "inverter_power")}
 
@@ -15,9 +17,42 @@ def sensors_behind(columns: Sequence[str], channel: str) -> list[str]:
     return next(filter(None, (sensors_in(columns, name) for name in _STAND_INS.get(channel, (channel,)))), [])
 
 
-def with_channels(records: pl.DataFrame, validated: bool = True) -> pl.DataFrame:
+def chosen(columns: Sequence[str], channels: Sequence[str], patterns: Sequence[str], place: str) -> list[str]:
+    """The sensors that a section names."""
+    sensors = [sensor for channel in channels for sensor in sensors_in(columns, channel)]
+    for pattern in patterns:
+        if sensors and not named(sensors, [pattern]):
+            raise InputError(f'{place}: no column matches "{pattern}". {suggestion(pattern, map(name_of, sensors))}')
+    return named(sensors, patterns)
+
+
+def planes(columns: Sequence[str], plant: Plant) -> list[tuple[list[str], float]]:
+    """The pyranometers of each orientation, with its share of the DC rating. Only those of one plane are sisters."""
+    total = sum(section.dc_kw for section in plant.sections.values())
+    own = [
+        (chosen(columns, ["poa"], s.poa, f"sections.{name}.poa"), s.dc_kw / total) for name, s in plant.sections.items()
+    ]
+    return own or [(sensors_in(columns, "poa"), 1.0)]
+
+
+def sister_groups(columns: Sequence[str], channel: str, plant: Plant) -> list[list[str]]:
+    groups = [own for own, _ in planes(columns, plant)] if channel == "poa" else [sensors_in(columns, channel)]
+    return [group for group in groups if len(group) > 1]
+
+
+def plane_view(records: pl.DataFrame, pyranometers: Sequence[str]) -> pl.DataFrame:
+    """The records as if these were the only pyranometers."""
+    others = [sensor for sensor in sensors_in(records.columns, "poa") if sensor not in pyranometers]
+    return records.drop(others).with_columns(poa=combined(pyranometers))
+
+
+def with_channels(records: pl.DataFrame, plant: Plant, validated: bool = True) -> pl.DataFrame:
     """Sets every channel column, from the unflagged readings or from all."""
-    return records.with_columns(_channel(records.columns, name, validated).alias(name) for name in RECORD_CHANNELS)
+    channels = {name: _channel(records.columns, name, validated) for name in RECORD_CHANNELS}
+    if plant.sections:
+        weighted = (combined(own, validated) * weight for own, weight in planes(records.columns, plant))
+        channels["poa"] = pl.sum_horizontal(weighted, ignore_nulls=False)
+    return records.with_columns(**channels)
 
 
 def _channel(columns: Sequence[str], channel: str, validated: bool) -> pl.Expr:

@@ -39,7 +39,7 @@ def validated_records(
         if source.start or source.end
         for sensor in own
     )
-    records = with_channels(records).with_columns(filled=False)
+    records = with_channels(records, plant).with_columns(filled=False)
     if plant.validation.missing == "interpolate":
         records = interpolate_gaps(records, plant.validation.max_gap)
     return records.select(*keys, *RECORD_CHANNELS, "filled", *names, *map(flag_column, names))

@@ -6,6 +6,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats, Mask, column_medians
 from pvfleet.methods.averaging import with_quarter_hours
 from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
+from pvfleet.methods.quality.combine import sister_groups
 from pvfleet.methods.quality.dead import PATIENCE, Clock, dark_while_producing, dead_power, dead_weather, frozen_before
 from pvfleet.methods.quality.flags import Flag
 from pvfleet.methods.quality.ranges import valid_range
@@ -76,7 +77,7 @@ class _Flags:
                 self._mark(sensor, dead_power(self.values[sensor], self.clock, poa, frozen), Flag.DEAD)
         for sensor in self._sensors("poa_rear"):
             self._mark(sensor, (poa > 200) & (self.values[sensor] < 0.004 * poa), Flag.DEAD)
-        for meter in self._sensors("power")[:1]:
+        for meter in [] if self.plant.sections else self._sensors("power")[:1]:
             for sensor in pyranometers:
                 self._mark(sensor, dark_while_producing(self.values[sensor], self.values[meter]), Flag.DEAD)
 
@@ -90,7 +91,7 @@ class _Flags:
             self._mark(sensor, abrupt(values, epoch, channel_of(sensor)), Flag.ABRUPT)
 
     def disagreement(self) -> None:
-        groups = [sensors for channel in TOLERANCES if len(sensors := self._sensors(channel)) > 1]
+        groups = [own for channel in TOLERANCES for own in sister_groups(self.records.columns, channel, self.plant)]
         if not groups:
             return
         keys = self.records.select("record_start", "record_seconds")

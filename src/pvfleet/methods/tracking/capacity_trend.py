@@ -12,8 +12,9 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.capacity.conditions import band
+from pvfleet.methods.capacity.estimates import estimate_of
 from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power
-from pvfleet.methods.capacity.uncertainty import instrument_share, random_u95
+from pvfleet.methods.capacity.uncertainty import instrument_share
 from pvfleet.methods.thermal import USUAL_WIND
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import Validity
@@ -23,7 +24,7 @@ from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.tracking import CAPACITY_TREND
 
 _RULES = Validity()
-_BAND_PCT, _PERCENTILE, _SIGMA = 20.0, 60, 3.0
+_BAND, _PERCENTILE, _SIGMA = (0.8, 1.2), 60, 3.0
 _VARIABLES = ("day", "seconds", "power", "irradiance", "t_ambient", "wind")
 
 
@@ -39,7 +40,7 @@ def capacity_trend(operating: pl.DataFrame, model: pl.DataFrame, plant: Plant, b
         reason = reason or f"No record is stable, free of limits and outages, and above {IRRADIANCE_FLOOR:g} W/m²."
         return frame(CAPACITY_TREND, [{"month": month, "points": 0, "reason": reason} for month in months])
     common, response = _common_conditions(first_year, plant), _response(first_year)
-    hours = _model_hours(model, basis["rear_weight"])
+    hours = _model_hours(model.filter(pl.col("section").is_null()), basis["rear_weight"])
     rows = []
     for month in months:
         row: dict[str, Any] = {
@@ -52,7 +53,7 @@ def capacity_trend(operating: pl.DataFrame, model: pl.DataFrame, plant: Plant, b
         try:
             fit, own = _month_fit(by_month.get(month, kept.clear()), row)
             carry = _per_weather(response, common) / _per_weather(response, own)
-            capacity, random = carry * fit.power_at(own), carry * random_u95(fit, own)
+            capacity, random = carry * fit.power_at(own), carry * estimate_of(fit, own).random_u95
             row |= {
                 "measured_kw": capacity,
                 "u95_random_kw": random,
@@ -92,7 +93,7 @@ def _filtered(operating: pl.DataFrame) -> pl.DataFrame:
 def _own_conditions(rows: pl.DataFrame) -> Conditions:
     irradiance = float(np.percentile(rows["irradiance"], _PERCENTILE))
     return Conditions(
-        irradiance, *rows.filter(~band(irradiance, _BAND_PCT).where).select(pl.col("t_ambient", "wind").mean()).row(0)
+        irradiance, *rows.filter(~band(irradiance, _BAND).where).select(pl.col("t_ambient", "wind").mean()).row(0)
     )
 
 
@@ -129,7 +130,7 @@ def _response(rows: pl.DataFrame) -> Floats:
 
 def _per_weather(response: Floats, at: Conditions) -> float:
     return at.irradiance * float(
-        np.exp(response @ [at.irradiance, at.t_ambient, USUAL_WIND if at.wind is None else at.wind])
+        np.exp(response @ [at.irradiance, at.t_ambient or 0, USUAL_WIND if at.wind is None else at.wind])
     )
 
 
@@ -138,7 +139,7 @@ def _month_fit(rows: pl.DataFrame, row: dict[str, Any]) -> tuple[Fit, Conditions
         first = fit_power(rows, "keep" if rows["wind"].n_unique() > 1 else "drop")
         rows = rows.filter(pl.Series(np.abs(first.residuals) <= _SIGMA * first.residuals.std() + 1e-9))
         own = _own_conditions(rows)
-        rows = rows.filter(~band(own.irradiance, _BAND_PCT).where)
+        rows = rows.filter(~band(own.irradiance, _BAND).where)
     row["points"], minutes = rows.height, rows["seconds"].sum() / MINUTE
     if minutes < _RULES.min_minutes:
         raise NoResultError(f"{minutes:g} minutes of data pass the filters, and {_RULES.min_minutes:g} are needed.")
@@ -161,7 +162,7 @@ def _model_hours(model: pl.DataFrame, rear_weight: float | None) -> pl.DataFrame
 def _target(hours: pl.DataFrame, month: date, at: Conditions) -> float:
     middle = month.replace(day=15).timetuple().tm_yday
     near = ((pl.col("of_year") - middle + 182) % 365 - 182).abs() <= 45
-    rows = hours.filter(near, ~band(at.irradiance, _BAND_PCT).where)
+    rows = hours.filter(near, ~band(at.irradiance, _BAND).where)
     if rows.height < _RULES.min_model_points:
         raise NoResultError(
             f"There is no ratio: {rows.height} model points pass the filters, and {_RULES.min_model_points} are needed."

@@ -61,11 +61,14 @@ def decompose(days: Days, values: Floats, design: Floats) -> Decomposition:
 
 
 def _noise_of(days: Days, residuals: Floats, restarts: Mask | None = None) -> Noise:
+    # One badly drawn spell must not pass for noise, or the next draw would see cleanings less well, and so on.
+    limit = _OUTLIER * max(float(np.median(np.abs(residuals / days.scale))), _LEAST_NOISE) * days.scale
+    residuals = np.clip(residuals, -limit, limit)
     standard = residuals / days.scale
     pairs = (np.diff(days.time) == 1) & (True if restarts is None else ~restarts[1:])
     expected = days.carry(Noise(1, 0.999999))[0][1:] * residuals[:-1] / days.scale[1:]
     memory = (standard[1:] * expected)[pairs].sum() / max((expected**2)[pairs].sum(), 1e-12)
-    return Noise(max(float(np.sqrt(np.mean(standard**2))), _LEAST_NOISE), float(np.clip(memory, 0.01, 0.95)))
+    return Noise(max(float(np.sqrt(np.mean(standard**2))), _LEAST_NOISE), float(np.clip(memory, 0.01, 0.9)))
 
 
 def _without_spikes(days: Days, values: Floats, design: Floats) -> Floats:
@@ -166,6 +169,7 @@ def _draw(cuts: Segmentation, days: Days, loss: Floats, dirt: Dirt, rng: np.rand
     for spell, length in enumerate(np.diff(days.cleaned_at[starts]), 1):
         carried = max(after[spell - 1], 0) if goes_on[spell - 1] and spell > 1 else dirt.stays * built_up[spell - 1]
         built_up[spell] = min(carried + dirt.rate * length, 0.35)
+        goes_on[spell] |= dirty[spell] and after[spell] > 0.8 * built_up[spell]
     return _Draw(starts, dirty, goes_on, built_up)
 
 

@@ -33,10 +33,11 @@ class Operation:
 
 
 def operation(intervals: pl.DataFrame, model: pl.DataFrame, plant: Plant) -> Operation:
+    model = model.filter(pl.col("section").is_null())
     rows, orientation = with_estimated_poa(intervals, plant)
-    reference = steady_irradiance(rows)
+    reference = steady_irradiance(rows, plant)
     lit = rows.filter(pl.col("poa") >= GOOD_LIGHT[0])
-    rear_weight = (plant.system.bifaciality or 0) if lit["poa_rear"].count() > _MOSTLY * lit.height else 0
+    rear_weight = plant.system.rear_factor if lit["poa_rear"].count() > _MOSTLY * lit.height else 0
     temperature = _temperature_source(lit, plant)
     expected, expected_from = expected_power(model, plant, rear_weight)
     held, ceiling = held_down(rows, plant.system)

@@ -7,9 +7,11 @@ import polars as pl
 
 from pvfleet.errors import listed
 from pvfleet.methods.arrays import as_float, column_medians
+from pvfleet.methods.quality.combine import combined, plane_view, planes
 from pvfleet.methods.quality.drift import daily_ratios, sensor_drifts, since_the_start
 from pvfleet.methods.quality.flags import trusted
 from pvfleet.schemas.channels import name_of, sensors_in
+from pvfleet.schemas.plant import Plant
 
 YEAR_DAYS = 365.25
 _STEADY = 0.002  # root mean square of a sensor's monthly movement against its sisters
@@ -22,7 +24,21 @@ class Reference:
     doubt_pct_per_year: float = 0.0
 
 
-def steady_irradiance(intervals: pl.DataFrame) -> Reference:
+def steady_irradiance(intervals: pl.DataFrame, plant: Plant) -> Reference:
+    if not plant.sections or "poa" not in plant.channels:
+        return _steady_in_plane(intervals, pl.col("poa"))
+    parts = [
+        (_steady_in_plane(plane_view(intervals, own), combined(own)), weight)
+        for own, weight in planes(intervals.columns, plant)
+    ]
+    return Reference(
+        pl.sum_horizontal((part.poa * weight for part, weight in parts), ignore_nulls=False),
+        " ".join(filter(None, (part.left_out for part, _ in parts))) or None,
+        sum(part.doubt_pct_per_year * weight for part, weight in parts),
+    )
+
+
+def _steady_in_plane(intervals: pl.DataFrame, plain: pl.Expr) -> Reference:
     """The mean of the steady sensors, each brought to their common level so that a gap in one makes no step.
 
     A median would do worse: it changes sensors as a drifting one passes the others.
@@ -30,7 +46,7 @@ def steady_irradiance(intervals: pl.DataFrame) -> Reference:
     sensors = sensors_in(intervals.columns, "poa")
     days = daily_ratios(intervals, "poa") if len(sensors) > 1 else pl.DataFrame()
     if days.height < 60:
-        return Reference(pl.col("poa"))
+        return Reference(plain)
     wandering = (
         _outvoted(days, sensors) if len(sensors) > 2 else [drift.sensor for drift in sensor_drifts(intervals, "poa")]
     )

@@ -1,6 +1,8 @@
 """A document as self-contained HTML, or as PDF."""
 
 import json
+import re
+import zlib
 from dataclasses import asdict
 from functools import cache
 from importlib.resources import files
@@ -33,3 +35,13 @@ def to_pdf(document: Document) -> bytes:
     content = json.dumps({"title": document.title, "subtitle": document.subtitle, "blocks": blocks})
     pdf: bytes = typst.compile(_source("document.typ").encode(), sys_inputs={"document": content}, format="pdf")
     return pdf
+
+
+def both_forms(stem: str, title: str, document: Document) -> dict[str, tuple[str, bytes]]:
+    return {f"{stem}.html": (title, to_html(document)), f"{stem}.pdf": (f"{title} (PDF)", to_pdf(document))}
+
+
+def file_stem(name: str) -> str:
+    """A user's name as part of a file name. A short hash keeps apart names that differ only in what is lost."""
+    plain = re.sub(r"[^a-z0-9_-]+", "-", name.lower()).strip("-")[:60]
+    return plain if plain == name else f"{plain}-{zlib.crc32(name.encode()):08x}"

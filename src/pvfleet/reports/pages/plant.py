@@ -6,9 +6,10 @@ from typing import Any
 
 import polars as pl
 
+from pvfleet.reports.capacity.dataset import METHODS
 from pvfleet.reports.layout import charts
 from pvfleet.reports.layout.charts import HALF, Chart, figures
-from pvfleet.reports.layout.document import Cell, Document, Figures, Tiles, fixed, grid, note, percent, verdict
+from pvfleet.reports.layout.document import Cell, Document, Figures, Tiles, bullets, fixed, grid, note, percent, verdict
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.tracking import LOSSES
 
@@ -34,9 +35,7 @@ def plant_page(title: str, plant: Plant, tables: Tables) -> Document:
         basis.get("first_day") and f"data from {basis['first_day']} to {basis['last_day']}",
     ]
     links = [Cell(name, link=file) for name, file in tables["reports"].select("title", "file").iter_rows()]
-    page = Document(
-        title, " · ".join(map(str, filter(None, about))), [Cell("← Fleet", link="../../index.html"), *links]
-    )
+    page = Document(title, " · ".join(map(str, filter(None, about))), [Cell("← Fleet", link="../../index.html")])
     if basis:
         page.add(
             _tiles(tables),
@@ -47,6 +46,7 @@ def plant_page(title: str, plant: Plant, tables: Tables) -> Document:
             ),
         )
     _verdicts(page, tables)
+    page.section("Documents", bullets(links))
     if basis:
         _performance(page, tables)
         _degradation(page, tables)
@@ -102,6 +102,7 @@ def _verdicts(page: Document, tables: Tables) -> None:
     tests = [
         (
             row["test"],
+            METHODS[row["method"]],
             f"{row['first_day']} to {row['last_day']}",
             fixed(row["measured_kw"]),
             percent(row["ratio"], 2),
@@ -110,7 +111,14 @@ def _verdicts(page: Document, tables: Tables) -> None:
         )
         for row in tables["capacity_tests"].iter_rows(named=True)
     ]
-    page.section("Capacity tests", grid(["Test", "Days", "Measured kW>", "Ratio>", "Verdict", "Reason"], tests))
+    page.section(
+        "Capacity tests", grid(["Test", "Method", "Days", "Measured kW>", "Ratio>", "Verdict", "Reason"], tests)
+    )
+    losses = [
+        (percent(loss, 2), percent(limit), days, verdict(word), reason)
+        for days, loss, limit, word, reason in tables["ac_loss_tests"].iter_rows()
+    ]
+    page.section("AC losses", grid(["Loss>", "Limit>", "Valid days>", "Verdict", "Reason"], losses))
     guarantees = [
         (
             row["guarantee"],

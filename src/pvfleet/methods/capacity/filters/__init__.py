@@ -5,11 +5,10 @@ from typing import Any
 
 import polars as pl
 
-from pvfleet.methods.capacity.filters import data, expression, operation, periods
-from pvfleet.methods.capacity.filters.base import Ledger, Outcome, Scope
-from pvfleet.schemas.capacity import CapacityTest
-from pvfleet.schemas.filters import Filter, Missing
-from pvfleet.schemas.plant import Plant
+from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.filters import data, expression, operation, periods, sky, table_1
+from pvfleet.methods.capacity.filters.base import Drop, Ledger, Outcome, Scope
+from pvfleet.schemas.filters import Filter, InverterStatus, Missing
 
 FILTERS: dict[str, Callable[[Any, Scope], Outcome]] = {
     "missing": data.missing,
@@ -23,15 +22,29 @@ FILTERS: dict[str, Callable[[Any, Scope], Outcome]] = {
     "exclude": periods.exclude,
     "time_of_day": periods.time_of_day,
     "expression": expression.expression,
+    "power_factor": operation.power_factor,
+    "clear_sky": sky.clear_sky,
+    "backtracking": sky.backtracking,
+    "range": table_1.value_range,
+    "dead_value": table_1.dead_value,
+    "abrupt_change": table_1.abrupt_change,
+    "inverter_status": table_1.inverter_status,
 }
 
 
-def run_filters(records: pl.DataFrame, plant: Plant, test: CapacityTest) -> Ledger:
+def run_filters(records: pl.DataFrame, case: Case) -> Ledger:
     """Records that lack a regression variable always go first."""
-    declared = test.filter_list
+    declared = case.test.filter_list
     if not declared or declared[0].name != "missing":
         declared = [Filter(missing=Missing()), *declared]
+    if case.test.is_iec and not any(entry.inverter_status for entry in declared):
+        declared = [*declared, Filter(inverter_status=InverterStatus())]
     ledger = Ledger(records)
     for entry in declared:
-        ledger.apply(entry.name, FILTERS[entry.name](entry.settings, Scope(plant, test, ledger.kept)))
+        ledger.apply(entry.name, FILTERS[entry.name](entry.settings, Scope(case, ledger)))
+    if case.test.is_iec:
+        ledger.apply(
+            "constrained",
+            Drop(pl.col("state") == "constrained", "all inverters are constrained; these are judged apart"),
+        )
     return ledger

@@ -1,20 +1,37 @@
 """What a filter is given, what it returns, and the ledger that counts its effect."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import polars as pl
 
+from pvfleet.methods.capacity.cases import Case
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
 
 
 @dataclass(frozen=True)
 class Scope:
-    plant: Plant
-    test: CapacityTest
-    kept: pl.DataFrame
-    """The records that the earlier filters left."""
+    case: Case
+    ledger: "Ledger"
+
+    @property
+    def plant(self) -> Plant:
+        return self.case.plant
+
+    @property
+    def test(self) -> CapacityTest:
+        return self.case.test
+
+    @property
+    def records(self) -> pl.DataFrame:
+        return self.ledger.records
+
+    @cached_property
+    def kept(self) -> pl.DataFrame:
+        """The records that the earlier filters left."""
+        return self.ledger.kept
 
 
 @dataclass(frozen=True)

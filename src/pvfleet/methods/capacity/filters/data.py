@@ -5,21 +5,21 @@ import polars as pl
 from pvfleet.errors import listed
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
 from pvfleet.methods.capacity.regression import NoResultError, fit_power
-from pvfleet.schemas.channels import sensors_in
+from pvfleet.methods.capacity.variables import needed
+from pvfleet.methods.quality.combine import sister_groups
 from pvfleet.schemas.filters import Irradiance, Missing, Residuals, SensorDisagreement, Stability
 
 _LEAST_RESIDUAL = 1e-4  # of mean power; keeps rounding noise in a perfect fit from counting as outliers
 
 
 def missing(settings: Missing, scope: Scope) -> Outcome:
-    wind_term = scope.test.wind_term
-    with_wind = wind_term == "keep" or (wind_term == "auto" and scope.kept["wind"].count() > 0)
-    needed = list(
-        dict.fromkeys(["power", "irradiance", "t_ambient", *(["wind"] if with_wind else []), *settings.channels])
+    wanted = needed(
+        scope.case, has_wind=scope.kept["wind"].count() > 0, measured="section" not in scope.records.columns
     )
-    gaps = [f"{name} {count}" for name in needed if (count := scope.kept[name].null_count())]
-    detail = f"needs {', '.join(needed)}" + (f"; absent: {listed(gaps)}" if gaps else "")
-    return Drop(pl.any_horizontal(pl.col(needed).is_null()), detail)
+    wanted = list(dict.fromkeys([*wanted, *settings.channels]))
+    gaps = [f"{name} {count}" for name in wanted if (count := scope.kept[name].null_count())]
+    detail = f"needs {', '.join(wanted)}" + (f"; absent: {listed(gaps)}" if gaps else "")
+    return Drop(pl.any_horizontal(pl.col(wanted).is_null()), detail)
 
 
 def irradiance(settings: Irradiance, scope: Scope) -> Outcome:
@@ -44,22 +44,23 @@ def stability(settings: Stability, scope: Scope) -> Outcome:
 def sensor_disagreement(settings: SensorDisagreement, scope: Scope) -> Outcome:
     rules = []
     for channel, limit, unit in (("poa", settings.irradiance_pct, "%"), ("t_ambient", settings.t_ambient_c, "°C")):
-        sensors = sensors_in(scope.kept.columns, channel)
-        if limit and len(sensors) > 1:
+        for sensors in sister_groups(scope.records.columns, channel, scope.plant) if limit else ():
             spread = pl.max_horizontal(sensors) - pl.min_horizontal(sensors)
-            allowed = limit / 100 * pl.mean_horizontal(sensors) if unit == "%" else pl.lit(limit)
+            allowed = (limit or 0) / 100 * pl.mean_horizontal(sensors) if unit == "%" else pl.lit(limit)
             rules.append(Drop(spread > allowed, f"{channel} sensors are over {limit:g} {unit} apart"))
     if not rules:
         return CannotRun("no channel has a second sensor")
-    return Drop(pl.any_horizontal(rule.where for rule in rules), " or ".join(rule.detail for rule in rules))
+    return Drop(
+        pl.any_horizontal(rule.where for rule in rules), " or ".join(dict.fromkeys(rule.detail for rule in rules))
+    )
 
 
 def residuals(settings: Residuals, scope: Scope) -> Outcome:
     try:
-        fit = fit_power(scope.kept, scope.test.wind_term)
+        fit = fit_power(scope.kept, scope.test.wind_term, scope.test.regression.own_terms)
     except NoResultError as error:
         return CannotRun(str(error).rstrip("."))
-    limit = max(settings.sigma * fit.regression_error, _LEAST_RESIDUAL) * scope.kept["power"].to_numpy().mean()
+    limit = max(settings.sigma * fit.regression_error, _LEAST_RESIDUAL) * scope.kept["response"].to_numpy().mean()
     outliers = scope.kept["time"].filter(pl.Series(abs(fit.residuals) > limit))
     detail = f"over {settings.sigma:g} standard errors ({limit:.4g} kW) from a first regression"
     return Drop(pl.col("time").is_in(outliers.implode()), detail)

@@ -3,7 +3,7 @@
 import polars as pl
 
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
-from pvfleet.schemas.filters import Clipping, InverterOutage, Plateau
+from pvfleet.schemas.filters import Clipping, InverterOutage, Plateau, PowerFactor
 
 
 def clipping(settings: Clipping, scope: Scope) -> Outcome:
@@ -11,15 +11,25 @@ def clipping(settings: Clipping, scope: Scope) -> Outcome:
     limit = settings.above_kw or (rating and rating * settings.above_pct / 100)
     if not limit:
         return CannotRun("neither system.ac_kw nor above_kw is set")
-    power = pl.col("power_peak" if settings.judge == "peak" else "power")
-    return Drop(power > limit, f"{settings.judge} power is above {limit:g} kW")
+    if settings.judge == "mean":
+        return Drop(pl.col("power") > limit, f"mean power is above {limit:g} kW")
+    held = (pl.col("power_peak") > limit) | (pl.col("state") != "unconstrained")
+    return Drop(held, f"power peaks above {limit:g} kW, or an inverter is at its limit")
 
 
 def plateau(settings: Plateau, scope: Scope) -> Outcome:
-    return Drop(pl.col("plateau_kw").is_not_null(), "power is held flat while irradiance moves")
+    # IEC TS 61724-2 keeps constrained records, for a result of their own.
+    spared = (pl.col("state") == "constrained") & scope.test.is_iec
+    return Drop(pl.col("plateau_kw").is_not_null() & ~spared, "power is held flat while irradiance moves")
 
 
 def inverter_outage(settings: InverterOutage, scope: Scope) -> Outcome:
     if "inverter_power" in scope.plant.channels:
         return Drop(pl.col("down_share") > 0, "an inverter is down for any part of the interval")
     return Drop(pl.col("down_share") > 0, "the whole plant is down; there is no inverter_power to show one inverter")
+
+
+def power_factor(settings: PowerFactor, scope: Scope) -> Outcome:
+    if "power_factor" not in scope.plant.channels:
+        return CannotRun("the plant has no power_factor channel")
+    return Drop(pl.col("power_factor").abs().fill_null(0) < settings.min, f"the power factor is below {settings.min:g}")

@@ -1,0 +1,143 @@
+"""From validated records and the model to a capacity on each side, with its uncertainty."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import polars as pl
+
+from pvfleet.assets.factory import Metadata, plant_asset, rows_for_ui
+from pvfleet.assets.inputs.raw import model_output
+from pvfleet.assets.inputs.validated import validated_scada
+from pvfleet.assets.step import Step
+from pvfleet.errors import located
+from pvfleet.methods.capacity import steps
+from pvfleet.methods.capacity.cases import Case, all_cases
+from pvfleet.methods.capacity.records import span_needed
+from pvfleet.methods.timeline import between, month_of
+from pvfleet.schemas.tables.base import Table, frame
+from pvfleet.schemas.tables.capacity import (
+    CONDITIONS,
+    FILTER_COUNTS,
+    MODEL_RECORDS,
+    PLANNED_BUDGET,
+    REGRESSIONS,
+    TERMS,
+    TEST_RECORDS,
+    UNCERTAINTY_BUDGET,
+)
+from pvfleet.schemas.tables.records import MODEL_HOURS, RECORDS, SENSORS
+from pvfleet.storage.fingerprints import fingerprint
+from pvfleet.storage.store import Part
+
+CAPACITY = {"group": "capacity", "applies": lambda plant: bool(plant.capacity_tests)}
+_FIT = ("test", "points", "a1", "a2", "a3", "a4", "wind_p_value", "regression_error", "capacity_kw", "reason")
+
+
+def write_all(step: Step, tables: Sequence[Table], results: Sequence[Sequence[pl.DataFrame]]) -> list[pl.DataFrame]:
+    """Each result holds one frame for each table."""
+    joined = [pl.concat(frames, how="diagonal") for frames in zip(*results, strict=True)]
+    for table, data in zip(tables, joined, strict=True):
+        step.write(table, data)
+    return joined
+
+
+def rows_of(case: Case, *tables: pl.DataFrame) -> list[pl.DataFrame]:
+    """Without the columns of other tests' sensors and terms."""
+    own = (table.filter(test=case.name) for table in tables)
+    return [rows.drop(name for name in rows.columns if ":" in name and not rows[name].count()) for rows in own]
+
+
+def _for_each_case(
+    step: Step, tables: Sequence[Table], compute: Callable[[Case], Sequence[pl.DataFrame]]
+) -> list[pl.DataFrame]:
+    with located(str(step.file.path)):
+        return write_all(step, tables, [compute(case) for case in all_cases(step.plant)])
+
+
+def model_of(step: Step) -> pl.DataFrame:
+    return step.read(model_output.name, MODEL_HOURS)
+
+
+@plant_asset(parents=[validated_scada], tables=[TEST_RECORDS, FILTER_COUNTS], **CAPACITY)
+def filtered_records(step: Step) -> Metadata:
+    """Each test's records, averaged to its interval, with the filter that dropped each one."""
+    zone, months = step.plant.site.zone, step.parts(validated_scada.name, RECORDS)
+
+    def filtered(case: Case, parts: list[Part]) -> list[pl.DataFrame]:
+        pieces = [between(step.read_part(validated_scada.name, part), *span_needed(case.test, zone)) for part in parts]
+        with located(str(step.file.path)):
+            return steps.filter_step(pl.concat(pieces) if pieces else frame(RECORDS), case)
+
+    for index, case in enumerate(all_cases(step.plant)):
+        first, last = (month_of(instant, zone) for instant in span_needed(case.test, zone))
+        parts = [part for month, part in months.items() if first <= month <= last]
+        wanted = fingerprint(case.name, step.plant, [part.digest for part in parts])
+        step.write_month([TEST_RECORDS, FILTER_COUNTS], f"{first}_{index}", wanted, partial(filtered, case, parts))
+    counts = step.written(FILTER_COUNTS)
+    kept = counts.group_by("test").agg(pl.col("remaining").last())["remaining"].sum()
+    return {"rows kept": kept, "filters": rows_for_ui(counts.drop("side"))}
+
+
+@plant_asset(parents=[filtered_records, model_output], tables=[CONDITIONS], **CAPACITY)
+def reporting_conditions(step: Step) -> Metadata:
+    """The irradiance, air temperature and wind speed at which measured and target capacity are compared."""
+    records, model = step.read(filtered_records.name, TEST_RECORDS), model_of(step)
+    (conditions,) = _for_each_case(
+        step, [CONDITIONS], lambda case: [steps.conditions_step(records.filter(test=case.name), model, case)]
+    )
+    return {"conditions": rows_for_ui(conditions)}
+
+
+@plant_asset(
+    parents=[model_output, reporting_conditions], tables=[REGRESSIONS, TERMS, FILTER_COUNTS, MODEL_RECORDS], **CAPACITY
+)
+def target_regression(step: Step) -> Metadata:
+    """The regression on the model's unshaded, unlimited hours around the test, and its power at the conditions."""
+    model, conditions = model_of(step), step.read(reporting_conditions.name, CONDITIONS)
+    fits, _, counts, _ = _for_each_case(
+        step,
+        target_regression.tables,
+        lambda case: steps.target_step(model, conditions.filter(test=case.name), case).tables,
+    )
+    return {"regression": rows_for_ui(fits.select(_FIT)), "filters": rows_for_ui(counts.drop("side"))}
+
+
+@plant_asset(
+    parents=[filtered_records, reporting_conditions, model_output],
+    tables=[REGRESSIONS, TERMS, FILTER_COUNTS, TEST_RECORDS],
+    **CAPACITY,
+)
+def measured_capacity(step: Step) -> Metadata:
+    """Power at the reporting conditions: by the regression of ASTM E2848, or the corrections of IEC TS 61724-2."""
+    model = model_of(step)
+    inputs = [
+        *(step.read(filtered_records.name, table) for table in filtered_records.tables),
+        step.read(reporting_conditions.name, CONDITIONS),
+    ]
+
+    def fitted(case: Case) -> Sequence[pl.DataFrame]:
+        records, counts, conditions = rows_of(case, *inputs)
+        return steps.measured_step(records, counts, conditions, model, case).tables
+
+    fits = _for_each_case(step, measured_capacity.tables, fitted)[0]
+    return {"rows kept": fits["points"].sum(), "regression": rows_for_ui(fits.select(_FIT))}
+
+
+@plant_asset(
+    parents=[measured_capacity, reporting_conditions, model_output, validated_scada],
+    tables=[UNCERTAINTY_BUDGET, PLANNED_BUDGET],
+    **CAPACITY,
+)
+def uncertainty(step: Step) -> Metadata:
+    """The budget of the measured capacity's uncertainty, with a line for each source, and the budget to plan with."""
+    model, sensors = model_of(step), step.read(validated_scada.name, SENSORS)["sensor"].to_list()
+    inputs = [
+        *(step.read(measured_capacity.name, table) for table in (TEST_RECORDS, TERMS)),
+        step.read(reporting_conditions.name, CONDITIONS),
+    ]
+
+    def budgets(case: Case) -> Sequence[pl.DataFrame]:
+        records, terms, conditions = rows_of(case, *inputs)
+        return steps.uncertainty_step(records, terms, conditions, model, sensors, case)
+
+    return {"budget": rows_for_ui(_for_each_case(step, uncertainty.tables, budgets)[0])}

@@ -1,0 +1,68 @@
+"""What the parties to a capacity test agree on, beyond the arithmetic."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from pvfleet.schemas.base import Period, Positive, Settings
+
+Percent = Annotated[float, Field(ge=0, lt=50)]
+
+
+class Allowances(Settings):
+    """Agreed losses, taken off the target."""
+
+    soiling_pct: Percent = 0.0
+    degradation_pct: Percent = 0.0
+
+    @property
+    def factor(self) -> float:
+        return (1 - self.soiling_pct / 100) * (1 - self.degradation_pct / 100)
+
+
+class Contract(Settings):
+    """Swami et al. 4.4 and 4.8."""
+
+    tolerance_pct: Percent | None = None
+    """Another way to give the guarantee: 3 means guarantee_pct: 97."""
+    price: Positive | None = None
+    """Damages are the shortfall below the guarantee times this."""
+    currency: str = ""
+    damages_below_pct: Annotated[float, Field(ge=10, le=150)] | None = None
+    """Damages are due only below this ratio. The guarantee by default."""
+    damages_cap_pct: Annotated[float, Field(gt=0, le=100)] = 100.0
+    """Of the price."""
+    cure_days: Annotated[int, Field(ge=0, le=3650)] = 30
+    """After the end of a failed test."""
+
+
+class Documentation(Settings):
+    """Free text for the plan and the report (IEC TS 61724-2, clauses 7 and 8)."""
+
+    purpose: str | None = None
+    tester: str | None = None
+    """The party that does the test."""
+    parties: dict[str, str] = Field(default_factory=dict)
+    """Each party's role, with its contact and duties."""
+    address: str | None = None
+    equipment: str | None = None
+    """Number, make and model of modules and inverters, and the array's orientation."""
+    boundary: str | None = None
+    """The meter and sensors that bound the test."""
+    parasitic_loads: str | None = None
+    operation: str | None = None
+    """How the plant is run, and how the array and sensors are cleaned."""
+    data_concerns: str | None = None
+    """Known shading and the like."""
+    model_basis: str | None = None
+    """The model's software, version, weather and assumptions, and where its files are kept."""
+    attachments: str | None = None
+    """Where cut sheets, certificates, photographs and cleaning records are."""
+    deviations: list[str] = Field(default_factory=list)
+
+
+class AcLossTest(Period):
+    """Losses from the inverters to the meter (Swami et al. 4.5)."""
+
+    max_pct: Positive = 2.0
+    valid_days: Annotated[int, Field(ge=1)] = 2

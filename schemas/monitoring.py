@@ -1,0 +1,42 @@
+"""The plant file's `monitoring` block: the instruments behind the data."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from pvfleet.schemas.base import Moment, NotNegative, Seconds, Settings
+from pvfleet.schemas.channels import named
+
+MonitoringClass = Literal["A", "B", "C"]
+# Expanded uncertainties by class: Bahrain guidelines Tables 8 and 12, and Annex B.2 to B.4. Where class C has no
+# limit, these are allowances of our own.
+CLASS_UNCERTAINTY: dict[str, dict[str, float]] = {
+    "A": {"poa": 3.0, "poa_rear": 10.0, "power": 0.2, "t_ambient": 1.0, "t_module": 2.0, "wind": 0.5},
+    "B": {"poa": 8.0, "poa_rear": 15.0, "power": 0.5, "t_ambient": 1.0, "t_module": 2.0, "wind": 0.5},
+    "C": {"poa": 10.0, "poa_rear": 20.0, "power": 2.0, "t_ambient": 2.0, "t_module": 3.0, "wind": 1.0},
+}
+
+
+class Instrument(Settings):
+    uncertainty: NotNegative | None = None
+    """Expanded (95 %): in percent for irradiance and power, else in °C or m/s."""
+    model: str | None = None
+    location: str | None = None
+    calibrated: Moment | None = None
+    laboratory: str | None = None
+
+
+class Monitoring(Settings):
+    accuracy_class: MonitoringClass = "A"
+    """Of IEC 61724-1. It gives the uncertainty of instruments that state none."""
+    sampling_interval: Seconds | None = None
+    """How often the logger samples, as against how often it records."""
+    instruments: dict[str, Instrument] = Field(default_factory=dict)
+    """By column name or glob."""
+
+    def instrument(self, sensor: str) -> Instrument:
+        """All entries that name the sensor, later ones winning."""
+        entries = (entry for pattern, entry in self.instruments.items() if named([sensor], [pattern]))
+        return Instrument.model_validate(
+            {key: getattr(entry, key) for entry in entries for key in entry.model_fields_set}
+        )

@@ -1,0 +1,77 @@
+"""The AC loss test: inverter output less the meter, over days without interruption (Swami et al. 4.5)."""
+
+import polars as pl
+
+from pvfleet.methods.daylight import daylight_hours
+from pvfleet.methods.quality.flags import Flag, flagged
+from pvfleet.methods.quality.inverters import inverter_states
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.contract import AcLossTest
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.verdicts import AC_LOSS, AC_LOSS_DAYS
+
+_WHOLE_DAY = 0.98
+
+
+def ac_loss_test(intervals: pl.DataFrame, plant: Plant, test: AcLossTest) -> list[pl.DataFrame]:
+    """The verdict, and each day."""
+    rows = intervals.filter(pl.col("day").is_between(test.bounds[0].date(), test.bounds[1].date()))
+    days = _days(rows, plant) if rows.height else frame(AC_LOSS_DAYS)
+    valid = days.filter(pl.col("reason").is_null())
+    loss = float(valid["inverter_kwh"].sum()) / float(valid["meter_kwh"].sum()) - 1 if valid.height else None
+    reason = None
+    if valid.height < test.valid_days:
+        reason = f"{valid.height} day(s) ran without interruption, and {test.valid_days} are needed."
+    elif loss is not None and loss < -0.005:
+        reason = "The meter reads more than the inverters. Check that every inverter is listed, and their units."
+    verdict = "invalid" if reason or loss is None else "pass" if loss <= test.max_pct / 100 + 1e-12 else "fail"
+    return [
+        frame(
+            AC_LOSS,
+            [
+                {
+                    "valid_days": valid.height,
+                    "loss": loss,
+                    "limit": test.max_pct / 100,
+                    "verdict": verdict,
+                    "reason": reason,
+                }
+            ],
+        ),
+        days,
+    ]
+
+
+def _days(rows: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    meters = [
+        sensor for channel in ("power", "energy", "inverter_power") for sensor in sensors_in(rows.columns, channel)
+    ]
+    whole = ~pl.any_horizontal(flagged(sensor, ~Flag(0)) for sensor in meters)
+    counted, hours = whole & (pl.col("inverter_power") > 0) & pl.col("power").is_not_null(), pl.col("seconds") / HOUR
+    bright = daylight_hours(rows, plant.site.zone)
+    is_bright = pl.col("time").dt.truncate("1h").is_in(bright["hour"].implode())
+    days = (
+        rows.with_columns(down=pl.Series(inverter_states(rows, plant.system.rating_kw).down_share) > 0)
+        .group_by("day")
+        .agg(
+            pl.col("down").any(),
+            inverter_kwh=(pl.col("inverter_power") * hours).filter(counted).sum(),
+            meter_kwh=(pl.col("power") * hours).filter(counted).sum(),
+            covered=hours.filter(is_bright & counted).sum(),
+        )
+    )
+    days = days.join(bright.group_by("day").len("daylight"), on="day", how="left").sort("day")
+    reason = (
+        pl.when("down")
+        .then(pl.lit("An inverter or the plant was down."))
+        .when((pl.col("covered") < _WHOLE_DAY * pl.col("daylight").fill_null(24)) | (pl.col("meter_kwh") <= 0))
+        .then(pl.lit("Readings are missing, or the plant stood still, in daylight."))
+    )
+    return conformed(
+        AC_LOSS_DAYS,
+        days.with_columns(
+            loss=pl.when(pl.col("meter_kwh") > 0).then(pl.col("inverter_kwh") / pl.col("meter_kwh") - 1), reason=reason
+        ),
+    )

@@ -1,0 +1,155 @@
+"""IEC TS 61724-2: each record is corrected to the target reference conditions by a power model."""
+
+from datetime import date
+from math import prod
+from typing import Any
+
+import polars as pl
+
+from pvfleet.methods.arrays import as_float
+from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.estimates import Estimate, estimate_of_mean
+from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, check_producing, day_starts, fit_power
+from pvfleet.methods.capacity.variables import cell
+from pvfleet.methods.thermal import STC_IRRADIANCE, USUAL_GAMMA_PCT, temperature_factor
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.verdicts import IEC_OUTLIERS, IEC_RESULTS
+
+OUTLIER = 0.05  # 6.3.7
+CONSTRAINED = "constrained"
+# Table 2: the last day of each season in the north, its least irradiance, and the 15-minute points that it needs.
+_SEASONS = (
+    ("01-21", "winter", 450, 20),
+    ("03-23", "spring", 550, 30),
+    ("09-21", "summer", 650, 60),
+    ("11-21", "autumn", 550, 40),
+    ("12-31", "winter", 450, 20),
+)
+
+
+def season_of(case: Case) -> tuple[str, int, int]:
+    """For the middle of the test. South of the equator the seasons are six months on."""
+    first, last = case.test.bounds
+    day: date = (first + (last - first) / 2).date()
+    month = (day.month + 5) % 12 + 1 if (case.plant.site.latitude or 0) < 0 else day.month
+    return next((name, least, points) for end, name, least, points in _SEASONS if f"{month:02}-{day.day:02}" <= end)
+
+
+def loss_factor(case: Case) -> float | None:
+    """None unless the plant file states the losses: a target must not rest on a default."""
+    system, losses = case.plant.system, case.test.power_model.losses_pct
+    if losses:
+        return prod(1 - loss / 100 for loss in losses.values())
+    return 1 - system.losses_pct / 100 if "losses_pct" in system.model_fields_set else None
+
+
+def _nameplate_model(case: Case, use_module_sensor: bool) -> pl.Expr:
+    system = case.plant.system
+    heat = temperature_factor(cell(case, use_module_sensor), system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    return (system.dc_kw or 1) * (loss_factor(case) or 1) * pl.col("irradiance") / STC_IRRADIANCE * heat
+
+
+def nameplate_power_at(at: Conditions, case: Case) -> float:
+    """Cell temperature at the conditions is modelled, unless they state the module's."""
+    stated = case.test.reporting_conditions.t_module is not None
+    power = at.as_record.select(_nameplate_model(case, stated)).item()
+    if power is None:
+        raise NoResultError("The target reference conditions have no t_ambient.")
+    return float(power)
+
+
+def corrected(kept: pl.DataFrame, at: Conditions, case: Case, model_fit: Fit | None) -> pl.DataFrame:
+    """Adds `predicted`, CF = P_pred,target / P_pred,measured (equation 1), and P_corr = P_meas × CF (equation 2)."""
+    settings = case.test.power_model
+    if settings.kind == "expected_power":
+        predicted = pl.col("expected_power")
+        at_target = case.test.target_kw or fit_power(
+            kept.with_columns(response=predicted), "drop" if at.wind is None else "auto"
+        ).power_at(at)
+    elif settings.kind == "model":
+        if model_fit is None:
+            raise NoResultError("The model gives no power model at these conditions.")
+        predicted, at_target = model_fit.power, model_fit.power_at(at)
+    else:
+        windless = at.wind is None or case.test.wind_term == "drop"
+        kept = kept.with_columns(wind=pl.lit(at.wind, pl.Float64)) if windless else kept
+        predicted, at_target = _nameplate_model(case, settings.temperature == "measured"), nameplate_power_at(at, case)
+    rows = kept.with_columns(predicted=predicted).with_columns(factor=at_target / pl.col("predicted"))
+    if not rows.select((pl.col("predicted") > 0).fill_null(False).all()).item():
+        raise NoResultError("The power model expects no power for some records. Add an irradiance filter.")
+    return rows.with_columns(corrected=pl.col("response") * pl.col("factor"))
+
+
+def mean_corrected(rows: pl.DataFrame) -> Estimate:
+    if rows.height < 3:
+        raise NoResultError(f"{rows.height} unconstrained records are too few.")
+    check_producing(rows["corrected"].to_numpy())
+    return estimate_of_mean(rows["corrected"].to_numpy(), day_starts(rows))
+
+
+def outliers(records: pl.DataFrame) -> pl.DataFrame:
+    if "corrected" not in records.columns:
+        return frame(IEC_OUTLIERS)
+    rows = records.with_columns(
+        corrected_kw="corrected", deviation=pl.col("corrected") / pl.col("corrected").mean() - 1
+    )
+    return conformed(IEC_OUTLIERS, rows.filter(pl.col("deviation").abs() > OUTLIER))
+
+
+def comparisons(result: dict[str, Any], records: pl.DataFrame, model: pl.DataFrame, case: Case) -> pl.DataFrame:
+    """6.4. The composite weights the two ratios by a typical year's energy."""
+    if not case.test.is_iec:
+        return frame(IEC_RESULTS)
+    settings, held = case.test.constrained, records.filter(dropped_by=CONSTRAINED)
+    limited = model.filter("limited")
+    modelled_share = (
+        as_float(limited["power"].sum()) / as_float(model["power"].clip(0).sum()) if model["limited"].count() else None
+    )
+    share = modelled_share if settings.energy_share_pct is None else settings.energy_share_pct / 100
+    ceiling = settings.target_kw or (as_float(model["power"].max()) if limited.height else case.plant.system.ac_kw)
+    rows = [
+        _compared(
+            "unconstrained",
+            result["points"],
+            result["measured_kw"],
+            result["target_kw"],
+            None if share is None else 1 - share,
+        )
+    ]
+    if held.height:
+        rows.append(_compared(CONSTRAINED, held.height, as_float(held["power"].mean()), ceiling, share))
+        if share is not None and all("ratio" in row for row in rows):
+            ratio = sum(row["ratio"] * row["energy_share"] for row in rows)
+            points = result["points"] + held.height
+            rows.append(
+                {
+                    "operation": "composite",
+                    "points": points,
+                    "ratio": ratio,
+                    "ratio_pct": 100 * ratio,
+                    "difference_pct": 100 * (ratio - 1),
+                    "energy_share": 1.0,
+                }
+            )
+    return frame(IEC_RESULTS, [{"test": case.name, **row} for row in rows])
+
+
+def _compared(
+    operation: str, points: int, measured: float | None, target: float | None, share: float | None
+) -> dict[str, Any]:
+    row = {
+        "operation": operation,
+        "points": points,
+        "measured_kw": measured,
+        "target_kw": target,
+        "energy_share": share,
+    }
+    if measured is None or not target:
+        return row
+    ratio = measured / target
+    return row | {
+        "difference_kw": measured - target,
+        "difference_pct": 100 * (ratio - 1),
+        "ratio": ratio,
+        "ratio_pct": 100 * ratio,
+    }

@@ -1,0 +1,75 @@
+"""What a result was made from, and how two versions of it differ."""
+
+import json
+from collections.abc import Iterator
+from datetime import timedelta
+from math import isclose
+from typing import Any
+
+import polars as pl
+
+from pvfleet.errors import listed
+from pvfleet.methods.quality.records import CONTEXT
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.verdicts import FIGURES
+
+_BEARING = ("site", "system", "scada", "validation", "model", "sections", "monitoring")
+
+
+def provenance(plant: Plant, name: str, files: pl.DataFrame, software: str) -> dict[str, Any]:
+    test = plant.capacity_tests[name]
+    first, last = (bound.date() for bound in test.bounds)
+    margin: timedelta = CONTEXT  # validation looks this far around
+    used = files.filter(
+        pl.col("role").str.ends_with("model")
+        | ((pl.col("first_day") <= last + margin) & (pl.col("last_day") >= first - margin))
+    )
+    settings = plant.model_dump(include=set(_BEARING), exclude_unset=True, warnings=False)
+    settings["test"] = test.model_dump(exclude_unset=True, warnings=False)
+    return {
+        "test": name,
+        "software": software,
+        "settings": json.dumps(settings, sort_keys=True, default=str, ensure_ascii=False),
+        "input_files": json.dumps(dict(used.select("file", "sha256").iter_rows()), sort_keys=True, ensure_ascii=False),
+    }
+
+
+def _same(a: Any, b: Any) -> bool:
+    return isclose(a, b, rel_tol=1e-9) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
+
+
+def changed_figures(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    def shown(value: Any) -> str:
+        return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+    return [
+        f"{name} {shown(before[name])} → {shown(after[name])}"
+        for name in FIGURES
+        if not _same(before[name], after[name])
+    ]
+
+
+def _flat(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict | list) and value:
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _flat(inner, f"{path}[{key}]" if isinstance(key, int) else f"{path}.{key}".lstrip("."))
+    else:
+        yield path, value
+
+
+def what_changed(before: dict[str, Any], after: dict[str, Any]) -> str:
+    old, new = (json.loads(version["input_files"]) for version in (before, after))
+    files = [
+        f"{name} {'added' if name not in old else 'removed' if name not in new else 'changed'}"
+        for name in sorted(old | new)
+        if old.get(name) != new.get(name)
+    ]
+    old, new = (dict(_flat(json.loads(version["settings"]))) for version in (before, after))
+    settings = [
+        f"{key} {old.get(key, 'unset')} → {new.get(key, 'unset')}"
+        for key in sorted(old | new)
+        if old.get(key) != new.get(key)
+    ]
+    software = [f"{before['software']} → {after['software']}"] if before["software"] != after["software"] else []
+    parts = {"Result": changed_figures(before, after), "Files": files, "Settings": settings, "Software": software}
+    return " ".join(f"{title}: {listed(changes, 20)}." for title, changes in parts.items() if changes)

@@ -1,0 +1,91 @@
+"""The regression's variables, derived alike on the measured and the model side."""
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.sun import Sun, sun_over
+from pvfleet.methods.thermal import cell_temperature, module_temperature, temperature_factor
+from pvfleet.methods.timeline import standard_offset
+from pvfleet.schemas.expression import parse_term, variables_in
+
+
+def irradiance(case: Case, measured: bool = True) -> pl.Expr:
+    """E = front + bifaciality × rear (Swami et al., equation 3), times any spectral factor."""
+    weight = case.plant.rear_weight(case.test) * (1 - (case.test.rear_shading_pct or 0) / 100 * measured)
+    total = pl.col("poa") + weight * pl.col("poa_rear") if weight else pl.col("poa")
+    return total * pl.col("spectral_factor") if case.test.spectral_correction else total
+
+
+def cell(case: Case, use_module_sensor: bool) -> pl.Expr:
+    thermal, light = case.plant.system.thermal, pl.col("irradiance")
+    return cell_temperature(
+        pl.col("t_module") if use_module_sensor else module_temperature(light, thermal), light, thermal
+    )
+
+
+def response(case: Case, measured: bool = True) -> pl.Expr:
+    """Power, scaled up for DC that was switched off, and corrected for temperature if the regression asks."""
+    system, test = case.plant.system, case.test
+    power = pl.col("power") * ((system.dc_kw or 1) / test.connected_dc_kw if measured and test.connected_dc_kw else 1)
+    if test.regression.correct_to_c is None:
+        return power
+    has_sensor = "t_module" in case.plant.channels
+    # A model's array temperature is already that of the cells.
+    heat = pl.col("t_module") if has_sensor and not measured else cell(case, has_sensor)
+    return power / temperature_factor(heat, system.gamma_pct_per_c or 0, test.regression.correct_to_c)
+
+
+def with_variables(records: pl.DataFrame, case: Case, measured: bool = True) -> pl.DataFrame:
+    return records.with_columns(irradiance=irradiance(case, measured)).with_columns(response=response(case, measured))
+
+
+def needed(case: Case, has_wind: bool, measured: bool = True) -> list[str]:
+    """What a record must have."""
+    test = case.test
+    if terms := test.regression.own_terms:
+        weather = [name for term in terms for name in variables_in(parse_term(term))]
+    elif test.is_iec and measured and test.power_model.kind == "expected_power":
+        weather = ["expected_power"]
+    elif test.is_iec and measured and test.power_model.temperature == "measured":
+        weather = ["t_module"]
+    else:
+        weather = [
+            "t_ambient",
+            *(["wind"] if test.wind_term == "keep" or (test.wind_term == "auto" and has_wind) else []),
+        ]
+    return list(
+        dict.fromkeys(
+            ["power", "irradiance", *weather, *(["response"] if test.regression.correct_to_c is not None else [])]
+        )
+    )
+
+
+def sun_for(records: pl.DataFrame, case: Case) -> Sun | None:
+    """A model's times are the site's standard time."""
+    site = case.plant.site
+    if site.position is None:
+        return None
+    if not getattr(records.schema["time"], "time_zone", None):
+        records = records.select(pl.col("time") - standard_offset(site.zone), "seconds")
+    return sun_over(records, *site.position)
+
+
+def with_spectral_factor(records: pl.DataFrame, case: Case) -> pl.DataFrame:
+    """First Solar's model, from air mass and precipitable water, or else humidity. It is 1 with the sun low."""
+    sun = sun_for(records, case) if case.test.spectral_correction else None
+    if sun is None:
+        return records
+    from pvlib import atmosphere, spectrum
+
+    water = atmosphere.gueymard94_pw(records["t_ambient"].to_numpy(), 100 * records["humidity"].to_numpy())
+    water = records["water_cm"].to_numpy() if "water_cm" in records.columns and records["water_cm"].count() else water
+    air_mass = atmosphere.get_absolute_airmass(
+        atmosphere.get_relative_airmass(np.minimum(sun.zenith, 84)), atmosphere.alt2pres(case.plant.site.altitude_m)
+    )
+    factor = (
+        spectrum.spectral_factor_firstsolar(np.clip(water, 0.1, 8), air_mass, case.test.spectral_correction)
+        if len(water)
+        else water
+    )
+    return records.with_columns(spectral_factor=pl.Series(np.where(sun.zenith < 84, factor, 1), nan_to_null=True))

@@ -1,0 +1,71 @@
+"""The stored results of one test, as its documents read them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.plant import Plant
+
+METHODS = {"astm_e2848": "ASTM E2848", "iec_61724_2": "IEC TS 61724-2"}
+Tables = Mapping[str, pl.DataFrame]
+
+
+def zone_name(zone: str) -> str:
+    """Etc/GMT+5 is five hours west of Greenwich, which a reader would take the wrong way round."""
+    return zone.replace("Etc/GMT+", "UTC−").replace("Etc/GMT-", "UTC+")
+
+
+def first_row(rows: pl.DataFrame) -> dict[str, Any]:
+    return rows.row(0, named=True) if rows.height else {}
+
+
+@dataclass(frozen=True)
+class Part:
+    """The whole test, or one section of it."""
+
+    name: str
+    plant: Plant
+    test: CapacityTest
+    sensors: list[str]
+    loss_factor: float | None
+    tables: Tables
+
+    def rows(self, table: str, **where: str) -> pl.DataFrame:
+        return self.tables[table].filter(test=self.name, **where)
+
+    @property
+    def result(self) -> dict[str, Any]:
+        return first_row(self.rows("capacity_tests"))
+
+
+@dataclass(frozen=True)
+class Results:
+    title: str
+    name: str
+    plant: Plant
+    parts: list[Part]
+    tables: Tables
+
+    @property
+    def test(self) -> CapacityTest:
+        return self.plant.capacity_tests[self.name]
+
+    def rows(self, table: str) -> pl.DataFrame:
+        return self.tables[table].filter(test=self.name)
+
+    @property
+    def result(self) -> dict[str, Any]:
+        return first_row(self.rows("capacity_tests"))
+
+    @property
+    def subtitle(self) -> str:
+        return (
+            f"{self.name} · {METHODS[self.test.method]} · {self.test.start} to {self.test.end}, "
+            f"{zone_name(self.plant.site.zone)}"
+        )
+
+    def heading(self, text: str, part: Part) -> str:
+        return f"{text}: {part.name.removeprefix(self.name + '/')}" if self.test.by_section else text

@@ -1,0 +1,221 @@
+"""The sections that the plan and the report share: site, instruments, procedure, budget and contract."""
+
+import polars as pl
+
+from pvfleet.reports.capacity.dataset import METHODS, Part, Results, zone_name
+from pvfleet.reports.layout.document import Cell, Grid, facts, fixed, grid
+from pvfleet.schemas.base import MINUTE
+from pvfleet.schemas.channels import CHANNELS, channel_of, name_of
+from pvfleet.schemas.filters import Filter
+from pvfleet.schemas.plant import Plant
+
+NOT_STATED = Cell("not stated", "quiet")
+
+
+def _amount(value: float | None, unit: str = "") -> str | None:
+    return None if value is None else f"{value:,.10g} {unit}".strip()
+
+
+def site_facts(plant: Plant) -> dict[str, object]:
+    site, system = plant.site, plant.system
+    sections = "; ".join(f"{name}, {section.dc_kw:,.10g} kW DC" for name, section in plant.sections.items())
+    return {
+        "Location": f"latitude {site.latitude:g}°, longitude {site.longitude:g}°" if site.position else NOT_STATED,
+        "Altitude": _amount(site.altitude_m, "m") if "altitude_m" in site.model_fields_set else NOT_STATED,
+        "Nameplate": ", ".join(filter(None, [_amount(system.dc_kw, "kW DC"), _amount(system.ac_kw, "kW AC")]))
+        or NOT_STATED,
+        "Temperature coefficient": _amount(system.gamma_pct_per_c, "%/°C"),
+        "Bifaciality": system.bifaciality
+        and f"{system.bifaciality:g}, on {100 * system.bifacial_share:g} % of the modules",
+        "Sections": sections,
+    }
+
+
+def site_and_parties(results: Results) -> Grid | None:
+    notes = results.test.documentation
+    return facts(
+        {
+            "Purpose": notes.purpose,
+            "Tested by": notes.tester or NOT_STATED,
+            **{f"Party: {role}": text for role, text in notes.parties.items()},
+            "Address": notes.address,
+            **site_facts(results.plant),
+            "Equipment": notes.equipment or NOT_STATED,
+            "Test boundary": notes.boundary or NOT_STATED,
+            "Parasitic loads": notes.parasitic_loads or NOT_STATED,
+            "Operation and cleaning": notes.operation or NOT_STATED,
+            "Known data concerns": notes.data_concerns,
+            "Attachments": notes.attachments,
+        }
+    )
+
+
+def instruments(plant: Plant, sensors: list[str]) -> Grid | None:
+    """Inverters are many and are not the test's instruments, so they get one line."""
+    rows: list[list[object]] = []
+    inverters = [sensor for sensor in sensors if channel_of(sensor).startswith("inverter_")]
+    for sensor in sorted(
+        set(sensors) - set(inverters), key=lambda sensor: (list(CHANNELS).index(channel_of(sensor)), sensor)
+    ):
+        entry = plant.monitoring.instrument(sensor)
+        calibration = ", ".join(str(part) for part in (entry.calibrated, entry.laboratory) if part)
+        rows.append(
+            [
+                CHANNELS[channel_of(sensor)].description,
+                name_of(sensor),
+                entry.model or "–",
+                entry.location or "–",
+                calibration or NOT_STATED,
+            ]
+        )
+    rows += [["Inverters", f"{len(inverters)} column(s)", "–", "–", "–"]] if inverters else []
+    return grid(["Measures", "SCADA column", "Model", "Location", "Calibration"], rows)
+
+
+def _equation(part: Part) -> str:
+    test, system = part.test, part.plant.system
+    if not test.is_iec:
+        corrected = (
+            ""
+            if test.regression.correct_to_c is None
+            else f", with power corrected to a cell temperature of {test.regression.correct_to_c:g} °C"
+        )
+        terms = test.regression.own_terms
+        return (
+            f"Least squares on {'; '.join(terms)}"
+            if terms
+            else f"P = E(a1 + a2·E + a3·Ta + a4·v); wind term: {test.wind_term}"
+        ) + corrected
+    thermal = system.thermal
+    heat = (
+        "measured module temperature"
+        if test.power_model.temperature == "measured"
+        else f"the Sandia thermal model (a = {thermal.a:g}, b = {thermal.b:g})"
+    )
+    losses = "".join(f", {name} {loss:g} %" for name, loss in test.power_model.losses_pct.items())
+    models = {
+        "nameplate": (
+            f"nameplate × irradiance × temperature factor, with {heat} and ΔT = {thermal.delta_t:g} °C{losses}"
+        ),
+        "model": "a regression of the simulation's hours",
+        "expected_power": "the expected-power column",
+    }
+    return (
+        "Mean of measured power × CF, where CF is predicted power at the conditions over that in the measured "
+        f"weather. The power model is {models[test.power_model.kind]}"
+    )
+
+
+def _rear(part: Part) -> str | None:
+    weight, test, model = part.plant.rear_weight(part.test), part.test, part.plant.model
+    if not weight:
+        return None
+    if test.rear_shading_pct:
+        shading = f"Rear shading of {test.rear_shading_pct:g} % is applied once, on the measured side."
+    elif model and model.rear == "shaded":
+        shading = "The rear sensor is taken to see the same shade as the modules."
+    else:
+        shading = "Rear irradiance is unshaded on both sides; rear shading counts once, in the model's power."
+    return f"Front + {weight:g} × rear. {shading}"
+
+
+def _spelt(entry: Filter) -> str:
+    settings = [
+        f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
+        for key, value in entry.settings
+        if value not in (None, [])
+    ]
+    return (f"{entry.name} ({', '.join(settings)})" if settings else entry.name).replace("_", " ")
+
+
+def procedure(part: Part) -> Grid | None:
+    test, plant, given = part.test, part.plant, part.test.reporting_conditions
+    stated = [
+        _amount(given.poa, "W/m²"),
+        _amount(given.t_ambient, "°C air"),
+        _amount(given.wind, "m/s"),
+        _amount(given.t_module, "°C module"),
+    ]
+    how = given.chosen_method + (f" ({given.percentile:g})" if given.chosen_method == "percentile" else "")
+    filters = [_spelt(entry) for entry in test.filter_list]
+    enough = (
+        "the seasonal point counts of Table 2"
+        if test.is_iec
+        else f"{test.validity.min_minutes:g} minutes of measured data"
+    )
+    return facts(
+        {
+            "Method": f"{METHODS[test.method]}{'' if test.is_iec else ', as Swami, Sheth and Patel (2024) give it'}",
+            "Calculation": _equation(part),
+            "Irradiance": _rear(part)
+            or "Front, in the plane of the array" + (", weighted by the sections' ratings" if plant.sections else ""),
+            "Spectral correction": test.spectral_correction and f"First Solar's model for {test.spectral_correction}",
+            "Records": (
+                f"Means over {test.interval / MINUTE:g} minutes, with at least {test.min_coverage_pct:g} % of the time "
+                "measured"
+            ),
+            "Time stamps": "; ".join(
+                f"the {s.time.label} of each interval, in {zone_name(s.time.timezone or plant.site.zone)} unless they "
+                "state an "
+                "offset"
+                for s in plant.scada
+            ),
+            "Several sensors": "The mean of those "
+            + ("that pass validation" if test.uses_validation else "present")
+            + "; one is enough. Meters are summed.",
+            "Filters, in order": "; ".join(["missing", *filters]),
+            "Reporting conditions": ", ".join(
+                filter(None, [how if given.poa else f"{how} of the {given.source} records", *stated])
+            ),
+            "Irradiance kept": test.band and f"{test.band[0]:g} to {test.band[1]:g} times the reporting irradiance",
+            "DC switched on": test.connected_dc_kw
+            and f"{test.connected_dc_kw:,.10g} kW; power is scaled up to the nameplate",
+            "Target": _amount(test.target_kw, "kW, by contract")
+            or (plant.model and "From the model's hours, filtered and fitted like the measured records"),
+            "Model basis": test.documentation.model_basis,
+            "Allowances on the target": (
+                f"Soiling {test.allowances.soiling_pct:g} %, degradation {test.allowances.degradation_pct:g} %"
+            ),
+            "A valid test needs": enough
+            + (f" and {test.validity.min_model_points} model points" if plant.model and not test.target_kw else ""),
+        }
+    )
+
+
+def budget(lines: pl.DataFrame, with_kw: bool = True) -> Grid | None:
+    def row(source: object, own: str, slope: float | None, kw: float | None, pct: float, basis: str) -> list[object]:
+        return [source, own, *([fixed(slope, 2) if own else "", fixed(kw, 2)] if with_kw else []), fixed(pct, 2), basis]
+
+    rows = [
+        row(
+            line["source"].capitalize(),
+            fixed(line["u95"], 2, line["unit"]),
+            line["sensitivity"],
+            line["u95_kw"],
+            line["u95_pct"],
+            line["basis"],
+        )
+        for line in lines.iter_rows(named=True)
+    ]
+    kw, pct = lines.select(pl.col("u95_kw", "u95_pct").pow(2).sum().sqrt()).row(0)
+    rows += [row("Combined U95", "", None, kw, pct, "root of the sum of squares")] if rows else []
+    return grid(["Source", "Uncertainty>", *(["kW per unit>", "kW>"] if with_kw else []), "%>", "Basis"], rows)
+
+
+def contract_facts(results: Results) -> dict[str, object]:
+    test, terms = results.test, results.test.contract
+    guarantee = test.guarantee or 100
+    return {
+        "Passes at": (
+            f"{guarantee:g} % of the target, "
+            f"{'with U95 added to' if test.credit_uncertainty else 'without credit for the uncertainty of'} the "
+            "measured capacity"
+        ),
+        "Liquidated damages": terms.price
+        and (
+            f"The shortfall below {guarantee:g} % times {fixed(terms.price, 0, terms.currency)}, due below "
+            f"{terms.damages_below_pct or guarantee:g} %, at most {terms.damages_cap_pct:g} % of the price"
+        ),
+        "Cure period": f"{terms.cure_days} days after a failed test",
+        "Retest of": test.retest_of,
+    }

@@ -1,0 +1,26 @@
+"""A regression term as a spreadsheet formula."""
+
+import ast
+from collections.abc import Mapping
+
+from pvfleet.schemas.expression import parse_term
+
+_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.USub: "-", ast.UAdd: "+"}
+
+
+def spreadsheet_formula(term: str, cells: Mapping[str, str]) -> str:
+    """Every operation is bracketed, since a spreadsheet binds a minus tighter than a power."""
+
+    def spell(node: ast.expr) -> str:
+        match node:
+            case ast.Name(id=name):
+                return cells[name]
+            case ast.UnaryOp(op=op, operand=operand):
+                return f"({_SIGNS[type(op)]}{spell(operand)})"
+            case ast.BinOp(left=left, op=op, right=right):
+                return f"({spell(left)}{_SIGNS[type(op)]}{spell(right)})"
+            case ast.Call(func=ast.Name(id=name), args=args):
+                return f"{name.upper()}({','.join(map(spell, args))})"
+        return repr(float(ast.literal_eval(node)))
+
+    return spell(parse_term(term))

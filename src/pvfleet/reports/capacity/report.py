@@ -1,0 +1,199 @@
+"""The test report (IEC TS 61724-2, clause 8; Bahrain guidelines 7.9), verdict first."""
+
+import json
+
+import polars as pl
+
+from pvfleet.reports.capacity import description
+from pvfleet.reports.capacity.dataset import METHODS, Results, first_row
+from pvfleet.reports.capacity.workings import add_workings
+from pvfleet.reports.layout.document import (
+    TONES,
+    Banner,
+    Cell,
+    Document,
+    Grid,
+    Text,
+    Tiles,
+    bullets,
+    facts,
+    fixed,
+    grid,
+    note,
+    percent,
+    verdict,
+)
+from pvfleet.reports.layout.render import file_stem
+
+
+def report_document(results: Results) -> Document:
+    stem = file_stem(results.name)
+    links = [
+        Cell("← Plant", link="index.html"),
+        *(
+            Cell(label, link=file)
+            for label, file in (
+                ("PDF", f"test-{stem}.pdf"),
+                ("Workbook", f"test-{stem}.xlsx"),
+                ("Plan", f"plan-{stem}.html"),
+            )
+        ),
+    ]
+    page = Document(f"Capacity test report: {results.title}", results.subtitle, links)
+    _verdict(page, results)
+    for part in results.parts:
+        add_workings(page, results, part)
+    page.section("Does the verdict hold?", _sensitivity(results))
+    _exclusions(page, results)
+    _ac_losses(page, results)
+    page.section("Contract", facts(description.contract_facts(results)))
+    page.section("Site, system and parties", description.site_and_parties(results))
+    page.section(
+        f"Instruments, class {results.plant.monitoring.accuracy_class}",
+        description.instruments(results.plant, results.tables["sensors"]["sensor"].to_list()),
+    )
+    for part in results.parts:
+        page.section(results.heading("Procedure", part), description.procedure(part))
+    origin = first_row(results.rows("capacity_provenance"))
+    files = list(json.loads(origin["input_files"]).items())
+    remark = (
+        f"Computed by {origin['software']}, which claims no certified conformance. test-{stem}.xlsx holds every "
+        "record, with formulas that recompute the result."
+    )
+    page.section("Inputs", note(remark), grid(["File", "SHA-256"], files))
+    return page
+
+
+def _verdict(page: Document, results: Results) -> None:
+    row, terms = results.result, results.test.contract
+    credit = ", with U95 credited" if results.test.credit_uncertainty else ""
+    passed = (
+        f"The plant reached {percent(row['ratio'], 2)} of its target. The guarantee is "
+        f"{fixed(row['guarantee_pct'], 1, '%')}{credit}."
+    )
+    page.add(
+        Banner(row["verdict"].replace("_", " ").upper(), row["reason"] or passed, TONES.get(row["verdict"], "quiet"))
+    )
+    guaranteed = row["target_kw"] and row["target_kw"] * row["guarantee_pct"] / 100
+    tiles = [
+        ("Measured capacity", fixed(row["measured_kw"], 1, "kW"), f"{row['points']:,} records"),
+        ("Target", fixed(row["target_kw"], 1, "kW"), f"guaranteed: {fixed(guaranteed, 1, 'kW')}"),
+        ("Ratio", percent(row["ratio"], 2), "measured over target"),
+        ("Uncertainty, U95", fixed(row["u95_kw"], 1, "kW"), f"{fixed(row['u95_pct'], 2, '%')} of the measured"),
+    ]
+    robustness = first_row(results.rows("capacity_robustness"))
+    close = guaranteed and row["verdict"] in ("pass", "fail") and abs(row["measured_kw"] - guaranteed) < row["u95_kw"]
+    progress = [
+        f"{own['test']} is under way: {own['valid_points']} of {own['points_needed']} points after "
+        f"{own['days_with_data']} day(s)."
+        + (f" About {own['more_days']} more day(s) are needed." if own["more_days"] else "")
+        + (f" The {own['costliest_filter']} filter costs the most." if own["costliest_filter"] else "")
+        for part in results.parts
+        if (own := first_row(part.rows("test_progress")))["under_way"]
+    ]
+    remarks = [
+        robustness and Cell(robustness["statement"], "" if robustness["holds"] else "warn"),
+        close and "The measured capacity is within U95 of the guaranteed one.",
+        row["superseded_by"] and f"The retest {row['superseded_by']} stands in place of this test.",
+        row["damages"] and f"Liquidated damages: {fixed(row['damages'], 2, terms.currency)}.",
+        row["cure_until"] and not row["superseded_by"] and f"A retest may end up to {row['cure_until']}.",
+        *progress,
+    ]
+    page.add(Tiles(tiles), bullets(list(filter(None, remarks))))
+    tests = results.tables["capacity_tests"]
+    overlapping = tests.filter(
+        pl.col("part_of").is_null(), pl.col("first_day") <= row["last_day"], pl.col("last_day") >= row["first_day"]
+    )
+    page.section("Sections", _side_by_side(tests.filter(part_of=results.name)))
+    page.section("Tests of the same days, side by side", _side_by_side(overlapping) if overlapping.height > 1 else None)
+
+
+def _side_by_side(tests: pl.DataFrame) -> Grid | None:
+    rows = [
+        (
+            row["test"],
+            METHODS[row["method"]],
+            fixed(row["rc_poa"], 0),
+            fixed(row["rc_t_ambient"]),
+            fixed(row["measured_kw"]),
+            fixed(row["target_kw"]),
+            percent(row["ratio"], 2),
+            fixed(row["u95_pct"], 2, "%"),
+            verdict(row["verdict"]),
+        )
+        for row in tests.iter_rows(named=True)
+    ]
+    return grid(["Test", "Method", "W/m²>", "°C>", "kW>", "Target kW>", "Ratio>", "U95>", "Verdict"], rows)
+
+
+def _sensitivity(results: Results) -> Grid | None:
+    variants, base = results.rows("capacity_sensitivity"), results.result["ratio"]
+    # Days are many and alike, so only the extremes and those that matter are listed.
+    size = pl.coalesce("ratio", "measured_kw")
+    shown = variants.filter(
+        (pl.col("choice") != "day")
+        | pl.col("flips")
+        | size.is_in(pl.concat_list(size.min(), size.max())).over("choice")
+    )
+    rows = [
+        (
+            row["choice"],
+            row["variant"].replace("_", " ") if row["choice"] == "filter" else row["variant"],
+            f"{row['points']:,}",
+            fixed(row["measured_kw"]),
+            percent(row["ratio"], 2),
+            fixed(base and row["ratio"] and 100 * (row["ratio"] - base), 2, signed=True),
+            Cell(f"{row['verdict']} (flips)", "warn") if row["flips"] else row["verdict"].replace("_", " "),
+        )
+        for row in shown.iter_rows(named=True)
+    ]
+    rows += [("day", f"{variants.height - shown.height} other days lie between these", "", "", "", "", "")] * (
+        shown.height < variants.height
+    )
+    return grid(
+        ["Choice", "Variant", "Records>", "kW>", "Ratio>", "Change>", "Verdict"],
+        sorted(rows, key=lambda row: row[0] == "day"),
+    )
+
+
+def _exclusions(page: Document, results: Results) -> None:
+    counts = pl.concat(part.rows("filter_counts") for part in results.parts).filter(
+        pl.col("filter").is_in(["exclude", "expression", "time_of_day"])
+    )
+    first, last = (bound.date() for bound in results.test.bounds)
+    findings = results.tables["findings"].filter(pl.col("first_day") <= last, pl.col("last_day") >= first)
+    warned = [
+        results.result["warnings"],
+        *(
+            f"{part.name}: {part.result['warnings']}"
+            for part in results.parts
+            if results.test.by_section and part.result["warnings"]
+        ),
+    ]
+    items = [
+        *(
+            f"Excluded, {removed} record(s): {detail}"
+            for detail, removed in counts.select("detail", "removed").iter_rows()
+        ),
+        *(f"Deviation: {text}" for text in results.test.documentation.deviations),
+        *(Cell(text, "warn") for text in warned if text),
+        *(f"Finding: {text}" for text in findings["message"].head(30)),
+    ]
+    page.section("Exclusions, deviations and warnings", bullets(items) or Text("None."))
+
+
+def _ac_losses(page: Document, results: Results) -> None:
+    if test := first_row(results.tables["ac_loss_tests"]):
+        days = [
+            (day, fixed(inverters), fixed(meter), percent(loss, 2), reason or "valid")
+            for day, inverters, meter, loss, reason in results.tables["ac_loss_days"].iter_rows()
+        ]
+        summary = (
+            f"{test['verdict'].upper()}: {percent(test['loss'], 2)} over {test['valid_days']} valid day(s), against a "
+            f"limit of {percent(test['limit'])}. {test['reason'] or ''}"
+        )
+        page.section(
+            "AC losses",
+            Text(summary, TONES[test["verdict"]]),
+            grid(["Day", "Inverters kWh>", "Meter kWh>", "Loss>", "State"], days),
+        )

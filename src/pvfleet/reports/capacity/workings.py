@@ -1,0 +1,164 @@
+"""How one part's result came about: filters, plots, coefficients and comparisons."""
+
+import polars as pl
+
+from pvfleet.reports.capacity import description
+from pvfleet.reports.capacity.dataset import Part, Results, first_row
+from pvfleet.reports.layout import charts
+from pvfleet.reports.layout.charts import HALF, Chart, figures
+from pvfleet.reports.layout.document import Cell, Document, Figures, Grid, facts, fixed, grid, note, percent
+
+_MOST_OUTLIERS = 40
+
+
+def add_workings(page: Document, results: Results, part: Part) -> None:
+    counts = part.rows("filter_counts")
+    steps = [
+        (
+            row["side"],
+            row["filter"].replace("_", " "),
+            f"{row['removed']:,}",
+            f"{row['remaining']:,}",
+            row["detail"] if row["ran"] else Cell(f"Did not run: {row['detail']}", "warn"),
+        )
+        for row in counts.iter_rows(named=True)
+    ]
+    page.section(
+        results.heading("Filters", part),
+        _waterfall(counts.filter(side="measured")),
+        grid(["Side", "Filter", "Removed>", "Left>", "Rule"], steps),
+    )
+    page.section(results.heading("Capacity", part), _conditions(part), *_plots(part), _terms(part), *_iec(part))
+    fit = first_row(part.rows("regressions", side="measured"))
+    plain = fit.get("u95_plain_kw") and (
+        "Records of one day are not independent. Taking them so would give a random part of "
+        f"{fixed(fit['u95_plain_kw'], 2, 'kW')}, "
+        f"in place of {fixed(fit['u95_random_kw'], 2, 'kW')}. The target has no uncertainty."
+    )
+    page.section(results.heading("Uncertainty", part), description.budget(part.rows("uncertainty_budget")), note(plain))
+
+
+def _waterfall(counts: pl.DataFrame) -> Figures | None:
+    steps = counts.select("filter", "removed", "remaining").rows()
+    total, left = steps[0][1] + steps[0][2], steps[-1][2]
+    rows = [
+        ("all records", 0, total, charts.GREY, f"{total:,}"),
+        *(
+            (name.replace("_", " "), remaining, remaining + removed, charts.ORANGE, f"−{removed:,}" if removed else "0")
+            for name, removed, remaining in steps
+        ),
+        ("kept", 0, left, charts.BLUE, f"{left:,}"),
+    ]
+    return figures(charts.bars("Measured records through the filters", rows)) if total else None
+
+
+def _conditions(part: Part) -> Grid | None:
+    result = part.result
+    if result["rc_poa"] is None:
+        return None
+    sides = {row["side"]: row for row in part.rows("regressions").iter_rows(named=True)}
+    factors = (
+        part.rows("test_records").select(pl.selectors.by_name("factor", require_all=False)).drop_nulls().to_numpy()
+    )
+    return facts(
+        {
+            "Reporting conditions": (
+                f"{fixed(result['rc_poa'], 1, 'W/m²')}, {fixed(result['rc_t_ambient'], 2, '°C')}, "
+                f"{fixed(result['rc_wind'], 2, 'm/s')}"
+            ),
+            **{
+                f"{side.capitalize()} side": (
+                    f"{fixed(row['capacity_kw'], 2, 'kW')} from {row['points']:,} records; scatter "
+                    f"{percent(row['regression_error'], 2)}"
+                )
+                + ("" if row["wind_p_value"] is None else f"; wind term p = {row['wind_p_value']:.3f}")
+                for side, row in sides.items()
+            },
+            "Correction factors": f"{factors.min():.3f} to {factors.max():.3f}, mean {factors.mean():.3f}"
+            if factors.size
+            else None,
+        }
+    )
+
+
+def _plots(part: Part) -> list[Figures | None]:
+    records, result = part.rows("test_records").filter(pl.col("irradiance") > 50), part.result
+    kept, dropped = (records.filter(pl.col("dropped_by").is_null() == wanted) for wanted in (True, False))
+    hours = part.rows("model_records").filter(pl.col("dropped_by").is_null())
+    scatter = Chart("Power, kW", "Irradiance, W/m²", HALF, 320).points(
+        dropped["irradiance"], dropped["response"], "Dropped", charts.GREY, 3
+    )
+    scatter.points(hours["irradiance"], hours["response"], "Model", charts.ORANGE, 3).points(
+        kept["irradiance"], kept["response"], "Kept"
+    )
+    scatter.points([result["rc_poa"]], [result["measured_kw"]], "Capacity", charts.RED, 10)
+    if result["measured_kw"] is None:
+        return [figures(scatter, Chart(""))]
+    deviation = (
+        pl.col("corrected") / pl.col("corrected").mean()
+        if part.test.is_iec
+        else pl.col("response") / pl.col("predicted")
+    )
+    clock = pl.col("time").dt.convert_time_zone(part.plant.site.zone).dt
+    rows = kept.select(
+        "day", "irradiance", "t_ambient", residual=(deviation - 1) * 100, hour=clock.hour() + clock.minute() / 60
+    )
+
+    def residuals(column: str, label: str, height: int) -> Chart:
+        return (
+            Chart("Residual, %", label, HALF, height).points(rows[column], rows["residual"]).level(0, colour=charts.INK)
+        )
+
+    return [
+        figures(scatter, residuals("irradiance", "Irradiance, W/m²", 320)),
+        figures(
+            residuals("day", "Day", 230),
+            residuals("hour", "Hour of the day", 230),
+            caption="A pattern by hour points to shade, alignment or a clock.",
+        ),
+    ]
+
+
+def _terms(part: Part) -> Grid | None:
+    rows = [
+        (
+            row["side"],
+            row["term"].replace(" * ", " × "),
+            *(
+                f"{row[name]:.{digits}g}".replace("-", "−")
+                for name, digits in (("coefficient", 8), ("standard_error", 3), ("at_conditions", 8))
+            ),
+        )
+        for row in part.rows("regression_terms").iter_rows(named=True)
+    ]
+    return grid(["Side", "Term", "Coefficient>", "Standard error>", "Term at the conditions>"], rows)
+
+
+def _iec(part: Part) -> list[Grid | None]:
+    comparisons = [
+        (
+            row["operation"],
+            row["points"],
+            fixed(row["measured_kw"]),
+            fixed(row["target_kw"]),
+            fixed(row["difference_kw"], signed=True),
+            fixed(row["difference_pct"], 2, signed=True),
+            fixed(row["ratio"], 4),
+            fixed(row["ratio_pct"], 2),
+            percent(row["energy_share"]),
+        )
+        for row in part.rows("iec_results").iter_rows(named=True)
+    ]
+    outliers = part.rows("iec_outliers").with_columns(pl.col("time").dt.convert_time_zone(part.plant.site.zone))
+    far = [
+        (f"{time:%Y-%m-%d %H:%M}", fixed(power), percent(deviation, signed=True))
+        for _, time, power, deviation in outliers.head(_MOST_OUTLIERS).iter_rows()
+    ]
+    far += [(f"{outliers.height - len(far)} more are in the workbook", "", "")] if outliers.height > len(far) else []
+    return [
+        grid(
+            ["Operation", "Points>", "kW>", "Target>", "Diff. kW>", "Diff. %>", "Ratio>", "Ratio %>", "Energy share>"],
+            comparisons,
+        ),
+        grid(["Points over 5 % from the mean", "Corrected kW>", "Deviation>"], far),
+    ]
