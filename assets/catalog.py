@@ -1,6 +1,6 @@
 """Every asset of a plant's partition, parents first."""
 
-from pvfleet.assets import plant_report, tracking
+from pvfleet.assets import commissioning, inverters, plant_report, sheets, tracking
 from pvfleet.assets.capacity import documents, fitting, verdicts
 from pvfleet.assets.inputs import intervals, raw, validated
 
@@ -27,5 +27,12 @@ PLANT_ASSETS = (
     tracking.degradation,
     tracking.energy_losses,
     tracking.capacity_trend,
+    inverters.inverter_bench,
+    inverters.inverter_field,
+    inverters.inverter_report,
+    commissioning.field_sheets,
+    commissioning.commissioning_checks,
+    commissioning.commissioning_dossier,
+    sheets.readable_sheets,
     plant_report.plant_report,
 )

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pvfleet.assets import tracking
+from pvfleet.assets import commissioning, inverters, tracking
 from pvfleet.assets.capacity import documents, verdicts
 from pvfleet.assets.factory import Metadata, plant_asset
 from pvfleet.assets.inputs.intervals import data_findings
@@ -23,6 +23,10 @@ _SHOWN = [
     tracking.degradation,
     tracking.energy_losses,
     tracking.capacity_trend,
+    inverters.inverter_field,
+    inverters.inverter_report,
+    commissioning.commissioning_checks,
+    commissioning.commissioning_dossier,
 ]
 
 

@@ -12,6 +12,7 @@ from pvfleet.assets.catalog import PLANT_ASSETS
 from pvfleet.assets.factory import column_schema, schema_check
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.assets.resources import RESOURCE_KEY
+from pvfleet.assets.sheets import readable_sheets
 from pvfleet.errors import listed
 from pvfleet.schemas.tables.base import Table, conformed, dtypes, frame
 from pvfleet.schemas.tables.fleet import PLANTS
@@ -104,7 +105,7 @@ def _tables(fleet: Fleet, states: dict[str, PlantState]) -> Iterator[tuple[Table
         entry for folder in sorted(fleet.store.history.glob("*")) for entry in History(folder).replaced(current)
     ]
     yield HISTORY, pl.DataFrame(versions, schema={"plant": pl.String(), **dtypes(HISTORY)})
-    plants = frame(PLANTS, [_plant_row(state) for state in states.values()])
+    plants = frame(PLANTS, [_plant_row(fleet, state) for state in states.values()])
     enforce(PLANTS, plants)
     yield PLANTS, plants
 
@@ -113,7 +114,16 @@ def _labelled(table: Table, data: pl.DataFrame, plant_id: str) -> pl.DataFrame:
     return conformed(table, data).select(pl.repeat(plant_id, pl.len()).alias("plant"), pl.all())
 
 
-def _plant_row(state: PlantState) -> dict[str, object]:
+def _is_stale(fleet: Fleet, state: PlantState) -> bool:
+    """A bad sheet fails its plant, but leaves every published table up to date."""
+    if state.is_current or state.file is None:
+        return not state.is_current
+    folder = fleet.store.plant(state.id)
+    failed = folder.status()[1]
+    return set(failed) != {readable_sheets.name} or not folder.is_current(state.inputs, but=readable_sheets.name)
+
+
+def _plant_row(fleet: Fleet, state: PlantState) -> dict[str, object]:
     plant = state.file.plant if state.file else None
     return {
         "plant": state.id,
@@ -123,5 +133,5 @@ def _plant_row(state: PlantState) -> dict[str, object]:
         "silent_after_days": plant and plant.tracking.silent_after_days,
         "status": "failed" if state.error else "ok",
         "error": state.error,
-        "stale": not state.is_current,
+        "stale": _is_stale(fleet, state),
     }

@@ -25,3 +25,23 @@ capacity_tests:
     reporting_conditions: {poa: 800, t_ambient: 20, wind: 3}
     guarantee_pct: 97
     documentation: *notes
+inverter_tests:
+  central:
+    rated_ac_kw: 1150
+    max_ambient_c: 50
+    ac_voltage_v: 600
+    array: {power_kw: 1180, voltage_v: 1000}
+    mppt_range: {file: piedmont/laboratory/mppt_range.csv}
+    continuous_power: {file: piedmont/laboratory/continuous_power.csv}
+    efficiency: {file: piedmont/laboratory/efficiency.csv}
+    mppt_steady: {file: piedmont/laboratory/mppt_steady.csv}
+    slow_ramp: {file: piedmont/laboratory/slow_ramp.csv}
+    triangle_ramp: {file: piedmont/laboratory/triangle_ramp.csv}
+    fast_ramp: {file: piedmont/laboratory/fast_ramp.csv}
+    tare: {file: piedmont/laboratory/tare.csv}
+    temperature_foldback: {file: piedmont/laboratory/temperature_foldback.csv}
+    over_power: {file: piedmont/laboratory/over_power.csv}
+    inverter_yield: {file: piedmont/laboratory/inverter_yield.csv}
+    static_energy: {file: piedmont/laboratory/static_energy.csv}
+    dynamic_energy: {file: piedmont/laboratory/dynamic_energy.csv}
+    site_irradiance: {file: piedmont/laboratory/site_irradiance.csv}

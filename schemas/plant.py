@@ -7,8 +7,11 @@ from pydantic import Field, model_validator
 
 from pvfleet.schemas.base import HOUR, Names, Positive, Seconds, Settings, Zone
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
+from pvfleet.schemas.commissioning import Commissioning
 from pvfleet.schemas.contract import AcLossTest
+from pvfleet.schemas.inverters import InverterField, InverterTest
 from pvfleet.schemas.monitoring import Monitoring
+from pvfleet.schemas.sheets import Sheet, sheets_in
 from pvfleet.schemas.sources import Model, Source
 from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
 
@@ -138,6 +141,9 @@ class Plant(Settings):
     guarantees: dict[str, Guarantee] = Field(default_factory=dict)
     soiling_station: SoilingStation | None = None
     capacity_tests: dict[str, CapacityTest] = Field(default_factory=dict)
+    inverter_tests: dict[str, InverterTest] = Field(default_factory=dict)
+    inverter_field: InverterField = InverterField()
+    commissioning: Commissioning | None = None
 
     @property
     def channels(self) -> set[str]:
@@ -154,7 +160,12 @@ class Plant(Settings):
     @property
     def file_patterns(self) -> list[list[str]]:
         """Every data file that the plant file names, by block."""
-        return [*(source.files for source in self.scada), *([model.file] for model in self.models.values())]
+        single = [*self.models.values(), *self.sheets]
+        return [*(source.files for source in self.scada), *([entry.file] for entry in single)]  # type: ignore[attr-defined]
+
+    @property
+    def sheets(self) -> list[Sheet]:
+        return [sheet for block in (*self.inverter_tests.values(), self.commissioning) for sheet in sheets_in(block)]
 
     def with_test(self, name: str, changes: Mapping[str, object]) -> "Plant":
         """The plant with some keys of one capacity test replaced."""

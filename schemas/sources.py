@@ -34,6 +34,10 @@ class FileFormat(Settings):
     missing_values: Names | None = None
     """Further cell values that mean "no reading"."""
 
+    def is_column_name(self, cell: str) -> bool:
+        """Whether a cell is known to name a column. An export's names are not known."""
+        return False
+
 
 class StampFormat(Settings):
     column: Names | None = None

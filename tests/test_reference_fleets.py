@@ -10,7 +10,7 @@ from support import SHARED, needs_shared, value
 
 
 @needs_shared
-@pytest.mark.parametrize("fleet", ["capacity", "awkward", "tracking"])
+@pytest.mark.parametrize("fleet", ["capacity", "awkward", "tracking", "equipment"])
 def test_every_expected_value(fleet, tmp_path):
     folder = SHARED / "reference" / fleet
     command = [sys.executable, "-m", "pvfleet", "run", "--plants", folder, "--out", tmp_path, "--jobs", "2"]

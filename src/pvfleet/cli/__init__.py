@@ -138,6 +138,17 @@ def check(plants: Path, only: tuple[str, ...]) -> None:
 
 
 @main.command()
+@_plants
+@_plant
+@click.option("--format", "form", type=click.Choice(["xlsx", "csv"]), default="xlsx", show_default=True)
+def sheets(plants: Path, only: tuple[str, ...], form: str) -> None:
+    """Write blank commissioning sheets beside the plant files. Nothing is overwritten."""
+    from pvfleet.cli.blank_sheets import write_blank_sheets
+
+    write_blank_sheets(plants, only, form)
+
+
+@main.command()
 def schema() -> None:
     """Print the plant file's JSON Schema, for editors."""
     from pvfleet.schemas.json_schema import plant_schema

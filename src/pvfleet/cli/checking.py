@@ -8,11 +8,14 @@ import polars as pl
 
 from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.errors import InputError, listed
+from pvfleet.methods.commissioning.field_sheets import sheet_results
+from pvfleet.methods.inverters.bench import bench_results
 from pvfleet.readers.clock.intervals import describe
 from pvfleet.readers.model import MODEL_CHANNELS, read_plant_models
 from pvfleet.readers.plant_file import PlantFile, load_plant
 from pvfleet.readers.scada.inventory import file_findings, file_table
 from pvfleet.readers.scada.source import SourceReader
+from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.channels import CHANNELS, channel_of, sensors_in
 
 
@@ -46,8 +49,23 @@ def _check_plant(plant_file: PlantFile) -> None:
             [(f"  {name}", *rest) for name, *rest in rows],
             ["Lowest", "Highest"],
         )
+    _check_sheets(plant_file)
     if not plant.file_patterns:
         say("  It names no data files.")
+
+
+def _check_sheets(plant_file: PlantFile) -> None:
+    reader = SheetReader(plant_file)
+    bench_results(plant_file.plant.inverter_tests, reader)
+    if plant_file.plant.commissioning:
+        sheet_results(plant_file.plant, reader)
+    for row in reader.outcomes.filter(pl.col("error").is_null()).iter_rows(named=True):
+        say(
+            f"  {row['role']}: {row['file']}"
+            + (f"; not used: {row['unused_columns']}" if row["unused_columns"] else "")
+        )
+    if errors := reader.outcomes["error"].drop_nulls().to_list():
+        raise InputError("\n".join(errors))
 
 
 def _span(values: pl.Series) -> tuple[str, str]:

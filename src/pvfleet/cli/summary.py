@@ -101,9 +101,18 @@ def _print_reasons(store: Store, plant_ids: list[str]) -> None:
         SELECT plant || ', guarantee ' || guarantee || ' from ' || first_day || ' (fail)',
             printf('%s is %.5g, and %.5g is required.', metric, value, required)
         FROM guarantees WHERE {_CHOSEN} AND verdict = 'fail'
+        UNION ALL
+        SELECT plant || ', commissioning (' || state || ')',
+            printf('%d checks failed, %d are missing or invalid, and %d passed.', failed, open, passed)
+        FROM commissioning_state WHERE {_CHOSEN}
+        UNION ALL
+        SELECT plant || ', inverter ' || inverter,
+            string_agg(printf('%s %.2f %%', metric, 100 * efficiency), ', ' ORDER BY metric)
+        FROM inverter_efficiency WHERE {_CHOSEN} AND condition = 'all' AND efficiency IS NOT NULL
+        GROUP BY plant, inverter
         ORDER BY 1, 2
         """,
-        [plant_ids] * 5,
+        [plant_ids] * 7,
     )[1]
     for subject, text in rows[: 4 * _PLANTS_WITH_FINDINGS]:
         say(f"\n{subject}", "bold")

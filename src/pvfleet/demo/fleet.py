@@ -1,11 +1,14 @@
 """The demo fleet: the plant files that ship with pvfleet, and simulated data for them."""
 
+from collections.abc import Callable
 from datetime import date
 from importlib.resources import files
 from pathlib import Path
 
 import polars as pl
 
+from pvfleet.demo.bench_logs import bench_logs
+from pvfleet.demo.field_sheets import field_sheets
 from pvfleet.demo.physics import Design
 from pvfleet.demo.simulator import Scenario, model_export, simulate
 from pvfleet.errors import InputError
@@ -22,7 +25,12 @@ SCENARIOS = {
         3, Design(2400, 1550, inverters=3), "greensboro", _START, _DAYS, step_minutes=15,
         degradation_pct_per_year=-0.6, soiling_pct_per_day=0.18, days_between_rains=28, drift_pct_per_year=-2.5,
     ),
+    "depot": Scenario(4, Design(188, 160, inverters=2), "greensboro", date(2022, 4, 1), 30, pyranometers=1),
 }  # fmt: skip
+_SHEETS: dict[str, Callable[[], dict[str, pl.DataFrame]]] = {
+    "piedmont/laboratory": lambda: bench_logs(1150),
+    "depot/commissioning": field_sheets,
+}
 
 
 def write_demo_fleet(folder: Path) -> None:
@@ -42,6 +50,10 @@ def write_demo_fleet(folder: Path) -> None:
         for (month,), rows in months:
             text = rows.drop("month", strict=False).write_csv(datetime_format="%Y-%m-%d %H:%M")
             _write(folder / plant / "scada" / f"{month:%Y-%m}.csv", text)
+    for place, sheets in _SHEETS.items():
+        for key, sheet in sheets().items():
+            rounded = sheet.with_columns(pl.selectors.float().round_sig_figs(6))
+            _write(folder / place / f"{key}.csv", rounded.write_csv(datetime_format="%Y-%m-%d %H:%M"))
 
 
 def _write(path: Path, text: str) -> None:

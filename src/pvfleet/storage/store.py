@@ -122,13 +122,13 @@ class PlantFolder:
     def manifests(self) -> dict[str, Manifest | None]:
         return {name: self.asset(name).manifest() for name in self.status()[0]}
 
-    def is_current(self, inputs: str) -> bool:
+    def is_current(self, inputs: str, but: str | None = None) -> bool:
         """Whether every asset is stored, whole, and follows from these inputs and from its parents as they are."""
-        manifests = self.manifests()
+        manifests = {name: manifest for name, manifest in self.manifests().items() if name != but}
         digests = {name: manifest.digest for name, manifest in manifests.items() if manifest}
         return (
             self.has_run
-            and not self.status()[1]
+            and not self.status()[1].keys() - {but}
             and all(
                 manifest
                 and manifest.inputs == inputs

@@ -43,6 +43,15 @@ VIEWS = {
         FROM soiling GROUP BY ALL ORDER BY ALL
         """,
     ),
+    "commissioning_state": (
+        "Each plant's commissioning: fail if any check failed, missing if any is missing or invalid, else pass.",
+        """
+        SELECT plant, count_if(verdict = 'fail')::BIGINT AS failed,
+            count_if(verdict IN ('missing', 'invalid'))::BIGINT AS open, count_if(verdict = 'pass')::BIGINT AS passed,
+            CASE WHEN failed > 0 THEN 'fail' WHEN open > 0 THEN 'missing' ELSE 'pass' END AS state
+        FROM commissioning_checks GROUP BY plant ORDER BY plant
+        """,
+    ),
     "silent_plants": (
         "Plants whose data is older than their tracking.silent_after_days, as of today.",
         """
@@ -59,6 +68,7 @@ WITH verdicts AS (
     SELECT plant, 'capacity test ' || test AS what, verdict FROM capacity_tests
     WHERE superseded_by IS NULL AND part_of IS NULL
     UNION ALL SELECT plant, 'AC losses', verdict FROM ac_loss_tests
+    UNION ALL SELECT plant, 'commissioning', state FROM commissioning_state
     UNION ALL (
         SELECT plant, 'guarantee ' || guarantee, arg_max(verdict, first_day) FROM guarantees
         WHERE verdict <> 'invalid' GROUP BY ALL
@@ -71,6 +81,7 @@ SELECT r.*, p.error, p.stale, b.last_day, b.irradiance_source,
     invalid,
     (SELECT arg_max(verdict, (last_day, test)) FROM capacity_tests t WHERE t.plant = r.plant AND part_of IS NULL) AS
     capacity_verdict,
+    (SELECT any_value(state) FROM commissioning_state c WHERE c.plant = r.plant) AS commissioning,
     (SELECT count(*) FROM findings f WHERE f.plant = r.plant) AS findings,
     (
         SELECT list(DISTINCT kind ORDER BY kind) FROM findings f

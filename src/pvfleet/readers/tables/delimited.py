@@ -31,7 +31,7 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
     head = _head_lines(data)
     separator = settings.separator or _find_separator(head)
     numbered = list(islice(_rows(data, separator, 0), HEAD_ROWS))
-    layout = find_layout([row for _, row in numbered])
+    layout = find_layout([row for _, row in numbered], settings.is_column_name)
     skipped = numbered[layout.first_data_row - 1][0]
     mark = settings.decimal or mark_shown_by(layout.sample) or ("." if separator == "," else None)
     text = _Text(data[sum(len(line) + 1 for line in head[:skipped]) :], separator, skipped, len(layout.columns), mark)

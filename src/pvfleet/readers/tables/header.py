@@ -12,6 +12,7 @@ from pvfleet.schemas.units import find_unit
 
 HEAD_ROWS = 300
 _MOST_HEADER_ROWS = 12
+_TITLE_ROWS = 40
 _COLUMNS_SEARCHED = 40  # at each edge of a wide table
 
 Row = list[str]
@@ -24,12 +25,14 @@ class Layout:
     sample: list[Row]
 
 
-def find_layout(head: Sequence[Row]) -> Layout:
+def find_layout(head: Sequence[Row], is_name: Callable[[str], bool] = lambda _: False) -> Layout:
     """The layout of a table from its first rows."""
     check_columns(max(map(len, head), default=0))
     rows = [[cell.strip() for cell in row] for row in head]
     if sum(map(any, rows)) < 2:
         raise EmptyTableError("it has no rows of data.")
+    if layout := _below_known_names(rows, is_name):
+        return layout
     is_data = _data_test(rows)
     first = next((index for index in range(len(rows)) if _begins_data(rows, index, is_data)), None)
     if first is None:
@@ -38,6 +41,22 @@ def find_layout(head: Sequence[Row]) -> Layout:
     columns = columns_of(_header_rows(rows[:first]))
     width = len(columns)
     return Layout(first, columns, [(row + [""] * width)[:width] for row in data])
+
+
+def _below_known_names(rows: list[Row], is_name: Callable[[str], bool]) -> Layout | None:
+    """A typed sheet may hold no numbers, so its header is the row with the most names that are expected."""
+    known = [sum(map(is_name, filter(None, row[:_COLUMNS_SEARCHED]))) for row in rows[:_TITLE_ROWS]]
+    if not any(known):
+        return None
+    at = known.index(max(known))
+    width = max(index + 1 for index, cell in enumerate(rows[at]) if cell)
+    names, below = rows[at][:width], ([*rows[at + 1 :], []][0] + [""] * width)[:width]
+    has_units = _is_units_row(below) and not any(map(is_number, below)) and not any(map(is_stamp, below))
+    has_units &= not below[0] or find_unit(below[0]) is not None or below[0].strip("[]()") in ("s", "min", "h", "-")
+    labels = _unique_names(names, [(name,) for name in names])
+    columns = [Column(i, labels[i], (names[i],), below[i].strip("[]()") if has_units else "") for i in range(width)]
+    first = at + 1 + has_units
+    return Layout(first, columns, [(row + [""] * width)[:width] for row in rows[first:] if any(row)])
 
 
 def _data_test(rows: list[Row]) -> Callable[[Row], bool]:

@@ -69,6 +69,7 @@ def _row(plant: Row) -> list[object]:
         _figure(plant["soiling_ratio"]),
         degradation,
         verdict(plant["capacity_verdict"]),
+        verdict(plant["commissioning"]),
         Cell(str(plant["findings"]), order=plant["findings"]),
     ]
 
@@ -99,6 +100,7 @@ def fleet_page(plants: Sequence[Row], rates: Row, audit: Sequence[Row]) -> Docum
         "Soiling ratio>",
         "Degradation, %/year>",
         "Latest test",
+        "Commissioning",
         "Findings>",
     ]
     page.add(

@@ -1,0 +1,266 @@
+"""The plant file's `commissioning` block. The defaults are the Bahrain guidelines', unless marked as ours."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pvfleet.schemas.base import NotNegative, Period, Positive, Settings
+from pvfleet.schemas.monitoring import MonitoringClass
+from pvfleet.schemas.sheets import Sheet, SheetColumn, needed
+
+Test = Literal[
+    "safety_form", "documentation", "mechanical", "electrical", "functional", "interface_protection",
+    "continuity", "polarity", "combiner", "voc", "isc", "insulation", "wet_insulation", "blocking_diode",
+    "iv_power", "infrared", "shade", "monitoring_class", "pr_test",
+    "voltage_harmonics", "background_harmonics", "current_harmonics",
+]  # fmt: skip
+Parameter = Literal[
+    "poa", "ghi", "t_module", "t_ambient", "wind", "wind_direction", "soiling_ratio",
+    "dc_voltage", "dc_current", "power_dc", "ac_voltage", "ac_current", "power", "power_factor",
+]  # fmt: skip
+Count = Annotated[int, Field(gt=0, le=1_000_000)]
+Percent = Annotated[float, Field(gt=0, le=100)]
+
+# EN 50160, in percent of the fundamental.
+HARMONIC_LIMITS = {
+    "thd": 8.0, "h2": 2.0, "h3": 5.0, "h4": 1.0, "h5": 6.0, "h7": 5.0, "h9": 1.5, "h11": 3.5, "h13": 3.0, "h15": 0.5,
+    "h17": 2.0, "h19": 1.5, "h21": 0.5, "h23": 1.5, "h25": 1.5, **{f"h{order}": 0.5 for order in range(6, 25, 2)},
+}  # fmt: skip
+HarmonicName = Annotated[str, Field(pattern=r"^(thd|h[1-9]\d?)$")]
+_CONDITIONS = {
+    "modules": SheetColumn("number", "module_count n_modules"),
+    "parallel": SheetColumn("number", "parallel_strings"),
+    "poa": SheetColumn("irradiance", "irradiance"),
+    "t_module": SheetColumn("temperature", "module_temperature module_temp temperature"),
+}
+_STRING = {
+    "string": needed("text", "string_id string_no string_name"),
+    "box": SheetColumn("text", "combiner_box inverter"),
+}
+_TIME = needed("time", "timestamp")
+
+
+class Module(Settings):
+    """From the datasheet, at STC."""
+
+    voc_v: Positive | None = None
+    isc_a: Positive | None = None
+    imp_a: Positive | None = None
+    pmax_w: Positive | None = None
+    beta_voc_pct_per_c: Annotated[float, Field(ge=-1, le=-0.05)] | None = None
+    alpha_isc_pct_per_c: Annotated[float, Field(ge=-0.1, le=0.3)] = 0.05
+    gamma_pct_per_c: Annotated[float, Field(ge=-1.5, le=-0.05)] | None = None
+    """By default that of the system block."""
+    voc_per_log_irradiance: Annotated[float, Field(ge=0, le=0.15)] = 0.04
+    """Voc changes by this times ln(irradiance / 1000)."""
+    tolerance_pct: NotNegative = 3.0
+    bypass_diodes: Count = 3
+
+
+class StringSheet(Sheet):
+    COLUMNS = {
+        **_STRING,
+        **_CONDITIONS,
+        "voc_v": SheetColumn("voltage", "voc open_circuit_voltage"),
+        "isc_a": SheetColumn("current", "isc short_circuit_current"),
+        "imp_a": SheetColumn("current", "imp operating_current"),
+        "polarity": SheetColumn("text"),
+        "continuity_ohm": SheetColumn("ohm", "continuity"),
+        "combiner_v": SheetColumn("voltage", "combiner"),
+        "insulation_mohm": SheetColumn("megohm", "insulation riso insulation_resistance"),
+        "insulation_pos_mohm": SheetColumn("megohm", "insulation_pos riso_pos"),
+        "insulation_neg_mohm": SheetColumn("megohm", "insulation_neg riso_neg"),
+        "wet_insulation_mohm": SheetColumn("megohm", "wet_insulation"),
+        "test_voltage_v": SheetColumn("voltage", "test_voltage"),
+        "diode_v": SheetColumn("voltage", "diode"),
+    }
+    ALLOWS_GAPS = True
+    test_voltage_v: Positive | None = None
+    """Of the insulation tester, for rows that state none."""
+
+
+class ContinuitySheet(Sheet):
+    COLUMNS = {"conductor": needed("text"), "continuity_ohm": needed("ohm", "continuity resistance")}
+    ALLOWS_GAPS = True
+
+
+class CurveSheet(Sheet):
+    COLUMNS = {
+        "string": SheetColumn("text", "curve string_id"),
+        **_CONDITIONS,
+        "voltage": needed("voltage", "v volts"),
+        "current": needed("current", "i amps"),
+    }
+
+
+class RecordSheet(Sheet):
+    COLUMNS = {
+        "item": needed("text", "location module"),
+        "finding": SheetColumn("text", "description remark"),
+        "value": SheetColumn("number", "delta_t shade"),
+        "result": SheetColumn("text", "verdict"),
+    }
+
+
+class ChecklistSheet(Sheet):
+    COLUMNS = {
+        "test": needed("text"),
+        "item": needed("text"),
+        "question": SheetColumn("text"),
+        "result": needed("text"),
+        "remark": SheetColumn("text"),
+    }
+    ALLOWS_GAPS = True
+
+
+class _HarmonicSheet(Sheet):
+    ALLOWS_GAPS = True
+
+    def further_column(self, header: str) -> str | None:
+        """As in h5, h5_l2, "L2 H05 (%)", thd_b or voltage_l3_v."""
+        text = re.sub(r"[\[(].*", "", header.lower())
+        words = re.findall(r"thd[uvi]?|h(?:armonic)?[ _]?\d+|l[123]n?|[a-z]+|\d+", text)
+        phases = [_PHASES[word[:2]] for word in words if word[:2] in _PHASES and len(word) <= 3]
+        rest = [word for word in words if not (word[:2] in _PHASES and len(word) <= 3) and word not in _FILLERS]
+        if len(phases) > 1 or len(rest) > 1 or not (rest or (phases and {"v", "u"} & set(words))):
+            return None
+        order = re.fullmatch(r"h\D*(\d+)", rest[0]) if rest else None
+        kinds = {"thd": "thd", "vol": "voltage"}
+        name = f"h{int(order[1])}" if order else kinds.get(rest[0][:3]) if rest else "voltage"
+        return None if name in (None, "h0", "h1") else "_".join([str(name), *phases])
+
+    @classmethod
+    def described(cls, name: str) -> SheetColumn | None:
+        if re.fullmatch(r"voltage_l[123]", name):
+            return SheetColumn("voltage")
+        return cls.COLUMNS.get(name) or (cls._harmonic() if re.fullmatch(r"(thd|h[1-9]\d?)(_l[123])?", name) else None)
+
+    @classmethod
+    def _harmonic(cls) -> SheetColumn:
+        return SheetColumn("percent")
+
+
+_PHASES = {"l1": "l1", "l2": "l2", "l3": "l3", "1": "l1", "2": "l2", "3": "l3", "a": "l1", "b": "l2", "c": "l3"}
+_FILLERS = ("v", "u", "i", "pct", "percent", "phase", "avg", "rms")
+
+
+class VoltageLog(_HarmonicSheet):
+    COLUMNS = {"time": _TIME, "voltage": SheetColumn("voltage")}
+
+
+class VoltageHarmonics(VoltageLog):
+    nominal_v: Positive
+    """As the log measures it: to neutral, or between phases."""
+    normal_within_pct: Percent = 10.0
+    limits_pct: dict[HarmonicName, Positive] = Field(default_factory=dict)
+    """Replaces single limits of EN 50160, like {h5: 5, thd: 6.5}."""
+    most_over_pct: Percent = 5.0
+    days: Count = 7
+    least_recorded_pct: Percent = 95.0
+    """Ours: how much of those days must be in the log."""
+
+
+class CurrentHarmonics(_HarmonicSheet):
+    COLUMNS = {"time": _TIME, "power": needed("power", "ac_power active_power")}
+    rated_current_a: Positive | None = None
+    """With it the log is in amperes. Without, in percent of the rated current."""
+    limits_pct: dict[HarmonicName, Positive] = Field(default_factory=dict)
+    """The guidelines set none."""
+
+    def further_column(self, header: str) -> str | None:
+        # Here a final A is amperes, unless the header says phase.
+        return super().further_column(re.sub(r"(?i)(?<!phase)[ _]a$", "", header))
+
+    @classmethod
+    def _harmonic(cls) -> SheetColumn:
+        return SheetColumn("number")
+
+
+class InsulationRule(Settings):
+    up_to_v: Positive | None = None
+    """Of Voc at STC × 1.25. The last rule has none."""
+    test_v: Positive
+    least_mohm: Positive
+
+
+class Limits(Settings):
+    voc_pct: Percent = 5.0
+    current_pct: Percent = 5.0
+    """From the sister strings."""
+    current_datasheet_pct: Percent = 10.0
+    """Ours: it allows for a hand-held irradiance meter."""
+    combiner_v: Positive = 15.0
+    continuity_ohm: Positive = 1.0
+    """Ours."""
+    diode_v: tuple[NotNegative, Positive] = (0.5, 1.65)
+    insulation: Annotated[list[InsulationRule], Field(min_length=1)] = [
+        InsulationRule(up_to_v=119.999, test_v=250, least_mohm=0.5),
+        InsulationRule(up_to_v=500, test_v=500, least_mohm=1),
+        InsulationRule(test_v=1000, least_mohm=1),
+    ]
+    iv_least_poa: Positive = 400.0
+    iv_shape_least_poa: Positive = 100.0
+    iv_tracer_pct: NotNegative = 5.0
+    """Ours: the tracer's accuracy, which is added to the module's tolerance."""
+    iv_sisters_pct: Percent = 5.0
+    iv_step_pct: Percent = 3.0
+    """Ours: the depth of a notch, in percent of Isc."""
+    iv_series_pct: Percent = 25.0
+    """Ours: the resistance at Voc, in percent of Voc / Isc."""
+    iv_shunt_ratio: Positive = 10.0
+    """Ours: the least resistance at Isc, in multiples of Voc / Isc."""
+    small_kw: Positive = 11.0
+    large_kw: Positive = 100.0
+    pr_days: tuple[Count, Count] = (1, 10)
+    """For medium and for large plants."""
+    pr_valid_pct: tuple[Percent, Percent] = (99.0, 95.0)
+
+    @model_validator(mode="after")
+    def _rules_cover_every_voltage(self) -> Self:
+        *edges, last = [rule.up_to_v for rule in self.insulation]
+        if last is not None or None in edges or edges != sorted(filter(None, edges)):
+            raise ValueError("insulation: list the rules by rising up_to_v, and leave it out of the last")
+        return self
+
+
+class Commissioning(Settings):
+    engineer: str | None = None
+    parasitic_loads: str | None = None
+    deviations: list[str] = Field(default_factory=list)
+    module: Module = Module()
+    modules_per_string: Count | None = None
+    """For rows that state none."""
+    string_count: Count | None = None
+    """With it, strings that are not on the sheet count as missing."""
+    electronics: Literal["none", "ac_modules", "micro_inverters", "micro_inverters_site_wired", "optimizers"] = "none"
+    combiner_boxes: bool = True
+    blocking_diodes: bool = False
+    also_required: list[Test] = Field(default_factory=list)
+    waived: dict[Test, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
+    """Tests that the parties have agreed to leave out, each with the reason."""
+    limits: Limits = Limits()
+    strings: StringSheet | None = None
+    continuity: ContinuitySheet | None = None
+    iv_curves: CurveSheet | None = None
+    infrared: RecordSheet | None = None
+    shade: RecordSheet | None = None
+    checklists: ChecklistSheet | None = None
+    harmonics: VoltageHarmonics | None = None
+    background_harmonics: VoltageLog | None = None
+    current_harmonics: CurrentHarmonics | None = None
+    pr_test: Period | None = None
+    required_class: MonitoringClass | None = None
+    """The lowest monitoring class that is accepted. By default by the plant's size."""
+    also_logged: list[Parameter] = Field(default_factory=list)
+    """What the monitoring system measures beyond the channels that pvfleet reads."""
+    estimated: list[Parameter] = Field(default_factory=list)
+    """What it takes from satellites or a weather service."""
+    soiling_loss_pct: NotNegative = 0.0
+    """As expected. Above 2, class A must measure it."""
+
+    @model_validator(mode="after")
+    def _background_has_its_limits(self) -> Self:
+        if self.background_harmonics and not self.harmonics:
+            raise ValueError("background_harmonics: needs the harmonics block, for nominal_v")
+        return self

@@ -1,0 +1,86 @@
+"""A laboratory log or a field sheet: one file whose columns have known meanings."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from pvfleet.errors import suggestion
+from pvfleet.schemas.base import Settings
+from pvfleet.schemas.sources import DateOrder, FileFormat
+from pvfleet.schemas.units import require_unit
+
+Kind = Literal[
+    "text",
+    "time",
+    "number",
+    "percent",
+    "share",
+    "power",
+    "irradiance",
+    "temperature",
+    "voltage",
+    "current",
+    "ohm",
+    "megohm",
+]
+
+
+def bare(name: str) -> str:
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@dataclass(frozen=True)
+class SheetColumn:
+    kind: Kind
+    also: str = ""
+    """Other names that it goes by, with spaces between."""
+    required: bool = False
+
+
+def needed(kind: Kind, also: str = "") -> SheetColumn:
+    return SheetColumn(kind, also, required=True)
+
+
+class Sheet(FileFormat):
+    COLUMNS: ClassVar[dict[str, SheetColumn]] = {}
+    ALLOWS_GAPS: ClassVar[bool] = False
+    """Whether a required column may have empty cells."""
+
+    file: Annotated[str, Field(min_length=1)]
+    """One file, or a glob for several with the same columns."""
+    columns: dict[str, str] = Field(default_factory=dict)
+    """The file's name for each column that does not go by the documented one."""
+    power_unit: Annotated[str, AfterValidator(lambda unit: require_unit(unit, "power").name)] | None = None
+    """Needed unless the header states it."""
+    date_order: DateOrder | None = None
+
+    @classmethod
+    def described(cls, name: str) -> SheetColumn | None:
+        return cls.COLUMNS.get(name)
+
+    def further_column(self, header: str) -> str | None:
+        """The name for a column of a kind that repeats, such as one for each harmonic."""
+        return None
+
+    def spellings(self, name: str) -> set[str]:
+        return {bare(spelling) for spelling in (name, *self.COLUMNS[name].also.split())}
+
+    def is_column_name(self, cell: str) -> bool:
+        known = {bare(name) for name in self.columns.values()}.union(*map(self.spellings, self.COLUMNS))
+        stems = (cell, re.sub(r"[\[(].*", "", cell), re.sub(r"[_ ][^_ ]*$", "", cell))
+        return any(bare(stem) in known for stem in stems if stem) or self.further_column(cell) is not None
+
+    @model_validator(mode="after")
+    def _columns_are_known(self) -> Self:
+        for name in self.columns:
+            if self.described(name) is None:
+                raise ValueError(f'columns: this sheet has no "{name}". {suggestion(name, self.COLUMNS)}')
+        return self
+
+
+def sheets_in(block: Settings | None) -> list[Sheet]:
+    values = [value for _, value in block or () if isinstance(value, Settings)]
+    return [sheet for value in values for sheet in ([value] if isinstance(value, Sheet) else sheets_in(value))]

@@ -1,0 +1,73 @@
+"""What the commissioning checks share."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+from pvfleet.errors import InputError
+
+ALL = "all"
+Row = dict[str, Any]
+_ANSWERS = {
+    "pass": r"ok(ay)?|o\.k\.?|y|yes|pass(ed)?|true|1|good|correct|done|✓|✔|√",
+    "fail": r"n|no|nok|not ?ok|ko|fail(ed)?|false|0|bad|wrong|open|rev(erse[d]?)?|inverted|✗|✘",
+    "info": r"n/?a|n\.a\.?|not applicable",
+    "missing": r"[-–—?]*|tbd|pending|not (tested|done|measured)",
+}
+_LEAST_SISTERS = 3
+
+
+@dataclass(frozen=True)
+class Check:
+    test: str
+    item: str
+    verdict: str
+    value: float | None = None
+    unit: str | None = None
+    limit_text: str | None = None
+    note: str | None = None
+
+
+def answer(text: str | None) -> str:
+    """A typed word as a verdict. One that could mean either, such as x, is invalid."""
+    word = " ".join((text or "").casefold().split())
+    return next((verdict for verdict, words in _ANSWERS.items() if re.fullmatch(words, word)), "invalid")
+
+
+def unclear(text: str | None) -> str:
+    return f'"{text}" is not understood. Write OK, fail or n/a.'
+
+
+def within(deviation: float, limit_pct: float) -> bool:
+    """A value that lies on the limit meets it, whatever the floats do."""
+    return round(100 * abs(deviation), 9) <= limit_pct
+
+
+def judged(passes: bool) -> str:
+    return "pass" if passes else "fail"
+
+
+def usual(values: Iterable[float]) -> float | None:
+    """The sisters' median: unlike their mean, one bad string does not move it."""
+    known = list(values)
+    return median(known) if len(known) >= _LEAST_SISTERS else None
+
+
+def sentences(*parts: object) -> str | None:
+    return " ".join(str(part) for part in parts if part) or None
+
+
+def by_name(rows: Iterable[Row], key: str) -> dict[str, Row]:
+    named: dict[str, Row] = {}
+    for row in rows:
+        if not row[key]:
+            raise InputError(f"line {row['line']} has readings but no {key}. Name it.")
+        if earlier := named.get(row[key]):
+            raise InputError(
+                f'"{row[key]}" is on line {earlier["line"]} and on line {row["line"]}. Keep the reading that counts, '
+                "or give each its own name."
+            )
+        named[row[key]] = row
+    return named

@@ -1,0 +1,109 @@
+"""Category 2: I-V curves against the nameplate and against each other."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+
+import polars as pl
+
+from pvfleet.methods.commissioning.checks import Check, Row, judged, sentences, usual, within
+from pvfleet.methods.commissioning.iv_shape import Curve, analysed
+from pvfleet.methods.commissioning.outputs import current_factor, voltage_factor
+from pvfleet.methods.commissioning.strings import with_conditions
+from pvfleet.schemas.commissioning import Commissioning, Limits
+
+_CONDITIONS = ("modules", "parallel", "poa", "t_module")
+_POINTS_SHOWN, _CURVES_SHOWN = 60, 200
+
+
+@dataclass
+class Curves:
+    checks: list[Check] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    """Each curve's conditions, and its main points as measured and at STC."""
+    points: list[Row] = field(default_factory=list)
+
+
+def _shape(name: str, curve: Curve, poa: float | None, limits: Limits) -> Check:
+    unit_ohm = curve.voc_v / curve.isc_a
+    is_stepped = curve.step_pct > limits.iv_step_pct
+    flags = sentences(
+        is_stepped and f"A step of {curve.step_pct:.0f} % of Isc: shade, dirt, mismatch or a damaged cell.",
+        100 * curve.series_ohm > limits.iv_series_pct * unit_ohm
+        and f"High series resistance ({curve.series_ohm:.3g} Ω at Voc): check connectors and cable.",
+        not is_stepped
+        and curve.shunt_ohm
+        and curve.shunt_ohm < limits.iv_shunt_ratio * unit_ohm
+        and f"Low shunt resistance ({curve.shunt_ohm:.3g} Ω): damaged cells, or mismatch.",
+    )
+    if poa is not None and poa <= limits.iv_shape_least_poa:
+        again = f"Trace it again above {limits.iv_shape_least_poa:g} W/m²."
+        return Check("iv_shape", name, "invalid", curve.fill_factor, "fill factor", note=sentences(flags, again))
+    return Check(
+        "iv_shape", name, "warn" if flags else "pass", curve.fill_factor, "fill factor", "no step or slope", flags
+    )
+
+
+def _at_stc(row: Row, settings: Commissioning, gamma: float | None) -> Row:
+    poa, t_module, module = row["poa"], row["t_module"], settings.module
+    if poa is None or t_module is None or poa < settings.limits.iv_least_poa:
+        return dict.fromkeys(("isc_stc_a", "voc_stc_v", "pmax_stc_w"))
+    factors = {
+        ("isc_stc_a", "isc_a"): current_factor(module, poa, t_module),
+        ("voc_stc_v", "voc_v"): voltage_factor(module, poa, t_module),
+        ("pmax_stc_w", "pmax_w"): gamma and current_factor(module, poa, t_module, gamma),
+    }
+    return {name: row[measured] / factor if factor else None for (name, measured), factor in factors.items()}
+
+
+def _power_checks(rows: list[Row], settings: Commissioning) -> Iterator[Check]:
+    module, limits = settings.module, settings.limits
+    allowed = module.tolerance_pct + limits.iv_tracer_pct
+    sized = any(row["modules"] for row in rows)
+    sizes = {row["string"]: (row["modules"] or (not sized)) * row["parallel"] for row in rows}
+    shares = {r["string"]: r["pmax_stc_w"] / sizes[r["string"]] for r in rows if r["pmax_stc_w"] and sizes[r["string"]]}
+    rated = module.pmax_w if sized else None
+    middle = usual(share for share in shares.values() if not rated or within(share / rated - 1, allowed))
+    for row in rows:
+        name, power = row["string"], row["pmax_stc_w"]
+        note: str | None
+        if row["poa"] is not None and row["poa"] < limits.iv_least_poa:
+            note = f"Traced at {row['poa']:g} W/m², and needs {limits.iv_least_poa:g}."
+            yield Check("iv_power", name, "invalid", note=note)
+        elif name not in shares or not rated:
+            note = "It needs poa, t_module and modules, and the module's pmax_w and gamma_pct_per_c."
+            yield Check("iv_power", name, "invalid", power, "W at STC", note=note)
+        else:
+            off = shares[name] / rated - 1
+            verdict = "pass" if within(off, allowed) else "fail" if off < 0 else "invalid"
+            note = sentences(f"{100 * off:+.1f} %.", verdict == "invalid" and "Check the irradiance sensor.")
+            yield Check(
+                "iv_power", name, verdict, power, "W at STC", f"{rated * sizes[name]:,.0f} W ± {allowed:g} %", note
+            )
+        if middle and name in shares:
+            off, pct = shares[name] / middle - 1, limits.iv_sisters_pct
+            limit = f"{middle * sizes[name]:,.0f} W ± {pct:g} %"
+            yield Check("iv_sisters", name, judged(within(off, pct)), power, "W at STC", limit, f"{100 * off:+.1f} %.")
+
+
+def curve_checks(sheet: pl.DataFrame, settings: Commissioning, system_gamma: float | None) -> Curves:
+    """A file without a `string` column is one curve, named after the file."""
+    name = (
+        pl.col("string").forward_fill().over("file").fill_null(pl.col("file")) if "string" in sheet.columns else "file"
+    )
+    sheet = with_conditions(sheet.with_columns(string=name), settings.model_copy(update={"modules_per_string": None}))
+    result, gamma = Curves(), settings.module.gamma_pct_per_c or system_gamma
+    for (string,), points in sheet.group_by("string", maintain_order=True):
+        curve = analysed(points["voltage"].to_numpy(), points["current"].to_numpy())
+        if isinstance(curve, str):
+            result.checks.append(Check("iv_power", str(string), "invalid", note=curve))
+            continue
+        row = points.select(pl.col("poa", "t_module").mean(), pl.col("modules", "parallel").max()).row(0, named=True)
+        row |= {"string": string, "modules": row["modules"] or settings.modules_per_string, **asdict(curve)}
+        result.rows.append(row | _at_stc(row, settings, gamma))
+        result.checks.append(_shape(str(string), curve, row["poa"], settings.limits))
+        if len(result.rows) <= _CURVES_SHOWN:
+            thinned = points.select("string", voltage_v=pl.col("voltage").abs(), current_a="current").sort("voltage_v")
+            every = -(-points.height // _POINTS_SHOWN)
+            result.points += thinned.reverse().gather_every(every).reverse().to_dicts()
+    result.checks += _power_checks(result.rows, settings)
+    return result

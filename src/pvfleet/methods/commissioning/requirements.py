@@ -1,0 +1,87 @@
+"""What is required of a plant: Tables 1 and 2 of the Bahrain guidelines."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+from pvfleet.methods.commissioning.checks import ALL, Check
+from pvfleet.methods.commissioning.questions import QUESTIONS
+from pvfleet.schemas.plant import Plant
+
+Size = Literal["small", "medium", "large"]
+_EVERY_PLANT = (
+    "safety_form",
+    "documentation",
+    "electrical",
+    "functional",
+    "interface_protection",
+    "monitoring_class",
+    "pr_test",
+)
+_OF_EACH_STRING = ("polarity", "voc", "isc", "insulation")
+_RECOMMENDED = ("iv_power", "infrared")
+
+
+def size_of(plant: Plant) -> Size:
+    """By the larger nameplate. A plant that states none is held to the most."""
+    assert plant.commissioning
+    kw, limits = plant.system.rating_kw, plant.commissioning.limits
+    return "large" if kw is None or kw > limits.large_kw else "medium" if kw > limits.small_kw else "small"
+
+
+def has_dc_tests(plant: Plant) -> bool:
+    assert plant.commissioning
+    return plant.commissioning.electronics not in ("ac_modules", "micro_inverters")
+
+
+def required_tests(plant: Plant) -> list[str]:
+    settings = plant.commissioning
+    assert settings
+    tests = list(_EVERY_PLANT)
+    if size_of(plant) == "large":
+        tests += ["mechanical", "voltage_harmonics"]
+    if has_dc_tests(plant):
+        tests += ["continuity", *_OF_EACH_STRING]
+        tests += ["combiner"] * settings.combiner_boxes + ["blocking_diode"] * settings.blocking_diodes
+    return [test for test in dict.fromkeys([*tests, *settings.also_required]) if test not in settings.waived]
+
+
+def questions_for(plant: Plant) -> dict[tuple[str, str], str]:
+    assert plant.commissioning
+    required, no_dc = required_tests(plant), plant.commissioning.electronics == "ac_modules"
+    return {
+        (test, item): question
+        for test, questions in QUESTIONS.items()
+        for item, question in questions.items()
+        if test in required
+        and not (no_dc and item.startswith("dc_"))
+        and not (item == "technical_report" and size_of(plant) == "small")
+    }
+
+
+def what_is_missing(checks: Sequence[Check], plant: Plant) -> Iterator[Check]:
+    settings = plant.commissioning
+    assert settings
+    items: dict[str, set[str]] = {}
+    for check in checks:
+        items.setdefault("isc" if check.test == "operating_current" else check.test, set()).add(check.item)
+    required = required_tests(plant)
+    if any(check.test == "voltage_harmonics" and check.verdict == "fail" for check in checks):
+        required += [test for test in ("background_harmonics", "current_harmonics") if test not in settings.waived]
+    for test in dict.fromkeys(required):
+        if test not in items:
+            yield Check(test, ALL, "missing", note="It is required of this plant, and has no data.")
+        elif test in _OF_EACH_STRING and (lacking := (settings.string_count or 0) - len(items[test])) > 0:
+            yield Check(
+                test,
+                ALL,
+                "missing",
+                lacking,
+                "strings",
+                note=f"{lacking} of {settings.string_count} strings have no row.",
+            )
+    for test, reason in settings.waived.items():
+        if test not in items:
+            yield Check(test, ALL, "info", note=f"Waived: {reason}")
+    for test in _RECOMMENDED if size_of(plant) == "large" and has_dc_tests(plant) else ():
+        if test not in (*items, *required, *settings.waived):
+            yield Check(test, ALL, "info", note="Not made. It is recommended for a plant of this size.")

@@ -1,0 +1,1 @@
+"""Inverter evaluation: the Sandia protocol, IEC TS 63156, and the field."""

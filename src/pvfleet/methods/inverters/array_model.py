@@ -1,0 +1,66 @@
+"""The simulated array of the Sandia protocol's Annexes A1 and A2, and the ramps that it is driven through."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.schemas.inverters import SimulatedArray
+
+REFERENCE_POA, REFERENCE_C = 1000.0, 50.0
+_DWELL = 60  # seconds; the protocol says only to wait for stable tracking
+# Each ramp's corners, as seconds, W/m² and °C, and how often it repeats.
+_RAMPS = {
+    "slow": ([(0, 0, 5), (1800, 1000, 60), (3600, 0, 5)], 1),
+    "triangle": ([(0, 200, 50), (30, 800, 50), (60, 200, 50)], 60),
+    "fast": (
+        [(0, 100, 50), (_DWELL, 100, 50), (_DWELL + 3, 800, 50), (2 * _DWELL + 3, 800, 50), (2 * _DWELL + 6, 100, 50)],
+        5,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    power_kw: Floats
+    vmp: Floats
+    imp: Floats
+
+
+def curve_constants(fill_factor: float) -> tuple[float, float]:
+    """C1 and C2, with the fill factor shared equally by voltage and current."""
+    share = math.sqrt(fill_factor)
+    c2 = (share - 1) / math.log(1 - share)
+    return (1 - share) * math.exp(-share / c2), c2
+
+
+def current_at(voltage: Floats, vmp: float, imp: float, fill_factor: float) -> Floats:
+    c1, c2 = curve_constants(fill_factor)
+    share = math.sqrt(fill_factor)
+    return imp / share * (1 - c1 * np.expm1(voltage * share / (c2 * vmp)))
+
+
+def operating_point(array: SimulatedArray, poa: Floats, t_cell: Floats) -> OperatingPoint:
+    """Equations 11 to 13. The logarithm gives no voltage at or below 1 W/m², so the array is dark there."""
+    warmth, lit = 1 + array.beta * (t_cell - REFERENCE_C), poa > 1
+    power = np.where(lit, array.power_kw * poa / REFERENCE_POA * warmth, 0.0)
+    voltage = array.voltage_v * np.log(np.maximum(poa, 1)) / math.log(REFERENCE_POA) * warmth
+    return OperatingPoint(power, voltage, 1000 * power / np.where(lit, voltage, 1))
+
+
+def ramp_profiles(array: SimulatedArray) -> dict[str, pl.DataFrame]:
+    """What to feed an array simulator, second by second."""
+    profiles = {}
+    for name, (corners, repeats) in _RAMPS.items():
+        at, light, heat = np.array(corners, float).T
+        seconds = np.arange(at[-1] * repeats + 1 + _DWELL * (name == "fast"))
+        poa, t_cell = (np.interp(seconds % at[-1], at, values) for values in (light, heat))
+        if name == "triangle":
+            poa[:30] = np.linspace(100, 800, 30, endpoint=False)  # only the first rise starts from 100
+        point, share = operating_point(array, poa, t_cell), math.sqrt(array.fill_factor)
+        columns = {"time_s": seconds, "poa": poa, "t_cell": t_cell, "expected_power_kw": point.power_kw}
+        curve = {"vmp_v": point.vmp, "imp_a": point.imp, "voc_v": point.vmp / share, "isc_a": point.imp / share}
+        profiles[name] = pl.DataFrame(columns | curve)
+    return profiles

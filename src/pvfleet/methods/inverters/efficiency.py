@@ -1,0 +1,119 @@
+"""Conversion efficiency: clause 5.5 of the Sandia protocol."""
+
+from collections.abc import Callable
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.methods.inverters import logs
+from pvfleet.methods.inverters.logs import Reduction
+from pvfleet.methods.inverters.weighting import STANDARD, TOLERANCES, Weights, weighted
+from pvfleet.schemas.inverters import InverterTest
+
+VOLTAGES = ("Vnom", "Vmax", "Vmin")
+_MEAN_OF_THREE = "The mean of the three DC voltages. The protocol's own figure is that at Vnom."
+_MAIN_C = 25.0
+_NO = ["no", "n", "0", "false", "-"]
+
+
+def efficiency_readings(log: pl.DataFrame, test: InverterTest) -> pl.DataFrame:
+    """Each reading with its cell. At a second temperature, the condition's name carries it."""
+    words = pl.any_horizontal(pl.selectors.ends_with("_text").str.contains("(?i)fold").fill_null(False))
+    marked = ~pl.col("foldback").str.to_lowercase().is_in(_NO) if "foldback" in log.columns else pl.lit(False)
+    log = log.with_columns(foldback=words | marked.fill_null(False))
+    logs.check_scale(log, "ac_power", test)
+    if "efficiency" in log.columns and "dc_power" not in log.columns:
+        log = log.with_columns(dc_power=pl.col("ac_power") / pl.col("efficiency"))
+    log = logs.with_dc_power(log)
+    if "auxiliary_power" in log.columns:
+        log = log.with_columns(pl.col("ac_power") - pl.col("auxiliary_power").fill_null(0))
+    if "dc_voltage" not in log.columns:
+        log = log.with_columns(dc_voltage=pl.lit(None, pl.Float64))
+    elif "condition" not in log.columns and (log["dc_voltage"] > 1.15 * log["dc_voltage"].min()).any():  # type: ignore[operator]
+        raise InputError("it holds several DC voltages, but no column for condition. Name it in columns.condition.")
+    reached = pl.col("dc_power") / test.rated_dc_kw if test.rated_dc_kw else pl.col("ac_power") / test.rated_ac_kw
+    log = logs.with_condition(log, "Vnom").with_columns(reached=100 * reached)
+    log = log.with_columns(level_pct=_levels(log), base="condition")
+    if "t_ambient" not in log.columns:
+        return log.with_columns(step_c=pl.lit(None, pl.Float64), is_main=True)
+    log = logs.temperature_steps(log.with_columns(pl.col("t_ambient").forward_fill()), 6)
+    main = min(log["step_c"].unique().sort(), key=lambda step: abs(step - _MAIN_C))
+    other = pl.format("{} at {} °C", "condition", pl.col("step_c").cast(pl.Int64))
+    is_main = pl.col("step_c") == main
+    return log.with_columns(is_main=is_main, condition=pl.when(is_main).then("condition").otherwise(other))
+
+
+def _levels(log: pl.DataFrame) -> Any:
+    if "level" in log.columns:
+        return (100 * logs.column(log.with_columns(pl.col("level").forward_fill()), "level")).round(1)
+    standard = np.array(list(TOLERANCES), float)
+    return standard[np.abs(logs.column(log, "reached")[:, None] - standard).argmin(axis=1)]
+
+
+def _cell(rows: pl.DataFrame) -> dict[str, Any]:
+    first, foldback = rows.row(0, named=True), bool(rows["foldback"].any())
+    level = first["level_pct"]
+    cell = {"condition": first["condition"], "temperature_c": first["step_c"], "level_pct": level, "foldback": foldback}
+    rows = rows.drop_nulls(["ac_power", "dc_power"]) if foldback else rows
+    if rows.is_empty():
+        return cell | {"readings": 0}
+    ac, dc, reached = (logs.column(rows, name) for name in ("ac_power", "dc_power", "reached"))
+    for line, out, into in zip(rows["line"], ac, dc, strict=True):
+        logs.ratio(out, into, f"the efficiency on line {line}", highest=1)
+    if not foldback and abs(reached.mean() - level) > max(0.3 * level, 3):
+        raise InputError(
+            f"line {first['line']} is at {reached.mean():.3g} % of the rating, but its level is {level:g} %. Check the "
+            "rating, or mark it as foldback."
+        )
+    low, high = TOLERANCES.get(level, (0.95 * level, 1.05 * level))
+    return cell | {
+        "measured_level_pct": reached.mean(),
+        "readings": rows.height,
+        "dc_kw": dc.mean(),
+        "ac_kw": ac.mean(),
+        "dc_voltage_v": rows["dc_voltage"].mean(),
+        "efficiency": logs.ratio(ac.mean(), dc.mean(), f"the efficiency from line {first['line']}"),
+        "in_tolerance": bool(low <= round(reached.mean(), 6) <= high),
+        "outliers": logs.outliers(ac / dc),
+    }
+
+
+def _cautions(cells: list[dict[str, Any]]) -> str | None:
+    marks: dict[str, Callable[[dict[str, Any]], object]] = {
+        "Outside the power tolerance": lambda cell: not cell["in_tolerance"],
+        "With outliers": lambda cell: cell["outliers"],
+        "Fewer than five readings": lambda cell: cell["readings"] < 5,
+    }
+    levels = {text: sorted({cell["level_pct"] for cell in cells if has(cell)}) for text, has in marks.items()}
+    return " ".join(f"{text}: {', '.join(f'{v:g}' for v in at)} %." for text, at in levels.items() if at) or None
+
+
+def conversion_efficiency(readings: pl.DataFrame, site_weights: Weights | None) -> Reduction:
+    result = Reduction(curves=[_cell(rows) for _, rows in logs.groups(readings, "condition", "level_pct")])
+    sound = [cell for cell in result.curves if not cell["foldback"]]
+    weightings = STANDARD | ({"site_weighted": site_weights} if site_weights else {})
+    main: dict[str | None, dict[float, float]] = {}
+    for condition, rows in logs.groups(readings, "condition"):
+        cells = [cell for cell in sound if cell["condition"] == condition]
+        curve = {cell["level_pct"]: cell["efficiency"] for cell in cells}
+        folded = " Levels in foldback do not count." if rows["foldback"].any() else ""
+        for metric, weights in weightings.items():
+            value, lack = weighted(curve, weights)
+            used = [cell for cell in cells if weights.get(cell["level_pct"])]
+            result.efficiency(metric, value, condition, lack + folded if lack else _cautions(used))
+        result.efficiency("peak", max(curve.values(), default=None), condition, None if curve else folded.strip())
+        if rows["is_main"][0]:
+            main[logs.role_of(condition)] = curve
+    peak = max((cell["efficiency"] for cell in sound), default=None)
+    result.efficiency("peak", peak, note=None if peak else "Every level is in foldback.")
+    for metric, weights in {"nominal_average": dict.fromkeys((50.0, 75.0, 100.0), 1 / 3), **weightings}.items():
+        sums = {name: weighted(main.get(role, {}), weights) for role, name in zip("ABC", VOLTAGES, strict=True)}
+        values = [value for value, _ in sums.values() if value is not None]
+        if len(values) == len(VOLTAGES):
+            result.efficiency(metric, fmean(values), note=None if metric == "nominal_average" else _MEAN_OF_THREE)
+        else:
+            result.efficiency(metric, None, note=next(f"{name}: {lack}" for name, (_, lack) in sums.items() if lack))
+    return result

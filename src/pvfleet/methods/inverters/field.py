@@ -1,0 +1,193 @@
+"""Inverter efficiency from SCADA: curves by year, and departures from sisters and from the laboratory."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.inverters.bench import as_tables
+from pvfleet.methods.inverters.derating import derating
+from pvfleet.methods.inverters.logs import Reduction, groups
+from pvfleet.methods.inverters.pairing import paired
+from pvfleet.methods.inverters.weighting import STANDARD, weighted
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.channels import name_of, named, sensors_in
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.records import FINDINGS
+
+WHOLE_PLANT = "whole plant"
+# Half the width of the window around each level, in percent of the rating.
+_WINDOWS = {5.0: 2.0, 10.0: 2.0, 20.0: 2.5, 30.0: 2.5, 50.0: 5.0, 75.0: 5.0, 100.0: 5.0}
+_LEAST_RECORDS, _LEAST_DAYS = 4, 3
+_MOST_IMPOSSIBLE = 0.25  # of a year's days; beyond it the rest are only the lucky side of a wrong meter
+_EFFICIENCY = pl.col("ac").sum() / pl.col("dc").sum()
+_LOADED = pl.col("level") >= 20
+
+
+@dataclass(frozen=True)
+class _Inverter:
+    name: str
+    rows: pl.DataFrame
+    rating_kw: float | None
+    model: str | None
+    heat: str
+    """Which temperature its rows hold."""
+
+
+def has_field_data(plant: Plant) -> bool:
+    return {"inverter_power", "inverter_dc_power"} <= plant.channels or {"power", "power_dc"} <= plant.channels
+
+
+def _finding(kind: str, name: str | None, message: str, *days: object) -> dict[str, object]:
+    return asdict(Finding(kind, "inverter_power", name, *(days or (None, None)), message))  # type: ignore[arg-type,call-arg]
+
+
+def _dc_columns(intervals: pl.DataFrame, plant: Plant) -> dict[str, list[str]]:
+    ac, dc = (sensors_in(intervals.columns, channel) for channel in ("inverter_power", "inverter_dc_power"))
+    if not (ac and dc):
+        return {"power": ["power_dc"]} if {"power", "power_dc"} <= plant.channels else {}
+    declared = {}
+    for name, patterns in plant.inverter_field.dc_columns.items():
+        if len(found := named(ac, [name])) != 1 or not named(dc, patterns):
+            raise InputError(f"inverter_field.dc_columns.{name}: name one inverter_power column, and its DC columns.")
+        declared[found[0]] = named(dc, patterns)
+    return declared or paired(ac, dc)
+
+
+def _inverters(intervals: pl.DataFrame, plant: Plant) -> list[_Inverter]:
+    system, tests = plant.system, plant.inverter_tests
+    everyone = sensors_in(intervals.columns, "inverter_power")
+    thermometers = paired(everyone, sensors_in(intervals.columns, "inverter_temperature")) if everyone else {}
+    t_module = pl.coalesce("t_module", pl.col("t_ambient") + 0.03 * pl.col("poa"))
+    light = pl.col("poa") * (1 + (system.gamma_pct_per_c or -0.35) / 100 * (t_module - 25))
+    inverters = []
+    for ac, dc in _dc_columns(intervals, plant).items():
+        is_plant = ac == "power"
+        models = (n for n, test in tests.items() if named([ac], test.field_inverters or ["*"] * (len(tests) == 1)))
+        model = None if is_plant else next(models, None)
+        share = system.ac_kw and system.ac_kw / max(len(everyone), 1)
+        rating = system.ac_kw if is_plant else system.inverter_ac_kw or (tests[model].rated_ac_kw if model else share)
+        rows = intervals.select(
+            "time",
+            "day",
+            ac=ac,
+            dc=pl.sum_horizontal(dc, ignore_nulls=False),
+            hours=pl.col("seconds") / HOUR,
+            heat=pl.mean_horizontal(thermometers.get(ac, ["t_ambient"])),
+            light=light,
+            level=100 * pl.col(ac) / (rating or pl.col(ac).max()),
+        ).filter(pl.col("level") >= 2, pl.col("dc").is_not_null())
+        heat = "its own temperature" if ac in thermometers else "air temperature"
+        inverters.append(_Inverter(WHOLE_PLANT if is_plant else name_of(ac), rows, rating, model, heat))
+    return inverters
+
+
+def _possible(inverter: _Inverter, plant: Plant, findings: list[dict[str, object]]) -> pl.DataFrame:
+    """Judged by the day: to drop single high readings would bias what is left."""
+    settings = plant.inverter_field
+    days = inverter.rows.filter(_LOADED).group_by("day").agg(pl.col("ac", "dc").sum())
+    days = days.with_columns(
+        bad=~(100 * pl.col("ac")).is_between(settings.lowest_pct * pl.col("dc"), settings.highest_pct * pl.col("dc"))
+    )
+    for episode in episodes(days.filter("bad")["day"], bridge=30):
+        ac, dc = episode.of(days.filter("bad")).select(pl.col("ac", "dc").sum()).row(0)
+        seen = f"an efficiency of {100 * ac / dc:.4g} %" if dc > 0 else "AC power without DC power"
+        message = (
+            f"{inverter.name}: its readings imply {seen} {episode}. No efficiency is taken from them. Check the DC and "
+            "AC meters and their units."
+        )
+        findings.append(_finding("impossible_efficiency", inverter.name, message, episode.first, episode.last))
+    good = days.filter(~pl.col("bad"), pl.col("bad").mean().over(pl.col("day").dt.year()) <= _MOST_IMPOSSIBLE)
+    return inverter.rows.join(good, on="day", how="semi", maintain_order="left").filter(
+        (pl.col("ac") / pl.col("dc")).is_between(0.3, 1.05)
+    )
+
+
+def _by_year(inverter: _Inverter, rows: pl.DataFrame) -> Reduction:
+    result = Reduction()
+    for year in inverter.rows["day"].dt.year().unique().sort():
+        own, condition, curve = rows.filter(pl.col("day").dt.year() == year), f"field {year}", {}
+        if own.is_empty():
+            result.efficiency("site_weighted", None, condition, "It has too few days with possible readings.")
+            continue
+        for level, width in _WINDOWS.items() if inverter.rating_kw else ():
+            near = own.filter((pl.col("level") - level).abs() <= width)
+            if near.height >= _LEAST_RECORDS and (efficiency := near.select(_EFFICIENCY).item()) <= 1:
+                curve[level] = efficiency
+                means = near.select(measured_level_pct=pl.mean("level"), dc_kw=pl.mean("dc"), ac_kw=pl.mean("ac"))
+                cell = {"condition": condition, "level_pct": level, "readings": near.height, "efficiency": efficiency}
+                result.curves.append(cell | means.row(0, named=True))
+        for metric, weights in STANDARD.items():
+            value, lack = weighted(curve, weights)
+            result.efficiency(metric, value, condition, lack if inverter.rating_kw else "It needs system.ac_kw.")
+        energy = own.select((pl.col("ac") * pl.col("hours")).sum() / (pl.col("dc") * pl.col("hours")).sum()).item()
+        result.efficiency("site_weighted", energy, condition, f"From {own['day'].n_unique()} days.")
+    return result
+
+
+def _departures(name: str, gaps: pl.DataFrame, kind: str, whom: str, points: float) -> list[dict[str, object]]:
+    """`gaps` has each record's `gap` in efficiency. A month's median decides."""
+    month = pl.col("day").dt.truncate("1mo")
+    apart = gaps.filter(
+        pl.col("gap").median().over(month).abs() > points / 100, pl.col("day").n_unique().over(month) >= _LEAST_DAYS
+    )
+    found = []
+    for episode in episodes(apart["day"], bridge=31):
+        gap = 100 * episode.of(apart).select(pl.median("gap")).item()
+        message = (
+            f"{name}: its efficiency is {abs(gap):.1f} points {'below' if gap < 0 else 'above'} {whom} from "
+            f"{episode.first} to {episode.last}. Check the inverter, and its meters."
+        )
+        found.append(_finding(kind, name, message, episode.first, episode.last))
+    return found
+
+
+def _from_laboratory(rows: pl.DataFrame, cells: pl.DataFrame, rating_kw: float) -> pl.DataFrame:
+    """The field's DC voltage is not known, so anything between the laboratory's curves agrees with them."""
+    curves = [own.sort("ac_kw") for _, own in groups(cells, "condition")]
+    at = np.array([np.interp(rows["level"] / 100 * rating_kw, own["ac_kw"], own["efficiency"]) for own in curves])
+    measured = (rows["ac"] / rows["dc"]).to_numpy()
+    return rows.select("day", gap=measured - np.clip(measured, at.min(axis=0), at.max(axis=0)))
+
+
+def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plant) -> dict[str, pl.DataFrame]:
+    inverters, points = _inverters(intervals, plant), plant.inverter_field.departure_points
+    findings: list[dict[str, object]] = []
+    if not inverters and intervals.height:
+        message = "The names do not show which DC column is which inverter's. Set inverter_field.dc_columns."
+        findings.append(_finding("inverters_unpaired", None, message))
+    reductions, loaded = {}, []
+    for inverter in inverters:
+        name, rows = inverter.name, _possible(inverter, plant, findings)
+        reductions[name, "field"] = _by_year(inverter, rows)
+        rows = rows.filter(_LOADED)
+        loaded.append(
+            rows.select(
+                "time", "day", name=pl.lit(name), model=pl.lit(inverter.model or ""), value=pl.col("ac") / pl.col("dc")
+            )
+        )
+        cells = laboratory.filter(pl.col("inverter").eq_missing(inverter.model), ~pl.col("foldback"))
+        if cells.height and inverter.model:
+            gaps = _from_laboratory(rows, cells, plant.inverter_tests[inverter.model].rated_ac_kw)
+            findings += _departures(name, gaps, "efficiency_off_curve", "its laboratory curve", points)
+        if inverter.rating_kw:
+            hot = reductions[name, "field_derating"] = derating(inverter.rows, inverter.rating_kw)
+            if (onset := hot.value("onset")) is not None:
+                hot.results[0]["note"] = f"By {inverter.heat}."
+                message = (
+                    f"{name}: it limits its power above {onset:.0f} °C, by {inverter.heat}. That has cost about "
+                    f"{hot.value('energy_lost'):,.0f} kWh. Check its cooling."
+                )
+                findings.append(_finding("temperature_derating", name, message))
+    if len(loaded) > 1:
+        count, value = pl.len().over("time", "model"), pl.col("value")
+        # Of two, the better one is the yardstick.
+        usual = (
+            pl.when(count > 2).then(value.median().over("time", "model")).otherwise(value.max().over("time", "model"))
+        )
+        for name, gaps in groups(pl.concat(loaded).with_columns(gap=value - usual).filter(count > 1), "name"):
+            findings += _departures(name, gaps, "efficiency_off_sisters", "its sisters'", points)
+    return as_tables(reductions) | {"findings": frame(FINDINGS, findings)}

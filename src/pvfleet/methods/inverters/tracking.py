@@ -1,0 +1,114 @@
+"""Maximum power point tracking: clauses 5.3 and 5.6 of the Sandia protocol."""
+
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.inverters import logs
+from pvfleet.methods.inverters.logs import Reduction
+from pvfleet.schemas.inverters import InverterTest
+
+_LIMITS = {"v_upper": "V", "v_lower": "V", "i_upper": "A", "i_lower": "A"}
+_REPEATS, _FAST_RAMPS = 3, 10
+_ONLY = "A"
+
+
+def mppt_range(log: pl.DataFrame, _: InverterTest) -> Reduction:
+    """The narrowest range that any repeat showed."""
+    result = Reduction()
+    for name, unit in _LIMITS.items():
+        if name in log.columns and (rows := log.drop_nulls(name)).height:
+            values = logs.column(rows, name)
+            at = int(values.argmin() if name.endswith("upper") else values.argmax())
+            notes = [
+                f"Measured {len(values)} times, not {_REPEATS}." * (len(values) < _REPEATS),
+                "An outlier should be looked into." * bool(logs.outliers(values)),
+            ]
+            result.report(name, values[at], unit, note=" ".join(filter(None, notes)) or None)
+            if "dc_power" in rows.columns and rows["dc_power"][at] is not None:
+                result.report(f"power_at_{name}", rows["dc_power"][at], "kW")
+    if not result.results:
+        raise InputError(f"it has no values for any of {', '.join(_LIMITS)}. Add those that were measured.")
+    return result
+
+
+def steady_accuracy(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    result, from_half = Reduction(), []
+    log = logs.with_condition(logs.with_expected(log, test), _ONLY).with_columns(pl.col("level").round(3))
+    for (condition, level), rows in logs.groups(log, "condition", "level"):
+        where = f"{condition}, {100 * level:g} %"
+        for quantity, unit in (("voltage", "V"), ("current", "A"), ("power", "kW")):
+            if {f"dc_{quantity}", f"expected_{quantity}"} <= set(rows.columns):
+                measured, expected = (logs.column(rows, f"{side}_{quantity}").mean() for side in ("dc", "expected"))
+                highest = 1.02 if quantity == "power" else 2
+                accuracy = logs.ratio(measured, expected, f"the {quantity} accuracy at {where}", highest)
+                result.report(quantity, measured, unit, where)
+                result.report(f"{quantity}_accuracy", accuracy, condition=where)
+        from_half += [accuracy] if level >= 0.5 else []
+    for metric, pick in (("max_accuracy", max), ("min_accuracy", min)):
+        result.report(
+            metric, pick(from_half, default=None), note=None if from_half else "It needs a level of 50 % or more."
+        )
+    return result
+
+
+def _ramp_runs(log: pl.DataFrame, test: InverterTest, result: Reduction) -> dict[str, tuple[Floats, Floats, Floats]]:
+    runs = {}
+    for condition, rows in logs.groups(logs.with_condition(logs.with_expected(log, test), _ONLY), "condition"):
+        seconds, dc, expected = logs.times(rows), logs.column(rows, "dc_power"), logs.column(rows, "expected_power")
+        runs[condition] = (seconds, dc, expected)
+        if not result.traces:
+            result.trace("Available", (seconds - seconds[0]) / 60, expected)
+            result.trace("Drawn", (seconds - seconds[0]) / 60, dc)
+    return runs
+
+
+def utilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """Equation 5, as energies, so that uneven sampling does not tilt it."""
+    result = Reduction()
+    for condition, (seconds, dc, expected) in _ramp_runs(log, test, result).items():
+        share = logs.ratio(logs.integral(seconds, dc), logs.integral(seconds, expected), "the utilisation")
+        result.report("utilisation", share, condition=condition)
+    result.report("utilisation", min(row["value"] for row in result.results))
+    return result
+
+
+def stabilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    assert test.fast_ramp
+    result, band = Reduction(), test.fast_ramp.stable_within_pct / 100
+    longest: list[float | None] = []
+    for condition, (seconds, dc, expected) in _ramp_runs(log, test, result).items():
+        stays = _plateaus(expected)
+        if not stays:
+            raise InputError("expected power does not step between two levels, so it is no fast ramp.")
+        for number, stay in enumerate(stays, 1):
+            share = dc[stay] / expected[stay]
+            tail = max(len(share) // 5, 2)
+            final = float(np.median(share[-tail:]))
+            logs.ratio(final, 1, "the accuracy after a ramp")
+            unsettled = np.flatnonzero(np.abs(share - final) > band * final)
+            first = int(unsettled[-1]) + 1 if len(unsettled) else 0
+            took = float(seconds[stay][first] - seconds[stay][0]) if first <= len(share) - tail else None
+            where = f"{condition}, ramp {number}"
+            result.report("stabilisation_time", took, "s", where, "It had not settled." if took is None else None)
+            result.report("settled_accuracy", final, condition=where)
+            longest.append(took)
+    if None in longest:
+        result.report("stabilisation_time", None, "s", note="Tracking did not settle after every ramp.")
+    else:
+        few = f"From {len(longest)} ramps, not {_FAST_RAMPS}." if len(longest) < _FAST_RAMPS else None
+        result.report("stabilisation_time", max(filter(None, longest), default=0.0), "s", note=few)
+    return result
+
+
+def _plateaus(expected: Floats) -> list[slice]:
+    """The stays at the high or the low level that follow a ramp."""
+    low, high = np.quantile(expected, [0.1, 0.9])
+    if low <= 0 or high < 1.5 * low:
+        return []
+    state = np.select([np.abs(expected - level) <= 0.01 * (high - low) for level in (low, high)], [1, 2], 0)
+    edges = [0, *(np.flatnonzero(np.diff(state)) + 1), len(state)]
+    return [slice(a, b) for a, b in pairwise(edges[1:]) if state[a] and b - a >= 4]

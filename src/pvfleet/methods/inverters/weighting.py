@@ -1,0 +1,18 @@
+"""Weighted efficiencies."""
+
+from collections.abc import Mapping
+
+Weights = Mapping[float, float]
+# By power level in percent: Sandia protocol, Tables 5-4 and 5-5.
+TOLERANCES = {5: (3, 7), 10: (8, 10), 20: (18, 22), 30: (27.5, 32.5), 50: (45, 55), 75: (70, 80), 100: (95, 105)}
+STANDARD: dict[str, Weights] = {
+    "cec": {10: 0.04, 20: 0.05, 30: 0.12, 50: 0.21, 75: 0.53, 100: 0.05},
+    "european": {5: 0.03, 10: 0.06, 20: 0.13, 30: 0.10, 50: 0.48, 100: 0.20},
+}
+
+
+def weighted(values: Mapping[float, float], weights: Weights, unit: str = "%") -> tuple[float | None, str | None]:
+    """The weighted sum, or else why there is none. Nothing is interpolated."""
+    if lacking := [f"{level:g}" for level, weight in weights.items() if weight and level not in values]:
+        return None, f"It needs {', '.join(lacking)} {unit}, for which there is no measurement."
+    return sum(weight * values[level] for level, weight in weights.items() if weight), None

@@ -1,0 +1,1 @@
+"""Laboratory logs and field sheets."""

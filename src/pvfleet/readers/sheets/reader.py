@@ -1,0 +1,73 @@
+"""Reads a plant's sheets one by one, so that a bad one spoils no other."""
+
+import hashlib
+from collections.abc import Callable
+from typing import TypeVar
+
+import polars as pl
+
+from pvfleet.errors import InputError, listed, located
+from pvfleet.readers.plant_file import PlantFile
+from pvfleet.readers.sheets.headers import MissingColumnError, find_columns
+from pvfleet.readers.sheets.values import read_values
+from pvfleet.readers.tables.files import read_bytes, read_tables
+from pvfleet.schemas.sheets import Sheet
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.sheets import SHEETS
+
+T = TypeVar("T")
+
+
+class SheetReader:
+    def __init__(self, plant_file: PlantFile) -> None:
+        self._file = plant_file
+        self._rows: list[dict[str, str | None]] = []
+
+    @property
+    def outcomes(self) -> pl.DataFrame:
+        return frame(SHEETS, self._rows)
+
+    def __call__(self, role: str, sheet: Sheet, reduce: Callable[[pl.DataFrame], T]) -> T | None:
+        """What `reduce` makes of the sheet's rows, or None if either step meets bad input."""
+        rows: list[dict[str, str | None]] = []
+        try:
+            with located(f"{self._file.path.name}: {role}"):
+                pieces = []
+                for path in self._file.find([sheet.file]):
+                    with located(label := self._file.label(path)):
+                        data = read_bytes(path)
+                        values, unused = _read(data, sheet)
+                    pieces.append(values.with_columns(file=pl.lit(path.stem)))
+                    digest = hashlib.sha256(data).hexdigest()
+                    rows.append({"role": role, "file": label, "sha256": digest, "unused_columns": unused or None})
+                with located(listed(str(row["file"]) for row in rows)):
+                    result = reduce(pl.concat(pieces, how="diagonal_relaxed"))
+        except InputError as error:
+            self._rows.append({"role": role, "file": sheet.file, "error": str(error)})
+            return None
+        self._rows += rows
+        return result
+
+
+def _read(data: bytes, sheet: Sheet) -> tuple[pl.DataFrame, str]:
+    """Every table of the file that has the sheet's columns: a workbook may have one for each combiner box."""
+    pieces, refusals = [], []
+    unused: dict[str, None] = {}
+    for table in read_tables(data, sheet, list(sheet.columns.values())):
+        try:
+            columns = find_columns(table, sheet)
+        except MissingColumnError as error:
+            if error.found_most:
+                raise InputError(f"{table.name}: {error}".removeprefix(": ")) from None
+            refusals.append(error)
+            unused[table.name] = None
+            continue
+        pieces.append(read_values(table, columns, sheet))
+        used = {column for found in columns.values() for column in found.columns}
+        unused |= {column.name: None for column in table.columns if column not in used and table.sample_of(column)}
+    if not pieces:
+        raise refusals[0]
+    rows = pl.concat(pieces, how="diagonal_relaxed")
+    if rows.is_empty():
+        raise InputError("it has no rows of data.")
+    return rows, listed(unused, 12)

@@ -1,0 +1,1 @@
+"""The inverter report and the commissioning dossier."""

@@ -1,0 +1,42 @@
+"""Blank field sheets, to be filled in and read back."""
+
+import csv
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Blank:
+    columns: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    """Each may stop short of the last column."""
+
+
+def as_csv(blank: Blank) -> bytes:
+    text = io.StringIO()
+    padded = ([*row, *[None] * (len(blank.columns) - len(row))] for row in blank.rows)
+    csv.writer(text).writerows([blank.columns, *padded])
+    return text.getvalue().encode("utf-8-sig")
+
+
+def as_workbook(name: str, blank: Blank) -> bytes:
+    import xlsxwriter
+
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"in_memory": True, "strings_to_formulas": False}) as book:
+        sheet = book.add_worksheet(name)
+        boxed = book.add_format({"border": 1, "text_wrap": True, "valign": "top"})
+        sheet.write_row(0, 0, blank.columns, book.add_format({"bold": True, "border": 1, "bg_color": "#e4e8ec"}))
+        for number, row in enumerate(blank.rows or [[]] * 20, 1):
+            sheet.write_row(number, 0, [*row, *[None] * (len(blank.columns) - len(row))], boxed)
+        for index, column in enumerate(blank.columns):
+            sheet.set_column(index, index, {"question": 70, "remark": 35, "finding": 50}.get(column, 21))
+            if column in ("result", "polarity"):
+                choices = {"validate": "list", "source": ["OK", "fail", "n/a"], "show_error": False}
+                sheet.data_validation(1, index, len(blank.rows) + 50, index, choices)
+        sheet.freeze_panes(1, 1)
+        sheet.set_landscape()
+        sheet.fit_to_pages(1, 0)
+        sheet.repeat_rows(0)
+    return content.getvalue()

@@ -1,0 +1,218 @@
+"""The commissioning dossier (Bahrain guidelines 7.9). It opens with what failed and what is missing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from pvfleet.errors import listed
+from pvfleet.reports.equipment.sheets import add_errors, add_sources
+from pvfleet.reports.layout import charts
+from pvfleet.reports.layout.charts import HALF, Chart, figures
+from pvfleet.reports.layout.document import Banner, Block, Document, Tiles, bullets, facts, fixed, grid, note, verdict
+from pvfleet.schemas.base import first_instant
+from pvfleet.schemas.plant import Plant
+
+TESTS = {
+    "safety_form": "Safety form",
+    "documentation": "Documentation",
+    "mechanical": "Mechanical inspection",
+    "electrical": "Electrical inspection",
+    "continuity": "Continuity",
+    "polarity": "Polarity",
+    "combiner": "Combiner box",
+    "voc": "Open-circuit voltage",
+    "module_count": "Modules in the string",
+    "isc": "Short-circuit current",
+    "operating_current": "Operating current",
+    "functional": "Functional tests",
+    "insulation": "Insulation resistance",
+    "wet_insulation": "Wet insulation resistance",
+    "blocking_diode": "Blocking diodes",
+    "iv_power": "I-V power against the nameplate",
+    "iv_sisters": "I-V power against sister strings",
+    "iv_shape": "I-V shape",
+    "infrared": "Infrared survey",
+    "shade": "Shade record",
+    "interface_protection": "Interface protection",
+    "monitoring_class": "Monitoring class",
+    "monitoring": "Monitoring system",
+    "pr_test": "Performance ratio test",
+    "voltage_harmonics": "Voltage harmonics",
+    "background_harmonics": "Background harmonics",
+    "current_harmonics": "Current harmonics",
+}
+_OPEN = {
+    "What failed": ["fail"],
+    "What is missing or cannot be judged": ["missing", "invalid"],
+    "Worth a look": ["warn"],
+}
+_MOST_ROWS, _MOST_OPEN = 300, 100
+Tables = Mapping[str, pl.DataFrame]
+
+
+def _value(row: Mapping[str, Any]) -> str:
+    if (value := row["value"]) is None:
+        return ""
+    return f"{float(f'{value:.4g}'):,g} {row['unit'] or ''}".strip().replace("-", "−")
+
+
+def _rows(checks: pl.DataFrame, most: int, with_test: bool = False) -> list[Block | None]:
+    """Columns that are empty throughout are left out."""
+    rows = [
+        {
+            "Test": TESTS[row["test"]] if with_test else "",
+            "Item": row["item"].replace("_", " ")
+            if row["limit_text"] and row["limit_text"].endswith("?")
+            else row["item"],
+            "Value>": _value(row),
+            "Requirement": row["limit_text"],
+            "Verdict": verdict(row["verdict"]),
+            "Note": row["note"],
+        }
+        for row in checks.head(most).iter_rows(named=True)
+    ]
+    columns = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
+    rest = f"{checks.height - most} more are in the commissioning_checks table." if checks.height > most else None
+    return [grid(columns, [[row[name] for name in columns] for row in rows]), note(rest)]
+
+
+def _opening(document: Document, checks: pl.DataFrame) -> None:
+    counts = dict(checks["verdict"].value_counts().iter_rows())
+    failed, lacking = counts.get("fail", 0), counts.get("missing", 0) + counts.get("invalid", 0)
+    names = {
+        word: listed(
+            (TESTS[t] for t in checks.filter(pl.col("verdict").is_in(_OPEN[word]))["test"].unique(maintain_order=True)),
+            8,
+        )
+        for word in _OPEN
+    }
+    first, second, _ = names.values()
+    text = f"{f'Failed: {first}. ' if first else ''}{f'Open: {second}.' if second else ''}"
+    if failed or lacking:
+        document.add(Banner("Checks have failed" if failed else "Not complete", text, "bad" if failed else "warn"))
+    else:
+        document.add(Banner("All required checks pass", "None has failed, and none is missing.", "good"))
+    tiles = {
+        "Failed": failed,
+        "Missing or invalid": lacking,
+        "Worth a look": counts.get("warn", 0),
+        "Passed": counts.get("pass", 0),
+    }
+    document.add(Tiles([(label, str(count), "checks") for label, count in tiles.items()]))
+    for heading, verdicts in _OPEN.items():
+        document.section(heading, *_rows(checks.filter(pl.col("verdict").is_in(verdicts)), _MOST_OPEN, with_test=True))
+
+
+def _plant(document: Document, plant: Plant) -> None:
+    settings, site, system = plant.commissioning, plant.site, plant.system
+    assert settings
+    module = settings.module
+    rated = [(module.pmax_w, "W"), (module.voc_v, "V open circuit"), (module.isc_a, "A short circuit")]
+    about: dict[str, object] = {
+        "Test engineer": settings.engineer or "Not stated",
+        "Site": f"{site.latitude:g}°, {site.longitude:g}°, {site.altitude_m:g} m" if site.position else "Not stated",
+        "Rating": ", ".join(f"{kw:,g} kW {side}" for kw, side in ((system.dc_kw, "DC"), (system.ac_kw, "AC")) if kw)
+        or "Not stated, so the rules for the largest plants apply",
+        "Module": ", ".join(f"{value:g} {unit}" for value, unit in rated if value),
+        "Strings": settings.string_count,
+        "Module-level electronics": settings.electronics.replace("_", " "),
+        "Parasitic loads": settings.parasitic_loads or "Not stated",
+    }
+    optimizers = "With optimizers, the maker must confirm which tests and limits apply."
+    document.section("The plant", facts(about), note(optimizers if settings.electronics == "optimizers" else None))
+    document.section("Deviations from the procedure", bullets(settings.deviations) or note("None are stated."))
+    instruments = [
+        (name, i.model, i.location, i.uncertainty, i.calibrated and first_instant(i.calibrated).date(), i.laboratory)
+        for name, i in plant.monitoring.instruments.items()
+    ]
+    document.section(
+        "Instruments", grid(["Columns", "Model", "Location", "Uncertainty>", "Calibrated", "Laboratory"], instruments)
+    )
+
+
+def _curves(tables: Tables, checks: pl.DataFrame) -> list[Block | None]:
+    odd = set(checks.filter(pl.col("test").str.starts_with("iv_"), pl.col("verdict").is_in(["fail", "warn"]))["item"])
+    chart, colours = (
+        Chart("Current as measured, A", "Voltage, V", height=300).including(0),
+        iter(charts.PALETTE[1:] * 40),
+    )
+    curves = sorted(tables["iv_points"].group_by("string", maintain_order=True), key=lambda curve: curve[0][0] in odd)
+    for (name,), points in curves:
+        label, colour = (str(name), next(colours)) if name in odd else ("Other strings", charts.GREY)
+        chart.line(points["voltage_v"], points["current_a"], label if len(odd) < 20 else "", colour)
+    columns = {
+        "poa": ("W/m²", 0),
+        "t_module": ("°C", 0),
+        "isc_a": ("Isc, A", 2),
+        "voc_v": ("Voc, V", 1),
+        "pmax_w": ("Pmax, W", 0),
+        "fill_factor": ("Fill factor", 3),
+        "isc_stc_a": ("Isc at STC", 2),
+        "voc_stc_v": ("Voc at STC", 1),
+        "pmax_stc_w": ("Pmax at STC", 0),
+    }
+    rows = [
+        [row["string"], *(fixed(row[name], digits) for name, (_, digits) in columns.items())]
+        for row in tables["iv_curves"].head(_MOST_ROWS).iter_rows(named=True)
+    ]
+    return [figures(chart), grid(["String", *(f"{label}>" for label, _ in columns.values())], rows)]
+
+
+def _spectrum(counts: pl.DataFrame) -> Block | None:
+    counts = counts.filter(pl.col("item").str.starts_with("h")).with_columns(
+        order=pl.col("item").str.extract(r"\d+", 0).cast(int)
+    )
+    chart = Chart("Harmonics, % of the fundamental", "Order", width=2 * HALF).including(0)
+    chart.spans(counts["order"], [0] * counts.height, counts["p95_pct"], "95th percentile", thickness=0.5)
+    return figures(chart.points(counts["order"], counts["limit_pct"], "Limit", charts.RED, 8))
+
+
+def _bands(checks: pl.DataFrame) -> Block | None:
+    parts = (
+        checks.filter(pl.col("item").str.contains(" at "))
+        .select(pl.col("item").str.split_exact(" at ", 1), "value")
+        .unnest("item")
+    )
+    wide = parts.pivot("field_1", index="field_0", values="value")
+    rows = [[order, *(fixed(value, 2) for value in values)] for order, *values in wide.iter_rows()]
+    return grid(["Highest value, % of In", *(f"{band} of rating>" for band in wide.columns[1:])], rows)
+
+
+def _pr_uncertainty(plant: Plant, checks: pl.DataFrame) -> Block | None:
+    stated = dict(checks.filter(test="monitoring").drop_nulls("value").select("item", "value").iter_rows())
+    light, meter, heat = (stated.get(f"{name} uncertainty") for name in ("poa", "power", "t_module"))
+    if light is None or meter is None:
+        return note("The uncertainty of PR needs that of the pyranometers and the meter, under monitoring.instruments.")
+    plain, correction = (light**2 + meter**2) ** 0.5, (heat or 3) * abs(plant.system.gamma_pct_per_c or 0)
+    return note(
+        f"From the instruments alone, PR is uncertain by {plain:.1f} % of its value (95 %), and the temperature "
+        f"correction by {correction:.1f} %. Both assume that power is linear in irradiance and in temperature. "
+        "Readings that validation flagged are left out; the plant's page lists them as findings."
+    )
+
+
+def dossier(title: str, plant: Plant, tables: Tables) -> Document:
+    document = Document(
+        f"Commissioning dossier: {title}", "After the Bahrain inspection and testing guidelines for solar PV"
+    )
+    order = pl.col("test").replace_strict(list(TESTS), list(range(len(TESTS))), return_dtype=pl.Int32)
+    checks = tables["commissioning_checks"].sort(order, maintain_order=True)
+    _opening(document, checks)
+    add_errors(document, tables["sheets"])
+    _plant(document, plant)
+    for (test,), rows in checks.group_by("test", maintain_order=True):
+        blocks = _rows(rows, _MOST_ROWS)
+        if test == "iv_power":
+            blocks = [*_curves(tables, checks), *blocks]
+        elif test == "voltage_harmonics":
+            blocks.insert(0, _spectrum(tables["harmonics"].filter(test=test)))
+        elif test == "current_harmonics" and rows["value"].count():
+            blocks = [_bands(rows), *_rows(rows.filter(pl.col("verdict") != "info"), _MOST_ROWS)]
+        elif test == "pr_test" and rows["value"].count():
+            blocks.append(_pr_uncertainty(plant, checks))
+        # What has no data at all is listed at the start.
+        if rows.height > 1 or rows["verdict"][0] != "missing" or test == "monitoring_class":
+            document.section(TESTS[str(test)], *blocks)
+    add_sources(document, tables["sheets"])
+    return document

@@ -1,0 +1,180 @@
+"""The inverter report: the protocol's tables and curves, and the field's."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import polars as pl
+
+from pvfleet.reports.equipment.sheets import add_errors, add_sources
+from pvfleet.reports.layout.charts import GREY, PALETTE, Chart, figures
+from pvfleet.reports.layout.document import Block, Cell, Document, Tiles, bullets, fixed, grid, note, percent
+
+# Each test's heading, and the axes of its chart.
+_TESTS = {
+    "mppt_range": ("MPPT range (Sandia 5.3)", "", ""),
+    "continuous_power": ("Maximum continuous power (Sandia 5.4)", "AC power, kW", "Minutes"),
+    "mppt_steady": ("Steady-state MPPT accuracy (Sandia 5.6.1)", "", ""),
+    "slow_ramp": ("Slow ramp (Sandia 5.6.2)", "DC power, kW", "Minutes"),
+    "triangle_ramp": ("Triangle ramp (Sandia 5.6.2)", "DC power, kW", "Minutes"),
+    "fast_ramp": ("Fast ramp (Sandia 5.6.2)", "DC power, kW", "Minutes"),
+    "tare": ("Tare losses (Sandia 5.7)", "", ""),
+    "temperature_foldback": ("Foldback with temperature (Sandia 5.8.1)", "AC power, kW", "Air temperature, °C"),
+    "over_power": ("Foldback with input power (Sandia 5.8.2)", "AC power, kW", "Power offered, %"),
+    "inverter_yield": ("Inverter yield (Sandia 5.9)", "AC power, kW", "Hours"),
+    "sandia_model": ("Sandia inverter model", "", ""),
+    "site_irradiance": ("Site weights (IEC TS 63156, Annex A)", "", ""),
+    "static_energy": ("Static energy efficiency (IEC TS 63156, 6)", "", ""),
+    "dynamic_energy": ("Dynamic energy efficiency (IEC TS 63156, 7)", "", ""),
+}
+_NAMES = {
+    "cec": "CEC",
+    "mppt_efficiency": "MPPT efficiency",
+    "alpha": "α, static share",
+    "beta": "β, dynamic share",
+    "static_weight": "Static weight F",
+    "dynamic_weight": "Dynamic weight J",
+    "static_weighted": "Static ηs",
+    "dynamic_weighted": "Dynamic ηd",
+    "energy_weighted": "Energy ηE",
+    "v_upper": "Upper voltage",
+    "v_lower": "Lower voltage",
+    "i_upper": "Upper current",
+    "i_lower": "Lower current",
+    "rms_error": "RMS error",
+}
+_HEADLINE = ("cec", "european", "peak", "nominal_average", "energy_weighted")
+_IN_THE_FIELD = pl.col("condition").str.contains(r"^field \d{4}$")
+_MOST_CURVES = 40
+Tables = Mapping[str, pl.DataFrame]
+
+
+def _name(metric: str) -> str:
+    return _NAMES.get(metric) or metric[0].upper() + metric[1:].replace("_", " ")
+
+
+def _figure(row: Mapping[str, Any]) -> str:
+    if row["value"] is None or not row["unit"]:
+        return percent(row["value"], 2)
+    tiny = 0 < abs(row["value"]) < 0.01
+    return (
+        f"{row['value']:.4e} {row['unit']}"
+        if tiny
+        else fixed(row["value"], 1 if abs(row["value"]) >= 20 else 2, row["unit"])
+    )
+
+
+def _wide(rows: pl.DataFrame, first: str, label: str) -> list[Block | None]:
+    """A row for each `first` and a column for each metric, with the notes below."""
+    metrics = rows["metric"].unique(maintain_order=True)
+    cells = {(row[first], row["metric"]): _figure(row) for row in rows.iter_rows(named=True)}
+    body = [[key, *(cells.get((key, m), "") for m in metrics)] for key in rows[first].unique(maintain_order=True)]
+    remarks = (
+        rows.drop_nulls("note")
+        .group_by("note", maintain_order=True)
+        .agg(pl.col(first, "metric").unique(maintain_order=True))
+    )
+    lines = [f"{', '.join(keys)} ({', '.join(map(_name, names))}): {text}" for text, keys, names in remarks.iter_rows()]
+    return [
+        grid([label, *(f"{_name(metric)}>" for metric in metrics)], body),
+        bullets([Cell(line, "quiet") for line in lines]),
+    ]
+
+
+def _as_results(efficiencies: pl.DataFrame) -> pl.DataFrame:
+    return efficiencies.with_columns(value="efficiency", unit=pl.lit(""))
+
+
+def _curve_chart(curves: pl.DataFrame, by: str, title: str) -> Chart:
+    chart = Chart(title, "Power level, % of rating")
+    lines = list(curves.sort("level_pct").group_by(by, maintain_order=True))
+    for ((name,), rows), own in zip(sorted(lines, key=lambda line: line[0]), cycle(PALETTE)):
+        colour, label = (own, str(name)) if len(lines) <= len(PALETTE) else (GREY, "")
+        chart.line(rows["level_pct"], 100 * rows["efficiency"], label, colour)
+        chart.points(rows["level_pct"], 100 * rows["efficiency"], colour=colour, size=6)
+    return chart
+
+
+def _cell(row: Mapping[str, Any]) -> Cell:
+    marks = "*" * (row["in_tolerance"] is False) + "†" * bool(row["outliers"])
+    return Cell("Foldback", "warn") if row["foldback"] else Cell(percent(row["efficiency"], 2) + marks)
+
+
+def _efficiency(document: Document, name: str, curves: pl.DataFrame, summary: pl.DataFrame) -> None:
+    levels = curves["level_pct"].unique().sort()
+    cells = {(row["condition"], row["level_pct"]): _cell(row) for row in curves.iter_rows(named=True)}
+    conditions = curves.group_by("condition", maintain_order=True).agg(
+        pl.mean("dc_voltage_v"), pl.first("temperature_c")
+    )
+    body = [
+        [condition, fixed(volts, 0, "V"), fixed(air, 0, "°C"), *(cells.get((condition, level), "") for level in levels)]
+        for condition, volts, air in conditions.iter_rows()
+    ]
+    marked = any(mark in cell.text for cell in cells.values() for mark in "*†")
+    document.section(
+        f"{name}: Efficiency" + " (Sandia 5.5)" * bool(body),
+        figures(_curve_chart(curves.filter(~pl.col("foldback")), "condition", "Efficiency, %")),
+        grid(["Condition", "DC voltage>", "Air>", *(f"{level:g} %>" for level in levels)], body),
+        note("* The level is outside its tolerance. † A reading is beyond three sigma." if marked else None),
+        *_wide(_as_results(summary), "condition", "Condition"),
+    )
+
+
+def _laboratory(document: Document, name: str, tables: Tables) -> None:
+    results, traces = (tables[table].filter(inverter=name) for table in ("inverter_results", "inverter_traces"))
+    curves, summary = (
+        tables[t].filter(~_IN_THE_FIELD, inverter=name) for t in ("inverter_curves", "inverter_efficiency")
+    )
+    known = dict(summary.filter(condition="all").drop_nulls("efficiency").select("metric", "efficiency").iter_rows())
+    tiles = [(_name(metric), percent(known[metric], 2), name) for metric in _HEADLINE if metric in known]
+    document.add(Tiles(tiles) if tiles else None)
+    _efficiency(document, name, curves, summary)
+    for test, (heading, title, x_label) in _TESTS.items():
+        rows, chart = results.filter(test=test), Chart(title, x_label, height=230)
+        for ((series,), line), colour in zip(
+            traces.filter(test=test).group_by("series", maintain_order=True), cycle(PALETTE)
+        ):
+            chart.line(line["x"], line["y"], str(series), colour)
+        overall = [
+            (_name(r["metric"]), _figure(r), r["note"]) for r in rows.filter(condition="all").iter_rows(named=True)
+        ]
+        steps = rows.filter(pl.col("condition") != "all")
+        document.section(
+            f"{name}: {heading}",
+            grid(["Reported value", "Result>", "Note"], overall),
+            figures(chart),
+            *(
+                _wide(steps, "condition", "Step")
+                if steps["condition"].n_unique() > 1 or not overall or steps["note"].count()
+                else []
+            ),
+        )
+
+
+def _field(document: Document, tables: Tables) -> None:
+    curves = tables["inverter_curves"].filter(_IN_THE_FIELD)
+    latest = curves.filter(pl.col("condition") == pl.col("condition").max())
+    latest = latest.filter(pl.col("inverter").rank("dense") <= _MOST_CURVES)
+    years = _as_results(tables["inverter_efficiency"].filter(_IN_THE_FIELD)).with_columns(
+        unit_year=pl.format("{}, {}", "inverter", pl.col("condition").str.tail(4)),
+        note=pl.when(pl.col("efficiency").is_null()).then("note"),
+    )
+    year = str(latest["condition"].max())[-4:]
+    document.section(
+        "In the field",
+        bullets([Cell(message, "warn") for message in tables["findings"]["message"]]),
+        figures(_curve_chart(latest, "inverter", f"Efficiency in {year}, %")),
+        *_wide(years, "unit_year", "Inverter and year"),
+    )
+    hot = tables["inverter_results"].filter(test="field_derating")
+    document.section("Temperature derating in the field", *_wide(hot, "inverter", "Inverter"))
+
+
+def inverter_document(title: str, models: list[str], tables: Tables) -> Document:
+    document = Document(f"Inverter report: {title}", "Sandia/CEC performance test protocol and IEC TS 63156")
+    add_errors(document, tables["sheets"])
+    for name in models:
+        _laboratory(document, name, tables)
+    _field(document, tables)
+    add_sources(document, tables["sheets"])
+    return document
