@@ -1,5 +1,7 @@
 """The same work done with pandas, pvcaptest and RdTools at their defaults. It runs in the peers' own environment."""
 
+import contextlib
+import io
 import json
 import sys
 import time
@@ -50,6 +52,38 @@ def trends(data: pd.DataFrame, with_soiling: bool) -> dict[str, float]:
     return result
 
 
+def monthly_capacity(data: pd.DataFrame) -> list[float]:
+    from captest import CapData
+
+    means, capacities = data[["Meter", "poa", "Air", "Wind"]].resample("15min").mean(), []
+    for _, month in means.groupby(pd.Grouper(freq="MS")):
+        test = CapData("month")
+        test.data = month
+        test.data_filtered = month.copy()
+        test.column_groups = {"power": ["Meter"], "irr-poa": ["poa"], "temp-amb": ["Air"], "wind": ["Wind"]}
+        test.set_regression_cols(power="Meter", poa="poa", t_amb="Air", w_vel="Wind")
+        test.filter_missing()
+        test.filter_irr(400, 2000)
+        test.fit_regression(filter=True, summary=False)
+        test.rep_cond()
+        test.filter_irr(0.8, 1.2, ref_val=test.rc["poa"].iloc[0])
+        test.fit_regression(summary=False)
+        capacities.append(float(test.regression_results.predict(test.rc).iloc[0]))
+    return capacities
+
+
+def whole_plant(folder: Path) -> dict[str, float]:
+    data = read(sorted(folder.iterdir()))
+    lit = data[data["poa"] >= 20].dropna(subset="Meter")[["Meter", "poa"]]
+    sums = [lit.resample(period).sum() for period in ("D", "MS", "YS")]
+    ratios = [rows["Meter"] / DC_KW / (rows["poa"] / 1000) for rows in sums]
+    with contextlib.redirect_stdout(io.StringIO()):
+        capacities = monthly_capacity(data)
+    return {"pr": ratios[-1].iloc[-1], "capacity": np.median(capacities), **trends(data, with_soiling=True)}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(trends(read([Path(sys.argv[1])]), with_soiling=True)))
+    # A file is a plant of the accuracy benchmark, and a folder one of the speed benchmark.
+    for path in map(Path, sys.argv[1:]):
+        print(json.dumps(whole_plant(path) if path.is_dir() else trends(read([path]), with_soiling=True)))

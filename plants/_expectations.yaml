@@ -1,8 +1,8 @@
 # The operator's own expectations on the results, beside the defaults. Any of Great Expectations' can be named.
 expectations:
-  - name: Each year has at least 98 % of its daylight measured
+  - name: Each month has at least 98 % of its daylight measured
     table: performance
-    where: period = 'year'
+    where: period = 'month'
     expect: expect_column_values_to_be_between
     column: daylight_coverage
     min_value: 0.98

@@ -8,12 +8,36 @@ from pvfleet.schemas.base import Moment, NotNegative, Seconds, Settings
 from pvfleet.schemas.channels import named
 
 MonitoringClass = Literal["A", "B", "C"]
-# Expanded uncertainties by class: Bahrain guidelines Tables 8 and 12, and Annex B.2 to B.4. Where class C has no
+# Expanded uncertainties by class: Bahrain guidelines Tables 7, 8 and 12, and Annex B.2 to B.4. Where class C has no
 # limit, these are allowances of our own.
 CLASS_UNCERTAINTY: dict[str, dict[str, float]] = {
-    "A": {"poa": 3.0, "poa_rear": 10.0, "power": 0.2, "t_ambient": 1.0, "t_module": 2.0, "wind": 0.5},
-    "B": {"poa": 8.0, "poa_rear": 15.0, "power": 0.5, "t_ambient": 1.0, "t_module": 2.0, "wind": 0.5},
-    "C": {"poa": 10.0, "poa_rear": 20.0, "power": 2.0, "t_ambient": 2.0, "t_module": 3.0, "wind": 1.0},
+    "A": {
+        "poa": 3.0,
+        "poa_rear": 10.0,
+        "power": 0.2,
+        "inverter_power": 2.0,
+        "t_ambient": 1.0,
+        "t_module": 2.0,
+        "wind": 0.5,
+    },
+    "B": {
+        "poa": 8.0,
+        "poa_rear": 15.0,
+        "power": 0.5,
+        "inverter_power": 3.0,
+        "t_ambient": 1.0,
+        "t_module": 2.0,
+        "wind": 0.5,
+    },
+    "C": {
+        "poa": 10.0,
+        "poa_rear": 20.0,
+        "power": 2.0,
+        "inverter_power": 5.0,
+        "t_ambient": 2.0,
+        "t_module": 3.0,
+        "wind": 1.0,
+    },
 }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from pvfleet.schemas.base import HOUR, Names, Positive, Seconds, Settings, Zone
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
@@ -14,6 +14,8 @@ from pvfleet.schemas.monitoring import Monitoring
 from pvfleet.schemas.sheets import Sheet, sheets_in
 from pvfleet.schemas.sources import Model, Source
 from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
+
+_CONTRACT_TERMS = ("guarantee_pct", "contract", "credit_uncertainty")
 
 
 class Site(Settings):
@@ -181,10 +183,26 @@ class Plant(Settings):
         """What rear irradiance counts for in a test: the bifaciality, or 0 for front irradiance alone."""
         return self.system.rear_factor if test.irradiance != "front" and "poa_rear" in self.channels else 0.0
 
+    @field_validator("capacity_tests", mode="before")
+    @classmethod
+    def _retests_keep_their_terms(cls, tests: object) -> object:
+        """Else a failed retest without a price would wipe out the damages."""
+        if not isinstance(tests, dict):
+            return tests
+        merged = {name: dict(test) if isinstance(test, dict) else test for name, test in tests.items()}
+        written = {str(name): test for name, test in merged.items() if isinstance(test, dict)}
+        for test in [*written.values()] * len(written):
+            original = written.get(str(test.get("retest_of")), {}) if "retest_of" in test else {}
+            test.update({key: original[key] for key in _CONTRACT_TERMS if key in original and key not in test})
+        return merged
+
     @model_validator(mode="after")
     def _blocks_fit_together(self) -> Self:
         if self.scada and self.site.timezone is None:
             raise ValueError("site.timezone: is needed to cut days. Add it, like site: {timezone: America/Chicago}")
+        thermometer = {"measured": "t_module", "modelled": "t_ambient"}.get(self.tracking.module_temperature)
+        if self.scada and thermometer and thermometer not in self.channels:
+            raise ValueError(f"tracking.module_temperature: needs a {thermometer} channel")
         station_channels = {name for name in self.channels if name.startswith("soiling_")}
         if station_channels and self.soiling_station is None:
             raise ValueError("soiling_station: is needed for the soiling channels. Add it, like {clean_isc_a: 11.4}")
@@ -251,6 +269,10 @@ class Plant(Settings):
             (
                 test.by_section and not (sections and all(s.power for s in sections)),
                 "by_section: needs sections, each with its power",
+            ),
+            (
+                test.by_section and power_model.kind == "expected_power",
+                "power_model.kind: expected_power is for the whole plant, so it does not go with by_section",
             ),
             (test.by_section and test.target_kw, "target_kw: with by_section, give each section its own"),
             (

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+from pydantic import ValidationError
 
 from pvfleet.errors import InputError, suggestion
 from pvfleet.methods.capacity import iec, steps
@@ -106,7 +107,12 @@ class PlantData:
         """Runs one of the plant file's tests. `changes` replace its keys, as in `band_pct=30`."""
         if name not in self._plant.capacity_tests and not changes:
             raise InputError(f'there is no capacity test "{name}". {suggestion(name, self._plant.capacity_tests)}')
-        plant = self._plant.with_test(name, changes)
+        try:
+            plant = self._plant.with_test(name, changes)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            place = ".".join(map(str, problem["loc"]))
+            raise InputError(f"{place}: {problem['msg'].removeprefix('Value error, ')}.".removeprefix(": ")) from None
         cases, sensors = cases_of(plant, name), sensors_in(self.records.columns)
         evidence = [self._evidence(case, sensors) for case in cases]
         parts = [case_result(own, case) for own, case in zip(evidence, cases, strict=True)]

@@ -281,3 +281,14 @@ def test_ac_losses(loss, down, verdict, tmp_path):
     plant = load_simulated(tmp_path, scenario, data, ac_loss_test={"start": "2023-06-01", "end": "2023-06-02"})
     result = ac_loss_test(plant.intervals, plant._plant, plant._plant.ac_loss_test)[0]
     assert result.select("verdict", "loss", "valid_days").row(0) == (verdict, pytest.approx(loss), 2 - down)
+
+
+def test_a_retest_keeps_the_terms_of_the_contract():
+    terms = {"guarantee_pct": 97, "contract": {"price": 1e6}}
+    tests = {
+        "third": {"start": "2025-07-01", "end": "2025-07-05", "retest_of": "second"},
+        "second": {"start": "2025-06-01", "end": "2025-06-05", "retest_of": "first", "guarantee_pct": 96},
+        "first": {"start": "2025-05-01", "end": "2025-05-05", **terms},
+    }
+    third = Plant.model_validate({"capacity_tests": tests}).capacity_tests["third"]
+    assert (third.guarantee_pct, third.contract.price) == (96, 1e6)

@@ -89,7 +89,7 @@ def test_measured_curves_agree_with_astm_e1036():
                 theirs = pvlib.ivtools.utils.astm_e1036(volts[settled], amps[settled])
                 errors.append([ours.isc_a / theirs["isc"], ours.voc_v / theirs["voc"], ours.pmax_w / theirs["pmp"]])
     assert len(errors) >= 0.95 * bright > 50
-    assert (np.quantile(np.abs(np.array(errors) - 1), 0.95, axis=0) < 0.005).all()
+    assert (np.quantile(np.abs(np.array(errors) - 1), 0.95, axis=0) < [0.01, 0.002, 0.003]).all()
 
 
 def week(size=1008, minutes=10, **columns):

@@ -13,6 +13,7 @@ from pvfleet.methods.capacity.regression import Conditions, NoResultError, fit_p
 from pvfleet.methods.capacity.variables import with_variables
 from pvfleet.methods.quality.combine import sensors_behind, sister_groups
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, USUAL_WIND
+from pvfleet.schemas.channels import channel_of
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
 from pvfleet.schemas.plant import Plant
 
@@ -58,9 +59,9 @@ def _instrument(case: Case, channel: str, sensors: list[str]) -> _Source:
     if (given := getattr(settings, key)) is not None:
         return _Source(name, given, unit, channel, "the test's settings")
     stated = [monitoring.instrument(sensor).uncertainty for sensor in sensors] or [None]
-    each = np.array(
-        [CLASS_UNCERTAINTY[monitoring.accuracy_class][channel] if value is None else value for value in stated]
-    )
+    by_class = CLASS_UNCERTAINTY[monitoring.accuracy_class]
+    is_inverter = channel == "power" and any(channel_of(sensor) == "inverter_power" for sensor in sensors)
+    each = np.array([by_class["inverter_power" if is_inverter else channel] if v is None else v for v in stated])
     basis = f"class {monitoring.accuracy_class}" if None in stated else "each instrument's own"
     if settings.independent_sensors and len(each) > 1:
         return _Source(

@@ -79,7 +79,10 @@ def _end_of_drop(day: Floats, level: Floats, start: int, before: float, limit: f
 
 
 def _plain(rows: pl.DataFrame, power: pl.Expr) -> pl.DataFrame:
-    """The industry's recipe: 200 to 1200 W/m², below 99 % of the 98th percentile of power, weighted by irradiance."""
+    """The industry's recipe: 200 to 1200 W/m², below 99 % of the 98th percentile of power, weighted by irradiance.
+
+    Half of all records are night, so that percentile is the 96th of those with production.
+    """
     poa = pl.col("poa")
     ratio = power / (pl.col("nominal_kw") * poa / pl.col("irradiance")).fill_nan(None).fill_null(
         poa * (pl.col("nominal_kw") / pl.col("irradiance")).median()

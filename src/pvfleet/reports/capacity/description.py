@@ -171,7 +171,12 @@ def procedure(part: Part) -> Grid | None:
             "DC switched on": test.connected_dc_kw
             and f"{test.connected_dc_kw:,.10g} kW; power is scaled up to the nameplate",
             "Target": _amount(test.target_kw, "kW, by contract")
-            or (plant.model and "From the model's hours, filtered and fitted like the measured records"),
+            or (
+                plant.model
+                and not (test.is_iec and test.power_model.losses_pct)
+                and "From the model's hours, filtered and fitted like the measured records"
+            )
+            or (test.is_iec and test.power_model.losses_pct and "The nameplate, less the stated losses"),
             "Model basis": test.documentation.model_basis,
             "Allowances on the target": (
                 f"Soiling {test.allowances.soiling_pct:g} %, degradation {test.allowances.degradation_pct:g} %"

@@ -12,6 +12,7 @@ TONES: dict[str, Tone] = {
     "failed": "bad",
     "invalid": "warn",
     "missing": "warn",
+    "warn": "warn",
 }
 
 
