@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= pvfleet-demo
 
-.PHONY: install demo test lint ui dev pins install-test schema
+.PHONY: install demo test lint ui dev pins install-test cluster-test schema
 
 install: .venv/installed
 
@@ -36,9 +36,14 @@ dev: install
 install-test: install
 	bash .ci/install-test
 
+cluster-test: install
+	bash .ci/system-packages postgresql
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev,cluster,cluster-test]"
+	$(BIN)/pytest -m cluster tests/cluster
+
 # Needs uv, which resolves for every platform and Python version at once.
 pins:
-	uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
+	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
 		pyproject.toml -o constraints.txt
 
 schema: install

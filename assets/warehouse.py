@@ -11,7 +11,8 @@ import polars as pl
 from pvfleet.assets.catalog import PLANT_ASSETS
 from pvfleet.assets.factory import column_schema, schema_check
 from pvfleet.assets.fleet import Fleet, PlantState
-from pvfleet.assets.resources import RESOURCE_KEY
+from pvfleet.assets.housekeeping import prune_runs
+from pvfleet.assets.resources import FLEET_JOB, PLANT_JOB, RESOURCE_KEY
 from pvfleet.assets.sheets import readable_sheets
 from pvfleet.errors import listed
 from pvfleet.schemas.tables.base import Table, conformed, dtypes, frame
@@ -57,6 +58,8 @@ def fleet_warehouse(context: dg.AssetExecutionContext):  # type: ignore[no-untyp
         silent = [
             f"{row['plant']} since {row['last_day']}" for row in records(fleet.store, "SELECT * FROM silent_plants")
         ]
+        prune_runs(context.instance, PLANT_JOB, len(states))
+        prune_runs(context.instance, FLEET_JOB)
     failed = [state.error for state in known.values() if state.error]
     return dg.MaterializeResult(
         metadata={

@@ -1,13 +1,14 @@
 """The sensor that follows the files, and the nightly schedule."""
 
 import json
+from typing import Any
 
 import dagster as dg
 
 from pvfleet.assets.factory import assets_for
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.assets.resources import PLANTS
-from pvfleet.pipelines.jobs import fleet_job, plant_job
+from pvfleet.pipelines.jobs import fleet_job
 from pvfleet.readers.plant_file import is_plant_id
 from pvfleet.storage.query import published_fingerprint
 
@@ -38,7 +39,7 @@ def _runnable(fleet: Fleet, states: list[PlantState], running: list[dg.DagsterRu
     return runnable
 
 
-def changes_sensor(fleet: Fleet, seconds: int) -> dg.SensorDefinition:
+def changes_sensor(fleet: Fleet, plant_job: Any, seconds: int) -> dg.SensorDefinition:
     @dg.sensor(
         name="pvfleet_changes",
         jobs=[plant_job, fleet_job],
@@ -85,7 +86,7 @@ def changes_sensor(fleet: Fleet, seconds: int) -> dg.SensorDefinition:
     return follow
 
 
-def nightly_schedule(fleet: Fleet, cron: str, timezone: str) -> dg.ScheduleDefinition:
+def nightly_schedule(fleet: Fleet, plant_job: Any, cron: str, timezone: str) -> dg.ScheduleDefinition:
     @dg.schedule(
         name="pvfleet_nightly",
         job=plant_job,

@@ -17,16 +17,18 @@ def build_definitions(
     cron: str = "0 2 * * *",
     timezone: str = "UTC",
     sensor_seconds: int = 30,
+    dask_scheduler: str | None = None,
 ) -> dg.Definitions:
     """Assets, jobs, sensor and schedule for the plant files in `plants`, with results in `out`.
 
     Merge them into a deployment of your own with `dagster.Definitions.merge`.
     """
     folders = FleetFolders(plants=str(plants), out=str(out))
+    job = plant_job(dask_scheduler)
     return dg.Definitions(
         assets=[*(asset.definition for asset in PLANT_ASSETS), *FLEET_ASSETS],
-        jobs=[plant_job, fleet_job],
-        sensors=[changes_sensor(folders.fleet, sensor_seconds)],
-        schedules=[nightly_schedule(folders.fleet, cron, timezone), freshness_schedule(cron, timezone)],
+        jobs=[job, fleet_job],
+        sensors=[changes_sensor(folders.fleet, job, sensor_seconds)],
+        schedules=[nightly_schedule(folders.fleet, job, cron, timezone), freshness_schedule(cron, timezone)],
         resources={RESOURCE_KEY: folders},
     )

@@ -1,22 +1,36 @@
-"""The two jobs. A plant's steps run in one process, since starting one costs more than most steps."""
+"""The two jobs.
+
+Without a cluster, a plant's steps run in one process, since starting one costs more than most steps.
+"""
+
+from typing import Any
 
 import dagster as dg
 
 from pvfleet.assets.catalog import PLANT_ASSETS
 from pvfleet.assets.fleet_outputs import fleet_audit, fleet_report
+from pvfleet.assets.resources import FLEET_JOB, PLANT_JOB
 from pvfleet.assets.warehouse import fleet_warehouse
 
 FLEET_ASSETS = (fleet_warehouse, fleet_audit, fleet_report)
 
-plant_job = dg.define_asset_job(
-    "pvfleet_plant",
-    selection=[asset.name for asset in PLANT_ASSETS],
-    description="Brings one plant up to date.",
-    executor_def=dg.in_process_executor,
-)
+
+def plant_job(dask_scheduler: str | None = None) -> Any:
+    executor = dg.in_process_executor
+    if dask_scheduler:
+        from pvfleet.pipelines.dask_executor import dask_executor
+
+        executor = dask_executor(dask_scheduler)
+    return dg.define_asset_job(
+        PLANT_JOB,
+        selection=[asset.name for asset in PLANT_ASSETS],
+        description="Brings one plant up to date.",
+        executor_def=executor,
+    )
+
 
 fleet_job = dg.define_asset_job(
-    "pvfleet_publish",
+    FLEET_JOB,
     selection=list(FLEET_ASSETS),
     description="Publishes every plant's results.",
     executor_def=dg.in_process_executor,

@@ -1,18 +1,21 @@
 """Runs the jobs in this process, on the Dagster instance of the output folder."""
 
+import shutil
 import warnings
 from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 
 import dagster as dg
 
 from pvfleet.assets.factory import assets_for
 from pvfleet.assets.fleet import Fleet
-from pvfleet.assets.resources import PLANTS
+from pvfleet.assets.resources import PLANT_JOB, PLANTS
 from pvfleet.pipelines.automation import UNFINISHED, partition_changes
+from pvfleet.pipelines.cluster import execute_on_cluster, scheduler_address
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import dagster_home
-from pvfleet.pipelines.jobs import fleet_job, plant_job
+from pvfleet.pipelines.jobs import fleet_job
 
 _OUR_RUN = {"pvfleet/launched_by": "cli"}
 # This tag files a run under its job in the UI.
@@ -21,14 +24,26 @@ _TAGS = {**_OUR_RUN, ".dagster/repository": "__repository__@pvfleet"}
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
+def _opened(home: Path) -> dg.DagsterInstance:
+    """Dagster cannot finish tables that it began to create, so those are started again."""
+    unfinished, folders = home / ".creating", [home / "history", home / "schedules"]
+    for folder in folders if unfinished.exists() else ():
+        shutil.rmtree(folder, ignore_errors=True)
+    if not any(folder.exists() for folder in folders):
+        unfinished.touch()
+    instance = dg.DagsterInstance.from_config(str(home))
+    instance.get_dynamic_partitions(str(PLANTS.name))
+    instance.get_runs(limit=1)
+    unfinished.unlink(missing_ok=True)
+    return instance
+
+
 class Launcher:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet = fleet
         # Creating Dagster's tables is not safe from two processes at once.
         with fleet.store.lock("instance"):
-            self.instance = dg.DagsterInstance.from_config(str(dagster_home(fleet.store)))
-            self.instance.get_dynamic_partitions(str(PLANTS.name))
-            self.instance.get_runs(limit=1)
+            self.instance = _opened(dagster_home(fleet.store))
         self._definitions = build_definitions(fleet.plants, fleet.out)
         self._job = cache(self._subset)
 
@@ -55,10 +70,16 @@ class Launcher:
         folder, assets = self.fleet.store.plant(plant_id), assets_for(state.file.plant)
         with folder.lock():
             folder.record(assets, dict.fromkeys(assets))
-        if assets and (error := self._execute(self._job(plant_job.name, tuple(assets)), plant_id, tags)):
+        if assets and (error := self._execute_plant(assets, plant_id, tags)):
             with folder.lock():
                 if not folder.status()[1]:
                     folder.record(assets, {assets[0]: f"{state.file.path}: {error}"})
+
+    def _execute_plant(self, assets: list[str], plant_id: str, tags: Mapping[str, str]) -> str | None:
+        if address := scheduler_address():
+            tags = {**_TAGS, **tags, "dagster/partition": plant_id}
+            return execute_on_cluster(self.fleet, address, self.instance, assets, tags, _QUIET)
+        return self._execute(self._job(PLANT_JOB, tuple(assets)), plant_id, tags)
 
     def publish(self) -> str | None:
         """The error, if it failed."""

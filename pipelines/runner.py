@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from dataclasses import dataclass
 from queue import SimpleQueue
 
@@ -19,7 +20,7 @@ Tags = Mapping[str, str]
 
 
 class PublishError(InputError):
-    """The plants were run, but the warehouse could not be written."""
+    """The warehouse or the run log could not be written."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def run_fleet(
 ) -> list[PlantState]:
     """Runs those of the plants that are not up to date, or all if there are `tags`. Returns their states."""
     fleet.store.prepare(fleet.plants)
-    with fleet.store.lock("run"):
+    with fleet.store.lock("run"), _run_log_errors(fleet):
         states = fleet.states()
         chosen = [state for state in states if state.id in plant_ids]
         due = [state.id for state in chosen if state.file and (tags or not state.is_current)]
@@ -45,12 +46,32 @@ def run_fleet(
         if due or fleet.results_fingerprint(states) != published_fingerprint(fleet.store):
             progress.publishing()
             _publish(fleet, states)
+        elif fleet.store.running.exists():  # an earlier command was killed after its last result
+            _begin(fleet, states)
+        fleet.store.running.unlink(missing_ok=True)
     return [state for state in states if state.id in plant_ids]
+
+
+@contextmanager
+def _run_log_errors(fleet: Fleet) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # Told by name, since an idle run imports none of them.
+        causes = [cause for cause in (error, error.__cause__, error.__context__) if cause]
+        if not any(type(c).__module__.startswith(("sqlalchemy", "sqlite3", "dagster_postgres")) for c in causes):
+            raise
+        problem = str(causes[-1]).strip().partition("\n")[0]
+        raise PublishError(
+            f"{fleet.store.dagster_home}: Dagster's run log cannot be written: {problem}. Check the disk or the "
+            "database, and run again. Stored results stand."
+        ) from None
 
 
 def _begin(fleet: Fleet, states: list[PlantState]) -> None:
     from pvfleet.pipelines.launcher import launcher_for  # seconds to import, which an idle run must not pay
 
+    fleet.store.running.touch()
     launcher_for(fleet).close_abandoned_runs()
     launcher_for(fleet).sync_partitions([state.id for state in states])
 
@@ -76,6 +97,10 @@ def _run_plant(fleet: Fleet, plant_id: str, tags: Tags) -> None:
 def _run_plants(
     fleet: Fleet, states: list[PlantState], due: list[str], jobs: int, tags: Tags, progress: Progress
 ) -> None:
+    if address := os.environ.get("PVFLEET_DASK"):
+        from pvfleet.pipelines.cluster import check_cluster
+
+        check_cluster(address)
     if jobs == 1:
         _begin(fleet, states)
         for plant_id in due:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import dagster as dg
 
+from pvfleet.pipelines.cluster import scheduler_address
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.storage.store import Store
 
@@ -18,6 +19,7 @@ defs = dg.Definitions.merge(
         cron=os.environ.get("PVFLEET_CRON", "0 2 * * *"),
         timezone=os.environ.get("PVFLEET_TIMEZONE", "UTC"),
         sensor_seconds=int(os.environ.get("PVFLEET_SENSOR_SECONDS", "30")),
+        dask_scheduler=scheduler_address(),
     ),
     dg.Definitions(executor=dg.in_process_executor),
 )

@@ -1,7 +1,7 @@
 """The plant file's `commissioning` block. The defaults are the Bahrain guidelines', unless marked as ours."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -69,8 +69,8 @@ class StringSheet(Sheet):
         "continuity_ohm": SheetColumn("ohm", "continuity"),
         "combiner_v": SheetColumn("voltage", "combiner"),
         "insulation_mohm": SheetColumn("megohm", "insulation riso insulation_resistance"),
-        "insulation_pos_mohm": SheetColumn("megohm", "insulation_pos riso_pos"),
-        "insulation_neg_mohm": SheetColumn("megohm", "insulation_neg riso_neg"),
+        "insulation_pos_mohm": SheetColumn("megohm", "insulation_pos insulation_positive riso_pos"),
+        "insulation_neg_mohm": SheetColumn("megohm", "insulation_neg insulation_negative riso_neg"),
         "wet_insulation_mohm": SheetColumn("megohm", "wet_insulation"),
         "test_voltage_v": SheetColumn("voltage", "test_voltage"),
         "diode_v": SheetColumn("voltage", "diode"),
@@ -116,6 +116,7 @@ class ChecklistSheet(Sheet):
 
 class _HarmonicSheet(Sheet):
     ALLOWS_GAPS = True
+    _OTHER_QUANTITY: ClassVar[set[str]] = {"i", "thdi"}
 
     def further_column(self, header: str) -> str | None:
         """As in h5, h5_l2, "L2 H05 (%)", thd_b or voltage_l3_v."""
@@ -123,6 +124,8 @@ class _HarmonicSheet(Sheet):
         words = re.findall(r"thd[uvi]?|h(?:armonic)?[ _]?\d+|l[123]n?|[a-z]+|\d+", text)
         phases = [_PHASES[word[:2]] for word in words if word[:2] in _PHASES and len(word) <= 3]
         rest = [word for word in words if not (word[:2] in _PHASES and len(word) <= 3) and word not in _FILLERS]
+        if self._OTHER_QUANTITY & set(words):
+            return None
         if len(phases) > 1 or len(rest) > 1 or not (rest or (phases and {"v", "u"} & set(words))):
             return None
         order = re.fullmatch(r"h\D*(\d+)", rest[0]) if rest else None
@@ -130,14 +133,14 @@ class _HarmonicSheet(Sheet):
         name = f"h{int(order[1])}" if order else kinds.get(rest[0][:3]) if rest else "voltage"
         return None if name in (None, "h0", "h1") else "_".join([str(name), *phases])
 
-    @classmethod
-    def described(cls, name: str) -> SheetColumn | None:
+    def described(self, name: str) -> SheetColumn | None:
         if re.fullmatch(r"voltage_l[123]", name):
             return SheetColumn("voltage")
-        return cls.COLUMNS.get(name) or (cls._harmonic() if re.fullmatch(r"(thd|h[1-9]\d?)(_l[123])?", name) else None)
+        return self.COLUMNS.get(name) or (
+            self._harmonic() if re.fullmatch(r"(thd|h[1-9]\d?)(_l[123])?", name) else None
+        )
 
-    @classmethod
-    def _harmonic(cls) -> SheetColumn:
+    def _harmonic(self) -> SheetColumn:
         return SheetColumn("percent")
 
 
@@ -163,18 +166,18 @@ class VoltageHarmonics(VoltageLog):
 
 class CurrentHarmonics(_HarmonicSheet):
     COLUMNS = {"time": _TIME, "power": needed("power", "ac_power active_power")}
+    _OTHER_QUANTITY = {"u", "v", "thdu", "thdv"}
     rated_current_a: Positive | None = None
     """With it the log is in amperes. Without, in percent of the rated current."""
     limits_pct: dict[HarmonicName, Positive] = Field(default_factory=dict)
     """The guidelines set none."""
 
     def further_column(self, header: str) -> str | None:
-        # Here a final A is amperes, unless the header says phase.
-        return super().further_column(re.sub(r"(?i)(?<!phase)[ _]a$", "", header))
+        # With a rated current, a final A is amperes, unless the header says phase.
+        return super().further_column(re.sub(r"(?i)(?<!phase)[ _]a$", "", header) if self.rated_current_a else header)
 
-    @classmethod
-    def _harmonic(cls) -> SheetColumn:
-        return SheetColumn("number")
+    def _harmonic(self) -> SheetColumn:
+        return SheetColumn("amperes" if self.rated_current_a else "percent")
 
 
 class InsulationRule(Settings):

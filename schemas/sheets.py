@@ -17,6 +17,7 @@ Kind = Literal[
     "time",
     "number",
     "percent",
+    "amperes",
     "share",
     "power",
     "irradiance",
@@ -29,7 +30,9 @@ Kind = Literal[
 
 
 def bare(name: str) -> str:
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+    """Without case, spaces and signs, but for the pole in "Riso+"."""
+    text = re.sub(r"[-−]\s*$", "neg", re.sub(r"\+\s*$", "pos", unicodedata.normalize("NFKC", name).casefold()))
+    return re.sub(r"[\W_]+", "", text)
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,8 @@ class Sheet(FileFormat):
     """Needed unless the header states it."""
     date_order: DateOrder | None = None
 
-    @classmethod
-    def described(cls, name: str) -> SheetColumn | None:
-        return cls.COLUMNS.get(name)
+    def described(self, name: str) -> SheetColumn | None:
+        return self.COLUMNS.get(name)
 
     def further_column(self, header: str) -> str | None:
         """The name for a column of a kind that repeats, such as one for each harmonic."""

@@ -156,3 +156,18 @@ def test_own_limits_background_and_currents(field):
     assert "without the plant" in done.check("background_harmonics", "h5")["note"]
     assert done.check("current_harmonics", "thd at 0–25 %")["value"] == approx(2.5)
     assert done.verdict("current_harmonics", "25–50 %") == "missing"
+
+
+def test_only_voltage_is_held_to_the_voltage_limits(field):
+    assert (
+        harmonics(field, week(voltage=230.0, **{"THDu (%)": 2.0, "THDi (%)": 20.0})).verdict("voltage_harmonics", "thd")
+        == "pass"
+    )
+    assert (
+        harmonics(field, week(voltage=230.0, thd_l1=2.0, thd_l2=None)).verdict("voltage_harmonics", "thd") == "invalid"
+    )
+
+
+def test_two_traces_under_one_name_are_not_averaged(field):
+    sheet = curves(2, scale=0.7)["iv_curves"].with_columns(string=pl.lit("S1"))
+    assert "more than one sweep" in field({"iv_curves": sheet}, module=MODULE).check("iv_power")["note"]

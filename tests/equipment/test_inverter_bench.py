@@ -74,6 +74,8 @@ def test_outliers_are_counted_and_kept(bench, last, count):
         ("level,ac_power_kw,dc_power_kw\n50,5O,52\n", '"5O" is not a number'),
         ("level,ac_power_kw,dc_power_kw\n100,50,52\n", "its level is 100"),
         ("level,ac_power_kw,dc_power_kw\n", "no rows"),
+        ("level,ac_power_kw,efficiency\n50,50,0\n", "not above zero"),
+        ("level,ac_power_kw,dc_power_kw\n50,-50,52\n", "mostly negative"),
         ("level,ac_power_kw,dc_power_kw,dc_voltage\n50,50,52,500\n50,50,52,800\n", "several DC voltages"),
     ],
 )
@@ -253,3 +255,9 @@ def test_site_weights_on_measured_seconds(bench):
     assert done.result("alpha") == approx((pl.read_csv(path)["col0"].diff().abs().round(6) < 2).mean())
     weights = done.tables["inverter_results"].group_by("metric").agg(pl.sum("value"))
     assert weights.filter(pl.col("metric").str.ends_with("weight"))["value"].to_list() == approx([1, 1])
+
+
+def test_a_change_of_logging_rate_loses_nothing(bench):
+    time = np.concatenate([np.arange(600.0), np.arange(600, 3601, 10)])
+    log = pl.DataFrame({"time": time, "expected_power_kw": 50.0, "dc_power_kw": np.where(time < 600, 50.0, 40)})
+    assert bench({"slow_ramp": log}).result("utilisation") == approx(5 / 6, abs=1e-4)

@@ -149,3 +149,23 @@ def test_a_bad_sheet_is_refused_and_the_others_stand(field, bad, message):
     done = field(bad | {"continuity": "conductor,continuity\nframes,OK\n"})
     assert message in done.errors and "strings.csv" in done.errors
     assert done.checks.select("test", "verdict").rows() == [("continuity", "pass")]
+
+
+@pytest.mark.parametrize(
+    ("text", "test", "verdicts"),
+    [
+        ("string,Insulation (Megohm),test_voltage|S1,0.2,1000|S2,200,1000", "insulation", "fail pass"),
+        ("string,Continuity (milliohm)|S1,200|S2,2.5 MΩ", "continuity", "pass fail"),
+        ("string,Riso+ (MΩ),Riso- (MΩ),test_voltage|S1,200,,1000|S2,200,0.2,1000", "insulation", "missing fail"),
+        ("string,insulation_pos,test_voltage|S1,200,1000", "insulation", "missing"),
+        ("string,polarity|INV1:S1,reversed|INV1:S2,OK|Total,", "polarity", "fail pass"),
+        ("string,voc,combiner|S1,-1000,ref|S2,1000,2000", "polarity", "fail pass"),
+        ("string,isc|S1,0.01|S2,0.01|S3,0.01", "isc", "fail fail fail"),
+        ("string,isc|S1,9|S2,9|S3,0|S4,0", "isc", "invalid invalid fail fail"),
+        ("string,modules,voc|S1,20,500|S2,20,500|S3,20,500", "voc", "invalid invalid invalid"),
+        ("string,modules,voc,t_module|S1,18,900,25|S2,,1000,25|S3,,900,25", "voc", "pass pass fail"),
+    ],
+)
+def test_sloppy_sheets_pass_nothing_without_evidence(field, text, test, verdicts):
+    done = field({"strings": text.replace("|", "\n") + "\n"}, modules_per_string=20)
+    assert done.checks.filter(test=test)["verdict"].to_list() == verdicts.split()

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from pvfleet.errors import InputError, suggestion
+from pvfleet.locations import any_case, is_remote, is_url, remote_files
 from pvfleet.readers.yaml_file import Document, KeyPath, read_yaml
 from pvfleet.schemas.plant import Plant
 
@@ -30,6 +31,11 @@ class PlantFile:
         """The files that `patterns` name, in natural order. A pattern that names none is an error."""
         found: dict[Path, None] = {}
         for pattern in patterns:
+            if is_url(pattern):
+                if not (objects := remote_files(pattern.replace("{plant}", self.id))):
+                    raise InputError(f'no object matches "{pattern}". Check the bucket and the path.')
+                found |= dict.fromkeys(objects)
+                continue
             text = str(Path(pattern.replace("{plant}", self.id).replace("\\", "/")).expanduser())
             paths = _matching_files(self.path.parent, text)
             if not paths:
@@ -42,6 +48,8 @@ class PlantFile:
 
     def label(self, path: Path) -> str:
         """A name for a data file that stays the same when the fleet's folder moves."""
+        if is_remote(path):
+            return str(path)
         try:
             return Path(os.path.relpath(path, self.path.parent)).as_posix()
         except ValueError:  # another drive
@@ -54,8 +62,8 @@ def _matching_files(folder: Path, pattern: str) -> list[Path]:
     if (folder / pattern).is_dir():
         pattern = f"{glob.escape(pattern)}/*"
     # An export saved as .CSV must not drop out of *.csv unnoticed.
-    pattern = re.sub(r"\.[A-Za-z]+$", lambda end: "".join(f"[{c.lower()}{c.upper()}]" for c in end[0]), pattern)
-    names = glob.glob(pattern.replace("[..]", "."), root_dir=folder, recursive=True)  # noqa: PTH207
+    pattern = re.sub(r"\.[A-Za-z]+$", any_case, pattern)
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
     paths = (folder / name for name in names)
     return [path for path in paths if path.is_file() and not path.name.startswith("~$")]
 

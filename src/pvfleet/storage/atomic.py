@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from pvfleet.locations import is_remote
+
 TEMPORARY_SUFFIX = ".tmp"
 
 
@@ -24,6 +26,9 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, data: bytes) -> None:
+    if is_remote(path):
+        path.write_bytes(data)  # an object appears whole or not at all
+        return
     with replacing(path) as temporary:
         temporary.write_bytes(data)
 

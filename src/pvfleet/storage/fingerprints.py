@@ -9,6 +9,8 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from pvfleet.locations import is_remote, remote_version
+
 _LENGTH = 20
 
 
@@ -39,5 +41,7 @@ def method_version() -> str:
 
 def file_signature(path: Path) -> list[int]:
     """Changes whenever the content may have. The change time catches copies that keep size and date."""
+    if is_remote(path):
+        return remote_version(path)
     status = path.stat()
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]

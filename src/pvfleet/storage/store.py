@@ -1,5 +1,6 @@
 """The output folder: its layout, its format version, and the state of each plant in it."""
 
+import os
 import shutil
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ from urllib.parse import quote
 from filelock import FileLock
 
 from pvfleet.errors import InputError
+from pvfleet.locations import is_url, location, reaching, remove_tree
 from pvfleet.storage.atomic import read_json, write_json
 from pvfleet.storage.fingerprints import digest
 
@@ -78,7 +80,7 @@ class AssetFolder:
 
     def remove(self) -> None:
         self.commit(Manifest())
-        shutil.rmtree(self.path, ignore_errors=True)
+        remove_tree(self.path)
 
     def commit(self, manifest: Manifest) -> None:
         for name in (self.manifest() or manifest).reports.keys() - manifest.reports.keys():
@@ -91,15 +93,15 @@ class AssetFolder:
 
 
 class PlantFolder:
-    def __init__(self, path: Path, reports: Path, history: Path) -> None:
-        self.path, self.reports, self.history = path, reports, history
+    def __init__(self, path: Path, reports: Path, history: Path, lock_file: Path) -> None:
+        self.path, self.reports, self.history, self._lock_file = path, reports, history, lock_file
 
     def asset(self, name: str) -> AssetFolder:
         return AssetFolder(self.path / name, self.reports)
 
     def lock(self) -> FileLock:
-        self.path.mkdir(parents=True, exist_ok=True)
-        return FileLock(self.path / ".lock")
+        self._lock_file.parent.mkdir(parents=True, exist_ok=True)
+        return FileLock(self._lock_file)
 
     def status(self) -> tuple[list[str], dict[str, str]]:
         """The assets that the plant had inputs for at its last run, and the error of each that failed."""
@@ -144,13 +146,25 @@ class Store:
         self.path = path
         self.database = path / "fleet.duckdb"
         self.dagster_home = path / "dagster"
-        self.lake = path / "lake"
         self.reports = path / "reports"
         self.history = path / "history"
         self.fleet_page = self.reports / "index.html"
         self.audit = path / "audit.json"
         self.published = path / "published.json"
+        self.running = path / ".running"
         self._marker = path / "pvfleet.json"
+
+    @cached_property
+    def _lake_setting(self) -> str | None:
+        """It is remembered, so that the UI and a cluster's workers find the lake without being told."""
+        given = os.environ.get("PVFLEET_LAKE")
+        return (
+            (given if is_url(given) else str(Path(given).resolve())) if given else read_json(self._marker).get("lake")
+        )
+
+    @cached_property
+    def lake(self) -> Path:
+        return location(self._lake_setting) if self._lake_setting else self.path / "lake"
 
     def check_format(self) -> None:
         found = read_json(self._marker).get("format", FORMAT)
@@ -163,6 +177,18 @@ class Store:
     def prepare(self, plants: Path) -> None:
         self.check_format()
         content = {"format": FORMAT, "plants": str(plants.resolve())}
+        if self._lake_setting:
+            content["lake"] = self._lake_setting
+            # A publish deletes what it takes for removed plants, so a lake must be one fleet's alone.
+            with reaching(self.lake):
+                owner = read_json(self.lake / "owner.json").get("out")
+                if owner is None:
+                    write_json(self.lake / "owner.json", {"out": str(self.path.resolve())})
+            if owner not in (None, str(self.path.resolve())):
+                raise InputError(
+                    f"{self.lake}: it is the lake of {owner}. Choose another PVFLEET_LAKE, or delete its owner.json "
+                    "if that folder has moved here."
+                )
         try:
             if read_json(self._marker) != content:
                 write_json(self._marker, content)
@@ -178,7 +204,9 @@ class Store:
     def plant(self, plant_id: str) -> PlantFolder:
         # Escaped, so that no id can name a path.
         name = "".join(c if c.isalnum() or c in "-_" else quote(c, safe="").replace(".", "%2E") for c in plant_id)
-        return PlantFolder(self.lake / name, self.reports / "plants" / name, self.history / name)
+        return PlantFolder(
+            self.lake / name, self.reports / "plants" / name, self.history / name, self.path / "locks" / name
+        )
 
     def forget_all_but(self, plant_ids: list[str]) -> None:
         """Removes the lake files and reports of plants whose file is gone."""
@@ -186,7 +214,8 @@ class Store:
         for status in self.lake.glob("*/status.json"):
             if status.parent.name not in kept:
                 shutil.rmtree(self.reports / "plants" / status.parent.name, ignore_errors=True)
-                shutil.rmtree(status.parent, ignore_errors=True)
+                remove_tree(status.parent)
+                (self.path / "locks" / status.parent.name).unlink(missing_ok=True)
 
     def lock(self, name: str) -> FileLock:
         return FileLock(self.path / f".{name}.lock")

@@ -32,7 +32,7 @@ class Check:
 
 def answer(text: str | None) -> str:
     """A typed word as a verdict. One that could mean either, such as x, is invalid."""
-    word = " ".join((text or "").casefold().split())
+    word = " ".join((text or "").casefold().split()).rstrip(".")
     return next((verdict for verdict, words in _ANSWERS.items() if re.fullmatch(words, word)), "invalid")
 
 

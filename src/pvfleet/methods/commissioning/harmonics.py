@@ -65,7 +65,8 @@ def voltage_harmonics(log: pl.DataFrame, settings: VoltageHarmonics, test: str) 
         too_short = f"Only {normal.height} of {log.height} intervals are at normal voltage. Check nominal_v."
     # N2 counts an interval once, whichever phases are over.
     if phases := [name for name in names if name.startswith("thd")]:
-        normal = normal.with_columns(thd=pl.max_horizontal(phases))
+        is_whole = pl.all_horizontal(pl.col(phases).is_not_null())
+        normal = normal.with_columns(thd=pl.when(is_whole).then(pl.max_horizontal(phases)))
     limits, checks, counts = HARMONIC_LIMITS | settings.limits_pct, [], []
     for name in dict.fromkeys([*names, *(["thd"] if phases else [])]):
         values, limit = normal[name].drop_nulls(), limits.get(name.partition("_")[0])
@@ -103,12 +104,15 @@ def current_harmonics(log: pl.DataFrame, settings: CurrentHarmonics, rated_kw: f
         raise InputError(f"power reaches {highest:g} kW on a plant of {rated_kw:g} kW. Check power_unit.")
     if too_short:
         yield Check("current_harmonics", ALL, "invalid", note=too_short)
-    orders = [name for name in names if not name.startswith("thd")]
+    orders = [name for name in names if not name.startswith("thd") and log[name].count()]
     if not orders:
         raise InputError("it has no single orders, from which the total is derived. Add h2, h3, ...")
     log = log.with_columns(pl.col(orders) * 100 / (settings.rated_current_a or 100))
     by_phase = {name.partition("_")[2] for name in orders}
-    totals = (pl.sum_horizontal(pl.col(n) ** 2 for n in orders if n.partition("_")[2] == p).sqrt() for p in by_phase)
+    totals = (
+        pl.sum_horizontal((pl.col(n) ** 2 for n in orders if n.partition("_")[2] == p), ignore_nulls=False).sqrt()
+        for p in by_phase
+    )
     columns = {
         order: pl.max_horizontal(name for name in orders if name.partition("_")[0] == order)
         for order in dict.fromkeys(name.partition("_")[0] for name in orders)

@@ -36,6 +36,9 @@ def checklist_checks(sheet: pl.DataFrame, plant: Plant) -> Iterator[Check]:
         )
         if is_required or verdict != "missing":
             yield Check(row["test"], row["item"], verdict, limit_text=question, note=remark)
+    for name in dict.fromkeys(name for name, _ in questions_for(plant)):
+        if {answer(row["result"]) for row in rows.values() if row["test"] == name} == {"info"}:
+            yield Check(name, "every question", "missing", note="All are n/a. If that is agreed, list it under waived.")
     for (name, item), question in unasked.items():
         yield Check(name, item, "missing", limit_text=question, note="It is not on the sheet.")
 
@@ -48,6 +51,6 @@ def survey_records(sheet: pl.DataFrame, test: str, unit: str) -> Iterator[Check]
         item = row["item"] + (f" (#{seen[row['item']]})" if seen[row["item"]] > 1 else "")
         verdict = answer(row.get("result"))
         note = sentences(row.get("finding"), verdict == "invalid" and unclear(row["result"]))
-        if verdict == "missing":
+        if verdict == "missing" and not (row.get("finding") and answer(row["finding"]) == "missing"):
             verdict = "warn" if test == "infrared" else "info"
         yield Check(test, item, verdict, row.get("value"), unit, note=note)

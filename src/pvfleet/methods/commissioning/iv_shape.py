@@ -45,6 +45,8 @@ def analysed(voltage: Floats, current: Floats) -> Curve | str:
     """The curve, or else why these points make none."""
     if np.median(voltage) < 0 or np.median(current) < 0:
         voltage, current = voltage * np.sign(np.median(voltage)), current * np.sign(np.median(current))
+    if np.abs(np.diff(voltage)).sum() > 1.8 * np.ptp(voltage):
+        return "It holds more than one sweep, or its points are out of order. Give each trace its own name."
     voltage, inverse = np.unique(voltage, return_inverse=True)
     current = np.bincount(inverse, current) / np.bincount(inverse)
     # Some tracers go on logging zeros past Voc.

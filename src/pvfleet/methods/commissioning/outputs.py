@@ -9,6 +9,7 @@ from pvfleet.methods.commissioning.strings import unread
 from pvfleet.schemas.commissioning import Commissioning, Module
 
 _WORDS = {1: "one module", 2: "two modules", 3: "three modules"}
+_LEAST_AMPS = 0.05
 _LEAST_POA = 100.0  # below it a hand-held meter says little about current
 
 
@@ -52,6 +53,7 @@ def _compared(
     rows: dict[str, Row], column: str, size: str, factor: Callable[[Row], float | None], rated: float | None, pct: float
 ) -> dict[str, _Comparison]:
     read = {name: row for name, row in rows.items() if row[column] is not None}
+    least = 0.75 if column == "voc_v" else 0.1
     factors, sizes = {name: factor(row) for name, row in read.items()}, {name: row[size] for name, row in read.items()}
     # Where no string states its conditions or its size, all are taken to be alike.
     alike = (not any(factors.values()), not any(sizes.values()))
@@ -60,7 +62,12 @@ def _compared(
     shares = {name: abs(read[name][column]) / scale for name, scale in scales.items() if scale}
     # Strings that miss the datasheet are no yardstick, however many they are.
     sound = (s for n, s in shares.items() if n not in datasheet or within(abs(read[n][column]) / datasheet[n] - 1, pct))
-    middle = usual(sound)
+    # Nor are dead ones.
+    best = max(shares.values(), default=0)
+    middle = usual(share for share in sound if share >= 0.5 * best or datasheet)
+    # Without conditions the datasheet gives no verdict, but no weather explains this much.
+    if middle and rated and alike[0] and not alike[1] and not least * rated <= middle <= 1.25 * rated:
+        middle = None
     return {
         name: _Comparison(abs(row[column]), datasheet.get(name), (middle and middle * scales[name]) or None)
         for name, row in read.items()
@@ -121,13 +128,16 @@ def current_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Ch
                 yield Check(test, name, "invalid", abs(row[column]), "A", note=f"It needs {_LEAST_POA:g} W/m².")
             else:
                 own = found[name]
-                verdict = own.verdict(*pcts)
+                verdict = "fail" if own.value < _LEAST_AMPS else own.verdict(*pcts)
                 off = f"{100 * abs(own.deviation):.1f} % {'low' if own.deviation < 0 else 'high'}:"
                 cause = (
                     "look for shade, dirt or a damaged module."
-                    if own.deviation < 0
+                    if own.deviation <= 0
                     else "check the irradiance reading."
                 )
                 lack = f"It needs poa and the module's {column}, or three strings to compare."
-                note = {"fail": sentences(off, cause), "invalid": lack}.get(verdict)
+                note = {
+                    "fail": sentences(off, cause) if own.value >= _LEAST_AMPS else "No current flows.",
+                    "invalid": lack,
+                }.get(verdict)
                 yield Check(test, name, verdict, own.value, "A", own.limit_text("A", 2, *pcts), note)

@@ -18,6 +18,7 @@ _POLES = ("insulation_mohm", "insulation_pos_mohm", "insulation_neg_mohm")
 def with_conditions(sheet: pl.DataFrame, settings: Commissioning) -> pl.DataFrame:
     """Makes sure of the columns `modules`, `parallel`, `poa` and `t_module`, and that they are plausible."""
     sheet = sheet.with_columns(pl.lit(None, pl.Float64).alias(name) for name in _PLAUSIBLE if name not in sheet.columns)
+    sheet = sheet.with_columns(pl.col("poa").replace(0, None))
     for name, (low, high) in _PLAUSIBLE.items():
         if (wrong := sheet.filter(~pl.col(name).is_between(low, high))).height:
             raise InputError(
@@ -30,13 +31,17 @@ def with_conditions(sheet: pl.DataFrame, settings: Commissioning) -> pl.DataFram
 
 
 def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Row]:
-    has_readings = pl.any_horizontal(pl.lit(False), pl.selectors.float().is_not_null())
+    has_entries = pl.any_horizontal(pl.lit(False), pl.selectors.matches("_text$|^polarity$").is_not_null())
+    name = pl.col("string").fill_null("")
     # A signature below the table is no string.
-    sheet = sheet.filter(has_readings | ~pl.col("string").str.contains(r":|.{30}|(?i)^(tested|sign|date|note|remark)"))
+    is_footer = ~has_entries & name.str.contains(r"^\W*$|: |:$|.{30}|(?i)^(tested|sign|date|note|remark)")
+    sheet = sheet.filter(~is_footer)
     if "box" in sheet.columns and sheet["string"].is_duplicated().any():
         box = pl.col("box").forward_fill()
         sheet = sheet.with_columns(string=pl.when(box.is_null()).then("string").otherwise(box + " " + pl.col("string")))
-    once = [n for n in (*_PLAUSIBLE, "test_voltage_v") if n in sheet.columns and sheet[n].count() == 1 and sheet[n][0]]
+    # What is written once, on the first row, holds for all. A count of parallel strings is that row's own.
+    shared = ["poa", "t_module", "test_voltage_v", *["modules"] * (settings.modules_per_string is None)]
+    once = [n for n in shared if n in sheet.columns and sheet[n].count() == 1 and sheet[n][0]]
     sheet = with_conditions(sheet.with_columns(pl.col(once).forward_fill()), settings)
     blank = dict.fromkeys(key for name in StringSheet.COLUMNS for key in (name, f"{name}_text"))
     return by_name((blank | row for row in sheet.iter_rows(named=True)), "string")
@@ -66,13 +71,13 @@ def _is_reversed_in_box(row: Row) -> bool:
     return bool(row["combiner_v"] and row["voc_v"] and abs(row["combiner_v"]) > 1.5 * abs(row["voc_v"]) > 15)
 
 
-def polarity(name: str, row: Row) -> Check:
+def polarity(name: str, row: Row, trusts_box: bool) -> Check:
     volts, text = row["voc_v"], row["polarity"]
     said = {"+": "pass", "pos": "pass", "positive": "pass", "neg": "fail", "negative": "fail"}.get((text or "").lower())
     said = said or answer(text)
     # An open string shows a few stray volts of either sign.
     is_live = volts is not None and abs(volts) > 5
-    if (is_live and volts < 0) or said == "fail" or _is_reversed_in_box(row):
+    if (is_live and volts < 0) or said == "fail" or (trusts_box and _is_reversed_in_box(row)):
         note = "The string is reversed. If it was ever connected, check its modules and bypass diodes too."
         return Check("polarity", name, "fail", volts, "V", "positive", note)
     if said == "invalid":
@@ -149,8 +154,12 @@ def wiring_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Che
 
     wanted = {column: made(column) for column in ("continuity_ohm", "combiner_v", "diode_v", "wet_insulation_mohm")}
     poles, shows_polarity = made(*_POLES), made("voc_v", "polarity")
+    if {"insulation_pos_mohm", "insulation_neg_mohm"} & set(poles) and "insulation_mohm" not in poles:
+        poles = list(_POLES[1:])
+    # Against a reference string that is itself reversed, every sound string reads double.
+    trusts_box = not any((row["voc_v"] or 0) < -5 and not _is_reversed_in_box(row) for row in rows.values())
     for name, row in rows.items():
-        yield from [polarity(name, row)] if shows_polarity else ()
+        yield from [polarity(name, row, trusts_box)] if shows_polarity else ()
         yield from [continuity(name, row, settings)] if wanted["continuity_ohm"] else ()
         yield from [_combiner(name, row, settings)] if wanted["combiner_v"] else ()
         yield from [_insulation("insulation", name, row, poles, settings)] if poles else ()

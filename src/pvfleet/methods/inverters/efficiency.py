@@ -16,7 +16,7 @@ from pvfleet.schemas.inverters import InverterTest
 VOLTAGES = ("Vnom", "Vmax", "Vmin")
 _MEAN_OF_THREE = "The mean of the three DC voltages. The protocol's own figure is that at Vnom."
 _MAIN_C = 25.0
-_NO = ["no", "n", "0", "false", "-"]
+_NO = ["no", "n", "0", "false", "-", "none", "ok", "normal", "off", "n/a"]
 
 
 def efficiency_readings(log: pl.DataFrame, test: InverterTest) -> pl.DataFrame:
@@ -32,7 +32,7 @@ def efficiency_readings(log: pl.DataFrame, test: InverterTest) -> pl.DataFrame:
         log = log.with_columns(pl.col("ac_power") - pl.col("auxiliary_power").fill_null(0))
     if "dc_voltage" not in log.columns:
         log = log.with_columns(dc_voltage=pl.lit(None, pl.Float64))
-    elif "condition" not in log.columns and (log["dc_voltage"] > 1.15 * log["dc_voltage"].min()).any():  # type: ignore[operator]
+    elif "condition" not in log.columns and log.select(pl.max("dc_voltage") > 1.15 * pl.min("dc_voltage")).item():
         raise InputError("it holds several DC voltages, but no column for condition. Name it in columns.condition.")
     reached = pl.col("dc_power") / test.rated_dc_kw if test.rated_dc_kw else pl.col("ac_power") / test.rated_ac_kw
     log = logs.with_condition(log, "Vnom").with_columns(reached=100 * reached)

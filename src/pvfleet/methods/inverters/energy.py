@@ -46,6 +46,8 @@ def site_weights(log: pl.DataFrame, settings: SiteIrradiance) -> SiteWeights:
     kept = by_day & (steps <= 1.5 * step)
     # Rounded, so that a change of exactly 2 falls on the same side whatever the floats do.
     rate, light = (np.abs(np.diff(poa)) / steps).round(6)[kept], poa[1:][kept]
+    if not len(rate):
+        return SiteWeights(_shares(poa[poa > settings.night_below] / 10, LEVELS), {}, None, float(steps[by_day].min()))
     static = rate < settings.dynamic_from
     return SiteWeights(_shares(light[static] / 10, LEVELS), _shares(rate[~static], SLOPES), float(static.mean()), step)
 

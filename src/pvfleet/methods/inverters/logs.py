@@ -1,5 +1,6 @@
 """What the reductions of laboratory logs share."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 from scipy import stats
+from scipy.ndimage import maximum_filter, median_filter
 
 from pvfleet.errors import InputError
 from pvfleet.methods.arrays import Floats
@@ -45,7 +47,7 @@ class Reduction:
 
 def role_of(condition: str) -> str | None:
     """The protocol's letter for a condition, which a log may also call Vnom, Vmax or Vmin."""
-    name = bare(condition).removeprefix("test")
+    name = bare(re.sub(r"\(.*|\d+\s*V(dc)?$", "", condition)).removeprefix("test")
     return name.upper() if name in ("a", "b", "c", "d", "e") else _ROLES.get(name)
 
 
@@ -84,7 +86,8 @@ def times(log: pl.DataFrame) -> Floats:
 def spans(seconds: Floats) -> Floats:
     """The time between readings. A pause, or the start of another run, counts for nothing."""
     steps = np.diff(seconds)
-    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
+    # Against its own neighbours, since a logger's rate may change.
+    usual = maximum_filter(median_filter(steps, 5, mode="mirror"), 3) if len(steps) else steps
     return np.where((steps > 0) & (steps <= 5 * usual), steps, 0.0)
 
 
@@ -118,7 +121,10 @@ def with_expected(log: pl.DataFrame, test: InverterTest) -> pl.DataFrame:
 
 
 def check_scale(log: pl.DataFrame, name: str, test: InverterTest, least: float = 0.01) -> None:
-    highest = np.nanmax(np.abs(log[name].to_numpy()), initial=0)
+    values = log[name].to_numpy()
+    highest = np.nanmax(values, initial=0)
+    if np.nanmin(values, initial=0) < -max(highest, 0.05 * test.rated_ac_kw):
+        raise InputError(f"{name} is mostly negative. Log the power that is delivered as positive.")
     if not least * test.rated_ac_kw <= highest <= 3 * test.rated_ac_kw:
         raise InputError(
             f"{name} reaches {highest:.4g} kW on an inverter of {test.rated_ac_kw:g} kW. Check power_unit and "

@@ -91,7 +91,9 @@ def stabilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
             logs.ratio(final, 1, "the accuracy after a ramp")
             unsettled = np.flatnonzero(np.abs(share - final) > band * final)
             first = int(unsettled[-1]) + 1 if len(unsettled) else 0
-            took = float(seconds[stay][first] - seconds[stay][0]) if first <= len(share) - tail else None
+            took = (
+                float(seconds[stay][first] - seconds[stay][0]) if first <= len(share) - tail and final > 0.5 else None
+            )
             where = f"{condition}, ramp {number}"
             result.report("stabilisation_time", took, "s", where, "It had not settled." if took is None else None)
             result.report("settled_accuracy", final, condition=where)

@@ -1,6 +1,7 @@
 """Readings stuck at one value. Night zeros, calm air, plateaus and coarse rounding are not."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class Clock:
     records: Floats
     """The share of a logged record that each row is."""
 
+    @cached_property
+    def is_even(self) -> bool:
+        return bool(len(self.seconds) and np.ptp(self.seconds) == 0 and np.ptp(self.records) == 0)
+
 
 class _Runs:
     """Stretches of equal readings. Missing readings do not interrupt one."""
@@ -50,10 +55,15 @@ class _Runs:
     def __init__(self, values: Floats, clock: Clock) -> None:
         self.size = len(values)
         self.rows = np.flatnonzero(~np.isnan(values))
-        self.starts = np.flatnonzero(np.diff(values[self.rows], prepend=np.nan) != 0)
-        self.level = values[self.rows[self.starts]]
-        self.hours = self.total(clock.seconds) / HOUR
-        self.repeats = self.total(clock.records) > _FEWEST_RECORDS - 0.01
+        present = values if len(self.rows) == self.size else values[self.rows]
+        self.starts = np.flatnonzero(np.append(len(present) > 0, present[1:] != present[:-1]))
+        self.level = present[self.starts]
+        if clock.is_even:
+            lengths = np.diff(self.starts, append=len(present))
+            seconds, records = lengths * clock.seconds[0], lengths * clock.records[0]
+        else:
+            seconds, records = self.total(clock.seconds), self.total(clock.records)
+        self.hours, self.repeats = seconds / HOUR, records > _FEWEST_RECORDS - 0.01
 
     def total(self, per_row: Floats) -> Floats:
         return np.add.reduceat(per_row[self.rows], self.starts) if len(self.rows) else np.zeros(0)

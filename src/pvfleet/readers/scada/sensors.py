@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import polars as pl
 
@@ -113,12 +114,17 @@ def converted(sensor: Sensor, numbers: Numbers) -> tuple[pl.Series, SensorInfo]:
     kind = CHANNELS[sensor.channel]
     with located(f"channels.{sensor.channel}"):
         unit, unit_from = choose_unit(sensor.column, kind.quantity, sensor.settings.unit, numbers.unit, kind.unit)
-    reading = pl.first()
-    is_code = reading.is_in(_CODES if kind.needs_unit else _CODES + _WEATHER_CODES) | (reading.abs() > _OVERFLOW)
-    value = pl.when(~is_code).then(reading * (sensor.settings.scale * unit.factor) + unit.offset)
-    return numbers.values.to_frame().select(value.alias(sensor.id)).to_series(), SensorInfo(
-        sensor.name, unit.name, unit_from
-    )
+    values, factor = numbers.values.alias(sensor.id), sensor.settings.scale * unit.factor
+    low, high = cast(float, values.min() or 0), cast(float, values.max() or 0)
+    # Most columns span no code, and need no pass over their values.
+    codes = [code for code in (_CODES if kind.needs_unit else _CODES + _WEATHER_CODES) if low <= code <= high]
+    if codes or max(-low, high) > _OVERFLOW:
+        reading = pl.first()
+        is_code = pl.any_horizontal(reading.abs() > _OVERFLOW, *(reading == code for code in codes))
+        values = values.to_frame().select(pl.when(~is_code).then(reading)).to_series()
+    if (factor, unit.offset) != (1, 0):
+        values = values * factor + unit.offset
+    return values, SensorInfo(sensor.name, unit.name, unit_from)
 
 
 def choose_unit(column: Column, quantity: str, declared: str | None, in_cells: str, default: str) -> tuple[Unit, str]:

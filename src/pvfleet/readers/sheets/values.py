@@ -19,7 +19,8 @@ from pvfleet.schemas.units import find_unit
 
 _DEFAULT_UNITS = {"power": "kW", "irradiance": "W/m2", "temperature": "degC", "voltage": "V", "current": "A"}
 _SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "min": MINUTE, "minutes": MINUTE, "h": HOUR}
-_OHMS = r"(?i)\s*([kmg]?)\s*(?:ohms?|ω|Ω)$|\s*([kmg])$"
+_OHMS = r"(?i)\s*(milli|kilo|mega?|giga?|[kmg]?)[\s-]*(?:ohms?|ω|Ω)$|\s*([kmg])$"
+_PREFIXES = {"": 1.0, "milli": 1e-3, "k": 1e3, "kilo": 1e3, "meg": 1e6, "mega": 1e6, "g": 1e9, "gig": 1e9, "giga": 1e9}
 _CLOCK = r"^(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?$"
 
 
@@ -32,8 +33,13 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
             f"line {body.damaged_lines[0]} is cut short or has too many cells. Mend it, and end the file with a line "
             "break."
         )
-    typed = pl.exclude(LINE).cast(pl.String).str.strip_chars().replace("", None)
+    typed = pl.exclude(LINE).cast(pl.String).str.normalize("NFKC").str.strip_chars().replace("", None)
     cells = body.cells.with_columns(typed).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
+    # Neither a total nor a line of marks is a reading.
+    first = pl.col(min(wanted, key=lambda column: column.index).key)
+    is_alone = pl.sum_horizontal(pl.exclude(LINE).is_not_null()) == 1
+    is_footer = first.str.contains(r"(?i)^(total|sum|average|mean)\W*$") | (is_alone & first.str.contains(r"^\W+$"))
+    cells = cells.filter(~is_footer.fill_null(False))
     # A header that is repeated further down, as on a printed form.
     cells = cells.filter(~pl.all_horizontal(pl.col(c.key).eq_missing(c.cells[-1]) for c in wanted))
     kinds = {name: described.kind for name in columns if (described := sheet.described(name))}
@@ -55,7 +61,8 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
             empty = cells[LINE].filter(values[name].is_null())
             if len(empty) and name in sheet.COLUMNS and sheet.COLUMNS[name].required and not sheet.ALLOWS_GAPS:
                 raise InputError(f"line {empty[0]} has no value. Fill it in, or remove the line.")
-    return pl.DataFrame(values)
+    rows = pl.DataFrame(values)
+    return rows.filter(pl.col("time").is_not_null()) if "time" in rows.columns else rows
 
 
 def _checked(numbers: Numbers, cells: pl.DataFrame, text: pl.Series) -> Numbers:
@@ -69,9 +76,13 @@ def _converted(kind: Kind, found: Found, numbers: Numbers, text: pl.Series, shee
     values = numbers.values
     if (values.abs() > 1e12).any():
         raise InputError(f"it holds {values.abs().max():g}, which is no reading. Correct it.")  # type: ignore[str-bytes-safe]
+    if kind == "share" and (values <= 0).any():
+        raise InputError("it holds a value that is not above zero. Correct or remove it.")
     if kind == "percent" and (other := find_unit(numbers.unit or found.unit)) and other.name != "%":
-        raise InputError(f"it is in {other.name}, and must be in percent. Export it so.")
-    if kind in ("number", "percent"):
+        raise InputError(f"it is in {other.name}, and percent is expected. For currents, set rated_current_a.")
+    if kind == "amperes" and (other := find_unit(numbers.unit or found.unit)) and other.name != "A":
+        raise InputError(f"it is in {other.name}, but rated_current_a says amperes. Remove that, or export amperes.")
+    if kind in ("number", "percent", "amperes"):
         return values
     if kind == "share":
         # No level or efficiency is as high as 2, and none in percent stays below it.
@@ -88,12 +99,14 @@ def _converted(kind: Kind, found: Found, numbers: Numbers, text: pl.Series, shee
 
 
 def _resistance_factor(cell: str | None, header_unit: str, kind: Kind) -> float:
-    stated = re.search(_OHMS, cell or "") or re.search(_OHMS, header_unit)
+    stated = re.search(_OHMS, cell or "") or re.fullmatch(_OHMS, header_unit)
+    if stated is None and re.search(r"[^\W\d_]", header_unit):
+        raise InputError(f'"{header_unit}" is no unit of resistance. Use Ω, kΩ, MΩ or GΩ.')
     if stated is None:
         return 1.0
-    prefix = (stated[1] or stated[2] or "").lower()
-    # An m is milli for a bond and mega for insulation, however it was typed.
-    ohms = {"": 1.0, "k": 1e3, "m": 1e6 if kind == "megohm" else 1e-3, "g": 1e9}[prefix]
+    prefix = stated[1] or stated[2] or ""
+    # Nobody measures insulation in milliohms, so there a small m is mega too.
+    ohms = _PREFIXES.get(prefix.lower(), 1e6 if kind == "megohm" or prefix == "M" else 1e-3)
     return ohms / 1e6 if kind == "megohm" else ohms
 
 
@@ -101,6 +114,8 @@ def _times(cells: pl.DataFrame, found: Found, table: Table, sheet: Sheet) -> dic
     column = found.columns[0]
     text = cells[column.key]
     if len(found.columns) == 1 and text.drop_nulls().str.contains(_CLOCK).all():
+        if found.unit.lower() not in ("hh:mm", "h:mm") and not text.str.contains(r":.*:").any():
+            raise InputError(f'"{text[0]}" could be hours or minutes. Write h:mm:ss, or name the column time (hh:mm).')
         parts = text.str.extract_groups(_CLOCK).struct.unnest().cast(pl.Float64)
         seconds = parts["1"] * HOUR + parts["2"] * MINUTE + parts["3"].fill_null(0)
         return {"time": seconds + DAY * (seconds.diff().fill_null(0) < -DAY + HOUR).cum_sum()}

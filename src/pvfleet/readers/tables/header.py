@@ -61,6 +61,8 @@ def _below_known_names(rows: list[Row], is_name: Callable[[str], bool]) -> Layou
 
 def _data_test(rows: list[Row]) -> Callable[[Row], bool]:
     """Rows of data are known by the column that holds a stamp, or else a number, in most of them."""
+    if sum(is_stamp(row[0]) for row in rows if row) >= 0.9 * len(rows):
+        return lambda row: bool(row) and is_stamp(row[0])  # the usual case, without a look at every cell
     width = max(map(len, rows))
     searched = [index for index in range(width) if min(index, width - 1 - index) < _COLUMNS_SEARCHED]
     with_numbers = sum(any(map(is_number, row[:_COLUMNS_SEARCHED])) for row in rows)

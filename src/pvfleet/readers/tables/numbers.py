@@ -1,8 +1,9 @@
 """Cells to numbers: decimal commas, thousands separators, error cells and logger codes."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -57,10 +58,10 @@ def read_numbers(
             result = _choose(text[column], column, marks[column] or file_mark, table.separator)
         else:
             result = Numbers(_as_floats(cells[column.key], column))
-        dropped = ~result.values.is_finite() | result.values.is_in(_declared_codes(settings))
-        numbers[column] = Numbers(
-            result.values.set(dropped.fill_null(False), None), result.unit, result.unreadable_lines
-        )
+        if settings.missing_values or not math.isfinite(result.values.sum()):
+            dropped = ~result.values.is_finite() | result.values.is_in(_declared_codes(settings))
+            result = replace(result, values=result.values.set(dropped.fill_null(False), None))
+        numbers[column] = result
     return numbers
 
 

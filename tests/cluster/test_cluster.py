@@ -1,0 +1,71 @@
+import os
+import subprocess
+import sys
+import time
+
+import dagster as dg
+import psutil
+import pytest
+import yaml
+from polars.testing import assert_frame_equal
+
+from pvfleet.demo.simulator import Scenario
+from support import all_results, run, simulated_plant
+
+pytestmark = pytest.mark.cluster
+TEST = {"acceptance": {"start": "2023-01-02", "end": "2023-01-25", "target_kw": 3000}}
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, postgres, s3_environment, dask):
+    import s3fs
+
+    plants, out, (address, workers) = tmp_path / "plants", tmp_path / "out", dask
+    for seed, name in enumerate(["east", "west"]):
+        simulated_plant(plants, Scenario(seed, days=40), name=name, capacity_tests=TEST)
+    assert run(plants, tmp_path / "local").exit_code == 0
+
+    s3 = s3fs.S3FileSystem(
+        key="test", secret="test", endpoint_url=s3_environment["AWS_ENDPOINT_URL"], use_listings_cache=False
+    )
+    s3.mkdir("fleet")
+    for path in plants.glob("*.yaml"):
+        plant = yaml.safe_load(path.read_text())
+        data = plants / plant["scada"][0]["files"]
+        s3.pipe(f"fleet/scada/{path.stem}/{data.name}", data.read_bytes())
+        data.unlink()
+        plant["scada"][0]["files"] = "s3://fleet/scada/{plant}/*.parquet"
+        path.write_text(yaml.safe_dump(plant))
+    (out / "dagster").mkdir(parents=True)
+    settings = {"telemetry": {"enabled": False}, "storage": {"postgres": {"postgres_url": postgres}}}
+    (out / "dagster/dagster.yaml").write_text(yaml.safe_dump(settings))
+
+    command = [sys.executable, "-m", "pvfleet", "run", "--plants", plants, "--out", out, "--jobs", "2"]
+    environment = os.environ | s3_environment | {"PVFLEET_DASK": address, "PVFLEET_LAKE": "s3://fleet/lake"}
+    with (
+        (tmp_path / "log").open("w") as log,
+        subprocess.Popen(command, env=environment, stdout=log, stderr=log) as process,
+    ):
+        try:
+            # A worker that holds a plant's lock is in the middle of a step.
+            victim, deadline = None, time.monotonic() + 600
+            while not victim and process.poll() is None and time.monotonic() < deadline:
+                busy = (w for w in workers if any("/locks/" in f.path for f in psutil.Process(w.pid).open_files()))
+                victim = next(busy, None) if s3.exists("fleet/lake/east/raw_scada/manifest.json") else None
+                time.sleep(0.01)
+            assert victim, (tmp_path / "log").read_text()
+            victim.kill()
+            assert process.wait(900) == 0, (tmp_path / "log").read_text()
+        finally:
+            process.kill()
+
+    local, cluster = all_results(tmp_path / "local"), all_results(out)
+    assert local["capacity_tests"]["measured_kw"].count() == 2 and local.keys() == cluster.keys()
+    for name in local:
+        # These name the files, which have moved.
+        moved = ["file", "inputs", "input_files", "inputs_sha256", "settings", "settings_sha256", "computed_at"]
+        assert_frame_equal(*(tables[name].drop(moved, strict=False) for tables in (local, cluster)))
+    assert not (out / "lake").exists() and not (out / "dagster/history/runs.db").exists()
+    with dg.DagsterInstance.from_config(str(out / "dagster")) as instance:
+        assert [run.status.value for run in instance.get_runs()] == ["SUCCESS"] * 3
+    again = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert "Running 0 plant(s); 2 up to date" in again.stderr

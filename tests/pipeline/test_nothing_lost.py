@@ -1,0 +1,168 @@
+"""Real processes that are killed, crowded and starved. Each case must end with the results of a calm run."""
+
+import random
+import resource
+import shutil
+import subprocess
+import sys
+import time
+
+import dagster as dg
+import duckdb
+import polars as pl
+import psutil
+import pytest
+from polars.testing import assert_frame_equal
+
+from pvfleet.assets import housekeeping
+from pvfleet.readers.scada import source as source_module
+from support import all_results, as_csv, run, source, sunny_days, write_plant
+
+DATA = sunny_days("2025-05-28", days=8)
+
+
+def write_fleet(folder):
+    for name in ("east", "west"):
+        write_plant(folder, {f"{name}.csv": DATA}, name, scada=[source(f"{name}.csv")])
+    return folder
+
+
+def start(plants, out, jobs=1, **options):
+    command = [sys.executable, "-m", "pvfleet", "run", "--plants", plants, "--out", out, "--jobs", str(jobs)]
+    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not (found := condition()):
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.005)
+    return found
+
+
+def assert_same(out, expected):
+    results = all_results(out)
+    assert results.keys() == expected.keys() and results["performance"].height
+    for name, table in expected.items():
+        assert_frame_equal(results[name], table)
+
+
+def statuses(out):
+    with dg.DagsterInstance.from_config(str(out / "dagster")) as instance:
+        return [run.status.value for run in instance.get_runs()]
+
+
+@pytest.fixture(scope="module")
+def calm(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("calm")
+    assert run(write_fleet(folder / "plants"), folder / "out").exit_code == 0
+    return folder / "plants", all_results(folder / "out")
+
+
+def test_killed_again_and_again(calm, tmp_path):
+    plants, expected = calm
+    for sign in ("dagster/history/runs.db", "lake/east/raw_scada/*.parquet", "lake/west/trend_fit", "fleet.duckdb"):
+        process = start(plants, tmp_path)
+        wait_for(lambda sign=sign: any(tmp_path.glob(sign)), process)
+        process.kill()
+        process.wait()
+    assert run(plants, tmp_path).exit_code == 0
+    assert_same(tmp_path, expected)
+    assert set(statuses(tmp_path)) == {"SUCCESS", "FAILURE"} and not list(tmp_path.rglob("*.tmp"))
+
+
+def test_two_runs_at_once_and_a_worker_that_dies(calm, tmp_path):
+    plants, expected = calm
+    runs = [start(plants, tmp_path, jobs=2) for _ in range(2)]
+    wait_for(lambda: any(tmp_path.glob("lake/*/raw_scada/manifest.json")), runs[0])
+    workers = [child for process in runs for child in process.children() if "spawn_main" in " ".join(child.cmdline())]
+    workers[0].kill()
+    assert [process.wait(300) for process in runs] == [0, 0]
+    assert_same(tmp_path, expected)
+    assert set(statuses(tmp_path)) <= {"SUCCESS", "FAILURE"}
+
+
+@pytest.mark.parametrize("room", [20_000, 600_000])
+def test_a_disk_that_takes_no_more(calm, tmp_path, room):
+    """A limit on file size fails writes midway as a full disk does, and needs no privileges."""
+    plants, expected = calm
+    process = start(plants, tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    errors = process.communicate()[1]
+    assert process.returncode == 1 and "Traceback" not in errors, errors
+    assert run(plants, tmp_path).exit_code == 0
+    assert_same(tmp_path, expected)
+    assert set(statuses(tmp_path)) <= {"SUCCESS", "FAILURE"}
+
+
+def test_damaged_lake_files_are_rebuilt_while_a_notebook_reads(calm, tmp_path):
+    plants, expected = calm
+    assert run(plants, tmp_path).exit_code == 0
+    next(tmp_path.glob("lake/east/raw_scada/readings-*")).unlink()
+    next(tmp_path.glob("lake/east/validated_scada/records-*")).write_bytes(b"PAR1")
+    next(tmp_path.glob("lake/west/interval_records/manifest.json")).write_text('{"tab')
+    flipped = next(tmp_path.glob("lake/west/operating_records/operating*"))
+    flipped.write_bytes(flipped.read_bytes()[::-1])
+    shutil.rmtree(tmp_path / "lake/west/performance_ratio")
+    with duckdb.connect(tmp_path / "fleet.duckdb") as notebook:
+        process = start(plants, tmp_path)
+        assert process.wait(300) == 0, process.stderr.read()
+        assert notebook.sql("SELECT count(*) FROM plants").fetchall() == [(2,)]
+    assert_same(tmp_path, expected)
+
+
+def test_a_file_that_grows_while_it_is_read_is_read_again(calm, tmp_path, monkeypatch):
+    plants, text = write_fleet(tmp_path / "plants"), as_csv(DATA)
+    cut, read_bytes = len(text) // 2, source_module.read_bytes
+    (plants / "east.csv").write_text(text[:cut])
+
+    def read_while_the_logger_writes(path):
+        data = read_bytes(path)
+        if path.name == "east.csv":
+            path.write_text(text)
+        return data
+
+    with monkeypatch.context() as patched:
+        patched.setattr(source_module, "read_bytes", read_while_the_logger_writes)
+        assert run(plants, tmp_path / "out").exit_code == 0
+    assert all_results(tmp_path / "out")["plants"]["stale"].to_list() == [True, False]
+    assert run(plants, tmp_path / "out").exit_code == 0
+    assert_same(tmp_path / "out", calm[1])
+
+
+@pytest.mark.parametrize("seed", [1])
+def test_any_sequence_of_changes_equals_a_run_from_nothing(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(housekeeping, "KEPT_RUNS", 1)
+    rng, plants, out, settings = random.Random(seed), tmp_path / "plants", tmp_path / "out", {}
+    write_plant(plants, {"data-first.csv": sunny_days("2025-06-29", days=3)})
+    choices = {
+        "zone": ["UTC", "UTC+2"],
+        "system": [{"dc_kw": 2000}, {"dc_kw": 2100, "ac_kw": 1400}],
+        "validation": [{}, {"missing": "interpolate"}, {"ranges": {"poa": {"max": 900}}}],
+        "scada": [[source()], [source(overlap="first")], [source(time={"label": "end"})]],
+    }
+    for _ in range(6):
+        for _ in range(2):
+            path, action = plants / f"data-{rng.randrange(4)}.csv", rng.choice(["write", "write", "remove", "setting"])
+            if action == "write":
+                rows = sunny_days(
+                    rng.choice(["2025-05-30", "2025-06-28", "2025-07-01"]), rng.randint(1, 4), rng.choice([5, 15])
+                )
+                path.write_text(
+                    as_csv(
+                        rows.with_columns(pl.col("Power") * rng.uniform(0.8, 1))
+                        .sample(fraction=0.97, seed=seed)
+                        .sort("Time")
+                    )
+                )
+            elif action == "remove":
+                path.unlink(missing_ok=True)
+            else:
+                key = rng.choice(list(choices))
+                settings[key] = rng.choice(choices[key])
+                write_plant(plants, {}, **settings)
+        assert run(plants, out).exit_code == 0
+    assert run(plants, tmp_path / "fresh").exit_code == 0
+    assert_same(out, all_results(tmp_path / "fresh"))
+    lakes = [{p.relative_to(folder) for p in folder.glob("lake/**/*.*")} for folder in (out, tmp_path / "fresh")]
+    assert len(lakes[0]) == len(lakes[1])
+    assert len(statuses(out)) <= 6 and len(list(out.glob("dagster/history/runs/*-*.db"))) <= 6
