@@ -53,13 +53,12 @@ def trends(data: pd.DataFrame, with_soiling: bool) -> dict[str, float]:
 
 
 def monthly_capacity(data: pd.DataFrame) -> list[float]:
-    from captest import CapData
+    from captest.capdata import CapData
 
     means, capacities = data[["Meter", "poa", "Air", "Wind"]].resample("15min").mean(), []
     for _, month in means.groupby(pd.Grouper(freq="MS")):
         test = CapData("month")
         test.data = month
-        test.data_filtered = month.copy()
         test.column_groups = {"power": ["Meter"], "irr-poa": ["poa"], "temp-amb": ["Air"], "wind": ["Wind"]}
         test.set_regression_cols(power="Meter", poa="poa", t_amb="Air", w_vel="Wind")
         test.filter_missing()

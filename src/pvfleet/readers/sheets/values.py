@@ -33,7 +33,7 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
             f"line {body.damaged_lines[0]} is cut short or has too many cells. Mend it, and end the file with a line "
             "break."
         )
-    typed = pl.exclude(LINE).cast(pl.String).str.normalize("NFKC").str.strip_chars().replace("", None)
+    typed = pl.exclude(LINE).cast(pl.String).str.strip_chars().replace("", None)
     cells = body.cells.with_columns(typed).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
     # Neither a total nor a line of marks is a reading.
     first = pl.col(min(wanted, key=lambda column: column.index).key)
@@ -45,6 +45,7 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
     kinds = {name: described.kind for name in columns if (described := sheet.described(name))}
     numeric = {name: columns[name].columns[0] for name, kind in kinds.items() if kind not in ("text", "time")}
     resistances = [column.key for name, column in numeric.items() if kinds[name] in ("ohm", "megohm")]
+    cells = cells.with_columns(pl.col(list({column.key for column in numeric.values()})).str.normalize("NFKC"))
     plain = cells.with_columns(pl.col(resistances).str.replace(_OHMS, "").str.replace(r"^[<>≤≥]=?\s*", ""))
     numbers = read_numbers(plain, list(numeric.values()), table, sheet)
     values = {LINE: cells[LINE]}
