@@ -18,6 +18,7 @@ from pvfleet.assets import housekeeping
 from pvfleet.readers.scada import source as source_module
 from support import all_results, as_csv, run, source, sunny_days, write_plant
 
+pytestmark = pytest.mark.crash
 DATA = sunny_days("2025-05-28", days=8)
 
 

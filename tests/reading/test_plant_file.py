@@ -107,7 +107,11 @@ def test_the_json_schema_accepts_the_examples_and_is_published():
     root = Path(__file__).parents[2]
     schema = json.loads(cli("schema").stdout)
     assert schema == json.loads((root / "docs/plant.schema.json").read_text(encoding="utf-8")), "run: make schema"
-    for path in [*root.glob("plants/*.yaml"), *SHARED.glob("reference/[cate]*/*.yaml")]:
+    for path in [
+        *root.glob("plants/[!_]*.yaml"),
+        root / "plants/_defaults.yaml",
+        *SHARED.glob("reference/[cate]*/*.yaml"),
+    ]:
         validate(json.loads(json.dumps(yaml.safe_load(path.read_text(encoding="utf-8")), default=str)), schema)
     with pytest.raises(ValidationError):
         validate({"sytem": {}}, schema)
