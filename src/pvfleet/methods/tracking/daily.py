@@ -51,8 +51,8 @@ def _sudden_drops(day: Floats, level: Floats) -> Floats:
     recent, index = list(level[:3]), 3
     while index < len(level):
         before = sorted(recent[-3:])[1]
-        # Over a gap, dirt alone may explain a fall.
-        if before - level[index] > limit + 0.003 * (day[index] - day[index - 1] - 1):
+        # Over a gap, dirt alone may explain a fall. The median stays on the far side of it for two days.
+        if before - level[index] > limit + 0.003 * (day[index] - day[index - 2] - 2):
             end = _end_of_drop(day, level, index, before, limit)
             if end is not None:
                 dropped[index:end] = -np.expm1(np.minimum(level[index:end] - before, 0))
