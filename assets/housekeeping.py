@@ -5,6 +5,8 @@ from pathlib import Path
 
 import dagster as dg
 
+from pvfleet.assets.resources import PARTITION_TAG
+
 KEPT_RUNS = 10  # of each plant, and of publishing
 _FINISHED = [dg.DagsterRunStatus.SUCCESS, dg.DagsterRunStatus.FAILURE, dg.DagsterRunStatus.CANCELED]
 
@@ -16,7 +18,8 @@ def prune_runs(instance: dg.DagsterInstance, job: str, partitions: int = 1) -> N
         return
     seen: Counter[str | None] = Counter()
     for run in instance.get_runs(finished):
-        seen[plant := run.tags.get("dagster/partition")] += 1
+        plant = run.tags.get(PARTITION_TAG)
+        seen[plant] += 1
         if seen[plant] > KEPT_RUNS:
             instance.delete_run(run.run_id)
             # Dagster empties a run's SQLite file, and leaves it.

@@ -9,6 +9,7 @@ from pvfleet.assets.fleet import Fleet
 PLANTS = dg.DynamicPartitionsDefinition(name="pvfleet_plants")
 RESOURCE_KEY = "pvfleet"
 PLANT_JOB, FLEET_JOB = "pvfleet_plant", "pvfleet_publish"
+PARTITION_TAG = "dagster/partition"
 # Run tags that ask for some months to be read and computed again, whatever their fingerprints say.
 FROM_TAG, TO_TAG = "pvfleet/from", "pvfleet/to"
 

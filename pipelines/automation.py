@@ -7,13 +7,12 @@ import dagster as dg
 
 from pvfleet.assets.factory import assets_for
 from pvfleet.assets.fleet import Fleet, PlantState
-from pvfleet.assets.resources import PLANTS
+from pvfleet.assets.resources import PARTITION_TAG, PLANTS
 from pvfleet.pipelines.jobs import fleet_job
 from pvfleet.readers.plant_file import is_plant_id
 from pvfleet.storage.query import published_fingerprint
 
 UNFINISHED = [dg.DagsterRunStatus[name] for name in ("QUEUED", "NOT_STARTED", "STARTING", "STARTED", "CANCELING")]
-_PARTITION_TAG = "dagster/partition"
 
 
 def partition_changes(instance: dg.DagsterInstance, plant_ids: list[str]) -> tuple[list[str], list[str]]:
@@ -28,7 +27,7 @@ def _unfinished(instance: dg.DagsterInstance) -> list[dg.DagsterRun]:
 
 def _runnable(fleet: Fleet, states: list[PlantState], running: list[dg.DagsterRun]) -> dict[str, list[dg.AssetKey]]:
     """The assets of each plant that has a valid file and no run under way."""
-    busy = {run.tags.get(_PARTITION_TAG) for run in running}
+    busy = {run.tags.get(PARTITION_TAG) for run in running}
     runnable = {}
     for state in states:
         if state.file and state.id not in busy:
@@ -65,7 +64,7 @@ def changes_sensor(fleet: Fleet, plant_job: Any, seconds: int) -> dg.SensorDefin
         ours = [
             run
             for run in running
-            if run.job_name == fleet_job.name or run.tags.get(_PARTITION_TAG) in {s.id for s in states}
+            if run.job_name == fleet_job.name or run.tags.get(PARTITION_TAG) in {s.id for s in states}
         ]
         if results != published_fingerprint(fleet.store):
             if asked.get("") == results:

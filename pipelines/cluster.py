@@ -1,6 +1,5 @@
 """Runs a plant's steps on a Dask cluster that is already up."""
 
-import os
 from collections.abc import Mapping, Sequence
 from functools import cache
 
@@ -10,10 +9,6 @@ from pvfleet.assets.fleet import Fleet
 from pvfleet.assets.resources import PLANT_JOB
 from pvfleet.errors import InputError
 from pvfleet.pipelines.definitions import build_definitions
-
-
-def scheduler_address() -> str | None:
-    return os.environ.get("PVFLEET_DASK") or None
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Dagster's own folder within the output folder."""
+"""Where runs take place: the cores, the cluster, and Dagster's own folder within the output folder."""
 
 import os
 from pathlib import Path
@@ -28,6 +28,10 @@ retention:
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def scheduler_address() -> str | None:
+    return os.environ.get("PVFLEET_DASK") or None
 
 
 def dagster_home(store: Store) -> Path:

@@ -10,11 +10,11 @@ import dagster as dg
 
 from pvfleet.assets.factory import assets_for
 from pvfleet.assets.fleet import Fleet
-from pvfleet.assets.resources import PLANT_JOB, PLANTS
+from pvfleet.assets.resources import PARTITION_TAG, PLANT_JOB, PLANTS
 from pvfleet.pipelines.automation import UNFINISHED, partition_changes
-from pvfleet.pipelines.cluster import execute_on_cluster, scheduler_address
+from pvfleet.pipelines.cluster import execute_on_cluster
 from pvfleet.pipelines.definitions import build_definitions
-from pvfleet.pipelines.home import dagster_home
+from pvfleet.pipelines.home import dagster_home, scheduler_address
 from pvfleet.pipelines.jobs import fleet_job
 
 _OUR_RUN = {"pvfleet/launched_by": "cli"}
@@ -77,7 +77,7 @@ class Launcher:
 
     def _execute_plant(self, assets: list[str], plant_id: str, tags: Mapping[str, str]) -> str | None:
         if address := scheduler_address():
-            tags = {**_TAGS, **tags, "dagster/partition": plant_id}
+            tags = {**_TAGS, **tags, PARTITION_TAG: plant_id}
             return execute_on_cluster(self.fleet, address, self.instance, assets, tags, _QUIET)
         return self._execute(self._job(PLANT_JOB, tuple(assets)), plant_id, tags)
 

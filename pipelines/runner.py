@@ -13,7 +13,7 @@ from queue import SimpleQueue
 
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.errors import InputError
-from pvfleet.pipelines.home import usable_cores
+from pvfleet.pipelines.home import scheduler_address, usable_cores
 from pvfleet.storage.query import published_fingerprint
 
 Tags = Mapping[str, str]
@@ -97,7 +97,7 @@ def _run_plant(fleet: Fleet, plant_id: str, tags: Tags) -> None:
 def _run_plants(
     fleet: Fleet, states: list[PlantState], due: list[str], jobs: int, tags: Tags, progress: Progress
 ) -> None:
-    if address := os.environ.get("PVFLEET_DASK"):
+    if address := scheduler_address():
         from pvfleet.pipelines.cluster import check_cluster
 
         check_cluster(address)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import dagster as dg
 
-from pvfleet.pipelines.cluster import scheduler_address
 from pvfleet.pipelines.definitions import build_definitions
+from pvfleet.pipelines.home import scheduler_address
 from pvfleet.storage.store import Store
 
 _out = Path(os.environ.get("PVFLEET_OUT", "pvfleet-demo")).resolve()

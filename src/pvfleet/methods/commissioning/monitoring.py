@@ -29,7 +29,7 @@ _WEATHER = ("poa", "ghi", "t_module", "t_ambient", "wind")
 _TWO_SENSORS_ABOVE_KW = 5000
 _CALIBRATION_DAYS = {"A": 366, "B": 731}
 _INVERTER_UNCERTAINTY = {
-    "inverter_power": {"A": 2.0, "B": 3.0},
+    "inverter_power": {name: CLASS_UNCERTAINTY[name]["inverter_power"] for name in "AB"},
     "inverter_dc_power": {"A": 2.0},
     "power_dc": {"A": 2.0},
 }

@@ -152,7 +152,7 @@ def wiring_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Che
     def made(*columns: str) -> list[str]:
         return [c for c in columns if any(row.get(f"{c}_text", None) or row[c] for row in rows.values())]
 
-    wanted = {column: made(column) for column in ("continuity_ohm", "combiner_v", "diode_v", "wet_insulation_mohm")}
+    wanted = {column: made(column) for column in ("continuity_ohm", "combiner_v", "diode_v")}
     poles, shows_polarity = made(*_POLES), made("voc_v", "polarity")
     if {"insulation_pos_mohm", "insulation_neg_mohm"} & set(poles) and "insulation_mohm" not in poles:
         poles = list(_POLES[1:])
