@@ -17,8 +17,9 @@ from pvfleet.errors import InputError
 from pvfleet.readers.plant_file import PlantFile, load_plant
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import Table, dtypes
+from pvfleet.storage.contracts import ContractError
 from pvfleet.storage.fingerprints import fingerprint
-from pvfleet.storage.lake import ContractError, DamagedPartError
+from pvfleet.storage.lake import DamagedPartError
 from pvfleet.storage.store import Manifest
 
 Metadata = dict[str, Any]
@@ -158,7 +159,9 @@ class PlantAsset:
         if step.previous.fingerprint == wanted and not redo and step.folder.is_intact(step.previous):
             manifest = replace(step.previous, inputs=inputs, metadata=step.previous.metadata | {"reused": True})
         else:
-            metadata = self.compute(step)
+            # The streaming engine takes longer to start than most of these queries take.
+            with pl.Config(engine_affinity="in-memory"):
+                metadata = self.compute(step)
             manifest = Manifest(inputs, wanted, step.parent_digests, step.tables, metadata, step.state, step.reports)
         step.folder.commit(manifest)
         return manifest

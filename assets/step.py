@@ -1,6 +1,6 @@
 """What an asset's function works with: its plant, its parents' stored tables, and its own output."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from urllib.parse import quote
 
@@ -11,7 +11,7 @@ from pvfleet.readers.plant_file import PlantFile
 from pvfleet.schemas.tables.base import Table, conformed, frame
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.storage.atomic import write_bytes
-from pvfleet.storage.lake import read_part, read_table, write_part
+from pvfleet.storage.lake import Loaded, read_part, read_table, write_part
 from pvfleet.storage.store import WHOLE, Manifest, Part, PlantFolder
 
 
@@ -63,9 +63,21 @@ class Step:
     def read_part(self, parent: str, part: Part) -> pl.DataFrame:
         return read_part(self._plant_folder.asset(parent), part)
 
-    def write(self, table: Table, data: pl.DataFrame, key: str = WHOLE, fingerprint: str = "") -> None:
+    def load(self, parent: str, part: Part) -> Loaded:
+        return Loaded(self._plant_folder.asset(parent), part, self.read_part(parent, part))
+
+    def write(
+        self,
+        table: Table,
+        data: pl.DataFrame,
+        key: str = WHOLE,
+        fingerprint: str = "",
+        made_from: Sequence[Loaded] = (),
+    ) -> None:
         data = conformed(table, data) if table.strict else data
-        self.tables.setdefault(str(table.name), {})[key] = write_part(self.folder, table, key, data, fingerprint)
+        self.tables.setdefault(str(table.name), {})[key] = write_part(
+            self.folder, table, key, data, fingerprint, made_from
+        )
 
     @property
     def title(self) -> str:
@@ -90,9 +102,17 @@ class Step:
         return part if part and self.folder.holds(part) else None
 
     def write_month(
-        self, tables: list[Table], month: str, fingerprint: str, compute: Callable[[], list[pl.DataFrame]]
+        self,
+        tables: list[Table],
+        month: str,
+        fingerprint: str,
+        compute: Callable[[], list[pl.DataFrame]],
+        made_from: Callable[[], Sequence[Loaded]] = tuple,
     ) -> None:
-        """Keeps the month's stored parts if their inputs are unchanged, and computes them otherwise."""
+        """Keeps the month's stored parts if their inputs are unchanged, and computes them otherwise.
+
+        `made_from` gives the parents' parts whose columns the first table may repeat.
+        """
         parts = [part for table in tables if (part := self.stored(table, month)) and part.fingerprint == fingerprint]
         if len(parts) == len(tables) and month not in self.redo:
             for table, part in zip(tables, parts, strict=True):
@@ -100,7 +120,7 @@ class Step:
             return
         self.months_computed += 1
         for table, data in zip(tables, compute(), strict=True):
-            self.write(table, data, month, fingerprint)
+            self.write(table, data, month, fingerprint, made_from() if table is tables[0] else ())
 
     def written(self, table: Table) -> pl.DataFrame:
         return read_table(self.folder, Manifest(tables=self.tables), table)

@@ -18,8 +18,9 @@ from pvfleet.errors import listed
 from pvfleet.schemas.tables.base import Table, conformed, dtypes, frame
 from pvfleet.schemas.tables.fleet import PLANTS
 from pvfleet.schemas.tables.verdicts import HISTORY
+from pvfleet.storage.contracts import enforce
 from pvfleet.storage.history import History
-from pvfleet.storage.lake import DamagedPartError, enforce, read_table
+from pvfleet.storage.lake import DamagedPartError, read_table
 from pvfleet.storage.query import records
 from pvfleet.storage.warehouse import publish
 

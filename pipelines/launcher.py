@@ -16,6 +16,7 @@ from pvfleet.pipelines.cluster import execute_on_cluster
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import dagster_home, scheduler_address
 from pvfleet.pipelines.jobs import fleet_job
+from pvfleet.pipelines.run_log import open_instance
 
 _OUR_RUN = {"pvfleet/launched_by": "cli"}
 # This tag files a run under its job in the UI.
@@ -31,7 +32,7 @@ def _opened(home: Path) -> dg.DagsterInstance:
         shutil.rmtree(folder, ignore_errors=True)
     if not any(folder.exists() for folder in folders):
         unfinished.touch()
-    instance = dg.DagsterInstance.from_config(str(home))
+    instance = open_instance(home)
     instance.get_dynamic_partitions(str(PLANTS.name))
     instance.get_runs(limit=1)
     unfinished.unlink(missing_ok=True)

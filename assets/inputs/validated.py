@@ -14,6 +14,7 @@ from pvfleet.methods.timeline import between, month_bounds, shift_month
 from pvfleet.readers.scada.overlap import settle_files, tracks_of
 from pvfleet.schemas.tables.records import CONFLICTS, READINGS, RECORDS, SENSORS
 from pvfleet.storage.fingerprints import fingerprint
+from pvfleet.storage.lake import Loaded
 
 
 @plant_asset(group="inputs", parents=[raw_scada], tables=[RECORDS, CONFLICTS, SENSORS], applies=raw_scada.applies)
@@ -30,7 +31,9 @@ def validated_scada(step: Step) -> Metadata:
         wanted = fingerprint(
             inputs, months.names, plant.scada, plant.site, plant.system, plant.validation, plant.sections
         )
-        step.write_month([RECORDS, CONFLICTS], month, wanted, partial(months.validated, month))
+        step.write_month(
+            [RECORDS, CONFLICTS], month, wanted, partial(months.validated, month), partial(months.readings, month)
+        )
     step.write(SENSORS, step.read(raw_scada.name, SENSORS))
     return {
         "months computed": step.months_computed,
@@ -49,16 +52,21 @@ class _Months:
         self.names = [
             dict(sensors.filter(source=i).select("id", "sensor").iter_rows()) for i in range(len(self.plant.scada))
         ]
-        self._load = lru_cache(3 * len(self.names))(lambda key: step.read_part(raw_scada.name, self.parts[key]))
+        self._load = lru_cache(3 * len(self.names))(lambda key: step.load(raw_scada.name, self.parts[key]))
 
     def around(self, month: str, source: int) -> list[str]:
         return [key for by in (-1, 0, 1) if (key := part_key(shift_month(month, by), source)) in self.parts]
+
+    def readings(self, month: str) -> list[Loaded]:
+        return [self._load(key) for source in range(len(self.names)) if (key := part_key(month, source)) in self.parts]
 
     def validated(self, month: str) -> list[pl.DataFrame]:
         start, end = month_bounds(month, self.plant.site.zone)
         tracks, conflicts = [], []
         for index, source in enumerate(self.plant.scada):
-            pieces = [between(self._load(key), start - CONTEXT, end + CONTEXT) for key in self.around(month, index)]
+            pieces = [
+                between(self._load(key).data, start - CONTEXT, end + CONTEXT) for key in self.around(month, index)
+            ]
             if pieces:
                 readings, times = settle_files(pl.concat(pieces, how="diagonal", rechunk=True), source)
                 conflicts.append(conflicts_by_day(between(times.to_frame(), start, end), index, self.plant.site.zone))

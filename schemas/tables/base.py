@@ -1,12 +1,27 @@
 """Shorthand for declaring a table's contract."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandera.polars as pa
 import polars as pl
 
 Table = pa.DataFrameSchema
+Condition = Callable[[pl.Expr], pl.Expr]
+
+
+def _rule(name: str, condition: Condition) -> pa.Check:
+    return pa.Check(
+        lambda data: data.lazyframe.select(condition(pl.col(data.key)).fill_null(True)),
+        name=name,
+        statistics={"condition": condition},
+    )
+
+
+def condition_of(check: pa.Check) -> Condition:
+    """What a check asks of its column. Every check must be declared through this module."""
+    condition: Condition = (check.statistics or {})["condition"]
+    return condition
 
 
 def table(
@@ -25,7 +40,7 @@ def number(about: str, low: float | None = None, high: float | None = None, *, r
     """A finite number. Null, never NaN, stands for no value."""
     bounds = f"finite and within [{'-inf' if low is None else low}, {'inf' if high is None else high}]"
     low, high = -1e300 if low is None else low, 1e300 if high is None else high
-    check = pa.Check(lambda data: data.lazyframe.select(pl.col(data.key).is_between(low, high)), name=bounds)
+    check = _rule(bounds, lambda value: value.is_between(low, high))
     return pa.Column(pl.Float64, check, nullable=not required, description=about)
 
 
@@ -35,11 +50,14 @@ def reading(about: str) -> pa.Column:
 
 
 def count(about: str, *, required: bool = True) -> pa.Column:
-    return pa.Column(pl.Int64, pa.Check.ge(0), nullable=not required, description=about)
+    return pa.Column(
+        pl.Int64, _rule("not negative", lambda value: value >= 0), nullable=not required, description=about
+    )
 
 
 def text(about: str, *allowed: str, required: bool = True) -> pa.Column:
-    return pa.Column(pl.String, pa.Check.isin(allowed) if allowed else None, nullable=not required, description=about)
+    check = _rule(f"one of {', '.join(allowed)}", lambda value: value.is_in(allowed)) if allowed else None
+    return pa.Column(pl.String, check, nullable=not required, description=about)
 
 
 def typed(dtype: Any, about: str, *, required: bool = True) -> pa.Column:
@@ -52,12 +70,10 @@ def instant(about: str, *, required: bool = True) -> pa.Column:
 
 def holds(name: str, condition: pl.Expr) -> pa.Check:
     """A rule that each row must meet. A null is no breach."""
-    return pa.Check(lambda data: data.lazyframe.select(condition.fill_null(True)), name=name)
+    return _rule(name, lambda _: condition)
 
 
-ALL_FINITE = holds(
-    "numbers are finite", pl.all_horizontal(pl.lit(True), pl.selectors.float().is_finite().fill_null(True))
-)
+ALL_FINITE = holds("numbers are finite", pl.all_horizontal(pl.lit(True), pl.selectors.float().is_finite()))
 
 
 def dtypes(schema: Table) -> pl.Schema:

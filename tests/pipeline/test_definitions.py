@@ -6,7 +6,7 @@ from pvfleet import build_definitions
 from pvfleet.assets import tracking
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
-from pvfleet.storage.lake import ContractError, enforce
+from pvfleet.storage.contracts import ContractError, enforce
 from support import run, sunny_days, value, write_plant
 
 LINEAGE = {

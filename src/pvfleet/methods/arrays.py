@@ -16,6 +16,13 @@ def as_float(value: Any) -> float:
 
 def column_medians(values: Floats) -> Floats:
     """The median of each column over the values present, or NaN. Several times faster than `np.nanmedian`."""
-    ordered, present = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
-    columns = np.arange(values.shape[1])
-    return np.asarray((ordered[np.maximum(present - 1, 0) // 2, columns] + ordered[present // 2, columns]) / 2)
+    if len(values) == 3:  # the usual number of sister sensors, for which no sort is needed
+        a, b, c = values
+        middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+        short = np.flatnonzero(np.isnan(middle))
+        middle[short] = (np.fmin.reduce(values[:, short]) + np.fmax.reduce(values[:, short])) / 2
+        return np.asarray(middle)
+    ordered, present = values.T.copy(), (~np.isnan(values)).sum(axis=0)
+    ordered.sort()
+    first = np.arange(values.shape[1]) * len(values)
+    return np.asarray((ordered.take(first + np.maximum(present - 1, 0) // 2) + ordered.take(first + present // 2)) / 2)

@@ -25,8 +25,12 @@ def interval_start(length: pl.Expr, zone: str) -> pl.Expr:
 
 def with_quarter_hours(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     """Adds `interval` and `interval_seconds`: the quarter hour of each record, or as near as its length allows."""
-    lengths = {step: fitting_interval(QUARTER_HOUR, [step]) for step in records["record_seconds"].unique()}
-    length = pl.col("record_seconds").replace_strict(lengths, return_dtype=pl.Int32) if lengths else pl.lit(0, pl.Int32)
+    logged = records["record_seconds"]
+    steps = logged.head(1) if logged.min() == logged.max() else logged.unique()
+    lengths = {step: fitting_interval(QUARTER_HOUR, [step]) for step in steps}
+    length = pl.lit(max(lengths.values(), default=0), pl.Int32)
+    if len(lengths) > 1:
+        length = pl.col("record_seconds").replace_strict(lengths, return_dtype=pl.Int32)
     return records.with_columns(interval_seconds=length).with_columns(
         interval=interval_start(pl.col("interval_seconds"), zone)
     )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,6 +32,15 @@ def write_bytes(path: Path, data: bytes) -> None:
         return
     with replacing(path) as temporary:
         temporary.write_bytes(data)
+
+
+def link(source: Path, path: Path) -> None:
+    """A second name for a file, or a copy where the file system has no hard links."""
+    with replacing(path) as temporary:
+        try:
+            temporary.hardlink_to(source)
+        except OSError:
+            shutil.copyfile(source, temporary)
 
 
 def write_json(path: Path, content: object) -> None:

@@ -7,6 +7,7 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
+import xxhash
 from pydantic import BaseModel
 
 from pvfleet.locations import is_remote, remote_version
@@ -16,6 +17,11 @@ _LENGTH = 20
 
 def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:_LENGTH]
+
+
+def checksum(data: bytes) -> str:
+    """For the lake's own files, which are many and large. Input files are named in reports, and get SHA-256."""
+    return xxhash.xxh3_128_hexdigest(data)[:_LENGTH]
 
 
 def fingerprint(*inputs: object) -> str:

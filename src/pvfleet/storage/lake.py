@@ -1,51 +1,81 @@
 """Tables as Parquet files, checked against their contract on the way in and their digest on the way out."""
 
 import io
+import json
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 import polars as pl
-from pandera.errors import SchemaError, SchemaErrors
 
+from pvfleet.locations import is_remote
 from pvfleet.schemas.tables.base import Table, dtypes
-from pvfleet.storage.atomic import write_bytes
-from pvfleet.storage.fingerprints import digest
+from pvfleet.storage import twins
+from pvfleet.storage.atomic import link, write_bytes
+from pvfleet.storage.contracts import enforce
+from pvfleet.storage.fingerprints import checksum
 from pvfleet.storage.store import AssetFolder, Manifest, Part
 
-
-class ContractError(Exception):
-    def __init__(self, table: str, problem: str) -> None:
-        super().__init__(f"the table {table} breaks its contract: {problem}")
-        self.table = table
+_COLUMNS = "pvfleet.columns"  # a key of the Parquet metadata: where each column is stored
 
 
 class DamagedPartError(Exception):
     """A stored file is gone or altered. Running its asset again rebuilds it."""
 
 
-def enforce(table: Table, data: pl.DataFrame) -> None:
-    try:
-        table.validate(data)  # on a DataFrame, since on a LazyFrame pandera would skip the values
-    except (SchemaError, SchemaErrors) as error:
-        raise ContractError(str(table.name), " ".join(str(error).split())[:400]) from None
+def _plain(column: pl.Series) -> pl.Series:
+    """Polars writes a column three times as fast without its mask of nulls, which it keeps even if there are none."""
+    is_plain = column.dtype == pl.Float64 and not column.has_nulls()
+    return pl.Series(column.name, column.to_numpy()) if is_plain else column
 
 
-def write_part(folder: AssetFolder, table: Table, key: str, data: pl.DataFrame, fingerprint: str) -> Part:
+@dataclass(frozen=True)
+class Loaded:
+    """A stored part with its content."""
+
+    folder: AssetFolder
+    part: Part
+    data: pl.DataFrame
+
+
+def write_part(
+    folder: AssetFolder, table: Table, key: str, data: pl.DataFrame, fingerprint: str, made_from: Sequence[Loaded] = ()
+) -> Part:
+    """Columns taken unchanged from `made_from` are not stored again: those files are linked into this folder."""
+    data = pl.DataFrame([_plain(column) for column in data.rechunk()])
     enforce(table, data)
+    rows, metadata = data.height, None
+    linked = [] if is_remote(folder.path) else [other for other in made_from if other.part.rows == rows]
+    if linked:
+        columns = twins.origins(data, [other.data for other in linked])
+        data = data[[name for name, origin in columns.items() if origin == (twins.OWN, name)]]
+        metadata = {_COLUMNS: json.dumps({"columns": columns, "files": [other.part.file for other in linked]})}
     buffer = io.BytesIO()
-    data.rechunk().write_parquet(buffer, compression="lz4", statistics=False)
+    data.write_parquet(buffer, compression="lz4", statistics=False, metadata=metadata)
     content = buffer.getvalue()
-    content_digest = digest(content)
-    part = Part(f"{table.name}-{key}-{content_digest}.parquet", len(content), data.height, content_digest, fingerprint)
-    write_bytes(folder.path / part.file, content)
-    return part
+    digest = checksum(content)
+    file = f"{table.name}-{key}-{digest}.parquet"
+    for other in linked:
+        link(other.folder.path / other.part.file, folder.path / other.part.file)
+    write_bytes(folder.path / file, content)
+    return Part(file, len(content), rows, digest, fingerprint, {other.part.file: other.part.size for other in linked})
 
 
 def read_part(folder: AssetFolder, part: Part) -> pl.DataFrame:
-    path = folder.path / part.file
+    content = _checked(folder.path / part.file)
+    if not part.links:
+        return pl.read_parquet(content)
+    about = json.loads(pl.read_parquet_metadata(content)[_COLUMNS])
+    others = [pl.read_parquet(_checked(folder.path / file)) for file in about["files"]]
+    return twins.restored(about["columns"], pl.read_parquet(content), others)
+
+
+def _checked(path: Path) -> bytes:
     with suppress(FileNotFoundError):
         content = path.read_bytes()
-        if digest(content) == part.digest:
-            return pl.read_parquet(content)
+        if path.stem.endswith(checksum(content)):
+            return content
         path.unlink()
     raise DamagedPartError(f"{path} is missing or damaged. The next run rebuilds it.")
 

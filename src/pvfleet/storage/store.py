@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,12 @@ class Part:
     rows: int
     digest: str
     fingerprint: str
+    links: dict[str, int] = field(default_factory=dict)
+    """Further files in its folder that hold some of its columns, with their sizes."""
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {self.file: self.size, **self.links}
 
 
 @dataclass
@@ -72,7 +78,7 @@ class AssetFolder:
             return None
 
     def holds(self, part: Part) -> bool:
-        return _has_size(self.path / part.file, part.size)
+        return all(_has_size(self.path / file, size) for file, size in part.sizes.items())
 
     def is_intact(self, manifest: Manifest) -> bool:
         reports = all(_has_size(self.reports / name, size) for name, size in manifest.reports.items())
@@ -85,8 +91,9 @@ class AssetFolder:
     def commit(self, manifest: Manifest) -> None:
         for name in (self.manifest() or manifest).reports.keys() - manifest.reports.keys():
             (self.reports / name).unlink(missing_ok=True)
-        write_json(self.path / "manifest.json", {**asdict(replace(manifest, state={})), "state": manifest.state})
-        used = {part.file for parts in manifest.tables.values() for part in parts.values()}
+        tables = {name: {key: vars(part) for key, part in parts.items()} for name, parts in manifest.tables.items()}
+        write_json(self.path / "manifest.json", vars(replace(manifest)) | {"tables": tables})
+        used = {file for parts in manifest.tables.values() for part in parts.values() for file in part.sizes}
         for path in self.path.iterdir():
             if path.name not in used and path.suffix != ".json":
                 path.unlink(missing_ok=True)

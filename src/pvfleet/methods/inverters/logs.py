@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import stats
-from scipy.ndimage import maximum_filter, median_filter
 
 from pvfleet.errors import InputError
 from pvfleet.methods.arrays import Floats
@@ -85,6 +83,8 @@ def times(log: pl.DataFrame) -> Floats:
 
 def spans(seconds: Floats) -> Floats:
     """The time between readings. A pause, or the start of another run, counts for nothing."""
+    from scipy.ndimage import maximum_filter, median_filter
+
     steps = np.diff(seconds)
     # Against its own neighbours, since a logger's rate may change.
     usual = maximum_filter(median_filter(steps, 5, mode="mirror"), 3) if len(steps) else steps
@@ -145,11 +145,13 @@ def outliers(values: Floats) -> int:
     size = len(values)
     if size < 4:
         return 0
+    from scipy.special import stdtrit
+
     apart = (values - values.mean()) * size / (size - 1)
     squares = np.maximum(values.var() * size - apart**2 * (size - 1) / size, 0)
     # The floor stands for the resolution of readings that agree to the last digit.
     spread = np.maximum(np.sqrt(squares / (size - 2)), 5e-4 * abs(values.mean()))
-    return int((np.abs(apart) > stats.t.ppf(_THREE_SIGMA, size - 2) * spread * np.sqrt(size / (size - 1))).sum())
+    return int((np.abs(apart) > stdtrit(size - 2, _THREE_SIGMA) * spread * np.sqrt(size / (size - 1))).sum())
 
 
 def temperature_steps(log: pl.DataFrame, apart_c: float) -> pl.DataFrame:

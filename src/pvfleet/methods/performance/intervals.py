@@ -1,8 +1,10 @@
 """Quarter-hour records that carry everything the long-term analyses need."""
 
+import numpy as np
 import polars as pl
 
 from pvfleet.methods.averaging import mean_for, seconds_with, with_quarter_hours
+from pvfleet.methods.groups import Groups
 from pvfleet.methods.timeline import local
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import RECORD_CHANNELS, flag_column, sensors_in
@@ -11,35 +13,35 @@ DAYLIGHT = 20.0  # W/m², Bahrain guidelines 7.6.1
 _NEARLY_WHOLE = 0.9
 
 
-def _integral(rate: pl.Expr) -> pl.Expr:
-    """Σ rate × hours, or null if there is nothing to sum."""
-    return pl.when(rate.count() > 0).then((rate * pl.col("seconds")).sum() / HOUR)
-
-
 def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     """Means of channels and of sensors as read, each sensor's flags, and the sums behind energy and PR."""
     sensors = sensors_in(records.columns)
-    mean = mean_for(records)
     rows = with_quarter_hours(_with_pairs(records), zone)
-    lit = pl.col("paired_poa") >= DAYLIGHT
-    intervals = rows.group_by(time="interval").agg(
-        *(mean(pl.col(name)).alias(name) for name in (*RECORD_CHANNELS, *sensors)),
-        *(pl.col(flag_column(sensor)).bitwise_or() for sensor in sensors),
-        seconds=pl.col("interval_seconds").max(),
-        power_sd=pl.col("power").std(),
-        poa_sd=pl.col("poa").std(),
-        power_peak=pl.col("power").max(),
-        energy_kwh=_integral(pl.col("power")),
-        dc_energy_kwh=_integral(pl.col("power_dc")),
-        irradiation_kwh_m2=_integral(pl.col("poa").clip(0)) / 1000,
-        pr_energy_kwh=_integral(pl.when(lit).then("paired_power")),
-        pr_irradiation_kwh_m2=_integral(pl.when(lit).then("paired_poa")) / 1000,
-        paired_seconds=(pl.col("seconds") * (pl.col("paired_poa").is_not_null() & ~pl.col("filled")))
-        .sum()
-        .cast(pl.Float64),
-        filled_seconds=(pl.col("seconds") * pl.col("filled")).sum().cast(pl.Float64),
+    if not rows["interval"].is_sorted():  # where the logging interval changes
+        rows = rows.sort("interval", maintain_order=True)
+    seconds, filled = rows["seconds"].to_numpy().astype(float), rows["filled"].to_numpy()
+    groups = Groups(rows["interval"].to_physical().to_numpy(), seconds)
+    power, poa, paired_power, paired_poa = (
+        rows[name].to_numpy() for name in ("power", "poa", "paired_power", "paired_poa")
     )
-    return intervals.sort("time").with_columns(day=local(zone).dt.date())
+    lit, nothing = paired_poa >= DAYLIGHT, np.full(len(groups.starts), np.nan)
+    columns = {
+        "time": rows["interval"].gather(groups.starts),
+        **{name: groups.mean(rows[name]) for name in (*RECORD_CHANNELS, *sensors)},
+        **{name: groups.any_bits(rows[name].to_numpy()) for name in map(flag_column, sensors)},
+        "seconds": groups.largest(rows["interval_seconds"].to_numpy()),
+        "power_sd": groups.deviation(power),
+        "poa_sd": groups.deviation(poa),
+        "power_peak": groups.largest(power),
+        "energy_kwh": groups.integral(power) / HOUR,
+        "dc_energy_kwh": groups.integral(rows["power_dc"].to_numpy()) / HOUR if rows["power_dc"].count() else nothing,
+        "irradiation_kwh_m2": groups.integral(np.maximum(poa, 0)) / HOUR / 1000,
+        "pr_energy_kwh": groups.integral(np.where(lit, paired_power, np.nan)) / HOUR,
+        "pr_irradiation_kwh_m2": groups.integral(np.where(lit, paired_poa, np.nan)) / HOUR / 1000,
+        "paired_seconds": groups.total(seconds * ~(np.isnan(paired_poa) | filled)),
+        "filled_seconds": groups.total(seconds * filled),
+    }
+    return pl.DataFrame(columns, nan_to_null=True).with_columns(day=local(zone).dt.date())
 
 
 def _with_pairs(records: pl.DataFrame) -> pl.DataFrame:

@@ -12,11 +12,12 @@ LARGEST_CHANGE = {"t_ambient": 4.0, "wind": 10.0, "t_module": 30.0}
 def abrupt(values: Floats, epoch_seconds: Floats, channel: str) -> Mask:
     """Readings far from both of the two before, so that the return from a spike is not blamed as well."""
     rows = np.flatnonzero(~np.isnan(values))
-    present, times = values[rows], epoch_seconds[rows]
+    present = values[rows]
+    at = np.flatnonzero(np.abs(np.diff(present)) > LARGEST_CHANGE[channel]) + 1
     # The allowance grows with the time between readings, which also excuses the first after a gap.
-    allowed = LARGEST_CHANGE[channel] * np.maximum(np.diff(times) / QUARTER_HOUR, 1) ** 0.75
-    jumps = np.abs(np.diff(present)) > allowed
-    jumps[1:] &= np.abs(present[2:] - present[:-2]) > allowed[1:]
+    waited = epoch_seconds[rows[at]] - epoch_seconds[rows[at - 1]]
+    allowed = LARGEST_CHANGE[channel] * np.maximum(waited / QUARTER_HOUR, 1) ** 0.75
+    far = [np.abs(present[at] - present[np.maximum(at - back, 0)]) > allowed for back in (1, 2)]
     mask = np.zeros(len(values), bool)
-    mask[rows[1:]] = jumps
+    mask[rows[at]] = far[0] & far[1]
     return mask

@@ -1,12 +1,12 @@
 """From sensors to channels: meters are summed, sensors averaged."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import polars as pl
 
 from pvfleet.errors import InputError, suggestion
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
-from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, channel_of, name_of, named, sensors_in
+from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, channel_of, flag_column, name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
 
 _STAND_INS = {"power": ("power", "energy", "inverter_power")}
@@ -48,33 +48,42 @@ def plane_view(records: pl.DataFrame, pyranometers: Sequence[str]) -> pl.DataFra
 
 def with_channels(records: pl.DataFrame, plant: Plant, validated: bool = True) -> pl.DataFrame:
     """Sets every channel column, from the unflagged readings or from all."""
-    channels = {name: _channel(records.columns, name, validated) for name in RECORD_CHANNELS}
+    spotless = {s for s in sensors_in(records.columns) if not (records[s].has_nulls() or records[flag_column(s)].max())}
+    channels = {name: _channel(records.columns, name, validated, spotless) for name in RECORD_CHANNELS}
     if plant.sections:
-        weighted = (combined(own, validated) * weight for own, weight in planes(records.columns, plant))
+        weighted = (combined(own, validated, spotless) * weight for own, weight in planes(records.columns, plant))
         channels["poa"] = pl.sum_horizontal(weighted, ignore_nulls=False)
     return records.with_columns(**channels)
 
 
-def _channel(columns: Sequence[str], channel: str, validated: bool) -> pl.Expr:
+def _channel(columns: Sequence[str], channel: str, validated: bool, spotless: Set[str]) -> pl.Expr:
     value = pl.lit(None, pl.Float64)
     for name in reversed(_STAND_INS.get(channel, (channel,))):
         if sensors := sensors_in(columns, name):
             # A logger that is out of service has no reading and no flag. Its stand-in then takes over.
             in_service = pl.any_horizontal(pl.col(s).is_not_null() | flagged(s, ~Flag(0)) for s in sensors)
-            own = combined(sensors, validated)
-            value = pl.when(in_service).then(own).otherwise(value) if channel in _STAND_INS else own
+            own = combined(sensors, validated, spotless)
+            value = (
+                pl.when(in_service).then(own).otherwise(value)
+                if channel in _STAND_INS and spotless.isdisjoint(sensors)
+                else own
+            )
     return value
 
 
-def combined(sensors: Sequence[str], validated: bool = True) -> pl.Expr:
-    """One channel from its sensors."""
-    values = [trusted(sensor) if validated else pl.col(sensor) for sensor in sensors]
+def combined(sensors: Sequence[str], validated: bool = True, spotless: Set[str] = frozenset()) -> pl.Expr:
+    """One channel from its sensors. Those known to be `spotless`, with no gap and no flag, save some work."""
+    values = [trusted(sensor) if validated and sensor not in spotless else pl.col(sensor) for sensor in sensors]
     if not sensors:
         return pl.lit(None, pl.Float64)
     if CHANNELS[channel_of(sensors[0])].combine == "mean":
-        return pl.mean_horizontal(values)
-    absent = [value.is_null() & flagged(sensor, ~Flag(0)) for sensor, value in zip(sensors, values, strict=True)]
-    known = ~pl.any_horizontal(absent) & pl.any_horizontal(value.is_not_null() for value in values)
+        return pl.mean_horizontal(values) if len(values) > 1 else values[0]
+    doubtful = {sensor: value for sensor, value in zip(sensors, values, strict=True) if sensor not in spotless}
+    if not doubtful:
+        return pl.sum_horizontal(values)
+    known = ~pl.any_horizontal(value.is_null() & flagged(sensor, ~Flag(0)) for sensor, value in doubtful.items())
+    if len(doubtful) == len(sensors):
+        known &= pl.any_horizontal(value.is_not_null() for value in values)
     return pl.when(known).then(pl.sum_horizontal(values))
 
 

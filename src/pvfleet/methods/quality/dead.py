@@ -50,36 +50,49 @@ class Clock:
 
 
 class _Runs:
-    """Stretches of equal readings. Missing readings do not interrupt one."""
+    """Stretches of at least `shortest` equal readings. Missing readings do not interrupt one."""
 
-    def __init__(self, values: Floats, clock: Clock) -> None:
-        self.size = len(values)
-        self.rows = np.flatnonzero(~np.isnan(values))
-        present = values if len(self.rows) == self.size else values[self.rows]
-        self.starts = np.flatnonzero(np.append(len(present) > 0, present[1:] != present[:-1]))
-        self.level = present[self.starts]
+    def __init__(self, values: Floats, clock: Clock, shortest: int = _FEWEST_RECORDS) -> None:
+        known = ~np.isnan(values)
+        self._size = len(values)
+        self._rows = None if known.all() else np.flatnonzero(known)
+        self.present = self._of_present(values)
+        edges = np.append(np.append(True, self.present[1:] != self.present[:-1])[: len(self.present)], True)
+        # Nearly every reading differs from the next, and those are passed over at once.
+        long_enough = np.ones(len(self.present), bool) if shortest == 1 else ~(edges[:-1] & edges[1:])
+        starts, ends = np.flatnonzero(edges[:-1] & long_enough), np.flatnonzero(edges[1:] & long_enough) + 1
+        self.starts, self.ends = (bounds[ends - starts >= shortest] for bounds in (starts, ends))
+        self.level = self.present[self.starts]
         if clock.is_even:
-            lengths = np.diff(self.starts, append=len(present))
-            seconds, records = lengths * clock.seconds[0], lengths * clock.records[0]
+            seconds, records = ((self.ends - self.starts) * each[0] for each in (clock.seconds, clock.records))
         else:
             seconds, records = self.total(clock.seconds), self.total(clock.records)
         self.hours, self.repeats = seconds / HOUR, records > _FEWEST_RECORDS - 0.01
 
+    def _of_present(self, per_row: Floats) -> Floats:
+        return per_row if self._rows is None else per_row[self._rows]
+
     def total(self, per_row: Floats) -> Floats:
-        return np.add.reduceat(per_row[self.rows], self.starts) if len(self.rows) else np.zeros(0)
+        running = np.append(0, self._of_present(per_row).cumsum())
+        return np.asarray(running[self.ends] - running[self.starts])
+
+    def smallest_step(self, at_most: float) -> float:
+        steps = np.abs(np.diff(self.present))
+        return float(steps[steps > 0].min(initial=at_most))
 
     def rows_of(self, chosen: Mask) -> Mask:
-        mask = np.zeros(self.size, bool)
-        if chosen.any():
-            mask[self.rows] = np.repeat(chosen, np.diff(self.starts, append=len(self.rows)))
+        mask = np.zeros(self._size, bool)
+        for start, end in zip(self.starts[chosen], self.ends[chosen], strict=True):
+            mask[slice(start, end) if self._rows is None else self._rows[start:end]] = True
         return mask
 
 
 def dead_weather(values: Floats, clock: Clock, channel: str, polar: bool) -> Mask:
     patience, runs = PATIENCE[channel], _Runs(values, clock)
-    rounding = np.abs(np.diff(runs.level)).min(initial=np.inf)
+    suspect = (runs.level > patience.idle_below) & (runs.hours >= patience.hours)
+    rounding = runs.smallest_step(np.inf) if suspect.any() else np.inf
     allowed = np.clip(patience.hours * np.sqrt(rounding / patience.fine_step), patience.hours, patience.most_hours)
-    stuck = (runs.level > patience.idle_below) & (runs.hours >= allowed)
+    stuck = suspect & (runs.hours >= allowed)
     if channel == "wind":
         stuck |= runs.hours >= _LONGEST_CALM_HOURS
     elif not polar:
@@ -90,14 +103,13 @@ def dead_weather(values: Floats, clock: Clock, channel: str, polar: bool) -> Mas
 def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> Mask:
     """A plateau ends when the light no longer supports it. A stuck reading goes on, or freezes with the weather."""
     runs = _Runs(values, clock)
-    steps = np.abs(np.diff(runs.level))
-    peak = runs.level.max(initial=0)
+    peak = runs.present.max(initial=0)
     candidates = runs.repeats & (runs.level > max(0.02 * peak, 0)) & (runs.hours >= 0.5)
     if not candidates.any():
         return runs.rows_of(candidates)
     bright = (poa > 200) & (values > 0)
     per_irradiance = np.quantile(values[bright] / poa[bright], 0.75) if bright.any() else np.inf
-    rounding = min(steps.min(initial=0.1 * peak), 0.1 * peak)
+    rounding = runs.smallest_step(0.1 * peak)
     unsupported = values > per_irradiance * (1.3 * np.maximum(poa, 0) + 50) + rounding
     hours_unsupported = runs.total(clock.seconds * (unsupported | poa_frozen)) / HOUR
     stuck = (hours_unsupported >= np.maximum(0.25, 0.1 * runs.hours)) | (runs.hours >= _LONGEST_PLATEAU_HOURS)
@@ -106,8 +118,8 @@ def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> M
 
 def frozen_before(jumps: Mask, values: Floats, clock: Clock) -> Mask:
     """A counter that stood still and then jumped was catching up: the plant had not stopped."""
-    runs = _Runs(values, clock)
-    next_jumps = np.append(jumps[runs.rows[runs.starts[1:]]], False)[: len(runs.starts)]
+    runs = _Runs(values, clock, shortest=1)
+    next_jumps = np.append(jumps[~np.isnan(values)], False)[runs.ends]
     return runs.rows_of((runs.level == 0) & next_jumps)
 
 

@@ -1,9 +1,9 @@
 """A sensor that disagrees with its sisters (IEC TS 61724-2, 6.2.3 and 6.2.5)."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats, Mask, column_medians
+from pvfleet.methods.groups import Groups
 
 # The least difference that counts: absolute, and as a share of the reading. Rear sensors differ by design.
 TOLERANCES = {
@@ -15,15 +15,13 @@ TOLERANCES = {
 }
 
 
-def odd_ones_out(values: Floats, interval: NDArray[np.int64], channel: str) -> Mask:
+def odd_ones_out(values: Floats, intervals: Groups, channel: str) -> Mask:
     """For sensors by rows: those far from the median while the rest agree.
 
-    They are compared as means over each `interval`, because a cloud passes sensors minutes apart. Two sensors
+    They are compared as means over each of the `intervals`, because a cloud passes sensors minutes apart. Two sensors
     cannot outvote each other, unless one is dark in daylight.
     """
-    present = ~np.isnan(values)
-    counts = np.array([np.bincount(interval, row) for row in present])
-    sums = np.array([np.bincount(interval, row) for row in np.where(present, values, 0)])
+    sums, counts = map(np.array, zip(*map(intervals.sum_and_count, values), strict=True))
     # A sensor that saw only a part of the interval saw other weather.
     means = np.where((counts > 0) & (counts >= 0.8 * counts.max(axis=0)), sums / np.maximum(counts, 1), np.nan)
     median = column_medians(means)
@@ -35,5 +33,5 @@ def odd_ones_out(values: Floats, interval: NDArray[np.int64], channel: str) -> M
         dark = (means < 0.1 * brightest) & (brightest > 50)
         # At night each sensor reads only its own offset.
         odd = (odd | (dark & (dark.sum(axis=0) == 1))) & (brightest > 20)
-    result: Mask = odd[:, interval] & present
+    result: Mask = np.repeat(odd, intervals.sizes, axis=1) & ~np.isnan(values)
     return result

@@ -5,6 +5,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask, column_medians
 from pvfleet.methods.averaging import with_quarter_hours
+from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
 from pvfleet.methods.quality.combine import sister_groups
 from pvfleet.methods.quality.dead import PATIENCE, Clock, dark_while_producing, dead_power, dead_weather, frozen_before
@@ -33,9 +34,7 @@ class _Flags:
     def __init__(self, records: pl.DataFrame, plant: Plant) -> None:
         self.records, self.plant = records, plant
         self.values = {sensor: records[sensor].to_numpy() for sensor in sensors_in(records.columns)}
-        self.bits = {
-            sensor: np.isnan(values).astype(np.uint8) * np.uint8(Flag.MISSING) for sensor, values in self.values.items()
-        }
+        self.bits = {sensor: np.isnan(values) * np.uint8(Flag.MISSING) for sensor, values in self.values.items()}
         self.record_seconds = records["record_seconds"].to_numpy()
         seconds = records["seconds"].to_numpy().astype(float)
         self.clock = Clock(seconds, seconds / self.record_seconds)
@@ -70,7 +69,7 @@ class _Flags:
         pyranometers = self._sensors("poa")
         frozen = np.full(self.records.height, bool(pyranometers))
         for sensor in pyranometers:
-            frozen &= (self.bits[sensor] & Flag.DEAD) > 0
+            frozen &= (self.bits[sensor] & np.uint8(Flag.DEAD)) > 0
         poa = self._median(pyranometers)
         for sensor in self._sensors(*_POWER_CHANNELS):
             if channel_of(sensor) != "energy":
@@ -95,8 +94,9 @@ class _Flags:
         if not groups:
             return
         keys = self.records.select("record_start", "record_seconds")
-        interval = with_quarter_hours(keys, self.plant.site.zone)["interval"].rle_id().to_numpy().astype(np.int64)
+        interval = with_quarter_hours(keys, self.plant.site.zone)["interval"]
+        intervals = Groups(interval.to_physical().to_numpy(), self.clock.seconds)
         for sensors in groups:
-            odd = odd_ones_out(np.array([self.values[sensor] for sensor in sensors]), interval, channel_of(sensors[0]))
+            odd = odd_ones_out(np.array([self.values[sensor] for sensor in sensors]), intervals, channel_of(sensors[0]))
             for sensor, mask in zip(sensors, odd, strict=True):
                 self._mark(sensor, mask, Flag.DISAGREEMENT)

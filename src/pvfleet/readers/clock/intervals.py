@@ -21,6 +21,8 @@ _LARGEST_SNAP = 90  # seconds; a grid further off than this is kept where it is
 
 def usual_steps(steps: Floats) -> Ints:
     """Each step as the customary logging interval it is near to, or 0."""
+    if len(steps) > 1 and (steps == steps[0]).all():
+        return np.full(len(steps), usual_steps(steps[:1])[0])
     borders = np.sqrt(USUAL_STEPS[:-1] * USUAL_STEPS[1:])
     nearest = USUAL_STEPS[np.searchsorted(borders, steps)]
     return np.where(np.abs(steps - nearest) <= np.minimum(_STEP_TOLERANCE * nearest, 2 * _LARGEST_SNAP), nearest, 0)
@@ -54,6 +56,8 @@ def find_intervals(stamps: Floats, label: str) -> Ints:
 
 def _regimes(usual: Ints, main: int, label: str) -> Ints:
     """The logging interval in force at each step. A gap does not change it; a run of another step does."""
+    if (usual == main).all():
+        return usual
     starts = np.flatnonzero(np.diff(usual, prepend=-1))
     lengths, values = np.diff(starts, append=len(usual)), usual[starts]
     finer = (values < main) & (values >= MINUTE) & (lengths >= 3)
@@ -70,7 +74,7 @@ def _regimes(usual: Ints, main: int, label: str) -> Ints:
 def snap_to_grid(stamps: Floats, seconds: Ints) -> Ints:
     """Stamps without their jitter, as whole epoch seconds."""
     snapped = np.empty(len(stamps), np.int64)
-    for step in np.unique(seconds):
+    for step in np.flatnonzero(np.bincount(seconds)):
         rows = seconds == step
         rest = stamps[rows] % step
         phase = float(np.angle(np.exp(2j * np.pi * rest / step).mean()) / (2 * np.pi) * step) if rest.any() else 0.0

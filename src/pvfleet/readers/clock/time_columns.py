@@ -43,7 +43,7 @@ def find_time_columns(table: Table, declared: list[str] | None) -> list[Column]:
 
 
 def _columns_where(table: Table, test: Callable[[str], bool]) -> list[Column]:
-    samples = ((column, table.sample_of(column)[:20]) for column in table.columns)
+    samples = ((column, table.sample_of(column, 20)) for column in table.columns)
     return [column for column, cells in samples if cells and sum(map(test, cells)) > len(cells) / 2]
 
 

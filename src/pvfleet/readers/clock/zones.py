@@ -40,6 +40,8 @@ def to_utc(wall: pl.Series, zone: str, tags: pl.Series | None = None) -> pl.Seri
     """
     if zone == "UTC":
         return wall.dt.replace_time_zone("UTC")
+    if (offset := _steady_offset(wall, zone)) is not None:
+        return (wall - offset).dt.replace_time_zone("UTC")
     certain = wall.dt.replace_time_zone(zone, ambiguous="null", non_existent="null").dt.convert_time_zone("UTC")
     open_rows = (certain.is_null() & wall.is_not_null()).arg_true()
     if open_rows.is_empty():
@@ -55,6 +57,16 @@ def to_utc(wall: pl.Series, zone: str, tags: pl.Series | None = None) -> pl.Seri
         instants += [_instant(t, ZoneInfo(zone), fold) for t, fold in zip(times, _second_pass(times), strict=True)]
     by_row = sorted(zip(rows, instants, strict=True), key=lambda pair: pair[0])
     return certain.scatter([row for row, _ in by_row], pl.Series([t for _, t in by_row], dtype=UTC_TIME))
+
+
+def _steady_offset(wall: pl.Series, zone: str) -> timedelta | None:
+    """The zone's offset, if the clocks do not change on or next to these days."""
+    first, last, rules = wall.min(), wall.max(), ZoneInfo(zone)
+    if not (isinstance(first, datetime) and isinstance(last, datetime)) or (last - first).days > len(wall) / 20:
+        return None
+    days = range(-1, (last - first).days + 3)
+    offsets = {(first + timedelta(days=day)).replace(tzinfo=rules).utcoffset() for day in days}
+    return offsets.pop() if len(offsets) == 1 else None
 
 
 def _second_pass(times: list[datetime]) -> list[bool]:

@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
+import numpy as np
 import polars as pl
 
 from pvfleet.errors import InputError
@@ -34,7 +35,9 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
     layout = find_layout([row for _, row in numbered], settings.is_column_name)
     skipped = numbered[layout.first_data_row - 1][0]
     mark = settings.decimal or mark_shown_by(layout.sample) or ("." if separator == "," else None)
-    text = _Text(data[sum(len(line) + 1 for line in head[:skipped]) :], separator, skipped, len(layout.columns), mark)
+    has_blanks = not set(_COMMON_BLANKS).isdisjoint(chain.from_iterable(layout.sample))
+    body = data[sum(len(line) + 1 for line in head[:skipped]) :]
+    text = _Text(body, separator, skipped, len(layout.columns), mark, has_blanks)
     form = f"text, {encoding}, {_SEPARATORS[separator]}-separated" + (", decimal comma" if mark == "," else "")
     return Table(name, form, layout.columns, layout.sample, text.load, separator)
 
@@ -83,6 +86,8 @@ class _Text:
     lines_before: int
     width: int
     decimal: str | None
+    has_blanks: bool
+    """Its first rows have a word for a missing value."""
 
     def load(self, text: Sequence[Column], numeric: Sequence[Column]) -> Body:
         body, cut = self._without_cut_line()
@@ -103,14 +108,15 @@ class _Text:
         return self.body[: self.body.rfind(b"\n") + 1], [self.lines_before + self.body.count(b"\n") + 1]
 
     def _read_regular(self, body: bytes, wanted: list[Column], numeric: Sequence[Column]) -> pl.DataFrame | None:
-        skeleton = body.translate(None, bytes(set(range(256)) - {ord(self.separator), ord("\n")}))
-        lines = len(skeleton) // self.width
-        regular = skeleton == (self.separator * (self.width - 1) + "\n").encode() * lines
-        if not regular or self.separator == " " or b' "' in body[: body.find(b"\n")]:
+        lines = _regular_lines(body, self.separator, self.width)
+        if not lines or self.separator == " " or b' "' in body[: body.find(b"\n")]:
             return None
         # Told of a decimal comma, Polars still reads the 1.234 of a thousands separator as a fraction.
         trusted = self.decimal == "." or (self.decimal == "," and not re.search(rb"\.\d{3}(?!\d)", body))
-        for floats in [{column.key for column in numeric}, set()] if trusted else [set()]:
+        keys = {column.key for column in numeric}
+        attempts: list[tuple[set[str], list[str] | None]] = [(keys, None), (keys, _COMMON_BLANKS), (set(), None)]
+        # Looking for those words makes the parse half as slow again, so it is first tried without.
+        for floats, blanks in attempts[self.has_blanks if trusted and keys else -1 :]:
             schema = {str(i): pl.Float64() if str(i) in floats else pl.String() for i in range(self.width)}
             with suppress(pl.exceptions.PolarsError):
                 cells = pl.read_csv(
@@ -119,11 +125,23 @@ class _Text:
                     separator=self.separator,
                     schema=schema,
                     columns=sorted(column.index for column in wanted),
-                    null_values=_COMMON_BLANKS if floats else None,
+                    null_values=blanks,
                     decimal_comma=self.decimal == ",",
                 )
-                return cells.with_row_index(LINE, self.lines_before + 1) if cells.height == lines else None
+                return cells.rechunk().with_row_index(LINE, self.lines_before + 1) if cells.height == lines else None
         return None
+
+
+def _regular_lines(body: bytes, separator: str, width: int) -> int:
+    """The number of lines if each has `width` cells, and otherwise 0."""
+    characters = np.frombuffer(body, np.uint8)
+    starts = np.append(0, np.flatnonzero(characters == ord("\n"))[:-1] + 1)
+    separators = characters == ord(separator)
+    if not body or np.count_nonzero(separators) != len(starts) * (width - 1):
+        return 0
+    # Counts that wrap at 256 are quicker. In a narrow table the total rules out a line that is 256 cells too long.
+    counts = np.add.reduceat(separators.view(np.uint8), starts, dtype=np.uint8 if width <= 256 else np.uint32)
+    return len(starts) if (counts == width - 1).all() else 0
 
 
 def _is_cut(last: str, before: list[str], separator: str) -> bool:

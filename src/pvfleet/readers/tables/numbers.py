@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import polars as pl
 
@@ -23,6 +24,7 @@ def _pattern(mark: str, group: str) -> str:
     return rf"^[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
 
 
+_DIGITS_ALIKE = str.maketrans("23456789", "11111111")  # leaves few distinct cells to look at
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
@@ -37,7 +39,8 @@ class Numbers:
 def mark_shown_by(rows: Iterable[Sequence[str]]) -> str | None:
     """The decimal mark that these cells prove, if they prove just one. "1.234" proves nothing."""
     proven = set()
-    for cell in {cell for row in rows for cell in row[:100] if "." in cell or "," in cell}:
+    text = "\0".join(chain.from_iterable(row[:100] for row in rows))
+    for cell in set(text.translate(_DIGITS_ALIKE).split("\0")):
         fits = [mark for mark, pattern in _PATTERNS.items() if re.match(pattern, cell)]
         if len(fits) == 1:
             proven.add(fits[0])

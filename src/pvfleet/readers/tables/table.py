@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
+from operator import itemgetter
 
 import polars as pl
 
@@ -41,5 +43,5 @@ class Table:
     separator: str | None = None
     is_sheet: bool = False
 
-    def sample_of(self, column: Column) -> list[str]:
-        return [row[column.index] for row in self.sample if row[column.index]]
+    def sample_of(self, column: Column, most: int | None = None) -> list[str]:
+        return list(islice(filter(None, map(itemgetter(column.index), self.sample)), most))

@@ -1,0 +1,80 @@
+"""Long-lived processes that each run one task at a time."""
+
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from importlib import import_module
+
+# glibc hands large buffers back to the system at once, and each month's would be paged in again.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20)}
+
+
+class WorkerDiedError(Exception):
+    pass
+
+
+def load(module: str) -> None:
+    """Imports a large package. Its objects live for good, so the garbage collector is spared them."""
+    if module in sys.modules:
+        return
+    gc.disable()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            import_module(module)
+    finally:
+        gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
+
+
+class Worker:
+    """One process. Each has a pool to itself, because a death breaks every task of its pool."""
+
+    def __init__(self, threads: int, module: str) -> None:
+        self._arguments, self._stopped = (threads, module), False
+        self._pool = self._start()
+
+    def _start(self) -> ProcessPoolExecutor:
+        for variable, value in _ALLOCATOR.items():
+            os.environ.setdefault(variable, value)
+        pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _initialize, self._arguments)
+        pool.submit(int)  # starts the process now
+        return pool
+
+    def run(self, task: Callable[..., None], *arguments: object) -> None:
+        """If the process dies, the task is tried once more in a new one."""
+        for _ in range(2):
+            with suppress(BrokenProcessPool):
+                return self._pool.submit(task, *arguments).result()
+            if self._stopped:
+                return None
+            self._pool = self._start()
+        raise WorkerDiedError
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        for process in multiprocessing.active_children():
+            process.kill()
+
+
+def _initialize(threads: int, module: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for variable in ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, str(threads))
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    load(module)
+
+
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

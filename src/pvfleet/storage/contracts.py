@@ -1,0 +1,51 @@
+"""Holds a table to its pandera schema."""
+
+from functools import lru_cache
+
+import polars as pl
+from pandera.errors import SchemaError, SchemaErrors
+
+from pvfleet.schemas.tables.base import Table, condition_of
+
+
+class ContractError(Exception):
+    def __init__(self, table: str, problem: str) -> None:
+        super().__init__(f"the table {table} breaks its contract: {problem}")
+        self.table = table
+
+
+def enforce(table: Table, data: pl.DataFrame) -> None:
+    """Every value is checked. pandera takes a query for each rule, so the rules are first tried all in one."""
+    try:
+        if not data.select(_all_rules(_ByIdentity(table), tuple(data.schema.items()))).item():
+            table.validate(data)  # on a DataFrame, since on a LazyFrame pandera would skip the values
+    except (SchemaError, SchemaErrors) as error:
+        raise ContractError(str(table.name), " ".join(str(error).split())[:400]) from None
+
+
+class _ByIdentity:
+    """A schema as the key of a cache."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def __hash__(self) -> int:
+        return id(self.table)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.table is self.table
+
+
+@lru_cache(256)
+def _all_rules(contract: _ByIdentity, layout: tuple[tuple[str, pl.DataType], ...]) -> pl.Expr:
+    """Whether all values meet the schema. The names and types of the columns are checked here, once."""
+    table = contract.table
+    table.validate(pl.LazyFrame(schema=dict(layout)))
+    rules = [condition_of(check)(pl.all()) for check in table.checks]
+    for name, column in table.columns.items():
+        rules += [condition_of(check)(pl.col(name)) for check in column.checks]
+        if not column.nullable:
+            rules.append(pl.col(name).null_count() == 0)
+    if table.unique:
+        rules.append(pl.struct(table.unique).is_unique())
+    return pl.all_horizontal(pl.lit(True), *(rule.all() for rule in rules))
