@@ -111,16 +111,23 @@ class Step:
     ) -> None:
         """Keeps the month's stored parts if their inputs are unchanged, and computes them otherwise.
 
-        `made_from` gives the parents' parts whose columns the first table may repeat.
+        `made_from` gives the parents' parts whose columns the first table may repeat. The other tables get no file
+        for a month without rows.
         """
-        parts = [part for table in tables if (part := self.stored(table, month)) and part.fingerprint == fingerprint]
-        if len(parts) == len(tables) and month not in self.redo:
-            for table, part in zip(tables, parts, strict=True):
+        listed = [
+            table for table in tables if table is tables[0] or month in self.previous.tables.get(str(table.name), {})
+        ]
+        parts = [part for table in listed if (part := self.stored(table, month)) and part.fingerprint == fingerprint]
+        if len(parts) == len(listed) and month not in self.redo:
+            for table, part in zip(listed, parts, strict=True):
                 self.tables.setdefault(str(table.name), {})[month] = part
             return
         self.months_computed += 1
-        for table, data in zip(tables, compute(), strict=True):
-            self.write(table, data, month, fingerprint, made_from() if table is tables[0] else ())
+        first, *others = compute()
+        self.write(tables[0], first, month, fingerprint, made_from())
+        for table, data in zip(tables[1:], others, strict=True):
+            if data.height:
+                self.write(table, data, month, fingerprint)
 
     def written(self, table: Table) -> pl.DataFrame:
         return read_table(self.folder, Manifest(tables=self.tables), table)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.errors import InputError
-from pvfleet.pipelines.home import scheduler_address, usable_cores
+from pvfleet.pipelines.home import dagster_home, scheduler_address, usable_cores
 from pvfleet.pipelines.workers import Worker, WorkerDiedError, load
 from pvfleet.storage.query import published_fingerprint
 
@@ -118,7 +118,8 @@ def _run_in_workers(
     fleet: Fleet, all_ids: list[str], due: list[str], jobs: int, tags: Tags, progress: Progress
 ) -> None:
     """This process only hands out the work, and so need not import Dagster."""
-    workers = [Worker(max(usable_cores() // jobs, 1), _LAUNCHER) for _ in range(jobs)]
+    dagster_home(fleet.store)  # its settings count the cores, of which a worker may see only one
+    workers = [Worker(number, jobs, _LAUNCHER) for number in range(jobs)]
     idle: SimpleQueue[Worker] = SimpleQueue()
     for worker in workers:
         idle.put(worker)

@@ -13,8 +13,14 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from importlib import import_module
 
-# glibc hands large buffers back to the system at once, and each month's would be paged in again.
-_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20)}
+from pvfleet.pipelines.home import usable_cores
+
+# glibc and Polars hand freed buffers back to the system at once, and each month's would be paged in again.
+_ALLOCATOR = {
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
+    "_RJEM_MALLOC_CONF": "narenas:1,dirty_decay_ms:3000",
+}
 
 
 class WorkerDiedError(Exception):
@@ -38,8 +44,8 @@ def load(module: str) -> None:
 class Worker:
     """One process. Each has a pool to itself, because a death breaks every task of its pool."""
 
-    def __init__(self, threads: int, module: str) -> None:
-        self._arguments, self._stopped = (threads, module), False
+    def __init__(self, number: int, workers: int, module: str) -> None:
+        self._arguments, self._stopped = (number, workers, module), False
         self._pool = self._start()
 
     def _start(self) -> ProcessPoolExecutor:
@@ -66,10 +72,14 @@ class Worker:
             process.kill()
 
 
-def _initialize(threads: int, module: str) -> None:
+def _initialize(number: int, workers: int, module: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for variable in ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ.setdefault(variable, str(threads))
+        os.environ.setdefault(variable, str(max(usable_cores() // workers, 1)))
+    if workers == usable_cores() and hasattr(os, "sched_setaffinity"):
+        # Polars hands each query to a thread of its own, which would otherwise queue behind another worker.
+        with suppress(OSError):
+            os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[number]})
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     load(module)
 

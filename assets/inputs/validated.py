@@ -12,6 +12,7 @@ from pvfleet.errors import located
 from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated_records
 from pvfleet.methods.timeline import between, month_bounds, shift_month
 from pvfleet.readers.scada.overlap import settle_files, tracks_of
+from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import CONFLICTS, READINGS, RECORDS, SENSORS
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.lake import Loaded
@@ -62,15 +63,18 @@ class _Months:
 
     def validated(self, month: str) -> list[pl.DataFrame]:
         start, end = month_bounds(month, self.plant.site.zone)
-        tracks, conflicts = [], []
+        tracks, conflicts = [], [frame(CONFLICTS)]
         for index, source in enumerate(self.plant.scada):
             pieces = [
                 between(self._load(key).data, start - CONTEXT, end + CONTEXT) for key in self.around(month, index)
             ]
             if pieces:
                 readings, times = settle_files(pl.concat(pieces, how="diagonal", rechunk=True), source)
-                conflicts.append(conflicts_by_day(between(times.to_frame(), start, end), index, self.plant.site.zone))
+                if len(times):
+                    conflicts.append(
+                        conflicts_by_day(between(times.to_frame(), start, end), index, self.plant.site.zone)
+                    )
             tracks.append(tracks_of(readings.rename(self.names[index], strict=False)) if pieces else [])
         with located(self.place):
             records = validated_records(tracks, [list(names.values()) for names in self.names], self.plant)
-        return [between(records, start, end, on="record_start"), pl.concat(conflicts)]
+        return [between(records, start, end, on="record_start"), pl.concat(conflicts, how="diagonal")]

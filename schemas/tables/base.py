@@ -73,7 +73,8 @@ def holds(name: str, condition: pl.Expr) -> pa.Check:
     return _rule(name, lambda _: condition)
 
 
-ALL_FINITE = holds("numbers are finite", pl.all_horizontal(pl.lit(True), pl.selectors.float().is_finite()))
+# A sum is finite only if all its terms are, and is the quickest way to see them all.
+ALL_FINITE = holds("numbers are finite", pl.all_horizontal(pl.lit(True), pl.selectors.float().sum().is_finite()))
 
 
 def dtypes(schema: Table) -> pl.Schema:

@@ -95,7 +95,9 @@ RECORDS = wide_table(
     [
         _UP_TO_AN_HOUR,
         ALL_FINITE,
-        holds("rows do not overlap", pl.col("time").shift(-1) >= pl.col("time") + pl.duration(seconds="seconds")),
+        holds(
+            "rows do not overlap", pl.col("time").to_physical().diff(-1) <= pl.col("seconds").cast(pl.Int64) * -(10**6)
+        ),
     ],
 )
 

@@ -20,7 +20,7 @@ def interval_start(length: pl.Expr, zone: str) -> pl.Expr:
     """The start of the interval that each record falls in, on the site's clock (which may be off UTC's hours)."""
     offset = int(standard_offset(zone).total_seconds())
     past = (pl.col("record_start").dt.epoch("s") + offset) % length
-    return pl.col("record_start") - pl.duration(seconds=past * (pl.col("record_seconds") < length))
+    return pl.col("record_start") - (past * (pl.col("record_seconds") < length) * 10**6).cast(pl.Duration("us"))
 
 
 def with_quarter_hours(records: pl.DataFrame, zone: str) -> pl.DataFrame:
@@ -31,9 +31,7 @@ def with_quarter_hours(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     length = pl.lit(max(lengths.values(), default=0), pl.Int32)
     if len(lengths) > 1:
         length = pl.col("record_seconds").replace_strict(lengths, return_dtype=pl.Int32)
-    return records.with_columns(interval_seconds=length).with_columns(
-        interval=interval_start(pl.col("interval_seconds"), zone)
-    )
+    return records.with_columns(interval_seconds=length, interval=interval_start(length, zone))
 
 
 def seconds_with(values: pl.Expr) -> pl.Expr:

@@ -54,6 +54,16 @@ class Groups:
         squares = self.sum_and_count((values - np.repeat(sums / counts, self.sizes)) ** 2)[0]
         return np.asarray(np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan)))
 
+    def correlation(self, a: Floats, b: Floats) -> Floats:
+        """Of values that centre on about zero, over the rows that have both. It is 0 where one does not vary."""
+        missing = np.isnan(a + b)
+        a, b = np.where(missing, 0, a), np.where(missing, 0, b)
+        count = np.maximum(self.sizes - np.add.reduceat(missing, self.starts, dtype=np.int32), 1)
+        sum_a, sum_b, aa, bb = map(self.total, (a, b, a * a, b * b))
+        spreads = (aa - sum_a**2 / count) * (bb - sum_b**2 / count)
+        scale = np.sqrt(np.where(spreads > 1e-12 * aa * bb, spreads, np.inf))
+        return np.asarray((self.total(a * b) - sum_a * sum_b / count) / scale)
+
     def largest(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.fmax.reduceat(values, self.starts)
 

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 END = pl.col("time") + pl.duration(seconds="seconds")
 
 
@@ -37,7 +38,8 @@ def month_bounds(month: str, zone: str) -> tuple[datetime, datetime]:
 
 def between(records: pl.DataFrame, start: datetime, end: datetime, on: str = "time") -> pl.DataFrame:
     """The rows from `start` to just before `end`, of records sorted by that column."""
-    first, last = records[on].search_sorted(pl.Series([start, end], dtype=records.schema[on]), side="left")
+    bounds = [(instant - _EPOCH) // timedelta(microseconds=1) for instant in (start, end)]
+    first, last = records[on].to_physical().to_numpy().searchsorted(bounds).tolist()
     return records.slice(first, last - first)
 
 

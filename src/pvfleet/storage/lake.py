@@ -18,6 +18,9 @@ from pvfleet.storage.fingerprints import checksum
 from pvfleet.storage.store import AssetFolder, Manifest, Part
 
 _COLUMNS = "pvfleet.columns"  # a key of the Parquet metadata: where each column is stored
+# Steps that follow each other read the same large table, so the last one stays in memory.
+_LAST_READ: dict[tuple[Path, ...], pl.DataFrame] = {}
+_WORTH_KEEPING = 2**20  # bytes
 
 
 class DamagedPartError(Exception):
@@ -83,5 +86,20 @@ def _checked(path: Path) -> bytes:
 def read_table(folder: AssetFolder, manifest: Manifest | None, table: Table) -> pl.DataFrame:
     """All parts in the order of their keys; an empty table if there are none."""
     parts = sorted(manifest.tables.get(str(table.name), {}).items()) if manifest else []
-    frames = [read_part(folder, part) for _, part in parts]
-    return pl.concat(frames, how="diagonal", rechunk=True) if frames else pl.DataFrame(schema=dtypes(table))
+    if sum(part.size for _, part in parts) < _WORTH_KEEPING:
+        return _joined([read_part(folder, part) for _, part in parts]) if parts else pl.DataFrame(schema=dtypes(table))
+    # A file's name holds its checksum, so what is kept cannot be out of date.
+    key = tuple(folder.path / part.file for _, part in parts)
+    if (data := _LAST_READ.get(key)) is None:
+        _LAST_READ.clear()
+        data = _LAST_READ[key] = _joined([read_part(folder, part) for _, part in parts])
+    return data.clone()
+
+
+def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Empties `frames`, and joins a column at a time, so that the table is never in memory twice."""
+    if len(frames) == 1:
+        return frames.pop()
+    columns = pl.concat(frames, how="diagonal", rechunk=False).get_columns()
+    frames.clear()
+    return pl.DataFrame([columns.pop(0).rechunk() for _ in range(len(columns))])

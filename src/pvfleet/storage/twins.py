@@ -30,8 +30,10 @@ def origins(data: pl.DataFrame, others: Sequence[pl.DataFrame]) -> dict[str, Ori
 def _probes(data: pl.DataFrame) -> list[object]:
     """A few values of each column, which tell most columns apart."""
     # An odd stride, so that they do not all fall at night.
-    sample = data.gather_every(data.height // _PROBES | 1)
-    return [(column.dtype, *column.to_physical().to_list()) for column in sample]
+    sample = data[list(range(0, data.height, data.height // _PROBES | 1))]
+    return [
+        (column.dtype, *(column.to_physical() if column.dtype.is_temporal() else column).to_list()) for column in sample
+    ]
 
 
 def restored(columns: dict[str, Origin], own: pl.DataFrame, others: Sequence[pl.DataFrame]) -> pl.DataFrame:

@@ -7,9 +7,17 @@ import polars as pl
 
 from pvfleet.methods.findings import clock, files, gaps, limits, outages, pyranometers, readings, units
 from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.quality.inverters import inverter_states
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
+
+
+def _lost_production(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    states = inverter_states(intervals, plant.system.rating_kw)
+    yield from outages.outages(intervals, states)
+    yield from limits.power_limits(intervals, plant, states)
+
 
 SEARCHES: tuple[Callable[[pl.DataFrame, Plant], Iterator[Finding]], ...] = (
     units.implausible_units,
@@ -21,8 +29,7 @@ SEARCHES: tuple[Callable[[pl.DataFrame, Plant], Iterator[Finding]], ...] = (
     readings.flagged_readings,
     files.meters_apart,
     gaps.gaps,
-    outages.outages,
-    limits.power_limits,
+    _lost_production,
 )
 # Every kind of finding, under the asset check that it trips.
 KINDS = {

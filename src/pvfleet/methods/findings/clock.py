@@ -10,6 +10,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.groups import Groups
 from pvfleet.methods.sun import equation_of_time
 from pvfleet.methods.timeline import END, standard_offset
 from pvfleet.schemas.base import DAY, MINUTE
@@ -190,11 +191,12 @@ def clock_mismatch(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
         "day", "seconds", *(pl.when(adjoining).then(pl.col(name).diff()).alias(name) for name in ("power", "poa"))
     )
     lags = range(-8, 9)
-    shifted = changes.with_columns(pl.col("poa").shift(lag).alias(str(lag)) for lag in lags)
-    fits = shifted.group_by("day").agg(
-        pl.col("seconds").max(), *(pl.corr("power", str(lag)).fill_nan(0).fill_null(0).alias(str(lag)) for lag in lags)
+    by_day = Groups(changes["day"].to_physical().to_numpy(), changes["seconds"].to_numpy())
+    power = changes["power"].to_numpy()
+    correlation = np.column_stack([by_day.correlation(power, changes["poa"].shift(lag).to_numpy()) for lag in lags])
+    fits = pl.DataFrame(
+        {"day": changes["day"].gather(by_day.starts), "seconds": by_day.largest(changes["seconds"].to_numpy())}
     )
-    correlation = fits.select(map(str, lags)).to_numpy()
     best = correlation.max(axis=1)
     clearly_better = (best > 0.9) & (1.001 - best < 0.3 * (1 - correlation[:, lags.index(0)]))
     days = fits.select("day", lag=pl.Series(correlation.argmax(axis=1) + lags[0]) * pl.col("seconds") / MINUTE).filter(

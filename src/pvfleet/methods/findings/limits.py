@@ -6,6 +6,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.findings.base import HOURS, Finding, days_with, duration, episodes
+from pvfleet.methods.quality.inverters import InverterStates
 from pvfleet.methods.quality.plateaus import held_down
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
@@ -14,8 +15,10 @@ from pvfleet.schemas.plant import Plant
 _CLIPPING_WORTH_TELLING = {"declared": 0.02, "undeclared": 0.003}  # of the energy
 
 
-def power_limits(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    held = held_down(intervals, plant.system)[0].with_columns(lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR)
+def power_limits(intervals: pl.DataFrame, plant: Plant, states: InverterStates) -> Iterator[Finding]:
+    held = held_down(intervals, plant.system, states.down_share)[0].with_columns(
+        lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR
+    )
     clipped = held.filter(limit="clipping")
     energy = float(intervals["energy_kwh"].sum())
     share = float(clipped["lost_kwh"].sum()) / energy if energy else 0

@@ -6,18 +6,18 @@ import polars as pl
 
 from pvfleet.methods.arrays import Mask
 from pvfleet.methods.findings.base import Finding, days_with, duration, episodes
-from pvfleet.methods.quality.inverters import inverter_states
+from pvfleet.methods.quality.inverters import InverterStates
 from pvfleet.schemas.channels import name_of
-from pvfleet.schemas.plant import Plant
 
 _SHORTEST_HOURS = 1.0
 
 
-def outages(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    states = inverter_states(intervals, plant.system.rating_kw)
+def outages(intervals: pl.DataFrame, states: InverterStates) -> Iterator[Finding]:
     times = intervals.select("day", "seconds")
 
     def told(mask: Mask, kind: str, channel: str, sensor: str | None, message: str) -> Iterator[Finding]:
+        if not mask.any():
+            return
         rows = days_with(times.filter(pl.Series(mask)), _SHORTEST_HOURS)
         for episode in episodes(rows["day"], bridge=2):
             text = message.replace("{when}", f"for {duration(episode.of(rows))} of sunshine {episode}", 1)

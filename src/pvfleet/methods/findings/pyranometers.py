@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.arrays import as_float
+from pvfleet.methods.arrays import as_float, column_medians
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.quality.combine import plane_view, planes, power_step
 from pvfleet.methods.quality.drift import BRIGHT, Drift, readable, sensor_drifts
@@ -49,8 +49,8 @@ def _drift_finding(drift: Drift) -> Finding:
 def _without_a_majority(intervals: pl.DataFrame, sensors: list[str]) -> Iterator[Finding]:
     """Sensors that disagree with no clear odd one out all stay in the mean, so the user must hear of it."""
     channel = channel_of(sensors[0])
-    ratios = intervals.filter(pl.col(channel) > BRIGHT).select(
-        "day", *((trusted(s) / pl.col(channel)).alias(s) for s in sensors)
+    ratios = intervals.select("day", *((trusted(s) / pl.col(channel)).alias(s) for s in sensors)).filter(
+        intervals[channel] > BRIGHT
     )
     days = ratios.group_by("day").agg(
         pl.when(pl.col(s).count() >= 6).then(pl.col(s).median()).alias(s) for s in sensors
@@ -78,8 +78,10 @@ def shaded_sensors(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[Findin
         sensors = sensors_in(intervals.columns, channel)
         if len(sensors) > 1:
             rows = intervals.select("time", "seconds", "day", *(readable(s).alias(s) for s in sensors))
+            rows = rows.filter(pl.max_horizontal(sensors) > BRIGHT)
+            median = pl.Series(column_medians(rows.select(sensors).to_numpy().T), nan_to_null=True)
             for sensor in sensors:
-                sisters = pl.concat_list(s for s in sensors if s != sensor or len(sensors) > 2).list.median()
+                sisters = median if len(sensors) > 2 else rows[sensors[1 - sensors.index(sensor)]]
                 yield from _shade(rows.with_columns(reference=sisters), sensor, _SHADED, plant.site.zone)
         elif (
             sensors

@@ -6,11 +6,13 @@ from datetime import date
 from itertools import groupby
 from math import cos, pi
 
+import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.quality.combine import sensors_behind
+from pvfleet.methods.timeline import split_months
 from pvfleet.schemas.channels import CHANNELS, channel_of, main_sensors, name_of
 from pvfleet.schemas.plant import Plant, Site
 
@@ -37,15 +39,10 @@ class _Month:
 def implausible_units(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     sensors = main_sensors(intervals.columns)
     meters = sensors_behind(intervals.columns, "power")
-    months = intervals.group_by(month=pl.col("day").dt.truncate("1mo")).agg(
-        *(_summary(sensor) for sensor in sensors), high_poa=pl.col("poa").max(), high_power=pl.col("power").max()
-    )
+    months = [_MonthRows(rows) for rows in split_months(intervals, plant.site.zone).values()]
     for sensor in sensors:
         judge = _JUDGES[CHANNELS[channel_of(sensor)].quantity]
-        rows = months.sort("month").select(
-            pl.col(sensor).struct.unnest(), pl.col("high_poa", "high_power").fill_null(0)
-        )
-        seen = [_Month(**row) for row in rows.drop_nulls().iter_rows(named=True)]
+        seen = [month.of(sensor) for month in months if month.rows[sensor].count()]
         judged = [(month, judge(month, sensor, plant, meters == [sensor])) for month in seen]
         for doubted, run in groupby(judged, key=lambda pair: pair[1] is not None):
             found = list(run)
@@ -73,14 +70,20 @@ def implausible_yield(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding
             yield Finding("implausible_unit", None, None, episode.first, episode.last, message)
 
 
-def _summary(sensor: str) -> pl.Expr:
-    value = pl.col(sensor)
-    days = pl.col("day").filter(value.is_not_null())
-    hours = pl.col("time").filter(value.is_not_null()).dt.hour().n_unique()
-    low, median, high = value.quantile(0.03), value.median(), value.quantile(0.97)
-    return pl.struct(first=days.min(), last=days.max(), low=low, median=median, high=high, hours_of_day=hours).alias(
-        sensor
-    )
+class _MonthRows:
+    def __init__(self, rows: pl.DataFrame) -> None:
+        self.rows = rows
+        self._days, self._hours = rows["day"].to_numpy(), rows["time"].dt.hour().to_numpy()
+        self._highs = [np.nan_to_num(as_float(rows[name].max())) for name in ("poa", "power")]
+
+    def of(self, sensor: str) -> _Month:
+        values = self.rows[sensor].to_numpy()
+        known = ~np.isnan(values)
+        days, ordered = self._days[known], np.sort(values[known])
+        low, high = (ordered[int(share * (len(ordered) - 1) + 0.5)] for share in (0.03, 0.97))
+        median = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+        hours = int(np.count_nonzero(np.bincount(self._hours[known])))
+        return _Month(days[0].item(), days[-1].item(), low, median, high, hours, *self._highs)
 
 
 def _power(month: _Month, sensor: str, plant: Plant, only_meter: bool) -> str | None:

@@ -41,7 +41,9 @@ def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
         "paired_seconds": groups.total(seconds * ~(np.isnan(paired_poa) | filled)),
         "filled_seconds": groups.total(seconds * filled),
     }
-    return pl.DataFrame(columns, nan_to_null=True).with_columns(day=local(zone).dt.date())
+    return pl.DataFrame([pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]).with_columns(
+        day=local(zone).dt.date()
+    )
 
 
 def _with_pairs(records: pl.DataFrame) -> pl.DataFrame:

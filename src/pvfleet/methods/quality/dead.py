@@ -53,15 +53,20 @@ class _Runs:
     """Stretches of at least `shortest` equal readings. Missing readings do not interrupt one."""
 
     def __init__(self, values: Floats, clock: Clock, shortest: int = _FEWEST_RECORDS) -> None:
-        known = ~np.isnan(values)
+        missing = np.isnan(values)
         self._size = len(values)
-        self._rows = None if known.all() else np.flatnonzero(known)
+        self._rows = np.flatnonzero(~missing) if missing.any() else None
         self.present = self._of_present(values)
-        edges = np.append(np.append(True, self.present[1:] != self.present[:-1])[: len(self.present)], True)
-        # Nearly every reading differs from the next, and those are passed over at once.
-        long_enough = np.ones(len(self.present), bool) if shortest == 1 else ~(edges[:-1] & edges[1:])
-        starts, ends = np.flatnonzero(edges[:-1] & long_enough), np.flatnonzero(edges[1:] & long_enough) + 1
-        self.starts, self.ends = (bounds[ends - starts >= shortest] for bounds in (starts, ends))
+        if shortest == 1:
+            self.starts = np.flatnonzero(np.diff(self.present, prepend=np.nan))
+            self.ends = np.append(self.starts[1:], len(self.present))[: len(self.starts)]
+        else:
+            # Nearly every reading differs from the next, so only the repeats are counted.
+            repeated = np.zeros(len(self.present) + 1, bool)
+            repeated[1:-1] = self.present[1:] == self.present[:-1]
+            edges = np.flatnonzero(repeated[1:] != repeated[:-1])
+            starts, ends = edges[::2], edges[1::2] + 1
+            self.starts, self.ends = (bounds[ends - starts >= shortest] for bounds in (starts, ends))
         self.level = self.present[self.starts]
         if clock.is_even:
             seconds, records = ((self.ends - self.starts) * each[0] for each in (clock.seconds, clock.records))
@@ -126,6 +131,6 @@ def frozen_before(jumps: Mask, values: Floats, clock: Clock) -> Mask:
 def dark_while_producing(poa: Floats, power: Floats) -> Mask:
     """A pyranometer that is covered or cut off reads night while the plant makes power."""
     peak = np.nanmax(power, initial=0)
-    moving = np.diff(power, prepend=np.nan) != 0
-    dark: Mask = (poa < 2) & (power > 0.25 * peak) & (peak > 0) & moving
+    dark: Mask = (poa < 2) & (power > (0.25 * peak if peak > 0 else np.inf))
+    dark[1:] &= power[1:] != power[:-1]
     return dark

@@ -36,7 +36,7 @@ def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
     # Roughly freed of the seasons, power can say which of two sensors moved.
     t_module = pl.coalesce("t_module", pl.col("t_ambient") + 0.025 * pl.col(channel), 25)
     power = pl.when(pl.col("power") > 0).then(pl.col("power") / (1 - 0.004 * (t_module - 25))).alias("power")
-    rows = intervals.filter(pl.col(channel) > BRIGHT).select("day", *(readable(s).alias(s) for s in sensors), power)
+    rows = intervals.select("day", *(readable(s).alias(s) for s in sensors), power).filter(intervals[channel] > BRIGHT)
     rows = rows.filter(pl.sum_horizontal(pl.col(sensors).is_not_null()) >= 2)
     ratios = [
         (pl.col(name) / pl.mean_horizontal(sensors)).median().clip(1e-3).log().alias(name)

@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from pvfleet.methods.arrays import as_float
+from pvfleet.methods.arrays import Floats, as_float
 from pvfleet.methods.quality.combine import power_step
-from pvfleet.methods.quality.inverters import inverter_states, power_per_irradiance
+from pvfleet.methods.quality.inverters import power_per_irradiance
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.plant import System
 
@@ -65,14 +65,14 @@ def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
     return rows.select(pl.when(pl.col("short") & often).then(power)).to_series()
 
 
-def held_down(intervals: pl.DataFrame, system: System) -> tuple[pl.DataFrame, float | None]:
+def held_down(intervals: pl.DataFrame, system: System, down_share: Floats) -> tuple[pl.DataFrame, float | None]:
     """Adds `limit` (clipping, curtailment or null) and `lost_kw`, the power that the light would have given on top.
 
     The plant's ceiling in kW comes with it, if one is declared or shows. A plateau is clipping if it is at the plant's
     ceiling, less the share of any inverters that are down.
     """
     power, poa, level = pl.col("power"), pl.col("poa"), pl.col("level")
-    running = 1 - pl.Series(inverter_states(intervals, system.rating_kw).down_share)
+    running = 1 - pl.Series(down_share)
     rows = intervals.select(
         "time", "seconds", "day", "power", "poa", level=plateau_level(intervals, power_step(intervals)), running=running
     )

@@ -34,7 +34,9 @@ class _Flags:
     def __init__(self, records: pl.DataFrame, plant: Plant) -> None:
         self.records, self.plant = records, plant
         self.values = {sensor: records[sensor].to_numpy() for sensor in sensors_in(records.columns)}
-        self.bits = {sensor: np.isnan(values) * np.uint8(Flag.MISSING) for sensor, values in self.values.items()}
+        self.bits = {
+            sensor: np.isnan(values).view(np.uint8) * np.uint8(Flag.MISSING) for sensor, values in self.values.items()
+        }
         self.record_seconds = records["record_seconds"].to_numpy()
         seconds = records["seconds"].to_numpy().astype(float)
         self.clock = Clock(seconds, seconds / self.record_seconds)
@@ -81,7 +83,7 @@ class _Flags:
                 self._mark(sensor, dark_while_producing(self.values[sensor], self.values[meter]), Flag.DEAD)
 
     def abrupt(self) -> None:
-        epoch = self.records["record_start"].dt.epoch("s").to_numpy().astype(float)
+        epoch = self.records["record_start"].to_physical().to_numpy() / 1e6
         for sensor in self._sensors(*LARGEST_CHANGE):
             values = self.values[sensor]
             if (self.clock.records < 1).any():

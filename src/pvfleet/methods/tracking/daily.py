@@ -19,7 +19,8 @@ def daily_yield(rows: pl.DataFrame) -> pl.DataFrame:
     light = pl.col("irradiance") * pl.col("seconds") / HOUR / 1000
     ratio = pl.col("power") / pl.col("nominal_kw") / (1 - pl.col("down_share"))
     # A record far from its day is snow, a shadow, or the edge of an outage.
-    free = rows.filter("usable").filter((ratio / ratio.median().over("day") - 1).abs() < 0.15)
+    needed = rows.select("day", "seconds", "power", "irradiance", "t_module", "nominal_kw", "down_share")
+    free = needed.filter(rows["usable"]).filter((ratio / ratio.median().over("day") - 1).abs() < 0.15)
 
     def mean(values: pl.Expr) -> pl.Expr:
         return (values * light).sum() / light.sum()
@@ -34,9 +35,7 @@ def daily_yield(rows: pl.DataFrame) -> pl.DataFrame:
     days = days.filter(pl.col("weight") >= _LEAST_WEIGHT).sort("day")
     dropped = _sudden_drops(days["day"].cast(pl.Int32).to_numpy(), np.log(days["normalized"].to_numpy()))
     days = days.with_columns(dropped=pl.Series(dropped, dtype=pl.Float64, nan_to_null=True))
-    return conformed(
-        DAILY_YIELD, days.join(_plain(rows, pl.col("power")), on="day", how="full", coalesce=True).sort("day")
-    )
+    return conformed(DAILY_YIELD, days.join(_plain(rows), on="day", how="full", coalesce=True).sort("day"))
 
 
 def _sudden_drops(day: Floats, level: Floats) -> Floats:
@@ -78,12 +77,12 @@ def _end_of_drop(day: Floats, level: Floats, start: int, before: float, limit: f
     return len(level)
 
 
-def _plain(rows: pl.DataFrame, power: pl.Expr) -> pl.DataFrame:
+def _plain(rows: pl.DataFrame) -> pl.DataFrame:
     """The industry's recipe: 200 to 1200 W/m², below 99 % of the 98th percentile of power, weighted by irradiance.
 
     Half of all records are night, so that percentile is the 96th of those with production.
     """
-    poa = pl.col("poa")
+    power, poa = pl.col("power"), pl.col("poa")
     ratio = power / (pl.col("nominal_kw") * poa / pl.col("irradiance")).fill_nan(None).fill_null(
         poa * (pl.col("nominal_kw") / pl.col("irradiance")).median()
     )
@@ -95,9 +94,12 @@ def _plain(rows: pl.DataFrame, power: pl.Expr) -> pl.DataFrame:
 
 
 def inverter_yield(rows: pl.DataFrame) -> pl.DataFrame:
-    lit = rows.filter(pl.col("poa") > 20)
+    is_lit = rows["poa"] > 20
+    lit = rows.select("day", "poa", "irradiance", "nominal_kw").filter(is_lit)
     tables = [
-        _plain(lit, trusted(s)).sort("day").with_columns(inverter=pl.lit(name_of(s)))
+        _plain(lit.with_columns(rows.select(power=trusted(s)).filter(is_lit)))
+        .sort("day")
+        .with_columns(inverter=pl.lit(name_of(s)))
         for s in sensors_in(rows.columns, "inverter_power")
     ]
     return pl.concat([frame(INVERTER_YIELD), *(conformed(INVERTER_YIELD, table) for table in tables)])

@@ -9,6 +9,7 @@ from pvfleet.methods.performance.expected import expected_power, nameplate_power
 from pvfleet.methods.performance.irradiance import irradiance_source, with_estimated_poa
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
+from pvfleet.methods.quality.inverters import inverter_states
 from pvfleet.methods.quality.plateaus import held_down
 from pvfleet.methods.thermal import module_temperature
 from pvfleet.methods.tracking.daily import daily_yield, inverter_yield
@@ -36,11 +37,11 @@ def operation(intervals: pl.DataFrame, model: pl.DataFrame, plant: Plant) -> Ope
     model = model.filter(pl.col("section").is_null())
     rows, orientation = with_estimated_poa(intervals, plant)
     reference = steady_irradiance(rows, plant)
-    lit = rows.filter(pl.col("poa") >= GOOD_LIGHT[0])
+    lit = rows.select("poa_rear", "t_module", "t_ambient").filter(rows["poa"] >= GOOD_LIGHT[0])
     rear_weight = plant.system.rear_factor if lit["poa_rear"].count() > _MOSTLY * lit.height else 0
     temperature = _temperature_source(lit, plant)
     expected, expected_from = expected_power(model, plant, rear_weight)
-    held, ceiling = held_down(rows, plant.system)
+    held, ceiling = held_down(rows, plant.system, inverter_states(rows, plant.system.rating_kw).down_share)
     inputs = [sensor for channel in ("power", "poa") for sensor in sensors_behind(rows.columns, channel)]
     modelled = module_temperature(pl.col("poa"), plant.system.thermal)
     rows = rows.with_columns(
@@ -110,7 +111,7 @@ def _with_inferred_outages(rows: pl.DataFrame, days: pl.DataFrame) -> pl.DataFra
 
 
 def _span(rows: pl.DataFrame) -> dict[str, Any]:
-    days = rows.filter(pl.any_horizontal(pl.col("power", "poa").is_not_null()))["day"]
+    days = rows["day"].filter(rows["power"].is_not_null() | rows["poa"].is_not_null())
     return {"first_day": days.min(), "last_day": days.max()}
 
 

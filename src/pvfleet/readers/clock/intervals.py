@@ -21,8 +21,6 @@ _LARGEST_SNAP = 90  # seconds; a grid further off than this is kept where it is
 
 def usual_steps(steps: Floats) -> Ints:
     """Each step as the customary logging interval it is near to, or 0."""
-    if len(steps) > 1 and (steps == steps[0]).all():
-        return np.full(len(steps), usual_steps(steps[:1])[0])
     borders = np.sqrt(USUAL_STEPS[:-1] * USUAL_STEPS[1:])
     nearest = USUAL_STEPS[np.searchsorted(borders, steps)]
     return np.where(np.abs(steps - nearest) <= np.minimum(_STEP_TOLERANCE * nearest, 2 * _LARGEST_SNAP), nearest, 0)
@@ -36,6 +34,8 @@ def commonest_step(stamps: Floats) -> int | None:
 def find_intervals(stamps: Floats, label: str) -> Ints:
     """The length in seconds of each stamp's interval. `stamps` are epoch seconds, sorted and distinct."""
     steps = np.diff(stamps)
+    if (steps == steps[0]).all() and steps[0] in USUAL_STEPS:
+        return np.full(len(stamps), int(steps[0]))
     main = commonest_step(stamps)
     if main is None and np.median(steps) < HOUR:
         raise InputError(f"its rows are {describe(float(np.median(steps)))} apart, {_UNUSUAL}")
@@ -56,8 +56,6 @@ def find_intervals(stamps: Floats, label: str) -> Ints:
 
 def _regimes(usual: Ints, main: int, label: str) -> Ints:
     """The logging interval in force at each step. A gap does not change it; a run of another step does."""
-    if (usual == main).all():
-        return usual
     starts = np.flatnonzero(np.diff(usual, prepend=-1))
     lengths, values = np.diff(starts, append=len(usual)), usual[starts]
     finer = (values < main) & (values >= MINUTE) & (lengths >= 3)
@@ -73,7 +71,14 @@ def _regimes(usual: Ints, main: int, label: str) -> Ints:
 
 def snap_to_grid(stamps: Floats, seconds: Ints) -> Ints:
     """Stamps without their jitter, as whole epoch seconds."""
-    snapped = np.empty(len(stamps), np.int64)
+    snapped = stamps.astype(np.int64)
+    if (
+        len(stamps)
+        and (snapped == stamps).all()
+        and not (snapped - snapped // seconds[0] * seconds[0]).any()
+        and np.ptp(seconds) == 0
+    ):
+        return snapped
     for step in np.flatnonzero(np.bincount(seconds)):
         rows = seconds == step
         rest = stamps[rows] % step

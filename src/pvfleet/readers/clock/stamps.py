@@ -50,6 +50,8 @@ def read_stamps(
     if len(cells) == 1 and isinstance(cells[0].dtype, pl.Datetime):
         typed = cells[0].dt.cast_time_unit("us")
         return _in_utc(typed) if cells[0].dtype.time_zone else Stamps(typed)
+    if len(cells) == 1 and cells[0].dtype == pl.String and not settings.format and (stamps := _plain_iso(cells[0])):
+        return stamps
     text = [_as_text(series) for series in cells]
     if settings.format and settings.format != "%s":
         return _with_format(pl.select(pl.concat_str(text, separator=" ")).to_series(), settings.format)

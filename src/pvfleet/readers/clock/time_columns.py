@@ -52,7 +52,9 @@ def _has_clock(table: Table, column: Column) -> bool:
         re.search(r"\d[:h]\d\d.*|[ T_-]\d{4,6}$|\d ?[ap]m| \d\d?\.\d\d.*", cell, re.I)
         for cell in table.sample_of(column)
     )
-    return len({clock[0] for clock in clocks if clock}) > 1
+    found = (clock[0] for clock in clocks if clock)
+    first = next(found, None)
+    return any(clock != first for clock in found)
 
 
 def _is_numeric_stamp(cell: str) -> bool:

@@ -164,7 +164,9 @@ class _FileReader:
             )
         self._note_conflicts(pl.concat([conflicts, *(times.alias("time") for times in self.conflicts)]))
         sensors = sorted(sensors_in(readings.columns))
-        readings = readings.select(*KEYS, *sensors).filter(pl.any_horizontal(pl.col(sensors).is_not_null()))
+        readings = readings.select(*KEYS, *sensors)
+        if all(readings[sensor].has_nulls() for sensor in sensors):
+            readings = readings.filter(pl.any_horizontal(pl.col(sensors).is_not_null()))
         summary.rows = readings.height
         summary.first, summary.last = readings.select(pl.col("time").min(), END.max().alias("end")).row(0)
         summary.intervals = dict(readings["seconds"].value_counts().sort("seconds").iter_rows())

@@ -1,5 +1,6 @@
 """Readings that cover the same time: the later one wins, and disagreements are counted."""
 
+import numpy as np
 import polars as pl
 
 from pvfleet.readers.plant_file import natural_order
@@ -34,7 +35,8 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
 
     Where one sensor has both a long and a short interval for the same time, the long one stands.
     """
-    if not readings.select(_OVERLAPS.any()).item():
+    starts = readings["time"].to_physical().to_numpy()
+    if (np.diff(starts) >= readings["seconds"].to_numpy()[:-1] * np.int64(10**6)).all():
         return [readings]
     ordered = readings.sort(KEYS, descending=[False, True])
     return [
@@ -44,6 +46,8 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
 
 def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, pl.Series]:
     """`settle_duplicates` for rows from several files, which rank by name."""
+    if _increasing(readings) and readings["seconds"].min() == readings["seconds"].max():
+        return settle_duplicates(readings)
     names = sorted(readings["file"].unique(), key=natural_order, reverse=source.overlap == "first")
     if len(names) > 1 and not _increasing(readings):
         rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})
@@ -71,4 +75,5 @@ def _conflicts_across_intervals(readings: pl.DataFrame) -> pl.Series:
 
 
 def _increasing(readings: pl.DataFrame) -> bool:
-    return bool((readings["time"].diff().dt.total_microseconds() > 0).all())
+    times = readings["time"].to_physical().to_numpy()
+    return bool((times[1:] > times[:-1]).all())

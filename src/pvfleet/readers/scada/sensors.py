@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import cast
 
 import polars as pl
@@ -47,7 +48,7 @@ class Sensor:
     def name(self) -> str:
         return self.settings.columns[0] if self.settings.alternatives else self.column.name
 
-    @property
+    @cached_property
     def id(self) -> str:
         """The same in every file, however the name is cased, spaced or followed by a unit."""
         unit = re.escape(normalized(self.column.stated_unit))

@@ -32,6 +32,8 @@ def timed_rows(
         _check_unstamped(rows, time_columns, value_columns, notes)
         rows = rows.drop_nulls("wall")
     rows = _without_strays(rows, notes)
+    if rows["wall"].is_sorted():
+        return rows
     steps = rows["wall"].diff().dt.total_microseconds()
     return rows.reverse() if (steps < 0).sum() > (steps > 0).sum() else rows
 
@@ -117,9 +119,13 @@ def in_utc(rows: pl.DataFrame, time: TimeSettings, zone: str, has_values: pl.Exp
     if not rows["offset"].null_count():
         return rows.with_columns(stated.alias(STAMP))
     tags = rows[TAG] if TAG in rows.columns else None
-    rows = rows.with_columns(stated.fill_null(to_utc(rows["wall"], zone, tags)).alias(STAMP))
+    rows = rows.with_columns(to_utc(rows["wall"], zone, tags).alias(STAMP))
+    if rows["offset"].count():
+        rows = rows.with_columns(stated.fill_null(pl.col(STAMP)).alias(STAMP))
     if time.label == "end" and zone != "UTC":
         rows = _mend_ends_at_a_change(rows, zone)
+    if not rows[STAMP].has_nulls():
+        return rows
     skipped = rows.filter(pl.col(STAMP).is_null() & has_values)
     if skipped.height and time.skipped_hour == "refuse":
         moment: datetime = skipped["wall"][0]

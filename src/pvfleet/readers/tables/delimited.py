@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from pvfleet.schemas.sources import FileFormat
 
 # The comma is last because it also turns up as a decimal mark.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_BLOCK_BYTES = 2**18  # stays in the processor's cache
 _COMMON_BLANKS = ["NA", "N/A", "n/a", "#N/A", "NAN", "null", "NULL", "None", "-", "--", "---"]
 
 
@@ -54,10 +54,10 @@ def _head_lines(data: bytes) -> list[bytes]:
 
 
 def _find_separator(head: list[bytes]) -> str:
-    lines = [re.sub(rb'"[^"]*"', b"x", line) for line in head if line.strip()]
+    lines = [re.sub(rb'"[^"]*"', b"x", line) if b'"' in line else line for line in head if line.strip()]
     for separator in _SEPARATORS:
-        counts = Counter(separator.encode() in line for line in lines)
-        if counts[True] > counts[False]:
+        code = ord(separator)
+        if sum(code in line for line in lines) > len(lines) / 2:
             return separator
     return ","
 
@@ -134,14 +134,18 @@ class _Text:
 
 def _regular_lines(body: bytes, separator: str, width: int) -> int:
     """The number of lines if each has `width` cells, and otherwise 0."""
-    characters = np.frombuffer(body, np.uint8)
-    starts = np.append(0, np.flatnonzero(characters == ord("\n"))[:-1] + 1)
-    separators = characters == ord(separator)
-    if not body or np.count_nonzero(separators) != len(starts) * (width - 1):
-        return 0
-    # Counts that wrap at 256 are quicker. In a narrow table the total rules out a line that is 256 cells too long.
-    counts = np.add.reduceat(separators.view(np.uint8), starts, dtype=np.uint8 if width <= 256 else np.uint32)
-    return len(starts) if (counts == width - 1).all() else 0
+    characters, lines, start = np.frombuffer(body, np.uint8), 0, 0
+    while start < len(body):
+        end = body.find(b"\n", start + _BLOCK_BYTES) + 1 or len(body)
+        block = characters[start:end]
+        starts = np.append(0, np.flatnonzero(block == ord("\n"))[:-1] + 1)
+        separators = (block == ord(separator)).view(np.uint8)
+        # Counts that wrap at 256 are quicker, and the total rules out a line that is 256 cells too long.
+        counts = np.add.reduceat(separators, starts, dtype=np.uint8 if width <= 256 else np.uint32)
+        if (counts != width - 1).any() or np.count_nonzero(separators) != len(starts) * (width - 1):
+            return 0
+        lines, start = lines + len(starts), end
+    return lines
 
 
 def _is_cut(last: str, before: list[str], separator: str) -> bool:
