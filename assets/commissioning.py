@@ -30,7 +30,12 @@ _COMMISSIONING = {"group": "commissioning", "applies": lambda plant: plant.commi
 _FROM_SHEETS = [CHECKS, IV_CURVES, HARMONICS, IV_POINTS]
 
 
-@plant_asset(tables=[*_FROM_SHEETS, SHEETS], publishes=[IV_CURVES, HARMONICS, SHEETS], **_COMMISSIONING)
+@plant_asset(
+    tables=[*_FROM_SHEETS, SHEETS],
+    publishes=[IV_CURVES, HARMONICS, SHEETS],
+    files=lambda plant: plant.sheet_files,
+    **_COMMISSIONING,
+)
 def field_sheets(step: Step) -> Metadata:
     """String tests, I-V curves, checklists, surveys and harmonics, each judged against its limit."""
     reader = SheetReader(step.file)

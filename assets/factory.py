@@ -59,6 +59,8 @@ class PlantAsset:
     """The first is the one that the UI shows."""
     applies: Callable[[Plant], bool]
     parents: Sequence["PlantAsset"] = ()
+    files: Callable[[Plant], Sequence[list[str]]] | None = None
+    """For an asset without parents, the patterns of the files that it reads. By default, all of the plant's."""
     publishes: Sequence[Table] = ()
     """Those of its tables that go to the warehouse."""
     warns: Mapping[str, str] = field(default_factory=dict)
@@ -155,7 +157,10 @@ class PlantAsset:
         step = Step(self.name, plant_file, fleet.store.plant(plant_file.id), parents, redo)
         # Taken before any file is read, so that one that changes meanwhile is read again next time.
         inputs = inputs_fingerprint(plant_file)
-        wanted = fingerprint(plant_file.plant, step.parent_digests) if self.parents else inputs
+        if self.parents:
+            wanted = fingerprint(plant_file.plant, step.parent_digests)
+        else:
+            wanted = inputs_fingerprint(plant_file, self.files(plant_file.plant)) if self.files else inputs
         if step.previous.fingerprint == wanted and not redo and step.folder.is_intact(step.previous):
             manifest = replace(step.previous, inputs=inputs, metadata=step.previous.metadata | {"reused": True})
         else:

@@ -1,5 +1,6 @@
 """A folder of plant files together with its output folder. Light to import: no Dagster, no Polars."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,10 +10,10 @@ from pvfleet.storage.fingerprints import file_signature, fingerprint
 from pvfleet.storage.store import Store
 
 
-def inputs_fingerprint(plant_file: PlantFile) -> str:
-    """Changes with any setting and with any data file. It opens none of them."""
+def inputs_fingerprint(plant_file: PlantFile, files: Sequence[list[str]] | None = None) -> str:
+    """Changes with any setting and with any data file, or any of `files`. It opens none of them."""
     signatures: list[object] = []
-    for patterns in plant_file.plant.file_patterns:
+    for patterns in plant_file.plant.file_patterns if files is None else files:
         try:
             signatures.append({plant_file.label(path): file_signature(path) for path in plant_file.find(patterns)})
         except (InputError, OSError) as error:

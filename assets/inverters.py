@@ -26,6 +26,7 @@ _MEASURED = [EFFICIENCY, CURVES, RESULTS]
     tables=[*_MEASURED, TRACES, SHEETS],
     publishes=[*_MEASURED, SHEETS],
     applies=lambda plant: bool(plant.inverter_tests),
+    files=lambda plant: plant.sheet_files,
 )
 def inverter_bench(step: Step) -> Metadata:
     """The reported values of the Sandia protocol and IEC TS 63156, from laboratory logs."""

@@ -22,10 +22,12 @@ from pvfleet.storage.contracts import enforce
 from pvfleet.storage.history import History
 from pvfleet.storage.lake import DamagedPartError, read_table
 from pvfleet.storage.query import records
+from pvfleet.storage.store import PlantFolder
 from pvfleet.storage.warehouse import publish
 
 PUBLISHERS = [asset for asset in PLANT_ASSETS if asset.publishes]
 PUBLISHED = {str(table.name): table for asset in PUBLISHERS for table in asset.publishes}
+_BATCH_BYTES = 32 * 2**20
 
 
 @dg.asset(
@@ -87,24 +89,26 @@ def fleet_warehouse(context: dg.AssetExecutionContext):  # type: ignore[no-untyp
 
 
 def _tables(fleet: Fleet, states: dict[str, PlantState]) -> Iterator[tuple[Table, pl.DataFrame]]:
-    """A plant whose files turn out damaged is marked as failed in `states`, so `plants` comes last."""
+    """In batches, so that memory does not grow with the fleet.
+
+    A plant whose files turn out damaged is marked as failed in `states`, so `plants` comes last.
+    """
     pieces = {name: [_labelled(table, frame(table), "")] for name, table in PUBLISHED.items()}
+    current: set[tuple[str, str]] = set()
+    held_bytes = 0.0
     for state in list(states.values()):
-        folder = fleet.store.plant(state.id)
-        if not folder.has_run:
-            continue
-        with folder.lock():
-            for asset in (asset for asset in PUBLISHERS if asset.name in folder.status()[0]):
-                stored = folder.asset(asset.name)
-                manifest = stored.manifest()
-                try:
-                    for table in asset.publishes:
-                        pieces[str(table.name)].append(_labelled(table, read_table(stored, manifest, table), state.id))
-                except DamagedPartError as error:
-                    states[state.id] = replace(state, error=str(error), is_current=False)
-    for name, table in PUBLISHED.items():
-        yield table, pl.concat(pieces[name])
-    current = set(pl.concat(pieces["capacity_tests"]).select("plant", "test").iter_rows())
+        try:
+            for name, rows in _published(fleet.store.plant(state.id)):
+                pieces[name].append(_labelled(PUBLISHED[name], rows, state.id))
+                held_bytes += rows.estimated_size()
+                if name == "capacity_tests":
+                    current.update((state.id, test) for test in rows["test"])
+        except DamagedPartError as error:
+            states[state.id] = replace(state, error=str(error), is_current=False)
+        if held_bytes > _BATCH_BYTES:
+            yield from _emptied(pieces)
+            held_bytes = 0
+    yield from _emptied(pieces)
     versions = [
         entry for folder in sorted(fleet.store.history.glob("*")) for entry in History(folder).replaced(current)
     ]
@@ -114,8 +118,29 @@ def _tables(fleet: Fleet, states: dict[str, PlantState]) -> Iterator[tuple[Table
     yield PLANTS, plants
 
 
+def _published(folder: PlantFolder) -> Iterator[tuple[str, pl.DataFrame]]:
+    if not folder.has_run:
+        return
+    with folder.lock():
+        manifests = folder.manifests()
+        for asset in PUBLISHERS:
+            manifest = manifests.get(asset.name)
+            for table in asset.publishes:
+                if manifest and any(part.rows for part in manifest.tables.get(str(table.name), {}).values()):
+                    yield str(table.name), read_table(folder.asset(asset.name), manifest, table)
+
+
+def _emptied(pieces: dict[str, list[pl.DataFrame]]) -> Iterator[tuple[Table, pl.DataFrame]]:
+    for name, table in PUBLISHED.items():
+        rows = pl.concat(pieces[name], rechunk=True)
+        pieces[name] = [rows.clear()]
+        yield table, rows
+
+
 def _labelled(table: Table, data: pl.DataFrame, plant_id: str) -> pl.DataFrame:
-    return conformed(table, data).select(pl.repeat(plant_id, pl.len()).alias("plant"), pl.all())
+    """A plant that has failed since an upgrade may still have other columns."""
+    rows = data if data.schema == dtypes(table) else conformed(table, data)
+    return rows.select(pl.repeat(plant_id, pl.len()).alias("plant"), pl.all())
 
 
 def _is_stale(fleet: Fleet, state: PlantState) -> bool:

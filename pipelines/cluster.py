@@ -9,6 +9,7 @@ from pvfleet.assets.fleet import Fleet
 from pvfleet.assets.resources import PLANT_JOB
 from pvfleet.errors import InputError
 from pvfleet.pipelines.definitions import build_definitions
+from pvfleet.pipelines.jobs import first_error
 
 
 @cache
@@ -43,8 +44,4 @@ def execute_on_cluster(
     job = dg.build_reconstructable_job(__name__, cluster_job.__name__, arguments)  # type: ignore[arg-type]
     selection = [dg.AssetKey(asset) for asset in assets]
     with dg.execute_job(job, instance, run_config=run_config, tags=tags, asset_selection=selection) as result:
-        if result.success:
-            return None
-        errors = (getattr(event.event_specific_data, "error", None) for event in result.all_events if event.is_failure)
-        reason = next(((error.cause or error).message.strip() for error in errors if error), "no reason is given")
-        return f"its run on the cluster failed: {reason}"
+        return None if result.success else f"its run on the cluster failed: {first_error(result)}"

@@ -35,3 +35,8 @@ fleet_job = dg.define_asset_job(
     description="Publishes every plant's results.",
     executor_def=dg.in_process_executor,
 )
+
+
+def first_error(result: dg.ExecuteInProcessResult | dg.JobExecutionResult) -> str:
+    errors = (getattr(event.event_specific_data, "error", None) for event in result.all_events if event.is_failure)
+    return next(((error.cause or error).message.strip() for error in errors if error), "no reason is given")

@@ -15,7 +15,7 @@ from pvfleet.pipelines.automation import UNFINISHED, partition_changes
 from pvfleet.pipelines.cluster import execute_on_cluster
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import dagster_home, scheduler_address
-from pvfleet.pipelines.jobs import fleet_job
+from pvfleet.pipelines.jobs import first_error, fleet_job
 from pvfleet.pipelines.run_log import open_instance
 
 _OUR_RUN = {"pvfleet/launched_by": "cli"}
@@ -96,10 +96,7 @@ class Launcher:
                 tags={**_TAGS, **tags},
                 raise_on_error=False,
             )
-        if result.success:
-            return None
-        errors = (event.step_failure_data.error for event in result.get_step_failure_events())
-        return next(((error.cause or error).message.strip() for error in errors if error), "the Dagster run failed.")
+        return None if result.success else first_error(result)
 
 
 @cache

@@ -236,4 +236,6 @@ class CapacityTest(Period):
             raise ValueError("irradiance_floor is for the default filters. With your own, use irradiance: {min: 300}")
         if foreign := self.model_fields_set & ({"regression"} if self.is_iec else {"power_model", "constrained"}):
             raise ValueError(f"{min(foreign)} does not go with method: {self.method}")
+        if (foreign_rule := "min_minutes" if self.is_iec else "seasonal_points") in self.validity.model_fields_set:
+            raise ValueError(f"validity.{foreign_rule} does not go with method: {self.method}")
         return self

@@ -162,8 +162,15 @@ class Plant(Settings):
     @property
     def file_patterns(self) -> list[list[str]]:
         """Every data file that the plant file names, by block."""
-        single = [*self.models.values(), *self.sheets]
-        return [*(source.files for source in self.scada), *([entry.file] for entry in single)]  # type: ignore[attr-defined]
+        return [*(source.files for source in self.scada), *self.model_files, *self.sheet_files]
+
+    @property
+    def model_files(self) -> list[list[str]]:
+        return [[model.file] for model in self.models.values()]
+
+    @property
+    def sheet_files(self) -> list[list[str]]:
+        return [[sheet.file] for sheet in self.sheets]
 
     @property
     def sheets(self) -> list[Sheet]:
@@ -212,6 +219,8 @@ class Plant(Settings):
             raise ValueError(
                 "soiling_station: needs the channels soiling_clean_isc, and soiling_soiled_pmax or soiling_soiled_isc"
             )
+        if self.soiling_station and self.soiling_station.hours_from_noon and not self.site.position:
+            raise ValueError("soiling_station.hours_from_noon: needs site.latitude and site.longitude")
         if self.ac_loss_test and not {"inverter_power"} < {c for source in self.scada for c in source.declared} & {
             "inverter_power",
             "power",

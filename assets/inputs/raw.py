@@ -43,6 +43,7 @@ def raw_scada(step: Step) -> Metadata:
     tables=[MODEL_HOURS, SOURCE_FILES],
     publishes=[SOURCE_FILES],
     applies=lambda plant: bool(plant.models),
+    files=lambda plant: plant.model_files,
 )
 def model_output(step: Step) -> Metadata:
     """The simulation's hourly output in standard units, with its shaded and power-limited hours marked."""

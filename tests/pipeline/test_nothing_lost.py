@@ -1,8 +1,11 @@
 """Real processes that are killed, crowded and starved. Each case must end with the results of a calm run."""
 
+import os
 import random
+import re
 import resource
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -72,6 +75,21 @@ def test_killed_again_and_again(calm, tmp_path):
     assert set(statuses(tmp_path)) == {"SUCCESS", "FAILURE"} and not list(tmp_path.rglob("*.tmp"))
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_killed_at_moments_picked_by_chance(calm, tmp_path, seed):
+    (plants, expected), rng = calm, random.Random(seed)
+    for _ in range(4):
+        process = start(plants, tmp_path, jobs=2, start_new_session=True)
+        files = len(list(tmp_path.glob("lake/*/*/manifest.json"))) + rng.randint(1, 5)
+        wait_for(lambda files=files: len(list(tmp_path.glob("lake/*/*/manifest.json"))) >= min(files, 24), process)
+        time.sleep(rng.uniform(0, 0.03))
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+    assert run(plants, tmp_path).exit_code == 0
+    assert_same(tmp_path, expected)
+    assert set(statuses(tmp_path)) == {"SUCCESS", "FAILURE"} and not list(tmp_path.rglob("*.tmp"))
+
+
 def test_two_runs_at_once_and_a_worker_that_dies(calm, tmp_path):
     plants, expected = calm
     runs = [start(plants, tmp_path, jobs=2) for _ in range(2)]
@@ -93,6 +111,34 @@ def test_a_disk_that_takes_no_more(calm, tmp_path, room):
     assert run(plants, tmp_path).exit_code == 0
     assert_same(tmp_path, expected)
     assert set(statuses(tmp_path)) <= {"SUCCESS", "FAILURE"}
+
+
+@pytest.mark.parametrize("room", ["100k", "1500k", "4m"])
+def test_a_disk_that_is_really_full(calm, tmp_path, room):
+    """The run has a small file system of its own, and what it leaves there is then moved to one with room."""
+    (plants, expected), out = calm, tmp_path / "out"
+    out.mkdir()
+    mounted = [
+        "unshare",
+        "--map-root-user",
+        "--mount",
+        "sh",
+        "-c",
+        f'mount -t tmpfs -o size={room} tmpfs "$0" && "$@"',
+        out,
+    ]
+    if not shutil.which("unshare") or subprocess.run([*mounted, "true"], capture_output=True).returncode:
+        pytest.skip("this user cannot mount a file system in a namespace of its own")
+    script = '"$0" -m pvfleet run --plants "$1" --out "$2" --jobs 2; status=$?; cp -a "$2" "$2-left"; exit $status'
+    result = subprocess.run([*mounted, "sh", "-c", script, sys.executable, plants, out], capture_output=True, text=True)
+    assert result.returncode == 1 and "Traceback" not in result.stderr and "fault in pvfleet" not in result.stderr, (
+        result.stderr
+    )
+    assert re.search("(?i)space|disk", result.stderr), result.stderr
+    out.with_name("out-left").replace(out)
+    assert run(plants, out).exit_code == 0
+    assert_same(out, expected)
+    assert set(statuses(out)) <= {"SUCCESS", "FAILURE"}
 
 
 def test_damaged_lake_files_are_rebuilt_while_a_notebook_reads(calm, tmp_path):
@@ -130,7 +176,7 @@ def test_a_file_that_grows_while_it_is_read_is_read_again(calm, tmp_path, monkey
     assert_same(tmp_path / "out", calm[1])
 
 
-@pytest.mark.parametrize("seed", [1])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
 def test_any_sequence_of_changes_equals_a_run_from_nothing(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(housekeeping, "KEPT_RUNS", 1)
     rng, plants, out, settings = random.Random(seed), tmp_path / "plants", tmp_path / "out", {}
@@ -139,9 +185,13 @@ def test_any_sequence_of_changes_equals_a_run_from_nothing(seed, tmp_path, monke
         "zone": ["UTC", "UTC+2"],
         "system": [{"dc_kw": 2000}, {"dc_kw": 2100, "ac_kw": 1400}],
         "validation": [{}, {"missing": "interpolate"}, {"ranges": {"poa": {"max": 900}}}],
+        "capacity_tests": [
+            {},
+            *({"june": {"start": "2025-06-01", "end": end}} for end in ("2025-06-30", "2025-07-02")),
+        ],
         "scada": [[source()], [source(overlap="first")], [source(time={"label": "end"})]],
     }
-    for _ in range(6):
+    for number in range(6):
         for _ in range(2):
             path, action = plants / f"data-{rng.randrange(4)}.csv", rng.choice(["write", "write", "remove", "setting"])
             if action == "write":
@@ -162,8 +212,10 @@ def test_any_sequence_of_changes_equals_a_run_from_nothing(seed, tmp_path, monke
                 settings[key] = rng.choice(choices[key])
                 write_plant(plants, {}, **settings)
         assert run(plants, out).exit_code == 0
-    assert run(plants, tmp_path / "fresh").exit_code == 0
-    assert_same(out, all_results(tmp_path / "fresh"))
-    lakes = [{p.relative_to(folder) for p in folder.glob("lake/**/*.*")} for folder in (out, tmp_path / "fresh")]
+        if number % 2:
+            fresh = tmp_path / f"fresh-{number}"
+            assert run(plants, fresh).exit_code == 0
+            assert_same(out, all_results(fresh))
+    lakes = [{p.relative_to(folder) for p in folder.glob("lake/**/*.*")} for folder in (out, fresh)]
     assert len(lakes[0]) == len(lakes[1])
     assert len(statuses(out)) <= 6 and len(list(out.glob("dagster/history/runs/*-*.db"))) <= 6

@@ -1,6 +1,8 @@
 """What a run ends with: findings, reasons, and the table of plants and verdicts."""
 
+from collections import Counter
 from itertools import groupby
+from typing import Any
 
 from pvfleet.cli.console import plain, print_table, say
 from pvfleet.errors import listed
@@ -8,6 +10,8 @@ from pvfleet.storage.atomic import read_json
 from pvfleet.storage.query import query
 from pvfleet.storage.store import Store
 
+_MOST_ROWS = 50
+_STATUS, _VERDICT = 1, 9  # places in a row of the table of plants
 _FINDINGS_PER_PLANT = 4
 _PLANTS_WITH_FINDINGS = 12
 _STYLES = {"pass": "green", "fail": "red", "invalid": "yellow"}
@@ -33,6 +37,33 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
         """,
         [plant_ids],
     )[1]
+    if len(plant_ids) <= _MOST_ROWS:
+        _print_plants(rows)
+    else:
+        _print_large_fleet(rows)
+    say(f"\nResults: {store.database}\nReports: {store.fleet_page}")
+    audit = read_json(store.audit)
+    if unmet := [
+        outcome["expectation"] for outcome in audit.get("outcomes", []) if outcome["problem"] and not audit["error"]
+    ]:
+        say(f"Expectations not met: {listed(unmet)}.", "yellow")
+    return list(dict.fromkeys(filter(None, [*(row[-1] for row in rows), audit.get("error")])))
+
+
+def _print_large_fleet(rows: list[tuple[Any, ...]]) -> None:
+    troubled = [row for row in rows if row[_STATUS] != "ok" or row[_VERDICT] in ("fail", "invalid")]
+    if troubled:
+        _print_plants(troubled[:_MOST_ROWS])
+    statuses = Counter(status for _, status in {(row[0], row[_STATUS]) for row in rows})
+    verdicts = Counter(row[_VERDICT] for row in rows if row[_VERDICT])
+    say("")
+    for subject, counts in (("Plants", statuses), ("Capacity tests", verdicts)):
+        if counts:
+            say(f"{subject}: {', '.join(f'{count:,} {name}' for name, count in sorted(counts.items()))}.")
+    say("The fleet's page lists them all.")
+
+
+def _print_plants(rows: list[tuple[Any, ...]]) -> None:
     say("")
     print_table(
         ["Plant", "Status", "PR", "%/year", "Test", "kW", "Ratio ± U95", "Verdict"],
@@ -51,13 +82,6 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
         ),
         numeric=["%/year", "kW", "Ratio ± U95"],
     )
-    say(f"\nResults: {store.database}\nReports: {store.fleet_page}")
-    audit = read_json(store.audit)
-    if unmet := [
-        outcome["expectation"] for outcome in audit.get("outcomes", []) if outcome["problem"] and not audit["error"]
-    ]:
-        say(f"Expectations not met: {listed(unmet)}.", "yellow")
-    return list(dict.fromkeys(filter(None, [*(row[-1] for row in rows), audit.get("error")])))
 
 
 def _print_findings(store: Store, plant_ids: list[str]) -> None:
@@ -114,6 +138,8 @@ def _print_reasons(store: Store, plant_ids: list[str]) -> None:
         """,
         [plant_ids] * 7,
     )[1]
-    for subject, text in rows[: 4 * _PLANTS_WITH_FINDINGS]:
+    for subject, text in rows[:_MOST_ROWS]:
         say(f"\n{subject}", "bold")
         say(f"  {text}")
+    if len(rows) > _MOST_ROWS:
+        say(f"\n{len(rows) - _MOST_ROWS} more remarks are on the plants' pages.")

@@ -14,16 +14,25 @@ from pvfleet.storage.views import VIEWS
 
 
 def publish(database: Path, tables: Iterable[tuple[Table, pl.DataFrame]], about: Mapping[str, str]) -> dict[str, int]:
-    """Replaces the database with these tables, and returns their sizes. Call it under the warehouse lock."""
+    """Replaces the database with these tables, each in one or more batches, and returns their sizes.
+
+    Call it under the warehouse lock.
+    """
     for leftover in database.parent.glob(f".*{TEMPORARY_SUFFIX}*"):
         if leftover.is_file():
             leftover.unlink(missing_ok=True)
-    rows = {}
+    rows: dict[str, int] = {}
     with replacing(database) as temporary, duckdb.connect(temporary) as connection:
         connection.begin()
         for table, data in tables:
-            _create(connection, table, data)
-            rows[str(table.name)] = data.height
+            name = str(table.name)
+            connection.register("incoming", data.to_arrow())
+            if name not in rows:
+                _create(connection, table)
+            elif data.height:
+                connection.execute(f'INSERT INTO "{name}" SELECT * FROM incoming')
+            connection.unregister("incoming")
+            rows[name] = rows.get(name, 0) + data.height
         connection.execute("CREATE TABLE about (key VARCHAR, value VARCHAR)")
         connection.execute("COMMENT ON TABLE about IS 'The format and the software that wrote this database.'")
         connection.executemany("INSERT INTO about VALUES (?, ?)", [("format", str(FORMAT)), *about.items()])
@@ -33,8 +42,7 @@ def publish(database: Path, tables: Iterable[tuple[Table, pl.DataFrame]], about:
     return rows
 
 
-def _create(connection: duckdb.DuckDBPyConnection, table: Table, data: pl.DataFrame) -> None:
-    connection.register("incoming", data.to_arrow())
+def _create(connection: duckdb.DuckDBPyConnection, table: Table) -> None:
     comments = {"plant": "The plant file's name without .yaml"} | {
         name: str(c.description) for name, c in table.columns.items()
     }
@@ -44,4 +52,3 @@ def _create(connection: duckdb.DuckDBPyConnection, table: Table, data: pl.DataFr
         *(f'COMMENT ON COLUMN "{table.name}"."{name}" IS {literal(text)}' for name, text in comments.items()),
     ]
     connection.execute(";".join(statements))
-    connection.unregister("incoming")
