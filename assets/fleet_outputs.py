@@ -9,11 +9,12 @@ from pvfleet.assets.resources import RESOURCE_KEY
 from pvfleet.assets.warehouse import fleet_warehouse
 from pvfleet.errors import InputError
 from pvfleet.readers.audit_file import load_expectations
-from pvfleet.reports.layout.render import to_html
+from pvfleet.reports.layout.render import to_html, with_notice
 from pvfleet.reports.pages.fleet import fleet_page
 from pvfleet.storage.atomic import read_json, write_bytes, write_json
 from pvfleet.storage.audit import Outcome, audit
 from pvfleet.storage.query import records, warehouse_fingerprint
+from pvfleet.storage.store import PlantFolder
 from pvfleet.storage.views import OVERVIEW
 
 _AUDITED = ("plants", "performance", "capacity_tests", "degradation", "soiling", "other")
@@ -76,6 +77,17 @@ def fleet_report(context: dg.AssetExecutionContext) -> dg.MaterializeResult[None
     store = getattr(context.resources, RESOURCE_KEY).fleet.store
     with store.lock("warehouse"):
         plants, (rates,) = records(store, OVERVIEW), records(store, "SELECT * FROM fleet_degradation")
+        for plant in plants:
+            if plant["stale"]:
+                _mark_stale(store.plant(plant["plant"]), plant["error"])
         write_bytes(store.fleet_page, to_html(fleet_page(plants, rates, read_json(store.audit).get("outcomes", []))))
         write_json(store.published, {"fingerprint": warehouse_fingerprint(store)})
     return dg.MaterializeResult(metadata={"path": dg.MetadataValue.path(store.fleet_page), "plants": len(plants)})
+
+
+def _mark_stale(folder: PlantFolder, error: str | None) -> None:
+    """The marked pages no longer have their recorded size, so the plant's next good run writes them anew."""
+    reason = error or "The plant's files or settings have changed since. Run pvfleet again."
+    with folder.lock():
+        for path in folder.reports.glob("*.html"):
+            write_bytes(path, with_notice(path.read_bytes(), "OUT OF DATE", f"These are earlier results. {reason}"))

@@ -9,6 +9,7 @@ from pvfleet.assets.inputs.intervals import data_findings
 from pvfleet.assets.step import Step
 from pvfleet.reports.layout.render import to_html
 from pvfleet.reports.pages.plant import plant_page
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.tracking import TREND_FIT
 
@@ -30,6 +31,16 @@ _SHOWN = [
 ]
 
 
+def described(plant: Plant, plant_id: str) -> dict[str, object]:
+    """What the table of plants takes from the plant file. It is stored, for when that file has turned invalid."""
+    return {
+        "name": plant.name or plant_id,
+        "dc_kw": plant.system.dc_kw,
+        "ac_kw": plant.system.ac_kw,
+        "silent_after_days": plant.tracking.silent_after_days,
+    }
+
+
 @plant_asset(
     group="reports",
     parents=[*_SHOWN, tracking.trend_fit],
@@ -44,4 +55,5 @@ def plant_report(step: Step) -> Metadata:
         for table in asset.publishes:
             name, rows = str(table.name), step.read(asset.name, table)
             tables[name] = pl.concat([tables[name], rows]) if name in tables else rows
+    step.state["plant"] = described(step.plant, step.file.id)
     return step.write_reports({"index.html": ("Plant page", to_html(plant_page(step.title, step.plant, tables)))})

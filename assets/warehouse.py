@@ -12,6 +12,7 @@ from pvfleet.assets.catalog import PLANT_ASSETS
 from pvfleet.assets.factory import column_schema, schema_check
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.assets.housekeeping import prune_runs
+from pvfleet.assets.plant_report import described, plant_report
 from pvfleet.assets.resources import FLEET_JOB, PLANT_JOB, RESOURCE_KEY
 from pvfleet.assets.sheets import readable_sheets
 from pvfleet.errors import listed
@@ -22,7 +23,7 @@ from pvfleet.storage.contracts import enforce
 from pvfleet.storage.history import History
 from pvfleet.storage.lake import DamagedPartError, read_table
 from pvfleet.storage.query import records
-from pvfleet.storage.store import PlantFolder
+from pvfleet.storage.store import Manifest, PlantFolder
 from pvfleet.storage.warehouse import publish
 
 PUBLISHERS = [asset for asset in PLANT_ASSETS if asset.publishes]
@@ -153,13 +154,14 @@ def _is_stale(fleet: Fleet, state: PlantState) -> bool:
 
 
 def _plant_row(fleet: Fleet, state: PlantState) -> dict[str, object]:
-    plant = state.file.plant if state.file else None
+    if state.file:
+        about = described(state.file.plant, state.id)
+    else:
+        last_good = fleet.store.plant(state.id).asset(plant_report.name).manifest() or Manifest()
+        about = last_good.state.get("plant", {"name": state.id})
     return {
         "plant": state.id,
-        "name": (plant and plant.name) or state.id,
-        "dc_kw": plant and plant.system.dc_kw,
-        "ac_kw": plant and plant.system.ac_kw,
-        "silent_after_days": plant and plant.tracking.silent_after_days,
+        **about,
         "status": "failed" if state.error else "ok",
         "error": state.error,
         "stale": _is_stale(fleet, state),

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from datetime import date
 from functools import partial
 from multiprocessing import get_context
@@ -24,31 +24,50 @@ from pvfleet.pipelines.home import usable_cores
 _OTHER_CHANNELS = 8  # the meter, three pyranometers, GHI, air, module and wind
 
 
-def write_files(number: int, options: argparse.Namespace) -> None:
+@dataclass(frozen=True)
+class Work:
+    folder: Path
+    form: str = "csv"
+    plants: int = 8
+    years: int = 5
+    days: int = 0
+    """In place of the years."""
+    minutes: int = 1
+    channels: int = 20
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    largest_gb: float
+    lines: list[str]
+
+
+def write_files(number: int, work: Work) -> None:
     """Monthly files. The last one is kept aside too, with one more day."""
-    base = varied("all of these", number, options.years)
-    design = replace(base.design, inverters=options.channels - _OTHER_CHANNELS)
-    days = options.days or base.days
-    scenario = replace(base, design=design, step_minutes=options.minutes, first_day=date(2015, 1, 1), days=days - 1)
+    base = varied("all of these", number, work.years)
+    design = replace(base.design, inverters=work.channels - _OTHER_CHANNELS)
+    days = work.days or base.days
+    scenario = replace(base, design=design, step_minutes=work.minutes, first_day=date(2015, 1, 1), days=days - 1)
     data, name = simulate(scenario).scada, f"plant-{number}"
-    write_plant(options.work / "plants" / f"{name}.yaml", scenario, f"{name}/*")
-    (folder := options.work / "plants" / name).mkdir()
+    write_plant(work.folder / "plants" / f"{name}.yaml", scenario, f"{name}/*")
+    (folder := work.folder / "plants" / name).mkdir()
 
     def write(rows: pl.DataFrame, path: Path) -> None:
-        if options.form == "csv":
+        if work.form == "csv":
             rows.write_csv(path, datetime_format="%Y-%m-%d %H:%M")
         else:
             rows.write_parquet(path)
 
     day = pl.col("Timestamp").dt.date()
     for rows in data.with_columns(month=day.dt.month_start()).partition_by("month", include_key=False):
-        file = f"{rows['Timestamp'][0]:%Y-%m}.{options.form}"
+        file = f"{rows['Timestamp'][0]:%Y-%m}.{work.form}"
         write(rows.filter(day < data["Timestamp"][-1].date()), folder / file)
-    (options.work / "later" / name).mkdir(parents=True)
-    write(rows, options.work / "later" / name / file)
+    (work.folder / "later" / name).mkdir(parents=True)
+    write(rows, work.folder / "later" / name / file)
 
 
-def timed(commands: list[list[object]], **environment: str) -> tuple[float, float, list[str]]:
+def timed(commands: list[list[object]], **environment: str) -> Timing:
     """Seconds until all are done, the largest process in GB, and the lines that they printed."""
     started, peak = time.perf_counter(), 0
     running = [
@@ -70,38 +89,51 @@ def timed(commands: list[list[object]], **environment: str) -> tuple[float, floa
     seconds = time.perf_counter() - started
     if any(process.returncode for process in running):
         sys.exit(f"{commands[0]} failed.")
-    return seconds, peak / 1e9, [line for process in running for line in process.stdout or ()]
+    return Timing(seconds, peak / 1e9, [line for process in running for line in process.stdout or ()])
+
+
+def write_fleet(work: Work) -> None:
+    (work.folder / "plants").mkdir(parents=True)
+    with ProcessPoolExecutor(usable_cores(), get_context("spawn")) as pool:
+        list(pool.map(partial(write_files, work=work), range(work.plants)))
+
+
+def run(work: Work) -> Timing:
+    return timed(
+        [[sys.executable, "-m", "pvfleet", "run", "--plants", work.folder / "plants", "--out", work.folder / "out"]]
+    )
+
+
+def run_with_a_new_day(work: Work) -> Timing:
+    shutil.copytree(work.folder / "later", work.folder / "plants", dirs_exist_ok=True)
+    return run(work)
+
+
+def compare_with_peers(work: Work, python: Path, own_seconds: float) -> None:
+    folders, script, cores = sorted(work.folder.glob("plants/*/")), Path(__file__).with_name("peers.py"), usable_cores()
+    peers = timed([[python, script, *folders[core::cores]] for core in range(cores)], OPENBLAS_NUM_THREADS="1")
+    soiling = sum(json.loads(line)["soiling_seconds"] for line in peers.lines) / cores
+    print(f"peers: {peers.seconds:.1f} s, of which soiling {soiling:.1f} s; largest process {peers.largest_gb:.2f} GB")
+    ratio, without = peers.seconds / own_seconds, (peers.seconds - soiling) / own_seconds
+    print(f"pvfleet is {ratio:.1f} times as fast, and {without:.1f} without their soiling")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", type=Path, help="a new folder for the files and the results")
+    parser.add_argument("folder", type=Path, help="a new folder for the files and the results")
     parser.add_argument("--peers", type=Path, help="the Python of an environment with captest and rdtools")
     parser.add_argument("--form", choices=["csv", "parquet"], default="csv")
-    for name, default in {"plants": 8, "years": 5, "days": 0, "minutes": 1, "channels": 20}.items():
-        parser.add_argument(f"--{name}", type=int, default=default)
-    options, cores = parser.parse_args(), usable_cores()
-    plants = options.work / "plants"
-    plants.mkdir(parents=True)
-    with ProcessPoolExecutor(cores, get_context("spawn")) as pool:
-        list(pool.map(partial(write_files, options=options), range(options.plants)))
-
-    run = [[sys.executable, "-m", "pvfleet", "run", "--plants", plants, "--out", options.work / "out"]]
-    whole, memory, _ = timed(run)
-    print(f"from nothing: {whole:.1f} s; largest process {memory:.2f} GB", flush=True)
-    print(f"nothing changed: {timed(run)[0] / whole:.3f} of that", flush=True)
-    shutil.copytree(options.work / "later", plants, dirs_exist_ok=True)
-    print(f"one new day: {timed(run)[0] / whole:.2f} of that", flush=True)
-    if options.peers:
-        folders, script = sorted(plants.glob("*/")), Path(__file__).with_name("peers.py")
-        commands = [[options.peers, script, *folders[core::cores]] for core in range(cores)]
-        seconds, memory, lines = timed(commands, OPENBLAS_NUM_THREADS="1")
-        soiling = sum(json.loads(line)["soiling_seconds"] for line in lines) / cores
-        print(f"peers: {seconds:.1f} s, of which soiling {soiling:.1f} s; largest process {memory:.2f} GB")
-        print(
-            f"pvfleet is {seconds / whole:.1f} times as fast, and {(seconds - soiling) / whole:.1f} without their "
-            "soiling"
-        )
+    for size in fields(Work)[2:]:
+        parser.add_argument(f"--{size.name}", type=int, default=size.default)
+    options = vars(parser.parse_args())
+    python = options.pop("peers")
+    write_fleet(work := Work(**options))
+    first = run(work)
+    print(f"from nothing: {first.seconds:.1f} s; largest process {first.largest_gb:.2f} GB", flush=True)
+    print(f"nothing changed: {run(work).seconds / first.seconds:.3f} of that", flush=True)
+    print(f"one new day: {run_with_a_new_day(work).seconds / first.seconds:.2f} of that", flush=True)
+    if python:
+        compare_with_peers(work, python, first.seconds)
 
 
 if __name__ == "__main__":

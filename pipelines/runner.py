@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from pvfleet.assets.fleet import Fleet, PlantState
 from pvfleet.errors import InputError
 from pvfleet.pipelines.home import dagster_home, scheduler_address, usable_cores
-from pvfleet.pipelines.workers import Worker, WorkerDiedError, load
+from pvfleet.pipelines.workers import Worker, WorkerDiedError, load, started
 from pvfleet.storage.query import published_fingerprint
 
 if TYPE_CHECKING:
@@ -47,7 +47,9 @@ def run_fleet(
 
             check_cluster(address)
         if jobs > 1:
-            _run_in_workers(fleet, all_ids, due, jobs, tags, progress)
+            dagster_home(fleet.store)  # its settings count the cores, of which a worker may see only one
+            with started(jobs, _LAUNCHER) as workers:
+                _run_in_workers(fleet, all_ids, due, workers, tags, progress)
         elif due or fleet.results_fingerprint(states) != published_fingerprint(fleet.store):
             _run_here(fleet, all_ids, due, tags, progress)
         elif fleet.store.running.exists():  # an earlier command was killed after its last result
@@ -115,11 +117,9 @@ def _run_here(fleet: Fleet, all_ids: list[str], due: list[str], tags: Tags, prog
 
 
 def _run_in_workers(
-    fleet: Fleet, all_ids: list[str], due: list[str], jobs: int, tags: Tags, progress: Progress
+    fleet: Fleet, all_ids: list[str], due: list[str], workers: list[Worker], tags: Tags, progress: Progress
 ) -> None:
     """This process only hands out the work, and so need not import Dagster."""
-    dagster_home(fleet.store)  # its settings count the cores, of which a worker may see only one
-    workers = [Worker(number, jobs, _LAUNCHER) for number in range(jobs)]
     idle: SimpleQueue[Worker] = SimpleQueue()
     for worker in workers:
         idle.put(worker)
@@ -140,7 +140,7 @@ def _run_in_workers(
         worker.run(load, _AUDITOR)
         return worker
 
-    threads = ThreadPoolExecutor(jobs)
+    threads = ThreadPoolExecutor(len(workers))
     try:
         workers[0].run(_begin, fleet, all_ids)
         runs, ready = [threads.submit(run, plant_id) for plant_id in due], threads.submit(publisher)
@@ -155,8 +155,6 @@ def _run_in_workers(
         ) from None
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
-        for worker in workers:
-            worker.stop()
 
 
 def _record_death(fleet: Fleet, plant_id: str) -> None:

@@ -1,5 +1,6 @@
 """Long-lived processes that each run one task at a time."""
 
+import atexit
 import gc
 import multiprocessing
 import os
@@ -7,10 +8,10 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import import_module
 
 from pvfleet.pipelines.home import usable_cores
@@ -45,8 +46,8 @@ class Worker:
     """One process. Each has a pool to itself, because a death breaks every task of its pool."""
 
     def __init__(self, number: int, workers: int, module: str) -> None:
-        self._arguments, self._stopped = (number, workers, module), False
-        self._pool = self._start()
+        self._arguments, self.stopped = (number, workers, module), False
+        self.pool = self._start()
 
     def _start(self) -> ProcessPoolExecutor:
         for variable, value in _ALLOCATOR.items():
@@ -59,17 +60,29 @@ class Worker:
         """If the process dies, the task is tried once more in a new one."""
         for _ in range(2):
             with suppress(BrokenProcessPool):
-                return self._pool.submit(task, *arguments).result()
-            if self._stopped:
+                return self.pool.submit(task, *arguments).result()
+            if self.stopped:
                 return None
-            self._pool = self._start()
+            self.pool.shutdown()
+            self.pool = self._start()
         raise WorkerDiedError
 
-    def stop(self) -> None:
-        self._stopped = True
-        self._pool.shutdown(wait=False, cancel_futures=True)
+
+@contextmanager
+def started(count: int, module: str) -> Iterator[list[Worker]]:
+    """Workers that have imported `module`. On an error or an interrupt they are killed."""
+    workers = [Worker(number, count, module) for number in range(count)]
+    try:
+        yield workers
+    except BaseException:
+        for worker in workers:
+            worker.stopped = True
         for process in multiprocessing.active_children():
             process.kill()
+        raise
+    finally:
+        for worker in workers:
+            worker.pool.shutdown(cancel_futures=True)
 
 
 def _initialize(number: int, workers: int, module: str) -> None:
@@ -82,6 +95,7 @@ def _initialize(number: int, workers: int, module: str) -> None:
             os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[number]})
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     load(module)
+    atexit.register(os._exit, 0)  # nothing needs saving, and unloading the libraries takes a second
 
 
 def _exit_with_parent() -> None:

@@ -138,6 +138,12 @@ class PowerModel(Settings):
     losses_pct: dict[str, Annotated[float, Field(gt=-20, lt=50)]] = Field(default_factory=dict)
     """Named loss factors, such as {inverter: 2}. With them the nameplate gives the target."""
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.temperature == "measured" and self.kind != "nameplate":
+            raise ValueError("temperature: measured goes with kind: nameplate")
+        return self
+
 
 class Constrained(Settings):
     """Operation at the inverters' limit (IEC TS 61724-2, 6.1.7 and 6.4)."""

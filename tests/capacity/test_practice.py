@@ -81,6 +81,18 @@ def test_dc_switched_off_and_allowances(tested):
     assert (row["measured_kw"], row["target_kw"]) == pytest.approx((1424, 1500 * 0.98 * 0.99))
 
 
+@pytest.mark.parametrize("method", ["astm_e2848", "iec_61724_2"])
+def test_a_doubted_temperature_gives_no_verdict(method, tested):
+    """Celsius read as Fahrenheit is still a possible temperature, though not in Texas in June."""
+    blocks = {"site": {"timezone": "UTC", "latitude": 30}, "system": {"dc_kw": 2000}}
+    results = [
+        tested(channels={"t_ambient": {"columns": "Air", "unit": unit}}, blocks=blocks, method=method, target_kw=1424)
+        for unit in ("degC", "degF")
+    ]
+    assert [result.summary["verdict"].item() == "invalid" for result in results] == [False, True]
+    assert "t_ambient, whose unit is in doubt" in results[1].summary["reason"].item()
+
+
 def test_a_floor_of_300_and_unusual_bands(tested):
     data = DATA.with_columns(pl.col("POA", "Power") / 2)
     conditions = {"method": "mean"}

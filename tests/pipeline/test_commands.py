@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import polars as pl
 import pytest
 
 from pvfleet import PlantData
@@ -95,3 +96,22 @@ def test_add_drafts_a_file_that_runs_and_never_overwrites(long, tmp_path):
     assert "label: start  # CONFIRM" in draft.read_text(encoding="utf-8")
     assert PlantData(draft).performance()["pr"][0] == pytest.approx(0.8)
     assert "exists already" in cli(*command).stderr
+
+
+def test_a_file_that_states_kilowatts_and_holds_watts_is_doubted(tmp_path):
+    data = sunny_days().with_columns(pl.col("Power") * 1000)
+    (tmp_path / "export.csv").write_text(as_csv(data.rename({"Power": "Power [kW]"})))
+    cli("add", tmp_path / "export.csv", "--plants", tmp_path / "drafts")
+    assert "unit: kW  # CONFIRM: as the file states" in (tmp_path / "drafts/export.yaml").read_text(encoding="utf-8")
+
+    days = {"june": "2025-06-15", "july": "2025-07-15"}
+    tests = {name: {"start": day, "end": day} for name, day in days.items()}
+    write_plant(tmp_path / "plants", {"data.csv": data}, capacity_tests=tests)
+    shown = cli("check", "--plants", tmp_path / "plants").stdout
+    assert '"Power": 50 % of its readings are impossible' in shown and '"POA":' not in shown
+    assert "july: no file has data" in shown and "june: no file" not in shown
+
+
+def test_a_result_too_wide_for_a_table_is_listed_unbroken(out):
+    columns = ", ".join(f"DATE '2025-01-02' AS day_{number}" for number in range(40))
+    assert cli("query", f"SELECT {columns}", "--out", out).stdout.count("2025-01-02") == 40

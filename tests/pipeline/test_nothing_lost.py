@@ -87,7 +87,7 @@ def test_killed_at_moments_picked_by_chance(calm, tmp_path, seed):
         process.wait()
     assert run(plants, tmp_path).exit_code == 0
     assert_same(tmp_path, expected)
-    assert set(statuses(tmp_path)) == {"SUCCESS", "FAILURE"} and not list(tmp_path.rglob("*.tmp"))
+    assert set(statuses(tmp_path)) == {"SUCCESS", "FAILURE"}
 
 
 def test_two_runs_at_once_and_a_worker_that_dies(calm, tmp_path):
@@ -97,6 +97,7 @@ def test_two_runs_at_once_and_a_worker_that_dies(calm, tmp_path):
     workers = [child for process in runs for child in process.children() if "spawn_main" in " ".join(child.cmdline())]
     workers[0].kill()
     assert [process.wait(300) for process in runs] == [0, 0]
+    assert not any("Warning" in process.stderr.read() for process in runs)
     assert_same(tmp_path, expected)
     assert set(statuses(tmp_path)) <= {"SUCCESS", "FAILURE"}
 

@@ -84,6 +84,22 @@ def test_nothing_changed_runs_nothing(fleet):
     assert instance(folder / "out").get_runs_count() == runs
 
 
+def test_new_readings_leave_the_model_unread(fleet, tmp_path):
+    plants, out = shutil.copytree(fleet[0] / "plants", tmp_path / "plants"), tmp_path / "out"
+    run(plants, out, "--plant", "tested")
+    pl.read_parquet((plants / "tested.parquet").read_bytes()).head(-10).write_parquet(plants / "tested.parquet")
+    run(plants, out, "--plant", "tested")
+    assert ["reused" in latest(out, asset) for asset in ("raw_scada", "model_output")] == [False, True]
+
+
+def test_a_large_fleet_ends_with_counts_and_the_plants_in_trouble(tmp_path):
+    for number in range(60):
+        (tmp_path / f"plant-{number}.yaml").write_text("sytem: {}" if number == 57 else "name: Bare")
+    result = run(tmp_path, tmp_path / "out")
+    assert result.exit_code == 1 and "Plants: 1 failed, 59 ok." in result.stdout
+    assert [word for word in result.stdout.split() if word.startswith("plant-")] == ["plant-57"]
+
+
 def test_only_changed_files_and_months_are_redone(tmp_path):
     plants, out = write_plant(tmp_path / "plants", MONTHS).parent, tmp_path / "out"
     run(plants, out)
@@ -128,11 +144,15 @@ def test_a_broken_plant_fails_alone_and_keeps_its_results(file, content, tmp_pat
         {"plant": "a", "status": "failed", "stale": True, "pr": 0.8},
         {"plant": "b", "status": "ok", "stale": False, "pr": 0.8},
     ]
+    assert value(out, "SELECT sum(dc_kw) FROM plants") == 4000
+    pages = [out / f"reports/plants/{name}/index.html" for name in "ab"]
     assert run(plants, out, "--plant", "b").exit_code == 0
+    assert [page.read_text().count("OUT OF DATE") for page in pages] == [1, 0] and "a.yaml" in pages[0].read_text()
 
     (plants / file).write_text(good)
     assert run(plants, out).exit_code == 0
     assert value(out, "SELECT count(*) FROM plants WHERE stale OR error IS NOT NULL") == 0
+    assert "OUT OF DATE" not in pages[0].read_text()
 
 
 def test_removed_tests_and_plants_leave_the_warehouse(fleet, tmp_path):

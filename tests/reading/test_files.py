@@ -162,6 +162,21 @@ def test_a_cell_without_a_reading_is_missing(cell, tmp_path):
     assert records["power:Power"].is_null().arg_true().to_list() == [NOON]
 
 
+def test_damage_deep_in_a_long_file(tmp_path):
+    """Far below the rows that show the layout. One line is a cell short and one a cell long, so the total is right."""
+    data = sunny_days(days=14, minutes=1)
+    lines, noon = as_csv(data).splitlines(), 13 * 1440 + 720
+    stamps = [line.split(",")[0] for line in lines[noon + 1 :]]
+    lines[noon + 1] = f"{stamps[0]},NA,900"
+    blank = load(tmp_path / "blank", "\n".join([*lines, ""])).records
+    assert blank["power:Power"].is_null().arg_true().to_list() == [noon]
+
+    lines[noon + 2 : noon + 4] = [f"{stamps[1]},1500", f"{stamps[2]},1,500,900"]
+    plant = load(tmp_path / "slipped", "\n".join([*lines, ""]))
+    assert plant.records.height == data.height - 1
+    assert f"line {noon + 4}" in plant.findings.filter(kind="unreadable_data")["message"].item()
+
+
 def test_own_missing_codes(tmp_path):
     plant = load(tmp_path, with_row(NOON, "2025-06-14 12:00:00,-1,E17"), scada=[source(missing_values=[-1, "E17"])])
     assert plant.records.height == DATA.height - 1

@@ -101,3 +101,11 @@ def test_year_on_year_equals_rdtools_on_its_own_daily_series():
         pl.col("day").str.head(10).str.to_date(), plain="normalized"
     )
     assert year_on_year(days)["rate_pct_per_year"] == pytest.approx(-0.5965, abs=0.01)
+
+
+def test_a_declared_azimuth_is_kept_when_the_tilt_is_fitted(tmp_path):
+    scenario = replace(CLEAN, days=60, design=Design(tilt=30, azimuth=203))
+    plant = load_simulated(
+        tmp_path, scenario, without=["poa"], channels={"ghi": {"columns": "GHI"}}, more_system={"azimuth": 203}
+    )
+    assert "facing 203°" in plant._basis["irradiance_note"]

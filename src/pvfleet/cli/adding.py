@@ -29,7 +29,10 @@ def add_plant(
         )
     path = folder / f"{plant_id}.yaml"
     if path.exists() or path.with_suffix(".yml").exists():
-        raise InputError(f"{path}: it exists already, and was left as it is. Choose another id with --plant.")
+        raise InputError(
+            f"{path}: it exists already, and was left as it is. Choose another id with --plant. For a second logger of "
+            "this plant, draft it under another id and move its scada entry over."
+        )
     with located(str(export)):
         draft = draft_source(next(read_tables(read_bytes(export), FileFormat())), export.name)
     folder.mkdir(parents=True, exist_ok=True)
@@ -112,10 +115,13 @@ def _channel_lines(channel: str, guess: ChannelGuess, dc_kw: float | None) -> It
         "these are summed",
         len(guess.columns) == 1 or channel not in ("power", "energy"),
     )
-    peak = "" if guess.peak is None else f"; readings reach {guess.peak:,.7g}"
-    if guess.unit_basis == "file":
+    peak = "" if guess.peak is None else f"; high readings are about {guess.peak:,.7g}"
+    too_large = guess.unit == "kW" and (guess.peak or 0) > (5 * dc_kw if dc_kw else 500_000)
+    if guess.unit_basis == "file" and too_large:
+        yield _ask("        unit: kW", f"as the file states{peak}, which looks like W. Check its other units too")
+    elif guess.unit_basis == "file":
         yield f"        # unit: {guess.unit}  # as the file states{peak}"
-    elif guess.unit and not (guess.unit == "kW" and (guess.peak or 0) > (5 * dc_kw if dc_kw else 500_000)):
+    elif guess.unit and not too_large:
         yield _ask(f"        unit: {guess.unit}", f"taken from the column's name{peak}")
     elif kind.needs_unit:
         in_watts = (guess.peak or 0) > (5 * dc_kw if dc_kw else 1500) and not guess.is_counter

@@ -10,6 +10,7 @@ from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.errors import InputError, listed
 from pvfleet.methods.commissioning.field_sheets import sheet_results
 from pvfleet.methods.inverters.bench import bench_results
+from pvfleet.methods.quality.ranges import valid_range
 from pvfleet.readers.clock.intervals import describe
 from pvfleet.readers.model import MODEL_CHANNELS, read_plant_models
 from pvfleet.readers.plant_file import PlantFile, load_plant
@@ -17,6 +18,9 @@ from pvfleet.readers.scada.inventory import file_findings, file_table
 from pvfleet.readers.scada.source import SourceReader
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.channels import CHANNELS, channel_of, sensors_in
+from pvfleet.schemas.plant import Plant
+
+_MOST_IMPOSSIBLE = 0.05  # of a column's readings; more is no glitch
 
 
 def check_plants(folder: Path, only: Sequence[str]) -> int:
@@ -35,8 +39,11 @@ def _check_plant(plant_file: PlantFile) -> None:
     plant = plant_file.plant
     if unsettled := plant_file.path.read_bytes().count(b"# CONFIRM:"):
         say(f"  {unsettled} line(s) of {plant_file.path} are still marked CONFIRM.", "yellow")
-    for index in range(len(plant.scada)):
-        _check_source(SourceReader(plant_file, index), index)
+    readers = [SourceReader(plant_file, index) for index in range(len(plant.scada))]
+    for index, reader in enumerate(readers):
+        _check_source(reader, index, plant)
+    if readers:
+        _check_test_days(file_table(readers), plant)
     for model in read_plant_models(plant_file):
         say(f"  {model.role}: {model.file} ({model.form}), {model.hours.height} rows")
         rows = [
@@ -52,6 +59,13 @@ def _check_plant(plant_file: PlantFile) -> None:
     _check_sheets(plant_file)
     if not plant.file_patterns:
         say("  It names no data files.")
+
+
+def _check_test_days(files: pl.DataFrame, plant: Plant) -> None:
+    for name, test in plant.capacity_tests.items():
+        first, last = (bound.date() for bound in test.bounds)
+        if files.filter(pl.col("first_day") <= last, pl.col("last_day") >= first).is_empty():
+            say(f"  capacity_tests.{name}: no file has data from {first} to {last}.", "yellow")
 
 
 def _check_sheets(plant_file: PlantFile) -> None:
@@ -72,13 +86,17 @@ def _span(values: pl.Series) -> tuple[str, str]:
     return ("", "") if not values.count() else (f"{values.min():,.7g}", f"{values.max():,.7g}")  # type: ignore[str-bytes-safe]
 
 
-def _check_source(reader: SourceReader, index: int) -> None:
-    extremes, counts = [], Counter[str]()
+def _check_source(reader: SourceReader, index: int, plant: Plant) -> None:
+    extremes, counts, impossible = [], Counter[str](), Counter[str]()
     for _, readings in reader.read({}):
         if readings is not None:
             values = readings.select(sensors_in(readings.columns))
             extremes += [values.min(), values.max()]
             counts.update(values.count().row(0, named=True))
+            for column in values:
+                if channel_of(column.name) != "energy":
+                    low, high = valid_range(channel_of(column.name), plant)
+                    impossible[column.name] += int((~column.is_between(low, high)).sum())
     summaries, files, time = [s for s in reader.summaries.values() if s.rows], file_table([reader]), reader.source.time
     orders = {order for summary in summaries for order in (*summary.dates.proven, summary.assumed.order) if order}
     intervals = sum((Counter(summary.intervals) for summary in summaries), Counter[int]())
@@ -117,5 +135,12 @@ def _check_source(reader: SourceReader, index: int) -> None:
         rows,
         ["Readings", "Lowest", "Highest"],
     )
+    for sensor, count in impossible.items():
+        if count > _MOST_IMPOSSIBLE * counts[sensor]:
+            say(
+                f'    "{reader.sensor_names[sensor]}": {100 * count / counts[sensor]:.0f} % of its readings are '
+                "impossible for this plant. Check its unit.",
+                "yellow",
+            )
     for message in file_findings([reader])["message"].head(10):
         say(f"    {message}", "yellow")

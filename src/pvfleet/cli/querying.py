@@ -7,10 +7,13 @@ import sys
 from datetime import date, time
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
-from pvfleet.cli.console import print_table
+from pvfleet.cli.console import console, print_table, say
 from pvfleet.storage.query import query
 from pvfleet.storage.store import Store
+
+_LONGEST_WORD = 30  # a longer one, such as a path, may be broken
 
 
 def print_query(sql: str, out: Path, style: str) -> None:
@@ -22,9 +25,24 @@ def print_query(sql: str, out: Path, style: str) -> None:
     elif style == "csv":
         csv.writer(sys.stdout, lineterminator="\n").writerows(map(_for_spreadsheet, row) for row in [names, *rows])
     else:
-        numeric = [name for index, name in enumerate(names) if any(isinstance(row[index], int | float) for row in rows)]
-        print_table(
-            names, ([f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row] for row in rows), numeric
+        _print_readable(names, rows)
+
+
+def _print_readable(names: list[str], rows: list[tuple[Any, ...]]) -> None:
+    """A table if that breaks no name, number or date, and otherwise each row as a list of its own."""
+    cells = [[f"{cell:.7g}" if isinstance(cell, float) else cell for cell in row] for row in rows]
+    numeric, width = [], 0
+    for index, name in enumerate(names):
+        numeric += [name] if any(isinstance(row[index], int | float) for row in rows) else []
+        words = (word for row in cells for word in str(row[index] or "").split())
+        width += max(len(name), min(max(map(len, words), default=0), _LONGEST_WORD)) + 3
+    if width <= console().width or not rows:
+        print_table(names, cells, numeric)
+        return
+    margin = max(map(len, names))
+    for row in cells:
+        say(
+            "".join(f"{name:{margin}}  {'' if cell is None else cell}\n" for name, cell in zip(names, row, strict=True))
         )
 
 

@@ -11,7 +11,7 @@ from pvfleet.storage.query import query
 from pvfleet.storage.store import Store
 
 _MOST_ROWS = 50
-_STATUS, _VERDICT = 1, 9  # places in a row of the table of plants
+_STATUS, _VERDICT = 1, 8  # places in a row of the table of plants
 _FINDINGS_PER_PLANT = 4
 _PLANTS_WITH_FINDINGS = 12
 _STYLES = {"pass": "green", "fail": "red", "invalid": "yellow"}
@@ -25,13 +25,9 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
     rows = query(
         store,
         f"""
-        WITH latest AS (
-            SELECT plant, arg_max(pr, period_start) AS pr, max(year(period_start)) AS year
-            FROM performance WHERE period = 'year' AND pr IS NOT NULL GROUP BY plant
-        )
-        SELECT plant, status, stale, pr, year, test, ratio, u95_kw / target_kw, measured_kw, verdict,
+        SELECT plant, status, stale, pr, test, ratio, u95_kw / target_kw, measured_kw, verdict,
             rate_pct_per_year, (high95 - low95) / 2, error
-        FROM plants LEFT JOIN latest USING (plant) LEFT JOIN capacity_tests USING (plant)
+        FROM plants LEFT JOIN (SELECT plant, pr FROM plant_ranking) USING (plant) LEFT JOIN capacity_tests USING (plant)
         LEFT JOIN (SELECT plant, rate_pct_per_year, low95, high95 FROM degradation WHERE headline) USING (plant)
         WHERE {_CHOSEN} ORDER BY plant, test
         """,
@@ -66,31 +62,33 @@ def _print_large_fleet(rows: list[tuple[Any, ...]]) -> None:
 def _print_plants(rows: list[tuple[Any, ...]]) -> None:
     say("")
     print_table(
-        ["Plant", "Status", "PR", "%/year", "Test", "kW", "Ratio ± U95", "Verdict"],
+        ["Plant", "Status", "PR, last 12 months", "%/year", "Test", "kW", "Ratio ± U95", "Verdict"],
         (
             (
                 plant,
                 plain(status + (", stale" if stale and (pr or test) else ""), "red" if error else ""),
-                "" if pr is None else f"{pr:.3f} ({year})",
+                "" if pr is None else f"{pr:.3f}",
                 "" if rate is None else f"{rate:+.2f} ± {doubt:.2f}",
                 test,
                 "" if measured is None else f"{measured:,.1f}",
                 "" if ratio is None else f"{100 * ratio:.2f} ± {100 * abs(u95 or 0):.1f} %",
                 plain(verdict, _STYLES.get(verdict, "")),
             )
-            for plant, status, stale, pr, year, test, ratio, u95, measured, verdict, rate, doubt, error in rows
+            for plant, status, stale, pr, test, ratio, u95, measured, verdict, rate, doubt, error in rows
         ),
-        numeric=["%/year", "kW", "Ratio ± U95"],
+        numeric=["PR, last 12 months", "%/year", "kW", "Ratio ± U95"],
     )
 
 
 def _print_findings(store: Store, plant_ids: list[str]) -> None:
-    """One of each kind first, so that a run of gaps cannot hide a wrong unit."""
+    """One of each kind first, and each channel's wrong unit, so that a run of gaps cannot hide those."""
     rows = query(
         store,
         f"""
-        SELECT plant, kind, message FROM findings WHERE {_CHOSEN}
-        ORDER BY plant, row_number() OVER (PARTITION BY plant, kind ORDER BY rowid), rowid
+        SELECT plant, kind, message,
+            row_number() OVER (PARTITION BY plant, kind, if(kind = 'implausible_unit', channel, '') ORDER BY rowid)
+            AS nth
+        FROM findings WHERE {_CHOSEN} ORDER BY plant, nth, rowid
         """,
         [plant_ids],
     )[1]
@@ -99,11 +97,11 @@ def _print_findings(store: Store, plant_ids: list[str]) -> None:
         findings = list(group)
         if index < _PLANTS_WITH_FINDINGS:
             say(f"\n{plant}: {len(findings)} finding(s)", "bold")
-            for _, kind, message in findings[: max(_FINDINGS_PER_PLANT, len({row[1] for row in findings}))]:
+            for _, kind, message, _ in findings[: max(_FINDINGS_PER_PLANT, sum(row[3] == 1 for row in findings))]:
                 say(f"  {kind}: {message}")
                 shown += 1
     if shown < len(rows):
-        say(f"\n{len(rows) - shown} more are in the findings table.")
+        say(f'\n{len(rows) - shown} more: pvfleet query "SELECT plant, message FROM findings" --out {store.path}')
 
 
 def _print_reasons(store: Store, plant_ids: list[str]) -> None:

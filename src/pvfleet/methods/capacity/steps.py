@@ -196,6 +196,11 @@ _FINITE = pl.when(pl.selectors.matches("^(term:.*|predicted)$").is_finite()).the
 )
 
 
+def extrapolation_in(variable: str) -> str:
+    """How the warning starts that a reporting condition lies outside the records."""
+    return f"The reporting {variable} of"
+
+
 def _fit_columns(fit: Fit, kept: pl.DataFrame, at: Conditions, side: str) -> dict[str, Any]:
     warnings = []
     if side == "model" and kept["at_inverter"].any():
@@ -204,7 +209,7 @@ def _fit_columns(fit: Fit, kept: pl.DataFrame, at: Conditions, side: str) -> dic
         low, high, value = as_float(kept[name].min()), as_float(kept[name].max()), as_float(at.values[name])
         if not low <= value <= high:
             warnings.append(
-                f"The reporting {name} of {value:.4g} is outside the {side} records ({low:.4g} to {high:.4g})."
+                f"{extrapolation_in(name)} {value:.4g} is outside the {side} records ({low:.4g} to {high:.4g})."
             )
     coefficients = {f"a{number}": float(value) for number, value in enumerate(fit.coefficients, 1) if fit.is_standard}
     return {**coefficients, "wind_p_value": fit.wind_p_value, "warnings": " ".join(warnings) or None}

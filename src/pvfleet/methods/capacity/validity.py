@@ -8,9 +8,11 @@ from typing import Any
 import polars as pl
 
 from pvfleet.errors import listed
+from pvfleet.methods.arrays import as_float
 from pvfleet.methods.averaging import QUARTER_HOUR
 from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.steps import extrapolation_in
 from pvfleet.methods.capacity.variables import needed
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.quality.ranges import POWER_LIMITS
@@ -143,9 +145,25 @@ def faults(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
         found.append(f"Model: {model['reason']}")
     if (false := kept["has_false"].sum()) > kept.height / 2:
         found.append(f"{false} of the {kept.height} records hold stuck, dead or impossible readings. See the findings.")
-    return (
-        found + (_large_errors(evidence, test) if rules.regression_error == "binding" else []) + _implausible(row, case)
-    )
+    found += _large_errors(evidence, test) if rules.regression_error == "binding" else []
+    return found + _implausible(row, case) + _doubted_units(evidence, case)
+
+
+def _doubted_units(evidence: Evidence, case: Case) -> list[str]:
+    """A doubt about a unit rests on rough limits. It counts once the result is also extrapolated in that quantity."""
+    kept, conditions = evidence.kept, evidence.conditions.row(0, named=True)
+    doubts = findings_during(evidence.findings, case.test).filter(kind="implausible_unit")
+    warned, found = " ".join(evidence.regressions["warnings"].drop_nulls()), []
+    for name in needed(case, has_wind=kept["wind"].count() > 0):
+        if name not in ("t_ambient", "t_module", "wind") or name not in doubts["channel"] or not kept[name].count():
+            continue
+        at = conditions.get(f"rc_{name}")
+        uncovered = at is None or not as_float(kept[name].min()) <= at <= as_float(kept[name].max())
+        if uncovered if case.test.is_iec else extrapolation_in(name) in warned:
+            found.append(
+                f"The result rests on {name}, whose unit is in doubt. {doubts.filter(channel=name)['message'][0]}"
+            )
+    return found
 
 
 def _model_lacks(case: Case) -> str | None:

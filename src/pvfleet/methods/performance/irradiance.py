@@ -65,6 +65,7 @@ def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, know
     system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
     if system.tracker or system.tilt is not None:
         return declared_orientation(plant), "as declared"
+    facing = [(equator + turn) % 360 for turn in range(-90, 91, 15)] if system.azimuth is None else [system.azimuth]
     heat = pl.coalesce("t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25)
     cooled = (
         intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT))
@@ -76,7 +77,7 @@ def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, know
         known & (sun.zenith < 78) & (sky.ghi > 100) & (power > 0) & (power < 0.97 * np.nanmax(power, initial=0))
     )
     if len(rows) < 20:
-        return Orientation(20, equator), "for want of data to fit it; set system.tilt"
+        return Orientation(20, facing[len(facing) // 2]), "for want of data to fit it; set system.tilt"
     rows = rows[:: max(len(rows) // _SAMPLE, 1)]
     sampled_sky, sampled_sun, sampled_power = sky[rows], sun[rows], np.log(cooled[rows])
 
@@ -84,5 +85,6 @@ def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, know
         error = sampled_power - np.log(np.maximum(in_plane(sampled_sky, sampled_sun, orientation), 1))
         return float(np.minimum(np.abs(error - np.median(error)), 0.15).mean())
 
-    fixed = [Orientation(tilt, (equator + turn) % 360) for tilt in range(5, 56, 5) for turn in range(-90, 91, 15)]
-    return min([*fixed, Orientation(), Orientation(tracker=Tracker())], key=misfit), "as fitted to the plant's power"
+    fixed = [Orientation(tilt, azimuth) for tilt in range(5, 56, 5) for azimuth in facing]
+    others = [Orientation(), Orientation(tracker=Tracker())] if system.azimuth is None else []
+    return min([*fixed, *others], key=misfit), "as fitted to the plant's power"

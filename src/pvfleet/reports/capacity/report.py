@@ -93,6 +93,7 @@ def _verdict(page: Document, results: Results) -> None:
     ]
     remarks = [
         robustness and Cell(robustness["statement"], "" if robustness["holds"] else "warn"),
+        row["warnings"] and Cell(row["warnings"], "warn"),
         close and "The measured capacity is within U95 of the guaranteed one.",
         row["superseded_by"] and f"The retest {row['superseded_by']} stands in place of this test.",
         row["damages"] and f"Liquidated damages: {fixed(row['damages'], 2, terms.currency)}.",
@@ -163,12 +164,9 @@ def _exclusions(page: Document, results: Results) -> None:
     first, last = (bound.date() for bound in results.test.bounds)
     findings = results.tables["findings"].filter(pl.col("first_day") <= last, pl.col("last_day") >= first)
     warned = [
-        results.result["warnings"],
-        *(
-            f"{part.name}: {part.result['warnings']}"
-            for part in results.parts
-            if results.test.by_section and part.result["warnings"]
-        ),
+        f"{part.name}: {part.result['warnings']}"
+        for part in results.parts
+        if results.test.by_section and part.result["warnings"]
     ]
     items = [
         *(
@@ -176,7 +174,7 @@ def _exclusions(page: Document, results: Results) -> None:
             for detail, removed in counts.select("detail", "removed").iter_rows()
         ),
         *(f"Deviation: {text}" for text in results.test.documentation.deviations),
-        *(Cell(text, "warn") for text in warned if text),
+        *(Cell(text, "warn") for text in warned),
         *(f"Finding: {text}" for text in findings["message"].head(30)),
     ]
     page.section("Exclusions, deviations and warnings", bullets(items) or Text("None."))

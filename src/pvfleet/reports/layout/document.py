@@ -122,3 +122,7 @@ def fixed(value: float | None, digits: int = 1, unit: str = "", signed: bool = F
 
 def percent(fraction: float | None, digits: int = 1, signed: bool = False) -> str:
     return fixed(None if fraction is None else 100 * fraction, digits, "%", signed)
+
+
+def energy(kwh: float) -> str:
+    return fixed(kwh / 1000, 1, "MWh") if abs(kwh) >= 1000 else fixed(kwh, 0, "kWh")

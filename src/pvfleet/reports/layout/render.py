@@ -5,11 +5,14 @@ import re
 import zlib
 from dataclasses import asdict
 from functools import cache
+from html import escape
 from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined, Template
 
 from pvfleet.reports.layout.document import Document
+
+_NOTICE = re.compile(rb"(?<=<!--notice-->).*?(?=<!--/notice-->)", re.DOTALL)
 
 
 def _source(name: str) -> str:
@@ -25,6 +28,12 @@ def _template() -> Template:
 
 def to_html(document: Document) -> bytes:
     return _template().render(document=document).encode(errors="replace")
+
+
+def with_notice(page: bytes, title: str, text: str) -> bytes:
+    """A finished page with a warning above its title, in place of any earlier one."""
+    notice = f'<div class="banner bad"><strong>{escape(title)}</strong><p>{escape(text)}</p></div>'
+    return _NOTICE.sub(lambda _: notice.encode(errors="replace"), page, count=1)
 
 
 def to_pdf(document: Document) -> bytes:

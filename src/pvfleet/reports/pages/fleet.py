@@ -1,11 +1,12 @@
 """The fleet's page: which plants need attention, and why."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from pvfleet.errors import listed
 from pvfleet.reports.layout import charts
-from pvfleet.reports.layout.document import Cell, Document, Tiles, fixed, grid, note, percent, verdict
+from pvfleet.reports.layout.document import Cell, Document, Tiles, energy, fixed, grid, note, percent, verdict
 
 Row = dict[str, Any]
 FAST_DEGRADATION = -0.75  # %/year: the published median of US fleets
@@ -42,7 +43,7 @@ def _figure(value: float | None) -> Cell:
     return Cell(percent(value), order=value)
 
 
-def _row(plant: Row) -> list[object]:
+def _row(plant: Row, names: Counter[str]) -> list[object]:
     concerns, rate = _concerns(plant), plant["rate_pct_per_year"]
     weight = sum(weight for weight, _ in concerns)
     degradation = Cell("–")
@@ -57,7 +58,7 @@ def _row(plant: Row) -> list[object]:
     )
     months = charts.sparkline(plant["monthly_pr"], *_PR_SPAN, "PR by month") if plant["monthly_pr"] else ""
     return [
-        Cell(plant["name"], link=plant["page"] or ""),
+        Cell(plant["name"] + (f" ({plant['plant']})" if names[plant["name"]] > 1 else ""), link=plant["page"] or ""),
         Cell(
             "\n".join(text for _, text in concerns) or "Nothing",
             "bad" if weight >= 100 else "warn" if weight else "quiet",
@@ -78,13 +79,14 @@ def fleet_page(plants: Sequence[Row], rates: Row, audit: Sequence[Row]) -> Docum
     ordered = sorted(
         plants, key=lambda plant: (-sum(weight for weight, _ in _concerns(plant)), plant["name"].casefold())
     )
+    names = Counter(plant["name"] for plant in plants)
     newest = max((plant["last_day"] for plant in plants if plant["last_day"]), default=None)
     page = Document("Fleet", f"Data up to {newest}. Figures are for each plant's last 12 months." if newest else "")
     total_kw = sum(plant["dc_kw"] or 0 for plant in plants)
     tiles = [
         ("Need attention", f"{sum(bool(_concerns(plant)) for plant in plants)} of {len(plants)}", "plants"),
         ("Nameplate", fixed(total_kw / 1000, 1, "MW") if total_kw >= 1000 else fixed(total_kw, 0, "kW"), "DC"),
-        ("Energy", fixed(sum(plant["energy_kwh"] or 0 for plant in plants) / 1000, 0, "MWh"), "last 12 months"),
+        ("Energy", energy(sum(plant["energy_kwh"] or 0 for plant in plants)), "last 12 months"),
         (
             "Median degradation",
             fixed(rates["median_pct_per_year"], 2, "%/year"),
@@ -105,10 +107,10 @@ def fleet_page(plants: Sequence[Row], rates: Row, audit: Sequence[Row]) -> Docum
     ]
     page.add(
         Tiles(tiles),
-        grid(columns, [_row(plant) for plant in ordered], sortable=True),
+        grid(columns, [_row(plant, names) for plant in ordered], sortable=True),
         note(
             "Click a heading to sort. The PR line shows up to 24 months, from 60 to 100 %. Degradation has its 95 % "
-            "interval; the grey line is zero."
+            "interval; the grey line is zero. For a plant whose data has ended, set tracking.silent_after_days: null."
         ),
     )
     unmet = [

@@ -9,7 +9,19 @@ import polars as pl
 from pvfleet.reports.capacity.dataset import METHODS
 from pvfleet.reports.layout import charts
 from pvfleet.reports.layout.charts import HALF, Chart, figures
-from pvfleet.reports.layout.document import Cell, Document, Figures, Tiles, bullets, fixed, grid, note, percent, verdict
+from pvfleet.reports.layout.document import (
+    Cell,
+    Document,
+    Figures,
+    Tiles,
+    bullets,
+    energy,
+    fixed,
+    grid,
+    note,
+    percent,
+    verdict,
+)
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.tracking import LOSSES
 
@@ -25,6 +37,10 @@ _MID_MONTH = pl.duration(days=14)
 
 def loss_name(column: str) -> str:
     return column.removesuffix("_kwh").capitalize()
+
+
+def _energy_unit(monthly_kwh: pl.Series) -> tuple[str, int]:
+    return ("MWh", 1000) if monthly_kwh.sum() >= 100_000 else ("kWh", 1)
 
 
 def plant_page(title: str, plant: Plant, tables: Tables) -> Document:
@@ -78,18 +94,19 @@ def _tiles(tables: Tables) -> Tiles:
             ((pl.col(name) * light).sum() / light.filter(pl.col(name).is_not_null()).sum()).fill_nan(None)
         ).item()
 
-    span = f"last {months.height} months" if months.height > 1 else "one month"
+    days = tables["performance"].filter(period="day").height
+    span = f"last {months.height} months" if days > 62 else f"{days} day(s)"
     interval = (
         f"95 %: {fixed(rate['low95'], 2)} to {fixed(rate['high95'], 2)}" if rate["low95"] is not None else "no rate yet"
     )
     soiling = (
-        fixed(float(losses["soiling_kwh"].sum()) / 1000, 1, "MWh")
+        energy(float(losses["soiling_kwh"].sum()))
         if tables["soiling"]["soiling_ratio"].count() and losses.height
         else "–"
     )
     return Tiles(
         [
-            ("Energy", fixed(float(months["energy_kwh"].sum()) / 1000, 1, "MWh"), span),
+            ("Energy", energy(float(months["energy_kwh"].sum())), span),
             ("Performance ratio", percent(mean("pr")), span),
             ("Availability", percent(mean("availability_energy")), f"by energy, {span}"),
             ("Degradation", fixed(rate["rate_pct_per_year"], 2, "%/year"), interval),
@@ -148,6 +165,7 @@ def _performance(page: Document, tables: Tables) -> None:
         chart.line(rows["period_start"], 100 * rows[name], label, colour).points(
             rows["period_start"], 100 * rows[name], colour=colour, size=5
         )
+    unit, kwh_each = _energy_unit(months["energy_kwh"])
     shares = (
         "pr",
         "pr_stc",
@@ -160,7 +178,7 @@ def _performance(page: Document, tables: Tables) -> None:
     years = [
         (
             row["period_start"].year,
-            fixed(row["energy_kwh"] and row["energy_kwh"] / 1000),
+            fixed(row["energy_kwh"] and row["energy_kwh"] / kwh_each),
             fixed(row["irradiation_kwh_m2"], 0),
             *(percent(row[name]) for name in shares),
         )
@@ -168,7 +186,7 @@ def _performance(page: Document, tables: Tables) -> None:
     ]
     columns = [
         "Year",
-        "MWh>",
+        f"{unit}>",
         "kWh/m²>",
         "PR>",
         "PR at 25 °C>",
@@ -176,7 +194,7 @@ def _performance(page: Document, tables: Tables) -> None:
         "Availability>",
         "All-in index>",
         "In-service>",
-        "Daylight covered>",
+        "Of the year's daylight>",
     ]
     page.section("Performance", figures(chart), grid(columns, years))
 
@@ -242,9 +260,17 @@ def _losses(page: Document, months: pl.DataFrame) -> None:
         start = above.zip_with(share >= 0, below)
         chart.spans(middle, start, start + share, loss_name(name), colour, thickness=24)
         above, below = above + share.clip(0), below + share.clip(None, 0)
-    years = months.group_by(year=pl.col("month").dt.year(), maintain_order=True).agg(pl.exclude("month").sum() / 1000)
+    unit, kwh_each = _energy_unit(months["measured_kwh"])
+    years = months.group_by(year=pl.col("month").dt.year(), maintain_order=True).agg(
+        pl.exclude("month").sum() / kwh_each
+    )
     rows = [(year, *(fixed(value) for value in values)) for year, *values in years.iter_rows()]
-    page.section("Losses", figures(chart), grid(["MWh", *(f"{loss_name(name)}>" for name in years.columns[1:])], rows))
+    page.section(
+        "Losses",
+        figures(chart),
+        grid([unit, *(f"{loss_name(name)}>" for name in years.columns[1:])], rows),
+        note("Only the records that count towards PR are here: at least 20 W/m², with valid power and irradiance."),
+    )
 
 
 def _capacity(page: Document, months: pl.DataFrame) -> None:

@@ -17,7 +17,10 @@ def missing(settings: Missing, scope: Scope) -> Outcome:
         scope.case, has_wind=scope.kept["wind"].count() > 0, measured="section" not in scope.records.columns
     )
     wanted = list(dict.fromkeys([*wanted, *settings.channels]))
-    gaps = [f"{name} {count}" for name in wanted if (count := scope.kept[name].null_count())]
+    absent = {name: scope.kept[name].null_count() for name in wanted}
+    if absent["power"] == absent["irradiance"]:  # measured means are taken over the moments that have both
+        absent = {"power or irradiance": absent.pop("power")} | absent | {"irradiance": 0}
+    gaps = [f"{name} {count}" for name, count in absent.items() if count]
     detail = f"needs {', '.join(wanted)}" + (f"; absent: {listed(gaps)}" if gaps else "")
     return Drop(pl.any_horizontal(pl.col(wanted).is_null()), detail)
 
