@@ -78,16 +78,16 @@ def fleet_report(context: dg.AssetExecutionContext) -> dg.MaterializeResult[None
     with store.lock("warehouse"):
         plants, (rates,) = records(store, OVERVIEW), records(store, "SELECT * FROM fleet_degradation")
         for plant in plants:
-            if plant["stale"]:
-                _mark_stale(store.plant(plant["plant"]), plant["error"])
+            _set_notice(store.plant(plant["plant"]), plant["stale"], plant["error"])
         write_bytes(store.fleet_page, to_html(fleet_page(plants, rates, read_json(store.audit).get("outcomes", []))))
         write_json(store.published, {"fingerprint": warehouse_fingerprint(store)})
     return dg.MaterializeResult(metadata={"path": dg.MetadataValue.path(store.fleet_page), "plants": len(plants)})
 
 
-def _mark_stale(folder: PlantFolder, error: str | None) -> None:
-    """The marked pages no longer have their recorded size, so the plant's next good run writes them anew."""
+def _set_notice(folder: PlantFolder, stale: bool, error: str | None) -> None:
     reason = error or "The plant's files or settings have changed since. Run pvfleet again."
     with folder.lock():
         for path in folder.reports.glob("*.html"):
-            write_bytes(path, with_notice(path.read_bytes(), "OUT OF DATE", f"These are earlier results. {reason}"))
+            page = path.read_bytes()
+            if (wanted := with_notice(page, f"These are earlier results. {reason}" if stale else None)) != page:
+                write_bytes(path, wanted)

@@ -21,7 +21,7 @@ _LAUNCHER, _AUDITOR = "pvfleet.pipelines.launcher", "great_expectations"
 
 
 class PublishError(InputError):
-    """The warehouse or the run log could not be written."""
+    """The warehouse, the run log or the output folder could not be written."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def run_fleet(
 ) -> list[PlantState]:
     """Runs those of the plants that are not up to date, or all if there are `tags`. Returns their states."""
     fleet.store.prepare(fleet.plants)
-    with fleet.store.lock("run"):
+    with _disk_errors(fleet), fleet.store.lock("run"):
         states = fleet.states()
         chosen = [state for state in states if state.id in plant_ids]
         due = [state.id for state in chosen if state.file and (tags or not state.is_current)]
@@ -56,6 +56,16 @@ def run_fleet(
             _begin(fleet, all_ids)
         fleet.store.running.unlink(missing_ok=True)
         return [fleet.state(state.id) for state in chosen] if due else chosen
+
+
+@contextmanager
+def _disk_errors(fleet: Fleet) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise PublishError(
+            f"{error.filename or fleet.out}: {error.strerror or error}. Mend that and run again. Stored results stand."
+        ) from None
 
 
 @contextmanager

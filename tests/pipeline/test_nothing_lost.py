@@ -114,7 +114,7 @@ def test_a_disk_that_takes_no_more(calm, tmp_path, room):
     assert set(statuses(tmp_path)) <= {"SUCCESS", "FAILURE"}
 
 
-@pytest.mark.parametrize("room", ["100k", "1500k", "4m"])
+@pytest.mark.parametrize("room", ["4k", "100k", "1500k", "4m"])
 def test_a_disk_that_is_really_full(calm, tmp_path, room):
     """The run has a small file system of its own, and what it leaves there is then moved to one with room."""
     (plants, expected), out = calm, tmp_path / "out"

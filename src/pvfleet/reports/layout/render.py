@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 import zlib
 from dataclasses import asdict
 from functools import cache
@@ -13,6 +14,7 @@ from jinja2 import Environment, StrictUndefined, Template
 from pvfleet.reports.layout.document import Document
 
 _NOTICE = re.compile(rb"(?<=<!--notice-->).*?(?=<!--/notice-->)", re.DOTALL)
+_NOTICE_BYTES = 2400  # room for any text that is shown, with every character escaped
 
 
 def _source(name: str) -> str:
@@ -27,13 +29,14 @@ def _template() -> Template:
 
 
 def to_html(document: Document) -> bytes:
-    return _template().render(document=document).encode(errors="replace")
+    return with_notice(_template().render(document=document).encode(errors="replace"), None)
 
 
-def with_notice(page: bytes, title: str, text: str) -> bytes:
-    """A finished page with a warning above its title, in place of any earlier one."""
-    notice = f'<div class="banner bad"><strong>{escape(title)}</strong><p>{escape(text)}</p></div>'
-    return _NOTICE.sub(lambda _: notice.encode(errors="replace"), page, count=1)
+def with_notice(page: bytes, text: str | None) -> bytes:
+    """A finished page with or without a warning that it is out of date. Its size stays the same."""
+    shown = textwrap.shorten(text or "", _NOTICE_BYTES // 8, placeholder=" …")
+    notice = f'<div class="banner bad"><strong>OUT OF DATE</strong><p>{escape(shown)}</p></div>' if text else ""
+    return _NOTICE.sub(lambda _: notice.encode(errors="replace").ljust(_NOTICE_BYTES), page, count=1)
 
 
 def to_pdf(document: Document) -> bytes:
