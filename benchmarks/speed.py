@@ -3,11 +3,13 @@
 import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from datetime import date
 from functools import partial
@@ -67,11 +69,20 @@ def write_files(number: int, work: Work) -> None:
     write(rows, work.folder / "later" / name / file)
 
 
+def _peak_bytes(process: psutil.Process) -> int:
+    """Linux keeps each process's high-water mark, so a look every second misses no spike."""
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
+            return 1024 * int(found[1])
+    return int(process.memory_info().rss)
+
+
 def timed(commands: list[list[object]], **environment: str) -> Timing:
     """Seconds until all are done, the largest process in GB, and the lines that they printed."""
+    os.sync()  # so that neither side pays for writing out earlier files
     started, peak = time.perf_counter(), 0
     running = [
-        psutil.Popen(
+        subprocess.Popen(
             list(map(str, c)),
             stdout=subprocess.PIPE if c[1] != "-m" else subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -80,12 +91,12 @@ def timed(commands: list[list[object]], **environment: str) -> Timing:
         )
         for c in commands
     ]
-    while any(process.poll() is None for process in running):
-        try:
-            peak = max([peak, *(child.memory_info().rss for child in psutil.Process().children(recursive=True))])
-        except psutil.Error:
-            continue
-        time.sleep(0.1)
+    for process in running:
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max([peak, *map(_peak_bytes, psutil.Process().children(recursive=True))])
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(1)
     seconds = time.perf_counter() - started
     if any(process.returncode for process in running):
         sys.exit(f"{commands[0]} failed.")
