@@ -48,12 +48,13 @@ class _Months:
 
     def __init__(self, step: Step) -> None:
         self.plant, self.place = step.plant, str(step.file.path)
-        self.parts = step.parts(raw_scada.name, READINGS)
+        self.parts = parts = step.parts(raw_scada.name, READINGS)
         sensors = step.read(raw_scada.name, SENSORS)
         self.names = [
             dict(sensors.filter(source=i).select("id", "sensor").iter_rows()) for i in range(len(self.plant.scada))
         ]
-        self._load = lru_cache(3 * len(self.names))(lambda key: step.load(raw_scada.name, self.parts[key]))
+        # It must not refer to self: a cycle would keep three months in memory after the step.
+        self._load = lru_cache(3 * len(self.names))(lambda key: step.load(raw_scada.name, parts[key]))
 
     def around(self, month: str, source: int) -> list[str]:
         return [key for by in (-1, 0, 1) if (key := part_key(shift_month(month, by), source)) in self.parts]

@@ -96,6 +96,10 @@ def read_table(folder: AssetFolder, manifest: Manifest | None, table: Table) -> 
     return data.clone()
 
 
+def forget_last_read() -> None:
+    _LAST_READ.clear()
+
+
 def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
     """Empties `frames`, and joins a column at a time, so that the table is never in memory twice."""
     if len(frames) == 1:
