@@ -51,9 +51,10 @@ class _EventLog(SqliteEventLogStorage):
 
     def _engine(self, shard: str) -> db.Engine:
         if shard not in self._engines:
-            # Each run has a file of its own, and only the latest stays open.
-            for earlier in self._engines.keys() - {INDEX_SHARD_NAME, shard} if shard != INDEX_SHARD_NAME else ():
-                self._engines.pop(earlier).dispose()
+            if shard != INDEX_SHARD_NAME:
+                # Each run has a file of its own, and only the latest stays open.
+                for earlier in self._engines.keys() - {INDEX_SHARD_NAME}:
+                    self._engines.pop(earlier).dispose()
             engine = db.create_engine(
                 self.conn_string_for_shard(shard), connect_args={"timeout": SQLITE_BUSY_TIMEOUT_SECONDS}
             )

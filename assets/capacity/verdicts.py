@@ -79,7 +79,7 @@ def capacity_verdict(step: Step) -> Metadata:
             )
         rows |= {row["test"]: row for row in [whole_result(name, test, parts), *parts]}
     tests = frame(results.CAPACITY_TESTS, under_contract(list(rows.values()), step.plant))
-    during = pl.concat(validity.findings_during(findings, test) for test in step.plant.capacity_tests.values()).unique(
+    during = pl.concat(validity.rows_during(findings, test) for test in step.plant.capacity_tests.values()).unique(
         maintain_order=True
     )
     write_all(

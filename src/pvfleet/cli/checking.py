@@ -8,6 +8,7 @@ import polars as pl
 
 from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.errors import InputError, listed
+from pvfleet.methods.capacity.validity import rows_during
 from pvfleet.methods.commissioning.field_sheets import sheet_results
 from pvfleet.methods.inverters.bench import bench_results
 from pvfleet.methods.quality.ranges import valid_range
@@ -63,8 +64,8 @@ def _check_plant(plant_file: PlantFile) -> None:
 
 def _check_test_days(files: pl.DataFrame, plant: Plant) -> None:
     for name, test in plant.capacity_tests.items():
-        first, last = (bound.date() for bound in test.bounds)
-        if files.filter(pl.col("first_day") <= last, pl.col("last_day") >= first).is_empty():
+        if rows_during(files, test).is_empty():
+            first, last = (bound.date() for bound in test.bounds)
             say(f"  capacity_tests.{name}: no file has data from {first} to {last}.", "yellow")
 
 

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -92,7 +92,8 @@ class AssetFolder:
         for name in (self.manifest() or manifest).reports.keys() - manifest.reports.keys():
             (self.reports / name).unlink(missing_ok=True)
         tables = {name: {key: vars(part) for key, part in parts.items()} for name, parts in manifest.tables.items()}
-        write_json(self.path / "manifest.json", vars(replace(manifest)) | {"tables": tables})
+        content = {entry.name: getattr(manifest, entry.name) for entry in fields(manifest)}
+        write_json(self.path / "manifest.json", content | {"tables": tables})
         used = {file for parts in manifest.tables.values() for part in parts.values() for file in part.sizes}
         for path in self.path.iterdir():
             if path.name not in used and path.suffix != ".json":

@@ -45,9 +45,10 @@ class Evidence:
         return next((row for row in self.regressions.iter_rows(named=True) if row["side"] == side), {})
 
 
-def findings_during(findings: pl.DataFrame, test: CapacityTest) -> pl.DataFrame:
+def rows_during(rows: pl.DataFrame, test: CapacityTest) -> pl.DataFrame:
+    """The findings or files whose days touch the test's."""
     first, last = (bound.date() for bound in test.bounds)
-    return findings.filter(pl.col("first_day") <= last, pl.col("last_day") >= first)
+    return rows.filter(pl.col("first_day") <= last, pl.col("last_day") >= first)
 
 
 def _enough(evidence: Evidence, case: Case) -> tuple[int, int, str | None]:
@@ -152,7 +153,7 @@ def faults(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
 def _doubted_units(evidence: Evidence, case: Case) -> list[str]:
     """A doubt about a unit rests on rough limits. It counts once the result is also extrapolated in that quantity."""
     kept, conditions = evidence.kept, evidence.conditions.row(0, named=True)
-    doubts = findings_during(evidence.findings, case.test).filter(kind="implausible_unit")
+    doubts = rows_during(evidence.findings, case.test).filter(kind="implausible_unit")
     warned, found = " ".join(evidence.regressions["warnings"].drop_nulls()), []
     for name in needed(case, has_wind=kept["wind"].count() > 0):
         if name not in ("t_ambient", "t_module", "wind") or name not in doubts["channel"] or not kept[name].count():
@@ -203,7 +204,7 @@ def warnings(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
     flagged, outliers, during = (
         kept["has_flagged"].sum(),
         iec.outliers(kept).height,
-        findings_during(evidence.findings, test),
+        rows_during(evidence.findings, test),
     )
     rules = [
         (

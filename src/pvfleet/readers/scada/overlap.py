@@ -46,8 +46,6 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
 
 def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, pl.Series]:
     """`settle_duplicates` for rows from several files, which rank by name."""
-    if _increasing(readings) and readings["seconds"].min() == readings["seconds"].max():
-        return settle_duplicates(readings)
     names = sorted(readings["file"].unique(), key=natural_order, reverse=source.overlap == "first")
     if len(names) > 1 and not _increasing(readings):
         rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})

@@ -19,7 +19,8 @@ def missing(settings: Missing, scope: Scope) -> Outcome:
     wanted = list(dict.fromkeys([*wanted, *settings.channels]))
     absent = {name: scope.kept[name].null_count() for name in wanted}
     if absent["power"] == absent["irradiance"]:  # measured means are taken over the moments that have both
-        absent = {"power or irradiance": absent.pop("power")} | absent | {"irradiance": 0}
+        del absent["irradiance"]
+        absent = {"power or irradiance": absent.pop("power"), **absent}
     gaps = [f"{name} {count}" for name, count in absent.items() if count]
     detail = f"needs {', '.join(wanted)}" + (f"; absent: {listed(gaps)}" if gaps else "")
     return Drop(pl.any_horizontal(pl.col(wanted).is_null()), detail)
