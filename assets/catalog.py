@@ -9,6 +9,7 @@ PLANT_ASSETS = (
     raw.model_output,
     validated.validated_scada,
     intervals.interval_records,
+    intervals.plant_survey,
     intervals.data_findings,
     fitting.filtered_records,
     fitting.reporting_conditions,

@@ -14,7 +14,6 @@ from pvfleet.methods.commissioning.checks import Check
 from pvfleet.methods.commissioning.field_sheets import sheet_results
 from pvfleet.methods.commissioning.monitoring import class_checks, pr_checks
 from pvfleet.methods.commissioning.requirements import what_is_missing
-from pvfleet.methods.performance.ratio import daily_sums
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.reports.equipment.dossier import dossier
 from pvfleet.reports.layout.render import both_forms
@@ -24,7 +23,7 @@ from pvfleet.schemas.tables.commissioning import CHECKS, HARMONICS, IV_CURVES, I
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.records import RECORDS
 from pvfleet.schemas.tables.sheets import SHEETS
-from pvfleet.schemas.tables.tracking import BASIS, OPERATING
+from pvfleet.schemas.tables.tracking import BASIS, DAILY_SUMS
 
 _COMMISSIONING = {"group": "commissioning", "applies": lambda plant: plant.commissioning is not None}
 _FROM_SHEETS = [CHECKS, IV_CURVES, HARMONICS, IV_POINTS]
@@ -60,7 +59,7 @@ def _monitoring(step: Step) -> Iterator[Check]:
     if basis["last_day"]:
         yield from class_checks(step.plant, sensors, recording, basis["last_day"])
     if settings.pr_test:
-        yield from pr_checks(daily_sums(step.read(operating_records.name, OPERATING), step.plant), basis, step.plant)
+        yield from pr_checks(step.read(operating_records.name, DAILY_SUMS), basis, step.plant)
 
 
 @plant_asset(

@@ -11,7 +11,7 @@ from pvfleet.readers.plant_file import PlantFile
 from pvfleet.schemas.tables.base import Table, conformed, frame
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.storage.atomic import write_bytes
-from pvfleet.storage.lake import Loaded, read_part, read_table, write_part
+from pvfleet.storage.lake import Loaded, read_part, read_parts, read_table, write_part
 from pvfleet.storage.store import WHOLE, Manifest, Part, PlantFolder
 
 
@@ -41,6 +41,7 @@ class Step:
         self.state: dict[str, object] = {}
         self.reports: dict[str, int] = {}
         self.months_computed = 0
+        self.years_computed: set[str] = set()
         self.history = folder.history
         self._plant_folder = folder
         self._parents = {
@@ -62,6 +63,9 @@ class Step:
 
     def read_part(self, parent: str, part: Part) -> pl.DataFrame:
         return read_part(self._plant_folder.asset(parent), part)
+
+    def read_parts(self, parent: str, parts: Sequence[Part]) -> pl.DataFrame:
+        return read_parts(self._plant_folder.asset(parent), parts)
 
     def load(self, parent: str, part: Part) -> Loaded:
         return Loaded(self._plant_folder.asset(parent), part, self.read_part(parent, part))

@@ -5,11 +5,12 @@ from typing import Any
 import polars as pl
 
 from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
-from pvfleet.assets.inputs.intervals import interval_records
+from pvfleet.assets.inputs.intervals import interval_records, interval_years, plant_survey, surveyed_years
 from pvfleet.assets.inputs.raw import model_output
 from pvfleet.assets.step import Step
+from pvfleet.assets.years import StoredYears, as_stored
 from pvfleet.methods.performance.guarantees import guarantee_verdicts
-from pvfleet.methods.performance.ratio import daily_sums, performance
+from pvfleet.methods.performance.ratio import performance
 from pvfleet.methods.tracking import capacity_trend as trend
 from pvfleet.methods.tracking import degradation as rates
 from pvfleet.methods.tracking import losses, soiling
@@ -19,7 +20,7 @@ from pvfleet.methods.tracking.station import station_soiling
 from pvfleet.schemas.tables import tracking as tables
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import GUARANTEES, PERFORMANCE
-from pvfleet.schemas.tables.records import INTERVALS, MODEL_HOURS
+from pvfleet.schemas.tables.records import MODEL_HOURS
 
 _TRACKING = {"group": "tracking", "applies": interval_records.applies}
 
@@ -28,26 +29,28 @@ def _basis(step: Step) -> dict[str, Any]:
     return step.read(operating_records.name, tables.BASIS).row(0, named=True)
 
 
-def _operating(step: Step) -> pl.DataFrame:
-    return step.read(operating_records.name, tables.OPERATING)
+def _sums(step: Step) -> pl.DataFrame:
+    return step.read(operating_records.name, tables.DAILY_SUMS)
 
 
 @plant_asset(
-    parents=[interval_records, model_output],
-    tables=[tables.OPERATING, tables.BASIS, tables.DAILY_YIELD, tables.INVERTER_YIELD],
+    parents=[interval_records, plant_survey, model_output],
+    tables=[tables.OPERATING, tables.BASIS, tables.DAILY_SUMS, tables.DAILY_YIELD, tables.INVERTER_YIELD],
     publishes=[tables.BASIS],
     **_TRACKING,
 )
 def operating_records(step: Step) -> Metadata:
-    """Each quarter hour's steady irradiance, expected power, outages and limits, and each day's normalised yield."""
-    result = operation(
-        step.read(interval_records.name, INTERVALS), step.read(model_output.name, MODEL_HOURS), step.plant
-    )
-    step.write(tables.OPERATING, result.records)
+    """Each quarter hour's steady irradiance, outages and limits, and each day's sums and normalised yield."""
+    years, norms = surveyed_years(step, [tables.OPERATING, tables.INVERTER_YIELD])
+    result = operation(years, norms, step.read(model_output.name, MODEL_HOURS), step.plant)
     step.write(tables.BASIS, result.basis)
+    step.write(tables.DAILY_SUMS, result.sums)
     step.write(tables.DAILY_YIELD, result.days)
-    step.write(tables.INVERTER_YIELD, result.inverter_days)
-    return {"rows kept": result.records["usable"].sum(), "basis": rows_for_ui(result.basis)}
+    return {
+        "years computed": len(step.years_computed),
+        "rows kept": int(result.sums["usable"].sum()),
+        "basis": rows_for_ui(result.basis),
+    }
 
 
 @plant_asset(
@@ -59,7 +62,7 @@ def operating_records(step: Step) -> Metadata:
 )
 def performance_ratio(step: Step) -> Metadata:
     """Energy, yields, PR, availability and energy indices by day, month and year, and the guarantees on them."""
-    days, basis = daily_sums(_operating(step), step.plant), _basis(step)
+    days, basis = _sums(step), _basis(step)
     periods, verdicts = performance(days, step.plant, basis), guarantee_verdicts(days, step.plant, basis)
     step.write(PERFORMANCE, periods)
     step.write(GUARANTEES, verdicts)
@@ -91,9 +94,9 @@ def trend_fit(step: Step) -> Metadata:
 def soiling_ratio(step: Step) -> Metadata:
     """The daily soiling ratio from production data, with cleanings and rates, and from a station if any."""
     fit = step.read(trend_fit.name, tables.TREND_FIT)
-    days, spells = soiling.production_soiling(fit, _operating(step), _basis(step)), soiling.soiling_spells(fit)
+    days, spells = soiling.production_soiling(fit, _sums(step), _basis(step)), soiling.soiling_spells(fit)
     if step.plant.soiling_station:
-        days = pl.concat([days, station_soiling(step.read(interval_records.name, INTERVALS), step.plant)])
+        days = pl.concat([days, station_soiling(interval_years(step), step.plant)])
     step.write(tables.SOILING, days)
     step.write(tables.SOILING_SPELLS, spells)
     means = days.group_by("method", maintain_order=True).agg(pl.col("soiling_ratio").mean())
@@ -127,8 +130,9 @@ def degradation(step: Step) -> Metadata:
 def energy_losses(step: Step) -> Metadata:
     """Each month from nameplate to meter: heat, clipping, ageing, dirt, outages, curtailment and the rest, in kWh."""
     rate = step.read(degradation.name, tables.DEGRADATION).filter("headline")["rate_pct_per_year"].item()
+    operating = step.read(operating_records.name, tables.OPERATING)
     months = losses.energy_losses(
-        _operating(step), step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step)
+        operating, step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step)
     )
     step.write(tables.ENERGY_LOSSES, months)
     return {"totals": rows_for_ui(months.drop("month").sum())}
@@ -142,6 +146,7 @@ def energy_losses(step: Step) -> Metadata:
 )
 def capacity_trend(step: Step) -> Metadata:
     """An ASTM E2848 test for every month, at conditions common to all, and against the model if there is one."""
-    months = trend.capacity_trend(_operating(step), step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step))
+    years = StoredYears(step, as_stored(step, operating_records.name, tables.OPERATING))
+    months = trend.capacity_trend(years, step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step))
     step.write(tables.CAPACITY_TREND, months)
     return {"months with a result": months["measured_kw"].count(), "latest": rows_for_ui(months.tail(12))}

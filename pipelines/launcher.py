@@ -17,7 +17,6 @@ from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import dagster_home, scheduler_address
 from pvfleet.pipelines.jobs import first_error, fleet_job
 from pvfleet.pipelines.run_log import open_instance
-from pvfleet.storage.lake import forget_last_read
 
 _OUR_RUN = {"pvfleet/launched_by": "cli"}
 # This tag files a run under its job in the UI.
@@ -72,7 +71,6 @@ class Launcher:
         folder, assets = self.fleet.store.plant(plant_id), assets_for(state.file.plant)
         with folder.lock():
             folder.record(assets, dict.fromkeys(assets))
-        forget_last_read()  # of the plant before
         if assets and (error := self._execute_plant(assets, plant_id, tags)):
             with folder.lock():
                 if not folder.status()[1]:

@@ -1,5 +1,6 @@
 """Quarter-hour records, and what they show to be wrong."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import polars as pl
@@ -8,9 +9,16 @@ from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
 from pvfleet.assets.inputs.raw import raw_scada
 from pvfleet.assets.inputs.validated import validated_scada
 from pvfleet.assets.step import Step
+from pvfleet.assets.years import StoredYears, as_stored, by_year
 from pvfleet.methods.findings import KINDS, find_problems
+from pvfleet.methods.findings.base import Known
 from pvfleet.methods.performance import intervals
+from pvfleet.methods.tracking.norms import Norms
+from pvfleet.methods.tracking.survey import survey
+from pvfleet.methods.years import Years
+from pvfleet.schemas.tables.base import Table
 from pvfleet.schemas.tables.records import CONFLICTS, FINDINGS, INTERVALS, RECORDS
+from pvfleet.schemas.tables.tracking import NORMS, OUTAGES, STATES
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.store import Part
 
@@ -28,9 +36,26 @@ def interval_records(step: Step) -> Metadata:
     return {"months computed": step.months_computed}
 
 
+def interval_years(step: Step, outputs: Sequence[Table] = ()) -> Years:
+    return StoredYears(step, by_year(step, interval_records.name, INTERVALS), outputs=outputs)
+
+
+@plant_asset(group="inputs", parents=[interval_records], tables=[STATES, OUTAGES, NORMS], applies=raw_scada.applies)
+def plant_survey(step: Step) -> Metadata:
+    """Each quarter hour's outages and plateaus, and the norms that all years are judged by."""
+    norms = survey(interval_years(step, [STATES, OUTAGES]), step.plant).norms
+    step.write(NORMS, norms.table)
+    return {"years computed": len(step.years_computed), "ceiling kW": norms.levels.ceiling_kw}
+
+
+def surveyed_years(step: Step, outputs: Sequence[Table] = ()) -> tuple[Years, Norms]:
+    sources = by_year(step, interval_records.name, INTERVALS), as_stored(step, plant_survey.name, STATES)
+    return StoredYears(step, *sources, outputs=outputs), Norms.of(step.read(plant_survey.name, NORMS))
+
+
 @plant_asset(
     group="inputs",
-    parents=[raw_scada, validated_scada, interval_records],
+    parents=[raw_scada, validated_scada, interval_records, plant_survey],
     tables=[FINDINGS],
     publishes=[FINDINGS],
     warns={check: f"There is no finding of kind {', '.join(kinds)}." for check, kinds in KINDS.items()},
@@ -38,13 +63,14 @@ def interval_records(step: Step) -> Metadata:
 )
 def data_findings(step: Step) -> Metadata:
     """What is wrong with the files, clocks, units, sensors and inverters, in plain words with dates."""
-    found = find_problems(
-        step.read(interval_records.name, INTERVALS), step.read(validated_scada.name, CONFLICTS), step.plant
-    )
+    years, norms = surveyed_years(step)
+    outages, conflicts = step.read(plant_survey.name, OUTAGES), step.read(validated_scada.name, CONFLICTS)
+    found = find_problems(years, outages, conflicts, Known(step.plant, norms.levels.ceiling_kw, norms.daylight))
     findings = pl.concat([found, step.read(raw_scada.name, FINDINGS)])
     step.write(FINDINGS, findings)
     by_check = {check: findings.filter(pl.col("kind").is_in(kinds))["message"] for check, kinds in KINDS.items()}
     return {
+        "years computed": len(step.years_computed),
         "findings": rows_for_ui(findings.select("kind", "message")),
         WARNINGS: {check: " ".join(messages.head(5)) for check, messages in by_check.items() if len(messages)},
     }

@@ -15,8 +15,19 @@ from pvfleet.schemas.tables.base import (
     wide_table,
 )
 from pvfleet.schemas.tables.performance import IRRADIANCE_SOURCE
+from pvfleet.schemas.tables.records import INTERVALS
 
 _DAY = {"day": typed(pl.Date, "Day in site time")}
+_FROM_INTERVALS = (
+    "seconds",
+    "power",
+    "power_sd",
+    "poa_sd",
+    "t_ambient",
+    "wind",
+    "pr_energy_kwh",
+    "pr_irradiation_kwh_m2",
+)
 _REASON = {"reason": text("Why there is no result", required=False)}
 _RATE = {
     "rate_pct_per_year": number("Change of output, in percent of its first level; negative is loss"),
@@ -29,22 +40,56 @@ _HAS_RATE = [
     holds("the interval holds the rate", pl.col("rate_pct_per_year").is_between("low95", "high95")),
 ]
 
+_START = {"time": instant("Start of the interval")}
+_DOWN = {"down_share": reading("The part of the plant that is down")}
+_DOWN_IS_A_SHARE = holds("shares are within 0 and 1", pl.col("down_share").is_between(0, 1))
+
+STATES = wide_table(
+    "states",
+    "For each quarter hour, what held the plant back.",
+    {**_START, **_DOWN, "plateau_kw": reading("The level at which power is held flat, if it is")},
+    [ALL_FINITE, _DOWN_IS_A_SHARE],
+)
+
+OUTAGES = table(
+    "outages",
+    "The days on which the plant or an inverter was down, or an inverter silent, for an hour or more.",
+    {
+        "kind": text("The kind of finding", "plant_down", "inverter_down", "inverter_silent"),
+        "sensor": text("The inverter", required=False),
+        **_DAY,
+        "seconds": count("How long in sunshine"),
+    },
+)
+
+NORMS = table(
+    "norms",
+    "What holds for the whole history: the steady sensors, the ceiling, the hours of daylight and the filters' levels.",
+    {"norms": text("As JSON")},
+)
+
 OPERATING = wide_table(
     "operating",
-    "Quarter-hour records with what the plant should have made, and what held it back.",
+    "Quarter-hour records in daylight, with what the plant should have made, and what held it back.",
     {
-        "time": instant("Start of the interval"),
+        **_START,
         **_DAY,
-        "power": reading("AC power, kW"),
+        **{name: INTERVALS.columns[name] for name in _FROM_INTERVALS},
         "poa": reading("In-plane irradiance, measured or estimated, W/m²"),
         "irradiance": reading("The same from the steady sensors, plus rear times bifaciality"),
-        "t_module": reading("Module temperature, measured or modelled, °C"),
-        "expected_kw": reading("Power expected for this weather"),
-        "down_share": reading("The part of the plant that is down"),
+        "nominal_kw": reading("The nameplate at this irradiance and module temperature"),
+        **_DOWN,
         "limit": text("clipping or curtailment, if power is held down", required=False),
         "usable": typed(pl.Boolean, "The plant runs freely in good light"),
     },
-    [ALL_FINITE, holds("shares are within 0 and 1", pl.col("down_share").is_between(0, 1))],
+    [ALL_FINITE, _DOWN_IS_A_SHARE],
+)
+
+DAILY_SUMS = wide_table(
+    "daily_sums",
+    "For every day, the sums that add up to the figures of any period. Each ratio has its own pair.",
+    {**_DAY, "energy_kwh": INTERVALS.columns["energy_kwh"], "usable": reading("Records in which the plant ran freely")},
+    [ALL_FINITE],
 )
 
 BASIS = table(

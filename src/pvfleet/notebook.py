@@ -15,9 +15,10 @@ from pvfleet.methods.capacity.contract import under_contract
 from pvfleet.methods.capacity.validity import Evidence
 from pvfleet.methods.capacity.verdict import case_result, whole_result
 from pvfleet.methods.findings import find_problems
+from pvfleet.methods.findings.base import Known
 from pvfleet.methods.performance.guarantees import guarantee_verdicts
 from pvfleet.methods.performance.intervals import interval_records
-from pvfleet.methods.performance.ratio import daily_sums, performance
+from pvfleet.methods.performance.ratio import performance
 from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated_records
 from pvfleet.methods.timeline import between, month_bounds, split_months
 from pvfleet.methods.tracking.capacity_trend import capacity_trend
@@ -27,6 +28,8 @@ from pvfleet.methods.tracking.losses import energy_losses
 from pvfleet.methods.tracking.operating import Operation, operation
 from pvfleet.methods.tracking.soiling import production_soiling
 from pvfleet.methods.tracking.station import station_soiling
+from pvfleet.methods.tracking.survey import Survey, survey
+from pvfleet.methods.years import Years, YearsInMemory
 from pvfleet.readers.model import model_hours, read_plant_models
 from pvfleet.readers.plant_file import load_plant
 from pvfleet.readers.scada.inventory import file_findings, sensor_table
@@ -69,31 +72,45 @@ class PlantData:
 
     @cached_property
     def findings(self) -> pl.DataFrame:
-        return pl.concat([find_problems(self.intervals, self._conflicts, self._plant), file_findings(self._readers)])
+        norms = self._survey.norms
+        known = Known(self._plant, norms.levels.ceiling_kw, norms.daylight)
+        found = find_problems(self._surveyed, self._survey.tables["outages"], self._conflicts, known)
+        return pl.concat([found, file_findings(self._readers)])
 
     def performance(self) -> pl.DataFrame:
-        return performance(daily_sums(self._operation.records, self._plant), self._plant, self._basis)
+        return performance(self._operation.sums, self._plant, self._basis)
 
     def guarantees(self) -> pl.DataFrame:
-        return guarantee_verdicts(daily_sums(self._operation.records, self._plant), self._plant, self._basis)
+        return guarantee_verdicts(self._operation.sums, self._plant, self._basis)
 
     def degradation(self) -> pl.DataFrame:
         return degradation(self._joint_fit.rate, self._operation.days, self._basis)
 
     def soiling(self) -> pl.DataFrame:
-        from_production = production_soiling(self._joint_fit.days, self._operation.records, self._basis)
-        return pl.concat([from_production, station_soiling(self.intervals, self._plant)])
+        from_production = production_soiling(self._joint_fit.days, self._operation.sums, self._basis)
+        return pl.concat([from_production, station_soiling(self._surveyed, self._plant)])
 
     def losses(self) -> pl.DataFrame:
         rate = self._joint_fit.rate.get("rate_pct_per_year")
-        return energy_losses(self._operation.records, self.soiling(), rate, self._plant, self._basis)
+        return energy_losses(self._operation.tables["operating"], self.soiling(), rate, self._plant, self._basis)
 
     def capacity_trend(self) -> pl.DataFrame:
-        return capacity_trend(self._operation.records, self.model, self._plant, self._basis)
+        return capacity_trend(self._years(self._operation.tables["operating"]), self.model, self._plant, self._basis)
+
+    def _years(self, records: pl.DataFrame) -> Years:
+        return YearsInMemory(records, self._plant.site.zone)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return survey(self._years(self.intervals), self._plant)
+
+    @cached_property
+    def _surveyed(self) -> Years:
+        return self._years(self.intervals.with_columns(self._survey.tables["states"]))
 
     @cached_property
     def _operation(self) -> Operation:
-        return operation(self.intervals, self.model, self._plant)
+        return operation(self._surveyed, self._survey.norms, self.model, self._plant)
 
     @property
     def _basis(self) -> dict[str, Any]:

@@ -58,7 +58,14 @@ def test_any_step_can_run_alone_from_its_parents_stored_output(tmp_path):
         assert all(
             map(
                 succeeds,
-                ["validated_scada", "interval_records", "operating_records", "performance_ratio", "capacity_verdict"],
+                [
+                    "validated_scada",
+                    "interval_records",
+                    "plant_survey",
+                    "operating_records",
+                    "performance_ratio",
+                    "capacity_verdict",
+                ],
             )
         )
 

@@ -1,40 +1,74 @@
 """When the sun is usually well up, going by a plant's own records. It needs no coordinates and no true clock."""
 
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
 import polars as pl
 
 from pvfleet.methods.timeline import local
 from pvfleet.schemas.base import HOUR
 
 _BRIGHT = 0.2  # of the brightest hour of that month's mean day
+_SIGNALS = ("poa", "ghi", "power")
+_SLOTS = 12 * 24
+
+Daylight = Sequence[int]
+"""The bright hours of the year, each as 24 × its month from 0 + its hour in UTC."""
+
+
+def _slots(times: pl.Series) -> np.typing.NDArray[np.intp]:
+    month, hour = times.dt.month().to_numpy().astype(np.intp), times.to_physical().to_numpy() // (HOUR * 10**6) % 24
+    return np.asarray((month - 1) * 24 + hour)
+
+
+def light_by_hour(intervals: pl.DataFrame) -> pl.DataFrame:
+    """For each hour of each month's mean day, the sum and count of each signal. Those of several years add up."""
+    slots, columns = _slots(intervals["time"]), {}
+    for name in _SIGNALS:
+        values = intervals[name].to_numpy()
+        known = ~np.isnan(values)
+        columns[name] = np.bincount(slots[known], values[known], _SLOTS).astype(float)
+        columns[f"{name}_count"] = np.bincount(slots[known], minlength=_SLOTS)
+    return pl.DataFrame(columns)
+
+
+def usual_daylight(light: pl.DataFrame) -> Daylight:
+    totals = {column.name: column.to_numpy().reshape(-1, 12, 24).sum(axis=0) for column in light}
+    signal = next((name for name in _SIGNALS if totals[f"{name}_count"].any()), None)
+    if signal is None:
+        return []
+    counts = totals[f"{signal}_count"]
+    usual = np.where(counts > 0, totals[signal] / np.maximum(counts, 1), -np.inf)
+    bright = usual > _BRIGHT * usual.max(axis=1, keepdims=True)
+    # A month without any data takes the hours that are bright in most of the others.
+    seen = bright.any(axis=1)
+    bright[~seen] = bright.sum(axis=0) > seen.sum() / 2
+    return [int(slot) for slot in np.flatnonzero(bright)]
+
+
+def hours_between(first: datetime, last: datetime, daylight: Daylight, zone: str) -> pl.DataFrame:
+    """`hour` and `day` of each bright hour, from the day before `first` to the day after `last`."""
+    margin = timedelta(days=1)
+    hours = pl.datetime_range(
+        first.replace(minute=0, second=0, microsecond=0) - margin, last + margin, "1h", eager=True
+    )
+    bright = hours.filter(pl.Series(np.isin(_slots(hours), daylight))).to_frame("hour")
+    return bright.with_columns(day=local(zone, pl.col("hour")).dt.date())
 
 
 def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
-    """`hour` and `day` of each such hour, from the day before the first record to the day after the last."""
-    signal = next(
-        (name for name in ("poa", "ghi", "power") if name in intervals.columns and intervals[name].count()), None
-    )
-    if signal is None:
-        return pl.DataFrame(schema={"hour": intervals.schema["time"], "day": pl.Date()})
-    slot = {"month": pl.col("hour").dt.month(), "of_day": pl.col("hour").dt.hour()}
-    usual = (
-        intervals.select(hour="time", value=signal)
-        .with_columns(**slot)
-        .group_by(list(slot))
-        .agg(pl.col("value").mean())
-    )
-    bright = usual.filter(pl.col("value") > _BRIGHT * pl.col("value").max().over("month")).drop("value")
-    # A month without any data takes the hours that are bright in most of the others.
-    common = bright.filter(pl.len().over("of_day") > pl.col("month").n_unique() / 2).select("of_day").unique()
-    unseen = pl.DataFrame({"month": range(1, 13)}, schema={"month": pl.Int8}).join(bright, on="month", how="anti")
-    bright = pl.concat([bright, unseen.join(common, how="cross")])
-    margin = pl.duration(days=1)
-    every_hour = pl.datetime_range(pl.col("time").min().dt.truncate("1h") - margin, pl.col("time").max() + margin, "1h")
-    hours = intervals.select(hour=every_hour).with_columns(**slot).join(bright, on=list(slot), how="semi")
-    return hours.select("hour", day=local(zone, pl.col("hour")).dt.date())
+    """The same around these records, going by them alone."""
+    times = intervals["time"]
+    return hours_between(times[0], times[-1], usual_daylight(light_by_hour(intervals)), zone)
 
 
-def daylight_coverage(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
+def daylight_coverage(intervals: pl.DataFrame, daylight: Daylight, zone: str) -> pl.DataFrame:
     """For each day, the share of its daylight with both power and irradiance valid."""
+    if intervals.is_empty():
+        return pl.DataFrame(schema={"day": pl.Date, "daylight_coverage": pl.Float64})
     paired = intervals.group_by(hour=pl.col("time").dt.truncate("1h")).agg(pl.col("paired_seconds").sum())
-    hours = daylight_hours(intervals, zone).join(paired, on="hour", how="left")
+    hours = hours_between(intervals["time"][0], intervals["time"][-1], daylight, zone).join(
+        paired, on="hour", how="left"
+    )
     return hours.group_by("day").agg(daylight_coverage=(pl.col("paired_seconds").fill_null(0).mean() / HOUR).clip(0, 1))

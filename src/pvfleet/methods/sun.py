@@ -13,10 +13,11 @@ from pvfleet.schemas.plant import Plant, Tracker
 
 
 def equation_of_time(day_of_year: NDArray[Any]) -> Floats:
-    """Minutes by which the sun is ahead of mean time."""
-    from pvlib.solarposition import equation_of_time_spencer71
-
-    return np.asarray(equation_of_time_spencer71(day_of_year.astype(float)))
+    """Minutes by which the sun is ahead of mean time (Spencer, 1971). Most runs need nothing else of pvlib's."""
+    angle = 2 * np.pi / 365 * (day_of_year.astype(float) - 1)
+    yearly = 0.001868 * np.cos(angle) - 0.032077 * np.sin(angle)
+    half_yearly = -0.014615 * np.cos(2 * angle) - 0.040849 * np.sin(2 * angle)
+    return np.asarray(1440 / (2 * np.pi) * (0.0000075 + yearly + half_yearly))
 
 
 @dataclass(frozen=True)

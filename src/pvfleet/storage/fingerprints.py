@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import is_dataclass
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
@@ -30,6 +31,8 @@ def fingerprint(*inputs: object) -> str:
 
 
 def _plain(value: object) -> object:
+    if is_dataclass(value):
+        return vars(value)
     # Which keys were written out matters too: some defaults depend on it.
     return value.model_dump(exclude_unset=True, warnings=False) if isinstance(value, BaseModel) else str(value)
 

@@ -18,9 +18,6 @@ from pvfleet.storage.fingerprints import checksum
 from pvfleet.storage.store import AssetFolder, Manifest, Part
 
 _COLUMNS = "pvfleet.columns"  # a key of the Parquet metadata: where each column is stored
-# Steps that follow each other read the same large table, so the last one stays in memory.
-_LAST_READ: dict[tuple[Path, ...], pl.DataFrame] = {}
-_WORTH_KEEPING = 2**20  # bytes
 
 
 class DamagedPartError(Exception):
@@ -48,17 +45,24 @@ def write_part(
     """Columns taken unchanged from `made_from` are not stored again: those files are linked into this folder."""
     data = pl.DataFrame([_plain(column) for column in data.rechunk()])
     enforce(table, data)
+    return store_part(folder, str(table.name), key, data, fingerprint, made_from)
+
+
+def store_part(
+    folder: AssetFolder, name: str, key: str, data: pl.DataFrame, fingerprint: str, made_from: Sequence[Loaded] = ()
+) -> Part:
+    """Without a contract, for what an asset keeps for itself."""
     rows, metadata = data.height, None
     linked = [] if is_remote(folder.path) else [other for other in made_from if other.part.rows == rows]
     if linked:
         columns = twins.origins(data, [other.data for other in linked])
-        data = data[[name for name, origin in columns.items() if origin == (twins.OWN, name)]]
+        data = data[[column for column, origin in columns.items() if origin == (twins.OWN, column)]]
         metadata = {_COLUMNS: json.dumps({"columns": columns, "files": [other.part.file for other in linked]})}
     buffer = io.BytesIO()
     data.write_parquet(buffer, compression="lz4", statistics=False, metadata=metadata)
     content = buffer.getvalue()
     digest = checksum(content)
-    file = f"{table.name}-{key}-{digest}.parquet"
+    file = f"{name}-{key}-{digest}.parquet"
     for other in linked:
         link(other.folder.path / other.part.file, folder.path / other.part.file)
     write_bytes(folder.path / file, content)
@@ -86,24 +90,12 @@ def _checked(path: Path) -> bytes:
 def read_table(folder: AssetFolder, manifest: Manifest | None, table: Table) -> pl.DataFrame:
     """All parts in the order of their keys; an empty table if there are none."""
     parts = sorted(manifest.tables.get(str(table.name), {}).items()) if manifest else []
-    if sum(part.size for _, part in parts) < _WORTH_KEEPING:
-        return _joined([read_part(folder, part) for _, part in parts]) if parts else pl.DataFrame(schema=dtypes(table))
-    # A file's name holds its checksum, so what is kept cannot be out of date.
-    key = tuple(folder.path / part.file for _, part in parts)
-    if (data := _LAST_READ.get(key)) is None:
-        _LAST_READ.clear()
-        data = _LAST_READ[key] = _joined([read_part(folder, part) for _, part in parts])
-    return data.clone()
+    return read_parts(folder, [part for _, part in parts]) if parts else pl.DataFrame(schema=dtypes(table))
 
 
-def forget_last_read() -> None:
-    _LAST_READ.clear()
-
-
-def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    """Empties `frames`, and joins a column at a time, so that the table is never in memory twice."""
-    if len(frames) == 1:
-        return frames.pop()
-    columns = pl.concat(frames, how="diagonal", rechunk=False).get_columns()
-    frames.clear()
+def read_parts(folder: AssetFolder, parts: Sequence[Part]) -> pl.DataFrame:
+    """Joined a column at a time, so that the table is never in memory twice."""
+    if len(parts) == 1:
+        return read_part(folder, parts[0])
+    columns = pl.concat([read_part(folder, part) for part in parts], how="diagonal", rechunk=False).get_columns()
     return pl.DataFrame([columns.pop(0).rechunk() for _ in range(len(columns))])

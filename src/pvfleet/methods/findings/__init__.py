@@ -1,35 +1,27 @@
-"""What is wrong with a plant's data, in plain words. Each search is one function and one line here."""
+"""What is wrong with a plant's data, in plain words. Each search is two functions and one line here."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import asdict
 
 import polars as pl
 
-from pvfleet.methods.findings import clock, files, gaps, limits, outages, pyranometers, readings, units
-from pvfleet.methods.findings.base import Finding
-from pvfleet.methods.quality.inverters import inverter_states
-from pvfleet.schemas.plant import Plant
+from pvfleet.methods.findings import clock, files, gaps, limits, pyranometers, readings, units
+from pvfleet.methods.findings.base import Finding, Known, Search
+from pvfleet.methods.findings.outages import outages
+from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
 
-
-def _lost_production(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    states = inverter_states(intervals, plant.system.rating_kw)
-    yield from outages.outages(intervals, states)
-    yield from limits.power_limits(intervals, plant, states)
-
-
-SEARCHES: tuple[Callable[[pl.DataFrame, Plant], Iterator[Finding]], ...] = (
-    units.implausible_units,
-    units.implausible_yield,
-    clock.clock_errors,
-    clock.clock_mismatch,
-    pyranometers.drifting_sensors,
-    pyranometers.shaded_sensors,
-    readings.flagged_readings,
-    files.meters_apart,
-    gaps.gaps,
-    _lost_production,
+SEARCHES = (
+    Search(units.doubted_months, units.implausible_units),
+    Search(units.daily_energy, units.implausible_yield),
+    Search(clock.daylight_middles, clock.clock_errors),
+    Search(clock.daily_lags, clock.clock_mismatch),
+    Search(pyranometers.sister_ratios, pyranometers.drifting_sensors),
+    Search(pyranometers.shaded_records, pyranometers.shaded_sensors),
+    Search(readings.flagged_days, readings.flagged_readings),
+    Search(files.meters_together, files.meters_apart),
+    Search(gaps.absences, gaps.gaps),
+    Search(limits.held_records, limits.power_limits),
 )
 # Every kind of finding, under the asset check that it trips.
 KINDS = {
@@ -59,9 +51,16 @@ _EXPLAINED_BY = {
 }
 
 
-def find_problems(intervals: pl.DataFrame, conflicts: pl.DataFrame, plant: Plant) -> pl.DataFrame:
-    found = [finding for search in SEARCHES for finding in search(intervals, plant)] if intervals.height else []
-    found += files.overlap_conflicts(conflicts, plant)
+def _evidence(rows: pl.DataFrame, known: Known) -> Tables:
+    return {search.gather.__name__: search.gather(rows, known) for search in SEARCHES} if rows.height else {}
+
+
+def find_problems(years: Years, outage_days: pl.DataFrame, conflicts: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """The years' records have the survey's `states` beside them."""
+    evidence = years.each(_evidence, known)
+    searches = SEARCHES if any(evidence.pieces) else ()
+    found = [finding for search in searches for finding in search.tell(evidence[search.gather.__name__], known)]
+    found += [*outages(outage_days), *files.overlap_conflicts(conflicts, known.plant)]
     causes = [finding for finding in found if any(finding.kind in kinds for kinds in _EXPLAINED_BY.values())]
     return frame(FINDINGS, [asdict(f) for f in found if not any(_explains(cause, f) for cause in causes)])
 

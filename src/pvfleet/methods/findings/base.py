@@ -1,13 +1,15 @@
 """What the searches for findings share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from itertools import pairwise
 
 import polars as pl
 
+from pvfleet.methods.daylight import Daylight
 from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.plant import Plant
 
 MOST_EPISODES = 24  # of one kind for one sensor; beyond it the nearest are joined
 HOURS = pl.col("seconds").sum() / HOUR
@@ -21,6 +23,23 @@ class Finding:
     first_day: date | None
     last_day: date | None
     message: str
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the searches know beside the records."""
+
+    plant: Plant
+    ceiling_kw: float | None
+    daylight: Daylight
+
+
+@dataclass(frozen=True)
+class Search:
+    gather: Callable[[pl.DataFrame, Known], pl.DataFrame]
+    """From a year's quarter-hour records, a small table of evidence."""
+    tell: Callable[[pl.DataFrame, Known], Iterator[Finding]]
+    """From the evidence of all years, the findings."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +70,11 @@ def episodes(days: Iterable[date], bridge: int = 1) -> list[Episode]:
 def days_with(rows: pl.DataFrame, hours: float) -> pl.DataFrame:
     """The rows of the days on which they add up to at least `hours`."""
     return rows.filter(HOURS.over("day") >= hours)
+
+
+def seconds_by_day(rows: pl.DataFrame, **labels: str | None) -> pl.DataFrame:
+    days = rows.group_by("day").agg(pl.col("seconds").sum().cast(pl.Int64)).sort("day")
+    return days.with_columns(**{name: pl.lit(label, pl.String) for name, label in labels.items()})
 
 
 def duration(rows: pl.DataFrame) -> str:

@@ -4,17 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
-from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.findings.base import Finding, Known, episodes
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.sun import equation_of_time
 from pvfleet.methods.timeline import END, standard_offset
 from pvfleet.schemas.base import DAY, MINUTE
-from pvfleet.schemas.plant import Plant, Site
+from pvfleet.schemas.plant import Site
 
 SMALLEST_SHIFT = 25.0  # minutes
 SMALLEST_OFFSET = 40.0  # minutes; a horizon or an array that faces east or west moves the middle of the day too
@@ -22,6 +24,11 @@ _OFFSET_WITHOUT_LONGITUDE = 200.0  # minutes; no site is further from its zone's
 _TWILIGHT = 0.04  # of the day's peak
 _LEVEL_STEP = 5.0
 _DAYS_COMPARED = 15
+_CHANNELS = ("poa", "power", "ghi")
+_DAYLIGHT = pl.Schema(
+    {"channel": pl.String(), "day": pl.Int32()}
+    | dict.fromkeys(("middle", "length", "span", "peak", "cut", "edge", "step"), pl.Float64())
+)
 
 
 @dataclass(frozen=True)
@@ -33,11 +40,52 @@ class _Stretch:
     """The change from the stretch before."""
 
 
-def clock_errors(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+def daylight_middles(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """Dawn and dusk are lit by the whole sky, so they depend far less on clouds and orientation than the peak does."""
+    seconds = intervals["seconds"].to_numpy()
+    at = intervals["time"].to_physical().to_numpy() / 1e6 + seconds / 2
+    phase = np.exp(2j * np.pi * (at % DAY) / DAY)
+    tables = [pl.DataFrame(schema=_DAYLIGHT)]
+    for channel in _CHANNELS:
+        values = np.maximum(intervals[channel].to_numpy(), 0)
+        rows = ~np.isnan(values)
+        if abs(centre := values[rows] @ phase[rows]) > 0.3 * values[rows].sum():
+            # Days are cut at the data's own midnight, however wrong its clock is.
+            noon = _solar_noon(known.plant.site)
+            noon += (np.angle(centre) / (2 * np.pi) * DAY - noon + DAY / 2) % DAY - DAY / 2
+            days = _daylight_of_days(values[rows], at[rows], seconds[rows], noon)
+            tables.append(pl.DataFrame({"channel": [channel] * len(days["day"]), **days}, _DAYLIGHT, nan_to_null=True))
+    return pl.concat(tables)
+
+
+def _daylight_of_days(values: Floats, at: Floats, seconds: Floats, noon: float) -> dict[str, NDArray[Any]]:
+    day = np.round((at - noon) / DAY).astype(np.int32)
+    days, position = Groups(day, seconds), np.arange(len(day))
+    peak = days.largest(values)
+    scale = np.where(peak > 0, peak, np.nan)
+    light = values / np.repeat(_TWILIGHT * scale, days.sizes)
+    lit = np.minimum(light, 1) * seconds
+    dawn = np.minimum.reduceat(np.where(light > 1, position, len(day) - 1), days.starts)
+    dusk = days.largest(np.where(light > 1, position, 0))
+    return {
+        "day": day[days.starts],
+        "middle": days.total(lit * at) / days.total(lit),
+        "length": days.total(lit),
+        "span": at[dusk] - at[dawn],
+        "peak": peak,
+        # A day cut short by a gap starts or ends in full light.
+        "cut": np.maximum(values[days.starts], values[days.starts + days.sizes - 1]) / scale,
+        "edge": np.maximum(values[dawn], values[dusk]) / scale,
+        "step": days.largest(seconds).astype(float),
+    }
+
+
+def clock_errors(middles: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    site = known.plant.site
     told: list[tuple[Finding, float]] = []
-    for channel in ("poa", "power", "ghi"):
-        days = _middle_of_daylight(intervals, channel, plant.site)
-        for finding, size in _findings(_stretches(days), channel, plant.site) if days.height else ():
+    for channel in _CHANNELS:
+        days = _lateness(middles.filter(channel=channel), site)
+        for finding, size in _findings(_stretches(days), channel, site) if days.height else ():
             # One logger usually stamps all channels, so the same error is told once.
             if not any(_same(finding, size, *earlier) for earlier in told):
                 told.append((finding, size))
@@ -54,54 +102,26 @@ def _same(finding: Finding, size: float, earlier: Finding, earlier_size: float) 
     )
 
 
-def _meridian(site: Site) -> float:
-    return standard_offset(site.zone).total_seconds() / DAY * 360
+def _solar_noon(site: Site) -> float:
+    """In seconds of the UTC day. Without a longitude, that of the zone's meridian."""
+    east = standard_offset(site.zone).total_seconds() if site.longitude is None else site.longitude / 360 * DAY
+    return DAY / 2 - east
 
 
-def _middle_of_daylight(intervals: pl.DataFrame, channel: str, site: Site) -> pl.DataFrame:
-    """For each whole day, the minutes by which the middle of its daylight comes after solar noon.
-
-    Dawn and dusk are lit by the whole sky, so they depend far less on clouds and orientation than the peak does.
-    """
-    value = pl.col("value")
-    rows = intervals.select(
-        "seconds", value=pl.col(channel).clip(0), at=pl.col("time").dt.epoch("s") + pl.col("seconds") / 2
-    ).drop_nulls()
-    angle = 2 * np.pi * pl.col("at") / DAY
-    sine, cosine = rows.select(sine=(value * angle.sin()).sum(), cosine=(value * angle.cos()).sum()).row(0)
-    if not rows.height or np.hypot(sine, cosine) <= 0.3 * float(rows["value"].sum()):
-        return pl.DataFrame()
-    solar_noon = DAY / 2 - (_meridian(site) if site.longitude is None else site.longitude) / 360 * DAY
-    # Days are cut at the data's own midnight, however wrong its clock is.
-    own_noon = solar_noon + (np.arctan2(sine, cosine) / (2 * np.pi) * DAY - solar_noon + DAY / 2) % DAY - DAY / 2
-    rows = rows.with_columns(day=((pl.col("at") - own_noon) / DAY).round().cast(pl.Int32))
-    lit = (value / (_TWILIGHT * value.max())).clip(0, 1) * pl.col("seconds")
-    lit_times = pl.col("at").filter(value > _TWILIGHT * value.max())
-    edges = value.filter(pl.col("at").is_in(pl.concat_list(lit_times.min(), lit_times.max())))
-    days = rows.group_by("day").agg(
-        middle=(lit * pl.col("at")).sum() / lit.sum(),
-        length=lit.sum(),
-        span=lit_times.max() - lit_times.min(),
-        peak=value.max(),
-        # A day cut short by a gap starts or ends in full light.
-        cut=pl.max_horizontal(value.first(), value.last()) / value.max(),
-        edge=edges.max() / value.max(),
-        step=pl.col("seconds").max(),
-    )
+def _lateness(days: pl.DataFrame, site: Site) -> pl.DataFrame:
+    """For each whole day, the minutes by which the middle of its daylight comes after solar noon."""
+    # Two years may each hold a part of the day between them.
+    days = days.sort("day", "peak").unique("day", keep="last", maintain_order=True)
     usual_length = pl.col("length").rolling_median(21, min_samples=1, center=True)
-    whole = (
-        days.filter(pl.col("peak") > 0.15 * pl.col("peak").quantile(0.9))
-        .sort("day")
-        .filter(
-            (pl.col("length") / usual_length - 1).abs() < 0.1,
-            pl.col("length") > 0.95 * pl.col("span"),
-            pl.col("length").is_between(4 * 3600, 21 * 3600),
-            pl.col("cut") < 0.4,
-            pl.col("edge") < pl.when(pl.col("step") > 1800).then(0.9).otherwise(0.6),
-        )
+    whole = days.filter(pl.col("peak") > 0.15 * pl.col("peak").quantile(0.9)).filter(
+        (pl.col("length") / usual_length - 1).abs() < 0.1,
+        pl.col("length") > 0.95 * pl.col("span"),
+        pl.col("length").is_between(4 * 3600, 21 * 3600),
+        pl.col("cut") < 0.4,
+        pl.col("edge") < pl.when(pl.col("step") > 1800).then(0.9).otherwise(0.6),
     )
     dates = whole["day"].cast(pl.Date)
-    late = (whole["middle"] - whole["day"].cast(pl.Int64) * DAY - solar_noon) / MINUTE
+    late = (whole["middle"] - whole["day"].cast(pl.Int64) * DAY - _solar_noon(site)) / MINUTE
     return pl.DataFrame({"day": dates, "late": late + pl.Series(equation_of_time(dates.dt.ordinal_day().to_numpy()))})
 
 
@@ -184,7 +204,7 @@ def _minutes(minutes: float) -> str:
     return f"{round(abs(minutes) / 5) * 5} minutes" if abs(minutes) < 100 else f"{abs(minutes) / 60:.1f} hours"
 
 
-def clock_mismatch(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+def daily_lags(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     """Power follows irradiance at once. If it follows an earlier or later record better, their clocks differ."""
     adjoining = END.shift(1) == pl.col("time")
     changes = intervals.select(
@@ -199,9 +219,12 @@ def clock_mismatch(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     )
     best = correlation.max(axis=1)
     clearly_better = (best > 0.9) & (1.001 - best < 0.3 * (1 - correlation[:, lags.index(0)]))
-    days = fits.select("day", lag=pl.Series(correlation.argmax(axis=1) + lags[0]) * pl.col("seconds") / MINUTE).filter(
-        pl.Series(clearly_better)
-    )
+    lag = pl.Series(correlation.argmax(axis=1) + lags[0]) * pl.col("seconds") / MINUTE
+    return fits.select("day", lag=pl.when(pl.Series(clearly_better)).then(lag))
+
+
+def clock_mismatch(fits: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    days = fits.drop_nulls()
     for episode in episodes(days["day"], bridge=10):
         if episode.days >= min(3, fits.height) and episode.days > (episode.last - episode.first).days / 3:
             lag = float(np.median(episode.of(days)["lag"]))

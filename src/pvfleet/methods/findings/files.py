@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.errors import listed
-from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.findings.base import Finding, Known, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.schemas.channels import name_of
 from pvfleet.schemas.plant import Plant
@@ -22,13 +22,22 @@ def overlap_conflicts(conflicts: pl.DataFrame, plant: Plant) -> Iterator[Finding
             yield Finding("overlap_conflict", None, None, episode.first, episode.last, message)
 
 
-def meters_apart(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+def meters_together(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     meters = sensors_behind(intervals.columns, "power")
     together = pl.all_horizontal(True, *(pl.col(meter).is_not_null() for meter in meters)).any()
-    if len(meters) > 1 and not intervals["power"].count() and not intervals.select(together).item():
+    return intervals.select(
+        meters=pl.lit(listed(map(name_of, meters))),
+        together=together | (pl.count("power") > 0) | (len(meters) < 2),
+        first=pl.first("day"),
+        last=pl.last("day"),
+    )
+
+
+def meters_apart(years: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    if not years["together"].any():
         message = (
-            f"The meters {listed(map(name_of, meters))} never report together, so their sum is never known. If they "
+            f"The meters {years['meters'][0]} never report together, so their sum is never known. If they "
             "are one meter under several names, set alternatives: true. If one logger replaced another, give "
             "each source a start or an end."
         )
-        yield Finding("gap", "power", None, intervals["day"][0], intervals["day"][-1], message)
+        yield Finding("gap", "power", None, years["first"][0], years["last"][-1], message)

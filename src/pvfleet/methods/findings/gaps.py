@@ -1,50 +1,70 @@
 """Daylight without data. Many loggers sleep at night, so the night does not count."""
 
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from pvfleet.methods.daylight import daylight_hours
-from pvfleet.methods.findings.base import Finding, duration, episodes
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.daylight import hours_between
+from pvfleet.methods.findings.base import Finding, Known, duration, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.schemas.base import HOUR, MINUTE
-from pvfleet.schemas.channels import channel_of, flag_column, main_sensors, name_of
-from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.channels import channel_of, main_sensors, name_of
 
 _SHORTEST = 45 * MINUTE  # of daylight in one day
 _SCATTERED = 0.01  # of all daylight, in shorter gaps
 
 
-def gaps(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    first, last = intervals["time"][0], intervals["time"][-1]
-    hours = daylight_hours(intervals, plant.site.zone).filter(
-        pl.col("hour") > first, pl.col("hour") < last - timedelta(hours=1)
-    )
-    if hours.is_empty() or not main_sensors(intervals.columns):
-        return
+def absences(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """The stretches, in epoch seconds, that each sensor is missing from.
+
+    Those without a sensor are all that is logged.
+    """
+    starts = intervals["time"].to_physical().to_numpy() // 10**6
+    ends = np.minimum(starts + intervals["seconds"].to_numpy(), np.append(starts[1:], np.iinfo(np.int64).max))
     # An inverter without data is judged against the meter elsewhere, unless it is the meter.
     meters = sensors_behind(intervals.columns, "power")
     sensors = [s for s in main_sensors(intervals.columns) if channel_of(s) != "inverter_power" or s in meters]
     # No reading and no flag means that its logger is out of service.
-    absent = {s: pl.col(s).is_null() & flagged(s, Flag.MISSING) for s in sensors}
-    logged = (
-        intervals.select("time", "seconds", *sensors, *map(flag_column, sensors))
-        .group_by(hour=pl.col("time").dt.truncate("1h"))
-        .agg(
-            *((pl.col("seconds") * is_absent).sum().alias(s) for s, is_absent in absent.items()),
-            logged=pl.col("seconds").sum(),
-        )
+    absent = intervals.select(pl.col(s).is_null() & flagged(s, Flag.MISSING) for s in sensors)
+    rows: list[tuple[object, ...]] = [(None, False, *_joined(starts, ends))]
+    rows += [(s.name, s.name in meters, *_joined(starts[s.to_numpy()], ends[s.to_numpy()])) for s in absent]
+    stretches = dict.fromkeys(("starts", "ends"), pl.List(pl.Int64))
+    return pl.DataFrame(rows, {"sensor": pl.String(), "is_meter": pl.Boolean(), **stretches}, orient="row")
+
+
+def _joined(starts: NDArray[np.int64], ends: NDArray[np.int64]) -> tuple[list[int], list[int]]:
+    breaks = np.flatnonzero(starts[1:] > ends[:-1])
+    return [*starts[:1].tolist(), *starts[breaks + 1].tolist()], [*ends[breaks].tolist(), *ends[-1:].tolist()]
+
+
+def _overlap(years: pl.DataFrame, hours: NDArray[np.int64]) -> Floats:
+    """The seconds of each hour that lie in these stretches."""
+    starts, ends = (np.concatenate([own.to_numpy() for own in years[name]]) for name in ("starts", "ends"))
+    if not len(starts):
+        return np.zeros(len(hours))
+    edges, total = np.column_stack([starts, ends]).ravel(), np.append(0, (ends - starts).cumsum()).repeat(2)[1:-1]
+    return np.asarray(np.interp(hours + HOUR, edges, total) - np.interp(hours, edges, total)).round()
+
+
+def gaps(stretches: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    logged = stretches.filter(pl.col("sensor").is_null())
+    by_sensor = {own["sensor"][0]: own for own in stretches.drop_nulls("sensor").partition_by("sensor")}
+    sensors, meters = list(by_sensor), [sensor for sensor, own in by_sensor.items() if own["is_meter"][0]]
+    first, last = (datetime.fromtimestamp(edge, UTC) for edge in (logged["starts"][0][0], logged["ends"][-1][-1]))
+    hours = hours_between(first, last, known.daylight, known.plant.site.zone).filter(
+        pl.col("hour") > first, pl.col("hour") <= last - timedelta(hours=2)
     )
-    unlogged = (
-        (HOUR - pl.col("logged").fill_null(0)).clip(0) if _fills_hours(intervals) else HOUR * pl.col("logged").is_null()
-    )
-    days = (
-        hours.join(logged, on="hour", how="left")
-        .group_by("day")
-        .agg(*((pl.col(s).fill_null(0) + unlogged).sum().alias(s) for s in sensors), unlogged=unlogged.sum())
-    )
+    if hours.is_empty() or not sensors:
+        return
+    starts = hours["hour"].to_physical().to_numpy() // 10**6
+    unlogged = HOUR - _overlap(logged, starts)
+    missing = {sensor: pl.Series(unlogged + _overlap(own, starts)) for sensor, own in by_sensor.items()}
+    days = pl.DataFrame({"day": hours["day"], **missing}).group_by("day").sum()
     # What all sensors lack is told once.
     days = days.with_columns(everything=pl.min_horizontal(sensors))
     yield from _told(days.select("day", seconds="everything"), "power" if meters else None, None, "There is no data")
@@ -59,11 +79,6 @@ def gaps(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     for sensor in sensors:
         own = days.select("day", seconds=pl.col(sensor) - pl.col("everything"))
         yield from _told(own, channel_of(sensor), name_of(sensor), f'"{name_of(sensor)}" has no readings')
-
-
-def _fills_hours(intervals: pl.DataFrame) -> bool:
-    """False on a grid that is offset from the hour, where an hour's records may add up to less."""
-    return bool(intervals.select((pl.col("time").dt.epoch("s") % pl.col("seconds") == 0).mean() > 0.9).item())
 
 
 def _told(days: pl.DataFrame, channel: str | None, sensor: str | None, what: str) -> Iterator[Finding]:

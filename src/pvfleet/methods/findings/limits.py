@@ -5,25 +5,28 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
-from pvfleet.methods.findings.base import HOURS, Finding, days_with, duration, episodes
-from pvfleet.methods.quality.inverters import InverterStates
-from pvfleet.methods.quality.plateaus import held_down
+from pvfleet.methods.findings.base import HOURS, Finding, Known, days_with, duration, episodes
+from pvfleet.methods.quality.plateaus import limit_below, lost_power
 from pvfleet.schemas.base import HOUR
-from pvfleet.schemas.plant import Plant
 
 # Some clipping at the declared rating is by design, and no finding.
 _CLIPPING_WORTH_TELLING = {"declared": 0.02, "undeclared": 0.003}  # of the energy
 
 
-def power_limits(intervals: pl.DataFrame, plant: Plant, states: InverterStates) -> Iterator[Finding]:
-    held = held_down(intervals, plant.system, states.down_share)[0].with_columns(
-        lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR
-    )
+def held_records(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """The records at a limit, and one row with the energy of all."""
+    needed = intervals.select("day", "seconds", "power", "poa", "down_share", limit=limit_below(known.ceiling_kw))
+    held = needed.select("day", "seconds", "power", "limit", lost_kw=lost_power(needed)).drop_nulls("limit")
+    return pl.concat([held, intervals.select(pl.sum("energy_kwh"))], how="diagonal")
+
+
+def power_limits(evidence: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    held = evidence.with_columns(lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR)
     clipped = held.filter(limit="clipping")
-    energy = float(intervals["energy_kwh"].sum())
+    energy = float(held["energy_kwh"].sum())
     share = float(clipped["lost_kwh"].sum()) / energy if energy else 0
     if (
-        share >= _CLIPPING_WORTH_TELLING["declared" if plant.system.ac_kw else "undeclared"]
+        share >= _CLIPPING_WORTH_TELLING["declared" if known.plant.system.ac_kw else "undeclared"]
         and clipped.select(HOURS).item() >= 2
     ):
         (episode,) = episodes(clipped["day"], bridge=10**6)

@@ -5,28 +5,36 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.methods.arrays import Mask
-from pvfleet.methods.findings.base import Finding, days_with, duration, episodes
+from pvfleet.methods.findings.base import Finding, duration, episodes, seconds_by_day
 from pvfleet.methods.quality.inverters import InverterStates
+from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import name_of
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.tracking import OUTAGES
 
 _SHORTEST_HOURS = 1.0
+_MESSAGES = {
+    "plant_down": "The plant made no power {when}: an outage, or snow.",
+    "inverter_down": '"{sensor}" was down {when}.',
+    "inverter_silent": (
+        '"{sensor}" reported nothing or zero {when}, while the meter shows that it was producing. Check its data link.'
+    ),
+}
 
 
-def outages(intervals: pl.DataFrame, states: InverterStates) -> Iterator[Finding]:
-    times = intervals.select("day", "seconds")
-
-    def told(mask: Mask, kind: str, channel: str, sensor: str | None, message: str) -> Iterator[Finding]:
-        if not mask.any():
-            return
-        rows = days_with(times.filter(pl.Series(mask)), _SHORTEST_HOURS)
-        for episode in episodes(rows["day"], bridge=2):
-            text = message.replace("{when}", f"for {duration(episode.of(rows))} of sunshine {episode}", 1)
-            yield Finding(kind, channel, sensor, episode.first, episode.last, f'"{sensor}" {text}' if sensor else text)
-
-    yield from told(
-        states.plant_down, "plant_down", "power", None, "The plant made no power {when}: an outage, or snow."
-    )
+def outage_days(intervals: pl.DataFrame, states: InverterStates) -> pl.DataFrame:
+    masks: list[tuple[str, str | None, Mask]] = [("plant_down", None, states.plant_down)]
     for name, down, silent in zip(map(name_of, states.names), states.down, states.silent, strict=True):
-        yield from told(down & ~states.plant_down, "inverter_down", "inverter_power", name, "was down {when}.")
-        message = "reported nothing or zero {when}, while the meter shows that it was producing. Check its data link."
-        yield from told(silent, "inverter_silent", "inverter_power", name, message)
+        masks += [("inverter_down", name, down & ~states.plant_down), ("inverter_silent", name, silent)]
+    times = intervals.select("day", "seconds")
+    tables = [seconds_by_day(times.filter(pl.Series(m)), kind=kind, sensor=name) for kind, name, m in masks if m.any()]
+    return pl.concat([frame(OUTAGES), *tables], how="diagonal").filter(pl.col("seconds") >= _SHORTEST_HOURS * HOUR)
+
+
+def outages(days: pl.DataFrame) -> Iterator[Finding]:
+    for (kind, sensor), own in days.partition_by("kind", "sensor", as_dict=True).items():
+        for episode in episodes(own["day"], bridge=2):
+            message = _MESSAGES[kind].format(
+                sensor=sensor, when=f"for {duration(episode.of(own))} of sunshine {episode}"
+            )
+            yield Finding(kind, "inverter_power" if sensor else "power", sensor, episode.first, episode.last, message)

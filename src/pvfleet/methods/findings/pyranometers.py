@@ -6,11 +6,10 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float, column_medians
-from pvfleet.methods.findings.base import Finding, episodes
-from pvfleet.methods.quality.combine import plane_view, planes, power_step
-from pvfleet.methods.quality.drift import BRIGHT, Drift, readable, sensor_drifts
+from pvfleet.methods.findings.base import Finding, Known, episodes
+from pvfleet.methods.quality.combine import plane_views, power_step
+from pvfleet.methods.quality.drift import BRIGHT, Drift, daily_ratios, readable, sensor_drifts, stacked, unstacked
 from pvfleet.methods.quality.flags import trusted
-from pvfleet.methods.quality.plateaus import plateau_level
 from pvfleet.methods.timeline import local
 from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.plant import Plant
@@ -21,19 +20,23 @@ _APART = 0.06  # between two sensors; more than two class A sensors may differ
 
 
 def _by_plane(intervals: pl.DataFrame, plant: Plant) -> list[tuple[pl.DataFrame, str]]:
-    views = (
-        [plane_view(intervals, own) for own, _ in planes(intervals.columns, plant)] if plant.sections else [intervals]
-    )
-    return [*((view, "poa") for view in views), (intervals, "ghi")]
+    return [*((view, "poa") for view in plane_views(intervals, plant)), (intervals, "ghi")]
 
 
-def drifting_sensors(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    for intervals, channel in _by_plane(all_intervals, plant):
-        drifts = sensor_drifts(intervals, channel)
+def sister_ratios(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """Two tables for each plane: `daily_ratios`, and then `_shares`."""
+    views = _by_plane(intervals, known.plant)
+    return stacked([measure(view, channel) for view, channel in views for measure in (daily_ratios, _shares)])
+
+
+def drifting_sensors(ratios: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    tables = unstacked(ratios)
+    for plane in sorted({position // 2 for position in tables}):
+        days, shares = tables.get(2 * plane), tables.get(2 * plane + 1)
+        drifts = [] if days is None else sensor_drifts(days)
         yield from map(_drift_finding, drifts)
-        sensors = sensors_in(intervals.columns, channel)
-        if len(sensors) > 1 and not drifts:
-            yield from _without_a_majority(intervals, sensors)
+        if shares is not None and not drifts:
+            yield from _without_a_majority(shares)
 
 
 def _drift_finding(drift: Drift) -> Finding:
@@ -46,15 +49,22 @@ def _drift_finding(drift: Drift) -> Finding:
     return Finding("sensor_drift", channel_of(drift.sensor), name_of(drift.sensor), drift.first, drift.last, message)
 
 
-def _without_a_majority(intervals: pl.DataFrame, sensors: list[str]) -> Iterator[Finding]:
-    """Sensors that disagree with no clear odd one out all stay in the mean, so the user must hear of it."""
-    channel = channel_of(sensors[0])
+def _shares(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
+    """For each bright day, each unflagged sensor over the channel."""
+    sensors = sensors_in(intervals.columns, channel)
+    if len(sensors) < 2:
+        return intervals.select("day").clear()
     ratios = intervals.select("day", *((trusted(s) / pl.col(channel)).alias(s) for s in sensors)).filter(
         intervals[channel] > BRIGHT
     )
-    days = ratios.group_by("day").agg(
-        pl.when(pl.col(s).count() >= 6).then(pl.col(s).median()).alias(s) for s in sensors
-    )
+    medians = (pl.when(pl.col(s).count() >= 6).then(pl.col(s).median()).alias(s) for s in sensors)
+    return ratios.group_by("day").agg(medians).sort("day")
+
+
+def _without_a_majority(days: pl.DataFrame) -> Iterator[Finding]:
+    """Sensors that disagree with no clear odd one out all stay in the mean, so the user must hear of it."""
+    sensors = sensors_in(days.columns)
+    channel = channel_of(sensors[0])
     spread = pl.max_horizontal(sensors) - pl.min_horizontal(sensors)
     apart = days.filter(spread > (_APART if len(sensors) == 2 else 2 * _APART))
     for episode in episodes(apart["day"], bridge=7):
@@ -73,7 +83,12 @@ def _without_a_majority(intervals: pl.DataFrame, sensors: list[str]) -> Iterator
             yield Finding("sensor_disagreement", channel, name_of(low), episode.first, episode.last, message)
 
 
-def shaded_sensors(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+def shaded_records(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    nothing = intervals.select("time", "seconds", "day", sensor=pl.lit(None, pl.String)).clear()
+    return pl.concat([nothing, *_shadows(intervals, known.plant)])
+
+
+def _shadows(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[pl.DataFrame]:
     for intervals, channel in _by_plane(all_intervals, plant):
         sensors = sensors_in(intervals.columns, channel)
         if len(sensors) > 1:
@@ -82,24 +97,22 @@ def shaded_sensors(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[Findin
             median = pl.Series(column_medians(rows.select(sensors).to_numpy().T), nan_to_null=True)
             for sensor in sensors:
                 sisters = median if len(sensors) > 2 else rows[sensors[1 - sensors.index(sensor)]]
-                yield from _shade(rows.with_columns(reference=sisters), sensor, _SHADED, plant.site.zone)
+                yield _shade(rows.with_columns(reference=sisters), sensor, _SHADED)
         elif (
             sensors
             and channel == "poa"
             and not plant.sections
             and power_step(intervals) < 0.02 * as_float(intervals["power"].max())
         ):
-            free = intervals.filter(plateau_level(intervals).is_null())
+            free = intervals.filter(pl.col("plateau_kw").is_null())
             rows = free.select("time", "seconds", "day", "power", readable(sensors[0]).alias(sensors[0]))
             scale = (
                 (pl.col(sensors[0]) / pl.col("power")).filter(pl.col(sensors[0]) > BRIGHT, pl.col("power") > 0).median()
             )
-            yield from _shade(
-                rows.with_columns(reference=pl.col("power") * scale), sensors[0], _SHADED_ALONE, plant.site.zone
-            )
+            yield _shade(rows.with_columns(reference=pl.col("power") * scale), sensors[0], _SHADED_ALONE)
 
 
-def _shade(rows: pl.DataFrame, sensor: str, limit: float, zone: str) -> Iterator[Finding]:
+def _shade(rows: pl.DataFrame, sensor: str, limit: float) -> pl.DataFrame:
     """A shadow comes back at the same time day after day. A cloud does not."""
     ratio = pl.col(sensor) / pl.col("reference")
     lit = rows.filter(pl.col("reference") > BRIGHT, pl.col(sensor).is_not_null()).with_columns(
@@ -110,6 +123,15 @@ def _shade(rows: pl.DataFrame, sensor: str, limit: float, zone: str) -> Iterator
     same_slot = ["fortnight", "slot"]
     days_low = pl.col("day").filter("low").n_unique().over(same_slot)
     shaded = lit.filter(pl.col("low"), pl.col("low").mean().over(same_slot) >= 0.5, days_low >= 3)
+    return shaded.select("time", "seconds", "day", sensor=pl.lit(sensor))
+
+
+def shaded_sensors(records: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    for (sensor,), shaded in records.partition_by("sensor", as_dict=True).items():
+        yield from _shade_findings(shaded, sensor, known.plant.site.zone)
+
+
+def _shade_findings(shaded: pl.DataFrame, sensor: str, zone: str) -> Iterator[Finding]:
     for episode in episodes(shaded["day"], bridge=21):
         clock = episode.of(shaded).select(
             minute=local(zone).dt.hour().cast(pl.Int32) * 60 + local(zone).dt.minute(), length="seconds"

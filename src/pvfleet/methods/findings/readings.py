@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from pvfleet.methods.findings.base import Finding, days_with, duration, episodes
+from pvfleet.methods.findings.base import Finding, Known, days_with, duration, episodes, seconds_by_day
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.schemas.channels import channel_of, flag_column, name_of, sensors_in
-from pvfleet.schemas.plant import Plant
 
 # Kind, the hours in a day that make it worth telling, and what to say. Weather alone trips the last two now and then.
 _REPORTS = {
@@ -19,10 +18,11 @@ _REPORTS = {
 _FEWEST_JUMPS = 4
 
 
-def flagged_readings(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+def flagged_days(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    tables = [seconds_by_day(intervals.clear(), sensor=None, flag=None)]
     for sensor in sensors_in(intervals.columns):
         raised = intervals[flag_column(sensor)].bitwise_or() or 0
-        for flag, (kind, hours, what) in _REPORTS.items():
+        for flag, (_, hours, _) in _REPORTS.items():
             if not flag & int(raised):  # type: ignore[arg-type]
                 continue
             rows = days_with(
@@ -32,11 +32,18 @@ def flagged_readings(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]
                 rows = rows.filter(pl.len().over("day") >= _FEWEST_JUMPS)
             if flag == Flag.DISAGREEMENT:
                 rows = _one_sided(rows, intervals, sensor)
-            for episode in episodes(rows["day"], bridge=7 if flag == Flag.DISAGREEMENT else 1):
-                message = (
-                    f'"{name_of(sensor)}" {what} {episode} ({duration(episode.of(rows))}). Those readings are left out.'
-                )
-                yield Finding(kind, channel_of(sensor), name_of(sensor), episode.first, episode.last, message)
+            tables.append(seconds_by_day(rows, sensor=sensor, flag=flag.name))
+    return pl.concat(tables)
+
+
+def flagged_readings(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    for (sensor, flag), own in days.partition_by("sensor", "flag", as_dict=True).items():
+        kind, _, what = _REPORTS[Flag[flag]]
+        for episode in episodes(own["day"], bridge=7 if Flag[flag] == Flag.DISAGREEMENT else 1):
+            message = (
+                f'"{name_of(sensor)}" {what} {episode} ({duration(episode.of(own))}). Those readings are left out.'
+            )
+            yield Finding(kind, channel_of(sensor), name_of(sensor), episode.first, episode.last, message)
 
 
 def _one_sided(rows: pl.DataFrame, intervals: pl.DataFrame, sensor: str) -> pl.DataFrame:

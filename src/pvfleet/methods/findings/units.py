@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from math import cos, pi
 
 import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
-from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.findings.base import Finding, Known, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.timeline import split_months
 from pvfleet.schemas.channels import CHANNELS, channel_of, main_sensors, name_of
@@ -36,29 +36,40 @@ class _Month:
     high_power: float
 
 
-def implausible_units(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
-    sensors = main_sensors(intervals.columns)
-    meters = sensors_behind(intervals.columns, "power")
-    months = [_MonthRows(rows) for rows in split_months(intervals, plant.site.zone).values()]
-    for sensor in sensors:
+def doubted_months(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """For each sensor and month with readings, the doubt about them, if any."""
+    meters, months = sensors_behind(intervals.columns, "power"), _Months(intervals, known.plant.site.zone)
+    rows = []
+    for sensor in main_sensors(intervals.columns):
         judge = _JUDGES[CHANNELS[channel_of(sensor)].quantity]
-        seen = [month.of(sensor) for month in months if month.rows[sensor].count()]
-        judged = [(month, judge(month, sensor, plant, meters == [sensor])) for month in seen]
-        for doubted, run in groupby(judged, key=lambda pair: pair[1] is not None):
+        rows += [
+            (sensor, m.first, m.last, judge(m, sensor, known.plant, meters == [sensor])) for m in months.of(sensor)
+        ]
+    schema = {"sensor": pl.String, "first": pl.Date, "last": pl.Date, "doubt": pl.String}
+    return pl.DataFrame(rows, schema, orient="row")
+
+
+def implausible_units(months: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    doubted = months.filter(pl.col("doubt").is_not_null().any().over("sensor"))
+    for own in doubted.partition_by("sensor"):
+        for is_doubted, run in groupby(own.iter_rows(), key=lambda month: month[-1] is not None):
             found = list(run)
-            if doubted:
-                first, last = found[0][0].first, found[-1][0].last
-                message = f'From {first} to {last}, "{name_of(sensor)}" {found[0][1]} The readings were not rescaled.'
+            (sensor, first, _, doubt), last = found[0], found[-1][2]
+            if is_doubted:
+                message = f'From {first} to {last}, "{name_of(sensor)}" {doubt} The readings were not rescaled.'
                 yield Finding("implausible_unit", channel_of(sensor), name_of(sensor), first, last, message)
 
 
-def implausible_yield(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+def daily_energy(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    return intervals.group_by("day").agg(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2").sum()).sort("day")
+
+
+def implausible_yield(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
     """Power, irradiance and the nameplate may each look fine and still not fit together."""
-    if not plant.system.dc_kw:
+    if not (dc_kw := known.plant.system.dc_kw):
         return
-    days = intervals.group_by("day").agg(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2").sum())
     days = days.filter(pl.col("pr_irradiation_kwh_m2") > 0.5, pl.col("pr_energy_kwh") > 0)
-    days = days.with_columns(pr=pl.col("pr_energy_kwh") / plant.system.dc_kw / pl.col("pr_irradiation_kwh_m2"))
+    days = days.with_columns(pr=pl.col("pr_energy_kwh") / dc_kw / pl.col("pr_irradiation_kwh_m2"))
     # Snow and outages make low days, so only a whole month of them speaks against the units.
     best = pl.col("pr").max().over(pl.col("day").dt.truncate("1mo"))
     for odd in (days.filter(pl.col("pr") > _PLAUSIBLE_PR[1]), days.filter(best < _PLAUSIBLE_PR[0])):
@@ -70,20 +81,24 @@ def implausible_yield(intervals: pl.DataFrame, plant: Plant) -> Iterator[Finding
             yield Finding("implausible_unit", None, None, episode.first, episode.last, message)
 
 
-class _MonthRows:
-    def __init__(self, rows: pl.DataFrame) -> None:
-        self.rows = rows
-        self._days, self._hours = rows["day"].to_numpy(), rows["time"].dt.hour().to_numpy()
-        self._highs = [np.nan_to_num(as_float(rows[name].max())) for name in ("poa", "power")]
+class _Months:
+    def __init__(self, intervals: pl.DataFrame, zone: str) -> None:
+        self._intervals, months = intervals, split_months(intervals, zone).values()
+        self._days, self._hours = intervals["day"].to_numpy(), intervals["time"].dt.hour().to_numpy()
+        self._rows = [slice(*ends) for ends in pairwise(accumulate((month.height for month in months), initial=0))]
+        self._highs = [[np.nan_to_num(as_float(month[name].max())) for name in ("poa", "power")] for month in months]
 
-    def of(self, sensor: str) -> _Month:
-        values = self.rows[sensor].to_numpy()
-        known = ~np.isnan(values)
-        days, ordered = self._days[known], np.sort(values[known])
-        low, high = (ordered[int(share * (len(ordered) - 1) + 0.5)] for share in (0.03, 0.97))
-        median = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
-        hours = int(np.count_nonzero(np.bincount(self._hours[known])))
-        return _Month(days[0].item(), days[-1].item(), low, median, high, hours, *self._highs)
+    def of(self, sensor: str) -> Iterator[_Month]:
+        values = self._intervals[sensor].to_numpy()
+        for rows, highs in zip(self._rows, self._highs, strict=True):
+            known = ~np.isnan(values[rows])
+            if not known.any():
+                continue
+            days, ordered = self._days[rows][known], np.sort(values[rows][known])
+            low, high = (float(ordered[int(share * (len(ordered) - 1) + 0.5)]) for share in (0.03, 0.97))
+            median = float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+            hours = int(np.count_nonzero(np.bincount(self._hours[rows][known])))
+            yield _Month(days[0].item(), days[-1].item(), low, median, high, hours, *highs)
 
 
 def _power(month: _Month, sensor: str, plant: Plant, only_meter: bool) -> str | None:

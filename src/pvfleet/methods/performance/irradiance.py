@@ -1,5 +1,7 @@
 """In-plane irradiance for a plant without a sensor in its plane: from horizontal irradiance, or else a clear sky."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
@@ -20,21 +22,54 @@ def irradiance_source(plant: Plant) -> str | None:
     return "clear_sky" if plant.site.position else None
 
 
-def with_estimated_poa(intervals: pl.DataFrame, plant: Plant) -> tuple[pl.DataFrame, str | None]:
-    """The intervals with `poa` and its sums set, and a note on the orientation.
+def _candidates(plant: Plant) -> list[Orientation]:
+    """The orientations that irradiance may be estimated for.
 
-    Under a clear sky only clear days have one.
+    There is none if it is measured, or cannot be estimated.
     """
+    system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
     if "poa" in plant.channels or plant.site.position is None:
-        return intervals, None
+        return []
+    if system.tracker or system.tilt is not None:
+        return [declared_orientation(plant)]
+    facing = [(equator + turn) % 360 for turn in range(-90, 91, 15)] if system.azimuth is None else [system.azimuth]
+    fixed = [Orientation(tilt, azimuth) for tilt in range(5, 56, 5) for azimuth in facing]
+    return [*fixed, Orientation(), Orientation(tracker=Tracker())] if system.azimuth is None else fixed
+
+
+def chosen_orientation(misfits: pl.DataFrame, plant: Plant) -> tuple[int | None, str | None]:
+    """A position among the candidates, going by the `orientation_misfits` of any years, and a note on it."""
+    if not (candidates := _candidates(plant)):
+        return None, None
+    if len(candidates) == 1:
+        position, how = 0, "as declared"
+    elif misfits.height:
+        position = int(misfits["misfit"].to_numpy().reshape(-1, len(candidates)).sum(axis=0).argmin())
+        how = "as fitted to the plant's power"
+    else:
+        position = candidates.index(replace(declared_orientation(plant), tilt=20))
+        how = "for want of data to fit it; set system.tilt"
+    return position, f"In-plane irradiance is estimated for {candidates[position]}, {how}."
+
+
+def _sun_and_sky(intervals: pl.DataFrame, plant: Plant) -> tuple[Sun, Sky]:
+    assert plant.site.position
     sun = sun_over(intervals, *plant.site.position)
     measured = "ghi" in plant.channels
-    sky = sky_from(intervals["ghi"].to_numpy(), sun) if measured else clear_sky(sun, plant.site.altitude_m)
-    # Horizontal light is enough to tell clear days, which the orientation is then fitted to.
-    known = np.full(intervals.height, True) if measured else _is_clear(intervals, sky.ghi).to_numpy()
-    orientation, how = _orientation(intervals, plant, sun, sky, known)
-    poa = in_plane(sky, sun, orientation)
-    known = known if measured else _is_clear(intervals, poa).to_numpy()
+    return sun, sky_from(intervals["ghi"].to_numpy(), sun) if measured else clear_sky(sun, plant.site.altitude_m)
+
+
+def _is_known(intervals: pl.DataFrame, plant: Plant, light: Floats) -> Mask:
+    return np.full(intervals.height, True) if "ghi" in plant.channels else _is_clear(intervals, light).to_numpy()
+
+
+def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, orientation: int | None) -> pl.DataFrame:
+    """The intervals with `poa` and its sums set. Under a clear sky only clear days have one."""
+    if orientation is None:
+        return intervals
+    sun, sky = _sun_and_sky(intervals, plant)
+    poa = in_plane(sky, sun, _candidates(plant)[orientation])
+    known = _is_known(intervals, plant, poa)
     rows = intervals.with_columns(poa=pl.Series(np.where(known, poa, np.nan), nan_to_null=True))
     hours, paired = pl.col("seconds") / HOUR, pl.col("poa").is_not_null() & pl.col("power").is_not_null()
     lit = paired & (pl.col("poa") >= DAYLIGHT)
@@ -43,7 +78,7 @@ def with_estimated_poa(intervals: pl.DataFrame, plant: Plant) -> tuple[pl.DataFr
         pr_energy_kwh=pl.when(lit).then(pl.col("power") * hours),
         pr_irradiation_kwh_m2=pl.when(lit).then(pl.col("poa") * hours / 1000),
         paired_seconds=(paired * pl.col("seconds") - pl.col("filled_seconds")).clip(0),
-    ), f"In-plane irradiance is estimated for {orientation}, {how}."
+    )
 
 
 def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
@@ -61,11 +96,14 @@ def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
     return intervals["day"].is_in(days.filter(smooth, pl.col("level") > 0.92 * best)["day"].implode())
 
 
-def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, known: Mask) -> tuple[Orientation, str]:
-    system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
-    if system.tracker or system.tilt is not None:
-        return declared_orientation(plant), "as declared"
-    facing = [(equator + turn) % 360 for turn in range(-90, 91, 15)] if system.azimuth is None else [system.azimuth]
+def orientation_misfits(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """How badly each candidate fits the plant's power. It is empty if there is no choice, or too little data."""
+    system, candidates, nothing = plant.system, _candidates(plant), pl.DataFrame(schema={"misfit": pl.Float64})
+    if len(candidates) < 2:
+        return nothing
+    sun, sky = _sun_and_sky(intervals, plant)
+    # Horizontal light is enough to tell clear days, which the orientation is then fitted to.
+    known = _is_known(intervals, plant, sky.ghi)
     heat = pl.coalesce("t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25)
     cooled = (
         intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT))
@@ -77,14 +115,12 @@ def _orientation(intervals: pl.DataFrame, plant: Plant, sun: Sun, sky: Sky, know
         known & (sun.zenith < 78) & (sky.ghi > 100) & (power > 0) & (power < 0.97 * np.nanmax(power, initial=0))
     )
     if len(rows) < 20:
-        return Orientation(20, facing[len(facing) // 2]), "for want of data to fit it; set system.tilt"
+        return nothing
     rows = rows[:: max(len(rows) // _SAMPLE, 1)]
     sampled_sky, sampled_sun, sampled_power = sky[rows], sun[rows], np.log(cooled[rows])
 
     def misfit(orientation: Orientation) -> float:
         error = sampled_power - np.log(np.maximum(in_plane(sampled_sky, sampled_sun, orientation), 1))
-        return float(np.minimum(np.abs(error - np.median(error)), 0.15).mean())
+        return float(np.minimum(np.abs(error - np.median(error)), 0.15).sum())
 
-    fixed = [Orientation(tilt, azimuth) for tilt in range(5, 56, 5) for azimuth in facing]
-    others = [Orientation(), Orientation(tracker=Tracker())] if system.azimuth is None else []
-    return min([*fixed, *others], key=misfit), "as fitted to the plant's power"
+    return pl.DataFrame({"misfit": list(map(misfit, candidates))})

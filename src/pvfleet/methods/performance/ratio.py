@@ -4,7 +4,8 @@ from typing import Any
 
 import polars as pl
 
-from pvfleet.methods.daylight import daylight_coverage
+from pvfleet.methods.daylight import Daylight, daylight_coverage
+from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
 from pvfleet.schemas.plant import Plant
@@ -20,7 +21,7 @@ def _total(values: pl.Expr) -> pl.Expr:
     return pl.when(values.count() > 0).then(values.sum())
 
 
-def daily_sums(operating: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+def daily_sums(operating: pl.DataFrame, daylight: Daylight, zone: str) -> pl.DataFrame:
     """Everything that the figures need, as sums that add up over any period. Each ratio has its own pair of sums."""
     expected = pl.col("expected_kw") * _LIGHT / (pl.col("poa") / 1000).clip(1e-9)
     sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
@@ -43,13 +44,19 @@ def daily_sums(operating: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         "sunny": sunny,
         "sunny_down": sunny * pl.col("down_share"),
         "lit": _ENERGY.is_not_null().cast(pl.Float64),
-        "impossible": pl.col("impossible").cast(pl.Float64),
+        **{name: pl.col(name).cast(pl.Float64) for name in ("impossible", "usable")},
     }
-    days = operating.select("day", **terms).group_by("day").agg(_total(pl.col(name)).alias(name) for name in terms)
-    calendar = days.select(pl.date_range(pl.col("day").min(), pl.col("day").max()).alias("day"))
-    for table in (days, daylight_coverage(operating, plant.site.zone)):
-        calendar = calendar.join(table, on="day", how="left", maintain_order="left")
-    return calendar
+    rows = operating.select("day", **terms)
+    rows = rows if rows["day"].is_sorted() else rows.sort("day")
+    groups = Groups(rows["day"].to_physical().to_numpy(), operating["seconds"].to_numpy())
+    sums = [pl.Series(name, groups.sum_and_count(rows[name].to_numpy())[0], nan_to_null=True) for name in terms]
+    days = pl.DataFrame([rows["day"].gather(groups.starts), *sums])
+    return days.join(daylight_coverage(operating, daylight, zone), on="day", how="left", maintain_order="left")
+
+
+def every_day(sums: pl.DataFrame) -> pl.DataFrame:
+    """With a row for the days without records too."""
+    return sums.upsample("day", every="1d") if sums.height else sums
 
 
 def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:

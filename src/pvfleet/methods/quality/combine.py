@@ -28,11 +28,13 @@ def chosen(columns: Sequence[str], channels: Sequence[str], patterns: Sequence[s
 
 def planes(columns: Sequence[str], plant: Plant) -> list[tuple[list[str], float]]:
     """The pyranometers of each orientation, with its share of the DC rating. Only those of one plane are sisters."""
+    own = [chosen(columns, ["poa"], section.poa, f"sections.{name}.poa") for name, section in plant.sections.items()]
+    return list(zip(own or [sensors_in(columns, "poa")], plane_shares(plant), strict=True))
+
+
+def plane_shares(plant: Plant) -> list[float]:
     total = sum(section.dc_kw for section in plant.sections.values())
-    own = [
-        (chosen(columns, ["poa"], s.poa, f"sections.{name}.poa"), s.dc_kw / total) for name, s in plant.sections.items()
-    ]
-    return own or [(sensors_in(columns, "poa"), 1.0)]
+    return [section.dc_kw / total for section in plant.sections.values()] or [1.0]
 
 
 def sister_groups(columns: Sequence[str], channel: str, plant: Plant) -> list[list[str]]:
@@ -44,6 +46,10 @@ def plane_view(records: pl.DataFrame, pyranometers: Sequence[str]) -> pl.DataFra
     """The records as if these were the only pyranometers."""
     others = [sensor for sensor in sensors_in(records.columns, "poa") if sensor not in pyranometers]
     return records.drop(others).with_columns(poa=combined(pyranometers))
+
+
+def plane_views(records: pl.DataFrame, plant: Plant) -> list[pl.DataFrame]:
+    return [plane_view(records, own) for own, _ in planes(records.columns, plant)] if plant.sections else [records]
 
 
 def with_channels(records: pl.DataFrame, plant: Plant, validated: bool = True) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """The slow movement of one irradiance sensor against its sisters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
@@ -33,6 +34,8 @@ def readable(sensor: str) -> pl.Expr:
 def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
     """For each bright day, the logarithm of each sensor, and of power, over the sensors' mean."""
     sensors = sensors_in(intervals.columns, channel)
+    if len(sensors) < 2:
+        return intervals.select("day").clear()
     # Roughly freed of the seasons, power can say which of two sensors moved.
     t_module = pl.coalesce("t_module", pl.col("t_ambient") + 0.025 * pl.col(channel), 25)
     power = pl.when(pl.col("power") > 0).then(pl.col("power") / (1 - 0.004 * (t_module - 25))).alias("power")
@@ -42,14 +45,34 @@ def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
         (pl.col(name) / pl.mean_horizontal(sensors)).median().clip(1e-3).log().alias(name)
         for name in (*sensors, "power")
     ]
-    return rows.group_by("day").agg(*ratios, records=pl.len()).filter(pl.col("records") >= 3).sort("day")
+    return (
+        rows.group_by("day").agg(*ratios, records=pl.len()).filter(pl.col("records") >= 3).drop("records").sort("day")
+    )
 
 
-def sensor_drifts(intervals: pl.DataFrame, channel: str) -> list[Drift]:
-    sensors = sensors_in(intervals.columns, channel)
-    if len(sensors) < 2:
-        return []
-    days = daily_ratios(intervals, channel)
+def stacked(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """Tables of days by sensors as one, in which `table` is the position of each."""
+    long = [
+        days.unpivot(index="day", variable_name="sensor").with_columns(table=pl.lit(position, pl.Int32))
+        for position, days in enumerate(tables)
+        if days.height
+    ]
+    nothing = pl.DataFrame(schema={"day": pl.Date, "sensor": pl.String, "value": pl.Float64, "table": pl.Int32})
+    return pl.concat([nothing, *long])
+
+
+def unstacked(long: pl.DataFrame) -> dict[int, pl.DataFrame]:
+    """The tables that have any day."""
+    tables = {}
+    for (position,), rows in sorted(long.partition_by("table", as_dict=True).items()):
+        columns = rows.partition_by("sensor")
+        tables[position] = pl.DataFrame({"day": columns[0]["day"], **{c["sensor"][0]: c["value"] for c in columns}})
+    return tables
+
+
+def sensor_drifts(days: pl.DataFrame) -> list[Drift]:
+    """From `daily_ratios`."""
+    sensors = sensors_in(days.columns)
     if days.height < _FEWEST_DAYS:
         return []
     window = min(max(days.height // 4, 3), 21)

@@ -1,6 +1,7 @@
 """Which inverters are down, as against silent while the meter shows them producing."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -28,26 +29,45 @@ class InverterStates:
     """The part of the plant's capacity that is down."""
 
 
+@dataclass(frozen=True)
+class Usual:
+    """What a plant does when it runs. NaN stands for what the records do not show."""
+
+    per_irradiance: float
+    peak: float
+    """The highest reading of any inverter."""
+    sizes: tuple[float, ...]
+    """Of each inverter, against its sisters."""
+
+
 def power_per_irradiance(power: Floats, poa: Floats) -> float:
     """The plant's usual kW per W/m², from its better records. NaN if it never produced in the sun."""
     producing = (poa > 2 * SUNNY) & (power > 0)
     return float(np.quantile(power[producing] / poa[producing], 0.75)) if producing.any() else np.nan
 
 
-def inverter_states(records: pl.DataFrame, rating_kw: float | None) -> InverterStates:
-    """From `power`, `poa` and the inverters' own columns. Inverters may differ in size."""
-    names = sensors_in(records.columns, "inverter_power")
-    power, poa = records["power"].to_numpy(), records["poa"].to_numpy()
-    step = power_step(records)
+def usual_operation(records: pl.DataFrame, rating_kw: float | None) -> Usual:
     # With a coarse counter, most records of zero are only waiting for its next tick.
-    usual = power_per_irradiance(power, poa) if not step or not rating_kw else rating_kw / 1250
-    usual = float(np.fmax(usual, 0 if rating_kw is None else rating_kw * 1e-6))
-    plant_down = (poa > SUNNY) & (power <= 0.02 * usual * poa) & (usual * poa > 2 * step)
-    peak = records.select(pl.max_horizontal(names)).to_series().to_numpy() if names else np.zeros(0)
-    if not np.nanmax(peak, initial=0) > 0:
+    coarse = rating_kw and power_step(records)
+    ratio = (
+        (rating_kw or 0) / 1250 if coarse else power_per_irradiance(*(records[c].to_numpy() for c in ("power", "poa")))
+    )
+    inverters = _Inverters(records)
+    return Usual(ratio, inverters.highest, inverters.own_sizes())
+
+
+def inverter_states(records: pl.DataFrame, rating_kw: float | None, usual: Usual | None = None) -> InverterStates:
+    """From `power`, `poa` and the inverters' own columns, by what is `usual` in them unless that is given."""
+    usual, inverters = usual or usual_operation(records, rating_kw), _Inverters(records)
+    names, power, poa = inverters.names, records["power"].to_numpy(), records["poa"].to_numpy()
+    expected = np.fmax(usual.per_irradiance, (rating_kw or 0) * 1e-6) * poa
+    plant_down = (poa > SUNNY) & (power <= 0.02 * expected) & (expected > 2 * power_step(records))
+    all_quiet = (poa > SUNNY) & ~(inverters.peak > 0) & (power > 0) & (usual.peak > 0)
+    if not inverters.highest > 0.03 * usual.peak:
         nothing = np.zeros((len(names), len(power)), bool)
-        return InverterStates(names, nothing | plant_down, nothing, plant_down, plant_down.astype(float))
-    inverters = _Inverters(records.select(names), peak)
+        silent = nothing | (all_quiet & ~plant_down)
+        return InverterStates(names, nothing | plant_down, silent, plant_down, plant_down.astype(float))
+    inverters.set_sizes(np.array(usual.sizes))
     level, brightest = inverters.level, np.nanmax(inverters.level)
     daylight = np.where(np.isnan(poa), level > 0.15 * brightest, (poa > SUNNY) & (level > 0.03 * brightest))
     zero, blank = inverters.quiet(daylight)
@@ -64,7 +84,6 @@ def inverter_states(records: pl.DataFrame, rating_kw: float | None) -> InverterS
         )
         share[rows] = np.nan_to_num(lost / total[rows])
     down |= plant_down
-    all_quiet = (poa > SUNNY) & ~(peak > 0) & (power > 0)
     silent = (((zero | blank) & ~np.isnan(power)) | all_quiet) & ~down
     return InverterStates(names, down, silent, plant_down, np.where(plant_down, 1.0, share))
 
@@ -72,36 +91,44 @@ def inverter_states(records: pl.DataFrame, rating_kw: float | None) -> InverterS
 class _Inverters:
     """Each one's usual size, and their common level in each record, going by those that produce."""
 
-    def __init__(self, readings: pl.DataFrame, peak: Floats) -> None:
-        self._readings, self._peak = readings, peak
-        strong = peak > 0.2 * np.nanmax(peak)
-        middle = self._medians(strong, np.ones(readings.width))[strong]
-        shares = (self._producing(column.to_numpy()[strong], strong) / middle for column in readings)
-        sizes = np.array([column_medians(share[:, None])[0] for share in shares])
+    def __init__(self, records: pl.DataFrame) -> None:
+        self.names = sensors_in(records.columns, "inverter_power")
+        self._readings = [records[name].to_numpy() for name in self.names]
+        self.peak = reduce(np.fmax, self._readings, np.full(records.height, np.nan))
+        self.highest = float(np.nanmax(self.peak, initial=0))
+
+    def own_sizes(self) -> tuple[float, ...]:
+        if not self.highest > 0:
+            return (np.nan,) * len(self.names)
+        strong = self.peak > 0.2 * self.highest
+        middle, rows = self._medians(strong, np.ones(len(self.names)))[strong], np.flatnonzero(strong)
+        shares = (self._producing(values[rows], rows) / middle for values in self._readings)
+        return tuple(float(column_medians(share[:, None])[0]) for share in shares)
+
+    def set_sizes(self, sizes: Floats) -> None:
         self.sizes = np.where(np.isnan(sizes), np.nanmedian(sizes), sizes)
-        self.level = self._medians(peak > 0, self.sizes)
+        self.level = self._medians(self.peak > 0, self.sizes)
 
     def in_pieces(self, wanted: Mask) -> list[NDArray[np.intp]]:
         """Those rows, so few at a time that years of many inverters take little memory."""
-        rows, size = np.flatnonzero(wanted), max(_VALUES_AT_ONCE // self._readings.width, 1)
+        rows, size = np.flatnonzero(wanted), max(_VALUES_AT_ONCE // len(self.names), 1)
         return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     def quiet(self, daylight: Mask) -> tuple[Mask, Mask]:
         """Where each reports next to nothing, and where it does not report."""
-        zero, blank = np.zeros((2, self._readings.width, len(daylight)), bool)
-        for index, column in enumerate(self._readings):
-            values = column.to_numpy()
+        zero, blank = np.zeros((2, len(self.names), len(daylight)), bool)
+        for index, values in enumerate(self._readings):
             zero[index] = daylight & (values <= _QUIET * self.sizes[index] * self.level)
             blank[index] = daylight & np.isnan(values)
         return zero, blank
 
     def _producing(self, values: Floats, rows: NDArray[Any]) -> Floats:
-        return np.where(values > 0.01 * self._peak[rows], values, np.nan)
+        return np.where(values > 0.01 * self.peak[rows], values, np.nan)
 
     def _medians(self, wanted: Mask, sizes: Floats) -> Floats:
         medians = np.full(len(wanted), np.nan)
         for rows in self.in_pieces(wanted):
-            values = self._readings[rows].to_numpy().T
+            values = np.array([own[rows] for own in self._readings])
             medians[rows] = column_medians(self._producing(values, rows) / sizes[:, None])
         return medians
 

@@ -1,16 +1,19 @@
 """Power held flat while irradiance moves: clipping or curtailment, at whatever level."""
 
+from math import inf
+
 import polars as pl
 
-from pvfleet.methods.arrays import Floats, as_float
-from pvfleet.methods.quality.combine import power_step
+from pvfleet.methods.arrays import as_float
 from pvfleet.methods.quality.inverters import power_per_irradiance
 from pvfleet.methods.timeline import END
+from pvfleet.methods.years import steadied
 from pvfleet.schemas.plant import System
 
 _FLAT = 0.006  # change from one record to the next
 _WIDEST = 0.02  # over the whole plateau
 _FEWEST_RECORDS = 3
+_RUNNING = 1 - pl.col("down_share")
 
 
 def plateau_level(intervals: pl.DataFrame, power_step: float = 0.0) -> pl.Series:
@@ -65,30 +68,36 @@ def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
     return rows.select(pl.when(pl.col("short") & often).then(power)).to_series()
 
 
-def held_down(intervals: pl.DataFrame, system: System, down_share: Floats) -> tuple[pl.DataFrame, float | None]:
-    """Adds `limit` (clipping, curtailment or null) and `lost_kw`, the power that the light would have given on top.
-
-    The plant's ceiling in kW comes with it, if one is declared or shows. A plateau is clipping if it is at the plant's
-    ceiling, less the share of any inverters that are down.
-    """
-    power, poa, level = pl.col("power"), pl.col("poa"), pl.col("level")
-    running = 1 - pl.Series(down_share)
-    rows = intervals.select(
-        "time", "seconds", "day", "power", "poa", level=plateau_level(intervals, power_step(intervals)), running=running
+def ceiling_signs(rows: pl.DataFrame) -> pl.DataFrame:
+    """A year's highest plateaus and its highest power, from records with `plateau_kw` and `down_share`."""
+    return rows.select(
+        highest=(pl.col("plateau_kw") / _RUNNING).quantile(0.95, "higher"), top=pl.col("power").quantile(0.999, "lower")
     )
-    highest = rows.select((level / pl.col("running")).quantile(0.95, "higher")).item() or 0
-    top = rows.select(power.quantile(0.999, "lower")).item() or 0
+
+
+def ceiling_from(signs: pl.DataFrame, system: System) -> float | None:
+    """The plant's ceiling in kW, if one is declared or shows in the `ceiling_signs` of its years."""
+    highest, top = (value or 0 for value in signs.select("highest", "top").max().row(0))
     # The meter sits behind AC losses, so the ceiling that it shows is a little under the rating.
     shown = highest >= 0.97 * top and (system.ac_kw is None or highest >= 0.93 * system.ac_kw)
-    ceiling = highest if shown and highest else system.ac_kw or float("inf")
-    at_ceiling = (power >= pl.when(level.is_null()).then(0.99).otherwise(0.95) * ceiling * pl.col("running")) & (
-        power > 0
-    )
-    limit = pl.when(at_ceiling).then(pl.lit("clipping")).when(level.is_not_null()).then(pl.lit("curtailment"))
+    return steadied(highest, signs.height, 4) if shown and 0 < highest < inf else system.ac_kw
+
+
+def limit_below(ceiling: float | None) -> pl.Expr:
+    """Clipping, curtailment or null.
+
+    A plateau is clipping at the ceiling, less the share of inverters that are down.
+    """
+    power, is_flat = pl.col("power"), pl.col("plateau_kw").is_not_null()
+    at_ceiling = (power >= pl.when(is_flat).then(0.95).otherwise(0.99) * (ceiling or inf) * _RUNNING) & (power > 0)
+    return pl.when(at_ceiling).then(pl.lit("clipping")).when(is_flat).then(pl.lit("curtailment"))
+
+
+def lost_power(rows: pl.DataFrame) -> pl.Series:
+    """For records with a `limit`, the kW that the light would have given on top."""
+    power, poa = pl.col("power"), pl.col("poa")
     # The brightest free records of the month are the nearest to what the held ones would have done.
-    free = pl.col("limit").is_null() & (pl.col("running") == 1) & (poa > 200) & (power > 0)
+    free = pl.col("limit").is_null() & (_RUNNING == 1) & (poa > 200) & (power > 0)
     bright = free & (poa >= poa.filter(free).quantile(0.7))
     per_irradiance = (power / poa).filter(bright).median().over(pl.col("day").dt.truncate("1mo"))
-    lost = (per_irradiance * poa * pl.col("running") - power).clip(0)
-    rows = rows.with_columns(limit=limit).with_columns(lost_kw=pl.when(pl.col("limit").is_not_null()).then(lost))
-    return rows, ceiling if ceiling < float("inf") else None
+    return rows.select((per_irradiance * poa * _RUNNING - power).clip(0)).to_series()

@@ -16,6 +16,7 @@ from pvfleet.methods.capacity.estimates import estimate_of
 from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power
 from pvfleet.methods.capacity.uncertainty import instrument_share
 from pvfleet.methods.thermal import USUAL_WIND
+from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import Validity
 from pvfleet.schemas.filters import IRRADIANCE_FLOOR, STABILITY_PCT
@@ -26,44 +27,67 @@ from pvfleet.schemas.tables.tracking import CAPACITY_TREND
 _RULES = Validity()
 _BAND, _PERCENTILE, _SIGMA = (0.8, 1.2), 60, 3.0
 _VARIABLES = ("day", "seconds", "power", "irradiance", "t_ambient", "wind")
+_FITS = pl.Schema(
+    {"month": pl.Date(), "points": pl.Int64(), "reason": pl.String()}
+    | dict.fromkeys(("power", "random_u95", "ratio", "irradiance", "t_ambient", "wind"), pl.Float64())
+)
 
 
-def capacity_trend(operating: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+def capacity_trend(years: Years, model: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+    """From the years of operating records."""
     if basis["first_day"] is None:
         return frame(CAPACITY_TREND)
     months = pl.date_range(basis["first_day"].replace(day=1), basis["last_day"], "1mo", eager=True)
-    kept = _filtered(operating)
-    by_month = {month: rows for (month,), rows in kept.partition_by("month", as_dict=True).items()}
-    reason = basis["reason"] or _lacking(plant, basis)
-    first_year = kept.filter(pl.col("day") < pl.col("day").min().dt.offset_by("1y"))
-    if reason or first_year.is_empty():
-        reason = reason or f"No record is stable, free of limits and outages, and above {IRRADIANCE_FLOOR:g} W/m²."
-        return frame(CAPACITY_TREND, [{"month": month, "points": 0, "reason": reason} for month in months])
+    if reason := basis["reason"] or _lacking(plant, basis):
+        return _without_results(months, reason)
+    hours = _model_hours(model.filter(pl.col("section").is_null()), basis["rear_weight"]) if plant.model else None
+    found = years.each(_month_fits, hours)
+    first_year = found["kept"].filter(pl.col("day") < pl.col("day").min().dt.offset_by("1y"))
+    if first_year.is_empty():
+        reason = f"No record is stable, free of limits and outages, and above {IRRADIANCE_FLOOR:g} W/m²."
+        return _without_results(months, reason)
     common, response = _common_conditions(first_year, plant), _response(first_year)
-    hours = _model_hours(model.filter(pl.col("section").is_null()), basis["rear_weight"])
+    fits = {fit["month"]: fit for fit in found["fits"].iter_rows(named=True)}
     rows = []
     for month in months:
-        row: dict[str, Any] = {
-            "month": month,
-            "points": 0,
-            "rc_poa": common.irradiance,
-            "rc_t_ambient": common.t_ambient,
-            "rc_wind": common.wind,
-        }
-        try:
-            fit, own = _month_fit(by_month.get(month, kept.clear()), row)
+        fit = fits.get(month, {"points": 0, "reason": _too_few(0)})
+        row = {name: fit.get(name) for name in ("points", "ratio", "reason")}
+        if fit.get("power") is not None:
+            own = Conditions(fit["irradiance"], fit["t_ambient"], fit["wind"])
             carry = _per_weather(response, common) / _per_weather(response, own)
-            capacity, random = carry * fit.power_at(own), carry * estimate_of(fit, own).random_u95
-            row |= {
-                "measured_kw": capacity,
-                "u95_random_kw": random,
-                "u95_kw": float(np.hypot(random, instrument_share(plant) * capacity)),
-            }
-            row["ratio"] = fit.power_at(own) / _target(hours, month, own) if plant.model else None
+            capacity, random = carry * fit["power"], carry * fit["random_u95"]
+            total = float(np.hypot(random, instrument_share(plant) * capacity))
+            row |= {"measured_kw": capacity, "u95_random_kw": random, "u95_kw": total}
+        rows.append(
+            row
+            | {"month": month, "rc_poa": common.irradiance, "rc_t_ambient": common.t_ambient, "rc_wind": common.wind}
+        )
+    return frame(CAPACITY_TREND, rows)
+
+
+def _without_results(months: pl.Series, reason: str) -> pl.DataFrame:
+    return frame(CAPACITY_TREND, [{"month": month, "points": 0, "reason": reason} for month in months])
+
+
+def _month_fits(operating: pl.DataFrame, model_hours: pl.DataFrame | None) -> Tables:
+    """Each month at its own conditions, and the records that pass the filters."""
+    kept, fits = _filtered(operating), []
+    for (month,), rows in kept.partition_by("month", as_dict=True).items():
+        row: dict[str, Any] = {"month": month, "points": 0}
+        try:
+            fit, own = _month_fit(rows, row)
+            estimate = estimate_of(fit, own)
+            row |= {"power": estimate.capacity, "random_u95": estimate.random_u95, **own.values}
+            if model_hours is not None:
+                row["ratio"] = estimate.capacity / _target(model_hours, month, own)
         except NoResultError as error:
             row["reason"] = str(error)
-        rows.append(row)
-    return frame(CAPACITY_TREND, rows)
+        fits.append(row)
+    return {"kept": kept, "fits": pl.DataFrame(fits, _FITS)}
+
+
+def _too_few(minutes: float) -> str:
+    return f"{minutes:g} minutes of data pass the filters, and {_RULES.min_minutes:g} are needed."
 
 
 def _lacking(plant: Plant, basis: dict[str, Any]) -> str | None:
@@ -140,9 +164,9 @@ def _month_fit(rows: pl.DataFrame, row: dict[str, Any]) -> tuple[Fit, Conditions
         rows = rows.filter(pl.Series(np.abs(first.residuals) <= _SIGMA * first.residuals.std() + 1e-9))
         own = _own_conditions(rows)
         rows = rows.filter(~band(own.irradiance, _BAND).where)
-    row["points"], minutes = rows.height, rows["seconds"].sum() / MINUTE
+    row["points"], minutes = rows.height, float(rows["seconds"].sum()) / MINUTE
     if minutes < _RULES.min_minutes:
-        raise NoResultError(f"{minutes:g} minutes of data pass the filters, and {_RULES.min_minutes:g} are needed.")
+        raise NoResultError(_too_few(minutes))
     return fit_power(rows), own
 
 

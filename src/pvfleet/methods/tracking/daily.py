@@ -4,11 +4,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import Floats
-from pvfleet.methods.quality.flags import trusted
 from pvfleet.schemas.base import HOUR
-from pvfleet.schemas.channels import name_of, sensors_in
-from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.tracking import DAILY_YIELD, INVERTER_YIELD
 
 _LEAST_WEIGHT = 0.4  # kWh/m²
 _SMALLEST_DROP = 0.035
@@ -32,10 +28,12 @@ def daily_yield(rows: pl.DataFrame) -> pl.DataFrame:
         mean_log_irradiance=mean(pl.col("irradiance").log()),
         mean_t_module=mean(pl.col("t_module").fill_null(25)),
     )
-    days = days.filter(pl.col("weight") >= _LEAST_WEIGHT).sort("day")
+    return days.filter(pl.col("weight") >= _LEAST_WEIGHT).sort("day")
+
+
+def with_sudden_drops(days: pl.DataFrame) -> pl.DataFrame:
     dropped = _sudden_drops(days["day"].cast(pl.Int32).to_numpy(), np.log(days["normalized"].to_numpy()))
-    days = days.with_columns(dropped=pl.Series(dropped, dtype=pl.Float64, nan_to_null=True))
-    return conformed(DAILY_YIELD, days.join(_plain(rows), on="day", how="full", coalesce=True).sort("day"))
+    return days.with_columns(dropped=pl.Series(dropped, dtype=pl.Float64, nan_to_null=True))
 
 
 def _sudden_drops(day: Floats, level: Floats) -> Floats:
@@ -75,31 +73,3 @@ def _end_of_drop(day: Floats, level: Floats, start: int, before: float, limit: f
         ):
             return index
     return len(level)
-
-
-def _plain(rows: pl.DataFrame) -> pl.DataFrame:
-    """The industry's recipe: 200 to 1200 W/m², below 99 % of the 98th percentile of power, weighted by irradiance.
-
-    Half of all records are night, so that percentile is the 96th of those with production.
-    """
-    power, poa = pl.col("power"), pl.col("poa")
-    ratio = power / (pl.col("nominal_kw") * poa / pl.col("irradiance")).fill_nan(None).fill_null(
-        poa * (pl.col("nominal_kw") / pl.col("irradiance")).median()
-    )
-    # Counting only production keeps an outage written as zero from moving the percentile.
-    producing = rows.select("day", "poa", power=power, ratio=ratio).filter(pl.col("power") > 0, poa > 20)
-    kept = producing.filter(poa > 200, poa < 1200, pl.col("power") < 0.99 * pl.col("power").quantile(0.96))
-    kept = kept.filter((pl.col("ratio") / pl.col("ratio").median()).is_between(0.01, 2))
-    return kept.group_by("day").agg(plain=(pl.col("ratio") * poa).sum() / poa.sum())
-
-
-def inverter_yield(rows: pl.DataFrame) -> pl.DataFrame:
-    is_lit = rows["poa"] > 20
-    lit = rows.select("day", "poa", "irradiance", "nominal_kw").filter(is_lit)
-    tables = [
-        _plain(lit.with_columns(rows.select(power=trusted(s)).filter(is_lit)))
-        .sort("day")
-        .with_columns(inverter=pl.lit(name_of(s)))
-        for s in sensors_in(rows.columns, "inverter_power")
-    ]
-    return pl.concat([frame(INVERTER_YIELD), *(conformed(INVERTER_YIELD, table) for table in tables)])

@@ -6,6 +6,7 @@ import polars as pl
 from pvfleet.methods.quality.combine import combined
 from pvfleet.methods.sun import sun_over
 from pvfleet.methods.thermal import STC_IRRADIANCE, STC_TEMPERATURE, USUAL_GAMMA_PCT, temperature_factor
+from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.base import HOUR, first_instant
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
@@ -18,11 +19,25 @@ _CALIBRATION_DAYS = 366  # B.5.2
 _SHOULD_BE_ONE = 1.02
 
 
-def station_soiling(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+def station_soiling(years: Years, plant: Plant) -> pl.DataFrame:
     station = plant.soiling_station
     if station is None:
         return frame(SOILING)
+    days = years.each(_station_year, plant, station)
+    clean = {"station_power": station.soiled_pmax_w, "station_current": station.soiled_isc_a}
+    return pl.concat(
+        conformed(SOILING, _calibrated(days[method], clean[method], station).with_columns(method=pl.lit(method)))
+        for method in _methods(plant)
+    )
 
+
+def _methods(plant: Plant) -> dict[str, str]:
+    """Each method that the plant has the channel for."""
+    channels = {"station_power": "soiled_pmax", "station_current": "soiled_isc"}
+    return {method: name for method, name in channels.items() if f"soiling_{name}" in plant.channels}
+
+
+def _station_year(intervals: pl.DataFrame, plant: Plant, station: SoilingStation) -> Tables:
     def channel(name: str) -> pl.Expr:
         return combined(sensors_in(intervals.columns, f"soiling_{name}"))
 
@@ -38,22 +53,13 @@ def station_soiling(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         .filter(pl.col("suns") * STC_IRRADIANCE >= max(station.min_irradiance, 1))
     )
     gamma = station.gamma_pct_per_c or plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
-    methods = {
-        "station_power": ("soiled_pmax", 1000 / temperature_factor(t_soiled, gamma), station.soiled_pmax_w),
-        "station_current": (
-            "soiled_isc",
-            1 / temperature_factor(t_soiled, station.alpha_pct_per_c),
-            station.soiled_isc_a,
-        ),
+    to_stc = {
+        "soiled_pmax": 1000 / temperature_factor(t_soiled, gamma),
+        "soiled_isc": 1 / temperature_factor(t_soiled, station.alpha_pct_per_c),
     }
-    tables = [
-        _calibrated(_daily(rows, channel(name) * to_stc / pl.col("suns")), declared, station).with_columns(
-            method=pl.lit(method)
-        )
-        for method, (name, to_stc, declared) in methods.items()
-        if f"soiling_{name}" in plant.channels
-    ]
-    return pl.concat(conformed(SOILING, table) for table in tables)
+    return {
+        method: _daily(rows, channel(name) * to_stc[name] / pl.col("suns")) for method, name in _methods(plant).items()
+    }
 
 
 def _near_noon(intervals: pl.DataFrame, plant: Plant, station: SoilingStation) -> pl.DataFrame:

@@ -1,0 +1,78 @@
+"""A history worked on a year at a time, so that memory stays flat and a new day need not redo the years before."""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import polars as pl
+
+from pvfleet.methods.timeline import split_months
+
+_MONTHS = 12
+
+Tables = Mapping[str, pl.DataFrame]
+Work = Callable[..., Tables]
+Piece = Callable[[], pl.DataFrame]
+
+
+def months_by_year(months: Sequence[str]) -> dict[str, list[str]]:
+    """Twelve of the months with data each, under the first. The last year takes the rest, so none lacks a season."""
+    starts = list(range(0, max(len(months) - _MONTHS + 1, 1), _MONTHS))
+    return {months[start]: list(months[start:end]) for start, end in zip(starts, [*starts[1:], None], strict=True)}
+
+
+def steadied(value: float, years: int, digits: int) -> float:
+    """A figure that all years share. It is rounded, so that a new day seldom changes what the closed years rest on."""
+    return value if years < 2 else float(f"{value:.{digits}g}")
+
+
+@dataclass(frozen=True)
+class Yearly:
+    """The tables that some work gave for each year."""
+
+    pieces: Sequence[Mapping[str, Piece]]
+
+    def __getitem__(self, name: str) -> pl.DataFrame:
+        return pl.concat([year[name]() for year in self.pieces if name in year], how="diagonal_relaxed", rechunk=True)
+
+
+class Years(ABC):
+    starts: list[str]
+    """Each year's first month."""
+
+    def each(self, work: Work, *settings: object, own: Sequence[object] | None = None) -> Yearly:
+        """`work(rows, *settings)` on every year, with that year's entry of `own` as one more argument.
+
+        The work must depend on its arguments alone, since its results may be kept from an earlier run.
+        """
+        extra = [()] * len(self.starts) if own is None else [(entry,) for entry in own]
+        return Yearly(self._results(work, settings, extra))
+
+    @abstractmethod
+    def _results(
+        self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
+    ) -> list[dict[str, Piece]]: ...
+
+    def split(self, days: pl.DataFrame) -> list[pl.DataFrame]:
+        """A table with a `day` column, as one for each year."""
+        year = pl.Series([bisect_right(self.starts, f"{day:%Y-%m}") - 1 for day in days["day"]], dtype=pl.Int64)
+        return [days.filter(year == index) for index in range(len(self.starts))]
+
+
+class YearsInMemory(Years):
+    def __init__(self, records: pl.DataFrame, zone: str) -> None:
+        months = split_months(records, zone) or {"": records}
+        years = months_by_year(list(months))
+        self.starts = list(years)
+        self._rows = [pl.concat([months[month] for month in own], rechunk=True) for own in years.values()]
+
+    def _results(
+        self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
+    ) -> list[dict[str, Piece]]:
+        return [at_hand(work(rows, *settings, *extra)) for rows, extra in zip(self._rows, own, strict=True)]
+
+
+def at_hand(tables: Tables) -> dict[str, Piece]:
+    return {name: partial(pl.DataFrame.clone, table) for name, table in tables.items()}
