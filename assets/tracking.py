@@ -17,6 +17,7 @@ from pvfleet.methods.tracking import losses, soiling
 from pvfleet.methods.tracking.joint_fit import joint_fit
 from pvfleet.methods.tracking.operating import operation
 from pvfleet.methods.tracking.station import station_soiling
+from pvfleet.methods.years import Years
 from pvfleet.schemas.tables import tracking as tables
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import GUARANTEES, PERFORMANCE
@@ -27,6 +28,10 @@ _TRACKING = {"group": "tracking", "applies": interval_records.applies}
 
 def _basis(step: Step) -> dict[str, Any]:
     return step.read(operating_records.name, tables.BASIS).row(0, named=True)
+
+
+def _operating(step: Step) -> Years:
+    return StoredYears(step, as_stored(step, operating_records.name, tables.OPERATING))
 
 
 def _sums(step: Step) -> pl.DataFrame:
@@ -130,9 +135,8 @@ def degradation(step: Step) -> Metadata:
 def energy_losses(step: Step) -> Metadata:
     """Each month from nameplate to meter: heat, clipping, ageing, dirt, outages, curtailment and the rest, in kWh."""
     rate = step.read(degradation.name, tables.DEGRADATION).filter("headline")["rate_pct_per_year"].item()
-    operating = step.read(operating_records.name, tables.OPERATING)
     months = losses.energy_losses(
-        operating, step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step)
+        _operating(step), step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step)
     )
     step.write(tables.ENERGY_LOSSES, months)
     return {"totals": rows_for_ui(months.drop("month").sum())}
@@ -146,7 +150,6 @@ def energy_losses(step: Step) -> Metadata:
 )
 def capacity_trend(step: Step) -> Metadata:
     """An ASTM E2848 test for every month, at conditions common to all, and against the model if there is one."""
-    years = StoredYears(step, as_stored(step, operating_records.name, tables.OPERATING))
-    months = trend.capacity_trend(years, step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step))
+    months = trend.capacity_trend(_operating(step), step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step))
     step.write(tables.CAPACITY_TREND, months)
     return {"months with a result": months["measured_kw"].count(), "latest": rows_for_ui(months.tail(12))}

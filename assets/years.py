@@ -1,6 +1,6 @@
 """A parent's records a year at a time, with each year's results kept in the lake until their inputs change."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import polars as pl
@@ -69,6 +69,9 @@ class StoredYears(Years):
                 private = f"{work.__name__.strip('_')}.{name}"
                 step.tables.setdefault(private, {})[year] = store_part(step.folder, private, year, rows, wanted)
         return pieces
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return map(self._rows, self.starts)
 
     def _rows(self, year: str) -> pl.DataFrame:
         columns: dict[str, pl.Series] = {}

@@ -21,6 +21,7 @@ _ALLOCATOR = {
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
     "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
     "_RJEM_MALLOC_CONF": "narenas:1,dirty_decay_ms:3000",
+    "ARROW_DEFAULT_MEMORY_POOL": "system",
 }
 
 

@@ -114,7 +114,7 @@ class MonthlyReadings:
             if pieces := [piece for piece in pieces if piece.height]:
                 rows = pl.concat(pieces, how="diagonal")
                 sensors = sorted(sensor for sensor in sensors_in(rows.columns) if rows[sensor].count())
-                rows = rows.select("time", "seconds", "file", *sensors)
+                rows = rows[["time", "seconds", "file", *sensors]]
                 key = part_key(month, self.source)
                 self.step.write(READINGS, rows.sort("time", "seconds", "file") if len(pieces) > 1 else rows, key)
                 self._parts[month] = self.step.tables[str(READINGS.name)].pop(key)

@@ -74,7 +74,7 @@ def holds(name: str, condition: pl.Expr) -> pa.Check:
 
 
 # A sum is finite only if all its terms are, and is the quickest way to see them all.
-ALL_FINITE = holds("numbers are finite", pl.all_horizontal(pl.lit(True), pl.selectors.float().sum().is_finite()))
+ALL_FINITE = holds("numbers are finite", pl.sum_horizontal(pl.lit(0.0), pl.selectors.float().sum()).is_finite())
 
 
 def dtypes(schema: Table) -> pl.Schema:

@@ -92,10 +92,10 @@ class PlantData:
 
     def losses(self) -> pl.DataFrame:
         rate = self._joint_fit.rate.get("rate_pct_per_year")
-        return energy_losses(self._operation.tables["operating"], self.soiling(), rate, self._plant, self._basis)
+        return energy_losses(self._operating, self.soiling(), rate, self._plant, self._basis)
 
     def capacity_trend(self) -> pl.DataFrame:
-        return capacity_trend(self._years(self._operation.tables["operating"]), self.model, self._plant, self._basis)
+        return capacity_trend(self._operating, self.model, self._plant, self._basis)
 
     def _years(self, records: pl.DataFrame) -> Years:
         return YearsInMemory(records, self._plant.site.zone)
@@ -111,6 +111,10 @@ class PlantData:
     @cached_property
     def _operation(self) -> Operation:
         return operation(self._surveyed, self._survey.norms, self.model, self._plant)
+
+    @property
+    def _operating(self) -> Years:
+        return self._years(self._operation.tables["operating"])
 
     @property
     def _basis(self) -> dict[str, Any]:

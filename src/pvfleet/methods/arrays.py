@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
@@ -12,6 +13,16 @@ Mask = NDArray[np.bool_]
 def as_float(value: Any) -> float:
     """A Polars aggregate as a float, NaN for null."""
     return np.nan if value is None else float(value)
+
+
+def as_series(name: str, values: NDArray[Any]) -> pl.Series:
+    """With null for NaN. One that has none gets no mask, and is then faster in all that follows."""
+    return pl.Series(name, values, nan_to_null=values.dtype.kind == "f" and bool(np.isnan(values).any()))
+
+
+def microseconds(instants: pl.Series) -> NDArray[np.int64]:
+    """Since 1970, without the query that `to_physical` starts."""
+    return instants.to_numpy().view(np.int64)
 
 
 def column_medians(values: Floats) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import polars as pl
 
+from pvfleet.methods.arrays import microseconds
 from pvfleet.methods.timeline import standard_offset
 from pvfleet.schemas.base import HOUR, MINUTE
 
@@ -28,9 +29,13 @@ def with_quarter_hours(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     logged = records["record_seconds"]
     steps = logged.head(1) if logged.min() == logged.max() else logged.unique()
     lengths = {step: fitting_interval(QUARTER_HOUR, [step]) for step in steps}
-    length = pl.lit(max(lengths.values(), default=0), pl.Int32)
-    if len(lengths) > 1:
-        length = pl.col("record_seconds").replace_strict(lengths, return_dtype=pl.Int32)
+    if len(lengths) == 1 and logged[0] < (only := lengths[logged[0]]):
+        # NumPy divides by a constant several times as fast.
+        offset, step = int(standard_offset(zone).total_seconds()) * 10**6, only * 10**6
+        starts = (microseconds(records["record_start"]) + offset) // step * step - offset
+        interval = pl.Series(starts).cast(records["record_start"].dtype)
+        return records.with_columns(interval_seconds=pl.lit(only, pl.Int32), interval=interval)
+    length = pl.col("record_seconds").replace_strict(lengths, return_dtype=pl.Int32)
     return records.with_columns(interval_seconds=length, interval=interval_start(length, zone))
 
 

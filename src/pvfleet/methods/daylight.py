@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import microseconds
 from pvfleet.methods.timeline import local
 from pvfleet.schemas.base import HOUR
 
@@ -18,7 +19,7 @@ Daylight = Sequence[int]
 
 
 def _slots(times: pl.Series) -> np.typing.NDArray[np.intp]:
-    month, hour = times.dt.month().to_numpy().astype(np.intp), times.to_physical().to_numpy() // (HOUR * 10**6) % 24
+    month, hour = times.dt.month().to_numpy().astype(np.intp), microseconds(times) // (HOUR * 10**6) % 24
     return np.asarray((month - 1) * 24 + hour)
 
 

@@ -6,6 +6,8 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from pvfleet.methods.arrays import microseconds
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 END = pl.col("time") + pl.duration(seconds="seconds")
 
@@ -39,7 +41,7 @@ def month_bounds(month: str, zone: str) -> tuple[datetime, datetime]:
 def between(records: pl.DataFrame, start: datetime, end: datetime, on: str = "time") -> pl.DataFrame:
     """The rows from `start` to just before `end`, of records sorted by that column."""
     bounds = [(instant - _EPOCH) // timedelta(microseconds=1) for instant in (start, end)]
-    first, last = records[on].to_physical().to_numpy().searchsorted(bounds).tolist()
+    first, last = microseconds(records[on]).searchsorted(bounds).tolist()
     return records.slice(first, last - first)
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -55,6 +55,10 @@ class Years(ABC):
         self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
     ) -> list[dict[str, Piece]]: ...
 
+    @abstractmethod
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        """Each year's rows, for work whose settings change with every new day."""
+
     def split(self, days: pl.DataFrame) -> list[pl.DataFrame]:
         """A table with a `day` column, as one for each year."""
         year = pl.Series([bisect_right(self.starts, f"{day:%Y-%m}") - 1 for day in days["day"]], dtype=pl.Int64)
@@ -72,6 +76,9 @@ class YearsInMemory(Years):
         self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
     ) -> list[dict[str, Piece]]:
         return [at_hand(work(rows, *settings, *extra)) for rows, extra in zip(self._rows, own, strict=True)]
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return iter(self._rows)
 
 
 def at_hand(tables: Tables) -> dict[str, Piece]:

@@ -34,7 +34,7 @@ def to_utf8(data: bytes, declared: str | None = None, expected: Sequence[str] = 
     Code pages cannot be told apart by their bytes. The one that spells the `expected` column names is taken.
     """
     encoding = _marked(data) or declared or _unmarked(data, expected)
-    if encoding != "ascii" or not data.isascii():
+    if encoding != "ascii" or (declared and not data.isascii()):
         try:
             # Not `final`, since a logger may have stopped in the middle of a character.
             errors = _WESTERN_BYTES if encoding in ("cp1252", "utf-8", "utf-8-sig") else "strict"

@@ -17,7 +17,8 @@ class ContractError(Exception):
 def enforce(table: Table, data: pl.DataFrame) -> None:
     """Every value is checked. pandera takes a query for each rule, so the rules are first tried all in one."""
     try:
-        if not data.select(_all_rules(_ByIdentity(table), tuple(data.schema.items()))).item():
+        rules, required = _all_rules(_ByIdentity(table), tuple(zip(data.columns, data.dtypes, strict=True)))
+        if any(data[name].has_nulls() for name in required) or not all(data.select(rules).row(0)):
             table.validate(data)  # on a DataFrame, since on a LazyFrame pandera would skip the values
     except (SchemaError, SchemaErrors) as error:
         raise ContractError(str(table.name), " ".join(str(error).split())[:400]) from None
@@ -37,15 +38,17 @@ class _ByIdentity:
 
 
 @lru_cache(256)
-def _all_rules(contract: _ByIdentity, layout: tuple[tuple[str, pl.DataType], ...]) -> pl.Expr:
-    """Whether all values meet the schema. The names and types of the columns are checked here, once."""
+def _all_rules(contract: _ByIdentity, layout: tuple[tuple[str, pl.DataType], ...]) -> tuple[list[pl.Expr], list[str]]:
+    """Whether all values meet each rule, and the columns that take no null.
+
+    The names and types of the columns are checked here, once.
+    """
     table = contract.table
     table.validate(pl.LazyFrame(schema=dict(layout)))
     rules = [condition_of(check)(pl.all()) for check in table.checks]
     for name, column in table.columns.items():
         rules += [condition_of(check)(pl.col(name)) for check in column.checks]
-        if not column.nullable:
-            rules.append(pl.col(name).null_count() == 0)
     if table.unique:
         rules.append(pl.struct(table.unique).is_unique())
-    return pl.all_horizontal(pl.lit(True), *(rule.all() for rule in rules))
+    required = [name for name, column in table.columns.items() if not column.nullable]
+    return [rule.all().alias(str(index)) for index, rule in enumerate([pl.lit(True), *rules])], required

@@ -11,7 +11,8 @@ import polars as pl
 
 from pvfleet.locations import is_remote
 from pvfleet.schemas.tables.base import Table, dtypes
-from pvfleet.storage import twins
+from pvfleet.schemas.tables.records import READINGS
+from pvfleet.storage import decimals, twins
 from pvfleet.storage.atomic import link, write_bytes
 from pvfleet.storage.contracts import enforce
 from pvfleet.storage.fingerprints import checksum
@@ -43,7 +44,7 @@ def write_part(
     folder: AssetFolder, table: Table, key: str, data: pl.DataFrame, fingerprint: str, made_from: Sequence[Loaded] = ()
 ) -> Part:
     """Columns taken unchanged from `made_from` are not stored again: those files are linked into this folder."""
-    data = pl.DataFrame([_plain(column) for column in data.rechunk()])
+    data = data.rechunk()
     enforce(table, data)
     return store_part(folder, str(table.name), key, data, fingerprint, made_from)
 
@@ -52,15 +53,13 @@ def store_part(
     folder: AssetFolder, name: str, key: str, data: pl.DataFrame, fingerprint: str, made_from: Sequence[Loaded] = ()
 ) -> Part:
     """Without a contract, for what an asset keeps for itself."""
-    rows, metadata = data.height, None
+    rows, metadata = data.height, {}
     linked = [] if is_remote(folder.path) else [other for other in made_from if other.part.rows == rows]
     if linked:
         columns = twins.origins(data, [other.data for other in linked])
         data = data[[column for column, origin in columns.items() if origin == (twins.OWN, column)]]
-        metadata = {_COLUMNS: json.dumps({"columns": columns, "files": [other.part.file for other in linked]})}
-    buffer = io.BytesIO()
-    data.write_parquet(buffer, compression="lz4", statistics=False, metadata=metadata)
-    content = buffer.getvalue()
+        metadata[_COLUMNS] = json.dumps({"columns": columns, "files": [other.part.file for other in linked]})
+    content = decimals.encoded(data) if name == READINGS.name else _encoded(data, metadata)
     digest = checksum(content)
     file = f"{name}-{key}-{digest}.parquet"
     for other in linked:
@@ -69,13 +68,25 @@ def store_part(
     return Part(file, len(content), rows, digest, fingerprint, {other.part.file: other.part.size for other in linked})
 
 
+def _encoded(data: pl.DataFrame, metadata: dict[str, str]) -> bytes:
+    buffer = io.BytesIO()
+    plain = pl.DataFrame([_plain(column) for column in data])
+    plain.write_parquet(buffer, compression="lz4", statistics=False, metadata=metadata)
+    return buffer.getvalue()
+
+
 def read_part(folder: AssetFolder, part: Part) -> pl.DataFrame:
-    content = _checked(folder.path / part.file)
-    if not part.links:
-        return pl.read_parquet(content)
-    about = json.loads(pl.read_parquet_metadata(content)[_COLUMNS])
-    others = [pl.read_parquet(_checked(folder.path / file)) for file in about["files"]]
-    return twins.restored(about["columns"], pl.read_parquet(content), others)
+    return _read(folder, part.file)
+
+
+def _read(folder: AssetFolder, file: str) -> pl.DataFrame:
+    content = _checked(folder.path / file)
+    metadata = pl.read_parquet_metadata(content)
+    data = decimals.decoded(content) if decimals.MARK in metadata else pl.read_parquet(content)
+    if _COLUMNS in metadata:
+        about = json.loads(metadata[_COLUMNS])
+        data = twins.restored(about["columns"], data, [_read(folder, other) for other in about["files"]])
+    return data
 
 
 def _checked(path: Path) -> bytes:

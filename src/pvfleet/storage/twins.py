@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import polars as pl
 
 OWN = -1  # in place of a position among the other frames
-_PROBES = 24
+_PROBES = 16
 
 Origin = tuple[int, str]
 
@@ -30,10 +30,8 @@ def origins(data: pl.DataFrame, others: Sequence[pl.DataFrame]) -> dict[str, Ori
 def _probes(data: pl.DataFrame) -> list[object]:
     """A few values of each column, which tell most columns apart."""
     # An odd stride, so that they do not all fall at night.
-    sample = data[list(range(0, data.height, data.height // _PROBES | 1))]
-    return [
-        (column.dtype, *(column.to_physical() if column.dtype.is_temporal() else column).to_list()) for column in sample
-    ]
+    rows = [data.row(index) for index in range(0, data.height, data.height // _PROBES | 1)]
+    return list(zip(data.dtypes, *rows, strict=True))
 
 
 def restored(columns: dict[str, Origin], own: pl.DataFrame, others: Sequence[pl.DataFrame]) -> pl.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from pvfleet.methods.arrays import Floats
+from pvfleet.methods.arrays import Floats, microseconds
 from pvfleet.methods.findings.base import Finding, Known, episodes
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.sun import equation_of_time
@@ -43,7 +43,7 @@ class _Stretch:
 def daylight_middles(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     """Dawn and dusk are lit by the whole sky, so they depend far less on clouds and orientation than the peak does."""
     seconds = intervals["seconds"].to_numpy()
-    at = intervals["time"].to_physical().to_numpy() / 1e6 + seconds / 2
+    at = microseconds(intervals["time"]) / 1e6 + seconds / 2
     phase = np.exp(2j * np.pi * (at % DAY) / DAY)
     tables = [pl.DataFrame(schema=_DAYLIGHT)]
     for channel in _CHANNELS:

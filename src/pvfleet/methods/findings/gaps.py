@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from pvfleet.methods.arrays import Floats
+from pvfleet.methods.arrays import Floats, microseconds
 from pvfleet.methods.daylight import hours_between
 from pvfleet.methods.findings.base import Finding, Known, duration, episodes
 from pvfleet.methods.quality.combine import sensors_behind
@@ -24,7 +24,7 @@ def absences(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
 
     Those without a sensor are all that is logged.
     """
-    starts = intervals["time"].to_physical().to_numpy() // 10**6
+    starts = microseconds(intervals["time"]) // 10**6
     ends = np.minimum(starts + intervals["seconds"].to_numpy(), np.append(starts[1:], np.iinfo(np.int64).max))
     # An inverter without data is judged against the meter elsewhere, unless it is the meter.
     meters = sensors_behind(intervals.columns, "power")
@@ -61,7 +61,7 @@ def gaps(stretches: pl.DataFrame, known: Known) -> Iterator[Finding]:
     )
     if hours.is_empty() or not sensors:
         return
-    starts = hours["hour"].to_physical().to_numpy() // 10**6
+    starts = microseconds(hours["hour"]) // 10**6
     unlogged = HOUR - _overlap(logged, starts)
     missing = {sensor: pl.Series(unlogged + _overlap(own, starts)) for sensor, own in by_sensor.items()}
     days = pl.DataFrame({"day": hours["day"], **missing}).group_by("day").sum()

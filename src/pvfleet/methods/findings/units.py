@@ -91,13 +91,12 @@ class _Months:
     def of(self, sensor: str) -> Iterator[_Month]:
         values = self._intervals[sensor].to_numpy()
         for rows, highs in zip(self._rows, self._highs, strict=True):
-            known = ~np.isnan(values[rows])
-            if not known.any():
+            if not len(known := np.flatnonzero(~np.isnan(values[rows])) + rows.start):
                 continue
-            days, ordered = self._days[rows][known], np.sort(values[rows][known])
+            days, ordered = self._days[known[[0, -1]]], np.sort(values[known])
             low, high = (float(ordered[int(share * (len(ordered) - 1) + 0.5)]) for share in (0.03, 0.97))
             median = float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
-            hours = int(np.count_nonzero(np.bincount(self._hours[rows][known])))
+            hours = int(np.count_nonzero(np.bincount(self._hours[known])))
             yield _Month(days[0].item(), days[-1].item(), low, median, high, hours, *highs)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import as_series, microseconds
 from pvfleet.methods.averaging import mean_for, seconds_with, with_quarter_hours
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.timeline import local
@@ -20,13 +21,12 @@ def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     if not rows["interval"].is_sorted():  # where the logging interval changes
         rows = rows.sort("interval", maintain_order=True)
     seconds, filled = rows["seconds"].to_numpy().astype(float), rows["filled"].to_numpy()
-    groups = Groups(rows["interval"].to_physical().to_numpy(), seconds)
+    groups = Groups(microseconds(rows["interval"]), seconds)
     power, poa, paired_power, paired_poa = (
         rows[name].to_numpy() for name in ("power", "poa", "paired_power", "paired_poa")
     )
     lit, nothing = paired_poa >= DAYLIGHT, np.full(len(groups.starts), np.nan)
     columns = {
-        "time": rows["interval"].gather(groups.starts),
         **{name: groups.mean(rows[name]) for name in (*RECORD_CHANNELS, *sensors)},
         **{name: groups.any_bits(rows[name].to_numpy()) for name in map(flag_column, sensors)},
         "seconds": groups.largest(rows["interval_seconds"].to_numpy()),
@@ -41,7 +41,8 @@ def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
         "paired_seconds": groups.total(seconds * ~(np.isnan(paired_poa) | filled)),
         "filled_seconds": groups.total(seconds * filled),
     }
-    return pl.DataFrame([pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]).with_columns(
+    time = rows["interval"].gather(groups.starts).alias("time")
+    return pl.DataFrame([time, *(as_series(name, values) for name, values in columns.items())]).with_columns(
         day=local(zone).dt.date()
     )
 

@@ -66,14 +66,12 @@ def _channel(columns: Sequence[str], channel: str, validated: bool, spotless: Se
     value = pl.lit(None, pl.Float64)
     for name in reversed(_STAND_INS.get(channel, (channel,))):
         if sensors := sensors_in(columns, name):
-            # A logger that is out of service has no reading and no flag. Its stand-in then takes over.
-            in_service = pl.any_horizontal(pl.col(s).is_not_null() | flagged(s, ~Flag(0)) for s in sensors)
             own = combined(sensors, validated, spotless)
-            value = (
-                pl.when(in_service).then(own).otherwise(value)
-                if channel in _STAND_INS and spotless.isdisjoint(sensors)
-                else own
-            )
+            if channel in _STAND_INS and spotless.isdisjoint(sensors):
+                # A logger that is out of service has no reading and no flag. Its stand-in then takes over.
+                in_service = pl.any_horizontal(pl.col(s).is_not_null() | flagged(s, ~Flag(0)) for s in sensors)
+                own = pl.when(in_service).then(own).otherwise(value)
+            value = own
     return value
 
 

@@ -33,7 +33,7 @@ def validated_records(
     names = [sensor for own in sensors for sensor in own]
     joined = joined.with_columns(pl.lit(None, pl.Float64).alias(name) for name in names if name not in joined.columns)
     keys = ["time", "seconds", "record_start", "record_seconds"]
-    records = flag_readings(joined.select(*keys, *names), plant).with_columns(
+    records = flag_readings(joined[[*keys, *names]], plant).with_columns(
         pl.col(flag_column(sensor)) * _in_service(source, zone)
         for source, own in zip(plant.scada, sensors, strict=True)
         if source.start or source.end
@@ -42,7 +42,7 @@ def validated_records(
     records = with_channels(records, plant).with_columns(filled=False)
     if plant.validation.missing == "interpolate":
         records = interpolate_gaps(records, plant.validation.max_gap)
-    return records.select(*keys, *RECORD_CHANNELS, "filled", *names, *map(flag_column, names))
+    return records[[*keys, *RECORD_CHANNELS, "filled", *names, *map(flag_column, names)]]
 
 
 def _as_power(track: pl.DataFrame, source: Source) -> pl.DataFrame:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.arrays import Floats, Mask, column_medians
+from pvfleet.methods.arrays import Floats, Mask, column_medians, microseconds
 from pvfleet.methods.averaging import with_quarter_hours
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
@@ -27,7 +27,7 @@ def flag_readings(records: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     for name, check in checks.items():
         if name in plant.validation.checks and records.height:
             check()
-    return records.with_columns(pl.Series(flag_column(sensor), bits) for sensor, bits in flags.bits.items())
+    return records.hstack([pl.Series(flag_column(sensor), bits) for sensor, bits in flags.bits.items()])
 
 
 class _Flags:
@@ -83,7 +83,7 @@ class _Flags:
                 self._mark(sensor, dark_while_producing(self.values[sensor], self.values[meter]), Flag.DEAD)
 
     def abrupt(self) -> None:
-        epoch = self.records["record_start"].to_physical().to_numpy() / 1e6
+        epoch = microseconds(self.records["record_start"]) / 1e6
         for sensor in self._sensors(*LARGEST_CHANGE):
             values = self.values[sensor]
             if (self.clock.records < 1).any():
@@ -95,9 +95,9 @@ class _Flags:
         groups = [own for channel in TOLERANCES for own in sister_groups(self.records.columns, channel, self.plant)]
         if not groups:
             return
-        keys = self.records.select("record_start", "record_seconds")
+        keys = self.records[["record_start", "record_seconds"]]
         interval = with_quarter_hours(keys, self.plant.site.zone)["interval"]
-        intervals = Groups(interval.to_physical().to_numpy(), self.clock.seconds)
+        intervals = Groups(microseconds(interval), self.clock.seconds)
         for sensors in groups:
             odd = odd_ones_out(np.array([self.values[sensor] for sensor in sensors]), intervals, channel_of(sensors[0]))
             for sensor, mask in zip(sensors, odd, strict=True):

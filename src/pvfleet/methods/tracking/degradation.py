@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
+from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.joint_fit import too_short
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.tracking import DEGRADATION, INVERTER_DEGRADATION
@@ -42,13 +44,23 @@ def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
     order = np.argsort(slopes)
     block = np.unique(np.minimum(pairs["day"].dt.ordinal_day().to_numpy(), 359) // _BLOCK_DAYS, return_inverse=True)[1]
     blocks = block.max() + 1
-    weights = np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES)[:, block[order]].cumsum(axis=1)
-    medians = slopes[order][(weights < weights[:, -1:] / 2).sum(axis=1)]
+    medians = slopes[order][_middles(block[order], np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES))]
     from scipy.special import stdtrit
 
     rate = float(np.median(slopes))
     error = float(stdtrit(max(blocks - 1, 1), 0.975) * medians.std() * np.sqrt((blocks + 1) / max(blocks - 1, 1)))
     return {"rate_pct_per_year": rate, "low95": rate - error, "high95": rate + error, "days": rows.height}
+
+
+def _middles(block: NDArray[np.intp], weights: Floats) -> NDArray[np.intp]:
+    """For each row of the blocks' weights, the position at which half of all weight is reached, by bisection."""
+    counts = (block[:, None] == np.arange(weights.shape[1])).cumsum(axis=0)
+    half, low, high = weights @ counts[-1] / 2, np.zeros(len(weights), np.intp), np.full(len(weights), len(block) - 1)
+    while (low < high).any():
+        middle = (low + high) // 2
+        is_short = (counts[middle] * weights).sum(axis=1) < half
+        low, high = np.where(is_short, middle + 1, low), np.where(is_short, high, middle)
+    return low
 
 
 def _yearly(days: pl.DataFrame, basis: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.thermal import STC_IRRADIANCE
+from pvfleet.methods.years import Years
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.tracking import ENERGY_LOSSES
@@ -15,24 +16,32 @@ _BIN = 50  # W/m²
 
 
 def energy_losses(
-    operating: pl.DataFrame, soiling: pl.DataFrame, rate_pct: float | None, plant: Plant, basis: dict[str, Any]
+    years: Years, soiling: pl.DataFrame, rate_pct: float | None, plant: Plant, basis: dict[str, Any]
 ) -> pl.DataFrame:
-    """Clipping comes before ageing and dirt, so that those two are the energy that could be won back."""
-    rows = operating.filter(pl.col("pr_energy_kwh").is_not_null()).with_columns(
-        pl.col("irradiance").fill_null(pl.col("poa"))
-    )
-    if plant.system.dc_kw is None or rows.is_empty():
+    """From the years of operating records."""
+    if plant.system.dc_kw is None or basis["first_day"] is None:
         return frame(ENERGY_LOSSES)
-    col, ceiling = pl.col, basis["ceiling_kw"]
+    col, dirt = pl.col, _daily_soiling(soiling)
     nameplate = plant.system.dc_kw * col("irradiance") / STC_IRRADIANCE
-    rows = rows.join(_daily_soiling(soiling), on="day", how="left").with_columns(
-        nameplate=nameplate,
-        heat=(col("nominal_kw") / nameplate).fill_nan(None).fill_null(1),
-        aged=1 + (rate_pct or 0) / 100 * (col("day") - basis["first_day"]).dt.total_days() / 365.25,
-        dirt=col("soiling_ratio").fill_null(1).clip(0, 1),
-        hours=col("pr_irradiation_kwh_m2") / (col("poa") / STC_IRRADIANCE).clip(1e-9),
-    )
-    new = col("nameplate") * pl.Series(_efficiency(rows, 1 - plant.system.losses_pct / 100))
+
+    def with_factors(operating: pl.DataFrame) -> pl.LazyFrame:
+        rows = operating.lazy().drop_nulls("pr_energy_kwh").with_columns(col("irradiance").fill_null(col("poa")))
+        return rows.join(dirt.lazy(), on="day", how="left", maintain_order="left").with_columns(
+            nameplate=nameplate,
+            heat=(col("nominal_kw") / nameplate).fill_nan(None).fill_null(1),
+            aged=1 + (rate_pct or 0) / 100 * (col("day") - basis["first_day"]).dt.total_days() / 365.25,
+            dirt=col("soiling_ratio").fill_null(1).clip(0, 1),
+            hours=col("pr_irradiation_kwh_m2") / (col("poa") / STC_IRRADIANCE).clip(1e-9),
+        )
+
+    curve = _efficiency(pl.concat(_shares(with_factors(rows)) for rows in years), 1 - plant.system.losses_pct / 100)
+    return pl.concat(_months(with_factors(rows).collect(), curve, basis["ceiling_kw"]) for rows in years)
+
+
+def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats], ceiling: float | None) -> pl.DataFrame:
+    """Clipping comes before ageing and dirt, so that those two are the energy that could be won back."""
+    col = pl.col
+    new = col("nameplate") * pl.Series(np.interp(rows["irradiance"].to_numpy(), *curve))
     warm = new * col("heat")
     capped, aged, dirty = (
         (warm * factor).clip(None, ceiling) for factor in (1, col("aged"), col("aged") * col("dirt"))
@@ -67,15 +76,18 @@ def _daily_soiling(soiling: pl.DataFrame) -> pl.DataFrame:
     return soiling.drop_nulls("soiling_ratio").sort(rank).unique("day", keep="first").select("day", "soiling_ratio")
 
 
-def _efficiency(rows: pl.DataFrame, usual: float) -> Floats:
-    """What the plant makes of each level of light when new and clean at 25 °C, from its own free records."""
+def _shares(rows: pl.LazyFrame) -> pl.DataFrame:
+    """What the plant makes of the light when new and clean at 25 °C, in each of its free records."""
     col = pl.col
     free = rows.filter(col("usable") | ((col("irradiance") < 200) & (col("down_share") == 0) & (col("power") > 0)))
     share = col("power") / (col("nameplate") * col("heat") * col("aged") * col("dirt") * (1 - col("down_share")))
-    bins = free.group_by(level=col("irradiance") // _BIN).agg(
-        col("irradiance").mean(), share=share.median(), size=pl.len()
+    return free.select("irradiance", share=share).collect()
+
+
+def _efficiency(shares: pl.DataFrame, usual: float) -> tuple[Floats, Floats]:
+    """Levels of light, and the share at each."""
+    bins = shares.group_by(level=pl.col("irradiance") // _BIN).agg(pl.mean("irradiance"), pl.median("share"), pl.len())
+    bins = bins.filter(pl.col("len") >= 3, pl.col("share").is_finite()).sort("level")
+    return (
+        (bins["irradiance"].to_numpy(), bins["share"].to_numpy()) if bins.height else (np.zeros(1), np.full(1, usual))
     )
-    bins = bins.filter(col("size") >= 3, col("share").is_finite()).sort("level")
-    if bins.is_empty():
-        return np.full(rows.height, usual)
-    return np.asarray(np.interp(rows["irradiance"], bins["irradiance"], bins["share"]))

@@ -5,6 +5,7 @@ rate of its own. Level and rate are Gaussian and are integrated out. The noise f
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,6 +14,8 @@ from numpy.typing import NDArray
 from pvfleet.methods.arrays import Floats, Mask
 
 LONGEST_SPELL = 120  # observed days; a longer one goes on as a spell that starts dirty
+_DAYS_IN_CACHE, _DAYS_IN_ONE_STEP = 64, 40
+_NEGLIGIBLE = -80.0  # as a logarithm; exp() is slow where it underflows
 
 
 @dataclass(frozen=True)
@@ -74,21 +77,42 @@ class Segmentation:
     """Sums over all cuts by the forward recursion. `loss` is how far each day lies below the clean level."""
 
     def __init__(self, days: Days, loss: Floats, noise: Noise, dirt: Dirt) -> None:
-        from_clean, from_dirty = _spell_likelihoods(days, loss, noise, dirt)
-        size, width = from_clean.shape
         steps = np.diff(days.time, prepend=-np.inf)
         stays = np.log1p(-dirt.cleanings_per_day) * np.minimum(steps, 60)
         # A cut trades the chance of no cleaning for that of one. The first day starts a spell anyway.
-        cut = _windows(np.log(-np.expm1(stays)) - stays, width)
-        poor = _windows(np.where(steps > 20, 0.7, dirt.poor_share), width)
-        self._clean = np.exp(np.minimum(from_clean - from_dirty, 30)) * (1 - poor)
-        self._clean /= self._clean + poor
-        self._spell = from_dirty + cut + np.log(poor / (1 - self._clean + 1e-300))
+        spells = _Spells(days, loss, noise, dirt, cut=np.log(-np.expm1(stays)) - stays)
+        size, width = len(loss), spells.width
+        self._spell, self._clean = np.empty((size, width)), np.empty((size, width), np.float32)
+        for first in range(0, size, _DAYS_IN_CACHE):
+            rows = slice(first, first + _DAYS_IN_CACHE)
+            self._spell[rows], self._clean[rows] = spells.ending_on(rows)
         self._before = np.full(size + width, -np.inf)
         self._before[width - 1] = 0
-        for last in range(size):
-            self._before[last + width] = np.logaddexp.reduce(self._before[last : last + width] + self._spell[last])
+        self._earlier = sliding_window_view(self._before, width)
+        for first in range(0, size, _DAYS_IN_ONE_STEP):
+            self._advance(first, min(first + _DAYS_IN_ONE_STEP, size))
         self.likelihood = float(self._before[-1] + stays.sum())
+
+    def _advance(self, first: int, end: int) -> None:
+        """The recursion over these days as one triangular system, or over their halves if that overflows."""
+        from scipy.linalg.blas import dtrsv
+
+        spell, width = self._spell[first:end], self._spell.shape[1]
+        terms = self._earlier[first:end] + spell
+        largest = terms.max(axis=1)
+        from_earlier = largest + np.log(np.exp(np.maximum(terms - largest[:, None], _NEGLIGIBLE)).sum(axis=1))
+        # All is taken relative to a cut on every day, which is one of the ways, and so nothing underflows.
+        scale = from_earlier[0] + spell[:, -1].cumsum() - spell[0, -1]
+        day, before = _pairs(end - first)
+        links = np.zeros((end - first, end - first), order="F")
+        with np.errstate(over="ignore"):
+            links[day, before] = -np.exp(spell[day, width + before - day] + scale[before] - scale[day])
+            totals = dtrsv(links, np.exp(from_earlier - scale), lower=1, diag=1)
+        if np.isfinite(totals).all() or end - first == 1:
+            self._before[first + width : end + width] = scale + np.log(totals)
+        else:
+            self._advance(first, (first + end) // 2)
+            self._advance((first + end) // 2, end)
 
     def draw(self, rng: np.random.Generator) -> tuple[NDArray[np.intp], Mask]:
         """The first day of each spell, and whether it starts dirty."""
@@ -111,32 +135,45 @@ def _windows(values: Floats, width: int) -> Floats:
     return sliding_window_view(np.concatenate([np.full(width - 1, values[0]), values]), width)
 
 
-def _spell_likelihoods(days: Days, loss: Floats, noise: Noise, dirt: Dirt) -> tuple[Floats, Floats]:
-    """For a spell that starts clean, and one that starts dirty."""
-    width = min(LONGEST_SPELL, len(loss))
-    start = _windows(days.cleaned_at, width)
-    # Columns: the level's regressor, the rate's, and the loss beyond the mean rate. All count time from day zero.
-    plain = np.column_stack([np.ones(len(loss)), days.time, loss - dirt.rate * days.time])
-    later, first = days.whitened(plain, noise), plain / (noise.spread * days.scale)[:, None]
+@cache
+def _pairs(days: int) -> tuple[NDArray[np.intp], ...]:
+    return np.tril_indices(days, -1)
 
-    def total(on_later_days: Floats, on_first_day: Floats) -> Floats:
-        running = on_later_days.cumsum()
-        return np.asarray(running[:, None] + _windows(on_first_day - running, width))
 
-    def product(i: int, j: int) -> Floats:
-        return total(later[:, i] * later[:, j], first[:, i] * first[:, j])
+class _Spells:
+    """Any spell's sums of products are differences of running sums."""
 
-    aa, at, az = product(0, 0), product(0, 1), product(0, 2)
-    ab = at - start * aa
-    bb = product(1, 1) - start * (at + ab) + dirt.rate_spread**-2
-    shift = dirt.rate * start
-    bz = product(1, 2) - start * az + shift * ab
-    zz = product(2, 2) + shift * (2 * az + shift * aa)
-    az = az + shift * aa
-    spreads = total(np.log(days.carry(noise)[1]), np.log(noise.spread * days.scale))
-    from_clean = 0.5 * (bz**2 / bb - zz - np.log(np.maximum(bb, 1) * dirt.rate_spread**2)) - spreads
-    mean, variance = dirt.left_over
-    aa, az = aa - ab**2 / bb, az - ab * bz / bb
-    precision = np.maximum(aa, 0) + 1 / variance
-    gain = 0.5 * ((az + mean / variance) ** 2 / precision - mean**2 / variance - np.log(precision * variance))
-    return from_clean, from_clean + np.maximum(gain, -30)
+    def __init__(self, days: Days, loss: Floats, noise: Noise, dirt: Dirt, cut: Floats) -> None:
+        self.width, self._dirt = min(LONGEST_SPELL, len(loss)), dirt
+        # a is the level's regressor, t the rate's, and z the loss beyond the mean rate. All count time from day zero.
+        plain = np.column_stack([np.ones(len(loss)), days.time, loss - dirt.rate * days.time])
+        later, first = days.whitened(plain, noise), plain / (noise.spread * days.scale)[:, None]
+        pairs = (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)
+        on_later_days, on_first_day = ([own[:, i] * own[:, j] for i, j in pairs] for own in (later, first))
+        # The noise's own spreads and the cut only add to z·z, as -2 × their logarithm.
+        on_later_days[-1] += 2 * np.log(days.carry(noise)[1])
+        on_first_day[-1] += 2 * (np.log(noise.spread * days.scale) - cut)
+        self._running = [values.cumsum() for values in on_later_days]
+        self._opening = [_windows(a - b, self.width) for a, b in zip(on_first_day, self._running, strict=True)]
+        self._start = _windows(days.cleaned_at, self.width)
+        self._poor = _windows(np.where(np.diff(days.time, prepend=-np.inf) > 20, 0.7, dirt.poor_share), self.width)
+
+    def ending_on(self, rows: slice) -> tuple[Floats, Floats]:
+        """Each spell's log likelihood, and the chance that it starts clean."""
+        dirt, start, poor = self._dirt, self._start[rows], self._poor[rows]
+        aa, at, az, tt, tz, zz = (a[rows, None] + b[rows] for a, b in zip(self._running, self._opening, strict=True))
+        ab = at - start * aa
+        bb = tt - start * (at + ab) + dirt.rate_spread**-2
+        shift = dirt.rate * start
+        bz = tz - start * az + shift * ab
+        zz += shift * az
+        az += shift * aa
+        zz += shift * az
+        from_clean = 0.5 * (bz**2 / bb - zz - np.log(np.maximum(bb, 1) * dirt.rate_spread**2))
+        (mean, variance), coupling = dirt.left_over, ab / bb
+        precision = np.maximum(aa - ab * coupling, 0) + 1 / variance
+        level = az - bz * coupling + mean / variance
+        gain = np.maximum(0.5 * (level**2 / precision - mean**2 / variance - np.log(precision * variance)), -30)
+        clean = np.exp(np.maximum(-gain, _NEGLIGIBLE)) * (1 - poor)
+        either = clean + poor
+        return from_clean + gain + np.log(either), clean / either

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import polars as pl
 
 from pvfleet.errors import InputError, located
@@ -129,12 +130,8 @@ class _FileReader:
         summary.time_columns = [column.name for column in time_columns]
         summary.states_offset = stamps.offset is not None
         rows = timed_rows(cells, stamps, time_columns, values, summary.notes)
-        digits = (
-            pl.col(c.key).cast(pl.String).str.contains(r"\d")
-            if cells.schema[c.key] == pl.String
-            else pl.col(c.key).is_not_null()
-            for c in values
-        )
+        own = pl.selectors.by_name([column.key for column in values])
+        digits = (own & pl.selectors.string()).str.contains(r"\d"), (own - pl.selectors.string()).is_not_null()
         return in_utc(rows, time, self.zone, pl.any_horizontal(pl.lit(False), *digits))
 
     def _readings(self, rows: pl.DataFrame, table: Table, cells_of: dict[Sensor, Column]) -> pl.DataFrame:
@@ -164,12 +161,13 @@ class _FileReader:
             )
         self._note_conflicts(pl.concat([conflicts, *(times.alias("time") for times in self.conflicts)]))
         sensors = sorted(sensors_in(readings.columns))
-        readings = readings.select(*KEYS, *sensors)
+        readings = readings[[*KEYS, *sensors]]
         if all(readings[sensor].has_nulls() for sensor in sensors):
             readings = readings.filter(pl.any_horizontal(pl.col(sensors).is_not_null()))
         summary.rows = readings.height
         summary.first, summary.last = readings.select(pl.col("time").min(), END.max().alias("end")).row(0)
-        summary.intervals = dict(readings["seconds"].value_counts().sort("seconds").iter_rows())
+        counts = np.bincount(readings["seconds"].to_numpy())
+        summary.intervals = {int(seconds): int(counts[seconds]) for seconds in np.flatnonzero(counts)}
         return FileReading(summary, readings if readings.height else None)
 
     def _note_conflicts(self, times: pl.Series) -> None:

@@ -16,7 +16,7 @@ _SAME = 1e-3  # relative; two exports of one reading may be rounded differently
 def settle_duplicates(readings: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
     """One row per interval, each sensor taking its last reading, and the times at which readings disagreed."""
     sensors = sensors_in(readings.columns)
-    readings = readings.select(*KEYS, *sensors)
+    readings = readings[[*KEYS, *sensors]]
     if _increasing(readings):
         return readings, readings["time"].clear()
     repeated = readings.select(KEYS).is_duplicated()
@@ -35,7 +35,7 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
 
     Where one sensor has both a long and a short interval for the same time, the long one stands.
     """
-    starts = readings["time"].to_physical().to_numpy()
+    starts = readings["time"].to_numpy().view(np.int64)
     if (np.diff(starts) >= readings["seconds"].to_numpy()[:-1] * np.int64(10**6)).all():
         return [readings]
     ordered = readings.sort(KEYS, descending=[False, True])
@@ -46,6 +46,9 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
 
 def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, pl.Series]:
     """`settle_duplicates` for rows from several files, which rank by name."""
+    seconds = readings["seconds"]
+    if _increasing(readings) and seconds.min() == seconds.max():
+        return settle_duplicates(readings)
     names = sorted(readings["file"].unique(), key=natural_order, reverse=source.overlap == "first")
     if len(names) > 1 and not _increasing(readings):
         rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})
@@ -73,5 +76,5 @@ def _conflicts_across_intervals(readings: pl.DataFrame) -> pl.Series:
 
 
 def _increasing(readings: pl.DataFrame) -> bool:
-    times = readings["time"].to_physical().to_numpy()
+    times = readings["time"].to_numpy().view(np.int64)
     return bool((times[1:] > times[:-1]).all())

@@ -24,7 +24,7 @@ class UnknownIntervalError(InputError):
 
 
 def _epoch_seconds(readings: pl.DataFrame) -> Floats:
-    return (readings[STAMP].dt.epoch("us") / 1e6).to_numpy()
+    return np.asarray(readings[STAMP].to_numpy().view(np.int64) / 1e6)
 
 
 def split_by_cadence(readings: pl.DataFrame) -> list[pl.DataFrame]:
@@ -79,8 +79,8 @@ def _intervals(distinct: Floats, label: str, assumed: int | None) -> Ints:
 
 
 def _with_keys(readings: pl.DataFrame, starts: Ints, seconds: Ints) -> pl.DataFrame:
-    return readings.with_columns(
-        time=pl.Series(starts * 10**6).cast(UTC_TIME), seconds=pl.Series(seconds, dtype=pl.Int32)
+    return readings.hstack(
+        [pl.Series("time", starts * 10**6).cast(UTC_TIME), pl.Series("seconds", seconds.astype(np.int32))]
     )
 
 

@@ -10,6 +10,7 @@ from itertools import chain, islice
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from pvfleet.errors import InputError
 from pvfleet.readers.encoding import to_utf8
@@ -24,6 +25,7 @@ from pvfleet.schemas.sources import FileFormat
 # The comma is last because it also turns up as a decimal mark.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _BLOCK_BYTES = 2**18  # stays in the processor's cache
+_THOUSANDS = re.compile(rb"\.\d{3}(?!\d)")
 _COMMON_BLANKS = ["NA", "N/A", "n/a", "#N/A", "NAN", "null", "NULL", "None", "-", "--", "---"]
 
 
@@ -36,8 +38,8 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
     skipped = numbered[layout.first_data_row - 1][0]
     mark = settings.decimal or mark_shown_by(layout.sample) or ("." if separator == "," else None)
     has_blanks = not set(_COMMON_BLANKS).isdisjoint(chain.from_iterable(layout.sample))
-    body = data[sum(len(line) + 1 for line in head[:skipped]) :]
-    text = _Text(body, separator, skipped, len(layout.columns), mark, has_blanks)
+    start = sum(len(line) + 1 for line in head[:skipped])
+    text = _Text(data, start, separator, skipped, len(layout.columns), mark, has_blanks)
     form = f"text, {encoding}, {_SEPARATORS[separator]}-separated" + (", decimal comma" if mark == "," else "")
     return Table(name, form, layout.columns, layout.sample, text.load, separator)
 
@@ -81,7 +83,9 @@ def _rows(data: bytes, separator: str, lines_before: int) -> Iterator[tuple[int,
 
 @dataclass(frozen=True)
 class _Text:
-    body: bytes
+    data: bytes
+    start: int
+    """Where the body begins. Slicing it off would copy the file."""
     separator: str
     lines_before: int
     width: int
@@ -90,37 +94,52 @@ class _Text:
     """Its first rows have a word for a missing value."""
 
     def load(self, text: Sequence[Column], numeric: Sequence[Column]) -> Body:
-        body, cut = self._without_cut_line()
+        data, cut = self._without_cut_line()
         wanted = list({column.index: column for column in (*text, *numeric)}.values())
-        cells = self._read_regular(body, wanted, numeric)
+        cells = self._read_regular(data, wanted, numeric)
         if cells is not None:
             return Body(cells, cut)
-        careful = collect_rows(_rows(body, self.separator, self.lines_before), wanted, self.width)
+        careful = collect_rows(_rows(data[self.start :], self.separator, self.lines_before), wanted, self.width)
         return Body(careful.cells, careful.damaged_lines + cut)
 
     def _without_cut_line(self) -> tuple[bytes, list[int]]:
         """A logger stopped in mid-line leaves "12" of "1234.5". Such a line is dropped."""
-        if self.body.endswith(b"\n"):
-            return self.body, []
-        *before, last = self.body[-20_000:].decode(errors="replace").split("\n")[-21:]
+        data = self.data
+        if data.endswith(b"\n"):
+            return data, []
+        *before, last = data[max(self.start, len(data) - 20_000) :].decode(errors="replace").split("\n")[-21:]
         if len(before) < 3 or not _is_cut(last, before[1:], self.separator):
-            return self.body + b"\n", []
-        return self.body[: self.body.rfind(b"\n") + 1], [self.lines_before + self.body.count(b"\n") + 1]
+            return data + b"\n", []
+        return data[: data.rfind(b"\n") + 1], [self.lines_before + data.count(b"\n", self.start) + 1]
 
-    def _read_regular(self, body: bytes, wanted: list[Column], numeric: Sequence[Column]) -> pl.DataFrame | None:
-        lines = _regular_lines(body, self.separator, self.width)
-        if not lines or self.separator == " " or b' "' in body[: body.find(b"\n")]:
+    def _read_regular(self, data: bytes, wanted: list[Column], numeric: Sequence[Column]) -> pl.DataFrame | None:
+        lines, separators = _counts(data, self.start, self.separator)
+        if not lines or separators != lines * (self.width - 1):
             return None
+        if self.separator == " " or b' "' in data[self.start : data.find(b"\n", self.start)]:
+            return None
+        cells = self._parsed(data, wanted, numeric)
+        if cells is None or cells.height != lines:
+            return None
+        # With the right total, a line can be too long only if another is too short, and so lacks its last cell.
+        last = cells.get_column(str(self.width - 1), default=None)
+        is_full = last is not None and last.dtype == pl.Float64 and not last.null_count()
+        if not is_full and not _lines_are_even(data, self.start, self.separator, self.width):
+            return None
+        return cells.rechunk().with_row_index(LINE, self.lines_before + 1)
+
+    def _parsed(self, data: bytes, wanted: list[Column], numeric: Sequence[Column]) -> pl.DataFrame | None:
         # Told of a decimal comma, Polars still reads the 1.234 of a thousands separator as a fraction.
-        trusted = self.decimal == "." or (self.decimal == "," and not re.search(rb"\.\d{3}(?!\d)", body))
+        trusted = self.decimal == "." or (self.decimal == "," and not _THOUSANDS.search(data, self.start))
         keys = {column.key for column in numeric}
         attempts: list[tuple[set[str], list[str] | None]] = [(keys, None), (keys, _COMMON_BLANKS), (set(), None)]
         # Looking for those words makes the parse half as slow again, so it is first tried without.
         for floats, blanks in attempts[self.has_blanks if trusted and keys else -1 :]:
             schema = {str(i): pl.Float64() if str(i) in floats else pl.String() for i in range(self.width)}
             with suppress(pl.exceptions.PolarsError):
-                cells = pl.read_csv(
-                    body,
+                return pl.read_csv(
+                    data,
+                    skip_lines=self.lines_before,
                     has_header=False,
                     separator=self.separator,
                     schema=schema,
@@ -128,24 +147,33 @@ class _Text:
                     null_values=blanks,
                     decimal_comma=self.decimal == ",",
                 )
-                return cells.rechunk().with_row_index(LINE, self.lines_before + 1) if cells.height == lines else None
         return None
 
 
-def _regular_lines(body: bytes, separator: str, width: int) -> int:
-    """The number of lines if each has `width` cells, and otherwise 0."""
-    characters, lines, start = np.frombuffer(body, np.uint8), 0, 0
-    while start < len(body):
-        end = body.find(b"\n", start + _BLOCK_BYTES) + 1 or len(body)
-        block = characters[start:end]
+def _blocks(data: bytes, start: int) -> Iterator[NDArray[np.uint8]]:
+    """Whole lines."""
+    characters = np.frombuffer(data, np.uint8)
+    while start < len(data):
+        end = data.find(b"\n", start + _BLOCK_BYTES) + 1 or len(data)
+        yield characters[start:end]
+        start = end
+
+
+def _counts(data: bytes, start: int, separator: str) -> tuple[int, int]:
+    """Of lines and of separators."""
+    counts = [[np.count_nonzero(block == ord(mark)) for mark in ("\n", separator)] for block in _blocks(data, start)]
+    return int(sum(count[0] for count in counts)), int(sum(count[1] for count in counts))
+
+
+def _lines_are_even(data: bytes, start: int, separator: str, width: int) -> bool:
+    """Whether each has `width` cells, given that the total is right."""
+    for block in _blocks(data, start):
         starts = np.append(0, np.flatnonzero(block == ord("\n"))[:-1] + 1)
         separators = (block == ord(separator)).view(np.uint8)
         # Counts that wrap at 256 are quicker, and the total rules out a line that is 256 cells too long.
-        counts = np.add.reduceat(separators, starts, dtype=np.uint8 if width <= 256 else np.uint32)
-        if (counts != width - 1).any() or np.count_nonzero(separators) != len(starts) * (width - 1):
-            return 0
-        lines, start = lines + len(starts), end
-    return lines
+        if (np.add.reduceat(separators, starts, dtype=np.uint8 if width <= 256 else np.uint32) != width - 1).any():
+            return False
+    return True
 
 
 def _is_cut(last: str, before: list[str], separator: str) -> bool:

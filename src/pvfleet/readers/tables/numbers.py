@@ -51,7 +51,7 @@ def read_numbers(
     cells: pl.DataFrame, columns: Sequence[Column], table: Table, settings: FileFormat
 ) -> dict[Column, Numbers]:
     """Each column as floats. Cells without a digit are missing values."""
-    text = {c: _both_readings(cells, c, settings) for c in columns if cells.schema[c.key] == pl.String}
+    text = {c: _both_readings(cells, c, settings) for c in columns if cells[c.key].dtype == pl.String}
     marks = {column: _proven_mark(readings) for column, readings in text.items()}
     proven = set(marks.values()) - {None}
     file_mark = proven.pop() if len(proven) == 1 else mark_shown_by(table.sample) if text else None

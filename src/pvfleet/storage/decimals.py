@@ -1,0 +1,65 @@
+"""Readings as Parquet decimals, which take less than half the disk of floats and come back the same to the last bit."""
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+MARK = "pvfleet.decimals"  # a key of the Parquet metadata
+_DIGITS = 9  # that fit into 32 bits
+_SCALES = 10.0 ** np.arange(7)
+_PROBES = 64
+
+
+def encoded(data: pl.DataFrame) -> bytes:
+    columns = [_narrowest(column) if column.dtype == pl.Float64 else column.to_arrow() for column in data]
+    fields = [pa.field(name, c.type, c.null_count > 0) for name, c in zip(data.columns, columns, strict=True)]
+    # With their bytes regrouped by significance, numbers compress better and faster.
+    encodings = {c.name: "BYTE_STREAM_SPLIT" if c.dtype.is_float() else "DELTA_BINARY_PACKED" for c in data}
+    texts = [column.name for column in data if column.dtype == pl.String]
+    pq.write_table(
+        pa.Table.from_arrays(columns, schema=pa.schema(fields, {MARK: ""})),
+        sink := pa.BufferOutputStream(),
+        compression="lz4",
+        use_dictionary=texts,
+        column_encoding={name: encoding for name, encoding in encodings.items() if name not in texts},
+        store_decimal_as_integer=True,
+        write_statistics=False,
+        write_batch_size=2**16,
+    )
+    return bytes(sink.getvalue())
+
+
+def _narrowest(column: pl.Series) -> pa.Array:
+    """A column is narrowed only if every value comes back the same."""
+    values, valid = column.to_numpy(), None
+    if column.has_nulls():
+        known = column.is_not_null().to_numpy()
+        values, valid = np.where(known, values, 0), pa.py_buffer(np.packbits(known, bitorder="little"))
+
+    def array(kind: pa.DataType, numbers: NDArray[np.generic]) -> pa.Array:
+        return pa.Array.from_buffers(kind, len(numbers), [valid, pa.py_buffer(numbers)])
+
+    probes = values[:: len(values) // _PROBES | 1, None]  # an odd stride, so that they do not all fall at night
+    with np.errstate(over="ignore"):
+        for places in np.flatnonzero((np.rint(probes * _SCALES) / _SCALES == probes).all(axis=0)):
+            whole = np.rint(values * _SCALES[places])
+            if max(whole.max(initial=0), -whole.min(initial=0)) >= 10**_DIGITS:
+                break
+            if (whole / _SCALES[places] == values).all():
+                return array(pa.decimal32(_DIGITS, places), whole.astype(np.int32))
+        short = values.astype(np.float32)
+    return array(pa.float32(), short) if (short == values).all() else array(pa.float64(), values)
+
+
+def decoded(content: bytes) -> pl.DataFrame:
+    table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False).combine_chunks()
+    return pl.DataFrame([_widened(name, c.chunk(0)) for name, c in zip(table.column_names, table.columns, strict=True)])
+
+
+def _widened(name: str, column: pa.Array) -> pl.Series:
+    if pa.types.is_decimal32(column.type):
+        values = column.view(pa.int32()).to_numpy(zero_copy_only=False) / _SCALES[column.type.scale]
+        return pl.Series(name, values, nan_to_null=column.null_count > 0)
+    return pl.Series(name, column.cast(pa.float64()) if pa.types.is_float32(column.type) else column)
