@@ -3,19 +3,19 @@
 import polars as pl
 
 from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
-from pvfleet.assets.inputs.intervals import interval_records
+from pvfleet.assets.inputs.intervals import interval_records, interval_years
 from pvfleet.assets.step import Step
 from pvfleet.errors import located
 from pvfleet.methods.inverters.array_model import ramp_profiles
 from pvfleet.methods.inverters.bench import bench_results
-from pvfleet.methods.inverters.field import field_results, has_field_data
+from pvfleet.methods.inverters.field import field_results, has_field_data, needed_of
 from pvfleet.methods.inverters.sandia_model import library_file
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.reports.equipment.inverters import inverter_document
 from pvfleet.reports.layout.render import both_forms, file_stem
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.inverters import CURVES, EFFICIENCY, RESULTS, TRACES
-from pvfleet.schemas.tables.records import FINDINGS, INTERVALS
+from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.sheets import SHEETS
 
 _MEASURED = [EFFICIENCY, CURVES, RESULTS]
@@ -48,7 +48,8 @@ def inverter_bench(step: Step) -> Metadata:
 )
 def inverter_field(step: Step) -> Metadata:
     """Each inverter's efficiency curve and weighted efficiency by year, and its derating, from SCADA."""
-    intervals, laboratory = step.read(interval_records.name, INTERVALS), step.read(inverter_bench.name, CURVES)
+    intervals = pl.concat(map(needed_of, interval_years(step)), rechunk=False)
+    laboratory = step.read(inverter_bench.name, CURVES)
     with located(str(step.file.path)):
         tables = field_results(intervals, laboratory, step.plant)
     for table in (*_MEASURED, FINDINGS):

@@ -82,9 +82,9 @@ class Launcher:
             return execute_on_cluster(self.fleet, address, self.instance, assets, tags, _QUIET)
         return self._execute(self._job(PLANT_JOB, tuple(assets)), plant_id, tags)
 
-    def publish(self) -> str | None:
-        """The error, if it failed."""
-        return self._execute(self._job(fleet_job.name), None, {})
+    def publish(self, assets: tuple[str, ...] = ()) -> str | None:
+        """Runs these of the fleet's assets, or all. Returns the error, if it failed."""
+        return self._execute(self._job(fleet_job.name, assets), None, {})
 
     def _execute(self, job: dg.JobDefinition, plant_id: str | None, tags: Mapping[str, str]) -> str | None:
         with warnings.catch_warnings():

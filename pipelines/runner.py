@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Tags = Mapping[str, str]
 _LAUNCHER, _AUDITOR = "pvfleet.pipelines.launcher", "great_expectations"
+_WAREHOUSE, _AUDIT_AND_PAGE = ("fleet_warehouse",), ("fleet_audit", "fleet_report")
 
 
 class PublishError(InputError):
@@ -109,11 +110,12 @@ def _run_plant(fleet: Fleet, plant_id: str, tags: Tags) -> None:
             return
 
 
-def _publish(fleet: Fleet) -> None:
-    load(_AUDITOR)
+def _publish(fleet: Fleet, assets: tuple[str, ...] = ()) -> None:
+    if assets != _WAREHOUSE:
+        load(_AUDITOR)
     with _launcher(fleet) as launcher:
         launcher.close_abandoned_runs()  # of workers that died
-        if error := launcher.publish():
+        if error := launcher.publish(assets):
             raise PublishError(f"{fleet.store.database}: it could not be written, and the earlier one stands: {error}")
 
 
@@ -144,8 +146,8 @@ def _run_in_workers(
             idle.put(worker)
         return plant_id
 
-    def publisher() -> Worker:
-        """The first worker to run out of plants gets ready while the others finish."""
+    def auditor() -> Worker:
+        """The first worker to run out of plants gets ready while the others finish and fill the warehouse."""
         worker = idle.get()
         worker.run(load, _AUDITOR)
         return worker
@@ -153,11 +155,12 @@ def _run_in_workers(
     threads = ThreadPoolExecutor(len(workers))
     try:
         workers[0].run(_begin, fleet, all_ids)
-        runs, ready = [threads.submit(run, plant_id) for plant_id in due], threads.submit(publisher)
+        runs, ready = [threads.submit(run, plant_id) for plant_id in due], threads.submit(auditor)
         for future in as_completed(runs):
             progress.finished(fleet.state(future.result()))
         progress.publishing()
-        ready.result().run(_publish, fleet)
+        idle.get().run(_publish, fleet, _WAREHOUSE)
+        ready.result().run(_publish, fleet, _AUDIT_AND_PAGE)
     except WorkerDiedError:
         raise PublishError(
             f"{fleet.store.database}: it was not updated, since a worker process died twice. If memory ran out, lower "

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
-from pvfleet.methods.inverters.field import field_results
+from pvfleet.methods.inverters.field import field_results, needed_of
 from pvfleet.methods.inverters.pairing import paired
 from pvfleet.readers.plant_file import load_plant
 from pvfleet.schemas.tables.base import frame
@@ -47,7 +47,7 @@ def fleet(shifts=(0, 0, 0), derates_from=None):
 def results(folder, data, laboratory=(), channels=CHANNELS, time=None, **blocks):
     blocks = {"system": {"dc_kw": 330, "ac_kw": 300}, **blocks}
     plant = load(folder, data, scada=[source(channels=channels, time=time or {})], **blocks)
-    return field_results(plant.intervals, frame(CURVES, laboratory), load_plant(folder, "plant").plant)
+    return field_results(needed_of(plant.intervals), frame(CURVES, laboratory), load_plant(folder, "plant").plant)
 
 
 def kinds(tables):

@@ -3,6 +3,8 @@
 import random
 from datetime import UTC, date, datetime, timedelta
 
+import duckdb
+import numpy as np
 import polars as pl
 import pytest
 from pandera.errors import SchemaError, SchemaErrors
@@ -11,6 +13,7 @@ from polars.testing import assert_frame_equal
 from pvfleet.assets import warehouse
 from pvfleet.assets.catalog import PLANT_ASSETS
 from pvfleet.schemas.tables.base import dtypes, wide_table
+from pvfleet.schemas.tables.records import READINGS
 from pvfleet.storage.contracts import ContractError, enforce
 from pvfleet.storage.lake import DamagedPartError, Loaded, read_part, write_part
 from pvfleet.storage.store import AssetFolder, Manifest
@@ -107,3 +110,30 @@ def test_publishing_in_batches_gives_the_same_tables(tmp_path, monkeypatch):
     for name, table in all_results(out).items():
         assert_frame_equal(table, at_once[name])
     assert at_once["performance"].filter(period="day")["plant"].to_list() == ["east"] * 2 + ["west"] * 3
+
+
+def test_readings_come_back_to_the_last_bit_and_any_reader_sees_their_values(tmp_path):
+    rng, size = np.random.default_rng(0), 3000
+    noise = rng.normal(0, 500, size)
+    rare = noise.round(1)
+    rare[1234] = 12.345
+    columns = {
+        "decimals": noise.round(2),
+        "one finer value": rare,
+        "gaps": np.where(rng.random(size) < 0.3, np.nan, noise.round(3)),
+        "nothing": noise * np.nan,
+        "ten digits": (noise * 1e4).round(2) + 2e7,
+        "single": noise.astype(np.float32).astype(float),
+        "double": np.where(noise > 0, noise, np.nan),
+        "huge": noise * 1e300,
+    }
+    times = pl.datetime_range(NOON, NOON + timedelta(minutes=size - 1), "1m", eager=True)
+    folder = AssetFolder(tmp_path, tmp_path)
+    for files in (["a.csv"] * size, ["a.csv", "ü.csv"] * (size // 2)):
+        data = pl.DataFrame({"time": times, "seconds": np.full(size, 60, np.int32), "file": files, **columns})
+        data = data.fill_nan(None)
+        part = write_part(folder, READINGS, "all", data, "")
+        assert_frame_equal(read_part(folder, part), data, check_exact=True)
+        seen = duckdb.read_parquet(str(tmp_path / part.file))
+        assert list(map(str, seen.types[3:6])) == ["DECIMAL(9,2)", "DECIMAL(9,3)", "DECIMAL(9,3)"]
+        assert_frame_equal(seen.pl()[:, 3:].cast(pl.Float64), data[:, 3:])

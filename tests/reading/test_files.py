@@ -197,6 +197,16 @@ def test_one_damaged_line_is_left_out_and_told(line, tmp_path):
     assert "line 50" in plant.findings.filter(kind="unreadable_data")["message"].item()
 
 
+@pytest.mark.parametrize("spare", ["", ",Spare"])
+def test_a_long_line_does_not_pass_because_another_is_short(spare, tmp_path):
+    lines = [line + ",1" * bool(spare) for line in as_csv(DATA).splitlines()]
+    lines[0], lines[1] = "Time,Power,POA" + spare, lines[1].rpartition(",")[0]
+    lines[NOON + 1] = lines[NOON + 1].replace(",", ",7,", 1)
+    plant = load(tmp_path, "\n".join([*lines, ""]))
+    assert 7 not in plant.records["power"]
+    assert "line 50" in plant.findings.filter(kind="unreadable_data")["message"].item()
+
+
 def test_thousands_points_among_decimal_commas(tmp_path):
     data = DATA.with_columns(pl.col("Power").round())
     lines = [f"{time};{power:_.0f};{poa}".replace(".", ",").replace("_", ".") for time, power, poa in data.rows()]

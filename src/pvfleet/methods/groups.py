@@ -22,8 +22,14 @@ class Groups:
     def _is_even(self) -> bool:
         return bool((self._seconds == self._seconds[:1]).all())
 
+    @cached_property
+    def _is_grid(self) -> bool:
+        return bool(len(self.sizes) and (self.sizes == self.sizes[0]).all())
+
     def total(self, values: NDArray[Any]) -> Floats:
         """Of values that are all present."""
+        if self._is_grid and values.dtype == float:
+            return np.asarray(values.reshape(len(self.starts), -1) @ np.ones(self.sizes[0]))
         return np.add.reduceat(values, self.starts, dtype=float)
 
     def sum_and_count(self, values: Floats) -> tuple[Floats, NDArray[Any]]:

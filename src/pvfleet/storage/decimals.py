@@ -13,7 +13,7 @@ _PROBES = 64
 
 
 def encoded(data: pl.DataFrame) -> bytes:
-    columns = [_narrowest(column) if column.dtype == pl.Float64 else column.to_arrow() for column in data]
+    columns = [_narrowest(column) if column.dtype == pl.Float64 else _as_arrow(column) for column in data]
     fields = [pa.field(name, c.type, c.null_count > 0) for name, c in zip(data.columns, columns, strict=True)]
     # With their bytes regrouped by significance, numbers compress better and faster.
     encodings = {c.name: "BYTE_STREAM_SPLIT" if c.dtype.is_float() else "DELTA_BINARY_PACKED" for c in data}
@@ -29,6 +29,14 @@ def encoded(data: pl.DataFrame) -> bytes:
         write_batch_size=2**16,
     )
     return bytes(sink.getvalue())
+
+
+def _as_arrow(column: pl.Series) -> pa.Array:
+    if (
+        column.dtype == pl.String and column.count() == len(column) > 0 and (column == column[0]).all()
+    ):  # as the file mostly is
+        return pa.DictionaryArray.from_arrays(np.zeros(len(column), np.int32), [column[0]], safe=False)
+    return column.to_arrow()
 
 
 def _narrowest(column: pl.Series) -> pa.Array:
@@ -62,4 +70,6 @@ def _widened(name: str, column: pa.Array) -> pl.Series:
     if pa.types.is_decimal32(column.type):
         values = column.view(pa.int32()).to_numpy(zero_copy_only=False) / _SCALES[column.type.scale]
         return pl.Series(name, values, nan_to_null=column.null_count > 0)
+    if pa.types.is_dictionary(column.type):
+        return pl.repeat(column[0].as_py(), len(column), eager=True).alias(name)
     return pl.Series(name, column.cast(pa.float64()) if pa.types.is_float32(column.type) else column)

@@ -1,5 +1,6 @@
 """Inverter efficiency from SCADA: curves by year, and departures from sisters and from the laboratory."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -57,13 +58,19 @@ def _dc_columns(intervals: pl.DataFrame, plant: Plant) -> dict[str, list[str]]:
     return declared or paired(ac, dc)
 
 
-def _inverters(intervals: pl.DataFrame, plant: Plant) -> list[_Inverter]:
+def needed_of(intervals: pl.DataFrame) -> pl.DataFrame:
+    """The part of the records that is used here, so that many years of it fit into memory."""
+    ac, dc, heat = (sensors_in(intervals.columns, f"inverter_{name}") for name in ("power", "dc_power", "temperature"))
+    channels = ("time", "day", "seconds", "power", "power_dc", "poa", "t_ambient", "t_module")
+    return intervals.select(*channels, *ac, *dc, *heat).filter(pl.max_horizontal("power", *ac) > 0)
+
+
+def _inverters(intervals: pl.DataFrame, plant: Plant) -> Iterator[_Inverter]:
     system, tests = plant.system, plant.inverter_tests
     everyone = sensors_in(intervals.columns, "inverter_power")
     thermometers = paired(everyone, sensors_in(intervals.columns, "inverter_temperature")) if everyone else {}
     t_module = pl.coalesce("t_module", pl.col("t_ambient") + 0.03 * pl.col("poa"))
     light = pl.col("poa") * (1 + (system.gamma_pct_per_c or -0.35) / 100 * (t_module - 25))
-    inverters = []
     for ac, dc in _dc_columns(intervals, plant).items():
         is_plant = ac == "power"
         models = (n for n, test in tests.items() if named([ac], test.field_inverters or ["*"] * (len(tests) == 1)))
@@ -81,8 +88,7 @@ def _inverters(intervals: pl.DataFrame, plant: Plant) -> list[_Inverter]:
             level=100 * pl.col(ac) / (rating or pl.col(ac).max()),
         ).filter(pl.col("level") >= 2, pl.col("dc").is_not_null())
         heat = "its own temperature" if ac in thermometers else "air temperature"
-        inverters.append(_Inverter(WHOLE_PLANT if is_plant else name_of(ac), rows, rating, model, heat))
-    return inverters
+        yield _Inverter(WHOLE_PLANT if is_plant else name_of(ac), rows, rating, model, heat)
 
 
 def _possible(inverter: _Inverter, plant: Plant, findings: list[dict[str, object]]) -> pl.DataFrame:
@@ -128,12 +134,29 @@ def _by_year(inverter: _Inverter, rows: pl.DataFrame) -> Reduction:
     return result
 
 
-def _departures(name: str, gaps: pl.DataFrame, kind: str, whom: str, points: float) -> list[dict[str, object]]:
+def _apart(gaps: pl.DataFrame, points: float, *keys: str) -> pl.DataFrame:
     """`gaps` has each record's `gap` in efficiency. A month's median decides."""
-    month = pl.col("day").dt.truncate("1mo")
-    apart = gaps.filter(
+    month = [pl.col("day").dt.truncate("1mo"), *map(pl.col, keys)]
+    return gaps.filter(
         pl.col("gap").median().over(month).abs() > points / 100, pl.col("day").n_unique().over(month) >= _LEAST_DAYS
     )
+
+
+def _apart_from_sisters(loaded: dict[tuple[str, str], pl.DataFrame], points: float) -> Iterator[pl.DataFrame]:
+    """Year by year, from the efficiencies of each name and model."""
+    count, value, year = pl.len().over("time", "model"), pl.col("value"), pl.col("day").dt.year()
+    # Of two, the better one is the yardstick.
+    usual = pl.when(count > 2).then(value.median().over("time", "model")).otherwise(value.max().over("time", "model"))
+    for each in sorted({day.year for rows in loaded.values() for day in rows["day"].unique()}):
+        sisters = pl.concat(
+            rows.filter(year == each).with_columns(name=pl.lit(name), model=pl.lit(model))
+            for (name, model), rows in loaded.items()
+        )
+        gaps = sisters.select("day", "name", gap=pl.when(count > 1).then(value - usual)).drop_nulls()
+        yield _apart(gaps, points, "name")
+
+
+def _departures(name: str, apart: pl.DataFrame, kind: str, whom: str) -> list[dict[str, object]]:
     found = []
     for episode in episodes(apart["day"], bridge=31):
         gap = 100 * episode.of(apart).select(pl.median("gap")).item()
@@ -154,25 +177,21 @@ def _from_laboratory(rows: pl.DataFrame, cells: pl.DataFrame, rating_kw: float) 
 
 
 def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plant) -> dict[str, pl.DataFrame]:
-    inverters, points = _inverters(intervals, plant), plant.inverter_field.departure_points
+    points = plant.inverter_field.departure_points
     findings: list[dict[str, object]] = []
-    if not inverters and intervals.height:
+    if not _dc_columns(intervals, plant):
         message = "The names do not show which DC column is which inverter's. Set inverter_field.dc_columns."
         findings.append(_finding("inverters_unpaired", None, message))
-    reductions, loaded = {}, []
-    for inverter in inverters:
+    reductions, loaded = {}, {}
+    for inverter in _inverters(intervals, plant):
         name, rows = inverter.name, _possible(inverter, plant, findings)
         reductions[name, "field"] = _by_year(inverter, rows)
         rows = rows.filter(_LOADED)
-        loaded.append(
-            rows.select(
-                "time", "day", name=pl.lit(name), model=pl.lit(inverter.model or ""), value=pl.col("ac") / pl.col("dc")
-            )
-        )
+        loaded[name, inverter.model or ""] = rows.select("time", "day", value=pl.col("ac") / pl.col("dc"))
         cells = laboratory.filter(pl.col("inverter").eq_missing(inverter.model), ~pl.col("foldback"))
         if cells.height and inverter.model:
             gaps = _from_laboratory(rows, cells, plant.inverter_tests[inverter.model].rated_ac_kw)
-            findings += _departures(name, gaps, "efficiency_off_curve", "its laboratory curve", points)
+            findings += _departures(name, _apart(gaps, points), "efficiency_off_curve", "its laboratory curve")
         if inverter.rating_kw:
             hot = reductions[name, "field_derating"] = derating(inverter.rows, inverter.rating_kw)
             if (onset := hot.value("onset")) is not None:
@@ -182,12 +201,7 @@ def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plan
                     f"{hot.value('energy_lost'):,.0f} kWh. Check its cooling."
                 )
                 findings.append(_finding("temperature_derating", name, message))
-    if len(loaded) > 1:
-        count, value = pl.len().over("time", "model"), pl.col("value")
-        # Of two, the better one is the yardstick.
-        usual = (
-            pl.when(count > 2).then(value.median().over("time", "model")).otherwise(value.max().over("time", "model"))
-        )
-        for name, gaps in groups(pl.concat(loaded).with_columns(gap=value - usual).filter(count > 1), "name"):
-            findings += _departures(name, gaps, "efficiency_off_sisters", "its sisters'", points)
+    if len(loaded) > 1 and (years := list(_apart_from_sisters(loaded, points))):
+        for name, apart in groups(pl.concat(years), "name"):
+            findings += _departures(name, apart, "efficiency_off_sisters", "its sisters'")
     return as_tables(reductions) | {"findings": frame(FINDINGS, findings)}

@@ -34,9 +34,10 @@ class _Flags:
     def __init__(self, records: pl.DataFrame, plant: Plant) -> None:
         self.records, self.plant = records, plant
         self.values = {sensor: records[sensor].to_numpy() for sensor in sensors_in(records.columns)}
-        self.bits = {
-            sensor: np.isnan(values).view(np.uint8) * np.uint8(Flag.MISSING) for sensor, values in self.values.items()
-        }
+        self.bits = {sensor: np.zeros(records.height, np.uint8) for sensor in self.values}
+        for sensor in self.values:
+            if records[sensor].has_nulls():
+                self.bits[sensor][np.isnan(self.values[sensor])] = Flag.MISSING
         self.record_seconds = records["record_seconds"].to_numpy()
         seconds = records["seconds"].to_numpy().astype(float)
         self.clock = Clock(seconds, seconds / self.record_seconds)

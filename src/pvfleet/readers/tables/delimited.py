@@ -36,7 +36,9 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
     numbered = list(islice(_rows(data, separator, 0), HEAD_ROWS))
     layout = find_layout([row for _, row in numbered], settings.is_column_name)
     skipped = numbered[layout.first_data_row - 1][0]
-    mark = settings.decimal or mark_shown_by(layout.sample) or ("." if separator == "," else None)
+    may_have_commas = separator != "," or any(b'"' in line for line in head)
+    shown = mark_shown_by(layout.sample) if may_have_commas else None
+    mark = settings.decimal or shown or ("." if separator == "," else None)
     has_blanks = not set(_COMMON_BLANKS).isdisjoint(chain.from_iterable(layout.sample))
     start = sum(len(line) + 1 for line in head[:skipped])
     text = _Text(data, start, separator, skipped, len(layout.columns), mark, has_blanks)

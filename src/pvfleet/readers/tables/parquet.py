@@ -13,6 +13,7 @@ from pvfleet.readers.tables.header import columns_of
 from pvfleet.readers.tables.table import LINE, Body, EmptyTableError, Table
 
 _SAMPLE_ROWS = 50
+_FEW_CELLS = 2_000_000
 
 
 @contextmanager
@@ -29,6 +30,8 @@ def read_parquet(name: str, data: bytes) -> Table:
         names = scan.collect_schema().names()
         check_columns(len(names))
         rows = scan.select(pl.len()).collect().item()
+        if rows * len(names) <= _FEW_CELLS:
+            scan = scan.collect().lazy()  # its first rows alone would take nearly as long
         head = scan.head(_SAMPLE_ROWS).collect()
     if not rows or not any(map(str.strip, names)):
         raise EmptyTableError("it has no rows of data.")
