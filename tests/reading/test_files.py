@@ -203,7 +203,7 @@ def test_a_long_line_does_not_pass_because_another_is_short(spare, tmp_path):
     lines[0], lines[1] = "Time,Power,POA" + spare, lines[1].rpartition(",")[0]
     lines[NOON + 1] = lines[NOON + 1].replace(",", ",7,", 1)
     plant = load(tmp_path, "\n".join([*lines, ""]))
-    assert 7 not in plant.records["power"]
+    assert 7.0 not in plant.records["power"]
     assert "line 50" in plant.findings.filter(kind="unreadable_data")["message"].item()
 
 
