@@ -5,6 +5,8 @@ import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+_WIDE = {"question": 70, "remark": 35, "finding": 50, "item": 21}
+
 
 @dataclass(frozen=True)
 class Blank:
@@ -30,8 +32,11 @@ def as_workbook(name: str, blank: Blank) -> bytes:
         sheet.write_row(0, 0, blank.columns, book.add_format({"bold": True, "border": 1, "bg_color": "#e4e8ec"}))
         for number, row in enumerate(blank.rows or [[]] * 20, 1):
             sheet.write_row(number, 0, [*row, *[None] * (len(blank.columns) - len(row))], boxed)
+            # Not every program fits a row to its wrapped text, and a printed one needs room for a pen.
+            sheet.set_row(number, 32 if any(len(str(cell)) > _WIDE["question"] - 10 for cell in row) else 20)
         for index, column in enumerate(blank.columns):
-            sheet.set_column(index, index, {"question": 70, "remark": 35, "finding": 50}.get(column, 21))
+            texts = [column, *(str(row[index]) for row in blank.rows if index < len(row))]
+            sheet.set_column(index, index, _WIDE.get(column, max(9, *map(len, texts)) + 3))
             if column in ("result", "polarity"):
                 choices = {"validate": "list", "source": ["OK", "fail", "n/a"], "show_error": False}
                 sheet.data_validation(1, index, len(blank.rows) + 50, index, choices)
