@@ -83,3 +83,31 @@ def test_a_sensor_that_is_missing_for_a_year_makes_no_trend(tmp_path):
     data = simulate(scenario).scada.with_columns(in_year(2022, pl.col("POA 1") * 1.03, None))
     rate = load_simulated(tmp_path, scenario, data, zone="UTC-5").degradation().filter("headline")
     assert rate["rate_pct_per_year"].item() == pytest.approx(-0.5, abs=0.08)
+
+
+@pytest.mark.parametrize(("off", "until", "left"), [("1", 12, 0.25), ("2", 12, 0.75), ("1", 9, 0.25)])
+def test_one_of_two_unequal_inverters_is_off_for_most_of_a_year(data, off, until, left, tmp_path):
+    is_off = DAY.is_between(date(2021, 1, 1), date(2021, until, 31 if until == 12 else 30))
+    data = data.with_columns(pl.col("Inverter 1") * 3).drop("Inverter 3", "Inverter 4")
+    data = data.with_columns(pl.col(f"Inverter {off}") * ~is_off).with_columns(
+        Meter=AC_LOSSES * pl.sum_horizontal(INVERTERS)
+    )
+    months = load_simulated(tmp_path, SCENARIO, data, zone="UTC-5").performance().filter(period="month")
+    assert months.filter(period_start=date(2021, 6, 1))["availability_energy"].item() == pytest.approx(left, abs=0.02)
+
+
+def test_a_plant_that_is_off_in_most_years_while_its_meter_reads_a_little(data, tmp_path):
+    creeping = pl.when(DAY.dt.year() == 2020).then("Meter").otherwise(0.01 + pl.int_range(pl.len()) % 7 / 14)
+    plant = load_simulated(
+        tmp_path, SCENARIO, data.with_columns(Meter=creeping), without=["inverter_power"], zone="UTC-5"
+    )
+    assert availability(plant) == pytest.approx([1, 0, 0], abs=0.04)
+    assert plant.degradation().filter("headline")["rate_pct_per_year"].item() is None
+
+
+def test_a_few_days_above_an_undeclared_ceiling_do_not_lift_it(data, tmp_path):
+    lifted = DAY.is_between(date(2021, 4, 10), date(2021, 4, 17))
+    data = data.with_columns(Meter=pl.when(lifted).then("Meter").otherwise(pl.col("Meter").clip(None, 3400)))
+    system = {"dc_kw": SCENARIO.design.dc_kw}
+    plant = load_simulated(tmp_path, SCENARIO, data, without=["inverter_power"], zone="UTC-5", system=system)
+    assert "3,400 kW" in plant.findings.filter(kind="clipping")["message"].item() and not spans(plant, "curtailment")

@@ -1,6 +1,6 @@
 """In-plane irradiance for a plant without a sensor in its plane: from horizontal irradiance, or else a clear sky."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -9,6 +9,7 @@ from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, declared_orientation, in_plane, sky_from, sun_over
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
+from pvfleet.methods.years import Tables, Years, steadied
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant, Tracker
 
@@ -37,19 +38,51 @@ def _candidates(plant: Plant) -> list[Orientation]:
     return [*fixed, Orientation(), Orientation(tracker=Tracker())] if system.azimuth is None else fixed
 
 
-def chosen_orientation(misfits: pl.DataFrame, plant: Plant) -> tuple[int | None, str | None]:
-    """A position among the candidates, going by the `orientation_misfits` of any years, and a note on it."""
+@dataclass(frozen=True)
+class Estimate:
+    orientation: int
+    """A position among the plant's candidates."""
+    roughness: float | None
+    """The most that a clear day may have, where irradiance is that of a clear sky."""
+
+
+def settle_estimate(years: Years, plant: Plant) -> tuple[Estimate | None, str | None]:
+    """How irradiance is estimated in all years, if it is, and a note on that."""
     if not (candidates := _candidates(plant)):
         return None, None
-    if len(candidates) == 1:
-        position, how = 0, "as declared"
-    elif misfits.height:
-        position = int(misfits["misfit"].to_numpy().reshape(-1, len(candidates)).sum(axis=0).argmin())
-        how = "as fitted to the plant's power"
-    else:
-        position = candidates.index(replace(declared_orientation(plant), tilt=20))
-        how = "for want of data to fit it; set system.tilt"
-    return position, f"In-plane irradiance is estimated for {candidates[position]}, {how}."
+    position, how = 0, "as declared"
+    if len(candidates) > 1:
+        # Horizontal light is enough to tell clear days, which the orientation is then fitted to.
+        misfits = years.each(_misfits_of_year, plant, _clear_roughness(years, plant, None))["misfits"]["misfit"]
+        if len(misfits):
+            position = int(misfits.to_numpy().reshape(-1, len(candidates)).sum(axis=0).argmin())
+            how = "as fitted to the plant's power"
+        else:
+            position = candidates.index(replace(declared_orientation(plant), tilt=20))
+            how = "for want of data to fit it; set system.tilt"
+    estimate = Estimate(position, _clear_roughness(years, plant, position))
+    return estimate, f"In-plane irradiance is estimated for {candidates[position]}, {how}."
+
+
+def _clear_roughness(years: Years, plant: Plant, orientation: int | None) -> float | None:
+    if "ghi" in plant.channels:
+        return None
+    work = _horizontal_roughness if orientation is None else _plane_roughness
+    roughness = years.each(work, plant, orientation)["days"]["roughness"].quantile(0.3) or 0
+    return steadied(min(max(roughness, 0.01), 0.08), len(years.starts), 2)
+
+
+def _horizontal_roughness(intervals: pl.DataFrame, plant: Plant, orientation: None) -> Tables:
+    return {"days": _daily_shape(intervals, _sun_and_sky(intervals, plant)[1].ghi)}
+
+
+def _plane_roughness(intervals: pl.DataFrame, plant: Plant, orientation: int) -> Tables:
+    return {"days": _daily_shape(intervals, _in_plane(intervals, plant, orientation))}
+
+
+def _in_plane(intervals: pl.DataFrame, plant: Plant, orientation: int) -> Floats:
+    sun, sky = _sun_and_sky(intervals, plant)
+    return in_plane(sky, sun, _candidates(plant)[orientation])
 
 
 def _sun_and_sky(intervals: pl.DataFrame, plant: Plant) -> tuple[Sun, Sky]:
@@ -59,17 +92,12 @@ def _sun_and_sky(intervals: pl.DataFrame, plant: Plant) -> tuple[Sun, Sky]:
     return sun, sky_from(intervals["ghi"].to_numpy(), sun) if measured else clear_sky(sun, plant.site.altitude_m)
 
 
-def _is_known(intervals: pl.DataFrame, plant: Plant, light: Floats) -> Mask:
-    return np.full(intervals.height, True) if "ghi" in plant.channels else _is_clear(intervals, light).to_numpy()
-
-
-def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, orientation: int | None) -> pl.DataFrame:
+def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> pl.DataFrame:
     """The intervals with `poa` and its sums set. Under a clear sky only clear days have one."""
-    if orientation is None:
+    if estimate is None:
         return intervals
-    sun, sky = _sun_and_sky(intervals, plant)
-    poa = in_plane(sky, sun, _candidates(plant)[orientation])
-    known = _is_known(intervals, plant, poa)
+    poa = _in_plane(intervals, plant, estimate.orientation)
+    known = _is_known(intervals, poa, estimate.roughness)
     rows = intervals.with_columns(poa=pl.Series(np.where(known, poa, np.nan), nan_to_null=True))
     hours, paired = pl.col("seconds") / HOUR, pl.col("poa").is_not_null() & pl.col("power").is_not_null()
     lit = paired & (pl.col("poa") >= DAYLIGHT)
@@ -81,8 +109,7 @@ def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, orientation: int |
     )
 
 
-def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
-    """On a clear day power runs smoothly along the clear-sky curve, near the best level of those weeks."""
+def _daily_shape(intervals: pl.DataFrame, clear: Floats) -> pl.DataFrame:
     rows = intervals.select("day", "seconds", "power", clear=pl.Series(clear)).filter(pl.col("clear") > 250)
     ratio = pl.col("power") / pl.col("clear")
     days = rows.group_by("day").agg(
@@ -90,20 +117,22 @@ def _is_clear(intervals: pl.DataFrame, clear: Floats) -> pl.Series:
         level=ratio.mean(),
         hours=(pl.col("seconds") * ratio.is_not_null()).sum() / HOUR,
     )
-    days = days.filter(pl.col("hours") >= 3, pl.col("level") > 0).sort("day")
+    return days.filter(pl.col("hours") >= 3, pl.col("level") > 0).sort("day")
+
+
+def _is_known(intervals: pl.DataFrame, light: Floats, roughness: float | None) -> Mask:
+    """On a clear day power runs smoothly along the clear-sky curve, near the best level of those weeks."""
+    if roughness is None:
+        return np.full(intervals.height, True)
     best = pl.col("level").rolling_quantile(0.9, window_size=31, min_samples=1, center=True)
-    smooth = pl.col("roughness") <= pl.col("roughness").quantile(0.3).clip(0.01, 0.08)
-    return intervals["day"].is_in(days.filter(smooth, pl.col("level") > 0.92 * best)["day"].implode())
+    clear = _daily_shape(intervals, light).filter(pl.col("roughness") <= roughness, pl.col("level") > 0.92 * best)
+    return intervals["day"].is_in(clear["day"].implode()).to_numpy()
 
 
-def orientation_misfits(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
-    """How badly each candidate fits the plant's power. It is empty if there is no choice, or too little data."""
-    system, candidates, nothing = plant.system, _candidates(plant), pl.DataFrame(schema={"misfit": pl.Float64})
-    if len(candidates) < 2:
-        return nothing
-    sun, sky = _sun_and_sky(intervals, plant)
-    # Horizontal light is enough to tell clear days, which the orientation is then fitted to.
-    known = _is_known(intervals, plant, sky.ghi)
+def _misfits_of_year(intervals: pl.DataFrame, plant: Plant, roughness: float | None) -> Tables:
+    """How badly each candidate fits the plant's power. It is empty if there is too little data."""
+    system, (sun, sky) = plant.system, _sun_and_sky(intervals, plant)
+    known = _is_known(intervals, sky.ghi, roughness)
     heat = pl.coalesce("t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25)
     cooled = (
         intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT))
@@ -115,12 +144,12 @@ def orientation_misfits(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         known & (sun.zenith < 78) & (sky.ghi > 100) & (power > 0) & (power < 0.97 * np.nanmax(power, initial=0))
     )
     if len(rows) < 20:
-        return nothing
-    rows = rows[:: max(len(rows) // _SAMPLE, 1)]
+        return {"misfits": pl.DataFrame(schema={"misfit": pl.Float64})}
+    weight, rows = len(rows), rows[:: max(len(rows) // _SAMPLE, 1)]
     sampled_sky, sampled_sun, sampled_power = sky[rows], sun[rows], np.log(cooled[rows])
 
     def misfit(orientation: Orientation) -> float:
         error = sampled_power - np.log(np.maximum(in_plane(sampled_sky, sampled_sun, orientation), 1))
-        return float(np.minimum(np.abs(error - np.median(error)), 0.15).sum())
+        return float(np.minimum(np.abs(error - np.median(error)), 0.15).mean()) * weight
 
-    return pl.DataFrame({"misfit": list(map(misfit, candidates))})
+    return {"misfits": pl.DataFrame({"misfit": list(map(misfit, _candidates(plant)))})}

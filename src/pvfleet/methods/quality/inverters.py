@@ -14,6 +14,7 @@ from pvfleet.schemas.channels import sensors_in
 
 SUNNY = 100.0  # W/m²; below this an inverter may rightly be off
 _QUIET = 0.05  # of what its sisters make
+_FEWEST_TOGETHER = 8  # records
 _VALUES_AT_ONCE = 200_000
 
 
@@ -102,8 +103,14 @@ class _Inverters:
             return (np.nan,) * len(self.names)
         strong = self.peak > 0.2 * self.highest
         middle, rows = self._medians(strong, np.ones(len(self.names)))[strong], np.flatnonzero(strong)
+        running = sum(
+            (~np.isnan(self._producing(values[rows], rows)) for values in self._readings), np.zeros(len(rows))
+        )
+        # While a large or a small one is off, the middle is that of other inverters.
+        together = running >= 0.9 * np.sort(running)[-_FEWEST_TOGETHER:][0]
         shares = (self._producing(values[rows], rows) / middle for values in self._readings)
-        return tuple(float(column_medians(share[:, None])[0]) for share in shares)
+        best = (share[together] if np.isfinite(share[together]).any() else share for share in shares)
+        return tuple(float(column_medians(share[:, None])[0]) for share in best)
 
     def set_sizes(self, sizes: Floats) -> None:
         self.sizes = np.where(np.isnan(sizes), np.nanmedian(sizes), sizes)

@@ -1,6 +1,6 @@
 """Power held flat while irradiance moves: clipping or curtailment, at whatever level."""
 
-from math import inf
+from math import ceil, inf
 
 import polars as pl
 
@@ -13,6 +13,7 @@ from pvfleet.schemas.plant import System
 _FLAT = 0.006  # change from one record to the next
 _WIDEST = 0.02  # over the whole plateau
 _FEWEST_RECORDS = 3
+_TOPS = 1000  # of a year, which hold the highest thousandth of 28 years
 _RUNNING = 1 - pl.col("down_share")
 
 
@@ -69,15 +70,19 @@ def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
 
 
 def ceiling_signs(rows: pl.DataFrame) -> pl.DataFrame:
-    """A year's highest plateaus and its highest power, from records with `plateau_kw` and `down_share`."""
+    """A year's plateaus and its highest powers, as one row, from records with `plateau_kw` and `down_share`."""
     return rows.select(
-        highest=(pl.col("plateau_kw") / _RUNNING).quantile(0.95, "higher"), top=pl.col("power").quantile(0.999, "lower")
+        plateaus=(pl.col("plateau_kw") / _RUNNING).drop_nulls().implode(),
+        tops=pl.col("power").drop_nulls().top_k(_TOPS).implode(),
+        records=pl.count("power"),
     )
 
 
 def ceiling_from(signs: pl.DataFrame, system: System) -> float | None:
     """The plant's ceiling in kW, if one is declared or shows in the `ceiling_signs` of its years."""
-    highest, top = (value or 0 for value in signs.select("highest", "top").max().row(0))
+    plateaus, tops = (pl.concat(signs[name]) for name in ("plateaus", "tops"))
+    highest = plateaus.quantile(0.95, "higher") or 0
+    top = float(tops.top_k(ceil(0.001 * (int(signs["records"].sum()) - 1)) + 1).to_numpy().min()) if len(tops) else 0
     # The meter sits behind AC losses, so the ceiling that it shows is a little under the rating.
     shown = highest >= 0.97 * top and (system.ac_kw is None or highest >= 0.93 * system.ac_kw)
     return steadied(highest, signs.height, 4) if shown and 0 < highest < inf else system.ac_kw

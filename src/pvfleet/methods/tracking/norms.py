@@ -7,6 +7,7 @@ import polars as pl
 from pydantic import TypeAdapter
 
 from pvfleet.methods.performance.expected import nameplate_power
+from pvfleet.methods.performance.irradiance import Estimate
 from pvfleet.methods.thermal import module_temperature
 from pvfleet.methods.tracking.reference import Gains, steady_irradiance
 from pvfleet.schemas.plant import Plant
@@ -22,8 +23,7 @@ _LARGEST_CORRECTED_OUTAGE = 0.08  # a plant of many inverters nearly always has 
 class Weather:
     """How light and heat are taken from the sensors."""
 
-    orientation: int | None
-    """For estimated irradiance, a position among the plant's candidates."""
+    estimate: Estimate | None
     gains: Gains
     rear_weight: float
     temperature: str | None

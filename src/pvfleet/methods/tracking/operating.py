@@ -58,7 +58,7 @@ def operation(years: Years, norms: Norms, model: pl.DataFrame, plant: Plant) -> 
 
 
 def _judged(intervals: pl.DataFrame, plant: Plant, weather: Weather, levels: Levels) -> pl.DataFrame:
-    rows = with_weather(with_estimated_poa(intervals, plant, weather.orientation), plant, weather)
+    rows = with_weather(with_estimated_poa(intervals, plant, weather.estimate), plant, weather)
     usable = RUNS_FREELY
     if ceiling := levels.ceiling_kw:
         # Judged by the light and not by power, which would let in brighter records as the plant ages or soils.

@@ -2,23 +2,21 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
 from pvfleet.methods.daylight import light_by_hour, usual_daylight
 from pvfleet.methods.findings.outages import outage_days
-from pvfleet.methods.performance import irradiance
+from pvfleet.methods.performance.irradiance import Estimate, settle_estimate, with_estimated_poa
 from pvfleet.methods.quality.combine import power_step
 from pvfleet.methods.quality.inverters import Usual, inverter_states, usual_operation
 from pvfleet.methods.quality.plateaus import ceiling_from, ceiling_signs, limit_below, plateau_level
+from pvfleet.methods.tracking.idle_years import NEXT_TO_NOTHING, usual_by_year
 from pvfleet.methods.tracking.norms import GOOD_LIGHT, MOSTLY, RUNS_FREELY, Levels, Norms, Weather, with_weather
 from pvfleet.methods.tracking.plain_yield import PlainYield
 from pvfleet.methods.tracking.reference import plane_ratios, reference_from
 from pvfleet.methods.years import Tables, Yearly, Years, steadied
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.tracking import OUTAGES, STATES
-
-_NEXT_TO_NOTHING = 0.2  # of what the other years show
 
 
 @dataclass(frozen=True)
@@ -29,33 +27,37 @@ class Survey:
 
 
 def survey(years: Years, plant: Plant) -> Survey:
-    first = years.each(_sensors_of_year, plant)
+    estimate, estimate_note = settle_estimate(years, plant)
+    first = years.each(_sensors_of_year, plant, estimate)
     seen = first["year"]
-    orientation, estimate = irradiance.chosen_orientation(first["misfits"], plant)
     reference = reference_from(first["ratios"], plant)
     lit, rear, module, air, wind, winds = seen.select("lit", "rear", "module", "air", "wind", "winds").sum().row(0)
     weather = Weather(
-        orientation,
+        estimate,
         reference.gains,
         plant.system.rear_factor if rear > MOSTLY * lit else 0.0,
         _temperature_source(module, air, plant),
         steadied(wind / winds, seen.height, 2) if winds else None,
     )
-    second = years.each(_operation_of_year, plant, weather, own=_usual_by_year(seen))
+    second = years.each(
+        _operation_of_year,
+        plant,
+        weather,
+        own=usual_by_year([Usual(ratio, peak, tuple(sizes)) for ratio, peak, *sizes in seen["usual"].to_list()]),
+    )
     norms = Norms(
         weather,
         _levels(second["year"], second["plain"], plant),
         list(usual_daylight(first["light"])),
-        estimate or reference.left_out,
+        estimate_note or reference.left_out,
         reference.doubt_pct_per_year,
         *second["year"].select(pl.min("first_day"), pl.max("last_day")).row(0),
     )
     return Survey(norms, second)
 
 
-def _sensors_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
-    misfits = irradiance.orientation_misfits(intervals, plant)
-    rows = irradiance.with_estimated_poa(intervals, plant, irradiance.chosen_orientation(misfits, plant)[0])
+def _sensors_of_year(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> Tables:
+    rows = with_estimated_poa(intervals, plant, estimate)
     usual, lit = usual_operation(rows, plant.system.rating_kw), pl.col("poa") >= GOOD_LIGHT[0]
     counts = {"rear": "poa_rear", "module": "t_module", "air": "t_ambient"}
     year = rows.select(
@@ -65,7 +67,7 @@ def _sensors_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
         winds=pl.count("wind"),
         usual=pl.Series([[usual.per_irradiance, usual.peak, *usual.sizes]], dtype=pl.List(pl.Float64)),
     )
-    return {"year": year, "misfits": misfits, "ratios": plane_ratios(rows, plant), "light": light_by_hour(intervals)}
+    return {"year": year, "ratios": plane_ratios(rows, plant), "light": light_by_hour(intervals)}
 
 
 def _temperature_source(measured: int, air: int, plant: Plant) -> str | None:
@@ -75,20 +77,11 @@ def _temperature_source(measured: int, air: int, plant: Plant) -> str | None:
     return "measured" if measured and measured >= MOSTLY * air else "modelled" if air else None
 
 
-def _usual_by_year(seen: pl.DataFrame) -> list[Usual]:
-    """Each year goes by its own. Where the plant or an inverter was off all year, the other years stand in."""
-    own = np.array(seen["usual"].to_list(), float)
-    shown = [np.sort(column[column > 0]) for column in own.T]
-    typical = np.array([steadied(c[len(c) // 2], seen.height, 3) if len(c) else np.nan for c in shown])
-    settled = np.where(own >= _NEXT_TO_NOTHING * typical, own, typical).tolist()
-    return [Usual(per_irradiance, peak, tuple(sizes)) for per_irradiance, peak, *sizes in settled]
-
-
 def _operation_of_year(intervals: pl.DataFrame, plant: Plant, weather: Weather, usual: Usual) -> Tables:
-    rows = irradiance.with_estimated_poa(intervals, plant, weather.orientation)
+    rows = with_estimated_poa(intervals, plant, weather.estimate)
     states = inverter_states(rows, plant.system.rating_kw, usual)
     # An outage is told only on measured light.
-    measured = states if weather.orientation is None else inverter_states(intervals, plant.system.rating_kw, usual)
+    measured = states if weather.estimate is None else inverter_states(intervals, plant.system.rating_kw, usual)
     rows = with_weather(rows, plant, weather).with_columns(
         down_share=pl.Series(states.down_share, dtype=pl.Float64), plateau_kw=plateau_level(rows, power_step(rows))
     )
@@ -114,7 +107,8 @@ def _levels(years: pl.DataFrame, plain: pl.DataFrame, plant: Plant) -> Levels:
         return None if value is None else steadied(value, years.height, digits)
 
     best, per_irradiance = years.select(pl.median("best", "kw_per_irradiance")).row(0)
-    by_name = plain.group_by("name").median().sort("name")
+    ran = pl.col("high") >= NEXT_TO_NOTHING * pl.col("high").quantile(0.75, "higher").over("name")
+    by_name = plain.filter(ran).group_by("name").median().sort("name")
     return Levels(
         ceiling_from(years, plant.system),
         shared(best, 3),
