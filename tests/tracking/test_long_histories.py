@@ -111,3 +111,18 @@ def test_a_few_days_above_an_undeclared_ceiling_do_not_lift_it(data, tmp_path):
     system = {"dc_kw": SCENARIO.design.dc_kw}
     plant = load_simulated(tmp_path, SCENARIO, data, without=["inverter_power"], zone="UTC-5", system=system)
     assert "3,400 kW" in plant.findings.filter(kind="clipping")["message"].item() and not spans(plant, "curtailment")
+
+
+def test_a_year_without_temperatures_does_not_bend_the_year_on_year_rate(tmp_path):
+    scenario = replace(SCENARIO, degradation_pct_per_year=-0.7)
+    data = simulate(scenario).scada.with_columns(in_year(2022, pl.col("Module", "Air"), None))
+    rates = load_simulated(tmp_path, scenario, data, zone="UTC-5").degradation()["rate_pct_per_year"]
+    assert rates.to_list() == pytest.approx([-0.7, -0.7], abs=0.2)
+
+
+def test_pairs_from_a_few_weeks_alone_give_no_year_on_year_rate(data, tmp_path):
+    plant = load_simulated(
+        tmp_path, SCENARIO, data.filter(~DAY.is_between(date(2021, 2, 1), date(2021, 12, 31))), zone="UTC-5"
+    )
+    yearly = plant.degradation().filter(method="year_on_year").row(0, named=True)
+    assert yearly["rate_pct_per_year"] is None and "one season" in yearly["reason"]

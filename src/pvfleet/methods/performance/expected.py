@@ -9,6 +9,7 @@ from pvfleet.methods.thermal import STC_IRRADIANCE, USUAL_GAMMA_PCT, USUAL_WIND,
 from pvfleet.schemas.plant import Plant
 
 _FEWEST_HOURS = 200
+_IRRADIANCE = pl.col("irradiance")
 
 
 def _terms() -> list[pl.Expr]:
@@ -45,10 +46,10 @@ def fitted_to_model(model: pl.DataFrame, rear_weight: float) -> pl.Expr | None:
     )
 
 
-def nameplate_power(plant: Plant, t_module: pl.Expr) -> pl.Expr:
+def nameplate_power(plant: Plant, t_module: pl.Expr, irradiance: pl.Expr = _IRRADIANCE) -> pl.Expr:
     """Nameplate × irradiance × temperature factor, before any loss. Without a nameplate it is per kW."""
     gamma = plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
-    return (plant.system.dc_kw or 1.0) * pl.col("irradiance") / STC_IRRADIANCE * temperature_factor(t_module, gamma)
+    return (plant.system.dc_kw or 1.0) * irradiance / STC_IRRADIANCE * temperature_factor(t_module, gamma)
 
 
 def expected_power(model: pl.DataFrame, plant: Plant, rear_weight: float) -> tuple[pl.Expr, str | None]:

@@ -15,6 +15,7 @@ _NEIGHBOURS = 0.03
 _FEWEST_PAIRS = 30
 _RESAMPLES = 400
 _BLOCK_DAYS = 45
+_FEWEST_BLOCKS = 3  # fewer cannot show how uncertain the rate is
 
 
 def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
@@ -43,12 +44,13 @@ def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
     )
     order = np.argsort(slopes)
     block = np.unique(np.minimum(pairs["day"].dt.ordinal_day().to_numpy(), 359) // _BLOCK_DAYS, return_inverse=True)[1]
-    blocks = block.max() + 1
+    if (blocks := block.max() + 1) < _FEWEST_BLOCKS:
+        return {"days": rows.height, "reason": "The days that have a usable day a year before all lie in one season."}
     medians = slopes[order][_middles(block[order], np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES))]
     from scipy.special import stdtrit
 
     rate = float(np.median(slopes))
-    error = float(stdtrit(max(blocks - 1, 1), 0.975) * medians.std() * np.sqrt((blocks + 1) / max(blocks - 1, 1)))
+    error = float(stdtrit(blocks - 1, 0.975) * medians.std() * np.sqrt((blocks + 1) / (blocks - 1)))
     return {"rate_pct_per_year": rate, "low95": rate - error, "high95": rate + error, "days": rows.height}
 
 

@@ -36,8 +36,6 @@ class Levels:
     ceiling_kw: float | None
     best: float | None
     """The 90th percentile of free power over nominal power."""
-    kw_per_irradiance: float | None
-    """Nominal power for a record that has no temperature."""
     plain: dict[str, tuple[float, float]]
     """Of the meter and each inverter, the high power and the usual yield that the year-on-year method filters by."""
 
@@ -65,13 +63,16 @@ _STORED = TypeAdapter(Norms)
 
 
 def with_weather(rows: pl.DataFrame, plant: Plant, weather: Weather) -> pl.DataFrame:
-    """Adds `irradiance` and `nominal_kw`, and sets `t_module`."""
+    """Adds `irradiance`, `nominal_kw` and `nominal_per_irradiance`, and sets `t_module`."""
     front = steady_irradiance(rows.columns, plant, weather.gains)
     modelled = module_temperature(pl.col("poa"), plant.system.thermal)
+    heat = pl.col("t_module") if weather.temperature else pl.lit(25.0)
     return rows.with_columns(
         irradiance=front + weather.rear_weight * pl.col("poa_rear") if weather.rear_weight else front,
         t_module=modelled if weather.temperature == "modelled" else pl.col("t_module"),
-    ).with_columns(nominal_kw=nameplate_power(plant, pl.col("t_module") if weather.temperature else pl.lit(25.0)))
+    ).with_columns(
+        nominal_kw=nameplate_power(plant, heat), nominal_per_irradiance=nameplate_power(plant, heat, pl.lit(1.0))
+    )
 
 
 RUNS_FREELY = (

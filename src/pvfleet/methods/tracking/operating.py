@@ -81,7 +81,7 @@ def _operating_year(
     drops: pl.DataFrame,
 ) -> Tables:
     rows = _judged(intervals, plant, weather, levels)
-    days, plain = daily_yield(rows), PlainYield(rows, levels.kw_per_irradiance).days(levels.plain)
+    days, plain = daily_yield(rows), PlainYield(rows).days(levels.plain)
     inputs = [sensor for channel in ("power", "poa") for sensor in sensors_behind(rows.columns, channel)]
     windy = rows.with_columns(pl.col("wind").fill_null(pl.lit(weather.wind, pl.Float64)))
     rows = rows.with_columns(

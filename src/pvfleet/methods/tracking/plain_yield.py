@@ -15,17 +15,13 @@ _HIGH = 0.96
 
 
 class PlainYield:
-    """Of the meter and of each inverter, from records with `irradiance` and `nominal_kw`."""
+    """Of the meter and of each inverter, from records with `nominal_per_irradiance`."""
 
-    def __init__(self, rows: pl.DataFrame, kw_per_irradiance: float | None = None) -> None:
+    def __init__(self, rows: pl.DataFrame) -> None:
         self._rows, self._lit = rows, np.flatnonzero(rows["poa"].to_numpy() > 20)
         self._poa = self._column("poa")
-        with np.errstate(divide="ignore", invalid="ignore"):
-            own = self._column("nominal_kw") / self._column("irradiance")
-        known = np.isfinite(own)
-        self.kw_per_irradiance = kw_per_irradiance or (float(np.median(own[known])) if known.any() else None)
-        self._nominal = self._poa * np.where(known & (own != 0), own, self.kw_per_irradiance or np.nan)
-        self._in_range = (self._poa > 200) & (self._poa < 1200) & ~np.isnan(self._nominal)
+        self._nominal = self._poa * self._column("nominal_per_irradiance")
+        self._in_range = (self._poa > 200) & (self._poa < 1200) & (self._nominal > 0)
 
     def _column(self, name: str) -> Floats:
         return np.asarray(self._rows[name].to_numpy()[self._lit])

@@ -85,12 +85,11 @@ def _operation_of_year(intervals: pl.DataFrame, plant: Plant, weather: Weather, 
     rows = with_weather(rows, plant, weather).with_columns(
         down_share=pl.Series(states.down_share, dtype=pl.Float64), plateau_kw=plateau_level(rows, power_step(rows))
     )
-    signs, plain = ceiling_signs(rows), PlainYield(rows)
+    signs = ceiling_signs(rows)
     has_data = pl.col("power").is_not_null() | pl.col("poa").is_not_null()
     year = rows.with_columns(limit=limit_below(ceiling_from(signs, plant.system))).select(
         *signs,
         best=(pl.col("power") / pl.col("nominal_kw")).filter(RUNS_FREELY).quantile(0.9),
-        kw_per_irradiance=pl.lit(plain.kw_per_irradiance, pl.Float64),
         first_day=pl.col("day").filter(has_data).min(),
         last_day=pl.col("day").filter(has_data).max(),
     )
@@ -98,21 +97,17 @@ def _operation_of_year(intervals: pl.DataFrame, plant: Plant, weather: Weather, 
         str(STATES.name): rows.select(list(STATES.columns)),
         str(OUTAGES.name): outage_days(intervals, measured),
         "year": year,
-        "plain": plain.levels(),
+        "plain": PlainYield(rows).levels(),
     }
 
 
 def _levels(years: pl.DataFrame, plain: pl.DataFrame, plant: Plant) -> Levels:
-    def shared(value: float | None, digits: int) -> float | None:
-        return None if value is None else steadied(value, years.height, digits)
-
-    best, per_irradiance = years.select(pl.median("best", "kw_per_irradiance")).row(0)
+    best = years.select(pl.median("best")).item()
     ran = pl.col("high") >= NEXT_TO_NOTHING * pl.col("high").quantile(0.75, "higher").over("name")
     by_name = plain.filter(ran).group_by("name").median().sort("name")
     return Levels(
         ceiling_from(years, plant.system),
-        shared(best, 3),
-        shared(per_irradiance, 3),
+        best and steadied(best, years.height, 3),
         {
             name: (steadied(high, years.height, 3), steadied(usual, years.height, 2))
             for name, high, usual in by_name.iter_rows()
