@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Tags = Mapping[str, str]
 _LAUNCHER, _AUDITOR = "pvfleet.pipelines.launcher", "great_expectations"
+_FITTER = "statsmodels.regression.linear_model"
 _WAREHOUSE, _AUDIT_AND_PAGE = ("fleet_warehouse",), ("fleet_audit", "fleet_report")
 
 
@@ -154,6 +155,8 @@ def _run_in_workers(
 
     threads = ThreadPoolExecutor(len(workers))
     try:
+        for worker in workers[1:]:
+            worker.prepare(_FITTER)  # it would wait for the first anyway
         workers[0].run(_begin, fleet, all_ids)
         runs, ready = [threads.submit(run, plant_id) for plant_id in due], threads.submit(auditor)
         for future in as_completed(runs):

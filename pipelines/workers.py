@@ -57,6 +57,11 @@ class Worker:
         pool.submit(int)  # starts the process now
         return pool
 
+    def prepare(self, module: str) -> None:
+        """Has it imported before the next task, without waiting."""
+        with suppress(BrokenProcessPool):
+            self.pool.submit(load, module)
+
     def run(self, task: Callable[..., None], *arguments: object) -> None:
         """If the process dies, the task is tried once more in a new one."""
         for _ in range(2):

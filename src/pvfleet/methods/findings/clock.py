@@ -154,7 +154,7 @@ def _level_changes(late: Floats, days_apart: Floats) -> list[int]:
 
     One odd day never pays for a change.
     """
-    if len(late) < 4:
+    if len(late) < 4 or np.ptp(late) < SMALLEST_SHIFT:
         return []
     noise = float(np.median(np.abs(np.diff(late))))
     # Anything may have happened to a clock during a long gap.

@@ -5,6 +5,7 @@ by generalised least squares, and the fits are averaged. The draws are seeded: r
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,9 +87,14 @@ def _clean_fit(days: Days, values: Floats, design: Floats) -> tuple[_Fit, Noise,
     white = days.whitened(np.column_stack([design, tamed]), noise)
     block = ((days.time - days.time[0]) // _BLOCK_DAYS).astype(int)
     edges = np.flatnonzero(np.diff(block, prepend=-1))
-    coefficients, variance = _solve(np.add.reduceat(white[:, :, None] * white[:, None, :], edges))
+    coefficients, variance = _solve(_products(white, edges))
     nothing = np.zeros(len(values))
     return _Fit(coefficients, variance, len(edges), tamed - design @ coefficients, nothing, nothing > 0), noise, tamed
+
+
+def _products(columns: Floats, starts: NDArray[np.intp]) -> Floats:
+    """For each stretch of rows, the sums of products of all columns."""
+    return np.array([columns[a:b].T @ columns[a:b] for a, b in pairwise([*starts.tolist(), len(columns)])])
 
 
 def _solve(blocks: Floats) -> tuple[Floats, Floats]:
@@ -160,10 +166,8 @@ class _Draw:
 
 def _draw(cuts: Segmentation, days: Days, loss: Floats, dirt: Dirt, rng: np.random.Generator) -> _Draw:
     starts, dirty = cuts.draw(rng)
-    before, after = (
-        np.array([loss[max(start + shift, 0) : start + shift + 3].mean() if start else 1 for start in starts])
-        for shift in (-3, 0)
-    )
+    running, edges = np.append(0, loss.cumsum()), np.clip([starts - 3, starts, starts + 3], 0, len(loss))
+    before, after = np.where(starts > 0, np.diff(running[edges], axis=0) / np.maximum(np.diff(edges, axis=0), 1), 1)
     goes_on = dirty & ((after > 0.7 * before) | (starts == 0))
     built_up = np.zeros(len(starts))
     for spell, length in enumerate(np.diff(days.cleaned_at[starts]), 1):
@@ -191,7 +195,7 @@ def _refit(
     )
     effects = np.column_stack([np.ones(len(age)), age])
     white = days.whitened(np.column_stack([effects, design, -age, -left[spell], values]), noise, is_start)
-    products = np.add.reduceat(white[:, :, None] * white[:, None, :], starts)
+    products = _products(white, starts)
     own_variance = np.linalg.inv(products[:, :2, :2] + np.eye(2) * spreads[:, None, :] ** -2)
     coupling = products[:, :2, 2:]
     marginal = products[:, 2:, 2:] - coupling.transpose(0, 2, 1) @ own_variance @ coupling
