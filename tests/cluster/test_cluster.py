@@ -66,6 +66,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, postgre
         assert_frame_equal(*(tables[name].drop(moved, strict=False) for tables in (local, cluster)))
     assert not (out / "lake").exists() and not (out / "dagster/history/runs.db").exists()
     with dg.DagsterInstance.from_config(str(out / "dagster")) as instance:
-        assert [run.status.value for run in instance.get_runs()] == ["SUCCESS"] * 3
+        assert [run.status.value for run in instance.get_runs()] == [
+            "SUCCESS"
+        ] * 4  # two plants, the warehouse, the audit
     again = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert "Running 0 plant(s); 2 up to date" in again.stderr
