@@ -39,7 +39,7 @@ def load(module: str) -> None:
             import_module(module)
     finally:
         gc.freeze()
-        gc.set_threshold(20_000)
+        gc.set_threshold(100_000)
         gc.enable()
 
 

@@ -112,7 +112,7 @@ def test_publishing_in_batches_gives_the_same_tables(tmp_path, monkeypatch):
     assert at_once["performance"].filter(period="day")["plant"].to_list() == ["east"] * 2 + ["west"] * 3
 
 
-def test_readings_come_back_to_the_last_bit_and_any_reader_sees_their_values(tmp_path):
+def test_readings_come_back_to_the_last_bit_and_their_names_show_the_scale(tmp_path):
     rng, size = np.random.default_rng(0), 3000
     noise = rng.normal(0, 500, size)
     rare = noise.round(1)
@@ -134,6 +134,6 @@ def test_readings_come_back_to_the_last_bit_and_any_reader_sees_their_values(tmp
         data = data.fill_nan(None)
         part = write_part(folder, READINGS, "all", data, "")
         assert_frame_equal(read_part(folder, part), data, check_exact=True)
-        seen = duckdb.read_parquet(str(tmp_path / part.file))
-        assert list(map(str, seen.types[3:6])) == ["DECIMAL(9,2)", "DECIMAL(9,3)", "DECIMAL(9,3)"]
-        assert_frame_equal(seen.pl()[:, 3:].cast(pl.Float64), data[:, 3:])
+        seen = duckdb.read_parquet(str(tmp_path / part.file)).pl()
+        assert seen.columns[3:6] == ["decimals × 10^2", "one finer value × 10^3", "gaps × 10^3"]
+        assert seen["decimals × 10^2"].to_list() == pytest.approx(100 * columns["decimals"])

@@ -1,4 +1,4 @@
-"""Readings as Parquet decimals, which take less than half the disk of floats and come back the same to the last bit."""
+"""Readings as whole numbers, which take less than half the disk of floats and come back the same to the last bit."""
 
 import numpy as np
 import polars as pl
@@ -7,24 +7,31 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 MARK = "pvfleet.decimals"  # a key of the Parquet metadata
+_TIMES = " × 10^"  # in the name, for anyone who opens the file; Arrow is far slower with Parquet's own decimals
 _DIGITS = 9  # that fit into 32 bits
 _SCALES = 10.0 ** np.arange(7)
 _PROBES = 64
 
 
 def encoded(data: pl.DataFrame) -> bytes:
-    columns = [_narrowest(column) if column.dtype == pl.Float64 else _as_arrow(column) for column in data]
-    fields = [pa.field(name, c.type, c.null_count > 0) for name, c in zip(data.columns, columns, strict=True)]
+    columns, names = [], []
+    for column in data:
+        array, places = _narrowest(column) if column.dtype == pl.Float64 else (_as_arrow(column), None)
+        columns.append(array)
+        names.append(column.name if places is None else f"{column.name}{_TIMES}{places}")
+    fields = [pa.field(name, c.type, c.null_count > 0) for name, c in zip(names, columns, strict=True)]
     # With their bytes regrouped by significance, numbers compress better and faster.
-    encodings = {c.name: "BYTE_STREAM_SPLIT" if c.dtype.is_float() else "DELTA_BINARY_PACKED" for c in data}
-    texts = [column.name for column in data if column.dtype == pl.String]
+    encodings = {
+        name: "BYTE_STREAM_SPLIT" if kind.is_float() else "DELTA_BINARY_PACKED"
+        for name, kind in zip(names, data.dtypes, strict=True)
+        if kind != pl.String
+    }
     pq.write_table(
         pa.Table.from_arrays(columns, schema=pa.schema(fields, {MARK: ""})),
         sink := pa.BufferOutputStream(),
         compression="lz4",
-        use_dictionary=texts,
-        column_encoding={name: encoding for name, encoding in encodings.items() if name not in texts},
-        store_decimal_as_integer=True,
+        use_dictionary=[name for name in names if name not in encodings],
+        column_encoding=encodings,
         write_statistics=False,
         write_batch_size=2**16,
     )
@@ -39,8 +46,8 @@ def _as_arrow(column: pl.Series) -> pa.Array:
     return column.to_arrow()
 
 
-def _narrowest(column: pl.Series) -> pa.Array:
-    """A column is narrowed only if every value comes back the same."""
+def _narrowest(column: pl.Series) -> tuple[pa.Array, int | None]:
+    """With the decimal places that it is shifted by. It is narrowed only if every value comes back the same."""
     values, valid = column.to_numpy(), None
     if column.has_nulls():
         known = column.is_not_null().to_numpy()
@@ -56,9 +63,9 @@ def _narrowest(column: pl.Series) -> pa.Array:
             if max(whole.max(initial=0), -whole.min(initial=0)) >= 10**_DIGITS:
                 break
             if (whole / _SCALES[places] == values).all():
-                return array(pa.decimal32(_DIGITS, places), whole.astype(np.int32))
+                return array(pa.int32(), whole.astype(np.int32)), int(places)
         short = values.astype(np.float32)
-    return array(pa.float32(), short) if (short == values).all() else array(pa.float64(), values)
+    return array(pa.float32(), short) if (short == values).all() else array(pa.float64(), values), None
 
 
 def decoded(content: bytes) -> pl.DataFrame:
@@ -67,8 +74,9 @@ def decoded(content: bytes) -> pl.DataFrame:
 
 
 def _widened(name: str, column: pa.Array) -> pl.Series:
-    if pa.types.is_decimal32(column.type):
-        values = column.view(pa.int32()).to_numpy(zero_copy_only=False) / _SCALES[column.type.scale]
+    if pa.types.is_int32(column.type) and _TIMES in name:
+        name, _, places = name.rpartition(_TIMES)
+        values = column.to_numpy(zero_copy_only=False) / _SCALES[int(places)]
         return pl.Series(name, values, nan_to_null=column.null_count > 0)
     if pa.types.is_dictionary(column.type):
         return pl.repeat(column[0].as_py(), len(column), eager=True).alias(name)

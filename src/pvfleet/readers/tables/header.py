@@ -28,7 +28,7 @@ class Layout:
 def find_layout(head: Sequence[Row], is_name: Callable[[str], bool] = lambda _: False) -> Layout:
     """The layout of a table from its first rows."""
     check_columns(max(map(len, head), default=0))
-    rows = [[cell.strip() for cell in row] for row in head]
+    rows = [list(map(str.strip, row)) for row in head]
     if sum(map(any, rows)) < 2:
         raise EmptyTableError("it has no rows of data.")
     if layout := _below_known_names(rows, is_name):
@@ -61,8 +61,9 @@ def _below_known_names(rows: list[Row], is_name: Callable[[str], bool]) -> Layou
 
 def _data_test(rows: list[Row]) -> Callable[[Row], bool]:
     """Rows of data are known by the column that holds a stamp, or else a number, in most of them."""
-    if sum(is_stamp(row[0]) for row in rows if row) >= 0.9 * len(rows):
-        return lambda row: bool(row) and is_stamp(row[0])  # the usual case, without a look at every cell
+    stamps = {row[0] for row in rows if row and is_stamp(row[0])}
+    if sum(row[0] in stamps for row in rows if row) >= 0.9 * len(rows):
+        return lambda row: bool(row) and row[0] in stamps  # the usual case, without a look at every cell
     width = max(map(len, rows))
     searched = [index for index in range(width) if min(index, width - 1 - index) < _COLUMNS_SEARCHED]
     with_numbers = sum(any(map(is_number, row[:_COLUMNS_SEARCHED])) for row in rows)
