@@ -52,7 +52,7 @@ def _monitoring(step: Step) -> Iterator[Check]:
         return
     basis = step.read(operating_records.name, BASIS).row(0, named=True)
     first, last = (f"{moment:%Y-%m}" for moment in settings.pr_test.bounds) if settings.pr_test else [max(months)] * 2
-    tested = [part for month, part in months.items() if first <= month <= last] or [months[max(months)]]
+    tested = step.parts_between(validated_scada.name, RECORDS, first, last) or [months[max(months)]]
     records = pl.concat([step.read_part(validated_scada.name, part) for part in tested], how="diagonal_relaxed")
     sensors = [sensor for sensor in sensors_in(records.columns) if records[sensor].count()]
     recording = records.select(pl.col("record_seconds").mode().max()).item()

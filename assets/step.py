@@ -61,6 +61,10 @@ class Step:
         manifest = self._parents[parent]
         return dict(sorted(manifest.tables.get(str(table.name), {}).items())) if manifest else {}
 
+    def parts_between(self, parent: str, table: Table, first: str, last: str) -> list[Part]:
+        """Those of these months, as "YYYY-MM", and of the months between."""
+        return [part for month, part in self.parts(parent, table).items() if first <= month <= last]
+
     def read_part(self, parent: str, part: Part) -> pl.DataFrame:
         return read_part(self._plant_folder.asset(parent), part)
 

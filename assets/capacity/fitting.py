@@ -61,7 +61,7 @@ def model_of(step: Step) -> pl.DataFrame:
 @plant_asset(parents=[validated_scada], tables=[TEST_RECORDS, FILTER_COUNTS], **CAPACITY)
 def filtered_records(step: Step) -> Metadata:
     """Each test's records, averaged to its interval, with the filter that dropped each one."""
-    zone, months = step.plant.site.zone, step.parts(validated_scada.name, RECORDS)
+    zone = step.plant.site.zone
 
     def filtered(case: Case, parts: list[Part]) -> list[pl.DataFrame]:
         pieces = [between(step.read_part(validated_scada.name, part), *span_needed(case.test, zone)) for part in parts]
@@ -70,7 +70,7 @@ def filtered_records(step: Step) -> Metadata:
 
     for index, case in enumerate(all_cases(step.plant)):
         first, last = (month_of(instant, zone) for instant in span_needed(case.test, zone))
-        parts = [part for month, part in months.items() if first <= month <= last]
+        parts = step.parts_between(validated_scada.name, RECORDS, first, last)
         wanted = fingerprint(case.name, step.plant, [part.digest for part in parts])
         step.write_month([TEST_RECORDS, FILTER_COUNTS], f"{first}_{index}", wanted, partial(filtered, case, parts))
     counts = step.written(FILTER_COUNTS)

@@ -171,6 +171,6 @@ def ac_losses(step: Step) -> Metadata:
     assert step.plant.ac_loss_test
     first, last = (f"{moment:%Y-%m}" for moment in step.plant.ac_loss_test.bounds)
     months = step.parts(interval_records.name, INTERVALS)
-    tested = [part for month, part in months.items() if first <= month <= last] or [months[min(months)]]
+    tested = step.parts_between(interval_records.name, INTERVALS, first, last) or [months[min(months)]]
     tables = ac_loss_test(step.read_parts(interval_records.name, tested), step.plant, step.plant.ac_loss_test)
     return {"result": rows_for_ui(write_all(step, ac_losses.tables, [tables])[0])}

@@ -70,7 +70,7 @@ NORMS = table(
 
 OPERATING = wide_table(
     "operating",
-    "Quarter-hour records in daylight, with what the plant should have made, and what held it back.",
+    "Quarter-hour records in daylight, with the nameplate for their weather, and what held the plant back.",
     {
         **_START,
         **_DAY,

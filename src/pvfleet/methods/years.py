@@ -45,7 +45,8 @@ class Years(ABC):
     def each(self, work: Work, *settings: object, own: Sequence[object] | None = None) -> Yearly:
         """`work(rows, *settings)` on every year, with that year's entry of `own` as one more argument.
 
-        The work must depend on its arguments alone, since its results may be kept from an earlier run.
+        The work must depend on its arguments alone, since its results may be kept from an earlier run. They are kept
+        under its name, so an asset that needs two sets of settings takes two functions.
         """
         extra = [()] * len(self.starts) if own is None else [(entry,) for entry in own]
         return Yearly(self._results(work, settings, extra))

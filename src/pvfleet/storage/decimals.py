@@ -39,9 +39,8 @@ def encoded(data: pl.DataFrame) -> bytes:
 
 
 def _as_arrow(column: pl.Series) -> pa.Array:
-    if (
-        column.dtype == pl.String and column.count() == len(column) > 0 and (column == column[0]).all()
-    ):  # as the file mostly is
+    """The column of file names mostly holds one name, which is quicker to write as a dictionary."""
+    if column.dtype == pl.String and column.count() == len(column) > 0 and (column == column[0]).all():
         return pa.DictionaryArray.from_arrays(np.zeros(len(column), np.int32), [column[0]], safe=False)
     return column.to_arrow()
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import polars as pl
 
+from pvfleet.methods.arrays import as_series
 from pvfleet.methods.daylight import Daylight, daylight_coverage
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.inverters import SUNNY
@@ -49,7 +50,7 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, zone: str) -> pl.Dat
     rows = operating.select("day", **terms)
     rows = rows if rows["day"].is_sorted() else rows.sort("day")
     groups = Groups(rows["day"].to_physical().to_numpy(), operating["seconds"].to_numpy())
-    sums = [pl.Series(name, groups.sum_and_count(rows[name].to_numpy())[0], nan_to_null=True) for name in terms]
+    sums = [as_series(name, groups.sum_and_count(rows[name].to_numpy())[0]) for name in terms]
     days = pl.DataFrame([rows["day"].gather(groups.starts), *sums])
     return days.join(daylight_coverage(operating, daylight, zone), on="day", how="left", maintain_order="left")
 
