@@ -158,7 +158,7 @@ class PlantAsset:
         # Taken before any file is read, so that one that changes meanwhile is read again next time.
         inputs = inputs_fingerprint(plant_file)
         if self.parents:
-            wanted = fingerprint(plant_file.plant, step.parent_digests)
+            wanted = fingerprint(step.plant, step.parent_digests)
         else:
             wanted = inputs_fingerprint(plant_file, self.files(plant_file.plant)) if self.files else inputs
         if step.previous.fingerprint == wanted and not redo and step.folder.is_intact(step.previous):

@@ -20,6 +20,7 @@ _SHOWN = [
     documents.capacity_documents,
     tracking.operating_records,
     tracking.performance_ratio,
+    tracking.trend_fit,
     tracking.soiling_ratio,
     tracking.degradation,
     tracking.energy_losses,
@@ -43,7 +44,7 @@ def described(plant: Plant, plant_id: str) -> dict[str, object]:
 
 @plant_asset(
     group="reports",
-    parents=[*_SHOWN, tracking.trend_fit],
+    parents=_SHOWN,
     tables=[REPORTS],
     publishes=[REPORTS],
     applies=lambda plant: any(asset.applies(plant) for asset in _SHOWN),

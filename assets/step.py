@@ -7,6 +7,7 @@ from urllib.parse import quote
 import polars as pl
 
 from pvfleet.errors import InputError
+from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.plant_file import PlantFile
 from pvfleet.schemas.tables.base import Table, conformed, frame
 from pvfleet.schemas.tables.fleet import REPORTS
@@ -34,7 +35,7 @@ class Step:
         self, name: str, file: PlantFile, folder: PlantFolder, parents: Mapping[str, bool], redo: Redo
     ) -> None:
         """`parents` says of each whether the plant has inputs for it. Those that it lacks read as empty."""
-        self.file, self.plant, self.redo = file, file.plant, redo
+        self.file, self.plant, self.redo = file, with_event_log(file), redo
         self.folder = folder.asset(name)
         self.previous = self.folder.manifest() or Manifest()
         self.tables: dict[str, dict[str, Part]] = {}

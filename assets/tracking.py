@@ -21,9 +21,10 @@ from pvfleet.methods.years import Years
 from pvfleet.schemas.tables import tracking as tables
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import GUARANTEES, PERFORMANCE
-from pvfleet.schemas.tables.records import MODEL_HOURS
+from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS
 
 _TRACKING = {"group": "tracking", "applies": interval_records.applies}
+_OF_THE_FIT = [tables.DEGRADATION_STEPS, tables.DEGRADATION_BY_YEAR, FINDINGS]
 
 
 def _basis(step: Step) -> dict[str, Any]:
@@ -34,23 +35,34 @@ def _operating(step: Step) -> Years:
     return StoredYears(step, as_stored(step, operating_records.name, tables.OPERATING))
 
 
+def _days(step: Step) -> pl.DataFrame:
+    return step.read(operating_records.name, tables.DAILY_YIELD)
+
+
 def _sums(step: Step) -> pl.DataFrame:
     return step.read(operating_records.name, tables.DAILY_SUMS)
 
 
 @plant_asset(
     parents=[interval_records, plant_survey, model_output],
-    tables=[tables.OPERATING, tables.BASIS, tables.DAILY_SUMS, tables.DAILY_YIELD, tables.INVERTER_YIELD],
-    publishes=[tables.BASIS],
+    tables=[tables.OPERATING, tables.BASIS, tables.DAILY_SUMS, tables.DAILY_YIELD, tables.INVERTER_YIELD, FINDINGS],
+    publishes=[tables.BASIS, FINDINGS],
     **_TRACKING,
 )
 def operating_records(step: Step) -> Metadata:
     """Each quarter hour's steady irradiance, outages and limits, and each day's sums and normalised yield."""
     years, norms = surveyed_years(step, [tables.OPERATING, tables.INVERTER_YIELD])
-    result = operation(years, norms, step.read(model_output.name, MODEL_HOURS), step.plant)
+    result = operation(
+        years,
+        norms,
+        step.read(plant_survey.name, tables.CORRECTIONS),
+        step.read(model_output.name, MODEL_HOURS),
+        step.plant,
+    )
     step.write(tables.BASIS, result.basis)
     step.write(tables.DAILY_SUMS, result.sums)
     step.write(tables.DAILY_YIELD, result.days)
+    step.write(FINDINGS, result.findings)
     return {
         "years computed": len(step.years_computed),
         "rows kept": int(result.sums["usable"].sum()),
@@ -81,13 +93,28 @@ def performance_ratio(step: Step) -> Metadata:
     return {"years": rows_for_ui(years), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
 
 
-@plant_asset(parents=[operating_records], tables=[tables.TREND_FIT, tables.DEGRADATION], **_TRACKING)
+@plant_asset(
+    parents=[operating_records],
+    tables=[tables.TREND_FIT, tables.DEGRADATION, *_OF_THE_FIT],
+    publishes=_OF_THE_FIT,
+    warns={
+        "trend_is_steady": "The output has no step, its decline does not speed up, and the pyranometer does not drift."
+    },
+    **_TRACKING,
+)
 def trend_fit(step: Step) -> Metadata:
-    """Trend, season, weather and soiling, fitted together to the daily yield, since each would pass for the others."""
-    fit = joint_fit(step.read(operating_records.name, tables.DAILY_YIELD), _basis(step))
+    """Trend, steps, season, weather and soiling, fitted together to the daily yield, since each would pass for the others."""
+    fit = joint_fit(_days(step), step.read(operating_records.name, tables.INVERTER_YIELD), _basis(step), step.plant)
     step.write(tables.TREND_FIT, fit.days)
     step.write(tables.DEGRADATION, frame(tables.DEGRADATION, [{"method": "joint_fit", "headline": True, **fit.rate}]))
-    return {"rows kept": fit.days.height}
+    for table, rows in zip(_OF_THE_FIT, (fit.steps, fit.years, fit.findings), strict=True):
+        step.write(table, rows)
+    problems = " ".join(fit.findings["message"].head(5))
+    return {
+        "rows kept": fit.days.height,
+        "steps": rows_for_ui(fit.steps),
+        WARNINGS: {"trend_is_steady": problems} if problems else {},
+    }
 
 
 @plant_asset(
@@ -117,7 +144,7 @@ def soiling_ratio(step: Step) -> Metadata:
 def degradation(step: Step) -> Metadata:
     """The headline rate from the joint fit, and year-on-year rates of the plant and of each inverter."""
     joint, basis = step.read(trend_fit.name, tables.DEGRADATION).row(0, named=True), _basis(step)
-    plant = rates.degradation(joint, step.read(operating_records.name, tables.DAILY_YIELD), basis)
+    plant = rates.degradation(joint, _days(step), basis)
     step.write(tables.DEGRADATION, plant)
     step.write(
         tables.INVERTER_DEGRADATION,
@@ -127,7 +154,7 @@ def degradation(step: Step) -> Metadata:
 
 
 @plant_asset(
-    parents=[operating_records, soiling_ratio, degradation],
+    parents=[operating_records, trend_fit, soiling_ratio, degradation],
     tables=[tables.ENERGY_LOSSES],
     publishes=[tables.ENERGY_LOSSES],
     **_TRACKING,
@@ -136,7 +163,13 @@ def energy_losses(step: Step) -> Metadata:
     """Each month from nameplate to meter: heat, clipping, ageing, dirt, outages, curtailment and the rest, in kWh."""
     rate = step.read(degradation.name, tables.DEGRADATION).filter("headline")["rate_pct_per_year"].item()
     months = losses.energy_losses(
-        _operating(step), step.read(soiling_ratio.name, tables.SOILING), rate, step.plant, _basis(step)
+        _operating(step),
+        _days(step),
+        step.read(trend_fit.name, tables.TREND_FIT),
+        step.read(soiling_ratio.name, tables.SOILING),
+        rate,
+        step.plant,
+        _basis(step),
     )
     step.write(tables.ENERGY_LOSSES, months)
     return {"totals": rows_for_ui(months.drop("month").sum())}
@@ -150,6 +183,8 @@ def energy_losses(step: Step) -> Metadata:
 )
 def capacity_trend(step: Step) -> Metadata:
     """An ASTM E2848 test for every month, at conditions common to all, and against the model if there is one."""
-    months = trend.capacity_trend(_operating(step), step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step))
+    months = trend.capacity_trend(
+        _operating(step), _days(step), step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step)
+    )
     step.write(tables.CAPACITY_TREND, months)
     return {"months with a result": months["measured_kw"].count(), "latest": rows_for_ui(months.tail(12))}

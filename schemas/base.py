@@ -127,6 +127,11 @@ def last_instant(moment: date | datetime) -> datetime:
     return moment if isinstance(moment, datetime) else datetime.combine(moment, time.max)
 
 
+def end_of(moment: date | datetime) -> datetime:
+    """A date lasts until its midnight. A time is an instant."""
+    return moment if isinstance(moment, datetime) else first_instant(moment + timedelta(days=1))
+
+
 class Period(Settings):
     """A stretch of site time. A date means that whole day, and both ends count."""
 

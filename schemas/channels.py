@@ -33,6 +33,7 @@ CHANNELS = {
     "t_module": ChannelKind("temperature", "degC", "mean", "Back-of-module temperature"),
     "wind": ChannelKind("speed", "m/s", "mean", "Wind speed"),
     "expected_power": ChannelKind("power", "kW", "sum", "Power that the agreed model expects", True),
+    "power_limit": ChannelKind("power", "kW", "sum", "The controller's set point for AC power", True),
     "inverter_status": ChannelKind("ratio", "fraction", "mean", "Each inverter's status code", True),
     "inverter_dc_power": ChannelKind("power", "kW", "sum", "DC power of the inverters", True),
     "inverter_temperature": ChannelKind("temperature", "degC", "mean", "Temperature in the inverters", True),

@@ -1,21 +1,26 @@
 """The plant file."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self
+from copy import deepcopy
+from datetime import date, timedelta
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
 
 from pvfleet.schemas.base import HOUR, Names, Positive, Seconds, Settings, Zone
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
 from pvfleet.schemas.commissioning import Commissioning
 from pvfleet.schemas.contract import AcLossTest
+from pvfleet.schemas.events import Event, EventKind, EventLog
 from pvfleet.schemas.inverters import InverterField, InverterTest
 from pvfleet.schemas.monitoring import Monitoring
 from pvfleet.schemas.sheets import Sheet, sheets_in
 from pvfleet.schemas.sources import Model, Source
 from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
+from pvfleet.schemas.units import find_unit
 
 _CONTRACT_TERMS = ("guarantee_pct", "contract", "credit_uncertainty")
+_EVENTS = TypeAdapter(list[Event])
 
 
 class Site(Settings):
@@ -53,7 +58,7 @@ class Thermal(Settings):
 
 class System(Settings):
     dc_kw: Positive | None = None
-    """The modules' nameplate at STC."""
+    """The modules' nameplate at STC, before any capacity_change among the events."""
     ac_kw: Positive | None = None
     """The AC rating: the inverters', or the grid limit if that is lower."""
     gamma_pct_per_c: Annotated[float, Field(ge=-1.5, le=-0.05)] | None = None
@@ -134,6 +139,8 @@ class Plant(Settings):
     system: System = System()
     scada: list[Source] = Field(default_factory=list)
     """One entry per logger or export. They are joined on time."""
+    events: list[Event] | EventLog = Field(default_factory=list)
+    """What is known to have happened: a list, or a table like {file: log.csv}."""
     validation: Validation = Validation()
     model: Model | None = None
     sections: dict[str, Section] = Field(default_factory=dict)
@@ -162,7 +169,8 @@ class Plant(Settings):
     @property
     def file_patterns(self) -> list[list[str]]:
         """Every data file that the plant file names, by block."""
-        return [*(source.files for source in self.scada), *self.model_files, *self.sheet_files]
+        log = [[self.events.file]] if isinstance(self.events, EventLog) else []
+        return [*(source.files for source in self.scada), *log, *self.model_files, *self.sheet_files]
 
     @property
     def model_files(self) -> list[list[str]]:
@@ -175,6 +183,31 @@ class Plant(Settings):
     @property
     def sheets(self) -> list[Sheet]:
         return [sheet for block in (*self.inverter_tests.values(), self.commissioning) for sheet in sheets_in(block)]
+
+    def declared(self, *kinds: EventKind) -> list[Event]:
+        """The events of these kinds, in order of time. A log must have been read into the list by then."""
+        assert isinstance(self.events, list)
+        return sorted((event for event in self.events if event.kind in kinds), key=lambda event: event.bounds[0])
+
+    @property
+    def size_days(self) -> list[date]:
+        """The days on which the plant's declared size changes, after one that stands for the beginning."""
+        spans = [event.days for event in self.declared("capacity_change")]
+        back = [last + timedelta(days=1) for _, last in spans if last < date.max]
+        return sorted({date.min, *(first for first, _ in spans), *back})
+
+    def on(self, day: date) -> "Plant":
+        """The plant with the ratings that it had on that day."""
+        ratings = {}
+        for event in self.declared("capacity_change"):
+            if event.days[0] <= day <= event.days[1]:
+                ratings |= event.model_dump(include={"dc_kw", "ac_kw"}, exclude_none=True)
+        return self.model_copy(update={"system": self.system.model_copy(update=ratings)}) if ratings else self
+
+    @property
+    def at_its_largest(self) -> "Plant":
+        """The yardstick for what a meter can ever read."""
+        return max(map(self.on, self.size_days), key=lambda plant: plant.system.rating_kw or 0)
 
     def with_test(self, name: str, changes: Mapping[str, object]) -> "Plant":
         """The plant with some keys of one capacity test replaced."""
@@ -189,6 +222,27 @@ class Plant(Settings):
     def rear_weight(self, test: CapacityTest) -> float:
         """What rear irradiance counts for in a test: the bifaciality, or 0 for front irradiance alone."""
         return self.system.rear_factor if test.irradiance != "front" and "poa_rear" in self.channels else 0.0
+
+    @field_validator("events", mode="before")
+    @classmethod
+    def _list_or_log(cls, events: object) -> object:
+        """So that an error names the one form that was meant."""
+        is_log = isinstance(events, EventLog) or (isinstance(events, dict) and "kind" not in events)
+        return EventLog.model_validate(events) if is_log else _EVENTS.validate_python(events)
+
+    @field_validator("scada", mode="before")
+    @classmethod
+    def _set_points_in_percent(cls, sources: Any, info: ValidationInfo) -> Any:
+        """A controller's set point is often logged as a share of the AC rating."""
+        sources = deepcopy(sources)
+        for source in sources if isinstance(sources, list) else ():
+            channels = source.get("channels") if isinstance(source, dict) else None
+            limit = channels.get("power_limit") if isinstance(channels, dict) else None
+            if isinstance(limit, dict) and (unit := find_unit(str(limit.get("unit")))) and unit.quantity == "ratio":
+                if not (ac_kw := info.data.get("system", System()).ac_kw):
+                    raise ValueError(f"a power_limit in {unit.name} is a share of system.ac_kw. Set that too")
+                limit |= {"unit": "kW", "scale": float(limit.get("scale", 1)) * unit.factor * ac_kw}
+        return sources
 
     @field_validator("capacity_tests", mode="before")
     @classmethod

@@ -15,6 +15,7 @@ from pvfleet.schemas.units import require_unit
 Kind = Literal[
     "text",
     "time",
+    "moment",
     "number",
     "percent",
     "amperes",
@@ -51,6 +52,8 @@ class Sheet(FileFormat):
     COLUMNS: ClassVar[dict[str, SheetColumn]] = {}
     ALLOWS_GAPS: ClassVar[bool] = False
     """Whether a required column may have empty cells."""
+    MAY_BE_EMPTY: ClassVar[bool] = False
+    """Whether a header without rows is a sheet."""
 
     file: Annotated[str, Field(min_length=1)]
     """One file, or a glob for several with the same columns."""

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, create_model, field_validator, model_validator
 
-from pvfleet.schemas.base import Interval, Moment, Names, Settings, Zone
+from pvfleet.schemas.base import Interval, Moment, Names, Settings, Zone, first_instant, last_instant
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.units import require_unit
 
@@ -48,6 +48,22 @@ class StampFormat(Settings):
     """How to read 01/02/2025 when the data does not show it."""
 
 
+class ClockShift(Settings):
+    """A stretch in which the logger's clock was wrong. Its bounds go by the wrong stamps, as the file shows them."""
+
+    start: Moment
+    end: Moment | None = None
+    """Without it, the clock is still wrong."""
+    minutes: Annotated[float, Field(ge=-1440, le=1440)]
+    """How far the stamps are ahead of the true time: 60 for daylight saving that the zone does not have."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.end and first_instant(self.start) > last_instant(self.end):
+            raise ValueError(f"start ({self.start}) is after end ({self.end}). Swap them")
+        return self
+
+
 class TimeSettings(StampFormat):
     label: Literal["start", "end"]
     """Whether a stamp marks the start or the end of its interval."""
@@ -57,6 +73,8 @@ class TimeSettings(StampFormat):
     """The logging interval. Found if left out."""
     skipped_hour: Literal["refuse", "drop"] = "refuse"
     """What to do with rows stamped in the hour that daylight saving skips."""
+    shifts: list[ClockShift] = Field(default_factory=list)
+    """Stretches in which this logger's clock was wrong. They are put right for every analysis."""
 
 
 class Channel(Settings):

@@ -10,15 +10,15 @@ from pvfleet.assets.inputs.raw import raw_scada
 from pvfleet.assets.inputs.validated import validated_scada
 from pvfleet.assets.step import Step
 from pvfleet.assets.years import StoredYears, as_stored, by_year
-from pvfleet.methods.findings import KINDS, find_problems
 from pvfleet.methods.findings.base import Known
+from pvfleet.methods.findings.searches import KINDS, Surveyed, find_problems
 from pvfleet.methods.performance import intervals
 from pvfleet.methods.tracking.norms import Norms
 from pvfleet.methods.tracking.survey import survey
 from pvfleet.methods.years import Years
 from pvfleet.schemas.tables.base import Table
 from pvfleet.schemas.tables.records import CONFLICTS, FINDINGS, INTERVALS, RECORDS
-from pvfleet.schemas.tables.tracking import NORMS, OUTAGES, STATES
+from pvfleet.schemas.tables.tracking import CLOCK_SHIFTS, CORRECTIONS, NORMS, OUTAGES, STATES
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.store import Part
 
@@ -40,12 +40,21 @@ def interval_years(step: Step, outputs: Sequence[Table] = ()) -> Years:
     return StoredYears(step, by_year(step, interval_records.name, INTERVALS), outputs=outputs)
 
 
-@plant_asset(group="inputs", parents=[interval_records], tables=[STATES, OUTAGES, NORMS], applies=raw_scada.applies)
+@plant_asset(
+    group="inputs",
+    parents=[interval_records],
+    tables=[STATES, OUTAGES, NORMS, CORRECTIONS, CLOCK_SHIFTS, FINDINGS],
+    publishes=[CLOCK_SHIFTS],
+    applies=raw_scada.applies,
+)
 def plant_survey(step: Step) -> Metadata:
-    """Each quarter hour's outages and plateaus, and the norms that all years are judged by."""
-    norms = survey(interval_years(step, [STATES, OUTAGES]), step.plant).norms
-    step.write(NORMS, norms.table)
-    return {"years computed": len(step.years_computed), "ceiling kW": norms.levels.ceiling_kw}
+    """Each quarter hour's outages and limits, the days with a wrong clock or sensor, and the norms that all years are judged by."""
+    result = survey(interval_years(step, [STATES, OUTAGES]), step.plant)
+    step.write(NORMS, result.norms.table)
+    step.write(CORRECTIONS, result.corrections)
+    step.write(CLOCK_SHIFTS, result.clock_shifts)
+    step.write(FINDINGS, result.findings)
+    return {"years computed": len(step.years_computed), "ceiling kW": result.norms.levels.ceilings[-1][1]}
 
 
 def surveyed_years(step: Step, outputs: Sequence[Table] = ()) -> tuple[Years, Norms]:
@@ -64,8 +73,9 @@ def surveyed_years(step: Step, outputs: Sequence[Table] = ()) -> tuple[Years, No
 def data_findings(step: Step) -> Metadata:
     """What is wrong with the files, clocks, units, sensors and inverters, in plain words with dates."""
     years, norms = surveyed_years(step)
-    outages, conflicts = step.read(plant_survey.name, OUTAGES), step.read(validated_scada.name, CONFLICTS)
-    found = find_problems(years, outages, conflicts, Known(step.plant, norms.levels.ceiling_kw, norms.daylight))
+    surveyed = Surveyed(*(step.read(plant_survey.name, table) for table in (OUTAGES, CORRECTIONS, FINDINGS)))
+    known = Known(step.plant, norms.levels.ceilings, norms.daylight)
+    found = find_problems(years, surveyed, step.read(validated_scada.name, CONFLICTS), known)
     findings = pl.concat([found, step.read(raw_scada.name, FINDINGS)])
     step.write(FINDINGS, findings)
     by_check = {check: findings.filter(pl.col("kind").is_in(kinds))["message"] for check, kinds in KINDS.items()}

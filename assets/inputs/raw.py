@@ -3,16 +3,19 @@
 from pvfleet.assets.factory import Metadata, plant_asset, rows_for_ui
 from pvfleet.assets.inputs.monthly_readings import INDEX, MonthlyReadings
 from pvfleet.assets.step import Step
+from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.model import model_hours, read_plant_models
 from pvfleet.readers.scada.inventory import file_findings, file_table, sensor_table
+from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, READINGS, SENSORS, SOURCE_FILES
+from pvfleet.schemas.tables.sheets import SHEETS
 
 
 @plant_asset(
     group="inputs",
-    tables=[READINGS, SENSORS, SOURCE_FILES, FINDINGS],
-    publishes=[SOURCE_FILES],
+    tables=[READINGS, SENSORS, SOURCE_FILES, FINDINGS, SHEETS],
+    publishes=[SOURCE_FILES, SHEETS],
     applies=lambda plant: bool(plant.scada),
 )
 def raw_scada(step: Step) -> Metadata:
@@ -29,6 +32,8 @@ def raw_scada(step: Step) -> Metadata:
     step.write(SENSORS, sensors)
     step.write(SOURCE_FILES, files)
     step.write(FINDINGS, file_findings(readers))
+    with_event_log(step.file, log := SheetReader(step.file))
+    step.write(SHEETS, log.outcomes)
     return {
         "files": files.height,
         "files read": sum(source.files_read for source in sources),

@@ -30,7 +30,14 @@ def validated_scada(step: Step) -> Metadata:
             months.parts[key].digest for source in range(len(plant.scada)) for key in months.around(month, source)
         ]
         wanted = fingerprint(
-            inputs, months.names, plant.scada, plant.site, plant.system, plant.validation, plant.sections
+            inputs,
+            months.names,
+            plant.scada,
+            plant.site,
+            plant.at_its_largest.system,
+            plant.validation,
+            plant.sections,
+            plant.declared("bad_data"),
         )
         step.write_month(
             [RECORDS, CONFLICTS], month, wanted, partial(months.validated, month), partial(months.readings, month)

@@ -47,7 +47,12 @@ _DOWN_IS_A_SHARE = holds("shares are within 0 and 1", pl.col("down_share").is_be
 STATES = wide_table(
     "states",
     "For each quarter hour, what held the plant back.",
-    {**_START, **_DOWN, "plateau_kw": reading("The level at which power is held flat, if it is")},
+    {
+        **_START,
+        **_DOWN,
+        "plateau_kw": reading("The level at which a limit holds power, if one does"),
+        "is_doubtful": typed(pl.Boolean, "It is near a moving limit, or in a declared outage that no inverter shows"),
+    },
     [ALL_FINITE, _DOWN_IS_A_SHARE],
 )
 
@@ -59,6 +64,33 @@ OUTAGES = table(
         "sensor": text("The inverter", required=False),
         **_DAY,
         "seconds": count("How long in sunshine"),
+    },
+)
+
+CORRECTIONS = table(
+    "corrections",
+    "The days on which a clock, a sensor or the trackers were wrong.",
+    {
+        **_DAY,
+        "power": number("Minutes by which the meter's clock is ahead", required=True),
+        "inverter_power": number("The same for the inverters", required=True),
+        "weather": number("The same for the weather station", required=True),
+        "unsettled": typed(pl.Boolean, "A clock's error is not known"),
+        "covered": typed(pl.Boolean, "The pyranometer is covered"),
+        "detached": typed(pl.Boolean, "A module sensor is off its module"),
+        "stalled": typed(pl.Boolean, "The trackers stand still"),
+    },
+    key=["day"],
+)
+
+CLOCK_SHIFTS = table(
+    "clock_shifts",
+    "The errors of clocks that tracking estimated and took out. Declared ones are not here.",
+    {
+        "clock": text("power, inverter_power or weather", "power", "inverter_power", "weather"),
+        "first_day": typed(pl.Date, "First day of the stretch"),
+        "last_day": typed(pl.Date, "Last day of the stretch"),
+        "minutes": number("How far the stamps were ahead; null for days that could not be settled"),
     },
 )
 
@@ -79,6 +111,7 @@ OPERATING = wide_table(
         "irradiance": reading("The same from the steady sensors, plus rear times bifaciality"),
         "nominal_kw": reading("The nameplate at this irradiance and module temperature"),
         **_DOWN,
+        "ceiling_kw": reading("The clipping limit of the plant's size on that day"),
         "limit": text("clipping or curtailment, if power is held down", required=False),
         "usable": typed(pl.Boolean, "The plant runs freely in good light"),
     },
@@ -103,10 +136,13 @@ BASIS = table(
         "module_temperature": text("measured or modelled", "measured", "modelled", required=False),
         "reference_temperature_c": number("For pr_annual_eq"),
         "expected_from": text("model or nameplate", "model", "nameplate", required=False),
-        "ceiling_kw": number("The power at which the plant clips", 0),
+        "ceiling_kw": number("The power at which the plant clips, at its latest size", 0),
         "first_day": typed(pl.Date, "First day with data", required=False),
         "last_day": typed(pl.Date, "Last day with data", required=False),
         **_REASON,
+        "clock_note": text("Which clock was realigned, and on how many days", required=False),
+        "temperature_note": text("Module sensors left out, and what stands in", required=False),
+        "pyranometers": count("How many sensors the irradiance rests on", required=False),
     },
 )
 
@@ -122,6 +158,12 @@ DAILY_YIELD = table(
         "mean_log_irradiance": number("The same mean of its logarithm"),
         "mean_t_module": number("Their irradiance-weighted module temperature, °C"),
         "dropped": number("The part of the plant that seems to be off, going by a sudden drop", 0, 1),
+        "inferred_outage": number("The same, where no inverter data says otherwise", 0, 1),
+        "limited": number("1 if the day's brighter records were near a limit and left out", 0, 1),
+        "snow": typed(pl.Boolean, "Snow lay on the modules"),
+        "in_plane": number("In-plane irradiation of the records that have horizontal irradiance too, kWh/m²", 0),
+        "horizontal": number("Their horizontal irradiation, kWh/m²", 0),
+        "peak": number("The main pyranometer's mean over its best two hours, W/m²", 0),
     },
     key=["day"],
 )
@@ -138,7 +180,9 @@ TREND_FIT = table(
     {
         **_DAY,
         "corrected": number("Output without season, weather and soiling, relative to the first day's trend", 0),
-        "trend": number("The fitted trend, on the same scale", 0),
+        "trend": number("The headline's straight line, on the same scale", 0),
+        "level": number("The fitted level with its bends and steps, on the same scale", 0),
+        "steps": number("The factor that the steps so far make", 0),
         "soiling_ratio": number("The fitted soiling", 0, 1),
         "cleaning": number("Chance that the plant was cleaned since the day before", 0, 1),
     },
@@ -154,9 +198,48 @@ DEGRADATION = table(
         **_RATE,
         **IRRADIANCE_SOURCE,
         **_REASON,
+        "note": text("What was taken out of the rate, and whether the methods disagree", required=False),
     },
     key=["method"],
     checks=_HAS_RATE,
+)
+
+DEGRADATION_BY_YEAR = table(
+    "degradation_by_year",
+    "The modules' level and rate in each year of the history, from the joint fit.",
+    {
+        "year": count("1 for the first twelve months"),
+        "first_day": typed(pl.Date, "Its first day"),
+        "last_day": typed(pl.Date, "Its last day; the last year has 6 to 18 months"),
+        "level": number("Output in the middle of the year without steps and soiling, relative to the first year's", 0),
+        "level_low95": number("Lower end of its 95 % interval", 0),
+        "level_high95": number("Upper end of its 95 % interval", 0),
+        "level_with_steps": number("The level times that year's mean of the steps", 0),
+        **_RATE,
+    },
+    key=["year"],
+)
+
+DEGRADATION_STEPS = table(
+    "degradation_steps",
+    "The steps in output that the joint fit keeps out of the headline rate.",
+    {
+        "day": typed(pl.Date, "First day at the new level"),
+        "earliest_day": typed(pl.Date, "It may have come this early, in days without usable data"),
+        "kind": text(
+            "lasting, repaired (one of two that undo each other) or serviced (ends a slow change)",
+            "lasting",
+            "repaired",
+            "serviced",
+        ),
+        "size_pct": number("Change of output for the same light, beyond any declared change of size", required=True),
+        "low95": _RATE["low95"],
+        "high95": _RATE["high95"],
+        "chance": number("That it is real", 0, 1, required=True),
+        "cause": text("plant, sensor or meter; null if nothing can tell", "plant", "sensor", "meter", required=False),
+        "equipment": text("The inverters or the sensor that changed", required=False),
+        "origin": text("detected or declared", "detected", "declared"),
+    },
 )
 
 INVERTER_DEGRADATION = table(
@@ -201,9 +284,13 @@ LOSSES = {
     "clipping_kwh": "Lost at the plant's ceiling",
     "degradation_kwh": "Lost to ageing, below the ceiling",
     "soiling_kwh": "Lost to dirt, below the ceiling",
-    "outage_kwh": "Lost while inverters or the plant were down",
+    "outage_kwh": "Lost while inverters or the plant were down, or under snow",
     "curtailment_kwh": "Lost to a limit below the ceiling",
     "unexplained_kwh": "The rest",
+}
+PARTS_OF_LOSSES = {
+    "snow_kwh": "The part of outage_kwh that snow caused",
+    "step_kwh": "The part of unexplained_kwh that the steps of degradation_steps account for",
 }
 ENERGY_LOSSES = table(
     "losses",
@@ -213,6 +300,7 @@ ENERGY_LOSSES = table(
         "nameplate_kwh": number("Nameplate times irradiation, over the records that count towards PR", required=True),
         **{name: number(about, required=True) for name, about in LOSSES.items()},
         "measured_kwh": number("Energy of those records", required=True),
+        **{name: number(about) for name, about in PARTS_OF_LOSSES.items()},
     },
     key=["month"],
     checks=[

@@ -14,8 +14,8 @@ from pvfleet.methods.capacity.cases import Case, cases_of
 from pvfleet.methods.capacity.contract import under_contract
 from pvfleet.methods.capacity.validity import Evidence
 from pvfleet.methods.capacity.verdict import case_result, whole_result
-from pvfleet.methods.findings import find_problems
 from pvfleet.methods.findings.base import Known
+from pvfleet.methods.findings.searches import Surveyed, find_problems
 from pvfleet.methods.performance.guarantees import guarantee_verdicts
 from pvfleet.methods.performance.intervals import interval_records
 from pvfleet.methods.performance.ratio import performance
@@ -30,6 +30,7 @@ from pvfleet.methods.tracking.soiling import production_soiling
 from pvfleet.methods.tracking.station import station_soiling
 from pvfleet.methods.tracking.survey import Survey, survey
 from pvfleet.methods.years import Years, YearsInMemory
+from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.model import model_hours, read_plant_models
 from pvfleet.readers.plant_file import load_plant
 from pvfleet.readers.scada.inventory import file_findings, sensor_table
@@ -59,10 +60,10 @@ class PlantData:
 
     def __init__(self, plant_file: str | Path) -> None:
         file = load_plant(Path(plant_file).parent, Path(plant_file).stem)
-        self._plant = file.plant
+        self._plant = with_event_log(file)
         self._readers = [SourceReader(file, index) for index in range(len(file.plant.scada))]
         self.records, self._conflicts = (
-            _validated(self._readers, file.plant) if self._readers else (frame(RECORDS), frame(CONFLICTS))
+            _validated(self._readers, self._plant) if self._readers else (frame(RECORDS), frame(CONFLICTS))
         )
         self.model = model_hours(read_plant_models(file))
 
@@ -72,9 +73,14 @@ class PlantData:
 
     @cached_property
     def findings(self) -> pl.DataFrame:
-        norms = self._survey.norms
-        known = Known(self._plant, norms.levels.ceiling_kw, norms.daylight)
-        found = find_problems(self._surveyed, self._survey.tables["outages"], self._conflicts, known)
+        return pl.concat([self._data_findings, self._operation.findings, self._joint_fit.findings])
+
+    @cached_property
+    def _data_findings(self) -> pl.DataFrame:
+        own = self._survey
+        known = Known(self._plant, own.norms.levels.ceilings, own.norms.daylight)
+        surveyed = Surveyed(own.tables["outages"], own.corrections, own.findings)
+        found = find_problems(self._surveyed, surveyed, self._conflicts, known)
         return pl.concat([found, file_findings(self._readers)])
 
     def performance(self) -> pl.DataFrame:
@@ -86,16 +92,30 @@ class PlantData:
     def degradation(self) -> pl.DataFrame:
         return degradation(self._joint_fit.rate, self._operation.days, self._basis)
 
+    def degradation_by_year(self) -> pl.DataFrame:
+        return self._joint_fit.years
+
+    def degradation_steps(self) -> pl.DataFrame:
+        return self._joint_fit.steps
+
+    def tracking_basis(self) -> pl.DataFrame:
+        return self._operation.basis
+
+    def clock_shifts(self) -> pl.DataFrame:
+        return self._survey.clock_shifts
+
     def soiling(self) -> pl.DataFrame:
         from_production = production_soiling(self._joint_fit.days, self._operation.sums, self._basis)
         return pl.concat([from_production, station_soiling(self._surveyed, self._plant)])
 
     def losses(self) -> pl.DataFrame:
         rate = self._joint_fit.rate.get("rate_pct_per_year")
-        return energy_losses(self._operating, self.soiling(), rate, self._plant, self._basis)
+        return energy_losses(
+            self._operating, self._operation.days, self._joint_fit.days, self.soiling(), rate, self._plant, self._basis
+        )
 
     def capacity_trend(self) -> pl.DataFrame:
-        return capacity_trend(self._operating, self.model, self._plant, self._basis)
+        return capacity_trend(self._operating, self._operation.days, self.model, self._plant, self._basis)
 
     def _years(self, records: pl.DataFrame) -> Years:
         return YearsInMemory(records, self._plant.site.zone)
@@ -110,7 +130,7 @@ class PlantData:
 
     @cached_property
     def _operation(self) -> Operation:
-        return operation(self._surveyed, self._survey.norms, self.model, self._plant)
+        return operation(self._surveyed, self._survey.norms, self._survey.corrections, self.model, self._plant)
 
     @property
     def _operating(self) -> Years:
@@ -122,7 +142,7 @@ class PlantData:
 
     @cached_property
     def _joint_fit(self) -> JointFit:
-        return joint_fit(self._operation.days, self._basis)
+        return joint_fit(self._operation.days, self._operation.tables["inverter_yield"], self._basis, self._plant)
 
     def capacity_test(self, name: str, **changes: object) -> CapacityResult:
         """Runs one of the plant file's tests. `changes` replace its keys, as in `band_pct=30`."""
@@ -161,7 +181,7 @@ class PlantData:
         )
         budget = steps.uncertainty_step(measured.records, measured.terms, conditions, self.model, sensors, case)[0]
         both = [pl.concat([getattr(side, table) for side in (measured, target)]) for table in ("counts", "regression")]
-        return Evidence(measured.records, both[0], conditions, both[1], budget, self.findings)
+        return Evidence(measured.records, both[0], conditions, both[1], budget, self._data_findings)
 
 
 def _validated(readers: list[SourceReader], plant: Plant) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
 import polars as pl
 
@@ -10,15 +11,18 @@ from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.errors import InputError, listed
 from pvfleet.methods.capacity.validity import rows_during
 from pvfleet.methods.commissioning.field_sheets import sheet_results
+from pvfleet.methods.findings.declared import unusable_events
 from pvfleet.methods.inverters.bench import bench_results
 from pvfleet.methods.quality.ranges import valid_range
 from pvfleet.readers.clock.intervals import describe
+from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.model import MODEL_CHANNELS, read_plant_models
 from pvfleet.readers.plant_file import PlantFile, load_plant
 from pvfleet.readers.scada.inventory import file_findings, file_table
 from pvfleet.readers.scada.source import SourceReader
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.channels import CHANNELS, channel_of, sensors_in
+from pvfleet.schemas.events import EventKind
 from pvfleet.schemas.plant import Plant
 
 _MOST_IMPOSSIBLE = 0.05  # of a column's readings; more is no glitch
@@ -37,12 +41,12 @@ def check_plants(folder: Path, only: Sequence[str]) -> int:
 
 
 def _check_plant(plant_file: PlantFile) -> None:
-    plant = plant_file.plant
+    plant = with_event_log(plant_file, sheets := SheetReader(plant_file))
     if unsettled := plant_file.path.read_bytes().count(b"# CONFIRM:"):
         say(f"  {unsettled} line(s) of {plant_file.path} are still marked CONFIRM.", "yellow")
     readers = [SourceReader(plant_file, index) for index in range(len(plant.scada))]
     for index, reader in enumerate(readers):
-        _check_source(reader, index, plant)
+        _check_source(reader, index, plant.at_its_largest)
     if readers:
         _check_test_days(file_table(readers), plant)
     for model in read_plant_models(plant_file):
@@ -57,7 +61,8 @@ def _check_plant(plant_file: PlantFile) -> None:
             [(f"  {name}", *rest) for name, *rest in rows],
             ["Lowest", "Highest"],
         )
-    _check_sheets(plant_file)
+    _check_events(plant, [sensor for reader in readers for sensor in reader.sensor_names])
+    _check_sheets(plant_file, sheets)
     if not plant.file_patterns:
         say("  It names no data files.")
 
@@ -69,8 +74,14 @@ def _check_test_days(files: pl.DataFrame, plant: Plant) -> None:
             say(f"  capacity_tests.{name}: no file has data from {first} to {last}.", "yellow")
 
 
-def _check_sheets(plant_file: PlantFile) -> None:
-    reader = SheetReader(plant_file)
+def _check_events(plant: Plant, sensors: list[str]) -> None:
+    if events := plant.declared(*get_args(EventKind)):
+        say(f"  events: {', '.join(f'{n} {kind}' for kind, n in Counter(e.kind for e in events).items())}")
+    for finding in unusable_events(plant, sensors):
+        say(f"    {finding.message}", "yellow")
+
+
+def _check_sheets(plant_file: PlantFile, reader: SheetReader) -> None:
     bench_results(plant_file.plant.inverter_tests, reader)
     if plant_file.plant.commissioning:
         sheet_results(plant_file.plant, reader)

@@ -48,8 +48,12 @@ class Orientation:
     tilt: float = 0.0
     azimuth: float = 180.0
     tracker: Tracker | None = None
+    is_back_to_back: bool = False
+    """Half of the modules face the opposite way."""
 
     def __str__(self) -> str:
+        if self.is_back_to_back:
+            return f"two planes, east and west, at a tilt of {self.tilt:g}°"
         return "a single-axis tracker" if self.tracker else f"a tilt of {self.tilt:g}° facing {self.azimuth:g}°"
 
 
@@ -95,6 +99,9 @@ def in_plane(sky: Sky, sun: Sun, orientation: Orientation) -> Floats:
     """By the model of Hay and Davies, over ground with an albedo of 0.2."""
     from pvlib import irradiance
 
+    if orientation.is_back_to_back:
+        one, other = (Orientation(orientation.tilt, orientation.azimuth + turn) for turn in (0, 180))
+        return (in_plane(sky, sun, one) + in_plane(sky, sun, other)) / 2
     angles = tracker_angles(sun, orientation.tracker) if orientation.tracker else {}
     tilt, azimuth = angles.get("surface_tilt", orientation.tilt), angles.get("surface_azimuth", orientation.azimuth)
     top = irradiance.get_extra_radiation(sun.day_of_year)

@@ -8,6 +8,7 @@ STC_TEMPERATURE = 25.0
 STC_IRRADIANCE = 1000.0
 USUAL_GAMMA_PCT = -0.4
 USUAL_WIND = 2.0  # m/s, where none is measured
+_AIR = pl.col("t_ambient")
 
 
 def temperature_factor(t_module: pl.Expr, gamma_pct_per_c: float, reference_c: float = STC_TEMPERATURE) -> pl.Expr:
@@ -15,9 +16,9 @@ def temperature_factor(t_module: pl.Expr, gamma_pct_per_c: float, reference_c: f
     return 1 + gamma_pct_per_c / 100 * (t_module - reference_c)
 
 
-def module_temperature(irradiance: pl.Expr, thermal: Thermal) -> pl.Expr:
+def module_temperature(irradiance: pl.Expr, thermal: Thermal, air: pl.Expr = _AIR) -> pl.Expr:
     """The Sandia model, from `t_ambient` and `wind`: T = G·exp(a + b·v) + Ta."""
-    return irradiance * (thermal.a + thermal.b * pl.col("wind").fill_null(USUAL_WIND)).exp() + pl.col("t_ambient")
+    return irradiance * (thermal.a + thermal.b * pl.col("wind").fill_null(USUAL_WIND)).exp() + air
 
 
 def cell_temperature(t_module: pl.Expr, irradiance: pl.Expr, thermal: Thermal) -> pl.Expr:

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, wraps
+from typing import Any
 
 import polars as pl
 
@@ -42,13 +43,13 @@ class Years(ABC):
     starts: list[str]
     """Each year's first month."""
 
-    def each(self, work: Work, *settings: object, own: Sequence[object] | None = None) -> Yearly:
-        """`work(rows, *settings)` on every year, with that year's entry of `own` as one more argument.
+    def each(self, work: Work, *settings: object, own: Sequence[Sequence[object]] = ()) -> Yearly:
+        """`work(rows, *settings)` on every year, with that year's entry of each list in `own` as more arguments.
 
         The work must depend on its arguments alone, since its results may be kept from an earlier run. They are kept
         under its name, so an asset that needs two sets of settings takes two functions.
         """
-        extra = [()] * len(self.starts) if own is None else [(entry,) for entry in own]
+        extra = [[entries[year] for entries in own] for year in range(len(self.starts))]
         return Yearly(self._results(work, settings, extra))
 
     @abstractmethod
@@ -64,6 +65,29 @@ class Years(ABC):
         """A table with a `day` column, as one for each year."""
         year = pl.Series([bisect_right(self.starts, f"{day:%Y-%m}") - 1 for day in days["day"]], dtype=pl.Int64)
         return [days.filter(year == index) for index in range(len(self.starts))]
+
+
+class PreparedYears(Years):
+    """Other years, whose rows first go through `prepare` with that year's part of a table of days."""
+
+    def __init__(
+        self, years: Years, prepare: Callable[[pl.DataFrame, pl.DataFrame], pl.DataFrame], days: pl.DataFrame
+    ) -> None:
+        self.starts, self._years, self._prepare, self._days = years.starts, years, prepare, years.split(days)
+
+    def _results(
+        self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
+    ) -> list[dict[str, Piece]]:
+        @wraps(work)
+        def prepared(rows: pl.DataFrame, *arguments: Any) -> Tables:
+            return work(self._prepare(rows, arguments[-1]), *arguments[:-1])
+
+        return self._years._results(
+            prepared, settings, [[*more, days] for more, days in zip(own, self._days, strict=True)]
+        )
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return map(self._prepare, self._years, self._days)
 
 
 class YearsInMemory(Years):

@@ -55,6 +55,7 @@ class Case:
 
 def cases_of(plant: Plant, name: str) -> list[Case]:
     test = plant.capacity_tests[name]
+    plant = plant.on(test.bounds[0].date())
     if not test.by_section:
         return [Case(name, plant, test)]
     return [_section_case(plant, name, key, section) for key, section in plant.sections.items()]

@@ -18,7 +18,7 @@ from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.channels import RECORD_CHANNELS, sensors_in
 from pvfleet.schemas.expression import EXTRA_VARIABLES
 
-_FALSE = Flag.RANGE | Flag.DEAD
+_FALSE = Flag.RANGE | Flag.DEAD | Flag.DECLARED
 
 
 def span_needed(test: CapacityTest, zone: str) -> tuple[datetime, datetime]:

@@ -30,7 +30,8 @@ class Known:
     """What the searches know beside the records."""
 
     plant: Plant
-    ceiling_kw: float | None
+    ceilings: list[tuple[date, float | None]]
+    """The clipping limit in kW, from the first day of each of the plant's sizes."""
     daylight: Daylight
 
 
@@ -40,6 +41,8 @@ class Search:
     """From a year's quarter-hour records, a small table of evidence."""
     tell: Callable[[pl.DataFrame, Known], Iterator[Finding]]
     """From the evidence of all years, the findings."""
+    as_logged: bool = False
+    """It takes the records before any clock is realigned."""
 
 
 @dataclass(frozen=True)

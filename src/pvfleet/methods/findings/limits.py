@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
+from pvfleet.methods.events import from_day_on
 from pvfleet.methods.findings.base import HOURS, Finding, Known, days_with, duration, episodes
 from pvfleet.methods.quality.plateaus import limit_below, lost_power
 from pvfleet.schemas.base import HOUR
@@ -15,7 +16,9 @@ _CLIPPING_WORTH_TELLING = {"declared": 0.02, "undeclared": 0.003}  # of the ener
 
 def held_records(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     """The records at a limit, and one row with the energy of all."""
-    needed = intervals.select("day", "seconds", "power", "poa", "down_share", limit=limit_below(known.ceiling_kw))
+    needed = intervals.select(
+        "day", "seconds", "power", "poa", "down_share", limit=limit_below(from_day_on(known.ceilings))
+    )
     held = needed.select("day", "seconds", "power", "limit", lost_kw=lost_power(needed)).drop_nulls("limit")
     return pl.concat([held, intervals.select(pl.sum("energy_kwh"))], how="diagonal")
 

@@ -104,7 +104,7 @@ def _shadows(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[pl.DataFrame
             and not plant.sections
             and power_step(intervals) < 0.02 * as_float(intervals["power"].max())
         ):
-            free = intervals.filter(pl.col("plateau_kw").is_null())
+            free = intervals.filter(pl.col("plateau_kw").is_null(), ~pl.col("is_doubtful"))
             rows = free.select("time", "seconds", "day", "power", readable(sensors[0]).alias(sensors[0]))
             scale = (
                 (pl.col(sensors[0]) / pl.col("power")).filter(pl.col(sensors[0]) > BRIGHT, pl.col("power") > 0).median()

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
+from pvfleet.methods.events import rating_of_the_day
 from pvfleet.methods.findings.base import Finding, Known, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.timeline import split_months
@@ -43,7 +44,8 @@ def doubted_months(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     for sensor in main_sensors(intervals.columns):
         judge = _JUDGES[CHANNELS[channel_of(sensor)].quantity]
         rows += [
-            (sensor, m.first, m.last, judge(m, sensor, known.plant, meters == [sensor])) for m in months.of(sensor)
+            (sensor, m.first, m.last, judge(m, sensor, known.plant.at_its_largest, meters == [sensor]))
+            for m in months.of(sensor)
         ]
     schema = {"sensor": pl.String, "first": pl.Date, "last": pl.Date, "doubt": pl.String}
     return pl.DataFrame(rows, schema, orient="row")
@@ -66,10 +68,12 @@ def daily_energy(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
 
 def implausible_yield(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
     """Power, irradiance and the nameplate may each look fine and still not fit together."""
-    if not (dc_kw := known.plant.system.dc_kw):
+    if not known.plant.system.dc_kw:
         return
     days = days.filter(pl.col("pr_irradiation_kwh_m2") > 0.5, pl.col("pr_energy_kwh") > 0)
-    days = days.with_columns(pr=pl.col("pr_energy_kwh") / dc_kw / pl.col("pr_irradiation_kwh_m2"))
+    days = days.with_columns(
+        pr=pl.col("pr_energy_kwh") / rating_of_the_day(known.plant, "dc_kw") / pl.col("pr_irradiation_kwh_m2")
+    )
     # Snow and outages make low days, so only a whole month of them speaks against the units.
     best = pl.col("pr").max().over(pl.col("day").dt.truncate("1mo"))
     for odd in (days.filter(pl.col("pr") > _PLAUSIBLE_PR[1]), days.filter(best < _PLAUSIBLE_PR[0])):

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
+from pvfleet.methods.events import rating_of_the_day, size_of_the_day
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.thermal import STC_IRRADIANCE, USUAL_GAMMA_PCT, USUAL_WIND, module_temperature, temperature_factor
 from pvfleet.schemas.plant import Plant
@@ -56,12 +57,14 @@ def expected_power(model: pl.DataFrame, plant: Plant, rear_weight: float) -> tup
     """The expression, and whether it comes from the model or the nameplate."""
     fitted = fitted_to_model(model, rear_weight) if "t_ambient" in plant.channels else None
     if fitted is not None:
-        return fitted.clip(0, as_float(model["power"].max())), "model"
+        growth = (
+            rating_of_the_day(plant, "ac_kw") / plant.system.ac_kw if plant.system.ac_kw else size_of_the_day(plant)
+        )
+        return (fitted * size_of_the_day(plant)).clip(0, as_float(model["power"].max()) * growth), "model"
     if plant.system.dc_kw is None:
         return pl.lit(None, pl.Float64), None
-    return (nameplate_power(plant, pl.col("t_module")) * (1 - plant.system.losses_pct / 100)).clip(
-        0, plant.system.ac_kw
-    ), "nameplate"
+    free = nameplate_power(plant, pl.col("t_module")) * size_of_the_day(plant) * (1 - plant.system.losses_pct / 100)
+    return free.clip(0, rating_of_the_day(plant, "ac_kw").fill_null(np.inf)), "nameplate"
 
 
 def reference_temperature(model: pl.DataFrame, plant: Plant, measured: bool) -> float | None:

@@ -47,6 +47,19 @@ def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     )
 
 
+def with_pairs_of_means(intervals: pl.DataFrame, where: pl.Expr) -> pl.DataFrame:
+    """Takes the sums behind PR from the intervals' means, where their power or irradiance is no longer as logged."""
+    hours, paired = pl.col("seconds") / HOUR, pl.col("poa").is_not_null() & pl.col("power").is_not_null()
+    lit = paired & (pl.col("poa") >= DAYLIGHT)
+    sums = {
+        "irradiation_kwh_m2": pl.col("poa").clip(0) * hours / 1000,
+        "pr_energy_kwh": pl.when(lit).then(pl.col("power") * hours),
+        "pr_irradiation_kwh_m2": pl.when(lit).then(pl.col("poa") * hours / 1000),
+        "paired_seconds": (paired * pl.col("seconds") - pl.col("filled_seconds")).clip(0),
+    }
+    return intervals.with_columns(pl.when(where).then(own).otherwise(name).alias(name) for name, own in sums.items())
+
+
 def _with_pairs(records: pl.DataFrame) -> pl.DataFrame:
     """Adds power and irradiance where both are valid.
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask
-from pvfleet.methods.performance.intervals import DAYLIGHT
+from pvfleet.methods.performance.intervals import with_pairs_of_means
 from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, declared_orientation, in_plane, sky_from, sun_over
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
 from pvfleet.methods.years import Tables, Years, steadied
@@ -35,7 +35,8 @@ def _candidates(plant: Plant) -> list[Orientation]:
         return [declared_orientation(plant)]
     facing = [(equator + turn) % 360 for turn in range(-90, 91, 15)] if system.azimuth is None else [system.azimuth]
     fixed = [Orientation(tilt, azimuth) for tilt in range(5, 56, 5) for azimuth in facing]
-    return [*fixed, Orientation(), Orientation(tracker=Tracker())] if system.azimuth is None else fixed
+    east_west = [Orientation(tilt, 90, is_back_to_back=True) for tilt in range(10, 46, 5)]
+    return [*fixed, Orientation(), Orientation(tracker=Tracker()), *east_west] if system.azimuth is None else fixed
 
 
 @dataclass(frozen=True)
@@ -99,14 +100,7 @@ def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, estimate: Estimate
     poa = _in_plane(intervals, plant, estimate.orientation)
     known = _is_known(intervals, poa, estimate.roughness)
     rows = intervals.with_columns(poa=pl.Series(np.where(known, poa, np.nan), nan_to_null=True))
-    hours, paired = pl.col("seconds") / HOUR, pl.col("poa").is_not_null() & pl.col("power").is_not_null()
-    lit = paired & (pl.col("poa") >= DAYLIGHT)
-    return rows.with_columns(
-        irradiation_kwh_m2=pl.col("poa") * hours / 1000,
-        pr_energy_kwh=pl.when(lit).then(pl.col("power") * hours),
-        pr_irradiation_kwh_m2=pl.when(lit).then(pl.col("poa") * hours / 1000),
-        paired_seconds=(paired * pl.col("seconds") - pl.col("filled_seconds")).clip(0),
-    )
+    return with_pairs_of_means(rows, pl.lit(True))
 
 
 def _daily_shape(intervals: pl.DataFrame, clear: Floats) -> pl.DataFrame:

@@ -6,6 +6,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_series
 from pvfleet.methods.daylight import Daylight, daylight_coverage
+from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
@@ -64,6 +65,11 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
     """For days labelled with their `period_start` and `period_end`, the day after it."""
     col, dc_kw, gamma = pl.col, pl.lit(plant.system.dc_kw, pl.Float64), plant.system.gamma_pct_per_c
     start, end = col("period_start"), col("period_end")
+    # Each day's irradiation counts by that day's nameplate, so that PR is energy over the nameplate's energy.
+    size = size_of_the_day(plant)
+    days = days.with_columns(
+        col("light", "heat", "heat_light", "rear", "rear_light") * size, scaled_kwh=col("energy_kwh") / size
+    )
     sums = days.group_by(start, end).agg(
         _total(col(name)).alias(name) for name in days.columns if days.schema[name] == pl.Float64
     )
@@ -104,7 +110,7 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
         **{name: pl.when(sound & ratio.is_finite()).then(ratio) for name, ratio in ratios.items()},
         **{name: share.fill_nan(None).clip(0, 1) for name, share in shares.items()},
         expected_kwh="expected",
-        final_yield_h=col("energy_kwh") / dc_kw,
+        final_yield_h=col("scaled_kwh") / dc_kw,
         reference_yield_h="irradiation_kwh_m2",
         missing_data=pl.lit(plant.validation.missing),
         irradiance_source=pl.lit(basis["irradiance_source"], pl.String),

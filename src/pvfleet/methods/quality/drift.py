@@ -28,7 +28,7 @@ class Drift:
 
 def readable(sensor: str) -> pl.Expr:
     """A sensor's readings that are real, whether or not they agree with its sisters."""
-    return pl.when(~flagged(sensor, Flag.MISSING | Flag.RANGE | Flag.DEAD)).then(pl.col(sensor))
+    return pl.when(~flagged(sensor, Flag.MISSING | Flag.RANGE | Flag.DEAD | Flag.DECLARED)).then(pl.col(sensor))
 
 
 def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:

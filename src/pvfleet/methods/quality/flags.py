@@ -13,6 +13,7 @@ class Flag(IntFlag):
     DEAD = 4
     ABRUPT = 8
     DISAGREEMENT = 16
+    DECLARED = 32
 
 
 def flagged(sensor: str, flags: Flag) -> pl.Expr:

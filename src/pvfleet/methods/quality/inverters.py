@@ -1,6 +1,8 @@
 """Which inverters are down, as against silent while the meter shows them producing."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import date
 from functools import reduce
 from typing import Any
 
@@ -57,8 +59,13 @@ def usual_operation(records: pl.DataFrame, rating_kw: float | None) -> Usual:
     return Usual(ratio, inverters.highest, inverters.own_sizes())
 
 
-def inverter_states(records: pl.DataFrame, rating_kw: float | None, usual: Usual | None = None) -> InverterStates:
-    """From `power`, `poa` and the inverters' own columns, by what is `usual` in them unless that is given."""
+def inverter_states(
+    records: pl.DataFrame, rating_kw: float | None, usual: Usual | None = None, built: Mapping[str, date] | None = None
+) -> InverterStates:
+    """From `power`, `poa` and the inverters' own columns, by what is `usual` in them unless that is given.
+
+    An inverter is no part of the plant before the `day` on which it was `built`.
+    """
     usual, inverters = usual or usual_operation(records, rating_kw), _Inverters(records)
     names, power, poa = inverters.names, records["power"].to_numpy(), records["poa"].to_numpy()
     expected = np.fmax(usual.per_irradiance, (rating_kw or 0) * 1e-6) * poa
@@ -72,7 +79,13 @@ def inverter_states(records: pl.DataFrame, rating_kw: float | None, usual: Usual
     level, brightest = inverters.level, np.nanmax(inverters.level)
     daylight = np.where(np.isnan(poa), level > 0.15 * brightest, (poa > SUNNY) & (level > 0.03 * brightest))
     zero, blank = inverters.quiet(daylight)
-    quiet, total = np.asarray((zero | blank).any(axis=0)), inverters.sizes.sum() * level
+    total = inverters.sizes.sum() * level
+    for name, day in (built or {}).items():
+        index, exists = names.index(name), (records["day"] >= day).to_numpy()
+        zero[index] &= exists
+        blank[index] &= exists
+        total = total - inverters.sizes[index] * level * ~exists
+    quiet = np.asarray((zero | blank).any(axis=0))
     complete = daylight & ~quiet & (power > 0)
     meter_per_inverter = np.median(power[complete] / total[complete]) if complete.any() else 0.99
     down, share = np.zeros(zero.shape, bool), np.zeros(len(power))

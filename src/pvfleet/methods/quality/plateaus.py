@@ -8,7 +8,6 @@ from pvfleet.methods.arrays import as_float
 from pvfleet.methods.quality.inverters import power_per_irradiance
 from pvfleet.methods.timeline import END
 from pvfleet.methods.years import steadied
-from pvfleet.schemas.plant import System
 
 _FLAT = 0.006  # change from one record to the next
 _WIDEST = 0.02  # over the whole plateau
@@ -78,23 +77,25 @@ def ceiling_signs(rows: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def ceiling_from(signs: pl.DataFrame, system: System) -> float | None:
+def ceiling_from(signs: pl.DataFrame, ac_kw: float | None) -> float | None:
     """The plant's ceiling in kW, if one is declared or shows in the `ceiling_signs` of its years."""
     plateaus, tops = (pl.concat(signs[name]) for name in ("plateaus", "tops"))
     highest = plateaus.quantile(0.95, "higher") or 0
     top = float(tops.top_k(ceil(0.001 * (int(signs["records"].sum()) - 1)) + 1).to_numpy().min()) if len(tops) else 0
     # The meter sits behind AC losses, so the ceiling that it shows is a little under the rating.
-    shown = highest >= 0.97 * top and (system.ac_kw is None or highest >= 0.93 * system.ac_kw)
-    return steadied(highest, signs.height, 4) if shown and 0 < highest < inf else system.ac_kw
+    shown = highest >= 0.97 * top and (ac_kw is None or highest >= 0.93 * ac_kw)
+    return steadied(highest, signs.height, 4) if shown and 0 < highest < inf else ac_kw
 
 
-def limit_below(ceiling: float | None) -> pl.Expr:
+def limit_below(ceiling: pl.Expr) -> pl.Expr:
     """Clipping, curtailment or null.
 
     A plateau is clipping at the ceiling, less the share of inverters that are down.
     """
     power, is_flat = pl.col("power"), pl.col("plateau_kw").is_not_null()
-    at_ceiling = (power >= pl.when(is_flat).then(0.95).otherwise(0.99) * (ceiling or inf) * _RUNNING) & (power > 0)
+    at_ceiling = (power >= pl.when(is_flat).then(0.95).otherwise(0.99) * ceiling.fill_null(inf) * _RUNNING) & (
+        power > 0
+    )
     return pl.when(at_ceiling).then(pl.lit("clipping")).when(is_flat).then(pl.lit("curtailment"))
 
 

@@ -5,6 +5,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask, column_medians, microseconds
 from pvfleet.methods.averaging import with_quarter_hours
+from pvfleet.methods.events import sensors_of, touched
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
 from pvfleet.methods.quality.combine import sister_groups
@@ -23,6 +24,7 @@ _POWER_CHANNELS = ("power", "energy", "inverter_power", "power_dc")
 def flag_readings(records: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """Adds `flag:<sensor>` for each sensor. Each check sees only the readings that the earlier ones passed."""
     flags = _Flags(records, plant)
+    flags.declared()
     checks = {"range": flags.range, "dead": flags.dead, "abrupt": flags.abrupt, "disagreement": flags.disagreement}
     for name, check in checks.items():
         if name in plant.validation.checks and records.height:
@@ -32,7 +34,7 @@ def flag_readings(records: pl.DataFrame, plant: Plant) -> pl.DataFrame:
 
 class _Flags:
     def __init__(self, records: pl.DataFrame, plant: Plant) -> None:
-        self.records, self.plant = records, plant
+        self.records, self.plant = records, plant.at_its_largest
         self.values = {sensor: records[sensor].to_numpy() for sensor in sensors_in(records.columns)}
         self.bits = {sensor: np.zeros(records.height, np.uint8) for sensor in self.values}
         for sensor in self.values:
@@ -54,6 +56,13 @@ class _Flags:
         if len(sensors) < 2:
             return self.values[sensors[0]] if sensors else np.full(self.records.height, np.nan)
         return column_medians(np.array([self.values[sensor] for sensor in sensors]))
+
+    def declared(self) -> None:
+        """Bad data whose equipment is none of the columns counts for all of them, which a finding tells."""
+        for event in self.plant.declared("bad_data"):
+            is_bad = touched(self.records, [event], self.plant.site.zone).to_numpy()
+            for sensor in sensors_of(event, list(self.values)) or self.values:
+                self._mark(sensor, is_bad & ~np.isnan(self.values[sensor]), Flag.DECLARED)
 
     def range(self) -> None:
         for sensor, values in self.values.items():

@@ -33,15 +33,18 @@ _FITS = pl.Schema(
 )
 
 
-def capacity_trend(years: Years, model: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
-    """From the years of operating records."""
+def capacity_trend(
+    years: Years, days: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: dict[str, Any]
+) -> pl.DataFrame:
+    """From the years of operating records, and the daily yield."""
     if basis["first_day"] is None:
         return frame(CAPACITY_TREND)
     months = pl.date_range(basis["first_day"].replace(day=1), basis["last_day"], "1mo", eager=True)
     if reason := basis["reason"] or _lacking(plant, basis):
         return _without_results(months, reason)
     hours = _model_hours(model.filter(pl.col("section").is_null()), basis["rear_weight"]) if plant.model else None
-    found = years.each(_month_fits, hours)
+    spoiled = days.filter(pl.col("snow") | pl.col("inferred_outage").is_not_null()).select("day")
+    found = years.each(_month_fits, hours, own=[years.split(spoiled)])
     first_year = found["kept"].filter(pl.col("day") < pl.col("day").min().dt.offset_by("1y"))
     if first_year.is_empty():
         reason = f"No record is stable, free of limits and outages, and above {IRRADIANCE_FLOOR:g} W/m²."
@@ -52,6 +55,8 @@ def capacity_trend(years: Years, model: pl.DataFrame, plant: Plant, basis: dict[
     for month in months:
         fit = fits.get(month, {"points": 0, "reason": _too_few(0)})
         row = {name: fit.get(name) for name in ("points", "ratio", "reason")}
+        if row["ratio"] and plant.system.dc_kw:  # the model is that of the first size
+            row["ratio"] *= plant.system.dc_kw / (plant.on(month.replace(day=15)).system.dc_kw or 1)
         if fit.get("power") is not None:
             own = Conditions(fit["irradiance"], fit["t_ambient"], fit["wind"])
             carry = _per_weather(response, common) / _per_weather(response, own)
@@ -69,9 +74,9 @@ def _without_results(months: pl.Series, reason: str) -> pl.DataFrame:
     return frame(CAPACITY_TREND, [{"month": month, "points": 0, "reason": reason} for month in months])
 
 
-def _month_fits(operating: pl.DataFrame, model_hours: pl.DataFrame | None) -> Tables:
+def _month_fits(operating: pl.DataFrame, model_hours: pl.DataFrame | None, spoiled: pl.DataFrame) -> Tables:
     """Each month at its own conditions, and the records that pass the filters."""
-    kept, fits = _filtered(operating), []
+    kept, fits = _filtered(operating.join(spoiled, on="day", how="anti", maintain_order="left")), []
     for (month,), rows in kept.partition_by("month", as_dict=True).items():
         row: dict[str, Any] = {"month": month, "points": 0}
         try:

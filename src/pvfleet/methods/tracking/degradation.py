@@ -71,10 +71,17 @@ def _yearly(days: pl.DataFrame, basis: dict[str, Any]) -> dict[str, Any]:
 
 def degradation(joint: dict[str, Any], daily: pl.DataFrame, basis: dict[str, Any]) -> pl.DataFrame:
     source = {"irradiance_source": basis["irradiance_source"]}
-    rows = [
-        {"method": "joint_fit", "headline": True, **joint},
-        {"method": "year_on_year", "headline": False, **_yearly(daily, basis)},
-    ]
+    yearly = _yearly(daily, basis)
+    rows = [{"method": "joint_fit", "headline": True, **joint}, {"method": "year_on_year", "headline": False, **yearly}]
+    if all(row.get("low95") is not None for row in rows) and (
+        joint["low95"] > yearly["high95"] or yearly["low95"] > joint["high95"]
+    ):
+        doubt = (
+            f"The joint fit ({joint['rate_pct_per_year']:.2f} %/year) and year on year ({yearly['rate_pct_per_year']:.2f}) "
+            "disagree beyond their intervals. Year on year is not corrected for steps, soiling, clocks or sensors; if "
+            "the findings name none of these, doubt both."
+        )
+        rows = [row | {"note": f"{row.get('note') or ''} {doubt}".strip()} for row in rows]
     return frame(DEGRADATION, [row | source for row in rows])
 
 

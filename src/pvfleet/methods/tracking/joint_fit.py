@@ -1,29 +1,41 @@
-"""Trend, season, weather and soiling, fitted together to a plant's daily yield."""
+"""The headline rate: trend, steps, season, weather and soiling, fitted together to a plant's daily yield."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
+from datetime import date
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.arrays import Floats
-from pvfleet.methods.tracking.decomposition import decompose
-from pvfleet.methods.tracking.reference import YEAR_DAYS
-from pvfleet.methods.tracking.spells import Days
+from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.sensors.pyranometer_drift import Drift, against_clear_sky, against_horizontal, drift_from
+from pvfleet.methods.tracking.by_year import speeding_up, year_by_year
+from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
+from pvfleet.methods.tracking.steps import Witnesses, step_findings, step_table
+from pvfleet.methods.tracking.trend.fit import Decomposition, decompose
+from pvfleet.methods.tracking.trend.mixture import Mixture
+from pvfleet.methods.tracking.trend.model import SMALLEST_STEP, YEAR_DAYS, Context, Series
+from pvfleet.schemas.events import CHANGES
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.tracking import TREND_FIT
+from pvfleet.schemas.tables.records import FINDINGS
+from pvfleet.schemas.tables.tracking import DEGRADATION_BY_YEAR, DEGRADATION_STEPS, TREND_FIT
 
 TWO_YEARS = 730  # days
-FEWEST_DAYS = 30
 _FEWEST_DAYS_FOR_A_RATE = 90
-_WEATHER = ("mean_irradiance", "mean_log_irradiance", "mean_t_module")
+_LIKELY, _SURE = 0.5, 0.9
+_DRIFT_WORTH_TELLING = 0.003  # per year
+_NO_DRIFT = Drift(Mixture.normal(0, 0), 0, 0, 0)
 
 
 @dataclass(frozen=True)
 class JointFit:
-    days: pl.DataFrame
     rate: dict[str, Any]
     """The columns of a row of `degradation`."""
+    days: pl.DataFrame = field(default_factory=lambda: frame(TREND_FIT))
+    steps: pl.DataFrame = field(default_factory=lambda: frame(DEGRADATION_STEPS))
+    years: pl.DataFrame = field(default_factory=lambda: frame(DEGRADATION_BY_YEAR))
+    findings: pl.DataFrame = field(default_factory=lambda: frame(FINDINGS))
 
 
 def too_short(basis: dict[str, Any]) -> str | None:
@@ -34,56 +46,139 @@ def too_short(basis: dict[str, Any]) -> str | None:
     return f"The data spans {span} days, and a rate needs two years." if span < TWO_YEARS else None
 
 
-def joint_fit(daily: pl.DataFrame, basis: dict[str, Any]) -> JointFit:
-    days = daily.filter(pl.col("normalized") > 0, pl.col("dropped").is_null())
-    reason = too_short(basis)
+def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: dict[str, Any], plant: Plant) -> JointFit:
+    """The rate is in % of the first day's level a year: 100 · b / (1 − b · T / 2), for a slope b of the logarithm over T years."""
+    days, reason = daily.filter(IS_SOUND), too_short(basis)
+    too_few = f"The plant ran freely in good light on {days.height} days, which are too few or too close together."
     if days.height < FEWEST_DAYS:
-        return JointFit(frame(TREND_FIT), {"days": days.height, "reason": reason or _too_few(days.height)})
-    time = (days["day"] - basis["first_day"]).dt.total_days().to_numpy() + 0.5
-    span = time[-1] - time[0]
-    if not reason and (days.height < _FEWEST_DAYS_FOR_A_RATE or span < 1.5 * YEAR_DAYS):
-        reason = _too_few(days.height)
-    weight = days["weight"].to_numpy()
-    scale = np.clip((np.median(weight) / weight) ** 0.35, 0.8, 2.5)
-    values, design = np.log(days["normalized"].to_numpy()), _design(days, time)
-    parts = decompose(Days(time, scale), values, design)
-    slope = parts.coefficients[1] if span >= YEAR_DAYS else 0.0
-    line = slope * time / YEAR_DAYS
-    table = days.select(
-        "day",
-        corrected=pl.Series(np.exp(values + parts.soiling - design @ parts.coefficients + line)),
-        trend=pl.Series(np.exp(line)),
-        soiling_ratio=pl.Series(np.exp(-parts.soiling)),
-        cleaning=pl.Series(parts.cleaning),
+        return JointFit({"days": days.height, "reason": reason or too_few})
+    first_day = basis["first_day"]
+    series, end = series_of(days, first_day), (basis["last_day"] - first_day).days + 1.0
+    if not reason and (days.height < _FEWEST_DAYS_FOR_A_RATE or series.span < 1.5 * YEAR_DAYS):
+        reason = too_few
+    parts, horizontal, drift = _fitted(series, daily.clear() if reason else daily, end, basis, plant)
+    steps = step_table(
+        parts, days["day"], first_day, Witnesses(horizontal, inverters, daily, basis["pyranometers"]), plant
     )
+    table, findings = _daily_table(days, series, parts, drift.slope.mean), list(step_findings(steps))
     if reason:
-        return JointFit(conformed(TREND_FIT, table), {"days": days.height, "reason": reason})
-    from scipy.special import stdtrit
+        return JointFit({"days": days.height, "reason": reason}, table, steps, findings=_as_table(findings))
+    sensors = drift.slope + Mixture.normal(0, basis["sensor_doubt_pct_per_year"] / 100)
+    slope = parts.slope + sensors
+    low, high = slope.interval()
+    to_first_day = 100 / max(1 - slope.mean * end / YEAR_DAYS / 2, 0.5)
+    drifting = _drift_findings(drift, basis)
+    rate = {
+        "rate_pct_per_year": to_first_day * slope.mean,
+        "low95": to_first_day * low,
+        "high95": to_first_day * high,
+        "days": days.height,
+        "note": _note(steps, drift),
+    }
+    findings += [*drifting, *speeding_up(parts, first_day)]
+    return JointFit(rate, table, steps, year_by_year(parts, sensors, series.time, first_day), _as_table(findings))
 
-    error = np.hypot(
-        stdtrit(max(parts.blocks - 3, 2), 0.975) * np.sqrt(parts.variance[1]),
-        2 * basis["sensor_doubt_pct_per_year"] / 100,
+
+def _as_table(findings: list[Finding]) -> pl.DataFrame:
+    return frame(FINDINGS, list(map(asdict, findings)))
+
+
+def _fitted(
+    series: Series, sky: pl.DataFrame, end: float, basis: dict[str, Any], plant: Plant
+) -> tuple[Decomposition, Decomposition | None, Drift]:
+    """The yield, the pyranometer against the horizontal one, and its drift.
+
+    A step that one series shows is left free in the others, where it would else pass for a slope.
+    """
+    first_day: date = basis["first_day"]
+    changes = plant.declared(*CHANGES)
+    declared = [float((event.days[0] - first_day).days) for event in changes]
+    declared += [(event.days[1] - first_day).days + 1.0 for event in changes if event.end]
+    washes = [float((event.days[0] - first_day).days) for event in plant.declared("cleaning")]
+    is_sensed = basis["irradiance_source"] in ("poa", "ghi")
+    sky = sky if is_sensed else sky.clear()
+    horizontal = against_horizontal(sky, first_day, end, declared)
+    certain = _joined(declared, _steps_of(horizontal, _SURE))
+    is_lone = is_sensed and horizontal is None and basis["pyranometers"] < 2
+    parts = decompose(series, end, Context(certain, washes, has_lone_sensor=is_lone))
+    shared = _joined(certain, _steps_of(parts, _LIKELY))
+    if horizontal and shared != certain:
+        horizontal = against_horizontal(sky, first_day, end, shared)
+    # A sawtooth already holds the drift. And sensors that agree with each other need no third opinion.
+    serviced = max((step.chance for step in parts.found if step.kind == "serviced"), default=0.0)
+    is_in_doubt = abs(horizontal.slope.mean) > _DRIFT_WORTH_TELLING / 3 if horizontal else is_lone
+    clear = against_clear_sky(sky, first_day, end, shared) if is_in_doubt else None
+    if horizontal is None and clear is None:
+        return parts, None, _NO_DRIFT
+    drift = drift_from(horizontal and horizontal.slope, clear and clear.slope, end / YEAR_DAYS, basis["pyranometers"])
+    if is_lone:
+        drift = replace(
+            drift,
+            slope=replace(drift.slope, means=drift.slope.means * (1 - serviced)),
+            chance=drift.chance * (1 - serviced),
+        )
+    return parts, horizontal, drift
+
+
+def _steps_of(parts: Decomposition | None, chance: float) -> list[float]:
+    found = [step for step in parts.found if step.kind in ("lasting", "serviced")] if parts else []
+    return [step.time for step in found if step.chance >= chance and abs(step.size) >= SMALLEST_STEP]
+
+
+def _joined(times: list[float], more: list[float]) -> list[float]:
+    """Two series date the same step a few weeks apart."""
+    return [*times, *(time for time in more if all(abs(time - other) > 30 for other in times))]
+
+
+def _daily_table(days: pl.DataFrame, series: Series, parts: Decomposition, drift: float) -> pl.DataFrame:
+    """All on a scale on which the straight line starts at 1, and the sensor does not drift."""
+    shift = drift * series.time / YEAR_DAYS - parts.line[0] + parts.slope.mean * series.time[0] / YEAR_DAYS
+    columns = {
+        "corrected": series.values + parts.soiling - parts.season_and_weather + shift,
+        "trend": parts.line + shift,
+        "level": parts.trend + parts.steps + shift,
+        "steps": parts.steps,
+        "soiling_ratio": -parts.soiling,
+    }
+    table = days.select("day").with_columns(
+        cleaning=parts.cleaning, **{name: np.exp(own) for name, own in columns.items()}
     )
-    middle = float(time.mean()) / YEAR_DAYS
-    # A slope of the logarithm is relative to the level at mid-life. The rate is relative to the first day's.
-    low, rate, high = (100 * (slope + side * error) / max(1 - slope * middle, 0.5) for side in (-1, 0, 1))
-    return JointFit(
-        conformed(TREND_FIT, table), {"rate_pct_per_year": rate, "low95": low, "high95": high, "days": days.height}
+    return conformed(TREND_FIT, table)
+
+
+def _drift_findings(drift: Drift, basis: dict[str, Any]) -> list[Finding]:
+    main, span = basis["irradiance_source"], (basis["first_day"], basis["last_day"])
+    if (
+        max(abs(drift.slope.mean), abs(drift.horizontal)) < _DRIFT_WORTH_TELLING
+        or drift.chance + drift.chance_of_horizontal < _SURE
+    ):
+        return []
+    if drift.chance_of_horizontal > drift.chance:
+        channel, size, chance, effect = (
+            "ghi",
+            drift.horizontal,
+            drift.chance_of_horizontal,
+            "The rate does not rest on it",
+        )
+    else:
+        channel, size, chance, effect = (
+            main,
+            drift.slope.mean,
+            drift.chance,
+            "The headline rate is corrected for it, and PR is not",
+        )
+    doubt = "" if chance >= _SURE else " It could also be the other pyranometer that moves the other way."
+    message = (
+        f"The {channel} irradiance drifts by about {100 * size:+.1f} % a year against the site's other irradiance and the "
+        f"clear sky. {effect}.{doubt} Clean and recalibrate the sensor."
     )
+    return [Finding("sensor_drift", channel, None, *span, message)]
 
 
-def _too_few(days: int) -> str:
-    return f"The plant ran freely in good light on {days} days, which are too few or too close together."
-
-
-def _design(days: pl.DataFrame, time: Floats) -> Floats:
-    """Only the terms that this much history can tell apart from soiling."""
-    span, years = time[-1] - time[0], time / YEAR_DAYS
-    harmonics = 3 if span > 1.5 * YEAR_DAYS and len(time) > 300 else 1 if span >= YEAR_DAYS else 0
-    seasons = [wave(2 * np.pi * order * years) for order in range(1, harmonics + 1) for wave in (np.sin, np.cos)]
-    weather = [
-        (values - values.mean()) / values.std() for name in _WEATHER if (values := days[name].to_numpy()).std() > 1e-6
+def _note(steps: pl.DataFrame, drift: Drift) -> str | None:
+    sentences = [
+        steps.height and f"{steps.height} step(s) are taken out; see degradation_steps.",
+        abs(drift.slope.mean) >= _DRIFT_WORTH_TELLING / 6
+        and f"A likely drift of the irradiance sensor, {100 * drift.slope.mean:+.2f} % a year, is taken out.",
     ]
-    return np.column_stack(
-        [np.ones(len(time)), *([years - years.mean()] if span >= YEAR_DAYS else []), *seasons, *weather]
-    )
+    return " ".join(sentence for sentence in sentences if isinstance(sentence, str)) or None

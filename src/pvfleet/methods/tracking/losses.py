@@ -1,11 +1,14 @@
 """Each month's energy from nameplate to meter, in steps that add up."""
 
+from itertools import accumulate
+from operator import mul
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import Floats
+from pvfleet.methods.events import rating_of_the_day
 from pvfleet.methods.thermal import STC_IRRADIANCE
 from pvfleet.methods.years import Years
 from pvfleet.schemas.plant import Plant
@@ -16,37 +19,53 @@ _BIN = 50  # W/m²
 
 
 def energy_losses(
-    years: Years, soiling: pl.DataFrame, rate_pct: float | None, plant: Plant, basis: dict[str, Any]
+    years: Years,
+    days: pl.DataFrame,
+    fit: pl.DataFrame,
+    soiling: pl.DataFrame,
+    rate_pct: float | None,
+    plant: Plant,
+    basis: dict[str, Any],
 ) -> pl.DataFrame:
-    """From the years of operating records."""
+    """From the years of operating records, the daily yield, and the joint fit's days."""
     if plant.system.dc_kw is None or basis["first_day"] is None:
         return frame(ENERGY_LOSSES)
     col, dirt = pl.col, _daily_soiling(soiling)
-    nameplate = plant.system.dc_kw * col("irradiance") / STC_IRRADIANCE
+    days = days.select("day", "snow", "inferred_outage").join(dirt, on="day", how="left", maintain_order="left")
+    days = days.join_asof(fit.select("day", "steps"), on="day")
+    nameplate = rating_of_the_day(plant, "dc_kw") * col("irradiance") / STC_IRRADIANCE
 
     def with_factors(operating: pl.DataFrame) -> pl.LazyFrame:
         rows = operating.lazy().drop_nulls("pr_energy_kwh").with_columns(col("irradiance").fill_null(col("poa")))
-        return rows.join(dirt.lazy(), on="day", how="left", maintain_order="left").with_columns(
+        return rows.join(days.lazy(), on="day", how="left", maintain_order="left").with_columns(
             nameplate=nameplate,
             heat=(col("nominal_kw") / nameplate).fill_nan(None).fill_null(1),
             aged=1 + (rate_pct or 0) / 100 * (col("day") - basis["first_day"]).dt.total_days() / 365.25,
             dirt=col("soiling_ratio").fill_null(1).clip(0, 1),
+            steps=col("steps").fill_null(1),
             hours=col("pr_irradiation_kwh_m2") / (col("poa") / STC_IRRADIANCE).clip(1e-9),
         )
 
     curve = _efficiency(pl.concat(_shares(with_factors(rows)) for rows in years), 1 - plant.system.losses_pct / 100)
-    return pl.concat(_months(with_factors(rows).collect(), curve, basis["ceiling_kw"]) for rows in years)
+    return pl.concat(_months(with_factors(rows).collect(), curve) for rows in years)
 
 
-def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats], ceiling: float | None) -> pl.DataFrame:
+def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats]) -> pl.DataFrame:
     """Clipping comes before ageing and dirt, so that those two are the energy that could be won back."""
     col = pl.col
     new = col("nameplate") * pl.Series(np.interp(rows["irradiance"].to_numpy(), *curve))
     warm = new * col("heat")
-    capped, aged, dirty = (
-        (warm * factor).clip(None, ceiling) for factor in (1, col("aged"), col("aged") * col("dirt"))
+    factors = accumulate((pl.lit(1.0), col("aged"), col("steps"), col("dirt")), mul)
+    capped, aged, stepped, dirty = (pl.min_horizontal(warm * factor, "ceiling_kw") for factor in factors)
+    is_free, running = col("limit").is_null(), dirty * (1 - col("down_share"))
+    # Under snow the plant as a whole seems down, but an inverter that is down beside its peers really is.
+    without_snow = pl.when(col("down_share") < 1).then(running).otherwise(dirty)
+    snow = pl.when("snow", is_free).then((without_snow - col("power")).clip(0)).otherwise(0)
+    running = (
+        pl.when("snow", is_free)
+        .then(without_snow - snow)
+        .otherwise(running * (1 - is_free * col("inferred_outage").fill_null(0)))
     )
-    running = dirty * (1 - col("down_share"))
     curtailed = pl.when(col("limit") == "curtailment").then((running - col("power")).clip(0)).otherwise(0)
     steps = {
         "nameplate_kwh": col("nameplate"),
@@ -54,14 +73,17 @@ def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats], ceiling: float | N
         "temperature_kwh": new - warm,
         "clipping_kwh": warm - capped,
         "degradation_kwh": capped - aged,
-        "soiling_kwh": aged - dirty,
+        "soiling_kwh": stepped - dirty,
         "outage_kwh": dirty - running,
         "curtailment_kwh": curtailed,
     }
     energies = rows.select(
         month=col("day").dt.truncate("1mo"),
         measured_kwh="pr_energy_kwh",
-        **{name: power * col("hours") for name, power in steps.items()},
+        **{
+            name: power * col("hours")
+            for name, power in (steps | {"snow_kwh": snow, "step_kwh": aged - stepped}).items()
+        },
     )
     months = energies.group_by("month").sum().sort("month")
     return conformed(
@@ -79,8 +101,11 @@ def _daily_soiling(soiling: pl.DataFrame) -> pl.DataFrame:
 def _shares(rows: pl.LazyFrame) -> pl.DataFrame:
     """What the plant makes of the light when new and clean at 25 °C, in each of its free records."""
     col = pl.col
+    rows = rows.filter(~col("snow"), col("inferred_outage").is_null(), col("limit").is_null())
     free = rows.filter(col("usable") | ((col("irradiance") < 200) & (col("down_share") == 0) & (col("power") > 0)))
-    share = col("power") / (col("nameplate") * col("heat") * col("aged") * col("dirt") * (1 - col("down_share")))
+    share = col("power") / (
+        col("nameplate") * col("heat") * col("aged") * col("steps") * col("dirt") * (1 - col("down_share"))
+    )
     return free.select("irradiance", share=share).collect()
 
 

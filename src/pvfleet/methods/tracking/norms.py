@@ -1,15 +1,21 @@
 """What holds for a plant's whole history. Were each year judged by its own, the steps would look like a trend."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
 from pydantic import TypeAdapter
 
+from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.performance.expected import nameplate_power
 from pvfleet.methods.performance.irradiance import Estimate
+from pvfleet.methods.quality.combine import combined
+from pvfleet.methods.sensors.module_temperature import NIGHT_AIR
 from pvfleet.methods.thermal import module_temperature
+from pvfleet.methods.tracking.corrections import is_marked
 from pvfleet.methods.tracking.reference import Gains, steady_irradiance
+from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.tracking import NORMS
@@ -29,13 +35,25 @@ class Weather:
     temperature: str | None
     wind: float | None
     """The mean, which stands in for missing readings."""
+    detached: list[str]
+    """Module sensors that came off at some time."""
+
+    def sound(self, columns: Sequence[str]) -> list[str]:
+        return [sensor for sensor in sensors_in(columns, "t_module") if sensor not in self.detached]
+
+    def stand_in(self, columns: Sequence[str], plant: Plant) -> str:
+        """What trends take in place of the `detached` sensors."""
+        if self.temperature == "measured" and self.sound(columns):
+            return "the other module sensors"
+        return "the thermal model" + ("" if "t_ambient" in plant.channels else ", from the module at night,")
 
 
 @dataclass(frozen=True)
 class Levels:
-    ceiling_kw: float | None
-    best: float | None
-    """The 90th percentile of free power over nominal power."""
+    ceilings: list[tuple[date, float | None]]
+    """The clipping limit in kW, from the first day of each size."""
+    best: list[tuple[date, float | None]]
+    """Likewise, the 90th percentile of free power over nominal power."""
     plain: dict[str, tuple[float, float]]
     """Of the meter and each inverter, the high power and the usual yield that the year-on-year method filters by."""
 
@@ -46,6 +64,9 @@ class Norms:
     levels: Levels
     daylight: list[int]
     irradiance_note: str | None
+    temperature_note: str | None
+    pyranometers: int
+    """How many the irradiance rests on."""
     sensor_doubt_pct_per_year: float
     first_day: date | None
     last_day: date | None
@@ -62,17 +83,26 @@ class Norms:
 _STORED = TypeAdapter(Norms)
 
 
-def with_weather(rows: pl.DataFrame, plant: Plant, weather: Weather) -> pl.DataFrame:
-    """Adds `irradiance`, `nominal_kw` and `nominal_per_irradiance`, and sets `t_module`."""
-    front = steady_irradiance(rows.columns, plant, weather.gains)
+def with_weather(rows: pl.DataFrame, plant: Plant, weather: Weather, wrong: pl.DataFrame) -> pl.DataFrame:
+    """Adds the steady irradiance, as `front` and with the rear as `irradiance`, and the nameplate for that weather.
+
+    Trends take `t_trend`, which has one source throughout. PR takes `t_module`, which is replaced only while detached.
+    """
+    front, rear = steady_irradiance(rows.columns, plant, weather.gains), weather.rear_weight * pl.col("poa_rear")
     modelled = module_temperature(pl.col("poa"), plant.system.thermal)
-    heat = pl.col("t_module") if weather.temperature else pl.lit(25.0)
+    own = steady = modelled if weather.temperature == "modelled" else pl.col("t_module")
+    if weather.detached and weather.temperature == "measured":
+        from_night = module_temperature(pl.col("poa"), plant.system.thermal, NIGHT_AIR)
+        sound = weather.sound(rows.columns)
+        steady = combined(sound) if sound else modelled if "t_ambient" in plant.channels else from_night
+    heat, plain_heat = (pl.col("t_trend"), own) if weather.temperature else (pl.lit(25.0), pl.lit(25.0))
     return rows.with_columns(
-        irradiance=front + weather.rear_weight * pl.col("poa_rear") if weather.rear_weight else front,
-        t_module=modelled if weather.temperature == "modelled" else pl.col("t_module"),
-    ).with_columns(
-        nominal_kw=nameplate_power(plant, heat), nominal_per_irradiance=nameplate_power(plant, heat, pl.lit(1.0))
-    )
+        front=front,
+        irradiance=front + rear if weather.rear_weight else front,
+        t_trend=steady,
+        t_module=pl.when(is_marked(wrong, "detached")).then(steady).otherwise(own),
+        nominal_per_irradiance=nameplate_power(plant, plain_heat, pl.lit(1.0)),
+    ).with_columns(nominal_kw=nameplate_power(plant, heat) * size_of_the_day(plant))
 
 
 RUNS_FREELY = (
@@ -80,6 +110,7 @@ RUNS_FREELY = (
     & (pl.col("power") > 0)
     & (pl.col("nominal_kw") > 0)
     & pl.col("limit").is_null()
+    & ~pl.col("is_doubtful")
     & (pl.col("down_share") <= _LARGEST_CORRECTED_OUTAGE)
     & (pl.col("paired_seconds") >= MOSTLY * pl.col("seconds"))
     & (pl.col("filled_seconds") == 0)

@@ -1,23 +1,29 @@
 """Quarter-hour records made ready for the long-term analyses."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import polars as pl
 
 from pvfleet.methods.daylight import Daylight
+from pvfleet.methods.events import from_day_on
 from pvfleet.methods.performance.expected import expected_power, reference_temperature
-from pvfleet.methods.performance.irradiance import irradiance_source, with_estimated_poa
+from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.performance.ratio import daily_sums, every_day
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.methods.quality.plateaus import limit_below
-from pvfleet.methods.tracking.daily import daily_yield, with_sudden_drops
+from pvfleet.methods.sensors.pyranometer_drift import daily_sky
+from pvfleet.methods.tracking.corrections import clock_note, corrected, is_marked
+from pvfleet.methods.tracking.daily import daily_yield
+from pvfleet.methods.tracking.drops import drop_findings, with_sudden_drops
 from pvfleet.methods.tracking.norms import RUNS_FREELY, Levels, Norms, Weather, with_weather
-from pvfleet.methods.tracking.plain_yield import METER, PlainYield
+from pvfleet.methods.tracking.plain_yield import METER, plain_yield
+from pvfleet.methods.tracking.snow import daily_cover, snow_findings, snowy_days
 from pvfleet.methods.years import Tables, Yearly, Years
 from pvfleet.schemas.channels import name_of
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.tracking import BASIS, DAILY_YIELD, INVERTER_YIELD, OPERATING
 
 
@@ -28,18 +34,16 @@ class Operation:
     basis: pl.DataFrame
     sums: pl.DataFrame
     days: pl.DataFrame
+    findings: pl.DataFrame
 
 
-def operation(years: Years, norms: Norms, model: pl.DataFrame, plant: Plant) -> Operation:
-    """The years' records have the survey's `states` beside them."""
+def operation(years: Years, norms: Norms, wrong: pl.DataFrame, model: pl.DataFrame, plant: Plant) -> Operation:
+    """The years' records have the survey's `states` beside them, and `wrong` is its table of corrections."""
     model, weather, levels = model.filter(pl.col("section").is_null()), norms.weather, norms.levels
-    days, drops = None, pl.DataFrame(schema={"day": pl.Date, "dropped": pl.Float64})
-    if "inverter_power" not in plant.channels:
-        # A sudden drop that later ends is then the only sign that a part of the plant was off.
-        days = with_sudden_drops(years.each(_yield_of_year, plant, weather, levels)["days"])
-        drops = days.select("day", "dropped").drop_nulls()
-    tables = years.each(_operating_year, plant, weather, levels, norms.daylight, model, own=years.split(drops))
-    days = with_sudden_drops(tables["days"]) if days is None else days
+    tables = years.each(_operating_year, plant, weather, levels, norms.daylight, model, own=[years.split(wrong)])
+    snowy = snowy_days(tables["cover"].clear() if irradiance_source(plant) == "clear_sky" else tables["cover"])
+    days = tables["days"].sort("day").with_columns(snow=pl.col("day").is_in(snowy.implode()))
+    days = with_sudden_drops(days, plant)
     basis = {
         "irradiance_source": irradiance_source(plant),
         "irradiance_note": norms.irradiance_note,
@@ -48,27 +52,17 @@ def operation(years: Years, norms: Norms, model: pl.DataFrame, plant: Plant) -> 
         "module_temperature": weather.temperature,
         "reference_temperature_c": reference_temperature(model, plant, weather.temperature == "measured"),
         "expected_from": expected_power(model, plant, weather.rear_weight)[1],
-        "ceiling_kw": levels.ceiling_kw,
+        "ceiling_kw": levels.ceilings[-1][1],
         "first_day": norms.first_day,
         "last_day": norms.last_day,
         "reason": _reason(plant),
+        "clock_note": clock_note(wrong),
+        "temperature_note": norms.temperature_note,
+        "pyranometers": norms.pyranometers,
     }
-    days = days.join(tables["plain"], on="day", how="full", coalesce=True).sort("day")
-    return Operation(tables, frame(BASIS, [basis]), every_day(tables["sums"]), conformed(DAILY_YIELD, days))
-
-
-def _judged(intervals: pl.DataFrame, plant: Plant, weather: Weather, levels: Levels) -> pl.DataFrame:
-    rows = with_weather(with_estimated_poa(intervals, plant, weather.estimate), plant, weather)
-    usable = RUNS_FREELY
-    if ceiling := levels.ceiling_kw:
-        # Judged by the light and not by power, which would let in brighter records as the plant ages or soils.
-        too_bright = pl.col("nominal_kw") * (levels.best or 0) >= 0.98 * ceiling
-        usable &= ~too_bright & (pl.col("power_peak") < 0.995 * ceiling)
-    return rows.with_columns(limit=limit_below(ceiling)).with_columns(usable=usable.fill_null(False))
-
-
-def _yield_of_year(intervals: pl.DataFrame, plant: Plant, weather: Weather, levels: Levels) -> Tables:
-    return {"days": daily_yield(_judged(intervals, plant, weather, levels))}
+    findings = frame(FINDINGS, [asdict(finding) for finding in (*snow_findings(snowy), *drop_findings(days))])
+    sums = every_day(_with_inferred_outages(tables["sums"], days))
+    return Operation(tables, frame(BASIS, [basis]), sums, conformed(DAILY_YIELD, days), findings)
 
 
 def _operating_year(
@@ -78,36 +72,47 @@ def _operating_year(
     levels: Levels,
     daylight: Daylight,
     model: pl.DataFrame,
-    drops: pl.DataFrame,
+    wrong: pl.DataFrame,
 ) -> Tables:
-    rows = _judged(intervals, plant, weather, levels)
-    days, plain = daily_yield(rows), PlainYield(rows).days(levels.plain)
+    rows = with_weather(corrected(intervals, wrong, plant, weather.estimate), plant, weather, wrong)
+    plain = plain_yield(intervals, rows, wrong, plant, weather).days(levels.plain)
+    ceiling, best = from_day_on(levels.ceilings), from_day_on(levels.best)
+    # Judged by the light and not by power, which would let in brighter records as the plant ages or soils.
+    may_clip = (pl.col("nominal_kw") * best >= 0.98 * ceiling).fill_null(False) | (
+        pl.col("power_peak") >= 0.995 * ceiling
+    )
+    usable = RUNS_FREELY & ~may_clip.fill_null(False) & ~is_marked(wrong, "unsettled", "stalled")
     inputs = [sensor for channel in ("power", "poa") for sensor in sensors_behind(rows.columns, channel)]
     windy = rows.with_columns(pl.col("wind").fill_null(pl.lit(weather.wind, pl.Float64)))
-    rows = rows.with_columns(
+    rows = rows.with_columns(limit=limit_below(ceiling), ceiling_kw=ceiling).with_columns(
+        usable=usable.fill_null(False),
         expected_kw=windy.with_columns(kw=expected_power(model, plant, weather.rear_weight)[0])["kw"],
         impossible=(pl.col("paired_seconds") == 0)
         & pl.any_horizontal(False, *(flagged(s, Flag.RANGE) for s in inputs)),
     )
-    rows = _with_inferred_outages(rows, drops) if drops.height else rows
     names = {name: name_of(name) for name in levels.plain}
     inverters = plain.filter(pl.col("name") != METER).with_columns(inverter=pl.col("name").replace(names))
+    days = daily_sky(rows.filter(~is_marked(wrong, "unsettled", "stalled")), plant)
+    for own in (rows.select(pl.col("day").unique()), daily_yield(rows), plain.filter(name=METER).drop("name")):
+        days = days.join(own, on="day", how="full", coalesce=True)
     return {
         str(OPERATING.name): rows.select(list(OPERATING.columns)).filter(
             pl.col("pr_energy_kwh").is_not_null() | pl.col("usable")
         ),
         str(INVERTER_YIELD.name): conformed(INVERTER_YIELD, inverters),
         "sums": daily_sums(rows, daylight, plant.site.zone),
-        "days": days,
-        "plain": plain.filter(name=METER).drop("name"),
+        "days": days.sort("day"),
+        "cover": daily_cover(rows, best),
     }
 
 
-def _with_inferred_outages(rows: pl.DataFrame, drops: pl.DataFrame) -> pl.DataFrame:
-    joined = rows.join(drops, on="day", how="left", maintain_order="left")
-    dropped = pl.when(pl.col("limit").is_null()).then("dropped")
-    return joined.with_columns(
-        down_share=pl.max_horizontal("down_share", dropped), usable=pl.col("usable") & pl.col("dropped").is_null()
+def _with_inferred_outages(sums: pl.DataFrame, days: pl.DataFrame) -> pl.DataFrame:
+    """A drop takes its share of what was running."""
+    share = sums.join(days.select("day", "inferred_outage"), on="day", how="left", maintain_order="left")[
+        "inferred_outage"
+    ].fill_null(0)
+    return sums.with_columns(
+        pl.col(f"{name}_down") + share * (pl.col(name) - pl.col(f"{name}_down")) for name in ("expected", "sunny")
     )
 
 

@@ -6,7 +6,11 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask
+from pvfleet.methods.clocks.realign import CLOCKS
+from pvfleet.methods.performance.irradiance import with_estimated_poa
+from pvfleet.methods.tracking.norms import Weather, with_weather
 from pvfleet.schemas.channels import flag_column, sensors_in
+from pvfleet.schemas.plant import Plant
 
 METER = "power"
 # Half of all records are night, so the 98th percentile is the 96th of those with production. Counting only those keeps
@@ -56,3 +60,12 @@ class PlainYield:
             columns = {"name": [name] * shown.sum(), "day": days[shown], "plain": total[shown] / light[shown]}
             tables.append(pl.DataFrame(columns, tables[0].schema))
         return pl.concat(tables, rechunk=True).with_columns(pl.col("day").cast(pl.Date))
+
+
+def plain_yield(
+    logged: pl.DataFrame, rows: pl.DataFrame, wrong: pl.DataFrame, plant: Plant, weather: Weather
+) -> PlainYield:
+    """Of the records as logged. The corrected `rows` serve where no clock was moved and no irradiance taken out."""
+    if wrong.select(pl.any_horizontal(pl.col(CLOCKS) != 0, "covered").any()).item():
+        rows = with_weather(with_estimated_poa(logged, plant, weather.estimate), plant, weather, wrong)
+    return PlainYield(rows)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.tracking.joint_fit import FEWEST_DAYS
+from pvfleet.methods.tracking.daily import FEWEST_DAYS
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.tracking import SOILING, SOILING_SPELLS
 

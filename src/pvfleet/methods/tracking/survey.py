@@ -1,22 +1,42 @@
-"""Two looks at each year, from which come the plant's norms, its outages and its plateaus."""
+"""Three looks at each year: at its clocks, at its sensors, and at what held the plant back."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from datetime import date
+from functools import partial
 
 import polars as pl
 
+from pvfleet.methods.clocks.lag import daily_misfits, lag_shifts
+from pvfleet.methods.clocks.realign import Shift, realigned
+from pvfleet.methods.clocks.solar import daylight_middles, solar_shifts
 from pvfleet.methods.daylight import light_by_hour, usual_daylight
+from pvfleet.methods.events import from_day_on
+from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.findings.clock import clock_mismatch
+from pvfleet.methods.findings.declared import unusable_events
 from pvfleet.methods.findings.outages import outage_days
-from pvfleet.methods.performance.irradiance import Estimate, settle_estimate, with_estimated_poa
+from pvfleet.methods.performance.irradiance import Estimate, irradiance_source, settle_estimate, with_estimated_poa
 from pvfleet.methods.quality.combine import power_step
-from pvfleet.methods.quality.inverters import Usual, inverter_states, usual_operation
-from pvfleet.methods.quality.plateaus import ceiling_from, ceiling_signs, limit_below, plateau_level
+from pvfleet.methods.quality.drift import unstacked
+from pvfleet.methods.quality.inverters import InverterStates, Usual, inverter_states, usual_operation
+from pvfleet.methods.quality.plateaus import ceiling_signs, limit_below, plateau_level
+from pvfleet.methods.sensors.covered import covered_days, covered_findings
+from pvfleet.methods.sensors.module_temperature import daily_rises, detached_sensors
+from pvfleet.methods.sensors.summary import daily_summary
+from pvfleet.methods.sensors.trackers import daily_angles, stalls
+from pvfleet.methods.tracking import sizes
+from pvfleet.methods.tracking.corrections import corrected, corrections, days_of
 from pvfleet.methods.tracking.idle_years import NEXT_TO_NOTHING, usual_by_year
 from pvfleet.methods.tracking.norms import GOOD_LIGHT, MOSTLY, RUNS_FREELY, Levels, Norms, Weather, with_weather
-from pvfleet.methods.tracking.plain_yield import PlainYield
+from pvfleet.methods.tracking.plain_yield import plain_yield
 from pvfleet.methods.tracking.reference import plane_ratios, reference_from
-from pvfleet.methods.years import Tables, Yearly, Years, steadied
+from pvfleet.methods.tracking.states import record_states, with_known_limits, without_curtailment
+from pvfleet.methods.years import PreparedYears, Tables, Yearly, Years, steadied
+from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.tracking import OUTAGES, STATES
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.records import FINDINGS
+from pvfleet.schemas.tables.tracking import CLOCK_SHIFTS, OUTAGES, STATES
 
 
 @dataclass(frozen=True)
@@ -24,13 +44,21 @@ class Survey:
     norms: Norms
     tables: Yearly
     """With `states` and `outages`."""
+    corrections: pl.DataFrame
+    clock_shifts: pl.DataFrame
+    findings: pl.DataFrame
 
 
 def survey(years: Years, plant: Plant) -> Survey:
-    estimate, estimate_note = settle_estimate(years, plant)
-    first = years.each(_sensors_of_year, plant, estimate)
-    seen = first["year"]
+    shifts, stalled = _clocks(years.each(_clocks_of_year, plant), plant)
+    aligned = PreparedYears(years, partial(realigned, plant=plant), corrections(shifts))
+    estimate, estimate_note = settle_estimate(aligned, plant)
+    first = aligned.each(_sensors_of_year, plant, estimate)
+    seen, days = first["year"], first["days"]
     reference = reference_from(first["ratios"], plant)
+    detached = [own for rises in unstacked(first["rises"]).values() for own in detached_sensors(rises)]
+    covered = covered_days(days.clear() if irradiance_source(plant) in ("clear_sky", "satellite") else days)
+    sensors = seen["sensors"][0].to_list()
     lit, rear, module, air, wind, winds = seen.select("lit", "rear", "module", "air", "wind", "winds").sum().row(0)
     weather = Weather(
         estimate,
@@ -38,22 +66,73 @@ def survey(years: Years, plant: Plant) -> Survey:
         plant.system.rear_factor if rear > MOSTLY * lit else 0.0,
         _temperature_source(module, air, plant),
         steadied(wind / winds, seen.height, 2) if winds else None,
+        sorted({own.sensor for own in detached}),
     )
+    wrong = corrections(
+        shifts,
+        stalled=days_of(stalled),
+        covered=covered["day"].to_list(),
+        detached=days_of(loose := [own.finding(weather.stand_in(sensors, plant)) for own in detached]),
+    )
+    size_days, built = sizes.size_days(days, plant), sizes.built_later(first["inverters"], days, plant)
     second = years.each(
         _operation_of_year,
         plant,
         weather,
-        own=usual_by_year([Usual(ratio, peak, tuple(sizes)) for ratio, peak, *sizes in seen["usual"].to_list()]),
+        size_days,
+        {own.inverter: own.day for own in built},
+        own=[
+            usual_by_year([Usual(ratio, peak, tuple(own)) for ratio, peak, *own in seen["usual"].to_list()]),
+            years.split(wrong),
+        ],
     )
+    first_day, last_day = second["year"].select(pl.min("first_day"), pl.max("last_day")).row(0)
     norms = Norms(
         weather,
-        _levels(second["year"], second["plain"], plant),
+        _levels(second["sizes"], second["plain"], size_days, seen.height, plant),
         list(usual_daylight(first["light"])),
         estimate_note or reference.left_out,
+        " ".join(finding.message for finding in loose) or None,
+        len(reference.gains) or len(sensors_in(sensors, "ghi" if estimate else "poa")),
         reference.doubt_pct_per_year,
-        *second["year"].select(pl.min("first_day"), pl.max("last_day")).row(0),
+        first_day,
+        last_day,
     )
-    return Survey(norms, second)
+    findings = [
+        *(clock_mismatch(shifts) if "poa" in plant.channels else ()),
+        *stalled,
+        *loose,
+        *covered_findings(covered, "poa" if "poa" in plant.channels else "ghi"),
+        *sizes.built_findings(built, first_day),
+        *unusable_events(plant, sensors),
+    ]
+    return Survey(
+        norms,
+        second,
+        wrong,
+        frame(CLOCK_SHIFTS, list(map(asdict, shifts))),
+        frame(FINDINGS, list(map(asdict, findings))),
+    )
+
+
+def _clocks_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
+    """A pyranometer in the plane is all that power must agree with. Estimated irradiance goes by the sun."""
+    is_estimated = "poa" not in plant.channels
+    return {
+        "clocks": daylight_middles(intervals, plant.site) if is_estimated else daily_misfits(intervals),
+        "angles": daily_angles(intervals, plant),
+    }
+
+
+def _clocks(evidence: Yearly, plant: Plant) -> tuple[list[Shift], list[Finding]]:
+    """Also the stalls of the trackers, which would pass for a shifted clock."""
+    stalled, days = list(stalls(evidence["angles"])), evidence["clocks"]
+    days = days.filter(~pl.col("day").cast(pl.Date).is_in(days_of(stalled)))
+    if "poa" in plant.channels:
+        return list(lag_shifts(days)), stalled
+    channels = {"power": "power", "weather": "ghi" if "ghi" in plant.channels else "power"}
+    channels |= {"inverter_power": "power"} if "inverter_power" in plant.channels else {}
+    return [s for clock, channel in channels.items() for s in solar_shifts(days, channel, clock, plant.site)], stalled
 
 
 def _sensors_of_year(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> Tables:
@@ -66,8 +145,16 @@ def _sensors_of_year(intervals: pl.DataFrame, plant: Plant, estimate: Estimate |
         wind=pl.sum("wind"),
         winds=pl.count("wind"),
         usual=pl.Series([[usual.per_irradiance, usual.peak, *usual.sizes]], dtype=pl.List(pl.Float64)),
+        sensors=pl.Series([sensors_in(rows.columns)], dtype=pl.List(pl.String)),
     )
-    return {"year": year, "ratios": plane_ratios(rows, plant), "light": light_by_hour(intervals)}
+    return {
+        "year": year,
+        "days": daily_summary(rows, plant),
+        "ratios": plane_ratios(rows, plant),
+        "rises": daily_rises(rows, plant),
+        "inverters": sizes.inverter_days(rows),
+        "light": light_by_hour(intervals),
+    }
 
 
 def _temperature_source(measured: int, air: int, plant: Plant) -> str | None:
@@ -77,39 +164,51 @@ def _temperature_source(measured: int, air: int, plant: Plant) -> str | None:
     return "measured" if measured and measured >= MOSTLY * air else "modelled" if air else None
 
 
-def _operation_of_year(intervals: pl.DataFrame, plant: Plant, weather: Weather, usual: Usual) -> Tables:
-    rows = with_estimated_poa(intervals, plant, weather.estimate)
-    states = inverter_states(rows, plant.system.rating_kw, usual)
+def _operation_of_year(
+    intervals: pl.DataFrame,
+    plant: Plant,
+    weather: Weather,
+    size_days: list[date],
+    built: dict[str, date],
+    usual: Usual,
+    wrong: pl.DataFrame,
+) -> Tables:
+    rows = with_known_limits(
+        with_weather(corrected(intervals, wrong, plant, weather.estimate), plant, weather, wrong), plant
+    )
+
+    def states_in(records: pl.DataFrame) -> InverterStates:
+        return without_curtailment(inverter_states(records, plant.system.rating_kw, usual, built), rows, plant)
+
+    states = states_in(rows)
     # An outage is told only on measured light.
-    measured = states if weather.estimate is None else inverter_states(intervals, plant.system.rating_kw, usual)
-    rows = with_weather(rows, plant, weather).with_columns(
+    measured = states if weather.estimate is None else states_in(rows.with_columns(poa=pl.lit(None, pl.Float64)))
+    rows = rows.with_columns(
         down_share=pl.Series(states.down_share, dtype=pl.Float64), plateau_kw=plateau_level(rows, power_step(rows))
     )
-    signs = ceiling_signs(rows)
+    parts = sizes.split(rows, size_days)
+    signs = pl.concat(ceiling_signs(own).with_columns(size=pl.lit(size, pl.Int32)) for size, own in parts.items())
+    ceiling = from_day_on(list(zip(size_days, sizes.ceilings(signs, size_days, plant), strict=True)))
+    rows = record_states(rows, plant, ceiling).with_columns(limit=limit_below(ceiling))
+    best = (pl.col("power") / pl.col("nominal_kw")).filter(RUNS_FREELY).quantile(0.9)
     has_data = pl.col("power").is_not_null() | pl.col("poa").is_not_null()
-    year = rows.with_columns(limit=limit_below(ceiling_from(signs, plant.system))).select(
-        *signs,
-        best=(pl.col("power") / pl.col("nominal_kw")).filter(RUNS_FREELY).quantile(0.9),
-        first_day=pl.col("day").filter(has_data).min(),
-        last_day=pl.col("day").filter(has_data).max(),
-    )
     return {
         str(STATES.name): rows.select(list(STATES.columns)),
         str(OUTAGES.name): outage_days(intervals, measured),
-        "year": year,
-        "plain": PlainYield(rows).levels(),
+        "year": rows.select(
+            first_day=pl.col("day").filter(has_data).min(), last_day=pl.col("day").filter(has_data).max()
+        ),
+        "sizes": signs.hstack(pl.concat(own.select(best=best) for own in sizes.split(rows, size_days).values())),
+        "plain": plain_yield(intervals, rows, wrong, plant, weather).levels(),
     }
 
 
-def _levels(years: pl.DataFrame, plain: pl.DataFrame, plant: Plant) -> Levels:
-    best = years.select(pl.median("best")).item()
+def _levels(signs: pl.DataFrame, plain: pl.DataFrame, size_days: list[date], years: int, plant: Plant) -> Levels:
+    best = [signs.filter(size=size).select(pl.median("best")).item() for size in range(len(size_days))]
     ran = pl.col("high") >= NEXT_TO_NOTHING * pl.col("high").quantile(0.75, "higher").over("name")
     by_name = plain.filter(ran).group_by("name").median().sort("name")
     return Levels(
-        ceiling_from(years, plant.system),
-        best and steadied(best, years.height, 3),
-        {
-            name: (steadied(high, years.height, 3), steadied(usual, years.height, 2))
-            for name, high, usual in by_name.iter_rows()
-        },
+        list(zip(size_days, sizes.ceilings(signs, size_days, plant), strict=True)),
+        [(day, own and steadied(own, years, 3)) for day, own in zip(size_days, best, strict=True)],
+        {name: (steadied(high, years, 3), steadied(usual, years, 2)) for name, high, usual in by_name.iter_rows()},
     )

@@ -18,7 +18,7 @@ from pvfleet.readers.scada.overlap import END, KEYS, settle_duplicates
 from pvfleet.readers.scada.placing import UnknownIntervalError, place, split_by_cadence
 from pvfleet.readers.scada.sensors import Sensor, converted, match_sensors
 from pvfleet.readers.scada.summary import Assumptions, FileSummary, Note
-from pvfleet.readers.scada.timing import STAMP, check_stated_zone, in_utc, timed_rows
+from pvfleet.readers.scada.timing import STAMP, check_stated_zone, in_utc, timed_rows, with_shifts
 from pvfleet.readers.tables.columns import Column, one_matching
 from pvfleet.readers.tables.files import read_tables
 from pvfleet.readers.tables.numbers import read_numbers
@@ -132,7 +132,7 @@ class _FileReader:
         rows = timed_rows(cells, stamps, time_columns, values, summary.notes)
         own = pl.selectors.by_name([column.key for column in values])
         digits = (own & pl.selectors.string()).str.contains(r"\d"), (own - pl.selectors.string()).is_not_null()
-        return in_utc(rows, time, self.zone, pl.any_horizontal(pl.lit(False), *digits))
+        return with_shifts(in_utc(rows, time, self.zone, pl.any_horizontal(pl.lit(False), *digits)), time)
 
     def _readings(self, rows: pl.DataFrame, table: Table, cells_of: dict[Sensor, Column]) -> pl.DataFrame:
         numbers = read_numbers(rows, list(dict.fromkeys(cells_of.values())), table, self.source)

@@ -13,7 +13,7 @@ from pvfleet.readers.scada.summary import Note
 from pvfleet.readers.tables.columns import Column, normalized
 from pvfleet.readers.tables.numbers import MOST_UNREADABLE
 from pvfleet.readers.tables.table import LINE
-from pvfleet.schemas.base import FIRST_YEAR, LAST_YEAR
+from pvfleet.schemas.base import FIRST_YEAR, LAST_YEAR, MINUTE, end_of, first_instant
 from pvfleet.schemas.sources import TimeSettings
 from pvfleet.schemas.units import find_unit
 
@@ -135,6 +135,18 @@ def in_utc(rows: pl.DataFrame, time: TimeSettings, zone: str, has_values: pl.Exp
             "only pads that hour, set time.skipped_hour: drop."
         )
     return rows.drop_nulls(STAMP)
+
+
+def with_shifts(rows: pl.DataFrame, time: TimeSettings) -> pl.DataFrame:
+    """Takes the declared errors of the clock out of `stamp`. Shifts that overlap add up."""
+    for shift in time.shifts:
+        is_wrong = pl.col("wall").is_between(
+            first_instant(shift.start),
+            end_of(shift.end) if shift.end else datetime.max,
+            "left" if time.label == "start" else "right",
+        )
+        rows = rows.with_columns(pl.col(STAMP) - pl.duration(seconds=is_wrong * round(shift.minutes * MINUTE)))
+    return rows
 
 
 def _mend_ends_at_a_change(rows: pl.DataFrame, zone: str) -> pl.DataFrame:

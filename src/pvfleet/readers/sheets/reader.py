@@ -68,6 +68,6 @@ def _read(data: bytes, sheet: Sheet) -> tuple[pl.DataFrame, str]:
     if not pieces:
         raise refusals[0]
     rows = pl.concat(pieces, how="diagonal_relaxed")
-    if rows.is_empty():
+    if rows.is_empty() and not sheet.MAY_BE_EMPTY:
         raise InputError("it has no rows of data.")
     return rows, listed(unused, 12)

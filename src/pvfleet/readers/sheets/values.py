@@ -9,6 +9,7 @@ from pvfleet.readers.clock.dates import AmbiguousDatesError, most_continuous
 from pvfleet.readers.clock.stamps import read_stamps
 from pvfleet.readers.scada.sensors import choose_unit
 from pvfleet.readers.sheets.headers import Found
+from pvfleet.readers.sheets.moments import read_moments
 from pvfleet.readers.tables.columns import Column
 from pvfleet.readers.tables.numbers import Numbers, read_numbers
 from pvfleet.readers.tables.table import LINE, Table
@@ -43,17 +44,20 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
     # A header that is repeated further down, as on a printed form.
     cells = cells.filter(~pl.all_horizontal(pl.col(c.key).eq_missing(c.cells[-1]) for c in wanted))
     kinds = {name: described.kind for name in columns if (described := sheet.described(name))}
-    numeric = {name: columns[name].columns[0] for name, kind in kinds.items() if kind not in ("text", "time")}
+    numeric = {name: columns[name].columns[0] for name, kind in kinds.items() if kind not in ("text", "time", "moment")}
     resistances = [column.key for name, column in numeric.items() if kinds[name] in ("ohm", "megohm")]
     cells = cells.with_columns(pl.col(list({column.key for column in numeric.values()})).str.normalize("NFKC"))
     plain = cells.with_columns(pl.col(resistances).str.replace(_OHMS, "").str.replace(r"^[<>≤≥]=?\s*", ""))
     numbers = read_numbers(plain, list(numeric.values()), table, sheet)
     values = {LINE: cells[LINE]}
+    moments = read_moments(cells, {n: columns[n].columns[0] for n, kind in kinds.items() if kind == "moment"}, sheet)
     for name, kind in kinds.items():
         found, text = columns[name], cells[columns[name].columns[0].key]
         with located(f"column {name}"):
             if kind == "time":
                 values |= _times(cells, found, table, sheet)
+            elif kind == "moment":
+                values[name] = moments[name]
             elif kind == "text":
                 values[name] = text
             else:

@@ -1,0 +1,74 @@
+"""The plant file's `events`: what the operator knows to have happened."""
+
+import re
+from datetime import date, datetime, timedelta
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from pvfleet.schemas.base import Moment, Positive, Settings, end_of, first_instant
+from pvfleet.schemas.sheets import Sheet, SheetColumn, needed
+
+EventKind = Literal["outage", "curtailment", "cleaning", "sensor_change", "capacity_change", "bad_data"]
+CHANGES: tuple[EventKind, ...] = ("sensor_change", "capacity_change")
+
+
+class Event(Settings):
+    kind: EventKind
+    start: Moment
+    """A date means that whole day, and a time is an instant in site time."""
+    end: Moment | None = None
+    """Without it a change lasts, and any other event ends with the day on which it starts."""
+    equipment: Annotated[str, Field(min_length=1)] | None = None
+    """The inverter or sensor, by its column's name or a glob. Without it, the whole plant."""
+    excused: bool = False
+    """The operator does not answer for it."""
+    note: str | None = None
+    dc_kw: Positive | None = None
+    """For a capacity_change: the plant's whole nameplate from then on."""
+    ac_kw: Positive | None = None
+    """For a capacity_change: its whole AC rating from then on."""
+
+    @property
+    def bounds(self) -> tuple[datetime, datetime | None]:
+        """In site time, from the first to just before the second, which is None for a change that lasts."""
+        start = first_instant(self.start)
+        if self.end:
+            return start, end_of(self.end)
+        return start, None if self.kind in CHANGES else end_of(start.date())
+
+    @property
+    def days(self) -> tuple[date, date]:
+        """The first and the last day that it touches."""
+        start, end = self.bounds
+        return start.date(), (end - timedelta(microseconds=1)).date() if end else date.max
+
+    @field_validator("kind", mode="before")
+    @classmethod
+    def _as_typed_in_a_log(cls, kind: object) -> object:
+        return re.sub(r"[\s-]+", "_", kind.strip().lower()) if isinstance(kind, str) else kind
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        start, end = self.bounds
+        if end and end <= start:
+            raise ValueError(f"end ({self.end}) is not after start ({self.start}). Correct one, or leave end out")
+        if (self.dc_kw or self.ac_kw) and self.kind != "capacity_change":
+            raise ValueError("dc_kw and ac_kw give a new size, so they go only with kind: capacity_change")
+        return self
+
+
+class EventLog(Sheet):
+    """The events as a table, with a column for each key of an event."""
+
+    COLUMNS: ClassVar[dict[str, SheetColumn]] = {
+        "kind": needed("text", "type event eventtype category"),
+        "start": needed("moment", "from begin started starttime startdate date"),
+        "end": SheetColumn("moment", "to until ended endtime enddate"),
+        "equipment": SheetColumn("text", "device inverter sensor component"),
+        "excused": SheetColumn("text"),
+        "note": SheetColumn("text", "notes comment comments description remark remarks"),
+        "dc_kw": SheetColumn("number", "dckwp"),
+        "ac_kw": SheetColumn("number"),
+    }
+    MAY_BE_EMPTY: ClassVar[bool] = True

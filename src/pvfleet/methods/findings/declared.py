@@ -1,0 +1,23 @@
+"""Declared events that cannot be applied as they are written."""
+
+from collections.abc import Iterator, Sequence
+
+from pvfleet.errors import suggestion
+from pvfleet.methods.events import sensors_of
+from pvfleet.methods.findings.base import Finding
+from pvfleet.schemas.channels import name_of
+from pvfleet.schemas.plant import Plant
+
+
+def unusable_events(plant: Plant, sensors: Sequence[str]) -> Iterator[Finding]:
+    for event in plant.declared("bad_data"):
+        if event.equipment and not sensors_of(event, sensors):
+            message = (
+                f'The bad_data event of {event.start} names "{event.equipment}", which is no column and no channel, so '
+                f"all readings are left out. {suggestion(event.equipment, map(name_of, sensors))}"
+            )
+            yield Finding("event_unclear", None, event.equipment, *event.days, message.strip())
+    for event in plant.declared("capacity_change"):
+        if event.dc_kw and not plant.system.dc_kw:
+            message = f"The capacity_change of {event.start} gives a dc_kw, but the size before it is not known. Set system.dc_kw."
+            yield Finding("event_unclear", None, None, event.days[0], event.days[0], message)

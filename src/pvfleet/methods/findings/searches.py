@@ -1,0 +1,104 @@
+"""Every search for findings. Each is two functions and one line here."""
+
+from dataclasses import asdict, dataclass
+
+import polars as pl
+
+from pvfleet.methods.clocks.realign import realigned
+from pvfleet.methods.findings import clock, files, gaps, limits, pyranometers, readings, units
+from pvfleet.methods.findings.base import Finding, Known, Search
+from pvfleet.methods.findings.outages import outages
+from pvfleet.methods.tracking.corrections import is_marked
+from pvfleet.methods.years import Tables, Years
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.records import FINDINGS
+
+SEARCHES = (
+    Search(units.doubted_months, units.implausible_units),
+    Search(units.daily_energy, units.implausible_yield),
+    Search(clock.daylight_middles, clock.clock_errors, as_logged=True),
+    Search(pyranometers.sister_ratios, pyranometers.drifting_sensors),
+    Search(pyranometers.shaded_records, pyranometers.shaded_sensors),
+    Search(readings.flagged_days, readings.flagged_readings, as_logged=True),
+    Search(files.meters_together, files.meters_apart),
+    Search(gaps.absences, gaps.gaps, as_logged=True),
+    Search(limits.held_records, limits.power_limits),
+)
+# Every kind of finding, under the asset check that it trips.
+KINDS = {
+    "files_are_sound": ("unreadable_data", "stray_dates", "overlap_conflict", "event_unclear"),
+    "units_are_plausible": ("implausible_unit",),
+    "clock_is_right": ("clock_shift", "clock_offset", "clock_mismatch"),
+    "sensors_are_healthy": (
+        "sensor_drift",
+        "sensor_shading",
+        "sensor_disagreement",
+        "sensor_detached",
+        "sensor_covered",
+        "stuck_sensor",
+        "out_of_range",
+        "abrupt_change",
+    ),
+    "data_is_complete": ("gap", "inverter_silent"),
+    "plant_runs_freely": ("plant_down", "inverter_down", "inverter_added", "tracker_stall", "clipping", "curtailment"),
+}
+# One fault shows in several ways. Only the kind that names its cause is told.
+_EXPLAINED_BY = {
+    "implausible_unit": {"implausible_unit"},
+    "out_of_range": {"implausible_unit"},
+    "abrupt_change": {"implausible_unit"},
+    "stuck_sensor": {"implausible_unit"},
+    "sensor_disagreement": {"implausible_unit", "sensor_drift", "sensor_shading", "stuck_sensor", "sensor_detached"},
+    "sensor_drift": {"implausible_unit"},
+    "sensor_detached": {"implausible_unit"},
+    "plant_down": {"implausible_unit"},
+}
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """The survey's tables of those names."""
+
+    outages: pl.DataFrame
+    corrections: pl.DataFrame
+    findings: pl.DataFrame
+
+
+def _evidence(logged: pl.DataFrame, known: Known, wrong: pl.DataFrame) -> Tables:
+    if logged.is_empty():
+        return {}
+    # A covered sensor or a stalled tracker has its own finding, and would pass for a wrong unit or clock.
+    rows = realigned(logged, wrong, known.plant)
+    spoiled = is_marked(wrong, "covered", "stalled")
+    evidence = {
+        search.gather.__name__: search.gather(logged if search.as_logged else rows, known) for search in SEARCHES
+    }
+    for gather in (clock.daylight_middles, units.daily_energy, pyranometers.shaded_records):
+        own = evidence[gather.__name__]
+        evidence[gather.__name__] = own.filter(~own.select(pl.col("day").cast(pl.Date)).select(spoiled).to_series())
+    return evidence
+
+
+def find_problems(years: Years, surveyed: Surveyed, conflicts: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """The years' records have the survey's `states` beside them."""
+    evidence = years.each(_evidence, known, own=[years.split(surveyed.corrections)])
+    searches = SEARCHES if any(evidence.pieces) else ()
+    found = [finding for search in searches for finding in search.tell(evidence[search.gather.__name__], known)]
+    found += [Finding(**row) for row in surveyed.findings.iter_rows(named=True)]
+    found += [*outages(surveyed.outages), *files.overlap_conflicts(conflicts, known.plant)]
+    causes = [finding for finding in found if any(finding.kind in kinds for kinds in _EXPLAINED_BY.values())]
+    return frame(FINDINGS, [asdict(f) for f in found if not any(_explains(cause, f) for cause in causes)])
+
+
+def _explains(cause: Finding, effect: Finding) -> bool:
+    if (
+        cause.kind not in _EXPLAINED_BY.get(effect.kind, ())
+        or effect.channel not in (None, cause.channel)
+        or cause.sensor is None
+        or cause is effect
+    ):
+        return False
+    if not (cause.first_day and cause.last_day and effect.first_day and effect.last_day):
+        return False
+    overlaps = cause.first_day <= effect.last_day and effect.first_day <= cause.last_day
+    return overlaps and effect.sensor in (None, cause.sensor)

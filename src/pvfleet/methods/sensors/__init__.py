@@ -1,0 +1,1 @@
+"""Sensors of different kinds as checks on each other."""

@@ -1,0 +1,36 @@
+"""Days on which snow, or anything else, covers the pyranometer."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from pvfleet.methods.findings.base import Finding, episodes
+
+FROST = 2.0  # °C; a day that gets this cold can have snow
+_BELOW_HORIZONTAL = 0.6  # no array's plane gets so little of a day's horizontal irradiation
+_ABOVE_BEST_YIELD = 1.2
+_LEAST_IRRADIATION = 0.5  # kWh/m² in the day, as the witness shows it
+
+
+def covered_days(days: pl.DataFrame) -> pl.DataFrame:
+    """From `daily_summary`: the days on which the horizontal sensor, or in frost the plant, saw far more light."""
+    against_horizontal = pl.col("poa_beside_ghi") / pl.col("ghi")
+    usual = pl.min_horizontal(against_horizontal.filter(pl.col("ghi") > _LEAST_IRRADIATION).median(), 1)
+    # Half a year on either side holds days that neither snow nor an outage has spoiled.
+    best = pl.col("top_yield").rolling_quantile(0.8, window_size=365, min_samples=1, center=True)
+    by_horizontal = (pl.col("ghi") > _LEAST_IRRADIATION) & (against_horizontal < _BELOW_HORIZONTAL * usual)
+    by_power = (pl.col("energy") / best > _LEAST_IRRADIATION) & (
+        pl.col("energy") > _ABOVE_BEST_YIELD * best * pl.col("nominal")
+    )
+    is_cold = pl.col("coldest") < FROST
+    return days.filter(by_horizontal | (by_power & is_cold)).select("day", is_cold=is_cold)
+
+
+def covered_findings(days: pl.DataFrame, channel: str) -> Iterator[Finding]:
+    for episode in episodes(days["day"], bridge=3):
+        cause = "Snow probably covers it" if episode.of(days)["is_cold"].any() else "It is covered, or has slipped"
+        message = (
+            f"The {channel} sensor sees far less light than the other instruments do {episode}. {cause}. Those days "
+            "have no PR, and stay out of trends."
+        )
+        yield Finding("sensor_covered", channel, None, episode.first, episode.last, message)

@@ -1,0 +1,119 @@
+"""The drift of the irradiance that a rate rests on, going by the horizontal sensor and by the clear sky.
+
+Against the horizontal sensor the difference of the two drifts shows precisely, but not whose it is. The peaks of clear
+days show the sensor's own drift, but only roughly, since haze differs from year to year. Each sensor is either steady
+or drifting, and the four cases are weighed by Bayes' rule.
+"""
+
+from dataclasses import dataclass
+from datetime import date
+from itertools import product
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.tracking.trend.fit import Decomposition, decompose
+from pvfleet.methods.tracking.trend.mixture import Mixture
+from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Context, Series
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.plant import Plant
+
+# Beforehand, as logarithms per year. Pyranometers mostly lose sensitivity, and class A allows 0.8 % a year.
+STEADY = (0.0, 0.0002)  # mean and standard deviation
+DRIFTING = (-0.004, 0.008)
+CHANCE_OF_DRIFT = 0.1  # for a lone sensor; several that agree must all drift alike, which is a fifth as likely
+HAZE = 0.007  # the standard deviation of a year's clear-sky irradiance
+TRANSPOSITION = 0.0003  # per year; what slow changes of albedo and sky do to in-plane over horizontal
+_FEWEST_DAYS = 150
+_PEAK_HOURS = 2
+_CLEAR = 0.95  # of the peak of the month's clearer days
+
+
+def daily_sky(rows: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """Each day's in-plane and horizontal irradiation over the same records, and the main sensor's best two hours."""
+    is_measured = "poa" in plant.channels
+    main, both = pl.col("front" if is_measured else "ghi"), is_measured & (pl.col("ghi") > 100) & (pl.col("front") > 0)
+    records = max(round(_PEAK_HOURS * HOUR / (rows["seconds"].median() or HOUR)), 1)  # type: ignore[operator]
+    terms = rows.select(
+        "day",
+        in_plane=pl.when(both).then(pl.col("front") * pl.col("seconds") / HOUR / 1000),
+        horizontal=pl.when(both).then(pl.col("ghi") * pl.col("seconds") / HOUR / 1000),
+        peak=main.rolling_mean(records).clip(0),
+    )
+    return terms.group_by("day").agg(pl.col("in_plane", "horizontal").sum(), pl.max("peak"))
+
+
+def _fitted(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
+    """Of `value`, with the noise `scale` and any further columns as weather."""
+    time = (days["day"] - first_day).dt.total_days().to_numpy() + 0.5
+    if days.height < _FEWEST_DAYS or np.ptp(time) < 1.5 * YEAR_DAYS:
+        return None
+    weather = np.column_stack([np.empty((days.height, 0)), *days.drop("day", "value", "scale")])
+    series = Series(time, days["value"].to_numpy(), days["scale"].to_numpy(), weather)
+    return decompose(series, end, Context(jumps, is_plant=False))
+
+
+def _against_the_month(name: str) -> pl.Expr:
+    return pl.col(name) / pl.col(name).rolling_quantile(0.85, window_size=31, min_samples=1, center=True)
+
+
+def against_horizontal(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
+    """ln(in-plane / horizontal). Season and the day's clearness stand in for a transposition model."""
+    days = days.filter(pl.col("horizontal") > 0, pl.col("in_plane") > 0).with_columns(
+        k=_against_the_month("horizontal")
+    )
+    clearness = pl.col("k").clip(None, 1.1)
+    bright = days.filter(clearness > 0.6).select(
+        "day",
+        value=(pl.col("in_plane") / pl.col("horizontal")).log(),
+        scale=1 / clearness**3,
+        k=clearness,
+        k2=clearness**2,
+    )
+    return _fitted(bright, first_day, end, jumps)
+
+
+def against_clear_sky(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
+    """The logarithm of the clear days' peaks. The seasonal terms stand in for a clear-sky model."""
+    clear = days.filter(pl.col("peak") > 0).filter(_against_the_month("peak") > _CLEAR)
+    return _fitted(clear.select("day", value=pl.col("peak").log(), scale=1.0), first_day, end, jumps)
+
+
+@dataclass(frozen=True)
+class Drift:
+    slope: Mixture
+    """Of the main sensor, per year."""
+    chance: float
+    """That it drifts."""
+    horizontal: float
+    """The expected drift of the horizontal sensor beside it."""
+    chance_of_horizontal: float
+
+
+def drift_from(difference: Mixture | None, clear_sky: Mixture | None, years: float, sensors: int) -> Drift:
+    """`difference` is the slope `against_horizontal`, and `clear_sky` that `against_clear_sky`."""
+    haze = HAZE * np.sqrt(12 / years**3)  # the standard error of a slope through that many years
+    seen = [
+        (row, own.mean, own.deviation**2 + doubt**2)
+        for row, own, doubt in (((1, -1), difference, TRANSPOSITION), ((1, 0), clear_sky, haze))
+        if own
+    ]
+    design, values = np.array([row for row, _, _ in seen]).reshape(-1, 2), np.array([value for _, value, _ in seen])
+    chances, cases, results = (
+        (CHANCE_OF_DRIFT / (1 if sensors < 2 else 5), CHANCE_OF_DRIFT),
+        list(product((0, 1), repeat=2)),
+        [],
+    )
+    for case in cases:
+        mean, deviation = np.array([DRIFTING if drifts else STEADY for drifts in case]).T
+        prior, rest = np.diag(deviation**2), values - design @ mean
+        total = design @ prior @ design.T + np.diag([variance for _, _, variance in seen])
+        gain = prior @ design.T @ (inverse := np.linalg.inv(total))
+        odds = np.log(np.where(case, chances, 1 - np.array(chances))).sum() - 0.5 * (
+            rest @ inverse @ rest + np.linalg.slogdet(total)[1]
+        )
+        results.append((odds, *(mean + gain @ rest), (prior - gain @ design @ prior)[0, 0]))
+    odds, main, horizontal, variances = np.array(results).T
+    weights = np.exp(odds - np.logaddexp.reduce(odds))
+    drifts = weights @ np.array(cases)
+    return Drift(Mixture(weights, main, variances), float(drifts[0]), float(weights @ horizontal), float(drifts[1]))

@@ -1,0 +1,91 @@
+"""A sudden drop in daily yield that ends again: an outage that no inverter reported. Soiling never comes at once."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
+from pvfleet.methods.tracking.trend import model
+from pvfleet.methods.tracking.trend.noise import with_outliers_doubted, without_terms
+from pvfleet.schemas.events import CHANGES
+from pvfleet.schemas.plant import Plant
+
+_SMALLEST_DROP = 0.035
+_NOISES = 7.0  # median changes from day to day
+_LONGEST_OUTAGE = 150  # days; a drop that lasts longer is a step, which the joint fit looks for
+_FASTEST_SOILING = 0.003  # per day
+_DAYS_BEFORE = 5
+
+
+def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """Adds `dropped`, the part of the plant that seems off. Without inverter data, that is an `inferred_outage`."""
+    sound = days.with_columns(dropped=None).filter(IS_SOUND)
+    dropped = np.full(sound.height, np.nan)
+    if sound.height >= 2 * _DAYS_BEFORE:
+        series = series_of(sound, sound["day"][0])
+        level = series.values - np.median(series.values)
+        if sound.height >= FEWEST_DAYS:
+            smooth = model.line(series.time, 0) + model.season_and_weather(series)
+            level = without_terms(
+                with_outliers_doubted(model.Series(series.time, level, series.scale, series.weather), smooth), smooth
+            )
+        declared = [(event.days[0] - sound["day"][0]).days for event in plant.declared(*CHANGES)]
+        dropped = _drops(
+            series.time, level, np.maximum(series.scale, 1), np.searchsorted(series.time, declared).tolist()
+        )
+    drops = sound.select("day", dropped=pl.Series(dropped, dtype=pl.Float64, nan_to_null=True))
+    days = days.join(drops, on="day", how="left", maintain_order="left")
+    return days.with_columns(inferred_outage=pl.when("inverter_power" not in plant.channels).then("dropped"))
+
+
+def _drops(day: Floats, level: Floats, scale: Floats, declared: list[int]) -> Floats:
+    dropped = np.full(len(level), np.nan)
+    limit = max(_SMALLEST_DROP, _NOISES * float(np.median(np.abs(np.diff(level)))))
+    recent, index = list(level[:3]), 3
+    while index < len(level):
+        before = min(float(np.median(recent[-3:])), float(np.median(recent[-_DAYS_BEFORE:])))
+        # Over a gap, soiling alone may explain a fall. The median stays on the far side of it for two days.
+        allowed = limit * scale[index] ** 0.5 + _FASTEST_SOILING * (day[index] - day[index - 2] - 2)
+        if before - level[index] > allowed and not any(0 <= index - change < _DAYS_BEFORE for change in declared):
+            end = _end_of_drop(day, level, index, before, limit)
+            if end is not None:
+                dropped[index:end] = -np.expm1(np.minimum(level[index:end] - before, 0))
+                recent, index = [*recent, *[*level[end : end + 1]] * 3], end + 1
+                continue
+        recent.append(level[index])
+        index += 1
+    return dropped
+
+
+def _end_of_drop(day: Floats, level: Floats, start: int, before: float, limit: float) -> int | None:
+    """It ends when the level is back, or jumps up by about what it fell, less the soiling gathered meanwhile."""
+    for index in range(start + 1, len(level)):
+        days = day[index] - day[start]
+        if days > _LONGEST_OUTAGE:
+            return None
+        short = before - level[index]
+        if short < limit / 2 or (
+            level[index] - level[index - 1] > 0.8 * limit
+            and short < limit / 2 + min(_FASTEST_SOILING * days, 0.5 * (before - level[index - 1]))
+        ):
+            return index
+    return len(level)
+
+
+def drop_findings(days: pl.DataFrame) -> Iterator[Finding]:
+    """One odd day is mostly weather."""
+    sound = days.filter(pl.col("normalized") > 0, ~pl.col("snow")).with_columns(
+        run=pl.col("dropped").is_null().rle_id()
+    )
+    drops = sound.filter(pl.col("dropped").is_not_null(), pl.len().over("run") >= 3)
+    for episode in episodes(drops["day"], bridge=7):
+        own = episode.of(drops)
+        booked = "It counts as an outage" if own["inferred_outage"].count() else "No inverter is down"
+        message = (
+            f"Output is about {100 * np.median(own['dropped']):.0f} % low {episode}, after a sudden drop. {booked}, and "
+            "those days stay out of trends."
+        )
+        yield Finding("output_drop", "power", None, episode.first, episode.last, message)

@@ -1,0 +1,89 @@
+"""The size of the noise, and of the differences between soiling intervals, by maximum likelihood."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.tracking.trend.gaussian import Covariance, Process, Regression
+from pvfleet.methods.tracking.trend.model import LEAST_NOISE, WANDER_DAYS, WEATHER_DAYS, Series, Soiling, Terms
+
+_MEDIAN_TO_DEVIATION = 1.4826  # of the absolute values of a normal variate
+_OUTLIER = 3.0  # standard deviations from the week's median
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations."""
+
+    white: float
+    weather: float
+    wander: float
+    soiling_rate: float = 0.0
+    soiling_left: float = 0.0
+
+    def covariance(self, series: Series, soiling: Soiling | None) -> Covariance:
+        processes = [
+            Process.stationary(series.time, self.weather, WEATHER_DAYS),
+            Process.stationary(series.time, self.wander, WANDER_DAYS),
+            *([soiling.process(self.soiling_rate, self.soiling_left)] if soiling else []),
+        ]
+        return Covariance((self.white * series.scale) ** 2, processes)
+
+
+def robust_deviation(values: Floats) -> float:
+    return max(_MEDIAN_TO_DEVIATION * float(np.median(np.abs(values - np.median(values)))), LEAST_NOISE)
+
+
+def daily_noise(series: Series, rest: Floats) -> float:
+    """From the changes over two days, which no jump and no trend disturbs."""
+    return robust_deviation((rest[2:] - rest[:-2]) / np.hypot(series.scale[2:], series.scale[:-2]))
+
+
+def fitted(series: Series, terms: Terms, covariance: Covariance) -> Regression:
+    solved = covariance.solve(terms.columns)
+    return Regression.of(terms.columns.T @ solved, solved.T @ series.values, terms.deviation)
+
+
+def without_terms(series: Series, terms: Terms) -> Floats:
+    """The values less a first fit, which goes by the changes from day to day so that jumps do not bend it."""
+    noise = daily_noise(series, series.values)
+    return (
+        series.values
+        - terms.columns @ fitted(series, terms, Noise(noise, noise, 10 * noise).covariance(series, None)).mean
+    )
+
+
+def with_outliers_doubted(series: Series, terms: Terms) -> Series:
+    """A day far from its week's median gets a larger scale, as under Student t noise. A step moves that median along."""
+    rest = without_terms(series, terms)
+    week = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(rest, 3, "reflect"), 7), axis=1)
+    distance = np.abs(rest - week) / (series.scale * daily_noise(series, rest) * _OUTLIER)
+    return replace(series, scale=series.scale * np.sqrt(1 + (2 * distance) ** 2 * distance**2))
+
+
+def first_guess(series: Series, smooth: Terms, soiling: Soiling | None) -> tuple[Noise, Terms]:
+    """The noise to start from, and the smooth terms with those of soiling."""
+    daily = daily_noise(series, without_terms(series, smooth))
+    noise = Noise(0.7 * daily, 0.7 * daily, daily)
+    if soiling is None:
+        return noise, smooth
+    rough = replace(noise, soiling_rate=daily / 10, soiling_left=daily / 50).covariance(series, soiling)
+    rate = max(float(fitted(series, smooth + soiling.terms(0), rough).mean[-2]), daily / 100)
+    return replace(noise, soiling_rate=rate / 2, soiling_left=rate / 8), smooth + soiling.terms(rate)
+
+
+def likeliest_noise(series: Series, terms: Terms, soiling: Soiling | None, start: Noise) -> Noise:
+    """Maximises the likelihood of the residuals. No deviation falls below a tenth of where it starts."""
+    from scipy.optimize import minimize
+
+    rest = series.values - terms.columns @ fitted(series, terms, start.covariance(series, soiling)).mean
+    first = np.log([value for value in vars(start).values() if value])
+
+    def cost(logarithms: Floats) -> float:
+        covariance = Noise(*np.exp(logarithms)).covariance(series, soiling)
+        return float(rest @ covariance.solve(rest[:, None])[:, 0] + covariance.log_determinant) / len(rest)
+
+    bounds = [(value - np.log(10), value + np.log(10)) for value in first]
+    best = minimize(cost, first, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6, "maxiter": 20, "eps": 1e-5})
+    return Noise(*np.exp(best.x).tolist())

@@ -1,0 +1,36 @@
+"""Columns in which a cell is a day or an instant, as in a log."""
+
+from datetime import time
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.clock.stamps import read_stamps
+from pvfleet.readers.tables.columns import Column
+from pvfleet.readers.tables.table import LINE
+from pvfleet.schemas.sheets import Sheet
+from pvfleet.schemas.sources import StampFormat
+
+
+def read_moments(cells: pl.DataFrame, columns: dict[str, Column], sheet: Sheet) -> dict[str, pl.Series]:
+    """Each cell as the plant file would have it. The columns are read together, since they share a date order."""
+    if not columns:
+        return {}
+    keys = [column.key for column in columns.values()]
+    typed = cells.unpivot(keys, index=LINE).drop_nulls("value")
+    moments: dict[str | None, str] = {}
+    if typed.height:
+        try:
+            stamps = read_stamps([typed["value"]], StampFormat(date_order=sheet.date_order), "UTC")
+        except InputError as error:
+            raise InputError(str(error).replace("time.date_order", "date_order")) from None
+        # A spreadsheet may write a midnight behind every date.
+        has_times = any(wall and wall.time() != time.min for wall in stamps.wall)
+        for index, (line, _, text) in enumerate(typed.iter_rows()):
+            if (wall := stamps.wall[index]) is None:
+                raise InputError(f'line {line}: "{text[:40]}" is not a date. Write it like 2025-05-01 13:30.')
+            if stamps.offset is not None and stamps.offset[index] is not None:
+                raise InputError(f'line {line}: "{text[:40]}" has an offset. Write it in site time, without one.')
+            is_instant = wall.time() != time.min or (has_times and ":" in text)
+            moments[text] = str(wall if is_instant else wall.date())
+    return {name: pl.Series(map(moments.get, cells[column.key]), dtype=pl.String) for name, column in columns.items()}
