@@ -163,7 +163,8 @@ DAILY_YIELD = table(
         "snow": typed(pl.Boolean, "Snow lay on the modules"),
         "in_plane": number("In-plane irradiation of the records that have horizontal irradiance too, kWh/m²", 0),
         "horizontal": number("Their horizontal irradiation, kWh/m²", 0),
-        "peak": number("The main pyranometer's mean over its best two hours, W/m²", 0),
+        "peak": number("The best two hours of horizontal irradiance, or else of in-plane, W/m²", 0),
+        "heating": number("The module's rise above the air, over that of the thermal model"),
     },
     key=["day"],
 )

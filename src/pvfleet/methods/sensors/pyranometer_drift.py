@@ -12,6 +12,8 @@ from itertools import product
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import as_float
+from pvfleet.methods.thermal import module_temperature
 from pvfleet.methods.tracking.trend.fit import Decomposition, decompose
 from pvfleet.methods.tracking.trend.mixture import Mixture
 from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Context, Series
@@ -20,27 +22,34 @@ from pvfleet.schemas.plant import Plant
 
 # Beforehand, as logarithms per year. Pyranometers mostly lose sensitivity, and class A allows 0.8 % a year.
 STEADY = (0.0, 0.0002)  # mean and standard deviation
-DRIFTING = (-0.004, 0.008)
+DRIFTING = (-0.005, 0.007)
 CHANCE_OF_DRIFT = 0.1  # for a lone sensor; several that agree must all drift alike, which is a fifth as likely
 HAZE = 0.007  # the standard deviation of a year's clear-sky irradiance
 TRANSPOSITION = 0.0003  # per year; what slow changes of albedo and sky do to in-plane over horizontal
+HEATING = 0.003  # per year; what ageing of the modules and of the sensor's mounting does to their heating
 _FEWEST_DAYS = 150
 _PEAK_HOURS = 2
 _CLEAR = 0.95  # of the peak of the month's clearer days
 
 
-def daily_sky(rows: pl.DataFrame, plant: Plant) -> pl.DataFrame:
-    """Each day's in-plane and horizontal irradiation over the same records, and the main sensor's best two hours."""
-    is_measured = "poa" in plant.channels
-    main, both = pl.col("front" if is_measured else "ghi"), is_measured & (pl.col("ghi") > 100) & (pl.col("front") > 0)
-    records = max(round(_PEAK_HOURS * HOUR / (rows["seconds"].median() or HOUR)), 1)  # type: ignore[operator]
+def daily_sky(rows: pl.DataFrame, plant: Plant, has_heating: bool) -> pl.DataFrame:
+    """Each day's `in_plane` and `horizontal` irradiation over the same records, `peak` and `heating`.
+
+    The peak is the best two hours of the horizontal sensor, or else of the in-plane one. Heating is the module's rise
+    above the air, over the rise that the in-plane irradiance should give.
+    """
+    both = ("poa" in plant.channels) & (pl.col("ghi") > 100) & (pl.col("front") > 0)
+    records = max(round(_PEAK_HOURS * HOUR / max(as_float(rows["seconds"].median()), 1)), 1) if rows.height else 1
+    air, hours = pl.col("t_ambient"), pl.col("seconds") / HOUR
+    heating = (pl.col("t_trend") - air) / (module_temperature(pl.col("front"), plant.system.thermal) - air)
     terms = rows.select(
         "day",
-        in_plane=pl.when(both).then(pl.col("front") * pl.col("seconds") / HOUR / 1000),
-        horizontal=pl.when(both).then(pl.col("ghi") * pl.col("seconds") / HOUR / 1000),
-        peak=main.rolling_mean(records).clip(0),
+        in_plane=pl.when(both).then(pl.col("front") * hours / 1000),
+        horizontal=pl.when(both).then(pl.col("ghi") * hours / 1000),
+        peak=pl.col("ghi" if "ghi" in plant.channels else "front").rolling_mean(records).clip(0),
+        heating=pl.when(has_heating & pl.col("usable") & (pl.col("front") > 500)).then(heating),
     )
-    return terms.group_by("day").agg(pl.col("in_plane", "horizontal").sum(), pl.max("peak"))
+    return terms.group_by("day").agg(pl.col("in_plane", "horizontal").sum(), pl.max("peak"), pl.median("heating"))
 
 
 def _fitted(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
@@ -90,14 +99,19 @@ class Drift:
     chance_of_horizontal: float
 
 
-def drift_from(difference: Mixture | None, clear_sky: Mixture | None, years: float, sensors: int) -> Drift:
-    """`difference` is the slope `against_horizontal`, and `clear_sky` that `against_clear_sky`."""
+def against_heating(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
+    """−ln(heating): a pyranometer that reads less leaves the modules warmer than it explains."""
+    warm = days.filter(pl.col("heating") > 0.2)
+    return _fitted(warm.select("day", value=-pl.col("heating").log(), scale=1.0), first_day, end, jumps)
+
+
+def drift_from(
+    horizontal: Decomposition | None, clear_sky: Decomposition | None, heating: Decomposition | None, years: float, sensors: int
+) -> Drift:
+    """From the three fits `against_…`, of which the clear sky is seen by the horizontal sensor if there are two."""
     haze = HAZE * np.sqrt(12 / years**3)  # the standard error of a slope through that many years
-    seen = [
-        (row, own.mean, own.deviation**2 + doubt**2)
-        for row, own, doubt in (((1, -1), difference, TRANSPOSITION), ((1, 0), clear_sky, haze))
-        if own
-    ]
+    witnesses = ((1, -1), horizontal, TRANSPOSITION), ((0, 1) if horizontal else (1, 0), clear_sky, haze), ((1, 0), heating, HEATING)
+    seen = [(row, fit.slope.mean, fit.slope.deviation**2 + doubt**2) for row, fit, doubt in witnesses if fit]
     design, values = np.array([row for row, _, _ in seen]).reshape(-1, 2), np.array([value for _, value, _ in seen])
     chances, cases, results = (
         (CHANCE_OF_DRIFT / (1 if sensors < 2 else 5), CHANCE_OF_DRIFT),

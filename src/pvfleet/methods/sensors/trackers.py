@@ -13,7 +13,9 @@ from pvfleet.schemas.plant import Plant
 _ANGLES = range(-60, 61, 10)  # degrees; east is negative
 _HIGH_SUN = 75.0  # zenith; lower, backtracking and shade decide
 # Misfits are mean deviations of the logarithm.
-_POOR_FIT, _GOOD_FIT, _BETTER = 0.08, 0.1, 0.45
+_POOR_FIT, _BETTER = 0.08, 0.45
+_GOOD_FIT = {True: 0.1, False: 0.04}  # against a measured sky, and against a clear one
+_BRIGHT = 0.85
 _LEAST_HOURS = 5
 _DAYS = pl.Schema(
     {"signal": pl.String(), "day": pl.Date(), "tracks": pl.Boolean(), "angle": pl.Float64()}
@@ -37,14 +39,15 @@ def daily_angles(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     below_limit = pl.col("power") < 0.97 * pl.col("power").max().over("day")
     signals = {"poa": rows.filter(pl.col("poa") > 20), "power": rows.filter(pl.col("power") > 0, below_limit)}
     measured = [name for name in signals if name in plant.channels]
-    return pl.concat([pl.DataFrame(schema=_DAYS), *(_judged(signals[name], name, list(planes)) for name in measured)])
+    return pl.concat([pl.DataFrame(schema=_DAYS), *(_judged(signals[name], name, list(planes), _GOOD_FIT["ghi" in plant.channels]) for name in measured)])
 
 
-def _judged(rows: pl.DataFrame, signal: str, planes: list[str]) -> pl.DataFrame:
+def _judged(rows: pl.DataFrame, signal: str, planes: list[str], good_fit: float) -> pl.DataFrame:
     errors = {name: (pl.col(signal) / pl.col(name).clip(1)).log() for name in planes}
     days = rows.group_by("day").agg(
         misfits=pl.concat_list((error - error.median()).abs().mean() for error in errors.values()).first(),
         sums=pl.concat_list(pl.sum(name) for name in planes).first(),
+        signal_sum=pl.sum(signal),
         hours=pl.sum("seconds") / HOUR,
     )
     tracking, fixed, best = (
@@ -53,7 +56,10 @@ def _judged(rows: pl.DataFrame, signal: str, planes: list[str]) -> pl.DataFrame:
         pl.col("misfits").list.arg_min(),
     )
     tracks = tracking < _BETTER * fixed
-    stands = (tracking > _POOR_FIT) & (fixed < _GOOD_FIT) & (fixed < _BETTER * tracking)
+    # An evenly overcast day looks like a flat array, but is far darker than the sky that it is held against.
+    level = pl.col("signal_sum") / pl.col("sums").list.get(best)
+    is_bright = level > _BRIGHT * level.filter(tracks).median().fill_null(level.quantile(0.9))
+    stands = (tracking > _POOR_FIT) & (fixed < good_fit) & (fixed < _BETTER * tracking) & is_bright
     return (
         days.filter(pl.col("hours") >= _LEAST_HOURS, tracks | stands)
         .sort("day")

@@ -18,6 +18,9 @@ _NOISES = 7.0  # median changes from day to day
 _LONGEST_OUTAGE = 150  # days; a drop that lasts longer is a step, which the joint fit looks for
 _FASTEST_SOILING = 0.003  # per day
 _DAYS_BEFORE = 5
+_DEEPER_THAN_A_STEP = 0.1
+_LONG = 15  # days with data
+_SEASON = 150  # days, in which even a soiled plant is seen clean
 
 
 def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
@@ -37,8 +40,14 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
             series.time, level, np.maximum(series.scale, 1), np.searchsorted(series.time, declared).tolist()
         )
     drops = sound.select("day", dropped=pl.Series(dropped, dtype=pl.Float64, nan_to_null=True))
-    days = days.join(drops, on="day", how="left", maintain_order="left")
-    return days.with_columns(inferred_outage=pl.when("inverter_power" not in plant.channels).then("dropped"))
+    # A long, shallow drop may be a step that a cleaning hides, so the joint fit must see it.
+    run = pl.col("dropped").is_null().rle_id()
+    may_be_step = (pl.len().over(run) >= _LONG) & (pl.col("dropped").head(_DAYS_BEFORE).median().over(run) < _DEEPER_THAN_A_STEP)
+    drops = drops.with_columns(
+        inferred_outage=pl.when("inverter_power" not in plant.channels).then("dropped"),
+        dropped=pl.when(~may_be_step).then("dropped"),
+    )
+    return days.join(drops, on="day", how="left", maintain_order="left")
 
 
 def _drops(day: Floats, level: Floats, scale: Floats, declared: list[int]) -> Floats:
@@ -51,7 +60,7 @@ def _drops(day: Floats, level: Floats, scale: Floats, declared: list[int]) -> Fl
         allowed = limit * scale[index] ** 0.5 + _FASTEST_SOILING * (day[index] - day[index - 2] - 2)
         if before - level[index] > allowed and not any(0 <= index - change < _DAYS_BEFORE for change in declared):
             end = _end_of_drop(day, level, index, before, limit)
-            if end is not None:
+            if end is not None and _is_undone(day, level, index, end, before):
                 dropped[index:end] = -np.expm1(np.minimum(level[index:end] - before, 0))
                 recent, index = [*recent, *[*level[end : end + 1]] * 3], end + 1
                 continue
@@ -73,6 +82,15 @@ def _end_of_drop(day: Floats, level: Floats, start: int, before: float, limit: f
         ):
             return index
     return len(level)
+
+
+def _is_undone(day: Floats, level: Floats, start: int, end: int, before: float) -> bool:
+    """A cleaning can hide a shallow step for a while. But the best days after it stay below the best days before."""
+    depth = before - float(np.median(level[start : min(end, start + _DAYS_BEFORE)]))
+    if depth > _DEEPER_THAN_A_STEP or end - start < 3 or end == len(level):
+        return True
+    earlier, later = level[:start][day[:start] > day[start] - _SEASON], level[end:][day[end:] < day[end] + _SEASON]
+    return not len(earlier) or np.quantile(later, 0.9) > np.quantile(earlier, 0.9) - depth / 2
 
 
 def drop_findings(days: pl.DataFrame) -> Iterator[Finding]:

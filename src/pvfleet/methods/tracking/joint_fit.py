@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.findings.base import Finding
-from pvfleet.methods.sensors.pyranometer_drift import Drift, against_clear_sky, against_horizontal, drift_from
+from pvfleet.methods.sensors.pyranometer_drift import Drift, against_clear_sky, against_heating, against_horizontal, drift_from
 from pvfleet.methods.tracking.by_year import speeding_up, year_by_year
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
 from pvfleet.methods.tracking.steps import Witnesses, step_findings, step_table
@@ -107,10 +107,13 @@ def _fitted(
     # A sawtooth already holds the drift. And sensors that agree with each other need no third opinion.
     serviced = max((step.chance for step in parts.found if step.kind == "serviced"), default=0.0)
     is_in_doubt = abs(horizontal.slope.mean) > _DRIFT_WORTH_TELLING / 3 if horizontal else is_lone
-    clear = against_clear_sky(sky, first_day, end, shared) if is_in_doubt else None
-    if horizontal is None and clear is None:
+    if not (horizontal or is_in_doubt):
         return parts, None, _NO_DRIFT
-    drift = drift_from(horizontal and horizontal.slope, clear and clear.slope, end / YEAR_DAYS, basis["pyranometers"])
+    # A step of the in-plane sensor is none of the horizontal one's.
+    own = [time for time in certain if all(abs(time - other) > 30 for other in _steps_of(parts, _SURE))] if horizontal else shared
+    clear = against_clear_sky(sky, first_day, end, [*declared, *own]) if is_in_doubt else None
+    heating = against_heating(sky, first_day, end, shared) if is_in_doubt and horizontal else None
+    drift = drift_from(horizontal, clear, heating, end / YEAR_DAYS, basis["pyranometers"])
     if is_lone:
         drift = replace(
             drift,

@@ -32,7 +32,9 @@ def energy_losses(
         return frame(ENERGY_LOSSES)
     col, dirt = pl.col, _daily_soiling(soiling)
     days = days.select("day", "snow", "inferred_outage").join(dirt, on="day", how="left", maintain_order="left")
-    days = days.join_asof(fit.select("day", "steps"), on="day")
+    # A drop that counts as an outage is not a step as well.
+    steps = fit.select("day", "steps").join(days.drop_nulls("inferred_outage"), on="day", how="anti", maintain_order="left")
+    days = days.join_asof(steps, on="day")
     nameplate = rating_of_the_day(plant, "dc_kw") * col("irradiance") / STC_IRRADIANCE
 
     def with_factors(operating: pl.DataFrame) -> pl.LazyFrame:

@@ -18,7 +18,7 @@ from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.tracking import DEGRADATION_STEPS
 
 _LISTED, _TOLD = 0.5, 0.9  # chances
-_SMALLEST_REPAIRED = 0.02  # a shallower dip of some weeks is within what soiling does
+_SMALLEST_REPAIRED = 0.025  # a shallower dip of some weeks is within what soiling does
 _SAME_STEP_DAYS = 30
 _DAYS_COMPARED = timedelta(days=45)
 _DECLARED_SIZE_IS_OFF = 0.03

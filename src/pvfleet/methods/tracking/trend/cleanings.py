@@ -1,114 +1,114 @@
 """Whether a plant soils, and the days on which it was cleaned, from its daily yield alone.
 
-Only neighbouring days are compared. So no trend, and no step elsewhere in the history, changes what is found.
+The clean level that they go by is a local one. So no trend, and no step elsewhere, changes what is found.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.tracking.trend import model
-from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Cleanings, Series
-from pvfleet.methods.tracking.trend.noise import daily_noise, robust_deviation
+from pvfleet.methods.tracking.trend.lines import Lines, Start, cut_into_lines
+from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Cleanings, Series, Soiling, Terms
+from pvfleet.methods.tracking.trend.noise import daily_noise, first_guess, fitted, robust_deviation, without_terms
 
-PENALTY = 7.0  # in log likelihood, for each cut
-_CORRELATED = 1.5  # by this much, the likeness of neighbouring days inflates the variance of a few days' mean
-_LONGEST = 90  # days with data; a longer interval is cut where the level does not jump, which is no cleaning
-_RATE_DEVIATION = 0.5  # of the mean rate, between intervals
+CORRELATED = 1.5  # by this much, the likeness of neighbouring days inflates the variance of a few days' mean
 _LAG = 5  # days with data, over which the usual slope is taken
-_NEIGHBOURS = 4  # cleanings on either side, among which one is likely to be complete
+_CLEAN_DAYS, _CLEAN_QUANTILE = 201, 92  # a first clean level: the best tenth of four months
+ROUNDS = 2
+PARTIAL = 2
+TIGHT, POOR, ODDS, WANDER, SHARE = 0.5, 0.1, 0.04, 1.0, 0.08
+DEBUG = 0
 
 
-def _usual_slope(series: Series) -> tuple[float, float]:
+def _usual_slope(time: Floats, values: Floats) -> tuple[float, float]:
     """The median change per day, which the rare cleanings do not move, and its standard error."""
-    time, values = series.time, series.values
     slopes = (values[_LAG:] - values[:-_LAG]) / (time[_LAG:] - time[:-_LAG])
     return float(np.median(slopes)), np.sqrt(np.pi / 2 / len(slopes)) * robust_deviation(_LAG * slopes) / _LAG
 
 
 @dataclass(frozen=True)
-class Cuts:
-    """A series cut into straight lines."""
-
+class _Finder:
     series: Series
-    is_declared: Mask
-    fitted: Floats
-    jumps: Floats
-    """At each start, in standard deviations of a day's noise."""
     noise: float
+    is_declared: Mask
 
-    def chance_of_soiling(self) -> float:
-        """Soiling builds up slowly and goes at once. Noise rises and falls alike, so either sign of that counts.
+    def lines(self, values: Floats, slope: tuple[float, float], starts: list[Start]) -> Lines:
+        variance = CORRELATED * (self.noise * self.series.scale) ** 2
+        return cut_into_lines(self.series.time, values, variance, slope, starts, self.is_declared)
+
+    def chance(self, rest: Floats) -> float:
+        """Soiling builds up slowly and goes at once, while noise rises and falls alike. Either sign of that counts.
 
         Most days lie below those a few days before, by more than the trend explains. Or the level jumps up far more
         often than down.
         """
-        if (self.jumps[self.is_declared] > 1).any():
+        time, (slope, error) = self.series.time, _usual_slope(self.series.time, rest)
+        anywhere = Start(rest, np.full(len(time), model.JUMP), np.full(len(time), -np.log(ODDS / 4)))
+        lines = self.lines(rest, (slope, float(np.hypot(slope / 2, 3 * error))), [anywhere])
+        jumps = (lines.after - lines.before) / self.noise
+        if (jumps[self.is_declared[lines.first]] > 1).any():
             return 1.0
-        series, (slope, error) = self.series, _usual_slope(self.series)
-        if series.span > 1.5 * YEAR_DAYS:
-            later = series.time >= series.time[0] + YEAR_DAYS
-            yearly = series.values[later] - np.interp(series.time[later] - YEAR_DAYS, series.time, series.values)
+        if self.series.span > 1.5 * YEAR_DAYS:
+            later = time >= time[0] + YEAR_DAYS
+            yearly = rest[later] - np.interp(time[later] - YEAR_DAYS, time, rest)
             slope -= float(np.clip(np.median(yearly), -model.JUMP, model.JUMP)) / YEAR_DAYS
         else:
             error = float(np.hypot(error, model.SEASONAL_SLOPE))
-        up, down = (np.clip(sign * self.jumps / 2 - 1, 0, 1).sum() for sign in (1, -1))
-        if DEBUG:
-            print(
-                f"z {-slope / error:.1f} up {up:.1f} down {down:.1f} c {(up - 2 * down) / np.sqrt(up + down + 1):.1f}"
-            )
-        signs = (
-            (-slope / error, model.SOILING_SLOPE_Z),
-            ((up - 2 * down) / np.sqrt(up + down + 1), model.SOILING_JUMP_Z),
-        )
-        return max(float(np.interp(z, limits, (0, 1))) for z, limits in signs) if (self.jumps > 1).any() else 0.0
+        up, down = (np.clip((sign * jumps - 2.5) / 1.5, 0, 1).sum() for sign in (1, -1))
+        if DEBUG: print(f"z {-slope / error:.1f} up {up:.1f} down {down:.1f}")
+        signs = (-slope / error, model.SOILING_SLOPE_Z), ((up - down) / np.sqrt(up + down + 1), model.SOILING_JUMP_Z)
+        return max(float(np.interp(z, limits, (0, 1))) for z, limits in signs) if (jumps > 1).any() else 0.0
 
-    def cleanings(self) -> Cleanings:
-        """Each jump up, with how far it stays below the cleanings before it, and also below those after it."""
-        days = np.flatnonzero((self.jumps > 1) | self.is_declared)
-        levels = self.fitted[days]
-        best = sliding_window_view(np.pad(levels, _NEIGHBOURS, constant_values=np.nan), _NEIGHBOURS)
-        before, after = np.fmax.reduce(best[: len(days)], axis=1), np.fmax.reduce(best[_NEIGHBOURS + 1 :], axis=1)
-        short = np.maximum(np.nan_to_num(np.fmin(before, after) - levels) - self.noise, 0)
-        return Cleanings(days, short**2 / self.noise)
+    def cleanings(self, loss: Floats, sag: Floats, rate: float, share: float, level_doubt: float) -> Cleanings:
+        """From the loss against the clean level. A soiling interval starts about clean, or else anywhere."""
+        time = self.series.time
+        reached = np.maximum(np.convolve(loss, [0, 0.5, 0.5])[: len(loss)], 0)
+        steps = np.diff(time, prepend=-np.inf)
+        cost = -np.log(np.expm1(ODDS * np.minimum(steps, model.LONGEST_BRIDGE)))
+        poor = np.where(steps > model.LONGEST_BRIDGE, 0.5, POOR)
+        waited = rate * (np.minimum(steps, model.LONGEST_BRIDGE) - 1)
+        deviation = np.sqrt(level_doubt**2 + ((SHARE + share / 2) * reached) ** 2 + waited**2 / 12)
+        clean = Start(share * reached + waited / 2, deviation, cost - np.log1p(-poor))
+        anywhere = Start(loss, np.full(len(time), model.JUMP), cost - np.log(poor))
+        lines = self.lines(loss, (rate, rate / 2), [clean, anywhere])
+        seems_whole = (lines.start == 0) | (lines.after < clean.mean[lines.first])
+        # The clean level may have sagged into a long dry season. So a whole cleaning also undoes most of the last fall.
+        before, after = (own - sag[lines.first] for own in (lines.before, lines.after))
+        found, since, left = [], after[0], 0.0
+        for line in range(1, len(before)):
+            day, jump = lines.first[line], before[line] - after[line]
+            is_whole = seems_whole[line] and jump > max((before[line] - since) / 2 - self.noise, 0)
+            if is_whole or jump > PARTIAL * self.noise or self.is_declared[day]:
+                built_up = max(left + before[line] - since, jump, 0)
+                found.append((day, is_whole, built_up))
+                since, left = after[line], share * built_up if is_whole else built_up - jump
+        days, whole, reached = np.array(found).reshape(-1, 3).T
+        return Cleanings(days.astype(int), whole > 0, reached)
 
 
-DEBUG = 0
+def find_soiling(series: Series, smooth: Terms, declared: list[float]) -> tuple[float, Soiling | None]:
+    """The chance that the plant soils, and its cleanings if so. They and the clean level are estimated in turn."""
+    from scipy.ndimage import percentile_filter
 
-
-def cut_into_lines(series: Series, declared: list[float]) -> Cuts:
-    """Minimises ½ Σ residual² / variance + PENALTY · cuts, by optimal partitioning (Jackson et al., 2005).
-
-    The series is free of season and weather. A line's level is free, and its slope is normal around the usual one.
-    """
-    time, noise, (usual, error) = series.time, daily_noise(series, series.values), _usual_slope(series)
-    values, width = series.values - usual * time, min(_LONGEST, len(time))
-    # Row d holds the days that lead up to d, latest first, so running sums along it are those of lines that end on d.
-    t, y, w = (
-        sliding_window_view(np.append(np.zeros(width - 1), own), width)[:, ::-1]
-        for own in (time, values, (noise * series.scale) ** -2 / _CORRELATED)
-    )
-    t, y = t - t[:, :1], y - y[:, :1]
-    sw, st, sy, stt, sty, syy = ((w * term).cumsum(axis=1) for term in (1, t, y, t * t, t * y, y * y))
-    covariance = sty - st * sy / sw
-    slope = covariance / (stt - st**2 / sw + np.hypot(_RATE_DEVIATION * usual, 3 * error) ** -2)
-    cost = 0.5 * (syy - sy**2 / sw - slope * covariance) + PENALTY
+    time, rest = series.time, without_terms(series, smooth)
     is_declared = np.isin(np.arange(len(time)), np.searchsorted(time, declared)) & (time > time[0])
-    # No line runs across a declared cleaning.
-    cost[:, 1:][
-        sliding_window_view(np.append(np.zeros(width - 1), is_declared), width)[:, :0:-1].cumsum(axis=1) > 0
-    ] = np.inf
-    best, length = np.append(np.full(width - 1, np.inf), np.zeros(len(time) + 1)), np.zeros(len(time), int)
-    for day in range(len(time)):
-        totals = best[day : day + width][::-1] + cost[day]
-        length[day] = totals.argmin()
-        best[day + width] = totals[length[day]]
-    fitted, starts, last = np.zeros(len(time)), np.zeros(len(time), bool), len(time) - 1
-    while last >= 0:
-        at, first = (last, length[last]), last - length[last]
-        offsets = time[first : last + 1] - time[last] - st[at] / sw[at]
-        fitted[first : last + 1] = values[last] + sy[at] / sw[at] + slope[at] * offsets
-        starts[first], last = first > 0, first - 1
-    return Cuts(series, is_declared, fitted + usual * time, starts * np.diff(fitted, prepend=0) / noise, noise)
+    finder = _Finder(series, daily_noise(series, rest), is_declared)
+    if not (chance := finder.chance(rest)):
+        return 0.0, None
+    sides = (percentile_filter(rest, _CLEAN_QUANTILE, _CLEAN_DAYS, origin=side * (_CLEAN_DAYS // 2)) for side in (-1, 1))
+    wander = np.minimum(*sides) - finder.noise / 2
+    loss = wander - rest
+    rate, share, doubt = max(-_usual_slope(time, rest)[0], finder.noise / 50), 0.0, 2 * finder.noise
+    for turn in range(ROUNDS + 1):
+        soiling = Soiling(time, finder.cleanings(loss, wander, rate, share, doubt))
+        if turn == ROUNDS:
+            break
+        noise, terms = first_guess(series, smooth, soiling)
+        covariance = replace(noise, wander=WANDER * noise.wander).covariance(series, soiling)
+        mean = fitted(series, terms, covariance).mean
+        wander = covariance.processes_in((series.values - terms.columns @ mean)[:, None])[:, 1, 0]
+        loss = smooth.columns @ mean[: len(smooth)] + wander - series.values
+        rate, share, doubt = max(float(mean[len(smooth)]), finder.noise / 50), float(np.clip(mean[-1], 0, 0.5)), TIGHT * finder.noise
+    return chance, soiling

@@ -12,22 +12,21 @@ import numpy as np
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.trend import model
-from pvfleet.methods.tracking.trend.cleanings import cut_into_lines
+from pvfleet.methods.tracking.trend.cleanings import find_soiling
 from pvfleet.methods.tracking.trend.gaussian import Regression
 from pvfleet.methods.tracking.trend.mixture import Mixture
 from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Context, Kind, Series, Soiling, Terms
 from pvfleet.methods.tracking.trend.noise import (
     first_guess,
-    fitted,
     likeliest_noise,
     with_outliers_doubted,
-    without_terms,
 )
 from pvfleet.methods.tracking.trend.search import find_jumps, likeliest
 
 DEBUG = 0
 _NEGLIGIBLE = 1e-4  # an explanation's chance
 _FREED = 2.0
+PLAIN_Z = 4.5
 _SHORTEST_FOR_BENDS = 1.5 * YEAR_DAYS
 
 
@@ -79,25 +78,12 @@ def decompose(series: Series, end: float, context: Context) -> Decomposition:
     series = replace(series, values=series.values - (level := float(np.median(series.values))))
     smooth = model.line(series.time, series.span) + model.season_and_weather(series)
     series = with_outliers_doubted(series, smooth)
-    chance, soiling = _soiling_of(series, smooth, context) if context.is_plant else (0.0, None)
+    chance, soiling = find_soiling(series, smooth, context.cleanings) if context.is_plant else (0.0, None)
     parts = [
         (_Problem(series, own, context, end), share) for own, share in ((None, 1 - chance), (soiling, chance)) if share
     ]
     fits = [(share * weight, fit) for problem, share in parts for weight, fit in problem.weighted_fits()]
     return _averaged(fits, level, model.year_edges(end))
-
-
-def _soiling_of(series: Series, smooth: Terms, context: Context) -> tuple[float, Soiling | None]:
-    """The chance that the plant soils, and its cleanings if so. They are sought again once the season is free of them."""
-    cuts = cut_into_lines(replace(series, values=without_terms(series, smooth)), context.cleanings)
-    if not (chance := cuts.chance_of_soiling()):
-        return 0.0, None
-    soiling = Soiling(series.time, cuts.cleanings())
-    noise, terms = first_guess(series, smooth, soiling)
-    waves = smooth.columns[:, 2:] @ fitted(series, terms, noise.covariance(series, soiling)).mean[2 : len(smooth)]
-    return chance, Soiling(
-        series.time, cut_into_lines(replace(series, values=series.values - waves), context.cleanings).cleanings()
-    )
 
 
 def _averaged(fits: list[tuple[float, "_Fit"]], level: float, edges: Floats) -> Decomposition:
@@ -168,7 +154,8 @@ class _Problem:
         self.bends = model.bends(time, end) if series.span >= _SHORTEST_FOR_BENDS else Terms.of(time, [])
         self.smooth = model.line(time, series.span) + model.season_and_weather(series)
         self._settle_noise()
-        self.accounts = model.accounts(time, self.jumps, context)
+        if DEBUG: print([(j.time, round(100*j.size,1)) for j in self.jumps])
+        self.accounts = model.accounts(time, self.jumps, context, soiling)
         self.terms = self.fixed + self.bends + Terms.of(time, [(a.column, a.deviation) for a in self.accounts])
         daily = np.hypot(self.noise.white, self.noise.weather)
         self.covariances = [
@@ -184,12 +171,13 @@ class _Problem:
         series, soiling = self.series, self.soiling
         noise, self.fixed = first_guess(series, self.smooth, soiling)
         terms, certain = self.fixed + self.bends, self.context.certain_jumps
-        jumps = find_jumps(series, terms, noise.covariance(series, soiling), certain)
-        steps = Terms.of(series.time, [((series.time >= jump.time).astype(float), model.FREE) for jump in jumps])
+        breaks = np.flatnonzero(soiling.starts if soiling else False)
+        jumps = find_jumps(series, terms, noise.covariance(series, soiling), certain, breaks)
+        steps = Terms.of(series.time, [((series.time >= jump.time).astype(float), model.FREE) for jump in jumps if jump.z >= PLAIN_Z or jump.is_certain])
         self.noise = likeliest_noise(series, terms + steps, soiling, noise)
         if DEBUG:
             print(self.noise)
-        self.jumps = find_jumps(series, terms, self.noise.covariance(series, soiling), certain)
+        self.jumps = find_jumps(series, terms, self.noise.covariance(series, soiling), certain, breaks)
 
     def _regression(self, wander: int, bends: Sequence[int], accounts: Sequence[int]) -> tuple[list[int], Regression]:
         first, later, products = len(self.fixed), len(self.fixed) + len(self.bends), self.products[wander]
@@ -210,6 +198,8 @@ class _Problem:
     def weighted_fits(self) -> list[tuple[float, _Fit]]:
         odds = np.array([explanation.log_odds for explanation in self.explanations]) - self.log_evidence
         kept = np.flatnonzero(odds > np.log(_NEGLIGIBLE))
+        if DEBUG:
+            for i in np.argsort(-odds)[:3]: e=self.explanations[i]; print(round(odds[i],1), e.wander, e.bends, [(self.accounts[a].kind,[self.jumps[j].time for j in self.accounts[a].jumps]) for a in e.accounts])
         fits = [self._fit(self.explanations[index]) for index in kept]
         odds = odds[kept]
         if self.context.is_plant:
@@ -224,7 +214,7 @@ class _Problem:
         def part(start: int, end: int) -> Floats:
             return columns[:, start:end] @ mean[start:end]
 
-        steps, found = np.zeros(len(columns)), []
+        steps, passing, found = np.zeros(len(columns)), np.zeros(len(columns)), []
         for at, account in enumerate((self.accounts[index] for index in explanation.accounts), later):
             if account.kind in ("lasting", "repaired", "serviced"):
                 steps += part(at, at + 1)
@@ -232,11 +222,13 @@ class _Problem:
                 for nth, jump in enumerate(account.jumps):
                     size = float(-mean[at] if nth and account.kind == "repaired" else mean[at])
                     found.append(Step(self.jumps[jump].time, account.kind, size, deviation, 1))
+            else:
+                passing += part(at, at + 1)
         soiling = cleaning = np.zeros(len(columns))
         if self.soiling:
             rest = self.series.values - columns @ mean
-            own_soiling = self.covariances[explanation.wander].processes_in(rest[:, None])[:, -1, 0]
-            soiling, cleaning = -part(len(self.smooth), first) - own_soiling, np.append(0, self.soiling.starts[1:])
+            own_soiling = self.covariances[explanation.wander].processes_in(rest[:, None])[:, -2:, 0].sum(axis=1)
+            soiling, cleaning = -part(len(self.smooth), first) - own_soiling - passing, np.append(0, self.soiling.starts[1:])
         return _Fit(
             part(0, 2) + part(first, later),
             part(0, 2),

@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from pvfleet.methods.arrays import Floats
+from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.tracking.trend.gaussian import Process
 
 YEAR_DAYS = 365.25
@@ -52,12 +52,14 @@ IMPLAUSIBLE_BY = 0.004  # beyond that range, the scale of a Student t tail
 
 # Soiling.
 LONGEST_BUILD_UP_DAYS = 500.0  # the time in which soiling levels off
+LONGEST_BRIDGE = 20.0  # days; a longer gap may hide any cleaning
+POWER = 2
 LEFT_BY_CLEANING = 0.15  # the standard deviation of the mean share that cleanings leave
 SOILING_RATE = 0.002  # per day; the standard deviation of a plant's mean rate
 SEASONAL_SLOPE = 1e-4  # per day; what the season does to a history too short to fit it
 # As either sign of soiling goes from the first to the second of these, in standard errors, its chance goes from 0 to 1.
-SOILING_SLOPE_Z = (2.5, 4.5)
-SOILING_JUMP_Z = (1.2, 2.0)
+SOILING_SLOPE_Z = (1.8, 3.0)
+SOILING_JUMP_Z = (1.3, 2.0)
 
 Kind = Literal["lasting", "repaired", "fading", "building", "serviced"]
 
@@ -162,6 +164,8 @@ class Jump:
     time: float
     size: float
     """A first estimate."""
+    z: float
+    """That estimate in standard errors."""
     is_certain: bool = False
     """It is declared, or another instrument shows it."""
 
@@ -178,7 +182,7 @@ class Account:
     """Beforehand, against nothing having happened."""
 
 
-def accounts(time: Floats, jumps: list[Jump], context: Context) -> list[Account]:
+def accounts(time: Floats, jumps: list[Jump], context: Context, soiling: "Soiling | None") -> list[Account]:
     """Every account of the jumps, which are in order of time.
 
     lasting    1 from the jump on: lost strings, an extension, another sensor
@@ -194,6 +198,9 @@ def accounts(time: Floats, jumps: list[Jump], context: Context) -> list[Account]
         odds = LASTING_PER_YEAR * once * min(abs(jump.size) / SMALLEST_STEP + 1e-3, 1) ** 4
         found.append(Account("lasting", (index,), after.astype(float), size, 0 if jump.is_certain else np.log(odds)))
         near = np.exp(-np.abs(time - jump.time) / FADING_DAYS)
+        if soiling:
+            interval, day = soiling.starts.cumsum(), int(after.argmax())
+            near = 1.0 * (interval == np.where(after, interval[day], interval[day - 1]))
         if not jump.is_certain:
             found.append(Account("fading", (index,), near * after, size, np.log(PASSING_PER_YEAR * once)))
             found.append(Account("building", (index,), near * ~after, size, np.log(PASSING_PER_YEAR * once)))
@@ -249,37 +256,41 @@ def log_plausibility(slope: Floats, variance: Floats) -> Floats:
 class Cleanings:
     days: NDArray[np.intp]
     """Positions in the series."""
-    left_deviation: Floats
-    """For one that was plainly not complete, the standard deviation of the loss that it left."""
+    is_whole: Mask
+    """False where it plainly left much of the soiling."""
+    reached: Floats
+    """About the loss that it found."""
 
 
 class Soiling:
     """Loss builds up at a steady rate, and a cleaning takes it away (Kimber et al., 2006).
 
-    s[d] = rate · age[d] + share · left[d] + x[d], where `age` is the days since the last cleaning and `left` the age
-    that the soiling had reached then. The process x lets each soiling interval have a rate and a start of its own.
+    s[d] = (rate + own rate) · age[d] + share · rate · reached + own start + walk[d]
+
+    `age` is the days since the last cleaning, and `reached` the age at which that cleaning came. Each soiling interval
+    has its own rate and start, normal around zero. The walk is what a straight line misses: dust storms, light rain.
     """
 
     def __init__(self, time: Floats, cleanings: Cleanings) -> None:
-        self.starts, self._partial = np.isin(np.arange(len(time)), [0, *cleanings.days]), np.zeros(len(time))
-        self._partial[cleanings.days] = cleanings.left_deviation
-        self._steps = np.diff(time, prepend=time[0] - 1)
-        interval = self.starts.cumsum() - 1
-        # A cleaning that is first seen after a gap fell in the middle of it.
-        days = time - (time - (np.minimum(self._steps, 20) - 1) / 2)[self.starts][interval]
+        position = np.arange(len(time))
+        self.starts = np.isin(position, [0, *cleanings.days])
+        self._steps, interval = np.diff(time, prepend=time[0] - 1), self.starts.cumsum() - 1
+        # A cleaning fell in the middle of the night, or of the gap, before the day on which it is first seen.
+        days = time - (time - np.minimum(self._steps, LONGEST_BRIDGE) / 2)[self.starts][interval]
         self.age = -LONGEST_BUILD_UP_DAYS * np.expm1(-days / LONGEST_BUILD_UP_DAYS)
-        reached = np.roll(self.age, 1)[self.starts]
-        reached[0] = 0
-        self.left = reached[interval]
+        self.reached = np.append(0, cleanings.reached * cleanings.is_whole)[interval]
+        self._left = np.append(0, (cleanings.reached + JUMP) * ~cleanings.is_whole)[interval]
+        self._is_unknown = (self._steps > LONGEST_BRIDGE) | (position == 0)
+
+    def terms(self) -> Terms:
+        return Terms(-np.column_stack([self.age, self.age**2, self.reached]), np.array([SOILING_RATE, SOILING_RATE / LONGEST_BUILD_UP_DAYS, LEFT_BY_CLEANING]))
+
+    def processes(self, own_rate: float, own_start: float, walk: float) -> list[Process]:
+        """From standard deviations: per day of `age`, per day `reached`, and per root of a day at the age of a month."""
+        least = (LEAST_NOISE / 30) ** 2
+        rate = Process(~self.starts * self.age / np.roll(self.age, 1), self.starts * (own_rate * self.age) ** 2 + least)
+        start = (own_start * self.reached) ** 2 + self._left**2
         # Nothing is known of the soiling on the first day, or after a long gap.
-        self._unknown = (self._steps > 30) | (np.arange(len(time)) == 0)
-
-    def terms(self, rate: float) -> Terms:
-        return Terms(-np.column_stack([self.age, rate * self.left]), np.array([SOILING_RATE, LEFT_BY_CLEANING]))
-
-    def process(self, rate_deviation: float, left_deviation: float) -> Process:
-        """Both deviations are per day of age. Within an interval the variance grows as (rate_deviation · age)²."""
-        growth = rate_deviation**2 * (self.age**2 - np.where(self.starts, 0, np.roll(self.age, 1)) ** 2)
-        start = (left_deviation * self.left) ** 2 * self.starts + self._partial**2
-        unknown = (3 * rate_deviation * self.age.mean()) ** 2 * self._unknown
-        return Process(np.where(self.starts, 0.0, 1.0), growth + start + unknown + (LEAST_NOISE / 10) ** 2)
+        unknown = self._is_unknown * (3 * own_rate * self.age.mean()) ** 2
+        walked = walk**2 * (self.age / 30) ** POWER * self._steps
+        return [rate, Process(~self.starts * 1.0, np.where(self.starts, start, walked) + unknown + least)]

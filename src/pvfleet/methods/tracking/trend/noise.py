@@ -20,13 +20,14 @@ class Noise:
     weather: float
     wander: float
     soiling_rate: float = 0.0
-    soiling_left: float = 0.0
+    soiling_start: float = 0.0
+    soiling_walk: float = 0.0
 
     def covariance(self, series: Series, soiling: Soiling | None) -> Covariance:
         processes = [
             Process.stationary(series.time, self.weather, WEATHER_DAYS),
             Process.stationary(series.time, self.wander, WANDER_DAYS),
-            *([soiling.process(self.soiling_rate, self.soiling_left)] if soiling else []),
+            *(soiling.processes(self.soiling_rate, self.soiling_start, self.soiling_walk) if soiling else []),
         ]
         return Covariance((self.white * series.scale) ** 2, processes)
 
@@ -68,9 +69,9 @@ def first_guess(series: Series, smooth: Terms, soiling: Soiling | None) -> tuple
     noise = Noise(0.7 * daily, 0.7 * daily, daily)
     if soiling is None:
         return noise, smooth
-    rough = replace(noise, soiling_rate=daily / 10, soiling_left=daily / 50).covariance(series, soiling)
-    rate = max(float(fitted(series, smooth + soiling.terms(0), rough).mean[-2]), daily / 100)
-    return replace(noise, soiling_rate=rate / 2, soiling_left=rate / 8), smooth + soiling.terms(rate)
+    rough = replace(noise, soiling_rate=daily / 10, soiling_start=0.1, soiling_walk=daily / 4).covariance(series, soiling)
+    rate = max(float(fitted(series, smooth + soiling.terms(), rough).mean[len(smooth)]), daily / 100)
+    return replace(noise, soiling_rate=rate / 3, soiling_start=0.08, soiling_walk=rate), smooth + soiling.terms()
 
 
 def likeliest_noise(series: Series, terms: Terms, soiling: Soiling | None, start: Noise) -> Noise:

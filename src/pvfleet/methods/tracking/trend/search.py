@@ -19,13 +19,16 @@ _KEPT = 16  # sets of accounts, after each jump
 class _Scan:
     """The generalised least squares estimate of a step on any day, given the terms and the steps taken so far."""
 
-    def __init__(self, series: Series, terms: Terms, covariance: Covariance) -> None:
+    def __init__(self, series: Series, terms: Terms, covariance: Covariance, breaks: NDArray[np.intp]) -> None:
         self._series, self._terms, self._covariance = series, terms, covariance
         self._solved = covariance.solve(np.column_stack([terms.columns, series.values]))
         self._own = np.full(len(series.time), np.nan)
         self._steps: dict[int, Floats] = {}
-        self._grid = np.arange(_FEWEST_DAYS, len(series.time) - _FEWEST_DAYS + 1, _GRID_DAYS)
-        self._work_out(self._grid)
+        grid = np.arange(_FEWEST_DAYS, len(series.time) - _FEWEST_DAYS + 1, _GRID_DAYS)
+        self._work_out(grid)
+        # Between the days of the grid it changes little, except at a cleaning or a gap.
+        self._guess = np.interp(np.arange(len(self._own)), grid, self._own[grid])
+        self._work_out(np.union1d(breaks, np.flatnonzero(np.diff(series.time) > _GRID_DAYS) + 1))
 
     def _work_out(self, days: NDArray[np.intp]) -> None:
         """xᵀ Σ⁻¹ x takes a solve for each day, so it is worked out on a grid, and then around the best days."""
@@ -37,7 +40,7 @@ class _Scan:
         return (np.arange(len(self._own)) >= day).astype(float)
 
     def estimates(self, taken: list[int]) -> tuple[Floats, Floats]:
-        """Each day's score and information; their ratio is the size of a step. Days not worked out are NaN."""
+        """Each day's score and information; their ratio is the size of a step."""
         for day in set(taken) - set(self._steps):
             self._steps[day] = self._covariance.solve(self._step(day)[:, None])[:, 0]
         columns = np.column_stack([self._terms.columns, *map(self._step, taken)])
@@ -45,8 +48,9 @@ class _Scan:
         prior = np.append(self._terms.deviation, np.ones(len(taken))) ** -2.0
         inverse = np.linalg.inv(columns.T @ solved + np.diag(prior))
         rest = self._solved[:, -1] - solved @ (inverse @ (solved.T @ self._series.values))
+        own = np.where(np.isnan(self._own), self._guess, self._own)
         shared = solved[::-1].cumsum(axis=0)[::-1]
-        return rest[::-1].cumsum()[::-1], np.maximum(self._own - ((shared @ inverse) * shared).sum(axis=1), 1e-9)
+        return rest[::-1].cumsum()[::-1], np.maximum(own - ((shared @ inverse) * shared).sum(axis=1), 1e-3 * own)
 
     def best(self, taken: list[int]) -> tuple[int, float]:
         """The day of the most significant further step, and its size in standard errors."""
@@ -54,23 +58,21 @@ class _Scan:
         free = (np.abs(days[:, None] - [0, len(days), *taken]) >= _FEWEST_DAYS).all(axis=1)
         while True:
             score, information = self.estimates(taken)
-            known = free & ~np.isnan(information)
-            if not known.any():
-                return 0, 0.0
-            z = np.abs(score) * free / np.sqrt(np.interp(days, days[known], information[known]))
-            if known[day := int(z.argmax())]:
+            z = np.abs(score) * free / np.sqrt(information)
+            if not np.isnan(self._own[day := int(z.argmax())]):
                 return day, float(z[day])
-            self._work_out(days[max(day - _GRID_DAYS // 2, 0) : day + _GRID_DAYS // 2 + 1])
+            self._work_out(np.argsort(-z)[:_GRID_DAYS])
 
-    def size(self, day: int, others: list[int]) -> float:
+    def size(self, day: int, others: list[int]) -> tuple[float, float]:
+        """As a logarithm, and in standard errors."""
         self._work_out(np.array([day]))
         score, information = self.estimates(others)
-        return float(score[day] / information[day])
+        return float(score[day] / information[day]), float(abs(score[day]) / np.sqrt(information[day]))
 
 
-def find_jumps(series: Series, terms: Terms, covariance: Covariance, certain: list[float]) -> list[Jump]:
+def find_jumps(series: Series, terms: Terms, covariance: Covariance, certain: list[float], breaks: NDArray[np.intp]) -> list[Jump]:
     """Takes the most significant step until none is left, and then dates each again given the others."""
-    scan = _Scan(series, terms, covariance)
+    scan = _Scan(series, terms, covariance, breaks)
     fixed = sorted({int(day) for day in np.searchsorted(series.time, certain)} - {0, len(series.time)})
     found: list[int] = []
     while len(found) < min(_CANDIDATES_PER_YEAR * max(series.span / YEAR_DAYS, 2), _MOST_CANDIDATES):
@@ -83,7 +85,7 @@ def find_jumps(series: Series, terms: Terms, covariance: Covariance, certain: li
         day, z = scan.best(fixed + found)
         found += [day] if z >= CANDIDATE_Z else []
     days = sorted(fixed + found)
-    return [Jump(float(series.time[d]), scan.size(d, [o for o in days if o != d]), d in fixed) for d in days]
+    return [Jump(float(series.time[d]), *scan.size(d, [o for o in days if o != d]), d in fixed) for d in days]
 
 
 @dataclass(frozen=True)
