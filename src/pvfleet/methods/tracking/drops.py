@@ -9,7 +9,7 @@ from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
 from pvfleet.methods.tracking.trend import model
-from pvfleet.methods.tracking.trend.noise import with_outliers_doubted, without_terms
+from pvfleet.methods.tracking.trend.noise import with_outliers_doubted, without_waves
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 
@@ -32,7 +32,7 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         level = series.values - np.median(series.values)
         if sound.height >= FEWEST_DAYS:
             smooth = model.line(series.time, 0) + model.season_and_weather(series)
-            level = without_terms(
+            level = without_waves(
                 with_outliers_doubted(model.Series(series.time, level, series.scale, series.weather), smooth), smooth
             )
         declared = [(event.days[0] - sound["day"][0]).days for event in plant.declared(*CHANGES)]

@@ -11,15 +11,16 @@ from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.tracking.trend import model
 from pvfleet.methods.tracking.trend.lines import Lines, Start, cut_into_lines
 from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Cleanings, Series, Soiling, Terms
-from pvfleet.methods.tracking.trend.noise import daily_noise, first_guess, fitted, robust_deviation, without_terms
+from pvfleet.methods.tracking.trend.noise import daily_noise, first_guess, fitted, robust_deviation, without_waves
 
 CORRELATED = 1.5  # by this much, the likeness of neighbouring days inflates the variance of a few days' mean
 _LAG = 5  # days with data, over which the usual slope is taken
 _CLEAN_DAYS, _CLEAN_QUANTILE = 201, 92  # a first clean level: the best tenth of four months
 ROUNDS = 2
-PARTIAL = 2
+PARTIAL, OVER = 3, 2.5
 TIGHT, POOR, ODDS, WANDER, SHARE = 0.5, 0.1, 0.04, 1.0, 0.08
 DEBUG = 0
+UP = DOWN = True
 
 
 def _usual_slope(time: Floats, values: Floats) -> tuple[float, float]:
@@ -52,8 +53,8 @@ class _Finder:
             return 1.0
         if self.series.span > 1.5 * YEAR_DAYS:
             later = time >= time[0] + YEAR_DAYS
-            yearly = rest[later] - np.interp(time[later] - YEAR_DAYS, time, rest)
-            slope -= float(np.clip(np.median(yearly), -model.JUMP, model.JUMP)) / YEAR_DAYS
+            yearly = np.median(rest[later] - np.interp(time[later] - YEAR_DAYS, time, rest))
+            slope -= float(np.clip(yearly, *model.PLAUSIBLE_SLOPES)) / YEAR_DAYS
         else:
             error = float(np.hypot(error, model.SEASONAL_SLOPE))
         up, down = (np.clip((sign * jumps - 2.5) / 1.5, 0, 1).sum() for sign in (1, -1))
@@ -88,21 +89,43 @@ class _Finder:
         return Cleanings(days.astype(int), whole > 0, reached)
 
 
+def _plain_steps(time: Floats, rest: Floats, noise: float, is_declared: Mask) -> Floats:
+    """The sum so far of the jumps that soiling cannot make: down, or up to more than the plant gave for months."""
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    week = median_filter(rest, _LAG, mode="nearest")
+    day, reach = np.arange(len(rest)), _LAG // 2 + 1
+    earlier, later = np.maximum(day - reach, 0), np.minimum(day + reach - 1, day[-1])
+    after, jump = week[later], week[later] - week[earlier] - _usual_slope(time, rest)[0] * (time[later] - time[earlier])
+    best = maximum_filter1d(week, _CLEAN_DAYS, mode="nearest", origin=_CLEAN_DAYS // 2)[earlier]
+    least = max(OVER * noise, model.JUMP / 2)
+    is_up = (after - best > np.maximum(least, jump / 2)) & (time - time[0] > _CLEAN_DAYS / 2)
+    change = np.diff(week, prepend=week[0])
+    is_down = (jump < -2 * least) & (change < -least) & (np.diff(time, prepend=time[0]) <= _LAG)
+    is_sharpest = np.abs(change) == maximum_filter1d(np.abs(change), 2 * _LAG + 1)
+    return np.asarray(np.where(((is_up & UP) | (is_down & DOWN)) & is_sharpest & (maximum_filter1d(is_declared, _LAG) == 0), jump, 0).cumsum())
+
+
 def find_soiling(series: Series, smooth: Terms, declared: list[float]) -> tuple[float, Soiling | None]:
     """The chance that the plant soils, and its cleanings if so. They and the clean level are estimated in turn."""
     from scipy.ndimage import percentile_filter
 
-    time, rest = series.time, without_terms(series, smooth)
+    time, rest = series.time, without_waves(series, smooth)
     is_declared = np.isin(np.arange(len(time)), np.searchsorted(time, declared)) & (time > time[0])
     finder = _Finder(series, daily_noise(series, rest), is_declared)
+    steps = _plain_steps(time, rest, finder.noise, is_declared)
+    if DEBUG: print("plain", [(time[i], round(100*steps[i]-100*steps[i-1],1)) for i in np.flatnonzero(np.diff(steps))+1])
+    series, rest = replace(series, values=series.values - steps), rest - steps
     if not (chance := finder.chance(rest)):
         return 0.0, None
     sides = (percentile_filter(rest, _CLEAN_QUANTILE, _CLEAN_DAYS, origin=side * (_CLEAN_DAYS // 2)) for side in (-1, 1))
     wander = np.minimum(*sides) - finder.noise / 2
     loss = wander - rest
-    rate, share, doubt = max(-_usual_slope(time, rest)[0], finder.noise / 50), 0.0, 2 * finder.noise
+    slope, error = _usual_slope(time, rest)
+    usual = float(np.hypot(min(slope, 0), 2 * error))
+    rate, share, doubt = usual, 0.0, 2 * finder.noise
     for turn in range(ROUNDS + 1):
-        soiling = Soiling(time, finder.cleanings(loss, wander, rate, share, doubt))
+        soiling = Soiling(time, finder.cleanings(loss, wander, rate, share, doubt), usual)
         if turn == ROUNDS:
             break
         noise, terms = first_guess(series, smooth, soiling)
@@ -110,5 +133,5 @@ def find_soiling(series: Series, smooth: Terms, declared: list[float]) -> tuple[
         mean = fitted(series, terms, covariance).mean
         wander = covariance.processes_in((series.values - terms.columns @ mean)[:, None])[:, 1, 0]
         loss = smooth.columns @ mean[: len(smooth)] + wander - series.values
-        rate, share, doubt = max(float(mean[len(smooth)]), finder.noise / 50), float(np.clip(mean[-1], 0, 0.5)), TIGHT * finder.noise
+        rate, share, doubt = max(float(mean[len(smooth)]), usual / 2), float(np.clip(mean[-1], 0, 0.5)), TIGHT * finder.noise
     return chance, soiling

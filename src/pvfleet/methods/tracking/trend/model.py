@@ -55,11 +55,10 @@ LONGEST_BUILD_UP_DAYS = 500.0  # the time in which soiling levels off
 LONGEST_BRIDGE = 20.0  # days; a longer gap may hide any cleaning
 POWER = 2
 LEFT_BY_CLEANING = 0.15  # the standard deviation of the mean share that cleanings leave
-SOILING_RATE = 0.002  # per day; the standard deviation of a plant's mean rate
 SEASONAL_SLOPE = 1e-4  # per day; what the season does to a history too short to fit it
 # As either sign of soiling goes from the first to the second of these, in standard errors, its chance goes from 0 to 1.
 SOILING_SLOPE_Z = (1.8, 3.0)
-SOILING_JUMP_Z = (1.3, 2.0)
+SOILING_JUMP_Z = (1.1, 2.1)
 
 Kind = Literal["lasting", "repaired", "fading", "building", "serviced"]
 
@@ -247,9 +246,9 @@ def _services(time: Floats, jumps: list[Jump], indexes: list[int]) -> list[Accou
 
 
 def log_plausibility(slope: Floats, variance: Floats) -> Floats:
-    """0 for a slope within `PLAUSIBLE_SLOPES`, and falling like a Student t with 3 degrees of freedom beyond."""
+    """0 for a slope within `PLAUSIBLE_SLOPES`, and falling like a Student t with 8 degrees of freedom beyond."""
     beyond = np.abs(slope - np.clip(slope, *PLAUSIBLE_SLOPES))
-    return np.asarray(-2 * np.log1p(beyond**2 / (IMPLAUSIBLE_BY**2 + variance) / 3))
+    return np.asarray(-4.5 * np.log1p(beyond**2 / (IMPLAUSIBLE_BY**2 + variance) / 8))
 
 
 @dataclass(frozen=True)
@@ -271,7 +270,9 @@ class Soiling:
     has its own rate and start, normal around zero. The walk is what a straight line misses: dust storms, light rain.
     """
 
-    def __init__(self, time: Floats, cleanings: Cleanings) -> None:
+    def __init__(self, time: Floats, cleanings: Cleanings, usual_rate: float) -> None:
+        """`usual_rate` is what neighbouring days show. It sets the scale, so that no step can pass for years of soiling."""
+        self.usual_rate = usual_rate
         position = np.arange(len(time))
         self.starts = np.isin(position, [0, *cleanings.days])
         self._steps, interval = np.diff(time, prepend=time[0] - 1), self.starts.cumsum() - 1
@@ -283,7 +284,7 @@ class Soiling:
         self._is_unknown = (self._steps > LONGEST_BRIDGE) | (position == 0)
 
     def terms(self) -> Terms:
-        return Terms(-np.column_stack([self.age, self.age**2, self.reached]), np.array([SOILING_RATE, SOILING_RATE / LONGEST_BUILD_UP_DAYS, LEFT_BY_CLEANING]))
+        return Terms(-np.column_stack([self.age, self.age**2, self.reached]), np.array([self.usual_rate, self.usual_rate / LONGEST_BUILD_UP_DAYS, LEFT_BY_CLEANING]))
 
     def processes(self, own_rate: float, own_start: float, walk: float) -> list[Process]:
         """From standard deviations: per day of `age`, per day `reached`, and per root of a day at the age of a month."""

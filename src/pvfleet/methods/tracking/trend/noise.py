@@ -9,6 +9,8 @@ from pvfleet.methods.tracking.trend.gaussian import Covariance, Process, Regress
 from pvfleet.methods.tracking.trend.model import LEAST_NOISE, WANDER_DAYS, WEATHER_DAYS, Series, Soiling, Terms
 
 _MEDIAN_TO_DEVIATION = 1.4826  # of the absolute values of a normal variate
+_PLAIN_JUMP = 3.0  # standard deviations of a day, in the change of the week's median
+BETWEEN = 1.5
 _OUTLIER = 3.0  # standard deviations from the week's median
 
 
@@ -46,31 +48,38 @@ def fitted(series: Series, terms: Terms, covariance: Covariance) -> Regression:
     return Regression.of(terms.columns.T @ solved, solved.T @ series.values, terms.deviation)
 
 
-def without_terms(series: Series, terms: Terms) -> Floats:
-    """The values less a first fit, which goes by the changes from day to day so that jumps do not bend it."""
-    noise = daily_noise(series, series.values)
-    return (
-        series.values
-        - terms.columns @ fitted(series, terms, Noise(noise, noise, 10 * noise).covariance(series, None)).mean
-    )
+def without_waves(series: Series, smooth: Terms) -> Floats:
+    """The values less a first fit of season and weather, which goes by the changes from day to day.
+
+    Plain jumps are closed for that fit, since they would bend it.
+    """
+    noise, changes = daily_noise(series, series.values), np.diff(_weekly_median(series.values), prepend=np.nan)
+    closed = replace(series, values=series.values - np.where(np.abs(changes) > _PLAIN_JUMP * noise, changes, 0).cumsum())
+    mean = fitted(closed, smooth, Noise(noise, noise, 10 * noise).covariance(series, None)).mean
+    return np.asarray(series.values - smooth.columns[:, 2:] @ mean[2:])
+
+
+def _weekly_median(values: Floats) -> Floats:
+    return np.asarray(np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, 3, "reflect"), 7), axis=1))
 
 
 def with_outliers_doubted(series: Series, terms: Terms) -> Series:
     """A day far from its week's median gets a larger scale, as under Student t noise. A step moves that median along."""
-    rest = without_terms(series, terms)
-    week = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(rest, 3, "reflect"), 7), axis=1)
-    distance = np.abs(rest - week) / (series.scale * daily_noise(series, rest) * _OUTLIER)
-    return replace(series, scale=series.scale * np.sqrt(1 + (2 * distance) ** 2 * distance**2))
+    rest = without_waves(series, terms)
+    noise, week = daily_noise(series, rest), _weekly_median(rest)
+    # A jump in the middle of a day leaves that day between the two levels.
+    changes = np.abs(np.diff(np.pad(week, 1, "edge")))
+    distance = np.maximum(np.abs(rest - week), BETWEEN * np.minimum(changes[1:], changes[:-1])) / (series.scale * noise * _OUTLIER)
+    return replace(series, scale=series.scale * np.sqrt(1 + 4 * distance**4))
 
 
 def first_guess(series: Series, smooth: Terms, soiling: Soiling | None) -> tuple[Noise, Terms]:
     """The noise to start from, and the smooth terms with those of soiling."""
-    daily = daily_noise(series, without_terms(series, smooth))
+    daily = daily_noise(series, without_waves(series, smooth))
     noise = Noise(0.7 * daily, 0.7 * daily, daily)
     if soiling is None:
         return noise, smooth
-    rough = replace(noise, soiling_rate=daily / 10, soiling_start=0.1, soiling_walk=daily / 4).covariance(series, soiling)
-    rate = max(float(fitted(series, smooth + soiling.terms(), rough).mean[len(smooth)]), daily / 100)
+    rate = soiling.usual_rate
     return replace(noise, soiling_rate=rate / 3, soiling_start=0.08, soiling_walk=rate), smooth + soiling.terms()
 
 
