@@ -97,9 +97,7 @@ def performance_ratio(step: Step) -> Metadata:
     parents=[operating_records],
     tables=[tables.TREND_FIT, tables.DEGRADATION, *_OF_THE_FIT],
     publishes=_OF_THE_FIT,
-    warns={
-        "trend_is_steady": "The output has no step, its decline does not speed up, and the pyranometer does not drift."
-    },
+    warns={"trend_is_steady": "There is no step, no decline that speeds up, and no drift of the irradiance."},
     **_TRACKING,
 )
 def trend_fit(step: Step) -> Metadata:

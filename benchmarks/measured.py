@@ -7,7 +7,6 @@ import argparse
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from datetime import date
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -21,11 +20,13 @@ from pvfleet import PlantData
 DAY, POWER = pl.col("time").dt.date(), pl.col("power")
 YEARS = (pl.col("time") - pl.col("time").min()).dt.total_days() / 365.25
 WEATHER = {"poa": {"columns": "g_poa"}, "t_module": {"columns": "mod_temp"}, "t_ambient": {"columns": "air_temp"}}
+NEVADA = {"timezone": "UTC-8", "latitude": 36.0275, "longitude": -114.9215}
+MARYLAND = {"timezone": "UTC-5", "latitude": 39.1319, "longitude": -77.2141}
 SYSTEMS = {
     "DOE RTC": ("doe_rtc/rtc_15min.csv", {"timezone": "UTC-8"}, 3, "W", "end", WEATHER),
-    "PVDAQ 1423": ("pvdaq/1423_inv2_ac_power_60min.csv", {"timezone": "UTC-8", "latitude": 36.0275, "longitude": -114.9215}, 3, "W", "start", {}),
-    "PVDAQ 4902": ("pvdaq/4902_ac_power_inv_14538_60min.csv", {"timezone": "UTC-5", "latitude": 39.1319, "longitude": -77.2141}, 270.7, "kW", "start", {}),
-}  # fmt: skip
+    "PVDAQ 1423": ("pvdaq/1423_inv2_ac_power_60min.csv", NEVADA, 3, "W", "start", {}),
+    "PVDAQ 4902": ("pvdaq/4902_ac_power_inv_14538_60min.csv", MARYLAND, 270.7, "kW", "start", {}),
+}
 
 
 def records(path: Path) -> pl.DataFrame:
@@ -40,7 +41,9 @@ def loaded(system: str, rows: pl.DataFrame) -> PlantData:
     scada = [{"files": "data.parquet", "time": {"label": label}, "channels": channels}]
     with tempfile.TemporaryDirectory() as folder:
         rows.write_parquet(Path(folder) / "data.parquet")
-        (Path(folder) / "plant.yaml").write_text(yaml.safe_dump({"site": site, "system": {"dc_kw": dc_kw}, "scada": scada}))
+        (Path(folder) / "plant.yaml").write_text(
+            yaml.safe_dump({"site": site, "system": {"dc_kw": dc_kw}, "scada": scada})
+        )
         return PlantData(Path(folder) / "plant.yaml")
 
 
@@ -54,7 +57,11 @@ def changed(rows: pl.DataFrame, kind: str, size: float, when: float) -> pl.DataF
     summer = DAY.dt.ordinal_day().is_between(71, 308)
     stamps = pl.col("time").dt.round("15m")
     moved = rows.select(stamps + pl.duration(minutes=(summer & later) * size), "power").unique("time", keep="last")
-    return rows.drop("power").join(moved, left_on=stamps, right_on="time", how="left", maintain_order="left").drop("time_right")
+    return (
+        rows.drop("power")
+        .join(moved, left_on=stamps, right_on="time", how="left", maintain_order="left")
+        .drop("time_right")
+    )
 
 
 def cases() -> Iterator[tuple[str, str, float, float]]:
@@ -67,7 +74,9 @@ def cases() -> Iterator[tuple[str, str, float, float]]:
 def rate_of(case: tuple[str, str, float, float], data: Path) -> dict[str, object]:
     system, *change = case
     rate = loaded(system, changed(records(data / SYSTEMS[system][0]), *change)).degradation().row(0, named=True)
-    return dict(zip(("system", "change", "size", "when"), case, strict=True)) | {name: rate[name] for name in ("rate_pct_per_year", "low95", "high95")}
+    return dict(zip(("system", "change", "size", "when"), case, strict=True)) | {
+        name: rate[name] for name in ("rate_pct_per_year", "low95", "high95")
+    }
 
 
 def clock_error(data: Path) -> float:
@@ -76,11 +85,17 @@ def clock_error(data: Path) -> float:
     The file gives the correction, which is the opposite of the shift.
     """
     rows = records(data / "pvdaq/1423_inv2_ac_power_60min_full_DST.csv")
-    truth = pl.read_csv(data / "pvdaq/1423_inv2_true_shift_minutes.csv", new_columns=["day", "true"], try_parse_dates=True)
+    truth = pl.read_csv(
+        data / "pvdaq/1423_inv2_true_shift_minutes.csv", new_columns=["day", "true"], try_parse_dates=True
+    )
     shifts = loaded("PVDAQ 1423", rows).clock_shifts().filter(clock="power")
     found = shifts.select("minutes", day=pl.date_ranges("first_day", "last_day")).explode("day")
     days = truth.filter(pl.col("day").is_in(rows.filter(POWER > 0).select(DAY).to_series().implode()))
-    return days.join(found, on="day", how="left").select((pl.col("minutes").fill_null(0) + pl.col("true")).abs().mean()).item()
+    return (
+        days.join(found, on="day", how="left")
+        .select((pl.col("minutes").fill_null(0) + pl.col("true")).abs().mean())
+        .item()
+    )
 
 
 def main() -> None:
@@ -88,7 +103,9 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     data = parser.parse_args().data
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        rates = pl.DataFrame(list(pool.map(partial(rate_of, data=data), cases())), strict=False, infer_schema_length=None)
+        rates = pl.DataFrame(
+            list(pool.map(partial(rate_of, data=data), cases())), strict=False, infer_schema_length=None
+        )
     rate, added = pl.col("rate_pct_per_year"), pl.when(change="slope").then("size").otherwise(0)
     print_table(rates.with_columns(error=rate - rate.first().over("system") - added))
     print(f"Daylight saving in PVDAQ 1423 is found with a mean error of {clock_error(data):.2f} minutes.")

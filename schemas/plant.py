@@ -198,7 +198,7 @@ class Plant(Settings):
 
     def on(self, day: date) -> "Plant":
         """The plant with the ratings that it had on that day."""
-        ratings = {}
+        ratings: dict[str, float] = {}
         for event in self.declared("capacity_change"):
             if event.days[0] <= day <= event.days[1]:
                 ratings |= event.model_dump(include={"dc_kw", "ac_kw"}, exclude_none=True)

@@ -48,7 +48,7 @@ def interval_years(step: Step, outputs: Sequence[Table] = ()) -> Years:
     applies=raw_scada.applies,
 )
 def plant_survey(step: Step) -> Metadata:
-    """Each quarter hour's outages and limits, the days with a wrong clock or sensor, and the norms that all years are judged by."""
+    """Each quarter hour's outages and limits, the days with a wrong clock or sensor, and what all years share."""
     result = survey(interval_years(step, [STATES, OUTAGES]), step.plant)
     step.write(NORMS, result.norms.table)
     step.write(CORRECTIONS, result.corrections)

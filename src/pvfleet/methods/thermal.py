@@ -8,6 +8,8 @@ STC_TEMPERATURE = 25.0
 STC_IRRADIANCE = 1000.0
 USUAL_GAMMA_PCT = -0.4
 USUAL_WIND = 2.0  # m/s, where none is measured
+FROST = 2.0  # °C; a day that gets this cold can have snow
+COLDEST = pl.coalesce("t_ambient", "t_module").min()
 _AIR = pl.col("t_ambient")
 
 

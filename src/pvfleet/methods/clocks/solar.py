@@ -45,7 +45,7 @@ def daylight_middles(intervals: pl.DataFrame, site: Site) -> pl.DataFrame:
     at = microseconds(intervals["time"]) / 1e6 + seconds / 2
     phase = np.exp(2j * np.pi * (at % DAY) / DAY)
     tables = [pl.DataFrame(schema=_DAYLIGHT)]
-    for channel in CHANNELS:
+    for channel in CHANNELS if intervals.height else ():
         values = np.maximum(intervals[channel].to_numpy(), 0)
         rows = ~np.isnan(values)
         if abs(centre := values[rows] @ phase[rows]) > 0.3 * values[rows].sum():

@@ -23,6 +23,8 @@ def clock_errors(middles: pl.DataFrame, known: Known) -> Iterator[Finding]:
     told: list[tuple[Finding, float]] = []
     for channel in solar.CHANNELS:
         for finding, size in _findings(solar.stretches_of(middles, channel, site), channel, site):
+            if channel == "power" and "poa" in known.plant.channels and abs(size) < SMALLEST_OFFSET:
+                continue  # a limit moves the middle of its day that much, and its lag to irradiance is a better guide
             # One logger usually stamps all channels, so the same error is told once.
             if not any(_same(finding, size, *earlier) for earlier in told):
                 told.append((finding, size))
@@ -81,8 +83,8 @@ def clock_mismatch(shifts: Sequence[Shift]) -> Iterator[Finding]:
         if shift.minutes and (shift.clock == "power" or not any(overlaps)):
             message = (
                 f"{'Power' if shift.clock == 'power' else 'Inverter power'} runs {_minutes(shift.minutes)} "
-                f"{'behind' if shift.minutes > 0 else 'ahead of'} irradiance from {shift.first_day} to {shift.last_day}. "
-                "Check time.label and time.timezone of each source, and read_at of an energy counter. Tracking has "
-                "realigned it, and capacity tests go by time.shifts alone."
+                f"{'behind' if shift.minutes > 0 else 'ahead of'} irradiance from {shift.first_day} to "
+                f"{shift.last_day}. Check time.label and time.timezone of each source, and read_at of an energy "
+                "counter. Tracking has realigned it, and capacity tests go by time.shifts alone."
             )
             yield Finding("clock_mismatch", shift.clock, None, shift.first_day, shift.last_day, message)

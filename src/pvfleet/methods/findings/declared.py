@@ -19,5 +19,8 @@ def unusable_events(plant: Plant, sensors: Sequence[str]) -> Iterator[Finding]:
             yield Finding("event_unclear", None, event.equipment, *event.days, message.strip())
     for event in plant.declared("capacity_change"):
         if event.dc_kw and not plant.system.dc_kw:
-            message = f"The capacity_change of {event.start} gives a dc_kw, but the size before it is not known. Set system.dc_kw."
+            message = (
+                f"The capacity_change of {event.start} gives a dc_kw, but the size before it is not known. Set "
+                "system.dc_kw."
+            )
             yield Finding("event_unclear", None, None, event.days[0], event.days[0], message)

@@ -8,8 +8,10 @@ from pvfleet.methods.clocks.realign import realigned
 from pvfleet.methods.findings import clock, files, gaps, limits, pyranometers, readings, units
 from pvfleet.methods.findings.base import Finding, Known, Search
 from pvfleet.methods.findings.outages import outages
+from pvfleet.methods.quality.flags import Flag
 from pvfleet.methods.tracking.corrections import is_marked
 from pvfleet.methods.years import Tables, Years
+from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
 
@@ -76,7 +78,10 @@ def _evidence(logged: pl.DataFrame, known: Known, wrong: pl.DataFrame) -> Tables
     for gather in (clock.daylight_middles, units.daily_energy, pyranometers.shaded_records):
         own = evidence[gather.__name__]
         evidence[gather.__name__] = own.filter(~own.select(pl.col("day").cast(pl.Date)).select(spoiled).to_series())
-    return evidence
+    # Power that is stamped an hour late goes on after dark, as if the pyranometer were dead.
+    at_dusk = pl.col("day").is_in(wrong.filter(pl.col("power") != 0)["day"].implode()) & (pl.col("seconds") <= 2 * HOUR)
+    name = readings.flagged_days.__name__
+    return evidence | {name: evidence[name].filter(~(at_dusk & (pl.col("flag") == Flag.DEAD.name)))}
 
 
 def find_problems(years: Years, surveyed: Surveyed, conflicts: pl.DataFrame, known: Known) -> pl.DataFrame:

@@ -6,6 +6,7 @@ After an outage or under soiling it still does, and shade falls on the dim ends 
 
 import polars as pl
 
+from pvfleet.methods.thermal import COLDEST, FROST
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.base import HOUR
 
@@ -13,7 +14,7 @@ _LIT = 150.0  # W/m²
 _SHORT, _FAR_SHORT = 0.95, 0.88  # of the day's best yield
 _NOISES = 4.0  # a record is also short by this many of the plant's usual changes of yield
 _FOLLOWS = 0.55  # Δ ln power / Δ ln light; it is 1 in a free plant and 0 under a limit
-_LEAST_HOURS = 0.75
+_LEAST_HOURS, _HOURS_IN_ALL = 0.75, 2.25
 _HABIT_DAYS, _HABIT_SHARE = 21, 0.15  # where limits come this often, one short record is taken for another
 NEAR_LIMIT = 0.85  # a mean this near the limit may hold minutes that reached it
 
@@ -21,11 +22,20 @@ NEAR_LIMIT = 0.85  # a mean this near the limit may hold minutes that reached it
 def moving_limits(rows: pl.DataFrame, ceiling: pl.Expr) -> pl.DataFrame:
     """From records with `nominal_kw` and `down_share`: `is_held`, and `near_limit` for those that may be."""
     running = 1 - pl.col("down_share")
-    lit = rows.with_row_index("row").filter(
-        pl.col("irradiance") > _LIT, pl.col("power") > 0, pl.col("nominal_kw") * running > 0
+    lit = (
+        rows.with_row_index("row")
+        .with_columns(has_frost=(COLDEST.over("day") < FROST).fill_null(False))
+        .filter(pl.col("irradiance") > _LIT, pl.col("power") > 0, pl.col("nominal_kw") * running > 0)
     )
     lit = lit.select(
-        "row", "time", "seconds", "day", "power", nominal=pl.col("nominal_kw") * running, ceiling=ceiling * running
+        "row",
+        "time",
+        "seconds",
+        "day",
+        "power",
+        nominal=pl.col("nominal_kw") * running,
+        ceiling=ceiling * running,
+        has_frost="has_frost",
     )
     lit = lit.with_columns(own=pl.col("power") / pl.col("nominal")).with_columns(
         pl.col("ceiling").fill_null(float("inf"))
@@ -71,6 +81,7 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
     changes = {name: pl.when(goes_on).then(pl.col(name).log().diff()) for name in ("power", "free")}
     runs = (
         lit.with_columns(
+            is_first=pl.col("day").is_first_distinct(),
             run=(~goes_on).cum_sum(),
             d_power=changes["power"],
             d_free=changes["free"],
@@ -82,16 +93,25 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
             pl.first("day"),
             limit=pl.col("power").quantile(0.1),
             hours=pl.sum("seconds") / HOUR,
-            records=pl.len(),
+            may_be_snow=(pl.col("is_first") & pl.col("has_frost")).any(),
             far=pl.col("far").sum(),
             is_bright=light.mean() > pl.first("free_light").fill_null(0),
             follows=(pl.col("d_power") * pl.col("d_free")).sum() / (pl.col("d_free") ** 2).sum(),
         )
-        .filter("is_bright", pl.col("hours") >= _LEAST_HOURS, pl.col("far") >= 2, pl.col("follows") < _FOLLOWS)
+        .filter(
+            "is_bright",
+            ~pl.col("may_be_snow"),
+            pl.col("hours") >= _LEAST_HOURS,
+            pl.col("far") >= 2,
+            pl.col("follows") < _FOLLOWS,
+        )
     )
     days = lit.select(pl.col("day").unique(maintain_order=True)).join(
-        runs.group_by("day").agg(pl.min("limit")), on="day", how="left", maintain_order="left"
+        runs.group_by("day").agg(pl.min("limit"), pl.sum("hours")), on="day", how="left", maintain_order="left"
     )
+    # Passing clouds imitate a short limit now and then, so one counts only among others.
+    hours = pl.col("hours").fill_null(0).rolling_sum(_HABIT_DAYS, min_samples=1, center=True)
+    days = days.with_columns(limit=pl.when(hours >= _HOURS_IN_ALL).then("limit"))
     is_limited = pl.col("limit").is_not_null()
     share = is_limited.cast(pl.Float64).rolling_mean(_HABIT_DAYS, min_samples=1, center=True)
     nearby = pl.col("limit").rolling_quantile(0.2, window_size=_HABIT_DAYS, min_samples=1, center=True)

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.methods.thermal import FROST
 
-FROST = 2.0  # °C; a day that gets this cold can have snow
 _BELOW_HORIZONTAL = 0.6  # no array's plane gets so little of a day's horizontal irradiation
 _ABOVE_BEST_YIELD = 1.2
 _LEAST_IRRADIATION = 0.5  # kWh/m² in the day, as the witness shows it
 
 
-def covered_days(days: pl.DataFrame) -> pl.DataFrame:
+def _covered_days(days: pl.DataFrame) -> pl.DataFrame:
     """From `daily_summary`: the days on which the horizontal sensor, or in frost the plant, saw far more light."""
     against_horizontal = pl.col("poa_beside_ghi") / pl.col("ghi")
     usual = pl.min_horizontal(against_horizontal.filter(pl.col("ghi") > _LEAST_IRRADIATION).median(), 1)
@@ -26,7 +26,9 @@ def covered_days(days: pl.DataFrame) -> pl.DataFrame:
     return days.filter(by_horizontal | (by_power & is_cold)).select("day", is_cold=is_cold)
 
 
-def covered_findings(days: pl.DataFrame, channel: str) -> Iterator[Finding]:
+def covered_sensor(summary: pl.DataFrame, channel: str) -> Iterator[Finding]:
+    """A dull day between two covered ones shows nothing, and counts as covered."""
+    days = _covered_days(summary)
     for episode in episodes(days["day"], bridge=3):
         cause = "Snow probably covers it" if episode.of(days)["is_cold"].any() else "It is covered, or has slipped"
         message = (

@@ -9,7 +9,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.quality.drift import readable, stacked
-from pvfleet.methods.thermal import module_temperature
+from pvfleet.methods.thermal import FROST, module_temperature
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 
@@ -45,7 +45,12 @@ def daily_rises(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     rows = intervals.select("day", "poa", "wind", *(readable(s).alias(s) for s in sensors), t_ambient=air)
     modelled = module_temperature(pl.col("poa"), plant.system.thermal) - pl.col("t_ambient")
     rises = (((pl.col(s) - pl.col("t_ambient")) / modelled).median().alias(s) for s in sensors)
-    days = rows.filter(pl.col("poa") > _BRIGHT).group_by("day").agg(*rises, records=pl.len())
+    # Snow keeps a module cold.
+    days = (
+        rows.filter(pl.col("poa") > _BRIGHT, pl.col("t_ambient").min().over("day") > FROST)
+        .group_by("day")
+        .agg(*rises, records=pl.len())
+    )
     return stacked([days.filter(pl.col("records") >= 3).drop("records").sort("day")] if sensors else [])
 
 
@@ -54,7 +59,8 @@ def detached_sensors(days: pl.DataFrame) -> list[Detached]:
     sensors, found = sensors_in(days.columns), []
     for sensor in sensors:
         peers = [other for other in sensors if other != sensor]
-        references = [pl.max_horizontal(peers).clip(0.3), pl.lit(1.0)] if peers else [pl.lit(1.0)]
+        # A peer that comes off must not make this one's earlier days look low.
+        references = [pl.max_horizontal(peers).clip(0.3).clip(pl.col(sensor)), pl.lit(1.0)] if peers else [pl.lit(1.0)]
         series = (days.select("day", rise=pl.col(sensor) / reference).drop_nulls() for reference in references)
         found += next(filter(None, (_fallen(sensor, own) for own in series)), [])
     return found

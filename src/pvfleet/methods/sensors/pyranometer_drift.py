@@ -16,7 +16,8 @@ from pvfleet.methods.arrays import as_float
 from pvfleet.methods.thermal import module_temperature
 from pvfleet.methods.tracking.trend.fit import Decomposition, decompose
 from pvfleet.methods.tracking.trend.mixture import Mixture
-from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Context, Series
+from pvfleet.methods.tracking.trend.model.priors import YEAR_DAYS
+from pvfleet.methods.tracking.trend.model.series import Context, Series
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
 
@@ -29,7 +30,8 @@ TRANSPOSITION = 0.0003  # per year; what slow changes of albedo and sky do to in
 HEATING = 0.003  # per year; what ageing of the modules and of the sensor's mounting does to their heating
 _FEWEST_DAYS = 150
 _PEAK_HOURS = 2
-_CLEAR = 0.95  # of the peak of the month's clearer days
+_CLEAR = 0.95  # of the peak of the clearer days
+_LEAST_CLEARNESS = 0.6
 
 
 def daily_sky(rows: pl.DataFrame, plant: Plant, has_heating: bool) -> pl.DataFrame:
@@ -38,7 +40,7 @@ def daily_sky(rows: pl.DataFrame, plant: Plant, has_heating: bool) -> pl.DataFra
     The peak is the best two hours of the horizontal sensor, or else of the in-plane one. Heating is the module's rise
     above the air, over the rise that the in-plane irradiance should give.
     """
-    both = ("poa" in plant.channels) & (pl.col("ghi") > 100) & (pl.col("front") > 0)
+    both = ("poa" in plant.channels) & (pl.col("ghi") > 0) & (pl.col("front") > 0)
     records = max(round(_PEAK_HOURS * HOUR / max(as_float(rows["seconds"].median()), 1)), 1) if rows.height else 1
     air, hours = pl.col("t_ambient"), pl.col("seconds") / HOUR
     heating = (pl.col("t_trend") - air) / (module_temperature(pl.col("front"), plant.system.thermal) - air)
@@ -62,29 +64,35 @@ def _fitted(days: pl.DataFrame, first_day: date, end: float, jumps: list[float])
     return decompose(series, end, Context(jumps, is_plant=False))
 
 
-def _against_the_month(name: str) -> pl.Expr:
-    return pl.col(name) / pl.col(name).rolling_quantile(0.85, window_size=31, min_samples=1, center=True)
+def _against_clear_days(days: pl.DataFrame, name: str) -> pl.Series:
+    """Each value over that of the clearest tenth of days at its time of year: a quantile regression by reweighting."""
+    if days.height < _FEWEST_DAYS:
+        return days[name]
+    angle, values = 2 * np.pi * days["day"].cast(pl.Int32).to_numpy() / YEAR_DAYS, np.log(days[name].to_numpy())
+    design = np.column_stack([np.ones(len(angle)), *(wave(k * angle) for k in (1, 2) for wave in (np.sin, np.cos))])
+    weights = np.ones(len(values))
+    for _ in range(25):
+        rest = values - design @ np.linalg.lstsq((design.T * weights) @ design, (design.T * weights) @ values)[0]
+        weights = np.where(rest > 0, 0.9, 0.1) / np.maximum(np.abs(rest), 0.003)
+    return pl.Series(np.exp(rest))
 
 
 def against_horizontal(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
     """ln(in-plane / horizontal). Season and the day's clearness stand in for a transposition model."""
-    days = days.filter(pl.col("horizontal") > 0, pl.col("in_plane") > 0).with_columns(
-        k=_against_the_month("horizontal")
+    days, k = days.filter(pl.col("horizontal") > 0, pl.col("in_plane") > 0), pl.col("k").clip(None, 1.1)
+    bright = days.with_columns(k=_against_clear_days(days, "horizontal")).filter(k > _LEAST_CLEARNESS)
+    value = (pl.col("in_plane") / pl.col("horizontal")).log()
+    return _fitted(
+        bright.select("day", value=value, scale=k**-2, k=k, k2=(k - 0.8) ** 2, k3=(k - 0.8) ** 3), first_day, end, jumps
     )
-    clearness = pl.col("k").clip(None, 1.1)
-    bright = days.filter(clearness > 0.6).select(
-        "day",
-        value=(pl.col("in_plane") / pl.col("horizontal")).log(),
-        scale=1 / clearness**3,
-        k=clearness,
-        k2=clearness**2,
-    )
-    return _fitted(bright, first_day, end, jumps)
 
 
 def against_clear_sky(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
     """The logarithm of the clear days' peaks. The seasonal terms stand in for a clear-sky model."""
-    clear = days.filter(pl.col("peak") > 0).filter(_against_the_month("peak") > _CLEAR)
+    days, k = days.filter(pl.col("peak") > 0), pl.col("k")
+    # Clear is judged among the months around, so that a drift does not change which days count.
+    best = k.rolling_quantile(0.9, window_size=181, min_samples=1, center=True)
+    clear = days.with_columns(k=_against_clear_days(days, "peak")).filter(k > _CLEAR * best)
     return _fitted(clear.select("day", value=pl.col("peak").log(), scale=1.0), first_day, end, jumps)
 
 
@@ -106,11 +114,19 @@ def against_heating(days: pl.DataFrame, first_day: date, end: float, jumps: list
 
 
 def drift_from(
-    horizontal: Decomposition | None, clear_sky: Decomposition | None, heating: Decomposition | None, years: float, sensors: int
+    horizontal: Decomposition | None,
+    clear_sky: Decomposition | None,
+    heating: Decomposition | None,
+    years: float,
+    sensors: int,
 ) -> Drift:
     """From the three fits `against_…`, of which the clear sky is seen by the horizontal sensor if there are two."""
     haze = HAZE * np.sqrt(12 / years**3)  # the standard error of a slope through that many years
-    witnesses = ((1, -1), horizontal, TRANSPOSITION), ((0, 1) if horizontal else (1, 0), clear_sky, haze), ((1, 0), heating, HEATING)
+    witnesses = (
+        ((1, -1), horizontal, TRANSPOSITION),
+        ((0, 1) if horizontal else (1, 0), clear_sky, haze),
+        ((1, 0), heating, HEATING),
+    )
     seen = [(row, fit.slope.mean, fit.slope.deviation**2 + doubt**2) for row, fit, doubt in witnesses if fit]
     design, values = np.array([row for row, _, _ in seen]).reshape(-1, 2), np.array([value for _, value, _ in seen])
     chances, cases, results = (

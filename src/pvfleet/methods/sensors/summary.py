@@ -2,11 +2,9 @@
 
 import polars as pl
 
-from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
+from pvfleet.methods.thermal import COLDEST, USUAL_GAMMA_PCT, module_temperature, temperature_factor
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
-
-COLDEST = pl.coalesce("t_ambient", "t_module").min()
 
 
 def daily_summary(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:

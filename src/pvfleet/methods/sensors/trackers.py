@@ -12,9 +12,8 @@ from pvfleet.schemas.plant import Plant
 
 _ANGLES = range(-60, 61, 10)  # degrees; east is negative
 _HIGH_SUN = 75.0  # zenith; lower, backtracking and shade decide
-# Misfits are mean deviations of the logarithm.
-_POOR_FIT, _BETTER = 0.08, 0.45
-_GOOD_FIT = {True: 0.1, False: 0.04}  # against a measured sky, and against a clear one
+# A misfit is the share of the day's sum by which two shapes differ.
+_POOR_FIT, _GOOD_FIT, _BETTER = 0.08, 0.07, 0.35
 _BRIGHT = 0.85
 _LEAST_HOURS = 5
 _DAYS = pl.Schema(
@@ -39,13 +38,13 @@ def daily_angles(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     below_limit = pl.col("power") < 0.97 * pl.col("power").max().over("day")
     signals = {"poa": rows.filter(pl.col("poa") > 20), "power": rows.filter(pl.col("power") > 0, below_limit)}
     measured = [name for name in signals if name in plant.channels]
-    return pl.concat([pl.DataFrame(schema=_DAYS), *(_judged(signals[name], name, list(planes), _GOOD_FIT["ghi" in plant.channels]) for name in measured)])
+    return pl.concat([pl.DataFrame(schema=_DAYS), *(_judged(signals[name], name, list(planes)) for name in measured)])
 
 
-def _judged(rows: pl.DataFrame, signal: str, planes: list[str], good_fit: float) -> pl.DataFrame:
-    errors = {name: (pl.col(signal) / pl.col(name).clip(1)).log() for name in planes}
+def _judged(rows: pl.DataFrame, signal: str, planes: list[str]) -> pl.DataFrame:
+    shares = {name: pl.col(name) / pl.sum(name) for name in (signal, *planes)}
     days = rows.group_by("day").agg(
-        misfits=pl.concat_list((error - error.median()).abs().mean() for error in errors.values()).first(),
+        misfits=pl.concat_list((shares[signal] - shares[name]).abs().sum() for name in planes).first(),
         sums=pl.concat_list(pl.sum(name) for name in planes).first(),
         signal_sum=pl.sum(signal),
         hours=pl.sum("seconds") / HOUR,
@@ -59,7 +58,7 @@ def _judged(rows: pl.DataFrame, signal: str, planes: list[str], good_fit: float)
     # An evenly overcast day looks like a flat array, but is far darker than the sky that it is held against.
     level = pl.col("signal_sum") / pl.col("sums").list.get(best)
     is_bright = level > _BRIGHT * level.filter(tracks).median().fill_null(level.quantile(0.9))
-    stands = (tracking > _POOR_FIT) & (fixed < good_fit) & (fixed < _BETTER * tracking) & is_bright
+    stands = (tracking > _POOR_FIT) & (fixed < _GOOD_FIT) & (fixed < _BETTER * tracking) & is_bright
     return (
         days.filter(pl.col("hours") >= _LEAST_HOURS, tracks | stands)
         .sort("day")
@@ -91,7 +90,7 @@ def stalls(days: pl.DataFrame) -> Iterator[Finding]:
             )
             lost = own.select(1 - pl.sum("fixed") / pl.sum("tracked")).item()
             message = (
-                f"The trackers stand {where} from {episode.first} to {episode.last}, stalled or stowed. That costs about "
-                f"{100 * lost:.0f} % of a sunny day's energy. Those days stay out of trends."
+                f"The trackers stand {where} from {episode.first} to {episode.last}, stalled or stowed. That costs "
+                f"about {100 * lost:.0f} % of a sunny day's energy. Those days stay out of trends."
             )
             yield Finding("tracker_stall", own["signal"][0], None, episode.first, episode.last, message)

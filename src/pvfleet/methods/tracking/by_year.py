@@ -11,7 +11,7 @@ from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding
 from pvfleet.methods.tracking.trend.fit import Decomposition
 from pvfleet.methods.tracking.trend.mixture import Mixture
-from pvfleet.methods.tracking.trend.model import YEAR_DAYS
+from pvfleet.methods.tracking.trend.model.priors import YEAR_DAYS
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.tracking import DEGRADATION_BY_YEAR
 
@@ -55,7 +55,7 @@ def speeding_up(parts: Decomposition, first_day: date) -> Iterator[Finding]:
         _, edge, earlier, later = min(found)
         first, last = (first_day + timedelta(days=round(day)) for day in (edge, edges[-1] - 1))
         message = (
-            f"The decline speeds up: about {100 * later:+.1f} %/year since {first}, against {100 * earlier:+.1f} before. "
-            "The headline rate is one line through both; see degradation_by_year."
+            f"The decline speeds up: about {100 * later:+.1f} %/year since {first}, against {100 * earlier:+.1f} "
+            "before. The headline rate is one line through both; see degradation_by_year."
         )
         yield Finding("decline_speeds_up", "power", None, first, last, message)

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.tracking.trend.model import Series
+from pvfleet.methods.tracking.trend.model.series import Series
 from pvfleet.schemas.base import HOUR
 
 _LEAST_WEIGHT = 0.4  # kWh/m²

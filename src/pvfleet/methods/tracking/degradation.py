@@ -77,9 +77,9 @@ def degradation(joint: dict[str, Any], daily: pl.DataFrame, basis: dict[str, Any
         joint["low95"] > yearly["high95"] or yearly["low95"] > joint["high95"]
     ):
         doubt = (
-            f"The joint fit ({joint['rate_pct_per_year']:.2f} %/year) and year on year ({yearly['rate_pct_per_year']:.2f}) "
-            "disagree beyond their intervals. Year on year is not corrected for steps, soiling, clocks or sensors; if "
-            "the findings name none of these, doubt both."
+            f"The joint fit ({joint['rate_pct_per_year']:.2f} %/year) and year on year "
+            f"({yearly['rate_pct_per_year']:.2f}) disagree beyond their intervals. Year on year is not corrected for "
+            "steps, soiling, clocks or sensors; if the findings name none of these, doubt both."
         )
         rows = [row | {"note": f"{row.get('note') or ''} {doubt}".strip()} for row in rows]
     return frame(DEGRADATION, [row | source for row in rows])

@@ -1,6 +1,8 @@
 """A sudden drop in daily yield that ends again: an outage that no inverter reported. Soiling never comes at once."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from statistics import median
 
 import numpy as np
 import polars as pl
@@ -8,8 +10,8 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
-from pvfleet.methods.tracking.trend import model
-from pvfleet.methods.tracking.trend.noise import with_outliers_doubted, without_waves
+from pvfleet.methods.tracking.trend.model.smooth import smooth_terms
+from pvfleet.methods.tracking.trend.solver.noise import with_outliers_doubted, without_waves
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 
@@ -26,15 +28,13 @@ _SEASON = 150  # days, in which even a soiled plant is seen clean
 def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """Adds `dropped`, the part of the plant that seems off. Without inverter data, that is an `inferred_outage`."""
     sound = days.with_columns(dropped=None).filter(IS_SOUND)
-    dropped = np.full(sound.height, np.nan)
+    dropped: Floats = np.full(sound.height, np.nan)
     if sound.height >= 2 * _DAYS_BEFORE:
         series = series_of(sound, sound["day"][0])
-        level = series.values - np.median(series.values)
+        level: Floats = series.values - np.median(series.values)
         if sound.height >= FEWEST_DAYS:
-            smooth = model.line(series.time, 0) + model.season_and_weather(series)
-            level = without_waves(
-                with_outliers_doubted(model.Series(series.time, level, series.scale, series.weather), smooth), smooth
-            )
+            series, smooth = replace(series, values=level), smooth_terms(series)
+            level = without_waves(with_outliers_doubted(series, smooth), smooth)
         declared = [(event.days[0] - sound["day"][0]).days for event in plant.declared(*CHANGES)]
         dropped = _drops(
             series.time, level, np.maximum(series.scale, 1), np.searchsorted(series.time, declared).tolist()
@@ -42,7 +42,9 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     drops = sound.select("day", dropped=pl.Series(dropped, dtype=pl.Float64, nan_to_null=True))
     # A long, shallow drop may be a step that a cleaning hides, so the joint fit must see it.
     run = pl.col("dropped").is_null().rle_id()
-    may_be_step = (pl.len().over(run) >= _LONG) & (pl.col("dropped").head(_DAYS_BEFORE).median().over(run) < _DEEPER_THAN_A_STEP)
+    may_be_step = (pl.len().over(run) >= _LONG) & (
+        pl.col("dropped").head(_DAYS_BEFORE).median().over(run) < _DEEPER_THAN_A_STEP
+    )
     drops = drops.with_columns(
         inferred_outage=pl.when("inverter_power" not in plant.channels).then("dropped"),
         dropped=pl.when(~may_be_step).then("dropped"),
@@ -55,7 +57,7 @@ def _drops(day: Floats, level: Floats, scale: Floats, declared: list[int]) -> Fl
     limit = max(_SMALLEST_DROP, _NOISES * float(np.median(np.abs(np.diff(level)))))
     recent, index = list(level[:3]), 3
     while index < len(level):
-        before = min(float(np.median(recent[-3:])), float(np.median(recent[-_DAYS_BEFORE:])))
+        before = min(median(recent[-3:]), median(recent[-_DAYS_BEFORE:]))
         # Over a gap, soiling alone may explain a fall. The median stays on the far side of it for two days.
         allowed = limit * scale[index] ** 0.5 + _FASTEST_SOILING * (day[index] - day[index - 2] - 2)
         if before - level[index] > allowed and not any(0 <= index - change < _DAYS_BEFORE for change in declared):
@@ -103,7 +105,7 @@ def drop_findings(days: pl.DataFrame) -> Iterator[Finding]:
         own = episode.of(drops)
         booked = "It counts as an outage" if own["inferred_outage"].count() else "No inverter is down"
         message = (
-            f"Output is about {100 * np.median(own['dropped']):.0f} % low {episode}, after a sudden drop. {booked}, and "
-            "those days stay out of trends."
+            f"Output is about {100 * np.median(own['dropped']):.0f} % low {episode}, after a sudden drop. {booked}, "
+            "and those days stay out of trends."
         )
         yield Finding("output_drop", "power", None, episode.first, episode.last, message)

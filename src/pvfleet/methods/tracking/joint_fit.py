@@ -8,13 +8,20 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.findings.base import Finding
-from pvfleet.methods.sensors.pyranometer_drift import Drift, against_clear_sky, against_heating, against_horizontal, drift_from
+from pvfleet.methods.sensors.pyranometer_drift import (
+    Drift,
+    against_clear_sky,
+    against_heating,
+    against_horizontal,
+    drift_from,
+)
 from pvfleet.methods.tracking.by_year import speeding_up, year_by_year
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
 from pvfleet.methods.tracking.steps import Witnesses, step_findings, step_table
 from pvfleet.methods.tracking.trend.fit import Decomposition, decompose
 from pvfleet.methods.tracking.trend.mixture import Mixture
-from pvfleet.methods.tracking.trend.model import SMALLEST_STEP, YEAR_DAYS, Context, Series
+from pvfleet.methods.tracking.trend.model.priors import SMALLEST_STEP, YEAR_DAYS
+from pvfleet.methods.tracking.trend.model.series import Context, Series
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -47,7 +54,10 @@ def too_short(basis: dict[str, Any]) -> str | None:
 
 
 def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: dict[str, Any], plant: Plant) -> JointFit:
-    """The rate is in % of the first day's level a year: 100 · b / (1 − b · T / 2), for a slope b of the logarithm over T years."""
+    """The rate is in % of the first day's level a year.
+
+    A slope b of the logarithm over T years is relative to the level in the middle, so the rate is 100·b / (1 − b·T/2).
+    """
     days, reason = daily.filter(IS_SOUND), too_short(basis)
     too_few = f"The plant ran freely in good light on {days.height} days, which are too few or too close together."
     if days.height < FEWEST_DAYS:
@@ -97,30 +107,25 @@ def _fitted(
     washes = [float((event.days[0] - first_day).days) for event in plant.declared("cleaning")]
     is_sensed = basis["irradiance_source"] in ("poa", "ghi")
     sky = sky if is_sensed else sky.clear()
-    horizontal = against_horizontal(sky, first_day, end, declared)
-    certain = _joined(declared, _steps_of(horizontal, _SURE))
-    is_lone = is_sensed and horizontal is None and basis["pyranometers"] < 2
-    parts = decompose(series, end, Context(certain, washes, has_lone_sensor=is_lone))
-    shared = _joined(certain, _steps_of(parts, _LIKELY))
-    if horizontal and shared != certain:
-        horizontal = against_horizontal(sky, first_day, end, shared)
-    # A sawtooth already holds the drift. And sensors that agree with each other need no third opinion.
-    serviced = max((step.chance for step in parts.found if step.kind == "serviced"), default=0.0)
+    is_lone = is_sensed and basis["pyranometers"] < 2
+    parts = decompose(series, end, Context(declared, washes, has_lone_sensor=is_lone))
+    shared = _joined(declared, _steps_of(parts, _LIKELY))
+    horizontal = against_horizontal(sky, first_day, end, shared)
+    if more := _joined(shared, _steps_of(horizontal, _SURE))[len(shared) :]:
+        parts = decompose(series, end, Context([*declared, *more], washes, has_lone_sensor=is_lone))
+    # Sensors that agree with each other need no third opinion.
     is_in_doubt = abs(horizontal.slope.mean) > _DRIFT_WORTH_TELLING / 3 if horizontal else is_lone
     if not (horizontal or is_in_doubt):
         return parts, None, _NO_DRIFT
-    # A step of the in-plane sensor is none of the horizontal one's.
-    own = [time for time in certain if all(abs(time - other) > 30 for other in _steps_of(parts, _SURE))] if horizontal else shared
-    clear = against_clear_sky(sky, first_day, end, [*declared, *own]) if is_in_doubt else None
-    heating = against_heating(sky, first_day, end, shared) if is_in_doubt and horizontal else None
+    # The clear sky is seen by the horizontal sensor if there are two, which the steps in the yield are not those of.
+    clear = (
+        against_clear_sky(sky, first_day, end, [*declared, *more] if horizontal else shared) if is_in_doubt else None
+    )
+    heating = against_heating(sky, first_day, end, [*shared, *more]) if is_in_doubt and horizontal else None
     drift = drift_from(horizontal, clear, heating, end / YEAR_DAYS, basis["pyranometers"])
-    if is_lone:
-        drift = replace(
-            drift,
-            slope=replace(drift.slope, means=drift.slope.means * (1 - serviced)),
-            chance=drift.chance * (1 - serviced),
-        )
-    return parts, horizontal, drift
+    # A sawtooth already holds the drift.
+    left = 1 - is_lone * parts.serviced
+    return parts, horizontal, replace(drift, slope=drift.slope * left, chance=drift.chance * left)
 
 
 def _steps_of(parts: Decomposition | None, chance: float) -> list[float]:
@@ -172,8 +177,8 @@ def _drift_findings(drift: Drift, basis: dict[str, Any]) -> list[Finding]:
         )
     doubt = "" if chance >= _SURE else " It could also be the other pyranometer that moves the other way."
     message = (
-        f"The {channel} irradiance drifts by about {100 * size:+.1f} % a year against the site's other irradiance and the "
-        f"clear sky. {effect}.{doubt} Clean and recalibrate the sensor."
+        f"The {channel} irradiance drifts by about {100 * size:+.1f} % a year against the site's other irradiance "
+        f"and the clear sky. {effect}.{doubt} Clean and recalibrate the sensor."
     )
     return [Finding("sensor_drift", channel, None, *span, message)]
 

@@ -33,7 +33,9 @@ def energy_losses(
     col, dirt = pl.col, _daily_soiling(soiling)
     days = days.select("day", "snow", "inferred_outage").join(dirt, on="day", how="left", maintain_order="left")
     # A drop that counts as an outage is not a step as well.
-    steps = fit.select("day", "steps").join(days.drop_nulls("inferred_outage"), on="day", how="anti", maintain_order="left")
+    steps = fit.select("day", "steps").join(
+        days.drop_nulls("inferred_outage"), on="day", how="anti", maintain_order="left"
+    )
     days = days.join_asof(steps, on="day")
     nameplate = rating_of_the_day(plant, "dc_kw") * col("irradiance") / STC_IRRADIANCE
 

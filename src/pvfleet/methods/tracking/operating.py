@@ -92,7 +92,11 @@ def _operating_year(
     )
     names = {name: name_of(name) for name in levels.plain}
     inverters = plain.filter(pl.col("name") != METER).with_columns(inverter=pl.col("name").replace(names))
-    days = daily_sky(rows.filter(~is_marked(wrong, "unsettled", "stalled")), plant, weather.temperature == "measured" and bool(weather.sound(rows.columns)))
+    days = daily_sky(
+        rows.filter(~is_marked(wrong, "unsettled", "stalled")),
+        plant,
+        weather.temperature == "measured" and bool(weather.sound(rows.columns)),
+    )
     for own in (rows.select(pl.col("day").unique()), daily_yield(rows), plain.filter(name=METER).drop("name")):
         days = days.join(own, on="day", how="full", coalesce=True)
     return {

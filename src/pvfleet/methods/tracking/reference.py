@@ -11,7 +11,7 @@ from pvfleet.methods.arrays import as_float, column_medians
 from pvfleet.methods.quality.combine import combined, plane_shares, plane_views, planes
 from pvfleet.methods.quality.drift import daily_ratios, sensor_drifts, since_the_start, stacked, unstacked
 from pvfleet.methods.quality.flags import trusted
-from pvfleet.methods.tracking.trend.model import YEAR_DAYS
+from pvfleet.methods.tracking.trend.model.priors import YEAR_DAYS
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 

@@ -1,4 +1,4 @@
-"""Snow on the modules: output that collapses in frost, and comes back by degrees. An outage has one depth throughout."""
+"""Snow on the modules: output that collapses in frost, and comes back by degrees. An outage has one depth."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,7 @@ import polars as pl
 
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.quality.inverters import SUNNY
-from pvfleet.methods.sensors.covered import FROST
-from pvfleet.methods.sensors.summary import COLDEST
+from pvfleet.methods.thermal import COLDEST, FROST
 from pvfleet.schemas.base import HOUR
 
 _SHORT, _DEEP = 0.88, 0.7  # of the yield of the better days around

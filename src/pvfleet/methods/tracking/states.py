@@ -70,7 +70,7 @@ def _declared_shortfall(rows: pl.DataFrame, ceiling: pl.Expr) -> pl.Series:
     if days.is_empty():
         return pl.zeros(rows.height, eager=True)
     smooth = days["usual"].rolling_median(9, min_samples=1, center=True)
-    usual = pl.Series(np.interp(rows["day"].cast(pl.Int32), days["day"].cast(pl.Int32), smooth))
+    usual = pl.Series(np.interp(rows["day"].cast(pl.Int32).to_numpy(), days["day"].cast(pl.Int32), smooth))
     counted = lit & pl.col("unseen") & pl.col("plateau_kw").is_null()
     share = (
         1 - power.filter(counted).sum() / pl.min_horizontal(nominal * pl.col("usual"), ceiling).filter(counted).sum()

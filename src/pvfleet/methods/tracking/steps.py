@@ -10,8 +10,9 @@ import polars as pl
 
 from pvfleet.errors import listed
 from pvfleet.methods.findings.base import Finding
-from pvfleet.methods.tracking.trend.fit import Decomposition, Step
-from pvfleet.methods.tracking.trend.model import SMALLEST_STEP
+from pvfleet.methods.tracking.trend.fit import Decomposition
+from pvfleet.methods.tracking.trend.model.priors import SMALLEST_STEP
+from pvfleet.methods.tracking.trend.solver.explanations import Step
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame

@@ -20,7 +20,7 @@ from pvfleet.methods.quality.combine import power_step
 from pvfleet.methods.quality.drift import unstacked
 from pvfleet.methods.quality.inverters import InverterStates, Usual, inverter_states, usual_operation
 from pvfleet.methods.quality.plateaus import ceiling_signs, limit_below, plateau_level
-from pvfleet.methods.sensors.covered import covered_days, covered_findings
+from pvfleet.methods.sensors.covered import covered_sensor
 from pvfleet.methods.sensors.module_temperature import daily_rises, detached_sensors
 from pvfleet.methods.sensors.summary import daily_summary
 from pvfleet.methods.sensors.trackers import daily_angles, stalls
@@ -57,7 +57,16 @@ def survey(years: Years, plant: Plant) -> Survey:
     seen, days = first["year"], first["days"]
     reference = reference_from(first["ratios"], plant)
     detached = [own for rises in unstacked(first["rises"]).values() for own in detached_sensors(rises)]
-    covered = covered_days(days.clear() if irradiance_source(plant) in ("clear_sky", "satellite") else days)
+    is_sensed = irradiance_source(plant) in ("poa", "ghi")
+    covered = (
+        list(
+            covered_sensor(
+                days.filter(~pl.col("day").is_in(days_of(stalled))), "poa" if "poa" in plant.channels else "ghi"
+            )
+        )
+        if is_sensed
+        else []
+    )
     sensors = seen["sensors"][0].to_list()
     lit, rear, module, air, wind, winds = seen.select("lit", "rear", "module", "air", "wind", "winds").sum().row(0)
     weather = Weather(
@@ -71,7 +80,7 @@ def survey(years: Years, plant: Plant) -> Survey:
     wrong = corrections(
         shifts,
         stalled=days_of(stalled),
-        covered=covered["day"].to_list(),
+        covered=days_of(covered),
         detached=days_of(loose := [own.finding(weather.stand_in(sensors, plant)) for own in detached]),
     )
     size_days, built = sizes.size_days(days, plant), sizes.built_later(first["inverters"], days, plant)
@@ -102,7 +111,7 @@ def survey(years: Years, plant: Plant) -> Survey:
         *(clock_mismatch(shifts) if "poa" in plant.channels else ()),
         *stalled,
         *loose,
-        *covered_findings(covered, "poa" if "poa" in plant.channels else "ghi"),
+        *covered,
         *sizes.built_findings(built, first_day),
         *unusable_events(plant, sensors),
     ]
@@ -117,16 +126,19 @@ def survey(years: Years, plant: Plant) -> Survey:
 
 def _clocks_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
     """A pyranometer in the plane is all that power must agree with. Estimated irradiance goes by the sun."""
-    is_estimated = "poa" not in plant.channels
+    needs_sun = "poa" not in plant.channels or plant.system.tracker
     return {
-        "clocks": daylight_middles(intervals, plant.site) if is_estimated else daily_misfits(intervals),
+        "lags": daily_misfits(intervals),
+        "middles": daylight_middles(intervals if needs_sun else intervals.clear(), plant.site),
         "angles": daily_angles(intervals, plant),
     }
 
 
 def _clocks(evidence: Yearly, plant: Plant) -> tuple[list[Shift], list[Finding]]:
-    """Also the stalls of the trackers, which would pass for a shifted clock."""
-    stalled, days = list(stalls(evidence["angles"])), evidence["clocks"]
+    """Also the stalls of the trackers. Either would pass for the other, but no tracker moves the horizontal sensor."""
+    horizontal = corrections(list(solar_shifts(evidence["middles"], "ghi", "weather", plant.site)))
+    stalled = list(stalls(evidence["angles"].join(horizontal, on="day", how="anti", maintain_order="left")))
+    days = evidence["lags" if "poa" in plant.channels else "middles"]
     days = days.filter(~pl.col("day").cast(pl.Date).is_in(days_of(stalled)))
     if "poa" in plant.channels:
         return list(lag_shifts(days)), stalled

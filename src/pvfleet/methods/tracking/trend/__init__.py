@@ -1,1 +1,1 @@
-"""The decomposition of a daily series. `model` states what is assumed, and the other modules solve it."""
+"""The decomposition of a daily series. `model` states what is assumed, `solver` fits it, and `fit` is the way in."""

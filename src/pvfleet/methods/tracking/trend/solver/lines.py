@@ -1,4 +1,4 @@
-"""The cheapest way to cut a series into straight lines, by optimal partitioning (Jackson et al., 2005)."""
+"""The cheapest way to cut a series into straight lines, by dynamic programming."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,7 +60,11 @@ def cut_into_lines(
         levels.append(level := (score + mean * prior) / (information + prior))
         own = mean**2 * prior - level**2 * (information + prior) + np.log1p(information / prior)
         costs.append(shared + 0.5 * own + start.cost[:, None])
-    cost, best, length = np.min(costs, axis=0), np.append(np.zeros(size + 1), np.full(width, np.inf)), np.zeros(size, int)
+    cost, best, length = (
+        np.min(costs, axis=0),
+        np.append(np.zeros(size + 1), np.full(width, np.inf)),
+        np.zeros(size, int),
+    )
     for day in range(size - 1, -1, -1):
         totals = cost[day] + best[day + 1 : day + 1 + width]
         length[day] = totals.argmin()

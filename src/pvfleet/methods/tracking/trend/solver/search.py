@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.trend.gaussian import Covariance
-from pvfleet.methods.tracking.trend.model import YEAR_DAYS, Account, Jump, Series, Terms
+from pvfleet.methods.tracking.trend.model.jumps import Account, Jump
+from pvfleet.methods.tracking.trend.model.priors import YEAR_DAYS
+from pvfleet.methods.tracking.trend.model.series import Series, Terms
 
 CANDIDATE_Z = 2.8  # a jump this many standard errors large has odds of under 1 %, so the limit makes no cliff
 _CANDIDATES_PER_YEAR, _MOST_CANDIDATES = 3, 30
@@ -70,7 +72,9 @@ class _Scan:
         return float(score[day] / information[day]), float(abs(score[day]) / np.sqrt(information[day]))
 
 
-def find_jumps(series: Series, terms: Terms, covariance: Covariance, certain: list[float], breaks: NDArray[np.intp]) -> list[Jump]:
+def find_jumps(
+    series: Series, terms: Terms, covariance: Covariance, certain: list[float], breaks: NDArray[np.intp]
+) -> list[Jump]:
     """Takes the most significant step until none is left, and then dates each again given the others."""
     scan = _Scan(series, terms, covariance, breaks)
     fixed = sorted({int(day) for day in np.searchsorted(series.time, certain)} - {0, len(series.time)})
@@ -101,8 +105,8 @@ def likeliest(gram: Floats, score: Floats, accounts: list[Account], jumps: list[
     `gram` and `score` are Xᵀ Σ⁻¹ X and Xᵀ Σ⁻¹ y of the accounts' columns, with all other terms integrated out. Taking
     an account with the prior variance v adds its log odds, and ½ [score² / (gram + 1/v) − ln(1 + v · gram)].
     """
-    variance, odds = (np.array([getattr(a, name) for a in accounts]) for name in ("deviation", "log_odds"))
-    variance, covers = variance**2, np.array([[j in a.jumps for j in range(len(jumps))] for a in accounts])
+    variance, odds = np.array([a.deviation**2 for a in accounts]), np.log([a.odds for a in accounts])
+    covers = np.array([[j in a.jumps for j in range(len(jumps))] for a in accounts])
     totals, taken = np.zeros(1), np.zeros((1, len(accounts)), bool)
     scores, factors = score[None], np.zeros((1, 0, len(accounts)))
     for jump in sorted(range(len(jumps)), key=lambda index: (not jumps[index].is_certain, -abs(jumps[index].size))):
