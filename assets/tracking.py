@@ -97,11 +97,11 @@ def performance_ratio(step: Step) -> Metadata:
     parents=[operating_records],
     tables=[tables.TREND_FIT, tables.DEGRADATION, *_OF_THE_FIT],
     publishes=_OF_THE_FIT,
-    warns={"trend_is_steady": "There is no step, no decline that speeds up, and no drift of the irradiance."},
+    warns={"trend_is_steady": "There is no step, no faster decline and no drift of the irradiance."},
     **_TRACKING,
 )
 def trend_fit(step: Step) -> Metadata:
-    """Trend, steps, season, weather and soiling, fitted together to the daily yield, since each would pass for the others."""
+    """Trend, steps, season, weather and soiling, fitted together, since each would pass for the others."""
     fit = joint_fit(_days(step), step.read(operating_records.name, tables.INVERTER_YIELD), _basis(step), step.plant)
     step.write(tables.TREND_FIT, fit.days)
     step.write(tables.DEGRADATION, frame(tables.DEGRADATION, [{"method": "joint_fit", "headline": True, **fit.rate}]))

@@ -10,6 +10,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
+from pvfleet.methods.tracking.trend.model.series import Context
 from pvfleet.methods.tracking.trend.model.smooth import smooth_terms
 from pvfleet.methods.tracking.trend.solver.noise import with_outliers_doubted, without_waves
 from pvfleet.schemas.events import CHANGES
@@ -33,7 +34,7 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         series = series_of(sound, sound["day"][0])
         level: Floats = series.values - np.median(series.values)
         if sound.height >= FEWEST_DAYS:
-            series, smooth = replace(series, values=level), smooth_terms(series)
+            series, smooth = replace(series, values=level), smooth_terms(series, Context([]))
             level = without_waves(with_outliers_doubted(series, smooth), smooth)
         declared = [(event.days[0] - sound["day"][0]).days for event in plant.declared(*CHANGES)]
         dropped = _drops(

@@ -108,11 +108,14 @@ def _fitted(
     is_sensed = basis["irradiance_source"] in ("poa", "ghi")
     sky = sky if is_sensed else sky.clear()
     is_lone = is_sensed and basis["pyranometers"] < 2
-    parts = decompose(series, end, Context(declared, washes, has_lone_sensor=is_lone))
+    context = Context(
+        declared, washes, is_sky_measured=basis["irradiance_source"] != "clear_sky", has_lone_sensor=is_lone
+    )
+    parts = decompose(series, end, context)
     shared = _joined(declared, _steps_of(parts, _LIKELY))
     horizontal = against_horizontal(sky, first_day, end, shared)
     if more := _joined(shared, _steps_of(horizontal, _SURE))[len(shared) :]:
-        parts = decompose(series, end, Context([*declared, *more], washes, has_lone_sensor=is_lone))
+        parts = decompose(series, end, replace(context, certain_jumps=[*declared, *more]))
     # Sensors that agree with each other need no third opinion.
     is_in_doubt = abs(horizontal.slope.mean) > _DRIFT_WORTH_TELLING / 3 if horizontal else is_lone
     if not (horizontal or is_in_doubt):

@@ -1,7 +1,7 @@
 """A plant's page: trend, soiling, losses, capacity by month, data coverage and findings."""
 
 from collections.abc import Mapping
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Any
 
 import polars as pl
@@ -22,8 +22,9 @@ from pvfleet.reports.layout.document import (
     percent,
     verdict,
 )
+from pvfleet.reports.pages.degradation import add_degradation
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.tracking import LOSSES
+from pvfleet.schemas.tables.tracking import LOSSES, PARTS_OF_LOSSES
 
 Tables = Mapping[str, pl.DataFrame]
 SOURCES = {
@@ -45,27 +46,23 @@ def _energy_unit(monthly_kwh: pl.Series) -> tuple[str, int]:
 
 def plant_page(title: str, plant: Plant, tables: Tables) -> Document:
     basis = tables["tracking_basis"].row(0, named=True) if tables["tracking_basis"].height else {}
+    system = plant.on(basis.get("last_day") or date.max).system
     about = [
-        plant.system.dc_kw and f"{plant.system.dc_kw:,.10g} kW DC",
-        plant.system.ac_kw and f"{plant.system.ac_kw:,.10g} kW AC",
+        system.dc_kw and f"{system.dc_kw:,.10g} kW DC",
+        system.ac_kw and f"{system.ac_kw:,.10g} kW AC",
         basis.get("first_day") and f"data from {basis['first_day']} to {basis['last_day']}",
     ]
     links = [Cell(name, link=file) for name, file in tables["reports"].select("title", "file").iter_rows()]
     page = Document(title, " · ".join(map(str, filter(None, about))), [Cell("← Fleet", link="../../index.html")])
     if basis:
-        page.add(
-            _tiles(tables),
-            note(
-                " ".join(
-                    filter(None, [basis["reason"], SOURCES.get(basis["irradiance_source"]), basis["irradiance_note"]])
-                )
-            ),
-        )
+        notes = [basis["reason"], SOURCES.get(basis["irradiance_source"])]
+        notes += [basis[name] for name in ("irradiance_note", "clock_note", "temperature_note")]
+        page.add(_tiles(tables), note(" ".join(filter(None, notes))))
     _verdicts(page, tables)
     page.section("Documents", bullets(links))
     if basis:
         _performance(page, tables)
-        _degradation(page, tables)
+        add_degradation(page, tables)
         _soiling(page, tables)
         _losses(page, tables["losses"])
         _capacity(page, tables["capacity_trend"])
@@ -199,28 +196,6 @@ def _performance(page: Document, tables: Tables) -> None:
     page.section("Performance", figures(chart), grid(columns, years))
 
 
-def _degradation(page: Document, tables: Tables) -> None:
-    fit, rates = tables["trend_fit"], tables["degradation"]
-    chart = Chart("Daily output, % of its first level, without season, weather and soiling")
-    if rates["rate_pct_per_year"].count():
-        chart.points(fit["day"], 100 * fit["corrected"], "Day", charts.SKY, 3).line(
-            fit["day"], 100 * fit["trend"], "Trend", charts.INK
-        )
-    names = {"joint_fit": "Joint fit (headline)", "year_on_year": "Year on year"}
-    rows = [
-        (
-            names.get(row["method"]) or f"{row['inverter']}, year on year",
-            fixed(row["rate_pct_per_year"], 2),
-            row["reason"] or f"{fixed(row['low95'], 2)} to {fixed(row['high95'], 2)}",
-            row["days"],
-        )
-        for row in pl.concat([rates, tables["inverter_degradation"].drop_nulls("low95")], how="diagonal").iter_rows(
-            named=True
-        )
-    ]
-    page.section("Degradation", figures(chart), grid(["Method", "%/year>", "95 % interval", "Days>"], rows))
-
-
 def _soiling(page: Document, tables: Tables) -> None:
     days, spells = tables["soiling"], tables["soiling_spells"]
     chart = Chart("Soiling ratio, %").including(97, 100)
@@ -264,12 +239,28 @@ def _losses(page: Document, months: pl.DataFrame) -> None:
     years = months.group_by(year=pl.col("month").dt.year(), maintain_order=True).agg(
         pl.exclude("month").sum() / kwh_each
     )
+    parts = [
+        f"{fixed(total)} {unit} of {whole}"
+        for name, whole in zip(
+            PARTS_OF_LOSSES, ("the outage is snow.", "the unexplained is steps in output."), strict=True
+        )
+        if abs(total := years[name].sum()) >= 0.001 * years["measured_kwh"].sum() > 0
+    ]
+    years = years.drop(*PARTS_OF_LOSSES)
     rows = [(year, *(fixed(value) for value in values)) for year, *values in years.iter_rows()]
     page.section(
         "Losses",
         figures(chart),
         grid([unit, *(f"{loss_name(name)}>" for name in years.columns[1:])], rows),
-        note("Only the records that count towards PR are here: at least 20 W/m², with valid power and irradiance."),
+        note(
+            " ".join(
+                [
+                    "Only the records that count towards PR are here: at least 20 W/m², with valid power and "
+                    "irradiance.",
+                    *parts,
+                ]
+            )
+        ),
     )
 
 

@@ -55,7 +55,7 @@ def _marks(edges: Floats) -> Floats:
 
 def decompose(series: Series, end: float, context: Context) -> Decomposition:
     """`end` is the time at which the data ends, which the straight line and the years reach to."""
-    level, edges, smooth = float(np.median(series.values)), year_edges(end), smooth_terms(series, context.is_plant)
+    level, edges, smooth = float(np.median(series.values)), year_edges(end), smooth_terms(series, context)
     series = with_outliers_doubted(replace(series, values=series.values - level), smooth)
     finder = SoilingFinder(series, smooth, context.cleanings) if context.is_plant else None
     soiled = finder.chance() if finder else 0.0

@@ -5,7 +5,8 @@ YEAR_DAYS = 365.25
 # The smooth terms.
 FREE = 1.0  # so wide that the data alone decides
 SEASON = 0.03  # reflection and spectrum swing by a few percent
-SEASON_DECAY = 1.5  # the k-th harmonic gets k to the minus this of it, since a season is mostly smooth
+# The k-th harmonic gets k to minus this of it. A measured yield is smooth, and what a sky model misses is not.
+SMOOTH_SEASON, ROUGH_SEASON = 2, 1
 HARMONICS = 10  # shade and reflection change within weeks around the solstices
 WEATHER = 0.03  # per standard deviation of a weather variable; its change over the year gets a third of this
 EARLY_LOSS = 0.015  # light-induced degradation is 1 to 3 %

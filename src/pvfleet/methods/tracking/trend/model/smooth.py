@@ -5,7 +5,7 @@ import numpy as np
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.trend.model import priors
 from pvfleet.methods.tracking.trend.model.priors import FREE, YEAR_DAYS
-from pvfleet.methods.tracking.trend.model.series import Series, Terms
+from pvfleet.methods.tracking.trend.model.series import Context, Series, Terms
 
 LINE = 2  # the first columns of `smooth_terms`: level and slope
 
@@ -15,17 +15,16 @@ def line(time: Floats, span: float) -> Terms:
     return Terms.of(time, [(np.ones(len(time)), FREE), (time / YEAR_DAYS, FREE if span >= YEAR_DAYS else 1e-9)])
 
 
-def smooth_terms(series: Series, is_plant: bool = True) -> Terms:
+def smooth_terms(series: Series, context: Context) -> Terms:
     """The line, Σ a·sin(2πkt) + b·cos(2πkt), and each weather variable with a slope that changes over the year.
 
     The readings of a sensor, unlike a plant's yield, swing with the sun's path. So their terms are free.
     """
-    season, weather = (priors.SEASON, priors.WEATHER) if is_plant else (FREE, FREE)
+    season, weather = (priors.SEASON, priors.WEATHER) if context.is_plant else (FREE, FREE)
+    decay = priors.SMOOTH_SEASON if context.is_plant and context.is_sky_measured else priors.ROUGH_SEASON
     angle = 2 * np.pi * series.time / YEAR_DAYS
     harmonics = priors.HARMONICS if series.repeats else int(series.span >= YEAR_DAYS)
-    waves = [
-        (wave(k * angle), season / k**priors.SEASON_DECAY) for k in range(1, harmonics + 1) for wave in (np.sin, np.cos)
-    ]
+    waves = [(wave(k * angle), season / k**decay) for k in range(1, harmonics + 1) for wave in (np.sin, np.cos)]
     terms = list(waves)
     for values in series.weather.T:
         if values.std() > 1e-6:

@@ -1,0 +1,83 @@
+"""The degradation section of a plant's page: the days with their steps and trend, the rates, and each year."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from pvfleet.reports.layout import charts
+from pvfleet.reports.layout.charts import Chart, figures
+from pvfleet.reports.layout.document import Document, Grid, fixed, grid, note, percent
+
+_METHODS = {"joint_fit": "Joint fit (headline)", "year_on_year": "Year on year"}
+_KINDS = {"lasting": "Lasts", "repaired": "One of two that undo each other", "serviced": "Ends a slow change"}
+_FAR_OUT = 0.05  # from the fitted level; a few such days would flatten the chart
+
+
+def add_degradation(page: Document, tables: Mapping[str, pl.DataFrame]) -> None:
+    rates, steps = tables["degradation"], tables["degradation_steps"]
+    every = pl.concat([rates, tables["inverter_degradation"].drop_nulls("low95")], how="diagonal")
+    rows = [
+        (
+            _METHODS.get(row["method"]) or f"{row['inverter']}, year on year",
+            fixed(row["rate_pct_per_year"], 2),
+            row["reason"] or _interval(row),
+            row["days"],
+        )
+        for row in every.iter_rows(named=True)
+    ]
+    shown = rates["rate_pct_per_year"].count() or steps.height
+    page.section(
+        "Degradation",
+        figures(_chart(tables["trend_fit"], steps)) if shown else None,
+        grid(["Method", "%/year>", "95 % interval", "Days>"], rows),
+        note(rates.filter("headline")["note"].item()),
+        _steps(steps),
+        _years(tables["degradation_by_year"]),
+    )
+
+
+def _interval(row: dict[str, Any], digits: int = 2) -> str:
+    return f"{fixed(row['low95'], digits)} to {fixed(row['high95'], digits)}"
+
+
+def _chart(fit: pl.DataFrame, steps: pl.DataFrame) -> Chart:
+    near = fit.filter((pl.col("corrected") / pl.col("level") - 1).abs() < _FAR_OUT)
+    at_steps = steps.select("day").sort("day").join_asof(fit, on="day", strategy="forward")
+    return (
+        Chart("Daily output, % of its first level, without season, weather and soiling", height=320)
+        .points(near["day"], 100 * near["corrected"], "Day", charts.SKY, 3)
+        .line(fit["day"], 100 * fit["level"], "Level, with its steps", charts.BLUE)
+        .line(fit["day"], 100 * fit["trend"], "Headline trend", charts.INK, dashed=True)
+        .points(at_steps["day"], 100 * at_steps["level"], "Step", charts.RED, 9)
+    )
+
+
+def _steps(steps: pl.DataFrame) -> Grid | None:
+    rows = [
+        (
+            str(row["day"]),
+            fixed(row["size_pct"], 1),
+            _interval(row, 1),
+            _KINDS[row["kind"]],
+            row["equipment"] or row["cause"] or "not known",
+            "declared" if row["origin"] == "declared" else percent(row["chance"], 0),
+        )
+        for row in steps.iter_rows(named=True)
+    ]
+    return grid(["Step on", "Size, %>", "95 % interval", "Kind", "What changed", "Chance>"], rows)
+
+
+def _years(years: pl.DataFrame) -> Grid | None:
+    rows = [
+        (
+            f"{row['first_day']} to {row['last_day']}",
+            percent(row["level"]),
+            f"{fixed(100 * row['level_low95'])} to {fixed(100 * row['level_high95'])}" if row["year"] > 1 else "",
+            percent(row["level_with_steps"]),
+            fixed(row["rate_pct_per_year"], 2),
+            _interval(row),
+        )
+        for row in years.iter_rows(named=True)
+    ]
+    return grid(["Year", "Modules' level>", "95 % interval", "With steps>", "%/year>", "95 % interval"], rows)
