@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from lives import EVENTS, life_with, simulated, write_life
 from scenarios import KINDS, varied, write_plant
 from tables import print_table
 
+from lives import EVENTS, life_with, simulated, write_life
 from pvfleet import PlantData
 from pvfleet.demo.simulator import simulate
 

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from pvfleet import PlantData
 from support import SHARED, needs_shared, value
 
 
@@ -23,3 +24,23 @@ def test_every_expected_value(fleet, tmp_path):
             else pytest.approx(case["value"], abs=case["tolerance"], rel=0)
         )
         assert value(tmp_path, case["sql"]) == expected, case["sql"]
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name",
+    [
+        "lone-poa-drifts-beside-ghi",
+        "module-sensor-detaches",
+        "moving-export-limit",
+        "one-of-two-module-sensors-detaches",
+        "plant-extended",
+        "pyranometer-swapped",
+        "zero-export",
+    ],
+)
+def test_the_rate_of_a_plant_with_a_life(name):
+    plant = PlantData(SHARED / "reference" / "plant-life" / f"{name}.yaml")
+    assert plant.degradation()["rate_pct_per_year"][0] == pytest.approx(-0.6, abs=0.12)
+    assert (plant.soiling()["soiling_ratio"] == 1).all()
+    assert plant.losses()["outage_kwh"].sum() < 0.002 * plant.losses()["measured_kwh"].sum()

@@ -108,4 +108,4 @@ def test_a_declared_azimuth_is_kept_when_the_tilt_is_fitted(tmp_path):
     plant = load_simulated(
         tmp_path, scenario, without=["poa"], channels={"ghi": {"columns": "GHI"}}, more_system={"azimuth": 203}
     )
-    assert "facing 203°" in plant._basis["irradiance_note"]
+    assert "facing 203°" in plant.tracking_basis()["irradiance_note"].item()

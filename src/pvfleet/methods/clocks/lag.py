@@ -23,7 +23,8 @@ _FLOOR = 0.003  # of 1 − correlation; sensors' noise leaves about this much
 # quarter, since a pyranometer that faces a little east or west looks like a small lag.
 _HANDICAP, _BETWEEN_RECORDS = np.log(2), np.log(4)
 _MOST_MISFIT = 2.0  # of one day
-_CHANGE = 2.5  # so a stretch needs three days
+_CHANGE, _FEWEST_DAYS = 2.5, 3
+_FEWEST_CHANGES = 7  # in a day; fewer fit some lag by chance
 
 
 def daily_misfits(intervals: pl.DataFrame) -> pl.DataFrame:
@@ -50,7 +51,11 @@ def daily_misfits(intervals: pl.DataFrame) -> pl.DataFrame:
         misfit = np.log(1 + _FLOOR - fit) + handicap
         misfit = np.minimum(misfit - misfit.min(axis=1, keepdims=True), _MOST_MISFIT)
         rows = pl.DataFrame({"clock": clock, "day": intervals["day"].gather(days.starts), "misfit": misfit})
-        tables.append(rows.filter(fit.max(axis=1) > _GOOD_FIT).cast(tables[0].schema))
+        tables.append(
+            rows.filter((fit.max(axis=1) > _GOOD_FIT) & (days.total(np.abs(power * poa) > 0) >= _FEWEST_CHANGES)).cast(
+                tables[0].schema
+            )
+        )
     return pl.concat(tables)
 
 
@@ -76,7 +81,7 @@ def lag_shifts(misfits: pl.DataFrame) -> Iterator[Shift]:
         for first, end in pairwise(edges_of(states)):
             if first and (days[first] - days[first - 1]).days > 1:
                 yield Shift(clock, days[first - 1] + timedelta(days=1), days[first] - timedelta(days=1), None)
-            if states[first] != _ZERO:
+            if states[first] != _ZERO and end - first >= min(_FEWEST_DAYS, len(days)):
                 yield Shift(clock, days[first], days[end - 1], float(LAGS[states[first]]))
         against = misfit[np.arange(len(days)), states] >= _MOST_MISFIT
         yield from (Shift(clock, day, day, None) for day in days.filter(against))

@@ -9,6 +9,7 @@ from pvfleet.methods.findings.base import Finding, duration, episodes, seconds_b
 from pvfleet.methods.quality.inverters import InverterStates
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import name_of
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.tracking import OUTAGES
 
@@ -31,7 +32,10 @@ def outage_days(intervals: pl.DataFrame, states: InverterStates) -> pl.DataFrame
     return pl.concat([frame(OUTAGES), *tables], how="diagonal").filter(pl.col("seconds") >= _SHORTEST_HOURS * HOUR)
 
 
-def outages(days: pl.DataFrame) -> Iterator[Finding]:
+def outages(days: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    """A stop of the whole plant that the event log knows of is no news."""
+    known = (pl.col("day").is_between(*event.days) for event in plant.declared("outage") if not event.equipment)
+    days = days.filter(~((pl.col("kind") == "plant_down") & pl.any_horizontal(False, *known)))
     for (kind, sensor), own in days.partition_by("kind", "sensor", as_dict=True).items():
         for episode in episodes(own["day"], bridge=2):
             message = _MESSAGES[kind].format(

@@ -90,7 +90,9 @@ def find_problems(years: Years, surveyed: Surveyed, conflicts: pl.DataFrame, kno
     searches = SEARCHES if any(evidence.pieces) else ()
     found = [finding for search in searches for finding in search.tell(evidence[search.gather.__name__], known)]
     found += [Finding(**row) for row in surveyed.findings.iter_rows(named=True)]
-    found += [*outages(surveyed.outages), *files.overlap_conflicts(conflicts, known.plant)]
+    found += [*outages(surveyed.outages, known.plant), *files.overlap_conflicts(conflicts, known.plant)]
+    if any(finding.kind == "clock_mismatch" for finding in found):  # which times the same error far better
+        found = [f for f in found if not (f.kind in ("clock_shift", "clock_offset") and f.channel == "power")]
     causes = [finding for finding in found if any(finding.kind in kinds for kinds in _EXPLAINED_BY.values())]
     return frame(FINDINGS, [asdict(f) for f in found if not any(_explains(cause, f) for cause in causes)])
 

@@ -60,11 +60,14 @@ def usual_operation(records: pl.DataFrame, rating_kw: float | None) -> Usual:
 
 
 def inverter_states(
-    records: pl.DataFrame, rating_kw: float | None, usual: Usual | None = None, built: Mapping[str, date] | None = None
+    records: pl.DataFrame,
+    rating_kw: float | None,
+    usual: Usual | None = None,
+    in_service: Mapping[str, tuple[date, date]] | None = None,
 ) -> InverterStates:
     """From `power`, `poa` and the inverters' own columns, by what is `usual` in them unless that is given.
 
-    An inverter is no part of the plant before the `day` on which it was `built`.
+    An inverter is no part of the plant outside the days on which it is `in_service`.
     """
     usual, inverters = usual or usual_operation(records, rating_kw), _Inverters(records)
     names, power, poa = inverters.names, records["power"].to_numpy(), records["poa"].to_numpy()
@@ -80,8 +83,8 @@ def inverter_states(
     daylight = np.where(np.isnan(poa), level > 0.15 * brightest, (poa > SUNNY) & (level > 0.03 * brightest))
     zero, blank = inverters.quiet(daylight)
     total = inverters.sizes.sum() * level
-    for name, day in (built or {}).items():
-        index, exists = names.index(name), (records["day"] >= day).to_numpy()
+    for name, (first, last) in (in_service or {}).items():
+        index, exists = names.index(name), records["day"].is_between(first, last).to_numpy()
         zero[index] &= exists
         blank[index] &= exists
         total = total - inverters.sizes[index] * level * ~exists

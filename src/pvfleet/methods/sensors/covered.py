@@ -18,6 +18,7 @@ def _covered_days(days: pl.DataFrame) -> pl.DataFrame:
     usual = pl.min_horizontal(against_horizontal.filter(pl.col("ghi") > _LEAST_IRRADIATION).median(), 1)
     # Half a year on either side holds days that neither snow nor an outage has spoiled.
     best = pl.col("top_yield").rolling_quantile(0.8, window_size=365, min_samples=1, center=True)
+    best = best.clip(pl.col("top_yield").quantile(0.9) / 2)  # for a plant that stood still all that time
     by_horizontal = (pl.col("ghi") > _LEAST_IRRADIATION) & (against_horizontal < _BELOW_HORIZONTAL * usual)
     by_power = (pl.col("energy") / best > _LEAST_IRRADIATION) & (
         pl.col("energy") > _ABOVE_BEST_YIELD * best * pl.col("nominal")

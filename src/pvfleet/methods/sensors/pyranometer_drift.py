@@ -54,14 +54,16 @@ def daily_sky(rows: pl.DataFrame, plant: Plant, has_heating: bool) -> pl.DataFra
     return terms.group_by("day").agg(pl.col("in_plane", "horizontal").sum(), pl.max("peak"), pl.median("heating"))
 
 
-def _fitted(days: pl.DataFrame, first_day: date, end: float, jumps: list[float]) -> Decomposition | None:
+def _fitted(
+    days: pl.DataFrame, first_day: date, end: float, jumps: list[float], is_precise: bool = False
+) -> Decomposition | None:
     """Of `value`, with the noise `scale` and any further columns as weather."""
     time = (days["day"] - first_day).dt.total_days().to_numpy() + 0.5
     if days.height < _FEWEST_DAYS or np.ptp(time) < 1.5 * YEAR_DAYS:
         return None
     weather = np.column_stack([np.empty((days.height, 0)), *days.drop("day", "value", "scale")])
     series = Series(time, days["value"].to_numpy(), days["scale"].to_numpy(), weather)
-    return decompose(series, end, Context(jumps, is_plant=False))
+    return decompose(series, end, Context(jumps, is_plant=False, has_own_steps=is_precise))
 
 
 def _against_clear_days(days: pl.DataFrame, name: str) -> pl.Series:
@@ -83,7 +85,11 @@ def against_horizontal(days: pl.DataFrame, first_day: date, end: float, jumps: l
     bright = days.with_columns(k=_against_clear_days(days, "horizontal")).filter(k > _LEAST_CLEARNESS)
     value = (pl.col("in_plane") / pl.col("horizontal")).log()
     return _fitted(
-        bright.select("day", value=value, scale=k**-2, k=k, k2=(k - 0.8) ** 2, k3=(k - 0.8) ** 3), first_day, end, jumps
+        bright.select("day", value=value, scale=k**-2, k=k, k2=(k - 0.8) ** 2, k3=(k - 0.8) ** 3),
+        first_day,
+        end,
+        jumps,
+        is_precise=True,
     )
 
 

@@ -22,7 +22,7 @@ _LONGEST_OUTAGE = 150  # days; a drop that lasts longer is a step, which the joi
 _FASTEST_SOILING = 0.003  # per day
 _DAYS_BEFORE = 5
 _DEEPER_THAN_A_STEP = 0.1
-_LONG = 15  # days with data
+_BRIEF, _LONG = 3, 15  # days with data
 _SEASON = 150  # days, in which even a soiled plant is seen clean
 
 
@@ -46,8 +46,11 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     may_be_step = (pl.len().over(run) >= _LONG) & (
         pl.col("dropped").head(_DAYS_BEFORE).median().over(run) < _DEEPER_THAN_A_STEP
     )
+    # Among limited days, a brief drop is a limit that was missed.
+    among_limits = sound["limited"].rolling_max(_LONG, min_samples=1, center=True) > 0
+    is_outage = ~((pl.len().over(run) < _BRIEF) & among_limits) & ("inverter_power" not in plant.channels)
     drops = drops.with_columns(
-        inferred_outage=pl.when("inverter_power" not in plant.channels).then("dropped"),
+        inferred_outage=pl.when(is_outage).then("dropped"),
         dropped=pl.when(~may_be_step).then("dropped"),
     )
     return days.join(drops, on="day", how="left", maintain_order="left")
@@ -101,7 +104,7 @@ def drop_findings(days: pl.DataFrame) -> Iterator[Finding]:
     sound = days.filter(pl.col("normalized") > 0, ~pl.col("snow")).with_columns(
         run=pl.col("dropped").is_null().rle_id()
     )
-    drops = sound.filter(pl.col("dropped").is_not_null(), pl.len().over("run") >= 3)
+    drops = sound.filter(pl.col("dropped").is_not_null(), pl.len().over("run") >= _BRIEF)
     for episode in episodes(drops["day"], bridge=7):
         own = episode.of(drops)
         booked = "It counts as an outage" if own["inferred_outage"].count() else "No inverter is down"

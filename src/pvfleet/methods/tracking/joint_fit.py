@@ -15,7 +15,7 @@ from pvfleet.methods.sensors.pyranometer_drift import (
     against_horizontal,
     drift_from,
 )
-from pvfleet.methods.tracking.by_year import speeding_up, year_by_year
+from pvfleet.methods.tracking.by_year import ModuleTrend, speeding_up, year_by_year
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
 from pvfleet.methods.tracking.steps import Witnesses, step_findings, step_table
 from pvfleet.methods.tracking.trend.fit import Decomposition, decompose
@@ -83,10 +83,11 @@ def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: dict[str, Any
         "low95": to_first_day * low,
         "high95": to_first_day * high,
         "days": days.height,
-        "note": _note(steps, drift),
+        "note": _note(steps, drift, days["day"], basis),
     }
-    findings += [*drifting, *speeding_up(parts, first_day)]
-    return JointFit(rate, table, steps, year_by_year(parts, sensors, series.time, first_day), _as_table(findings))
+    trend = ModuleTrend(parts, sensors, horizontal if drift.chance >= _SURE else None)
+    findings += [*drifting, *speeding_up(trend, first_day)]
+    return JointFit(rate, table, steps, year_by_year(trend, series.time, first_day), _as_table(findings))
 
 
 def _as_table(findings: list[Finding]) -> pl.DataFrame:
@@ -180,14 +181,17 @@ def _drift_findings(drift: Drift, basis: dict[str, Any]) -> list[Finding]:
         )
     doubt = "" if chance >= _SURE else " It could also be the other pyranometer that moves the other way."
     message = (
-        f"The {channel} irradiance drifts by about {100 * size:+.1f} % a year against the site's other irradiance "
-        f"and the clear sky. {effect}.{doubt} Clean and recalibrate the sensor."
+        f"The {channel} irradiance drifts by about {100 * size:+.1f} % a year on average against the site's other "
+        f"irradiance and the clear sky. {effect}.{doubt} Clean and recalibrate the sensor."
     )
     return [Finding("sensor_drift", channel, None, *span, message)]
 
 
-def _note(steps: pl.DataFrame, drift: Drift) -> str | None:
+def _note(steps: pl.DataFrame, drift: Drift, used: pl.Series, basis: dict[str, Any]) -> str | None:
+    unused = max((used[0] - basis["first_day"]).days, (basis["last_day"] - used[-1]).days)
     sentences = [
+        unused > YEAR_DAYS / 2
+        and f"The plant ran freely only from {used[0]} to {used[-1]}, and the rate rests on that.",
         steps.height and f"{steps.height} step(s) are taken out; see degradation_steps.",
         abs(drift.slope.mean) >= _DRIFT_WORTH_TELLING / 6
         and f"A likely drift of the irradiance sensor, {100 * drift.slope.mean:+.2f} % a year, is taken out.",

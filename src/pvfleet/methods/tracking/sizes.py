@@ -1,4 +1,4 @@
-"""The stretches in which a plant had one size, declared or not, and the inverters that were built later."""
+"""The stretches in which a plant had one size, declared or not, and the inverters that were added or removed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -70,11 +70,17 @@ def inverter_days(intervals: pl.DataFrame) -> pl.DataFrame:
             read=day.filter(pl.col(name).is_not_null()).min(),
             ran=day.filter(pl.col(name) > 0.05 * pl.col("peak")).min(),
             any_ran=day.min(),
+            last_ran=day.filter(pl.col(name) > 0.05 * pl.col("peak")).max(),
         )
         for name in names
     ]
     return pl.concat(
-        [pl.DataFrame(schema={"inverter": pl.String, **dict.fromkeys(("read", "ran", "any_ran"), pl.Date)}), *firsts]
+        [
+            pl.DataFrame(
+                schema={"inverter": pl.String, **dict.fromkeys(("read", "ran", "any_ran", "last_ran"), pl.Date)}
+            ),
+            *firsts,
+        ]
     )
 
 
@@ -88,7 +94,7 @@ class Built:
 def built_later(years: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> list[Built]:
     """From `inverter_days`. One was there if an outage is declared for it, or if the meter counted its power."""
     found, changes = [], [event.days[0] for event in plant.declared("capacity_change")]
-    firsts = years.group_by("inverter").min().drop_nulls("ran").sort("inverter")
+    firsts = years.drop("last_ran").group_by("inverter").min().drop_nulls("ran").sort("inverter")
     for name, read, ran, any_ran in firsts.iter_rows():
         declared = [day for day in changes if day > any_ran and abs(day - ran) <= _NEAR_DECLARED]
         wait = _UNBUILT_WITHOUT_READINGS if ran - read <= _NEAR_DECLARED else _UNBUILT_WITH_ZEROS
@@ -101,6 +107,22 @@ def built_later(years: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> list[B
         elif (ran - any_ran).days >= wait and not was_there:
             found.append(Built(name, ran, is_declared=False))
     return found
+
+
+def in_service(years: pl.DataFrame, built: list[Built], plant: Plant) -> dict[str, tuple[date, date]]:
+    """The first and last day of each inverter that was not always there.
+
+    One that stops for good is down, unless a capacity_change names it, or lowers the nameplate around that day.
+    """
+    spans = {own.inverter: (own.day, date.max) for own in built}
+    for name, last_ran in years.group_by("inverter").agg(pl.max("last_ran")).drop_nulls().sort("inverter").iter_rows():
+        for event in plant.declared("capacity_change"):
+            day, was = event.days[0], plant.on(event.days[0] - timedelta(days=1)).system.dc_kw
+            shrinks = event.dc_kw and was and event.dc_kw < was and not event.equipment
+            is_over = last_ran - day <= _NEAR_DECLARED and last_ran + _NEAR_DECLARED < years["last_ran"].max()
+            if is_over and (sensors_of(event, [name]) or (shrinks and day - last_ran <= _NEAR_DECLARED)):
+                spans[name] = spans.get(name, (date.min,))[0], max(last_ran, day - timedelta(days=1))
+    return spans
 
 
 def built_findings(built: list[Built], first_day: date | None) -> Iterator[Finding]:

@@ -45,7 +45,9 @@ def record_states(rows: pl.DataFrame, plant: Plant, ceiling: pl.Expr) -> pl.Data
     rows = rows.with_columns(is_declared_down=during(rows, plant, "outage"))
     # A coarse counter jumps from record to record whatever the light does.
     is_fine = power_step(rows) <= 0.01 * (rows["power"].max() or 0)  # type: ignore[operator]
-    rows = rows.with_columns(moving_limits(rows if is_fine else rows.with_columns(power=None), ceiling))
+    rows = rows.with_columns(
+        moving_limits(rows if is_fine else rows.with_columns(power=pl.lit(None, pl.Float64)), ceiling)
+    )
     is_held = pl.col("is_ordered") | (pl.col("is_held") & (power >= 0.7 * set_point).fill_null(True))
     held_at = pl.when(pl.col("is_ordered") | ~pl.col("is_declared_down")).then(
         pl.coalesce("plateau_kw", pl.when(is_held).then(power))

@@ -89,7 +89,7 @@ def survey(years: Years, plant: Plant) -> Survey:
         plant,
         weather,
         size_days,
-        {own.inverter: own.day for own in built},
+        sizes.in_service(first["inverters"], built, plant),
         own=[
             usual_by_year([Usual(ratio, peak, tuple(own)) for ratio, peak, *own in seen["usual"].to_list()]),
             years.split(wrong),
@@ -181,7 +181,7 @@ def _operation_of_year(
     plant: Plant,
     weather: Weather,
     size_days: list[date],
-    built: dict[str, date],
+    in_service: dict[str, tuple[date, date]],
     usual: Usual,
     wrong: pl.DataFrame,
 ) -> Tables:
@@ -190,7 +190,7 @@ def _operation_of_year(
     )
 
     def states_in(records: pl.DataFrame) -> InverterStates:
-        return without_curtailment(inverter_states(records, plant.system.rating_kw, usual, built), rows, plant)
+        return without_curtailment(inverter_states(records, plant.system.rating_kw, usual, in_service), rows, plant)
 
     states = states_in(rows)
     # An outage is told only on measured light.

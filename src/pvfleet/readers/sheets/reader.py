@@ -1,6 +1,7 @@
 """Reads a plant's sheets one by one, so that a bad one spoils no other."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -37,7 +38,7 @@ class SheetReader:
                     with located(label := self._file.label(path)):
                         data = read_bytes(path)
                         values, unused = _read(data, sheet)
-                    pieces.append(values.with_columns(file=pl.lit(path.stem)))
+                    pieces.append(values.with_columns(file=pl.repeat(path.stem, values.height)))
                     digest = hashlib.sha256(data).hexdigest()
                     rows.append({"role": role, "file": label, "sha256": digest, "unused_columns": unused or None})
                 with located(listed(str(row["file"]) for row in rows)):
@@ -51,6 +52,8 @@ class SheetReader:
 
 def _read(data: bytes, sheet: Sheet) -> tuple[pl.DataFrame, str]:
     """Every table of the file that has the sheet's columns: a workbook may have one for each combiner box."""
+    if sheet.MAY_BE_EMPTY and len(data.split(b"\n")) <= 2 and not re.search(rb"\d", data):  # a header alone
+        return pl.DataFrame(), ""
     pieces, refusals = [], []
     unused: dict[str, None] = {}
     for table in read_tables(data, sheet, list(sheet.columns.values())):

@@ -45,9 +45,6 @@ class Decomposition:
         vector = np.bincount([np.abs(marks - time).argmin() for time in factors], list(factors.values()), len(marks))
         return Mixture(own.weights, own.means @ vector, own.variances @ vector @ vector)
 
-    def change(self, start: float, end: float) -> Mixture:
-        return self.weighted({start: -1.0, end: 1.0} if end != start else {start: 0.0})
-
 
 def _marks(edges: Floats) -> Floats:
     return np.append(edges, (edges[1:] + edges[:-1]) / 2)

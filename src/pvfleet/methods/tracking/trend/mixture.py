@@ -27,6 +27,10 @@ class Mixture:
     def deviation(self) -> float:
         return float(np.sqrt(self.weights @ (self.variances + (self.means - self.mean) ** 2)))
 
+    def summary(self) -> "Mixture":
+        """The one normal distribution with the same mean and variance."""
+        return Mixture.normal(self.mean, self.deviation)
+
     def __mul__(self, factor: float) -> "Mixture":
         return Mixture(self.weights, self.means * factor, self.variances * factor**2)
 

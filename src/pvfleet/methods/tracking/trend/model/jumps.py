@@ -25,7 +25,7 @@ Kind = Literal["lasting", "repaired", "serviced", "fading", "building"]
 STEPS = ("lasting", "repaired", "serviced")
 _ONE_DATE = DATE_DOUBT_DAYS / YEAR_DAYS
 _ALIKE = 2.5  # the first estimates of a fault and its repair differ by less than this factor
-_STANDS_OUT = 0.7  # a service's jumps are the only ones this large; among many, some fall a year apart by chance
+_STANDS_OUT = 0.7  # a service's jumps are the only ones this significant; among many, some fall a year apart by chance
 _OVERDUE = 1.3  # of the period
 
 
@@ -67,6 +67,8 @@ def accounts(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | 
                 priors.REPAIRED_PER_YEAR * _ONE_DATE * wait,
             )
             found.append(Account("repaired", (first, last), column, max(JUMP, abs(fault.size)), odds))
+    if not context.has_own_steps:
+        return [account for account in found if account.kind != "lasting" or jumps[account.jumps[0]].is_certain]
     for position, index in enumerate(free):
         # A wash steps up. Only a recalibration steps down.
         if context.is_plant and (jumps[index].size > 0 or context.has_lone_sensor):
@@ -99,7 +101,8 @@ def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Acc
         return Account("serviced", tuple(chain), -since / period, max(JUMP, abs(first.size)), odds)
 
     def stands_out(chain: list[int]) -> bool:
-        return all(jump.size / first.size < _STANDS_OUT for index, jump in enumerate(jumps) if index not in chain)
+        others = (jump for index, jump in enumerate(jumps) if index not in chain and jump.size * first.size > 0)
+        return all(jump.z < _STANDS_OUT * first.z for jump in others)
 
     for years in priors.SERVICE_YEARS:
         period, slack, chain = years * YEAR_DAYS, priors.SERVICE_SLACK_DAYS * years**0.5, later[:1]

@@ -38,6 +38,8 @@ class Context:
     """The times of those that are declared."""
     is_plant: bool = True
     """False for a series of sensors, which neither soils nor has a plausible rate."""
+    has_own_steps: bool = True
+    """False for a rough series, in which only the certain jumps may last."""
     is_sky_measured: bool = True
     has_lone_sensor: bool = False
     """The irradiance rests on one pyranometer, which may drift and be recalibrated."""
