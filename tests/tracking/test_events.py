@@ -89,7 +89,9 @@ def test_only_a_declared_shift_moves_the_records(tmp_path):
     plant, worst = loaded(shifts=[{"start": "2025-06-16", "end": "2025-06-19", "minutes": 60}])
     assert worst < 0.01 and plant.clock_shifts().is_empty()
     plant, worst = loaded()
-    assert worst > 300 and plant.clock_shifts().rows() == [("power", date(2025, 6, 16), date(2025, 6, 19), 60)]
+    assert worst > 300 and plant.clock_shifts().drop_nulls().rows() == [
+        ("power", date(2025, 6, 16), date(2025, 6, 19), 60)
+    ]
     assert days_of(plant, "pr") == pytest.approx([0.8] * 7)
 
 

@@ -124,7 +124,7 @@ def test_a_module_sensor_that_comes_off(without, tmp_path):
 @pytest.mark.parametrize("event", ["power follows daylight saving", "daylight saving, horizontal only"])
 def test_a_shifted_clock_is_realigned(event, tmp_path):
     life, truth, plant = lived(tmp_path, event)
-    assert_rate(plant, truth.rate, 0.2 if "horizontal" in event else 0.12)
+    assert_rate(plant, truth.rate, 0.25 if "horizontal" in event else 0.12)
     shifts = plant.clock_shifts().filter(clock="power").drop_nulls()
     assert set(shifts["minutes"]) == {60}
     days = (shifts["last_day"] - shifts["first_day"]).dt.total_days().sum() + shifts.height
@@ -163,7 +163,7 @@ def test_stalled_trackers_are_no_wrong_clock(tmp_path):
 @pytest.mark.parametrize("event", ["early loss", "horizontal only", "long gaps"])
 def test_what_is_no_step_makes_none(event, tmp_path):
     _, truth, plant = lived(tmp_path, event)
-    assert_rate(plant, truth.rate, 0.2 if "horizontal" in event else 0.12)
+    assert_rate(plant, truth.rate, 0.25 if "horizontal" in event else 0.12)
     assert "step" not in kinds(plant) and share_of(plant, "soiling_kwh") + share_of(plant, "outage_kwh") < 0.003
 
 

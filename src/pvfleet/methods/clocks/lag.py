@@ -78,10 +78,11 @@ def lag_shifts(misfits: pl.DataFrame) -> Iterator[Shift]:
         if not misfit[:, _ZERO].any():
             continue
         states = cheapest_states(misfit, np.full(len(days), _CHANGE))
+        against = misfit[np.arange(len(days)), states] >= _MOST_MISFIT
         for first, end in pairwise(edges_of(states)):
             if first and (days[first] - days[first - 1]).days > 1:
                 yield Shift(clock, days[first - 1] + timedelta(days=1), days[first] - timedelta(days=1), None)
-            if states[first] != _ZERO and end - first >= min(_FEWEST_DAYS, len(days)):
-                yield Shift(clock, days[first], days[end - 1], float(LAGS[states[first]]))
-        against = misfit[np.arange(len(days)), states] >= _MOST_MISFIT
+            agreeing = days[first:end].filter(~against[first:end])
+            if states[first] != _ZERO and len(agreeing) >= min(_FEWEST_DAYS, len(days)):
+                yield Shift(clock, agreeing[0], agreeing[-1], float(LAGS[states[first]]))
         yield from (Shift(clock, day, day, None) for day in days.filter(against))

@@ -244,7 +244,7 @@ def _losses(page: Document, months: pl.DataFrame) -> None:
         for name, whole in zip(
             PARTS_OF_LOSSES, ("the outage is snow.", "the unexplained is steps in output."), strict=True
         )
-        if abs(total := years[name].sum()) >= 0.001 * years["measured_kwh"].sum() > 0
+        if abs(total := float(years[name].sum())) >= 0.001 * float(years["measured_kwh"].sum()) > 0
     ]
     years = years.drop(*PARTS_OF_LOSSES)
     rows = [(year, *(fixed(value) for value in values)) for year, *values in years.iter_rows()]

@@ -24,7 +24,7 @@ from pvfleet.methods.tracking.trend.model.series import Context
 Kind = Literal["lasting", "repaired", "serviced", "fading", "building"]
 STEPS = ("lasting", "repaired", "serviced")
 _ONE_DATE = DATE_DOUBT_DAYS / YEAR_DAYS
-_ALIKE = 2.5  # the first estimates of a fault and its repair differ by less than this factor
+_ALIKE = 2.5  # the first estimates of jumps that belong together differ by less than this factor
 _STANDS_OUT = 0.7  # a service's jumps are the only ones this significant; among many, some fall a year apart by chance
 _OVERDUE = 1.3  # of the period
 
@@ -107,11 +107,12 @@ def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Acc
     for years in priors.SERVICE_YEARS:
         period, slack, chain = years * YEAR_DAYS, priors.SERVICE_SLACK_DAYS * years**0.5, later[:1]
         for index in later[1:]:
-            is_due = abs(jumps[index].time - jumps[chain[-1]].time - period) < slack
-            chain += [index] if is_due and jumps[index].size * first.size > 0 else []
-        waited = max(first.time - time[0], time[-1] - jumps[chain[-1]].time)
-        if len(chain) > 1 and stands_out(chain) and waited < _OVERDUE * period:
-            dates = DATE_DOUBT_DAYS / period * (DATE_DOUBT_DAYS / priors.SERVICE_SLACK_DAYS) ** (len(chain) - 1)
-            yield sawtooth(chain, period, priors.SERVICED * dates)
+            jump = jumps[index]
+            if abs(jump.time - jumps[chain[-1]].time - period) < slack and 1 / _ALIKE < jump.size / first.size < _ALIKE:
+                chain = [*chain, index]
+                waited = max(first.time - time[0], time[-1] - jump.time)
+                dates = DATE_DOUBT_DAYS / period * (DATE_DOUBT_DAYS / priors.SERVICE_SLACK_DAYS) ** (len(chain) - 1)
+                if stands_out(chain) and waited < _OVERDUE * period:
+                    yield sawtooth(chain, period, priors.SERVICED * dates)
     if first.size > 0 and stands_out(later[:1]):
         yield sawtooth(later[:1], first.time, priors.LONE_WASH * priors.LASTING_PER_YEAR * _ONE_DATE)
