@@ -230,3 +230,10 @@ def test_three_pyranometers_that_all_disagree(tmp_path):
 def test_many_short_gaps(tmp_path):
     data = healthy().with_columns(during("Meter", None, pl.int_range(pl.len()) % 37 == 0))
     assert "Short gaps" in only(found(tmp_path, data), "gap")["message"]
+
+
+def test_hourly_records_of_daylight_alone_fit_no_distant_lag(tmp_path):
+    scenario = replace(BASE, step_minutes=60, noise=2.0)
+    spoiled = during("Meter", pl.col("Meter") * (pl.int_range(pl.len()) * 7 % 5) / 4)
+    data = healthy(scenario).filter(pl.col("GHI") > 5).with_columns(spoiled)
+    assert load_simulated(tmp_path, scenario, data, without=["inverter_power"]).clock_shifts().drop_nulls().is_empty()

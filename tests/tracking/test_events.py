@@ -158,6 +158,7 @@ def test_a_log_without_rows_has_no_events(tmp_path):
         ("kind,start\noutage,2025-06-15\noutage,soon\n", 'line 3: "soon" is not a date'),
         ("kind,start,end\noutage,2025-06-15,2025-06-14\n", "line 2: end (2025-06-14) is not after start"),
         ("kind,start\noutage,01/02/2025\n", "Set date_order"),
+        ("", "events: log.csv"),
         ([{"kind": "outage"}], "events[0]"),
         ([{"kind": "outage", "start": "2025-06-15", "dc_kw": 3}], "only with kind: capacity_change"),
     ],

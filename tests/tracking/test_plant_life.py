@@ -145,7 +145,7 @@ def test_snow_is_a_part_of_the_outage(tmp_path):
     _, truth, plant = lived(tmp_path, "snowy winters")
     assert_rate(plant, truth.rate)
     assert {"snow", "sensor_covered"} <= kinds(plant)
-    # The days on which the pyranometer is covered too cannot be counted.
+    # The days on which the pyranometer is covered too count for too little.
     assert (
         0.15 * truth.snow_kwh < plant.losses()["snow_kwh"].sum() <= plant.losses()["outage_kwh"].sum() < truth.snow_kwh
     )

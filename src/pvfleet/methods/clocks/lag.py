@@ -67,7 +67,8 @@ def _correlations(intervals: pl.DataFrame, power: Floats, poa: Floats, rows: Mas
     for index in np.flatnonzero(np.isfinite(handicap)):
         if index == len(_NEAR) and (fit.max(axis=1) < _GOOD_FIT / 2).sum() < min(3, len(fit)):
             break
-        fit[:, index] = days.correlation(Mover(times, LAGS[index]).readings(power), poa)
+        # Light that has no power to go with it counts against a lag, or the last two records of a day would fit any.
+        fit[:, index] = days.correlation(np.nan_to_num(Mover(times, LAGS[index]).readings(power)), poa)
     return fit
 
 

@@ -43,6 +43,8 @@ def power_limits(evidence: pl.DataFrame, known: Known) -> Iterator[Finding]:
     )
     for episode in episodes(curtailed["day"], bridge=3):
         rows = episode.of(curtailed)
+        if rows.select(HOURS).item() < 2 and rows["lost_kw"].sum() < 0.15 * rows["power"].sum():  # type: ignore[operator]
+            continue  # a passing cloud over a part of the plant does as much
         low, high = rows.select(low=pl.col("power").min(), high=pl.col("power").max()).row(0)
         level = f"{high:,.4g} kW" if high < 1.03 * low else f"limits from {low:,.4g} to {high:,.4g} kW"
         message = (

@@ -100,18 +100,22 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
         )
         .filter(
             "is_bright",
-            ~pl.col("may_be_snow"),
             pl.col("hours") >= _LEAST_HOURS,
             pl.col("far") >= 2,
             pl.col("follows") < _FOLLOWS,
         )
     )
     days = lit.select(pl.col("day").unique(maintain_order=True)).join(
-        runs.group_by("day").agg(pl.min("limit"), pl.sum("hours")), on="day", how="left", maintain_order="left"
+        runs.group_by("day").agg(pl.min("limit"), pl.sum("hours"), pl.col("may_be_snow").all()),
+        on="day",
+        how="left",
+        maintain_order="left",
     )
     # Passing clouds imitate a short limit now and then, so one counts only among others.
     hours = pl.col("hours").fill_null(0).rolling_sum(_HABIT_DAYS, min_samples=1, center=True)
-    days = days.with_columns(limit=pl.when(hours >= _HOURS_IN_ALL).then("limit"))
+    # So does melting snow, on a frosty day that is short from dawn. Then it takes a week of such days.
+    often = pl.col("limit").is_not_null().cast(pl.Int8).rolling_sum(_HABIT_DAYS, min_samples=1, center=True) >= 7
+    days = days.with_columns(limit=pl.when(hours >= _HOURS_IN_ALL, often | ~pl.col("may_be_snow")).then("limit"))
     is_limited = pl.col("limit").is_not_null()
     share = is_limited.cast(pl.Float64).rolling_mean(_HABIT_DAYS, min_samples=1, center=True)
     nearby = pl.col("limit").rolling_quantile(0.2, window_size=_HABIT_DAYS, min_samples=1, center=True)

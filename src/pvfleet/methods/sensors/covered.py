@@ -34,6 +34,6 @@ def covered_sensor(summary: pl.DataFrame, channel: str) -> Iterator[Finding]:
         cause = "Snow probably covers it" if episode.of(days)["is_cold"].any() else "It is covered, or has slipped"
         message = (
             f"The {channel} sensor sees far less light than the other instruments do {episode}. {cause}. Those days "
-            "have no PR, and stay out of trends."
+            "stay out of trends, and their PR is too high."
         )
         yield Finding("sensor_covered", channel, None, episode.first, episode.last, message)

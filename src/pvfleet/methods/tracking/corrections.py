@@ -7,7 +7,6 @@ import polars as pl
 
 from pvfleet.methods.clocks.realign import CLOCKS, Shift, realigned
 from pvfleet.methods.findings.base import Finding
-from pvfleet.methods.performance.intervals import with_pairs_of_means
 from pvfleet.methods.performance.irradiance import Estimate, with_estimated_poa
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -40,13 +39,8 @@ def is_marked(days: pl.DataFrame, *columns: str) -> pl.Expr:
 
 
 def corrected(intervals: pl.DataFrame, days: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> pl.DataFrame:
-    """With clocks realigned, in-plane irradiance estimated if it must be, and none from a covered sensor."""
-    rows = with_estimated_poa(realigned(intervals, days, plant), plant, estimate)
-    if not days["covered"].any():
-        return rows
-    covered = is_marked(days, "covered")
-    light = pl.selectors.by_name("poa") | pl.selectors.starts_with("poa:")
-    return with_pairs_of_means(rows.with_columns(pl.when(~covered).then(light)), covered)
+    """With clocks realigned, and in-plane irradiance estimated if it must be."""
+    return with_estimated_poa(realigned(intervals, days, plant), plant, estimate)
 
 
 def clock_note(days: pl.DataFrame) -> str | None:

@@ -12,7 +12,7 @@ from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
 from pvfleet.methods.tracking.trend.model.series import Context
 from pvfleet.methods.tracking.trend.model.smooth import smooth_terms
-from pvfleet.methods.tracking.trend.solver.noise import with_outliers_doubted, without_waves
+from pvfleet.methods.tracking.trend.solver.noise import rough_slope, with_outliers_doubted, without_waves
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 
@@ -36,6 +36,7 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         if sound.height >= FEWEST_DAYS:
             series, smooth = replace(series, values=level), smooth_terms(series, Context([]))
             level = without_waves(with_outliers_doubted(series, smooth), smooth)
+            level = level - rough_slope(series, level) * series.time
         declared = [(event.days[0] - sound["day"][0]).days for event in plant.declared(*CHANGES)]
         dropped = _drops(
             series.time, level, np.maximum(series.scale, 1), np.searchsorted(series.time, declared).tolist()

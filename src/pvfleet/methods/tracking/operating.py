@@ -26,6 +26,8 @@ from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.tracking import BASIS, DAILY_YIELD, INVERTER_YIELD, OPERATING
 
+_SPOILED = ("unsettled", "stalled", "covered")
+
 
 @dataclass(frozen=True)
 class Operation:
@@ -81,7 +83,7 @@ def _operating_year(
     may_clip = (pl.col("nominal_kw") * best >= 0.98 * ceiling).fill_null(False) | (
         pl.col("power_peak") >= 0.995 * ceiling
     )
-    usable = RUNS_FREELY & ~may_clip.fill_null(False) & ~is_marked(wrong, "unsettled", "stalled")
+    usable = RUNS_FREELY & ~may_clip.fill_null(False) & ~is_marked(wrong, *_SPOILED)
     inputs = [sensor for channel in ("power", "poa") for sensor in sensors_behind(rows.columns, channel)]
     windy = rows.with_columns(pl.col("wind").fill_null(pl.lit(weather.wind, pl.Float64)))
     rows = rows.with_columns(limit=limit_below(ceiling), ceiling_kw=ceiling).with_columns(
@@ -93,7 +95,7 @@ def _operating_year(
     names = {name: name_of(name) for name in levels.plain}
     inverters = plain.filter(pl.col("name") != METER).with_columns(inverter=pl.col("name").replace(names))
     days = daily_sky(
-        rows.filter(~is_marked(wrong, "unsettled", "stalled")),
+        rows.filter(~is_marked(wrong, *_SPOILED)),
         plant,
         weather.temperature == "measured" and bool(weather.sound(rows.columns)),
     )
@@ -104,7 +106,10 @@ def _operating_year(
             pl.col("pr_energy_kwh").is_not_null() | pl.col("usable")
         ),
         str(INVERTER_YIELD.name): conformed(INVERTER_YIELD, inverters),
-        "sums": daily_sums(rows, daylight, plant.site.zone),
+        "sums": daily_sums(rows, daylight, plant.site.zone).with_columns(
+            # What a covered pyranometer reads is no evidence for a guarantee.
+            pl.col("daylight_coverage") * ~is_marked(wrong, "covered")
+        ),
         "days": days.sort("day"),
         "cover": daily_cover(rows, best),
     }

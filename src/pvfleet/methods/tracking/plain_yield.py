@@ -65,7 +65,7 @@ class PlainYield:
 def plain_yield(
     logged: pl.DataFrame, rows: pl.DataFrame, wrong: pl.DataFrame, plant: Plant, weather: Weather
 ) -> PlainYield:
-    """Of the records as logged. The corrected `rows` serve where no clock was moved and no irradiance taken out."""
-    if wrong.select(pl.any_horizontal(pl.col(CLOCKS) != 0, "covered").any()).item():
+    """Of the records as logged. The corrected `rows` serve where no clock was moved."""
+    if wrong.select(pl.any_horizontal(pl.col(CLOCKS) != 0).any()).item():
         rows = with_weather(with_estimated_poa(logged, plant, weather.estimate), plant, weather, wrong)
     return PlainYield(rows)

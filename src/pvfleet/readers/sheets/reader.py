@@ -52,7 +52,7 @@ class SheetReader:
 
 def _read(data: bytes, sheet: Sheet) -> tuple[pl.DataFrame, str]:
     """Every table of the file that has the sheet's columns: a workbook may have one for each combiner box."""
-    if sheet.MAY_BE_EMPTY and len(data.split(b"\n")) <= 2 and not re.search(rb"\d", data):  # a header alone
+    if sheet.MAY_BE_EMPTY and re.fullmatch(rb"[^\d\n]*[A-Za-z][^\d\n]*\s*", data[:1000]):  # a header alone
         return pl.DataFrame(), ""
     pieces, refusals = [], []
     unused: dict[str, None] = {}

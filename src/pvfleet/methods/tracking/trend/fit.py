@@ -13,9 +13,13 @@ from pvfleet.methods.tracking.trend.model.jumps import Kind
 from pvfleet.methods.tracking.trend.model.priors import DATE_DOUBT_DAYS
 from pvfleet.methods.tracking.trend.model.series import Context, Series
 from pvfleet.methods.tracking.trend.model.smooth import smooth_terms, year_edges
+from pvfleet.methods.tracking.trend.model.soiling import Soiling
 from pvfleet.methods.tracking.trend.solver.cleanings import SoilingFinder
 from pvfleet.methods.tracking.trend.solver.explanations import Explanations, Fit, Step
 from pvfleet.methods.tracking.trend.solver.noise import with_outliers_doubted
+
+_IN_DOUBT = (0.001, 0.002)  # standard deviations of the slope, per year
+_OTHER_READINESS = (0.01, 0.1, 3.0)
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,20 @@ def decompose(series: Series, end: float, context: Context) -> Decomposition:
     series = with_outliers_doubted(replace(series, values=series.values - level), smooth)
     finder = SoilingFinder(series, smooth, context.cleanings) if context.is_plant else None
     soiled = finder.chance() if finder else 0.0
-    cases = [(1 - soiled, None), (soiled, finder.soiling() if finder and soiled else None)]
-    weighted = [
-        (chance * weight, fit)
-        for chance, soiling in cases
-        if chance
-        for weight, fit in Explanations(series, smooth, soiling, context, _marks(edges)).weighted_fits()
-    ]
+
+    def fits(soiling: Soiling | None, chance: float) -> list[tuple[float, Fit]]:
+        own = Explanations(series, smooth, soiling, context, _marks(edges)).weighted_fits() if chance else []
+        return [(chance * weight, fit) for weight, fit in own]
+
+    weighted = fits(None, 1 - soiled)
+    if finder and soiled:
+        first = fits(finder.soiling(), soiled)
+        slope = Mixture(*np.array([(weight / soiled, fit.slope, fit.slope_variance) for weight, fit in first]).T)
+        # Where the rate is in doubt, a few cleanings more or less can move it. Other readings then get a say too.
+        share = float(np.interp(slope.deviation, _IN_DOUBT, (0, 1 / (len(_OTHER_READINESS) + 1)))) * series.repeats
+        weighted += [(weight * (1 - share * len(_OTHER_READINESS)), fit) for weight, fit in first]
+        for readiness in _OTHER_READINESS if share else ():
+            weighted += fits(finder.soiling(readiness), soiled * share)
     weights = np.array([weight for weight, _ in weighted])
 
     def each(name: str) -> Floats:

@@ -24,6 +24,8 @@ from pvfleet.methods.tracking.trend.model.series import Context
 Kind = Literal["lasting", "repaired", "serviced", "fading", "building"]
 STEPS = ("lasting", "repaired", "serviced")
 _ONE_DATE = DATE_DOUBT_DAYS / YEAR_DAYS
+PLAIN_Z = 4.5  # standard errors
+_CLEANINGS_WAITED = 4
 _ALIKE = 2.5  # the first estimates of jumps that belong together differ by less than this factor
 _STANDS_OUT = 0.7  # a service's jumps are the only ones this significant; among many, some fall a year apart by chance
 _OVERDUE = 1.3  # of the period
@@ -53,9 +55,16 @@ class Account:
     """Beforehand, against nothing having happened."""
 
 
+def restlessness(time: Floats, jumps: list[Jump]) -> float:
+    """How many times the usual number of plain jumps the plant has. The more, the less likely is any one to last."""
+    plain = sum(jump.z >= PLAIN_Z and not jump.is_certain for jump in jumps) - priors.JUMPS_EXCUSED
+    return max(float(plain / (np.ptp(time) / YEAR_DAYS)) / priors.PASSING_PER_YEAR, 1)
+
+
 def accounts(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | None) -> list[Account]:
     """Every account of the jumps, which are in order of time."""
-    found = [account for index, jump in enumerate(jumps) for account in _of_one(time, index, jump, cleaned)]
+    restless = restlessness(time, jumps)
+    found = [account for index, jump in enumerate(jumps) for account in _of_one(time, index, jump, cleaned, restless)]
     free = [index for index, jump in enumerate(jumps) if not jump.is_certain]
     for first, last in combinations(free, 2):
         fault, repair = jumps[first], jumps[last]
@@ -64,31 +73,39 @@ def accounts(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | 
             wait = DATE_DOUBT_DAYS / max(repair.time - fault.time, shortest) / np.log(longest / shortest)
             column, odds = (
                 1.0 * ((time >= fault.time) & (time < repair.time)),
-                priors.REPAIRED_PER_YEAR * _ONE_DATE * wait,
+                priors.REPAIRED_PER_YEAR * restless**2 * _ONE_DATE * wait,
             )
             found.append(Account("repaired", (first, last), column, max(JUMP, abs(fault.size)), odds))
     if not context.has_own_steps:
         return [account for account in found if account.kind != "lasting" or jumps[account.jumps[0]].is_certain]
-    for position, index in enumerate(free):
+    for position, index in enumerate(free if restless <= priors.TOO_RESTLESS else []):
         # A wash steps up. Only a recalibration steps down.
         if context.is_plant and (jumps[index].size > 0 or context.has_lone_sensor):
             found += _services(time, jumps, free[position:])
     return found
 
 
-def _of_one(time: Floats, index: int, jump: Jump, cleaned: Mask | None) -> Iterator[Account]:
+def _of_one(time: Floats, index: int, jump: Jump, cleaned: Mask | None, restless: float) -> Iterator[Account]:
     after, size = time >= jump.time, max(JUMP, abs(jump.size))
     if jump.is_certain:
         yield Account("lasting", (index,), 1.0 * after, size, 1.0)
         return
     small = min(abs(jump.size) / priors.SMALLEST_STEP, 1) ** 4
     yield Account("lasting", (index,), 1.0 * after, size, priors.LASTING_PER_YEAR * _ONE_DATE * small)
-    near = np.exp(-np.abs(time - jump.time) / priors.FADING_DAYS)
-    if cleaned is not None:
-        interval, day = cleaned.cumsum(), int(after.argmax())
-        near = 1.0 * (interval == np.where(after, interval[day], interval[day - 1]))
-    yield Account("fading", (index,), near * after, size, priors.PASSING_PER_YEAR * _ONE_DATE)
-    yield Account("building", (index,), near * ~after, size, priors.PASSING_PER_YEAR * _ONE_DATE)
+    odds = priors.PASSING_PER_YEAR * restless * _ONE_DATE
+    if cleaned is None:
+        near = np.exp(-np.abs(time - jump.time) / priors.FADING_DAYS)
+        yield Account("fading", (index,), near * after, size, odds)
+        yield Account("building", (index,), near * ~after, size, odds)
+        return
+    interval, day = cleaned.cumsum(), int(after.argmax())
+    yield Account("building", (index,), 1.0 * (~after & (interval == interval[day - 1])), size, odds)
+    # The repair of a plain drop looks like a cleaning, so it may be any of the next few.
+    for waited in range(_CLEANINGS_WAITED if jump.size < 0 and jump.z >= PLAIN_Z else 1):
+        if not waited or interval[day] + waited < interval[-1]:
+            yield Account(
+                "fading", (index,), 1.0 * (after & (interval <= interval[day] + waited)), size, odds / 2**waited
+            )
 
 
 def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Account]:

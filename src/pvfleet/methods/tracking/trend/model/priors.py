@@ -13,8 +13,8 @@ EARLY_LOSS = 0.015  # light-induced degradation is 1 to 3 %
 EARLY_LOSS_DAYS = (45.0, 180.0)  # it takes weeks, or with heat the better part of a year
 RATE_CHANGE = 0.007  # per year, from one year to the next: as much as a usual rate itself
 STRAIGHT, WITH_EARLY_LOSS, WITH_RATE_CHANGES = 0.7, 0.2, 0.1  # chances; most histories are one line
-# Modules neither gain nor lose much faster. This only weighs explanations against each other, and moves no estimate.
-PLAUSIBLE_SLOPES = (-0.03, 0.003)
+# No plant gains or loses much faster. This only weighs explanations against each other, and moves no estimate.
+PLAUSIBLE_SLOPES = (-0.03, 0.008)
 IMPLAUSIBLE_SCALE, IMPLAUSIBLE_FREEDOM = 0.004, 8  # of the Student t tail beyond that range
 
 # Noise. The sizes of white and weather noise are fitted.
@@ -28,6 +28,8 @@ LASTING_PER_YEAR = 0.1  # a plant loses strings, grows or gets another sensor ab
 REPAIRED_PER_YEAR = 0.1  # as many faults are undone in full
 REPAIR_DAYS = (10.0, 550.0)  # the wait for that is equally likely on a logarithmic scale within these
 PASSING_PER_YEAR = 0.5  # of each kind; dust storms, washes and soiled sensors are far more common
+JUMPS_EXCUSED = 2  # beyond these, the plain jumps that a plant does have raise its rates of passing and repaired ones
+TOO_RESTLESS = 3.0  # times the usual rate of plain jumps; among so many, some make a sawtooth by chance
 JUMP = 0.03  # a few strings, or a sensor's calibration; a jump that is plainly larger sets its own scale
 SMALLEST_STEP = 0.007  # less is within what sensors and seasons do, so its odds fall with its fourth power
 FADING_DAYS = 45.0  # about the time between rains

@@ -10,7 +10,7 @@ import numpy as np
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.trend.model import priors
 from pvfleet.methods.tracking.trend.model.noise import WANDER
-from pvfleet.methods.tracking.trend.model.priors import JUMP, LONGEST_BRIDGE, YEAR_DAYS
+from pvfleet.methods.tracking.trend.model.priors import JUMP, LONGEST_BRIDGE
 from pvfleet.methods.tracking.trend.model.series import Series, Terms
 from pvfleet.methods.tracking.trend.model.soiling import Cleanings, Soiling
 from pvfleet.methods.tracking.trend.solver.lines import Lines, Start, cut_into_lines
@@ -19,6 +19,7 @@ from pvfleet.methods.tracking.trend.solver.noise import (
     first_guess,
     fitted,
     robust_deviation,
+    rough_slope,
     without_waves,
 )
 
@@ -44,7 +45,9 @@ class SoilingFinder:
         self._slope = float(np.median(slopes))
         self._error = np.sqrt(np.pi / 2 / len(slopes)) * robust_deviation(_FEW_DAYS * slopes) / _FEW_DAYS
         steps = self._plain_steps(rest)
-        self._series, self._rest = replace(series, values=series.values - steps), rest - steps
+        trend = rough_slope(series, rest - steps)
+        self._slope, known = self._slope - trend, steps + trend * self._time
+        self._series, self._rest = replace(series, values=series.values - known), rest - known
 
     def _plain_steps(self, rest: Floats) -> Floats:
         """The sum so far of the jumps that soiling cannot make: down, or up to more than the plant gave for months."""
@@ -77,41 +80,46 @@ class SoilingFinder:
         jumps = (lines.after - lines.before) / self.noise
         if (jumps[self._is_declared[lines.first]] > 1).any():
             return 1.0
-        if self._series.repeats:
-            later = time >= time[0] + YEAR_DAYS
-            yearly = np.median(rest[later] - np.interp(time[later] - YEAR_DAYS, time, rest))
-            slope -= float(np.clip(yearly, *priors.PLAUSIBLE_SLOPES)) / YEAR_DAYS
-        else:
+        if not self._series.repeats:
             error = float(np.hypot(error, priors.SEASONAL_SLOPE))
         up, down = (np.interp(sign * jumps, (_SEEN, _PLAIN), (0, 1)).sum() for sign in (1, -1))
         by_slope = np.interp(-slope / error, priors.SOILING_SLOPE_Z, (0, 1))
         by_jumps = np.interp((up - down) / np.sqrt(up + down + 1), priors.SOILING_JUMP_Z, (0, 1))
         return float(max(by_slope, by_jumps)) if (jumps > 1).any() else 0.0
 
-    def soiling(self) -> Soiling:
-        """The cleanings are found against a clean level, which is then fitted again given the cleanings."""
+    def soiling(self, readiness: float = 1.0) -> Soiling:
+        """The cleanings are found against a clean level, which is then fitted again given the cleanings.
+
+        `readiness` multiplies the odds of a cleaning.
+        """
         from scipy.ndimage import percentile_filter
 
         series, smooth, usual = self._series, self._smooth, float(np.hypot(min(self._slope, 0), 2 * self._error))
         sides = (-(_CLEAN_DAYS // 2), _CLEAN_DAYS // 2)
         wander = np.minimum(*(percentile_filter(self._rest, _CLEAN_PERCENTILE, _CLEAN_DAYS, origin=s) for s in sides))
         wander -= self.noise / 2
-        soiling = Soiling(self._time, self._cleanings(wander - self._rest, wander, usual, 0.0, _FIRST_DOUBT), usual)
+        soiling = Soiling(
+            self._time, self._cleanings(wander - self._rest, wander, usual, 0.0, _FIRST_DOUBT, readiness), usual
+        )
         for _ in range(_ROUNDS):
             terms, covariance = smooth + soiling.terms(), first_guess(self.noise, soiling).covariance(series, soiling)
             mean = fitted(series, terms, covariance).mean
             wander = covariance.processes_in((series.values - terms.columns @ mean)[:, None])[:, WANDER, 0]
             loss, (rate, _, share) = smooth.columns @ mean[: len(smooth)] + wander - series.values, mean[len(smooth) :]
-            cleanings = self._cleanings(loss, wander, max(rate, usual / 2), float(np.clip(share, 0, 0.5)), _LATER_DOUBT)
+            cleanings = self._cleanings(
+                loss, wander, max(rate, usual / 2), float(np.clip(share, 0, 0.5)), _LATER_DOUBT, readiness
+            )
             soiling = Soiling(self._time, cleanings, usual)
         return soiling
 
-    def _cleanings(self, loss: Floats, wander: Floats, rate: float, share: float, doubt: float) -> Cleanings:
+    def _cleanings(
+        self, loss: Floats, wander: Floats, rate: float, share: float, doubt: float, readiness: float
+    ) -> Cleanings:
         """Cuts the loss into rising lines, each of which starts about clean, or else anywhere."""
         reached = np.maximum(np.convolve(loss, [0, 0.5, 0.5])[: len(loss)], 0)
         steps = np.diff(self._time, prepend=-np.inf)
         days = np.minimum(steps, LONGEST_BRIDGE)
-        cost, waited = -np.log(np.expm1(priors.CLEANINGS_PER_DAY * days)), rate * (days - 1)
+        cost, waited = -np.log(readiness * np.expm1(priors.CLEANINGS_PER_DAY * days)), rate * (days - 1)
         poor = np.where(steps > LONGEST_BRIDGE, 0.5, priors.POOR_CLEANINGS)
         variance = (doubt * self.noise) ** 2 + ((priors.CLEANINGS_DIFFER + share / 2) * reached) ** 2 + waited**2 / 12
         clean = Start(share * reached + waited / 2, np.sqrt(variance), cost - np.log1p(-poor))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.trend.gaussian import Regression
-from pvfleet.methods.tracking.trend.model.jumps import STEPS, Jump, Kind, accounts
+from pvfleet.methods.tracking.trend.model.jumps import PLAIN_Z, STEPS, Jump, Kind, accounts, restlessness
 from pvfleet.methods.tracking.trend.model.noise import SOILING, Noise
 from pvfleet.methods.tracking.trend.model.priors import FREE, WANDER_LEVELS
 from pvfleet.methods.tracking.trend.model.series import Context, Series, Terms
@@ -21,7 +21,6 @@ from pvfleet.methods.tracking.trend.solver.noise import daily_noise, first_guess
 from pvfleet.methods.tracking.trend.solver.search import find_jumps, likeliest
 
 _NEGLIGIBLE = 3e-4  # an explanation's chance
-_PLAIN_Z = 4.5  # standard errors; a smaller jump counts as noise while the noise is fitted
 _FREED = 2.0  # for the year-by-year figures, the bends' priors are this much wider
 
 
@@ -90,7 +89,7 @@ class Explanations:
         def jumps_under(noise: Noise) -> list[Jump]:
             return find_jumps(series, terms, noise.covariance(series, soiling), self._context.certain_jumps, cleaned)
 
-        plain = [jump for jump in jumps_under(guess) if jump.z >= _PLAIN_Z or jump.is_certain]
+        plain = [jump for jump in jumps_under(guess) if jump.z >= PLAIN_Z or jump.is_certain]
         steps = Terms.of(series.time, [(1.0 * (series.time >= jump.time), FREE) for jump in plain])
         noise = likeliest_noise(series, terms + steps, soiling, guess)
         return noise, jumps_under(noise)
@@ -119,6 +118,8 @@ class Explanations:
         """Each weight is prior odds × evidence × the plausibility of the slope, and they add up to 1."""
         explanations = self._all()
         odds = np.array([explanation.log_odds for explanation in explanations])
+        # The noise of a restless plant is far from normal, so its evidence is worth less than it seems.
+        odds /= np.sqrt(restlessness(self._series.time, self._jumps))
         kept = np.flatnonzero(odds - np.logaddexp.reduce(odds) > np.log(_NEGLIGIBLE))
         fits, odds = [self._fit(explanations[index]) for index in kept], odds[kept]
         if self._context.is_plant:

@@ -7,7 +7,7 @@ import numpy as np
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.trend.gaussian import Covariance, Regression
 from pvfleet.methods.tracking.trend.model.noise import Noise
-from pvfleet.methods.tracking.trend.model.priors import CLEANINGS_DIFFER, LEAST_NOISE
+from pvfleet.methods.tracking.trend.model.priors import CLEANINGS_DIFFER, JUMP, LEAST_NOISE, YEAR_DAYS
 from pvfleet.methods.tracking.trend.model.series import Series, Terms
 from pvfleet.methods.tracking.trend.model.smooth import LINE
 from pvfleet.methods.tracking.trend.model.soiling import Soiling
@@ -44,6 +44,15 @@ def without_waves(series: Series, smooth: Terms) -> Floats:
     closed = replace(series, values=series.values - np.where(np.abs(changes) > _PLAIN * noise, changes, 0).cumsum())
     mean = fitted(closed, smooth, Noise(noise, noise, _RANGE * noise).covariance(series, None)).mean
     return np.asarray(series.values - smooth.columns[:, LINE:] @ mean[LINE:])
+
+
+def rough_slope(series: Series, values: Floats) -> float:
+    """Per day: the median change over a year. What goes by values without it cannot depend on the plant's rate."""
+    if not series.repeats:
+        return 0.0
+    later = series.time >= series.time[0] + YEAR_DAYS
+    changes = values[later] - np.interp(series.time[later] - YEAR_DAYS, series.time, values)
+    return float(np.clip(np.median(changes), -JUMP, JUMP)) / YEAR_DAYS
 
 
 def with_outliers_doubted(series: Series, smooth: Terms) -> Series:
