@@ -191,7 +191,7 @@ EVENTS: dict[str, Callable[[Life], None]] = {
     "horizontal only": _horizontal_only,
     "no irradiance": _no_irradiance,
     "snowy winters": _snowy,
-    "heavy clipping": _heavy_clipping,
+    "oversized array": _heavy_clipping,
     "long gaps": _long_gaps,
     "early loss": _early_loss,
     "decline speeds up": _decline_speeds_up,

@@ -6,9 +6,11 @@ import measured
 import numpy as np
 import polars as pl
 import pytest
+import scenarios
 
 from lives import YEAR, life_with, simulated, write_life
 from pvfleet import PlantData
+from pvfleet.demo.simulator import simulate
 from support import SHARED, needs_shared
 
 
@@ -190,3 +192,10 @@ def test_a_change_in_measured_records(change, within):
 @needs_shared
 def test_daylight_saving_in_measured_power_is_found_to_the_day():
     assert measured.clock_error(SHARED / "data") < 3
+
+
+def test_clipping_while_an_inverter_is_down_is_no_curtailment(tmp_path):
+    scenario = scenarios.varied("all of these", 1001)
+    simulate(scenario).scada.write_parquet(tmp_path / "data.parquet")
+    scenarios.write_plant(tmp_path / "plant.yaml", scenario, "data.parquet")
+    assert kinds(PlantData(tmp_path / "plant.yaml")) == {"inverter_down", "sensor_drift"}

@@ -16,10 +16,11 @@ _TOPS = 1000  # of a year, which hold the highest thousandth of 28 years
 _RUNNING = 1 - pl.col("down_share")
 
 
-def plateau_level(intervals: pl.DataFrame, power_step: float = 0.0) -> pl.Series:
+def plateau_level(intervals: pl.DataFrame, power_step: float = 0.0, running: pl.Series | float = 1.0) -> pl.Series:
     """For records of 15 minutes or more, with `day` and spreads: the limit in kW that holds each one down, or null.
 
-    On a clear noon power is flat too, so a plateau needs irradiance to vary by far more than power does.
+    On a clear noon power is flat too, so a plateau needs irradiance to vary by far more than power does. `running` is
+    the share of the plant whose inverters are not seen to be down.
     """
     power, poa = pl.col("power"), pl.col("poa")
     continues = ((power / power.shift(1) - 1).abs() <= _FLAT) & (END.shift(1) == pl.col("time"))
@@ -47,7 +48,9 @@ def plateau_level(intervals: pl.DataFrame, power_step: float = 0.0) -> pl.Series
     at_level = ((power / pl.col("level") - 1).abs() <= pl.col("power_range") + _FLAT / 2) & (poa >= pl.col("least_poa"))
     held = rows.join(runs, on="day").filter(at_level).group_by("row").agg(pl.col("level").max())
     level = rows.join(held, on="row", how="left", maintain_order="left")["level"]
-    return level if power_step > 0.002 * as_float(rows["power"].max()) else level.fill_null(_brief_limits(intervals))
+    if power_step > 0.002 * as_float(rows["power"].max()):
+        return level
+    return level.fill_null(_brief_limits(intervals.with_columns(running=running)))
 
 
 def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
@@ -57,7 +60,8 @@ def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
     """
     power, poa = pl.col("power"), pl.col("poa")
     usual = power_per_irradiance(intervals["power"].to_numpy(), intervals["poa"].to_numpy())
-    short = ((poa > 200) & (power / poa).is_between(0.03 * usual, 0.85 * usual)).fill_null(False)
+    # The inverters that are left clip as ever, and that is no limit.
+    short = ((poa > 200) & (power / poa / pl.col("running")).is_between(0.03 * usual, 0.85 * usual)).fill_null(False)
     power_change, poa_change = (power / power.shift(1) - 1).abs(), (poa / poa.shift(1) - 1).abs()
     flat_between = short.shift(1) & (power_change < 0.002) & (poa_change > 0.02)
     flat_within = (pl.col("power_sd") / power < 0.1 * pl.col("poa_sd") / poa) & (pl.col("poa_sd") > 0.01 * poa)

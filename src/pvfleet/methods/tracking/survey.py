@@ -196,7 +196,8 @@ def _operation_of_year(
     # An outage is told only on measured light.
     measured = states if weather.estimate is None else states_in(rows.with_columns(poa=pl.lit(None, pl.Float64)))
     rows = rows.with_columns(
-        down_share=pl.Series(states.down_share, dtype=pl.Float64), plateau_kw=plateau_level(rows, power_step(rows))
+        down_share=pl.Series(states.down_share, dtype=pl.Float64),
+        plateau_kw=plateau_level(rows, power_step(rows), pl.Series(1 - states.down_share * states.down.any(axis=0))),
     )
     parts = sizes.split(rows, size_days)
     signs = pl.concat(ceiling_signs(own).with_columns(size=pl.lit(size, pl.Int32)) for size, own in parts.items())
