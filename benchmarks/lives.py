@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 import yaml
 from pvlib import atmosphere, iam, irradiance, temperature, tracking
+from scenarios import CHANNELS
 from scipy.signal import lfilter
 
 from pvfleet.demo.physics import AC_LOSSES, Design, dc_power, inverter_output
@@ -299,16 +300,7 @@ def simulated(life: Life) -> Simulated:
 
 def write_life(folder: Path, life: Life, scada: pl.DataFrame, **blocks: object) -> Path:
     """The plant file knows the site and the nameplate, but no orientation of a fixed array and no event."""
-    channels = {
-        "power": {"columns": "Meter", "unit": "kW"},
-        "inverter_power": {"columns": "Inverter *", "unit": "kW"},
-        "poa": {"columns": "POA *"},
-        "ghi": {"columns": "GHI"},
-        "t_ambient": {"columns": "Air"},
-        "t_module": {"columns": "Module"},
-        "wind": {"columns": "Wind"},
-    }
-    channels = {name: channel for name, channel in channels.items() if name not in life.without}
+    channels = {name: channel for name, channel in CHANNELS.items() if name not in life.without}
     design, size = life.design, life.declared_size
     plant = {
         "site": {"timezone": "UTC-5", "latitude": life.climate.latitude, "longitude": life.climate.longitude},

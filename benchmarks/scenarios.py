@@ -12,6 +12,15 @@ from pvfleet.demo.simulator import Scenario
 from pvfleet.demo.weather import CLIMATES
 
 KINDS = ("clean", "heavy clipping", "inverter outages", "a pyranometer drifts", "soiling", "all of these")
+CHANNELS = {
+    "power": {"columns": "Meter", "unit": "kW"},
+    "inverter_power": {"columns": "Inverter *", "unit": "kW"},
+    "poa": {"columns": "POA *"},
+    "ghi": {"columns": "GHI"},
+    "t_ambient": {"columns": "Air"},
+    "t_module": {"columns": "Module"},
+    "wind": {"columns": "Wind"},
+}
 
 
 def varied(kind: str, seed: int, years: int = 5) -> Scenario:
@@ -47,20 +56,11 @@ def varied(kind: str, seed: int, years: int = 5) -> Scenario:
 
 def write_plant(path: Path, scenario: Scenario, files: str, **blocks: object) -> Path:
     design = scenario.design
-    channels = {
-        "power": {"columns": "Meter", "unit": "kW"},
-        "inverter_power": {"columns": "Inverter *", "unit": "kW"},
-        "poa": {"columns": "POA *"},
-        "ghi": {"columns": "GHI"},
-        "t_ambient": {"columns": "Air"},
-        "t_module": {"columns": "Module"},
-        "wind": {"columns": "Wind"},
-    }
     climate = CLIMATES[scenario.climate]
     plant = {
         "site": {"timezone": "UTC-5", "latitude": climate.latitude, "longitude": climate.longitude},
         "system": {"dc_kw": design.dc_kw, "ac_kw": float(design.ac_kw), "gamma_pct_per_c": design.gamma_pct_per_c},
-        "scada": [{"files": files, "time": {"label": "start"}, "channels": channels}],
+        "scada": [{"files": files, "time": {"label": "start"}, "channels": CHANNELS}],
     }
     path.write_text(yaml.safe_dump(plant | blocks))
     return path
