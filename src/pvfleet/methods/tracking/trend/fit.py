@@ -10,15 +10,18 @@ import numpy as np
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.tracking.trend.mixture import Mixture
 from pvfleet.methods.tracking.trend.model.jumps import Kind
-from pvfleet.methods.tracking.trend.model.priors import DATE_DOUBT_DAYS
+from pvfleet.methods.tracking.trend.model.priors import DATE_DOUBT_DAYS, YEAR_DAYS
 from pvfleet.methods.tracking.trend.model.series import Context, Series
 from pvfleet.methods.tracking.trend.model.smooth import smooth_terms, year_edges
 from pvfleet.methods.tracking.trend.model.soiling import Soiling
-from pvfleet.methods.tracking.trend.solver.cleanings import SoilingFinder
+from pvfleet.methods.tracking.trend.solver.cleanings import BEST_DAYS_PERCENTILE, SoilingFinder
 from pvfleet.methods.tracking.trend.solver.explanations import Explanations, Fit, Step
 from pvfleet.methods.tracking.trend.solver.noise import with_outliers_doubted
 
 _IN_DOUBT = (0.001, 0.002)  # standard deviations of the slope, per year
+# A step is closed not at all at the first of these, and fully at the second.
+_SURE = (0.5, 0.9)  # its chance
+_MOVED = (0.3, 0.6)  # the share of it by which the best days move
 _OTHER_READINESS = (0.01, 0.1, 3.0)
 
 
@@ -58,14 +61,17 @@ def decompose(series: Series, end: float, context: Context) -> Decomposition:
     """`end` is the time at which the data ends, which the straight line and the years reach to."""
     level, edges, smooth = float(np.median(series.values)), year_edges(end), smooth_terms(series, context)
     series = with_outliers_doubted(replace(series, values=series.values - level), smooth)
-    finder = SoilingFinder(series, smooth, context.cleanings) if context.is_plant else None
-    soiled = finder.chance() if finder else 0.0
 
     def fits(soiling: Soiling | None, chance: float) -> list[tuple[float, Fit]]:
         own = Explanations(series, smooth, soiling, context, _marks(edges)).weighted_fits() if chance else []
         return [(chance * weight, fit) for weight, fit in own]
 
-    weighted = fits(None, 1 - soiled)
+    as_clean = fits(None, 1.0)
+    # A step that even a clean plant needs is closed first, lest it pass for a cleaning.
+    closed = replace(series, values=series.values - _lasting(series, as_clean))
+    finder = SoilingFinder(closed, smooth, context.cleanings) if context.is_plant else None
+    soiled = finder.chance() if finder else 0.0
+    weighted = [(weight * (1 - soiled), fit) for weight, fit in as_clean if soiled < 1]
     if finder and soiled:
         first = fits(finder.soiling(), soiled)
         slope = Mixture(*np.array([(weight / soiled, fit.slope, fit.slope_variance) for weight, fit in first]).T)
@@ -92,6 +98,18 @@ def decompose(series: Series, end: float, context: Context) -> Decomposition:
         edges,
         Mixture(weights, each("at_marks"), each("mark_covariance")),
     )
+
+
+def _lasting(series: Series, as_clean: list[tuple[float, Fit]]) -> Floats:
+    """The sum so far of the lasting steps that also move the best days of a year, which no cleaning does."""
+    time, total = series.time, np.zeros(len(series.time))
+    rest = series.values - sum(weight * fit.season_and_weather for weight, fit in as_clean)
+    for step in (step for step in _steps(as_clean) if step.kind == "lasting"):
+        is_near, is_after = np.abs(time - step.time) < YEAR_DAYS, time >= step.time
+        before, after = (np.percentile(rest[is_near & side], BEST_DAYS_PERCENTILE) for side in (~is_after, is_after))
+        belief = np.interp(step.chance, _SURE, (0, 1)) * np.interp((after - before) / step.size, _MOVED, (0, 1))
+        total += belief * step.size * is_after
+    return total
 
 
 def _steps(weighted: list[tuple[float, Fit]]) -> list[Step]:

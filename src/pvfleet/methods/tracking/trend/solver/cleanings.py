@@ -25,7 +25,8 @@ from pvfleet.methods.tracking.trend.solver.noise import (
 
 _CORRELATED = 1.5  # by this much, the likeness of neighbouring days inflates the variance of a few days' mean
 _FEW_DAYS = 5
-_CLEAN_DAYS, _CLEAN_PERCENTILE = 201, 92  # a first clean level: the best days of the half year before, or after
+BEST_DAYS_PERCENTILE = 92  # on these a soiled plant is about clean
+_CLEAN_DAYS = 201  # a first clean level goes by the best days of the half year before, or after
 _ROUNDS = 2
 # In standard deviations of a day's noise.
 _SEEN, _PLAIN = 2.5, 4.0  # a jump counts not at all at the first, and fully at the second
@@ -96,7 +97,7 @@ class SoilingFinder:
 
         series, smooth, usual = self._series, self._smooth, float(np.hypot(min(self._slope, 0), 2 * self._error))
         sides = (-(_CLEAN_DAYS // 2), _CLEAN_DAYS // 2)
-        wander = np.minimum(*(percentile_filter(self._rest, _CLEAN_PERCENTILE, _CLEAN_DAYS, origin=s) for s in sides))
+        wander = np.minimum(*(percentile_filter(self._rest, BEST_DAYS_PERCENTILE, _CLEAN_DAYS, origin=s) for s in sides))
         wander -= self.noise / 2
         soiling = Soiling(
             self._time, self._cleanings(wander - self._rest, wander, usual, 0.0, _FIRST_DOUBT, readiness), usual
