@@ -68,7 +68,7 @@ def cases() -> Iterator[tuple[str, str, float, float]]:
     for system in SYSTEMS:
         yield from ((system, "slope", size, 0) for size in (0, -0.25, 0.5, -1))
         yield from ((system, "clock", 60, when) for when in (0.15, 0.4))
-    yield from (("DOE RTC", "step", size, when) for size in (-4, 4, 20) for when in (0.2, 0.35, 0.5, 0.65, 0.8))
+    yield from (("DOE RTC", "step", size, when / 20) for size in (-4, 4, 20) for when in range(3, 18))
 
 
 def rate_of(case: tuple[str, str, float, float], data: Path) -> dict[str, object]:

@@ -180,7 +180,8 @@ def test_a_decline_that_speeds_up(tmp_path):
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("change", "within"), [(("slope", 0.5, 0), 0.15), (("step", -4, 0.5), 0.5), (("clock", 60, 0.4), 0.5)]
+    ("change", "within"),
+    [(("slope", 0.5, 0), 0.15), (("step", -4, 0.5), 0.5), (("step", 4, 0.65), 0.5), (("clock", 60, 0.4), 0.5)],
 )
 def test_a_change_in_measured_records(change, within):
     before, after = (
@@ -199,3 +200,9 @@ def test_clipping_while_an_inverter_is_down_is_no_curtailment(tmp_path):
     simulate(scenario).scada.write_parquet(tmp_path / "data.parquet")
     scenarios.write_plant(tmp_path / "plant.yaml", scenario, "data.parquet")
     assert kinds(PlantData(tmp_path / "plant.yaml")) == {"inverter_down", "sensor_drift"}
+
+
+def test_without_a_pyranometer_clouds_are_no_curtailment(tmp_path):
+    life = life_with("no irradiance", 29, years=2)
+    plant = PlantData(write_life(tmp_path, life, simulated(life).scada))
+    assert share_of(plant, "curtailment_kwh") < 0.001

@@ -12,6 +12,8 @@ from pvfleet.schemas.base import HOUR
 
 # Some clipping at the declared rating is by design, and no finding.
 _CLIPPING_WORTH_TELLING = {"declared": 0.02, "undeclared": 0.003}  # of the energy
+# A passing cloud over a part of the plant can imitate a limit that is both briefer and milder than this.
+_BRIEF_HOURS, _MILD_LOSS = 2, 0.15
 
 
 def held_records(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
@@ -43,8 +45,11 @@ def power_limits(evidence: pl.DataFrame, known: Known) -> Iterator[Finding]:
     )
     for episode in episodes(curtailed["day"], bridge=3):
         rows = episode.of(curtailed)
-        if rows.select(HOURS).item() < 2 and rows["lost_kw"].sum() < 0.15 * rows["power"].sum():  # type: ignore[operator]
-            continue  # a passing cloud over a part of the plant does as much
+        if (
+            rows.select(HOURS).item() < _BRIEF_HOURS
+            and rows.select(pl.sum("lost_kw") / pl.sum("power")).item() < _MILD_LOSS
+        ):
+            continue
         low, high = rows.select(low=pl.col("power").min(), high=pl.col("power").max()).row(0)
         level = f"{high:,.4g} kW" if high < 1.03 * low else f"limits from {low:,.4g} to {high:,.4g} kW"
         message = (

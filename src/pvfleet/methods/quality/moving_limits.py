@@ -16,6 +16,8 @@ _NOISES = 4.0  # a record is also short by this many of the plant's usual change
 _FOLLOWS = 0.55  # Δ ln power / Δ ln light; it is 1 in a free plant and 0 under a limit
 _LEAST_HOURS, _HOURS_IN_ALL = 0.75, 2.25
 _HABIT_DAYS, _HABIT_SHARE = 21, 0.15  # where limits come this often, one short record is taken for another
+_WEEK_OF_HABIT, _STRONG_HABIT = 7, 0.4  # days among those; and the share at which no bright record is trusted
+_NEVER_FREE = 0.8  # a day whose best yield is below this share of its months' had no free record
 NEAR_LIMIT = 0.85  # a mean this near the limit may hold minutes that reached it
 
 
@@ -71,7 +73,9 @@ def _best_yields(lit: pl.DataFrame) -> pl.DataFrame:
         own.rolling_median(9, min_samples=1, center=True),
         own.rolling_quantile(0.7, window_size=61, min_samples=1, center=True),
     )
-    return days.select("day", best=pl.when(own < 0.8 * months).then(months).otherwise(pl.min_horizontal(own, week)))
+    return days.select(
+        "day", best=pl.when(own < _NEVER_FREE * months).then(months).otherwise(pl.min_horizontal(own, week))
+    )
 
 
 def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
@@ -114,7 +118,10 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
     # Passing clouds imitate a short limit now and then, so one counts only among others.
     hours = pl.col("hours").fill_null(0).rolling_sum(_HABIT_DAYS, min_samples=1, center=True)
     # So does melting snow, on a frosty day that is short from dawn. Then it takes a week of such days.
-    often = pl.col("limit").is_not_null().cast(pl.Int8).rolling_sum(_HABIT_DAYS, min_samples=1, center=True) >= 7
+    often = (
+        pl.col("limit").is_not_null().cast(pl.Int8).rolling_sum(_HABIT_DAYS, min_samples=1, center=True)
+        >= _WEEK_OF_HABIT
+    )
     days = days.with_columns(limit=pl.when(hours >= _HOURS_IN_ALL, often | ~pl.col("may_be_snow")).then("limit"))
     is_limited = pl.col("limit").is_not_null()
     share = is_limited.cast(pl.Float64).rolling_mean(_HABIT_DAYS, min_samples=1, center=True)
@@ -122,6 +129,6 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
     return days.select(
         "day",
         is_limited=is_limited,
-        is_habit=share > 0.4,
+        is_habit=share > _STRONG_HABIT,
         limit=pl.coalesce("limit", pl.when(share >= _HABIT_SHARE).then(nearby)),
     )

@@ -6,12 +6,10 @@ from functools import partial
 
 import polars as pl
 
-from pvfleet.methods.clocks.lag import daily_misfits, lag_shifts
-from pvfleet.methods.clocks.realign import Shift, realigned
-from pvfleet.methods.clocks.solar import daylight_middles, solar_shifts
+from pvfleet.methods.clocks.realign import realigned
+from pvfleet.methods.clocks.search import shifts_and_stalls
 from pvfleet.methods.daylight import light_by_hour, usual_daylight
 from pvfleet.methods.events import from_day_on
-from pvfleet.methods.findings.base import Finding
 from pvfleet.methods.findings.clock import clock_mismatch
 from pvfleet.methods.findings.declared import unusable_events
 from pvfleet.methods.findings.outages import outage_days
@@ -23,7 +21,6 @@ from pvfleet.methods.quality.plateaus import ceiling_signs, limit_below, plateau
 from pvfleet.methods.sensors.covered import covered_sensor
 from pvfleet.methods.sensors.module_temperature import daily_rises, detached_sensors
 from pvfleet.methods.sensors.summary import daily_summary
-from pvfleet.methods.sensors.trackers import daily_angles, stalls
 from pvfleet.methods.tracking import sizes
 from pvfleet.methods.tracking.corrections import corrected, corrections, days_of
 from pvfleet.methods.tracking.idle_years import NEXT_TO_NOTHING, usual_by_year
@@ -50,23 +47,15 @@ class Survey:
 
 
 def survey(years: Years, plant: Plant) -> Survey:
-    shifts, stalled = _clocks(years.each(_clocks_of_year, plant), plant)
+    shifts, stalled = shifts_and_stalls(years, plant)
     aligned = PreparedYears(years, partial(realigned, plant=plant), corrections(shifts))
     estimate, estimate_note = settle_estimate(aligned, plant)
     first = aligned.each(_sensors_of_year, plant, estimate)
     seen, days = first["year"], first["days"]
     reference = reference_from(first["ratios"], plant)
     detached = [own for rises in unstacked(first["rises"]).values() for own in detached_sensors(rises)]
-    is_sensed = irradiance_source(plant) in ("poa", "ghi")
-    covered = (
-        list(
-            covered_sensor(
-                days.filter(~pl.col("day").is_in(days_of(stalled))), "poa" if "poa" in plant.channels else "ghi"
-            )
-        )
-        if is_sensed
-        else []
-    )
+    tracking = days.filter(~pl.col("day").is_in(days_of(stalled)))
+    covered = list(covered_sensor(tracking, source)) if (source := irradiance_source(plant)) in ("poa", "ghi") else []
     sensors = seen["sensors"][0].to_list()
     lit, rear, module, air, wind, winds = seen.select("lit", "rear", "module", "air", "wind", "winds").sum().row(0)
     weather = Weather(
@@ -122,29 +111,6 @@ def survey(years: Years, plant: Plant) -> Survey:
         frame(CLOCK_SHIFTS, list(map(asdict, shifts))),
         frame(FINDINGS, list(map(asdict, findings))),
     )
-
-
-def _clocks_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
-    """A pyranometer in the plane is all that power must agree with. Estimated irradiance goes by the sun."""
-    needs_sun = "poa" not in plant.channels or plant.system.tracker
-    return {
-        "lags": daily_misfits(intervals),
-        "middles": daylight_middles(intervals if needs_sun else intervals.clear(), plant.site),
-        "angles": daily_angles(intervals, plant),
-    }
-
-
-def _clocks(evidence: Yearly, plant: Plant) -> tuple[list[Shift], list[Finding]]:
-    """Also the stalls of the trackers. Either would pass for the other, but no tracker moves the horizontal sensor."""
-    horizontal = corrections(list(solar_shifts(evidence["middles"], "ghi", "weather", plant.site)))
-    stalled = list(stalls(evidence["angles"].join(horizontal, on="day", how="anti", maintain_order="left")))
-    days = evidence["lags" if "poa" in plant.channels else "middles"]
-    days = days.filter(~pl.col("day").cast(pl.Date).is_in(days_of(stalled)))
-    if "poa" in plant.channels:
-        return list(lag_shifts(days)), stalled
-    channels = {"power": "power", "weather": "ghi" if "ghi" in plant.channels else "power"}
-    channels |= {"inverter_power": "power"} if "inverter_power" in plant.channels else {}
-    return [s for clock, channel in channels.items() for s in solar_shifts(days, channel, clock, plant.site)], stalled
 
 
 def _sensors_of_year(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> Tables:

@@ -15,7 +15,7 @@ from pvfleet.methods.tracking.trend.model.series import Context, Series
 from pvfleet.methods.tracking.trend.model.smooth import smooth_terms, year_edges
 from pvfleet.methods.tracking.trend.model.soiling import Soiling
 from pvfleet.methods.tracking.trend.solver.cleanings import BEST_DAYS_PERCENTILE, SoilingFinder
-from pvfleet.methods.tracking.trend.solver.explanations import Explanations, Fit, Step
+from pvfleet.methods.tracking.trend.solver.explanations import Explanations, Fit, Parts, Step
 from pvfleet.methods.tracking.trend.solver.noise import with_outliers_doubted
 
 _IN_DOUBT = (0.001, 0.002)  # standard deviations of the slope, per year
@@ -26,19 +26,9 @@ _OTHER_READINESS = (0.01, 0.1, 3.0)
 
 
 @dataclass(frozen=True)
-class Decomposition:
-    trend: Floats
-    """The modules' own level on each day, with its bends."""
-    line: Floats
-    steps: Floats
-    season_and_weather: Floats
-    soiling: Floats
-    """Each day's loss."""
-    cleaning: Floats
-    """The chance that the plant was cleaned since the day before."""
-    found: list[Step]
+class Decomposition(Parts):
     serviced: float
-    """The chance that some of them make a sawtooth."""
+    """The chance that some of the steps make a sawtooth."""
     slope: Mixture
     """Per year."""
     edges: Floats

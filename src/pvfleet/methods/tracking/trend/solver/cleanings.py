@@ -97,7 +97,9 @@ class SoilingFinder:
 
         series, smooth, usual = self._series, self._smooth, float(np.hypot(min(self._slope, 0), 2 * self._error))
         sides = (-(_CLEAN_DAYS // 2), _CLEAN_DAYS // 2)
-        wander = np.minimum(*(percentile_filter(self._rest, BEST_DAYS_PERCENTILE, _CLEAN_DAYS, origin=s) for s in sides))
+        wander = np.minimum(
+            *(percentile_filter(self._rest, BEST_DAYS_PERCENTILE, _CLEAN_DAYS, origin=s) for s in sides)
+        )
         wander -= self.noise / 2
         soiling = Soiling(
             self._time, self._cleanings(wander - self._rest, wander, usual, 0.0, _FIRST_DOUBT, readiness), usual

@@ -34,16 +34,25 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """Under one explanation. The first six have a value for each day."""
+class Parts:
+    """What a series is made of. Each array has a value for each day."""
 
     trend: Floats
+    """The modules' own level, with its bends."""
     line: Floats
     steps: Floats
     season_and_weather: Floats
     soiling: Floats
+    """The loss."""
     cleaning: Floats
+    """The chance that the plant was cleaned since the day before."""
     found: list[Step]
+
+
+@dataclass(frozen=True)
+class Fit(Parts):
+    """Under one explanation."""
+
     slope: float
     slope_variance: float
     at_marks: Floats

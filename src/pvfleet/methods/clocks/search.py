@@ -1,0 +1,36 @@
+"""The shifts of a plant's clocks over its whole history, told apart from stalls of its trackers."""
+
+import polars as pl
+
+from pvfleet.methods.clocks.lag import daily_misfits, lag_shifts
+from pvfleet.methods.clocks.realign import Shift
+from pvfleet.methods.clocks.solar import daylight_middles, solar_shifts
+from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.sensors.trackers import daily_angles, stalls
+from pvfleet.methods.tracking.corrections import corrections, days_of
+from pvfleet.methods.years import Tables, Years
+from pvfleet.schemas.plant import Plant
+
+
+def _clocks_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
+    """A pyranometer in the plane is all that power must agree with. Estimated irradiance goes by the sun."""
+    needs_sun = "poa" not in plant.channels or plant.system.tracker
+    return {
+        "lags": daily_misfits(intervals),
+        "middles": daylight_middles(intervals if needs_sun else intervals.clear(), plant.site),
+        "angles": daily_angles(intervals, plant),
+    }
+
+
+def shifts_and_stalls(years: Years, plant: Plant) -> tuple[list[Shift], list[Finding]]:
+    """Either would pass for the other, but no tracker moves the horizontal sensor."""
+    evidence = years.each(_clocks_of_year, plant)
+    horizontal = corrections(list(solar_shifts(evidence["middles"], "ghi", "weather", plant.site)))
+    stalled = list(stalls(evidence["angles"].join(horizontal, on="day", how="anti", maintain_order="left")))
+    days = evidence["lags" if "poa" in plant.channels else "middles"]
+    days = days.filter(~pl.col("day").cast(pl.Date).is_in(days_of(stalled)))
+    if "poa" in plant.channels:
+        return list(lag_shifts(days)), stalled
+    channels = {"power": "power", "weather": "ghi" if "ghi" in plant.channels else "power"}
+    channels |= {"inverter_power": "power"} if "inverter_power" in plant.channels else {}
+    return [s for clock, channel in channels.items() for s in solar_shifts(days, channel, clock, plant.site)], stalled
