@@ -60,7 +60,7 @@ OUTAGES = table(
     "outages",
     "The days on which the plant or an inverter was down, or an inverter silent, for an hour or more.",
     {
-        "kind": text("The kind of finding", "plant_down", "inverter_down", "inverter_silent"),
+        "kind": text("What was seen", "plant_down", "inverter_down", "inverter_unsure", "inverter_silent"),
         "sensor": text("The inverter", required=False),
         **_DAY,
         "seconds": count("How long in sunshine"),
@@ -159,6 +159,7 @@ DAILY_YIELD = table(
         "mean_t_module": number("Their irradiance-weighted module temperature, °C"),
         "dropped": number("The part of the plant that seems to be off, going by a sudden drop", 0, 1),
         "inferred_outage": number("The same, where no inverter data says otherwise", 0, 1),
+        "unwatched": typed(pl.Boolean, "For most of the day, no inverter gave a reading"),
         "limited": number("1 if the day's brighter records were near a limit and left out", 0, 1),
         "snow": typed(pl.Boolean, "Snow lay on the modules"),
         "in_plane": number("In-plane irradiation of the records that have horizontal irradiance too, kWh/m²", 0),

@@ -17,6 +17,10 @@ _SHORTEST_HOURS = 1.0
 _MESSAGES = {
     "plant_down": "The plant made no power {when}: an outage, or snow.",
     "inverter_down": '"{sensor}" was down {when}.',
+    "inverter_unsure": (
+        '"{sensor}" and others reported nothing or zero {when}. The meter shows that only some of them were down, '
+        "and its shortfall is what counts as lost. Check their data links."
+    ),
     "inverter_silent": (
         '"{sensor}" reported nothing or zero {when}, while the meter shows that it was producing. Check its data link.'
     ),
@@ -26,7 +30,11 @@ _MESSAGES = {
 def outage_days(intervals: pl.DataFrame, states: InverterStates) -> pl.DataFrame:
     masks: list[tuple[str, str | None, Mask]] = [("plant_down", None, states.plant_down)]
     for name, down, silent in zip(map(name_of, states.names), states.down, states.silent, strict=True):
-        masks += [("inverter_down", name, down & ~states.plant_down), ("inverter_silent", name, silent)]
+        masks += [
+            ("inverter_down", name, down & ~states.plant_down & ~states.unsure),
+            ("inverter_unsure", name, down & states.unsure),
+            ("inverter_silent", name, silent),
+        ]
     times = intervals.select("day", "seconds")
     tables = [seconds_by_day(times.filter(pl.Series(m)), kind=kind, sensor=name) for kind, name, m in masks if m.any()]
     return pl.concat([frame(OUTAGES), *tables], how="diagonal").filter(pl.col("seconds") >= _SHORTEST_HOURS * HOUR)
@@ -41,4 +49,5 @@ def outages(days: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
             message = _MESSAGES[kind].format(
                 sensor=sensor, when=f"for {duration(episode.of(own))} of sunshine {episode}"
             )
-            yield Finding(kind, "inverter_power" if sensor else "power", sensor, episode.first, episode.last, message)
+            told = "inverter_down" if kind == "inverter_unsure" else kind
+            yield Finding(told, "inverter_power" if sensor else "power", sensor, episode.first, episode.last, message)

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 import polars as pl
 
 from pvfleet.methods.clocks.realign import realigned
-from pvfleet.methods.findings import clock, files, gaps, limits, pyranometers, readings, units
+from pvfleet.methods.findings import clock, files, gaps, limits, pyranometers, readings, storage, units
 from pvfleet.methods.findings.base import Finding, Known, Search
 from pvfleet.methods.findings.outages import outages
 from pvfleet.methods.quality.flags import Flag
@@ -24,6 +24,7 @@ SEARCHES = (
     Search(readings.flagged_days, readings.flagged_readings, as_logged=True),
     Search(files.meters_together, files.meters_apart),
     Search(gaps.absences, gaps.gaps, as_logged=True),
+    Search(storage.dark_power, storage.storage),
     Search(limits.held_records, limits.power_limits),
 )
 # Every kind of finding, under the asset check that it trips.
@@ -42,7 +43,15 @@ KINDS = {
         "abrupt_change",
     ),
     "data_is_complete": ("gap", "inverter_silent"),
-    "plant_runs_freely": ("plant_down", "inverter_down", "inverter_added", "tracker_stall", "clipping", "curtailment"),
+    "plant_runs_freely": (
+        "plant_down",
+        "inverter_down",
+        "inverter_added",
+        "tracker_stall",
+        "clipping",
+        "curtailment",
+        "storage",
+    ),
 }
 # One fault shows in several ways. Only the kind that names its cause is told.
 _EXPLAINED_BY = {
@@ -55,6 +64,7 @@ _EXPLAINED_BY = {
     "sensor_detached": {"implausible_unit"},
     "plant_down": {"implausible_unit"},
 }
+_LIKE_STORAGE = ("sensor_shading", "plant_down", "curtailment", "clock_offset", "clock_shift")
 
 
 @dataclass(frozen=True)
@@ -93,8 +103,15 @@ def find_problems(years: Years, surveyed: Surveyed, conflicts: pl.DataFrame, kno
     found += [*outages(surveyed.outages, known.plant), *files.overlap_conflicts(conflicts, known.plant)]
     if any(finding.kind == "clock_mismatch" for finding in found):  # which times the same error far better
         found = [f for f in found if not (f.kind in ("clock_shift", "clock_offset") and f.channel == "power")]
+    stores = [finding for finding in found if finding.kind == "storage"]
+    found = [f for f in found if not (f.kind in _LIKE_STORAGE and any(_overlap(f, store) for store in stores))]
     causes = [finding for finding in found if any(finding.kind in kinds for kinds in _EXPLAINED_BY.values())]
     return frame(FINDINGS, [asdict(f) for f in found if not any(_explains(cause, f) for cause in causes)])
+
+
+def _overlap(a: Finding, b: Finding) -> bool:
+    days = a.first_day, a.last_day, b.first_day, b.last_day
+    return all(days) and max(days[::2]) <= min(days[1::2])  # type: ignore[type-var, operator]
 
 
 def _explains(cause: Finding, effect: Finding) -> bool:
@@ -105,7 +122,4 @@ def _explains(cause: Finding, effect: Finding) -> bool:
         or cause is effect
     ):
         return False
-    if not (cause.first_day and cause.last_day and effect.first_day and effect.last_day):
-        return False
-    overlaps = cause.first_day <= effect.last_day and effect.first_day <= cause.last_day
-    return overlaps and effect.sensor in (None, cause.sensor)
+    return _overlap(cause, effect) and effect.sensor in (None, cause.sensor)

@@ -90,7 +90,9 @@ class _Months:
         self._intervals, months = intervals, split_months(intervals, zone).values()
         self._days, self._hours = intervals["day"].to_numpy(), intervals["time"].dt.hour().to_numpy()
         self._rows = [slice(*ends) for ends in pairwise(accumulate((month.height for month in months), initial=0))]
-        self._highs = [[np.nan_to_num(as_float(month[name].max())) for name in ("poa", "power")] for month in months]
+        # Power is taken like a sensor's own `high`: in the last days of a polar night, both are next to nothing.
+        highs = (month.select(pl.max("poa"), pl.quantile("power", 0.97)).row(0) for month in months)
+        self._highs = [[value or 0.0 for value in own] for own in highs]
 
     def of(self, sensor: str) -> Iterator[_Month]:
         values = self._intervals[sensor].to_numpy()

@@ -9,6 +9,7 @@ from pvfleet.methods.daylight import Daylight, daylight_coverage
 from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.inverters import SUNNY
+from pvfleet.methods.sensors.sisters_apart import light_bounds
 from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -23,8 +24,15 @@ def _total(values: pl.Expr) -> pl.Expr:
     return pl.when(values.count() > 0).then(values.sum())
 
 
-def daily_sums(operating: pl.DataFrame, daylight: Daylight, zone: str) -> pl.DataFrame:
-    """Everything that the figures need, as sums that add up over any period. Each ratio has its own pair of sums."""
+def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_covered: pl.Expr) -> pl.DataFrame:
+    """Everything that the figures need, as sums that add up over any period. Each ratio has its own pair of sums.
+
+    A day on which the pyranometer `is_covered` counts as one without irradiance.
+    """
+    operating = operating.with_columns(
+        pl.when(~is_covered).then(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2", "irradiation_kwh_m2")),
+        pl.col("paired_seconds") * ~is_covered,
+    )
     expected = pl.col("expected_kw") * _LIGHT / (pl.col("poa") / 1000).clip(1e-9)
     sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
     pairs = {
@@ -53,7 +61,13 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, zone: str) -> pl.Dat
     groups = Groups(rows["day"].to_physical().to_numpy(), operating["seconds"].to_numpy())
     sums = [as_series(name, groups.sum_and_count(rows[name].to_numpy())[0]) for name in terms]
     days = pl.DataFrame([rows["day"].gather(groups.starts), *sums])
-    return days.join(daylight_coverage(operating, daylight, zone), on="day", how="left", maintain_order="left")
+    bright = operating.filter(pl.col("poa") > SUNNY)
+    for own in (
+        daylight_coverage(operating, daylight, plant.site.zone),
+        light_bounds(bright, plant, is_validated=True),
+    ):
+        days = days.join(own, on="day", how="left", maintain_order="left")
+    return days.with_columns(pl.col("least_light", "most_light").fill_null(1) * pl.col("light"))
 
 
 def every_day(sums: pl.DataFrame) -> pl.DataFrame:
@@ -68,7 +82,8 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
     # Each day's irradiation counts by that day's nameplate, so that PR is energy over the nameplate's energy.
     size = size_of_the_day(plant)
     days = days.with_columns(
-        col("light", "heat", "heat_light", "rear", "rear_light") * size, scaled_kwh=col("energy_kwh") / size
+        col("light", "least_light", "most_light", "heat", "heat_light", "rear", "rear_light") * size,
+        scaled_kwh=col("energy_kwh") / size,
     )
     sums = days.group_by(start, end).agg(
         _total(col(name)).alias(name) for name in days.columns if days.schema[name] == pl.Float64

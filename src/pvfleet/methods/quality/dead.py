@@ -10,6 +10,9 @@ from pvfleet.schemas.base import HOUR
 
 _FEWEST_RECORDS = 4  # one more than in IEC TS 61724-2 Table 1, since years of data hold three alike by chance
 _LONGEST_PLATEAU_HOURS = 20
+_SAME_SET_POINT, _SET_POINT_RUNS = 0.005, 3
+_PLAINLY_RUNNING = 0.2  # of the inverters' highest power
+_BRIEF_HOURS, _LONGER_THAN_A_CLOCK_ERROR = 6, 2
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,9 @@ class _Runs:
         running = np.append(0, self._of_present(per_row).cumsum())
         return np.asarray(running[self.ends] - running[self.starts])
 
+    def first(self, per_row: Mask) -> Mask:
+        return (per_row if self._rows is None else per_row[self._rows])[self.starts]
+
     def smallest_step(self, at_most: float) -> float:
         steps = np.abs(np.diff(self.present))
         return float(steps[steps > 0].min(initial=at_most))
@@ -106,7 +112,10 @@ def dead_weather(values: Floats, clock: Clock, channel: str, polar: bool) -> Mas
 
 
 def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> Mask:
-    """A plateau ends when the light no longer supports it. A stuck reading goes on, or freezes with the weather."""
+    """A plateau ends when the light no longer supports it. A stuck reading goes on, or freezes with the weather.
+
+    A battery also gives steady power in the dark. But it starts there, or comes back to the same set point.
+    """
     runs = _Runs(values, clock)
     peak = runs.present.max(initial=0)
     candidates = runs.repeats & (runs.level > max(0.02 * peak, 0)) & (runs.hours >= 0.5)
@@ -117,8 +126,25 @@ def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> M
     rounding = runs.smallest_step(0.1 * peak)
     unsupported = values > per_irradiance * (1.3 * np.maximum(poa, 0) + 50) + rounding
     hours_unsupported = runs.total(clock.seconds * (unsupported | poa_frozen)) / HOUR
-    stuck = (hours_unsupported >= np.maximum(0.25, 0.1 * runs.hours)) | (runs.hours >= _LONGEST_PLATEAU_HOURS)
-    return runs.rows_of(candidates & stuck)
+    outlasts = candidates & (hours_unsupported >= np.maximum(0.25, 0.1 * runs.hours))
+    levels = np.sort(runs.level[outlasts])
+    low, high = (np.searchsorted(levels, runs.level * (1 + side * _SAME_SET_POINT)) for side in (-1, 1))
+    is_battery = (runs.first(unsupported) | (high - low >= _SET_POINT_RUNS)) & (runs.total(poa_frozen * 1.0) == 0)
+    return runs.rows_of((outlasts & ~is_battery) | (candidates & (runs.hours >= _LONGEST_PLATEAU_HOURS)))
+
+
+def zero_while_inverters_run(meter: Floats, others: Floats, inverters: Floats, clock: Clock) -> Mask:
+    """Some loggers write 0 for a meter that they cannot reach. `others` is the sum of the other meters.
+
+    At dawn and dusk a shifted clock does the same, so a run of zeros that reaches into the night needs more evidence.
+    """
+    runs, unmetered = _Runs(meter, clock, shortest=1), inverters - others
+    plain = (unmetered > _PLAINLY_RUNNING * inverters) & (
+        inverters > _PLAINLY_RUNNING * np.nanmax(inverters, initial=0)
+    )
+    hours = runs.total(clock.seconds * plain) / HOUR
+    is_false = (hours >= _LONGER_THAN_A_CLOCK_ERROR) | ((hours > 0) & (runs.hours <= _BRIEF_HOURS))
+    return runs.rows_of((runs.level == 0) & is_false) & ~(inverters <= 0)
 
 
 def frozen_before(jumps: Mask, values: Floats, clock: Clock) -> Mask:

@@ -16,6 +16,9 @@ class Flag(IntFlag):
     DECLARED = 32
 
 
+FALSE = Flag.RANGE | Flag.DEAD | Flag.DECLARED  # such a reading is known to be wrong, and not merely odd
+
+
 def flagged(sensor: str, flags: Flag) -> pl.Expr:
     return (pl.col(flag_column(sensor)) & int(flags)) > 0
 

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats, Mask, column_medians
 from pvfleet.methods.quality.combine import power_step
-from pvfleet.schemas.channels import sensors_in
+from pvfleet.methods.quality.flags import FALSE
+from pvfleet.schemas.channels import flag_column, sensors_in
 
 SUNNY = 100.0  # W/m²; below this an inverter may rightly be off
 _QUIET = 0.05  # of what its sisters make
+_RUNNING = 0.05  # of the highest reading
 _FEWEST_TOGETHER = 8  # records
 _VALUES_AT_ONCE = 200_000
 
@@ -27,6 +29,8 @@ class InverterStates:
     names: list[str]
     down: Mask
     silent: Mask
+    unsure: Mask
+    """Records in which the meter lacks only a part of what the inverters marked `down` would make."""
     plant_down: Mask
     down_share: Floats
     """The part of the plant's capacity that is down."""
@@ -73,11 +77,12 @@ def inverter_states(
     names, power, poa = inverters.names, records["power"].to_numpy(), records["poa"].to_numpy()
     expected = np.fmax(usual.per_irradiance, (rating_kw or 0) * 1e-6) * poa
     plant_down = (poa > SUNNY) & (power <= 0.02 * expected) & (expected > 2 * power_step(records))
+    plant_down &= ~inverters.is_any_running(usual.peak)
     all_quiet = (poa > SUNNY) & ~(inverters.peak > 0) & (power > 0) & (usual.peak > 0)
     if not inverters.highest > 0.03 * usual.peak:
         nothing = np.zeros((len(names), len(power)), bool)
         silent = nothing | (all_quiet & ~plant_down)
-        return InverterStates(names, nothing | plant_down, silent, plant_down, plant_down.astype(float))
+        return InverterStates(names, nothing | plant_down, silent, power < -np.inf, plant_down, plant_down * 1.0)
     inverters.set_sizes(np.array(usual.sizes))
     level, brightest = inverters.level, np.nanmax(inverters.level)
     daylight = np.where(np.isnan(poa), level > 0.15 * brightest, (poa > SUNNY) & (level > 0.03 * brightest))
@@ -91,9 +96,9 @@ def inverter_states(
     quiet = np.asarray((zero | blank).any(axis=0))
     complete = daylight & ~quiet & (power > 0)
     meter_per_inverter = np.median(power[complete] / total[complete]) if complete.any() else 0.99
-    down, share = np.zeros(zero.shape, bool), np.zeros(len(power))
+    down, share, unsure = np.zeros(zero.shape, bool), np.zeros(len(power)), np.zeros(len(power), bool)
     for rows in inverters.in_pieces(quiet):
-        down[:, rows], lost = _blamed(
+        down[:, rows], lost, unsure[rows] = _blamed(
             meter_per_inverter * total[rows] - power[rows],
             inverters.sizes[:, None] * level[rows],
             zero[:, rows],
@@ -102,7 +107,13 @@ def inverter_states(
         share[rows] = np.nan_to_num(lost / total[rows])
     down |= plant_down
     silent = (((zero | blank) & ~np.isnan(power)) | all_quiet) & ~down
-    return InverterStates(names, down, silent, plant_down, np.where(plant_down, 1.0, share))
+    return InverterStates(names, down, silent, unsure & ~plant_down, plant_down, np.where(plant_down, 1.0, share))
+
+
+def _believed(records: pl.DataFrame, name: str) -> Floats:
+    """A last value that the logger holds says no more than a blank."""
+    values, flags = records[name].to_numpy(), records[flag_column(name)].to_numpy() & int(FALSE)
+    return np.where(flags > 0, np.nan, values) if flags.any() else values
 
 
 class _Inverters:
@@ -110,9 +121,13 @@ class _Inverters:
 
     def __init__(self, records: pl.DataFrame) -> None:
         self.names = sensors_in(records.columns, "inverter_power")
-        self._readings = [records[name].to_numpy() for name in self.names]
+        self._readings = [_believed(records, name) for name in self.names]
         self.peak = reduce(np.fmax, self._readings, np.full(records.height, np.nan))
         self.highest = float(np.nanmax(self.peak, initial=0))
+
+    def is_any_running(self, usual_peak: float) -> Mask:
+        """If the meter then shows nothing, the power went to a battery or to the site's load."""
+        return np.asarray(self.peak > _RUNNING * usual_peak)
 
     def own_sizes(self) -> tuple[float, ...]:
         if not self.highest > 0:
@@ -156,14 +171,17 @@ class _Inverters:
         return medians
 
 
-def _blamed(shortfall: Floats, expected: Floats, zero: Mask, blank: Mask) -> tuple[Mask, Floats]:
-    """The inverters that are down, and the power lost by them.
+def _blamed(shortfall: Floats, expected: Floats, zero: Mask, blank: Mask) -> tuple[Mask, Floats, Mask]:
+    """The inverters that are down, the power lost by them, and whether only some of them can be.
 
     The meter's shortfall is put down first to the inverters that report zero, then to those that report nothing.
     """
-    zeros_down = ~(shortfall < expected.min(axis=0, where=zero, initial=np.inf) / 2)
-    by_zeros = np.where(zeros_down, expected.sum(axis=0, where=zero), 0)
-    rest = shortfall - by_zeros
-    blanks_down = rest > expected.min(axis=0, where=blank, initial=np.inf) / 2
-    by_blanks = np.where(blanks_down, np.minimum(expected.sum(axis=0, where=blank), rest), 0)
-    return (zero & zeros_down) | (blank & blanks_down), by_zeros + by_blanks
+    down, lost, unsure = np.zeros(zero.shape, bool), np.zeros(len(shortfall)), np.zeros(len(shortfall), bool)
+    # Without a meter's reading, a zero is believed and a blank is not.
+    for quiet, rest in ((zero, np.nan_to_num(shortfall, nan=np.inf)), (blank, shortfall)):
+        half_of_one, of_all = expected.min(axis=0, where=quiet, initial=np.inf) / 2, expected.sum(axis=0, where=quiet)
+        some, only_some = rest - lost > half_of_one, rest - lost < of_all - half_of_one
+        down |= quiet & some
+        unsure |= some & only_some
+        lost = lost + np.where(some, np.where(only_some, rest - lost, of_all), 0)
+    return down, lost, unsure

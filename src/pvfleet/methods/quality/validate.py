@@ -9,10 +9,19 @@ from pvfleet.methods.events import sensors_of, touched
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
 from pvfleet.methods.quality.combine import sister_groups
-from pvfleet.methods.quality.dead import PATIENCE, Clock, dark_while_producing, dead_power, dead_weather, frozen_before
+from pvfleet.methods.quality.dead import (
+    PATIENCE,
+    Clock,
+    dark_while_producing,
+    dead_power,
+    dead_weather,
+    frozen_before,
+    zero_while_inverters_run,
+)
 from pvfleet.methods.quality.flags import Flag
 from pvfleet.methods.quality.ranges import valid_range
 from pvfleet.methods.quality.sisters import TOLERANCES, odd_ones_out
+from pvfleet.methods.sun import sun_over
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import channel_of, flag_column, sensors_in
 from pvfleet.schemas.plant import Plant
@@ -86,11 +95,30 @@ class _Flags:
         for sensor in self._sensors(*_POWER_CHANNELS):
             if channel_of(sensor) != "energy":
                 self._mark(sensor, dead_power(self.values[sensor], self.clock, poa, frozen), Flag.DEAD)
+        made = self._total(self._sensors("inverter_power"))
+        meters = self._sensors("power")
+        for meter in meters if np.isfinite(made).any() else ():
+            others = np.nan_to_num(self._total([other for other in meters if other != meter]))
+            self._mark(meter, zero_while_inverters_run(self.values[meter], others, made, self.clock), Flag.DEAD)
         for sensor in self._sensors("poa_rear"):
             self._mark(sensor, (poa > 200) & (self.values[sensor] < 0.004 * poa), Flag.DEAD)
-        for meter in [] if self.plant.sections else self._sensors("power")[:1]:
+        for meter in [] if self.plant.sections else meters[:1]:
             for sensor in pyranometers:
-                self._mark(sensor, dark_while_producing(self.values[sensor], self.values[meter]), Flag.DEAD)
+                dark = dark_while_producing(self.values[sensor], self.values[meter]) & ~(made <= 0)
+                self._mark(sensor, self._by_day(dark), Flag.DEAD)
+
+    def _total(self, sensors: list[str]) -> Floats:
+        """Of those that have a reading."""
+        total = np.full(self.records.height, np.nan)
+        for values in (self.values[sensor] for sensor in sensors):
+            total = np.where(np.isnan(total), values, total + np.nan_to_num(values))
+        return total
+
+    def _by_day(self, mask: Mask) -> Mask:
+        """At night, power comes from a battery, and the pyranometer is rightly dark."""
+        if self.plant.site.position and mask.any():
+            mask[mask] = sun_over(self.records[["time", "seconds"]].filter(mask), *self.plant.site.position).zenith < 90
+        return mask
 
     def abrupt(self) -> None:
         epoch = microseconds(self.records["record_start"]) / 1e6

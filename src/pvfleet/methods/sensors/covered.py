@@ -34,6 +34,6 @@ def covered_sensor(summary: pl.DataFrame, channel: str) -> Iterator[Finding]:
         cause = "Snow probably covers it" if episode.of(days)["is_cold"].any() else "It is covered, or has slipped"
         message = (
             f"The {channel} sensor sees far less light than the other instruments do {episode}. {cause}. Those days "
-            "stay out of trends, and their PR is too high."
+            "stay out of PR, availability and trends."
         )
         yield Finding("sensor_covered", channel, None, episode.first, episode.last, message)

@@ -27,7 +27,7 @@ _SEASON = 150  # days, in which even a soiled plant is seen clean
 
 
 def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
-    """Adds `dropped`, the part of the plant that seems off. Without inverter data, that is an `inferred_outage`."""
+    """Adds `dropped`, the part of the plant that seems off. Where no inverter reports, that is an `inferred_outage`."""
     sound = days.with_columns(dropped=None).filter(IS_SOUND)
     dropped: Floats = np.full(sound.height, np.nan)
     if sound.height >= 2 * _DAYS_BEFORE:
@@ -49,7 +49,7 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     )
     # Among limited days, a brief drop is a limit that was missed.
     among_limits = sound["limited"].rolling_max(_LONG, min_samples=1, center=True) > 0
-    is_outage = ~((pl.len().over(run) < _BRIEF) & among_limits) & ("inverter_power" not in plant.channels)
+    is_outage = ~((pl.len().over(run) < _BRIEF) & among_limits) & sound["unwatched"]
     drops = drops.with_columns(
         inferred_outage=pl.when(is_outage).then("dropped"),
         dropped=pl.when(~may_be_step).then("dropped"),

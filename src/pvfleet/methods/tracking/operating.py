@@ -10,7 +10,7 @@ from pvfleet.methods.performance.expected import expected_power, reference_tempe
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.performance.ratio import daily_sums, every_day
 from pvfleet.methods.quality.combine import sensors_behind
-from pvfleet.methods.quality.flags import Flag, flagged
+from pvfleet.methods.quality.flags import Flag, flagged, trusted
 from pvfleet.methods.quality.plateaus import limit_below
 from pvfleet.methods.sensors.pyranometer_drift import daily_sky
 from pvfleet.methods.tracking.corrections import clock_note, corrected, is_marked
@@ -20,7 +20,7 @@ from pvfleet.methods.tracking.norms import RUNS_FREELY, Levels, Norms, Weather, 
 from pvfleet.methods.tracking.plain_yield import METER, plain_yield
 from pvfleet.methods.tracking.snow import daily_cover, snow_findings, snowy_days
 from pvfleet.methods.years import Tables, Yearly, Years
-from pvfleet.schemas.channels import name_of
+from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.records import FINDINGS
@@ -99,17 +99,18 @@ def _operating_year(
         plant,
         weather.temperature == "measured" and bool(weather.sound(rows.columns)),
     )
-    for own in (rows.select(pl.col("day").unique()), daily_yield(rows), plain.filter(name=METER).drop("name")):
+    reports = pl.any_horizontal(False, *(trusted(s) > 0 for s in sensors_in(rows.columns, "inverter_power")))
+    watch = rows.group_by("day").agg(
+        unwatched=(reports.filter("usable").fill_null(False).mean() < 0.5).fill_null(False)
+    )
+    for own in (watch, daily_yield(rows), plain.filter(name=METER).drop("name")):
         days = days.join(own, on="day", how="full", coalesce=True)
     return {
         str(OPERATING.name): rows.select(list(OPERATING.columns)).filter(
             pl.col("pr_energy_kwh").is_not_null() | pl.col("usable")
         ),
         str(INVERTER_YIELD.name): conformed(INVERTER_YIELD, inverters),
-        "sums": daily_sums(rows, daylight, plant.site.zone).with_columns(
-            # What a covered pyranometer reads is no evidence for a guarantee.
-            pl.col("daylight_coverage") * ~is_marked(wrong, "covered")
-        ),
+        "sums": daily_sums(rows, daylight, plant, is_marked(wrong, "covered")),
         "days": days.sort("day"),
         "cover": daily_cover(rows, best),
     }

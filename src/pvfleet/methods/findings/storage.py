@@ -1,0 +1,36 @@
+"""Power in the dark: a battery or a generator behind the meter."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from pvfleet.methods.findings.base import Finding, Known, days_with, duration, episodes, seconds_by_day
+from pvfleet.methods.sun import clear_sky, sun_over
+
+_DARK, _LIT = 5.0, 50.0  # W/m²
+_SOME_POWER = 0.05  # of the highest
+_HOURS_A_DAY, _FEWEST_DAYS = 1.5, 3
+
+
+def dark_power(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """A wrong clock also puts power in the dark, but then the first or the last light of the day has none."""
+    power, light, site = pl.col("power"), pl.col("light"), known.plant.site
+    rows = intervals.select("time", "seconds", "day", "power", light=pl.coalesce("poa", "ghi"))
+    if site.position and rows.height and not rows["light"].count():
+        rows = rows.with_columns(light=clear_sky(sun_over(rows, *site.position), site.altitude_m).ghi)
+    by_day = power.filter(light > _LIT)
+    has_both_ends = ((by_day.first() > 0) & (by_day.last() > 0)).over("day")
+    return seconds_by_day(
+        days_with(rows.filter(has_both_ends, light < _DARK, power > _SOME_POWER * power.max()), _HOURS_A_DAY)
+    )
+
+
+def storage(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    for episode in episodes(days["day"], bridge=14):
+        if episode.days >= _FEWEST_DAYS:
+            message = (
+                f"The meter shows power in the dark for {duration(episode.of(days))} {episode}, as from a battery. Its "
+                "energy counts, but PR, availability and capacity are not the array's. Name the array's own meter as "
+                "power, or its inverters alone."
+            )
+            yield Finding("storage", "power", None, episode.first, episode.last, message)
