@@ -10,6 +10,7 @@ from pvfleet.assets.warehouse import fleet_warehouse
 from pvfleet.errors import InputError
 from pvfleet.readers.audit_file import load_expectations
 from pvfleet.reports.layout.render import to_html, with_notice
+from pvfleet.reports.layout.stale import marked
 from pvfleet.reports.pages.fleet import fleet_page
 from pvfleet.storage.atomic import read_json, write_bytes, write_json
 from pvfleet.storage.audit import Outcome, audit
@@ -90,4 +91,7 @@ def _set_notice(folder: PlantFolder, stale: bool, error: str | None) -> None:
         for path in folder.reports.glob("*.html"):
             page = path.read_bytes()
             if (wanted := with_notice(page, f"These are earlier results. {reason}" if stale else None)) != page:
+                write_bytes(path, wanted)
+        for path in (*folder.reports.glob("*.pdf"), *folder.reports.glob("*.xlsx")) if stale else ():
+            if (wanted := marked(path.name, content := path.read_bytes())) != content:
                 write_bytes(path, wanted)

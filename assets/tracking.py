@@ -5,8 +5,15 @@ from typing import Any
 import polars as pl
 
 from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
-from pvfleet.assets.inputs.intervals import interval_records, interval_years, plant_survey, surveyed_years
+from pvfleet.assets.inputs.intervals import (
+    data_findings,
+    interval_records,
+    interval_years,
+    plant_survey,
+    surveyed_years,
+)
 from pvfleet.assets.inputs.raw import model_output
+from pvfleet.assets.inputs.validated import validated_scada
 from pvfleet.assets.step import Step
 from pvfleet.assets.years import StoredYears, as_stored
 from pvfleet.methods.performance.guarantees import guarantee_verdicts
@@ -21,7 +28,7 @@ from pvfleet.methods.years import Years
 from pvfleet.schemas.tables import tracking as tables
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import GUARANTEES, PERFORMANCE
-from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS
+from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, SENSORS
 
 _TRACKING = {"group": "tracking", "applies": interval_records.applies}
 _OF_THE_FIT = [tables.DEGRADATION_STEPS, tables.DEGRADATION_BY_YEAR, FINDINGS]
@@ -72,29 +79,6 @@ def operating_records(step: Step) -> Metadata:
 
 @plant_asset(
     parents=[operating_records],
-    tables=[PERFORMANCE, GUARANTEES],
-    publishes=[PERFORMANCE, GUARANTEES],
-    warns={"guarantees_are_met": "No guarantee on performance has failed."},
-    **_TRACKING,
-)
-def performance_ratio(step: Step) -> Metadata:
-    """Energy, yields, PR, availability and energy indices by day, month and year, and the guarantees on them."""
-    days, basis = _sums(step), _basis(step)
-    periods, verdicts = performance(days, step.plant, basis), guarantee_verdicts(days, step.plant, basis)
-    step.write(PERFORMANCE, periods)
-    step.write(GUARANTEES, verdicts)
-    years = periods.filter(period="year").select(
-        "period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage"
-    )
-    failed = [
-        f"{name} from {day}"
-        for name, day in verdicts.filter(verdict="fail").select("guarantee", "first_day").iter_rows()
-    ]
-    return {"years": rows_for_ui(years), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
-
-
-@plant_asset(
-    parents=[operating_records],
     tables=[tables.TREND_FIT, tables.DEGRADATION, *_OF_THE_FIT],
     publishes=_OF_THE_FIT,
     warns={"trend_is_steady": "There is no step, no faster decline and no drift of the irradiance."},
@@ -113,6 +97,32 @@ def trend_fit(step: Step) -> Metadata:
         "steps": rows_for_ui(fit.steps),
         WARNINGS: {"trend_is_steady": problems} if problems else {},
     }
+
+
+@plant_asset(
+    parents=[operating_records, validated_scada, data_findings, trend_fit],
+    tables=[PERFORMANCE, GUARANTEES],
+    publishes=[PERFORMANCE, GUARANTEES],
+    warns={"guarantees_are_met": "No guarantee on performance has failed."},
+    **_TRACKING,
+)
+def performance_ratio(step: Step) -> Metadata:
+    """Energy, yields, PR, availability and energy indices by day, month and year, and the guarantees on them."""
+    days, basis = _sums(step), _basis(step)
+    findings = pl.concat(step.read(parent.name, FINDINGS) for parent in (data_findings, operating_records, trend_fit))
+    sensors = step.read(validated_scada.name, SENSORS)["sensor"].to_list()
+    periods = performance(days, step.plant, basis)
+    verdicts = guarantee_verdicts(days, findings, step.plant, basis, sensors)
+    step.write(PERFORMANCE, periods)
+    step.write(GUARANTEES, verdicts)
+    years = periods.filter(period="year").select(
+        "period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage"
+    )
+    failed = [
+        f"{name} from {day}"
+        for name, day in verdicts.filter(verdict="fail").select("guarantee", "first_day").iter_rows()
+    ]
+    return {"years": rows_for_ui(years), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
 
 
 @plant_asset(

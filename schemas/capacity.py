@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import date
+from math import inf
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -78,9 +79,11 @@ class Validity(Settings):
     min_model_points: Annotated[int, Field(ge=0)] = 50
     max_regression_error_pct: Positive = 5.0
     regression_error: Literal["warn", "binding"] = "warn"
-    """Whether a larger error only warns or makes the test invalid."""
+    """Whether a larger error only warns or makes the test invalid. Unless this is given, twice as much is invalid."""
     seasonal_points: Literal["warn", "binding"] = "binding"
     """The same for the point counts of IEC TS 61724-2 Table 2."""
+    max_u95_pct: Positive = 10.0
+    """A test with a larger U95 earns no pass."""
 
 
 class Uncertainty(Settings):
@@ -134,6 +137,7 @@ class PowerModel(Settings):
     """What gives the correction factors of IEC TS 61724-2."""
 
     kind: Literal["nameplate", "model", "expected_power"] = "nameplate"
+    """If it is left out and the target comes from the model, so do the corrections."""
     temperature: Literal["modelled", "measured"] = "modelled"
     losses_pct: dict[str, Annotated[float, Field(gt=-20, lt=50)]] = Field(default_factory=dict)
     """Named loss factors, such as {inverter: 2}. With them the nameplate gives the target."""
@@ -146,7 +150,7 @@ class PowerModel(Settings):
 
 
 class Constrained(Settings):
-    """Operation at the inverters' limit (IEC TS 61724-2, 6.1.7 and 6.4)."""
+    """Operation at the inverters' limit (IEC TS 61724-2, 6.1.7 and 6.4). An ASTM test takes `status_codes` alone."""
 
     status_codes: list[float] = Field(default_factory=lambda: [1.0])
     """The values of `inverter_status` that mean constrained."""
@@ -177,6 +181,10 @@ class CapacityTest(Period):
     """Keeps records this close to the reporting irradiance. Null keeps all."""
     wind_term: Literal["keep", "drop", "auto"] = "auto"
     model_window: ModelWindow = ModelWindow()
+    shade_threshold_pct: Annotated[float, Field(ge=0, le=100)] | None = None
+    """A model's hour is shaded if it loses more of its light than this. By default any loss of direct light counts."""
+    ac_losses_pct: Annotated[float, Field(ge=0, le=20)] | None = None
+    """From the inverters to the meter. It is taken off any power, measured or modelled, that is the inverters'."""
     target_kw: Positive | None = None
     """The contract's target at the reporting conditions. It stands in for the model."""
     guarantee_pct: Annotated[float, Field(ge=10, le=150)] | None = None
@@ -229,6 +237,22 @@ class CapacityTest(Period):
         return [*self.extra_filters, *default_filters(self.method, floor)]
 
     @property
+    def is_recipe(self) -> bool:
+        """The parties chose the filters, so the records that these keep are not second-guessed."""
+        return self.filters is not None
+
+    @property
+    def uses_model(self) -> bool:
+        """Whether a model, if the plant has one, is fitted for the target or the corrections."""
+        is_stated = self.target_kw or (self.is_iec and self.power_model.losses_pct)
+        return not is_stated or self.power_model.kind == "model"
+
+    def credit_kw(self, measured_kw: float | None, u95_kw: float | None) -> float:
+        """What the verdict allows the measured capacity for its uncertainty."""
+        cap = inf if self.contract.max_credit_pct is None else self.contract.max_credit_pct / 100 * (measured_kw or 0)
+        return min(u95_kw or 0, cap) if self.credit_uncertainty else 0.0
+
+    @property
     def uses_validation(self) -> bool:
         return self.sensors == "validated" if self.sensors else self.filters is None
 
@@ -240,7 +264,7 @@ class CapacityTest(Period):
             raise ValueError("give guarantee_pct or contract.tolerance_pct, not both")
         if self.irradiance_floor and self.filters is not None:
             raise ValueError("irradiance_floor is for the default filters. With your own, use irradiance: {min: 300}")
-        if foreign := self.model_fields_set & ({"regression"} if self.is_iec else {"power_model", "constrained"}):
+        if foreign := self.model_fields_set & ({"regression"} if self.is_iec else {"power_model"}):
             raise ValueError(f"{min(foreign)} does not go with method: {self.method}")
         if (foreign_rule := "min_minutes" if self.is_iec else "seasonal_points") in self.validity.model_fields_set:
             raise ValueError(f"validity.{foreign_rule} does not go with method: {self.method}")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from pvfleet.schemas.base import Period, Positive, Settings
+from pvfleet.schemas.base import Moment, Period, Positive, Settings
 
 Percent = Annotated[float, Field(ge=0, lt=50)]
 
@@ -25,6 +25,12 @@ class Contract(Settings):
 
     tolerance_pct: Percent | None = None
     """Another way to give the guarantee: 3 means guarantee_pct: 97."""
+    upper_tolerance_pct: Percent | None = None
+    """For a two-sided tolerance: 5 means that a ratio above 105 % fails too."""
+    max_credit_pct: Percent | None = None
+    """The most U95 that `credit_uncertainty` adds, in percent of the measured capacity."""
+    reject_below_pct: Annotated[float, Field(ge=10, le=150)] | None = None
+    """Below this ratio the owner may reject the plant."""
     price: Positive | None = None
     """Damages are the shortfall below the guarantee times this."""
     currency: str = ""
@@ -34,11 +40,17 @@ class Contract(Settings):
     """Of the price."""
     cure_days: Annotated[int, Field(ge=0, le=3650)] = 30
     """After the end of a failed test."""
+    max_retests: Annotated[int, Field(ge=0)] | None = None
+    """How many valid retests may replace a failed test."""
 
 
 class Documentation(Settings):
     """Free text for the plan and the report (IEC TS 61724-2, clauses 7 and 8)."""
 
+    revision: str | int | None = None
+    """By default the result's version in the history."""
+    date: Moment | None = None
+    """Of issue. By default the day on which that version was computed."""
     purpose: str | None = None
     tester: str | None = None
     """The party that does the test."""

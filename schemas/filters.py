@@ -4,12 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from pvfleet.schemas.base import Clock, NotNegative, Period, Positive, Settings
+from pvfleet.schemas.base import MINUTE, Clock, NotNegative, Period, Positive, Seconds, Settings
 from pvfleet.schemas.expression import parse_condition
 
 IRRADIANCE_FLOOR = 400.0  # W/m², Swami et al. 3.3
 CLIPPING_PCT = 98.0  # of the AC rating, Swami et al. 3.3
 STABILITY_PCT = 5.0  # IEC TS 61724-2 Table 1
+_Count = Annotated[int, Field(ge=0)]
 
 
 class Missing(Settings):
@@ -46,7 +47,41 @@ class Clipping(Settings):
 
 
 class Plateau(Settings):
-    """Drops records in which power is held flat while irradiance moves: curtailment, or clipping at any level."""
+    """Drops records that a limit holds down: curtailment, declared or detected, or clipping at any level."""
+
+
+class Derating(Settings):
+    """Drops records in which power bends away from the light: a cap that hunts, or a limit that sinks with heat."""
+
+
+class SensorFault(Settings):
+    """Drops days with a covered pyranometer, stalled trackers, a shifted clock, or a loose module sensor in use."""
+
+
+class WorkingSensors(Settings):
+    """Drops records in which fewer sensors of a channel than this have a reading."""
+
+    poa: _Count = 0
+    poa_rear: _Count = 0
+    t_ambient: _Count = 0
+    t_module: _Count = 0
+    wind: _Count = 0
+
+    @model_validator(mode="after")
+    def _asks_for_some(self) -> Self:
+        if not any(count for _, count in self):
+            raise ValueError("give the least number for a channel, like {poa: 2}")
+        return self
+
+
+class RollingStability(Settings):
+    """Drops records around which the records of a window vary by more than this share of their mean."""
+
+    window: Seconds = 45 * MINUTE
+    measure: Literal["deviation", "range"] = "deviation"
+    """The standard deviation, or the highest less the lowest."""
+    irradiance_pct: Positive | None = STABILITY_PCT
+    power_pct: Positive | None = None
 
 
 class Stability(Settings):
@@ -64,7 +99,7 @@ class SensorDisagreement(Settings):
 
 
 class InverterOutage(Settings):
-    """Drops records in which an inverter, or the whole plant, is down."""
+    """Drops records in which an inverter, or the whole plant, is down, or declared to be."""
 
 
 class Exclude(Period):
@@ -160,7 +195,11 @@ class Filter(Settings):
     irradiance: Irradiance | None = None
     clipping: Clipping | None = None
     plateau: Plateau | None = None
+    derating: Derating | None = None
+    sensor_fault: SensorFault | None = None
+    working_sensors: WorkingSensors | None = None
     stability: Stability | None = None
+    rolling_stability: RollingStability | None = None
     sensor_disagreement: SensorDisagreement | None = None
     inverter_outage: InverterOutage | None = None
     exclude: Exclude | None = None
@@ -207,10 +246,20 @@ def default_filters(method: str, floor: float) -> list[Filter]:
         "plateau",
         "stability",
         "sensor_disagreement",
+        "derating",
         "residuals",
     ]
-    iec = ["range", "dead_value", "abrupt_change", "stability", "inverter_outage", "plateau", "inverter_status"]
+    iec = [
+        "range",
+        "dead_value",
+        "abrupt_change",
+        "stability",
+        "inverter_outage",
+        "plateau",
+        "inverter_status",
+        "derating",
+    ]
     return [
         Filter.model_validate(entry)
-        for entry in [{"irradiance": {"min": floor}}, *(astm if method == "astm_e2848" else iec)]
+        for entry in [{"irradiance": {"min": floor}}, "sensor_fault", *(astm if method == "astm_e2848" else iec)]
     ]

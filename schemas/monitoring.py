@@ -58,6 +58,10 @@ class Monitoring(Settings):
     instruments: dict[str, Instrument] = Field(default_factory=dict)
     """By column name or glob."""
 
+    @property
+    def class_label(self) -> str:
+        return f"class {self.accuracy_class}" + ("" if "accuracy_class" in self.model_fields_set else ", assumed")
+
     def instrument(self, sensor: str) -> Instrument:
         """All entries that name the sensor, later ones winning."""
         entries = (entry for pattern, entry in self.instruments.items() if named([sensor], [pattern]))

@@ -19,7 +19,6 @@ from pvfleet.schemas.sources import Model, Source
 from pvfleet.schemas.tracking import Guarantee, SoilingStation, Tracking
 from pvfleet.schemas.units import find_unit
 
-_CONTRACT_TERMS = ("guarantee_pct", "contract", "credit_uncertainty")
 _EVENTS = TypeAdapter(list[Event])
 
 
@@ -131,6 +130,20 @@ class Section(Settings):
     reporting_conditions: ConditionSettings | None = None
 
 
+def _inherited(retest: dict[str, Any], original: dict[str, Any]) -> dict[str, Any]:
+    """The contract's terms, key by key. A guarantee of the retest's own wins, in whichever way it is given."""
+    own, theirs = (test.get("contract", {}) for test in (retest, original))
+    terms: dict[str, Any] = {
+        key: original[key] for key in ("guarantee_pct", "credit_uncertainty") if key in original.keys() - retest
+    }
+    if not (isinstance(own, dict) and isinstance(theirs, dict)):
+        return terms
+    if "tolerance_pct" in own or "guarantee_pct" in retest:
+        terms.pop("guarantee_pct", None)
+        theirs = {key: value for key, value in theirs.items() if key != "tolerance_pct"}
+    return terms | ({"contract": theirs | own} if theirs else {})
+
+
 class Plant(Settings):
     """One solar plant. Every block is optional: an analysis runs when its inputs are there."""
 
@@ -159,6 +172,10 @@ class Plant(Settings):
         """The channels that the records will have. Energy or the inverters stand in for a power meter."""
         declared = {name for source in self.scada for name in source.declared}
         return (declared | {"power"} if declared & {"energy", "inverter_power"} else declared) - {"energy"}
+
+    @property
+    def has_meter(self) -> bool:
+        return any(name in source.declared for source in self.scada for name in ("power", "energy"))
 
     @property
     def models(self) -> dict[str | None, Model]:
@@ -253,8 +270,8 @@ class Plant(Settings):
         merged = {name: dict(test) if isinstance(test, dict) else test for name, test in tests.items()}
         written = {str(name): test for name, test in merged.items() if isinstance(test, dict)}
         for test in [*written.values()] * len(written):
-            original = written.get(str(test.get("retest_of")), {}) if "retest_of" in test else {}
-            test.update({key: original[key] for key in _CONTRACT_TERMS if key in original and key not in test})
+            if "retest_of" in test:
+                test.update(_inherited(test, written.get(str(test["retest_of"]), {})))
         return merged
 
     @model_validator(mode="after")

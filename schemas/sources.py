@@ -172,6 +172,7 @@ class ModelColumns(Settings):
     """Names in the model's file. PVsyst's and SAM's own names need no entry."""
 
     power: ModelColumn | None = None
+    inverter_power: ModelColumn | None = None
     poa: ModelColumn | None = None
     poa_rear: ModelColumn | None = None
     ghi: ModelColumn | None = None
@@ -194,5 +195,7 @@ class Model(FileFormat):
     file: str
     rear: Literal["unshaded", "shaded"] = "unshaded"
     """PVsyst's rear irradiance: `unshaded` is GlobBak + BackShd, `shaded` is GlobBak alone."""
+    temperature: Literal["cell", "back"] = "cell"
+    """What its module temperature is that of. PVsyst and SAM give the cells'."""
     columns: ModelColumns = ModelColumns()
     time: ModelTime = ModelTime()

@@ -1,24 +1,28 @@
 """From validated records and the model to a capacity on each side, with its uncertainty."""
 
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from functools import partial
 
 import polars as pl
 
 from pvfleet.assets.factory import Metadata, plant_asset, rows_for_ui
+from pvfleet.assets.inputs.intervals import plant_survey
 from pvfleet.assets.inputs.raw import model_output
 from pvfleet.assets.inputs.validated import validated_scada
 from pvfleet.assets.step import Step
 from pvfleet.errors import located
 from pvfleet.methods.capacity import steps
 from pvfleet.methods.capacity.cases import Case, all_cases
-from pvfleet.methods.capacity.records import span_needed
+from pvfleet.methods.capacity.monthly_conditions import monthly_conditions
+from pvfleet.methods.capacity.records import PlantStates, span_needed
 from pvfleet.methods.timeline import between, month_of
 from pvfleet.schemas.tables.base import Table, frame
 from pvfleet.schemas.tables.capacity import (
     CONDITIONS,
     FILTER_COUNTS,
     MODEL_RECORDS,
+    MONTHLY_CONDITIONS,
     PLANNED_BUDGET,
     REGRESSIONS,
     TERMS,
@@ -26,6 +30,7 @@ from pvfleet.schemas.tables.capacity import (
     UNCERTAINTY_BUDGET,
 )
 from pvfleet.schemas.tables.records import MODEL_HOURS, RECORDS, SENSORS
+from pvfleet.schemas.tables.tracking import CORRECTIONS, STATES
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.store import Part
 
@@ -58,21 +63,37 @@ def model_of(step: Step) -> pl.DataFrame:
     return step.read(model_output.name, MODEL_HOURS)
 
 
-@plant_asset(parents=[validated_scada], tables=[TEST_RECORDS, FILTER_COUNTS], **CAPACITY)
+def _survey_of(step: Step, case: Case) -> PlantStates:
+    """Only the test's own time of it, so that a new day does not redo the test."""
+    (start, end), parts = span_needed(case.test, step.plant.site.zone), step.parts(plant_survey.name, STATES)
+    years = [part for year, part in parts.items() if start.year - 1 <= int(year[:4]) <= end.year + 1]
+    states = step.read_parts(plant_survey.name, years) if years else frame(STATES)
+    days = pl.col("day").is_between(case.test.bounds[0].date(), case.test.bounds[1].date())
+    return PlantStates(
+        states.filter(pl.col("time").is_between(start - timedelta(days=1), end)),
+        step.read(plant_survey.name, CORRECTIONS).filter(days),
+    )
+
+
+@plant_asset(parents=[validated_scada, plant_survey], tables=[TEST_RECORDS, FILTER_COUNTS], **CAPACITY)
 def filtered_records(step: Step) -> Metadata:
     """Each test's records, averaged to its interval, with the filter that dropped each one."""
     zone = step.plant.site.zone
 
-    def filtered(case: Case, parts: list[Part]) -> list[pl.DataFrame]:
+    def filtered(case: Case, parts: list[Part], survey: PlantStates) -> list[pl.DataFrame]:
         pieces = [between(step.read_part(validated_scada.name, part), *span_needed(case.test, zone)) for part in parts]
         with located(str(step.file.path)):
-            return steps.filter_step(pl.concat(pieces) if pieces else frame(RECORDS), case)
+            return steps.filter_step(pl.concat(pieces) if pieces else frame(RECORDS), survey, case)
 
     for index, case in enumerate(all_cases(step.plant)):
         first, last = (month_of(instant, zone) for instant in span_needed(case.test, zone))
         parts = step.parts_between(validated_scada.name, RECORDS, first, last)
-        wanted = fingerprint(case.name, step.plant, [part.digest for part in parts])
-        step.write_month([TEST_RECORDS, FILTER_COUNTS], f"{first}_{index}", wanted, partial(filtered, case, parts))
+        survey = _survey_of(step, case)
+        seen = [table.write_csv() for table in (survey.states, survey.corrections)]
+        wanted = fingerprint(case.name, step.plant, [part.digest for part in parts], seen)
+        step.write_month(
+            [TEST_RECORDS, FILTER_COUNTS], f"{first}_{index}", wanted, partial(filtered, case, parts, survey)
+        )
     counts = step.written(FILTER_COUNTS)
     kept = counts.group_by("test").agg(pl.col("remaining").last())["remaining"].sum()
     return {"rows kept": kept, "filters": rows_for_ui(counts.drop("side"))}
@@ -141,3 +162,10 @@ def uncertainty(step: Step) -> Metadata:
         return steps.uncertainty_step(records, terms, conditions, model, sensors, case)
 
     return {"budget": rows_for_ui(_for_each_case(step, uncertainty.tables, budgets)[0])}
+
+
+@plant_asset(parents=[model_output], tables=[MONTHLY_CONDITIONS], publishes=[MONTHLY_CONDITIONS], **CAPACITY)
+def model_conditions(step: Step) -> Metadata:
+    """For each month of the model's year, reporting conditions and a target to agree on before the test."""
+    (months,) = _for_each_case(step, model_conditions.tables, lambda case: [monthly_conditions(model_of(step), case)])
+    return {"months": rows_for_ui(months)}

@@ -18,18 +18,21 @@ from pvfleet.assets.capacity.fitting import (
 from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
 from pvfleet.assets.inputs.intervals import data_findings, interval_records
 from pvfleet.assets.inputs.raw import model_output, raw_scada
+from pvfleet.assets.inputs.validated import validated_scada
 from pvfleet.assets.step import Step
-from pvfleet.methods.capacity import iec, validity
+from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.ac_losses import ac_loss_test
 from pvfleet.methods.capacity.cases import cases_of
 from pvfleet.methods.capacity.contract import under_contract
+from pvfleet.methods.capacity.evidence import Evidence, Row, rows_during
+from pvfleet.methods.capacity.progress import progress
 from pvfleet.methods.capacity.provenance import changed_figures, provenance, what_changed
 from pvfleet.methods.capacity.sensitivity import case_variants, sensitivity
-from pvfleet.methods.capacity.verdict import Row, case_result, whole_result
+from pvfleet.methods.capacity.verdict import case_result, rows_of_test
 from pvfleet.schemas.tables import capacity as working
 from pvfleet.schemas.tables import verdicts as results
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.records import FINDINGS, INTERVALS, SOURCE_FILES
+from pvfleet.schemas.tables.records import FINDINGS, INTERVALS, SENSORS, SOURCE_FILES
 from pvfleet.storage.fingerprints import method_version
 from pvfleet.storage.history import History
 
@@ -47,7 +50,7 @@ _RESULTS = [
 
 
 @plant_asset(
-    parents=[reporting_conditions, *_SIDES, uncertainty, model_output, data_findings],
+    parents=[reporting_conditions, *_SIDES, uncertainty, model_output, validated_scada, data_findings],
     tables=[*_RESULTS, FINDINGS],
     publishes=_RESULTS,
     warns={"tests_are_valid": "Every test has enough data and a plausible result."},
@@ -65,21 +68,20 @@ def capacity_verdict(step: Step) -> Metadata:
         budget,
     ]
     findings, model = step.read(data_findings.name, FINDINGS), model_of(step)
-    rows: dict[str, Row] = {}
+    sensors = step.read(validated_scada.name, SENSORS)["sensor"].to_list()
+    rows: list[Row] = []
     details = []
-    for name, test in step.plant.capacity_tests.items():
+    for name in step.plant.capacity_tests:
         parts = []
         for case in cases_of(step.plant, name):
             records, own_counts, conditions, own_fits, own_budget = rows_of(case, *inputs)
-            evidence = validity.Evidence(records, own_counts, conditions, own_fits, own_budget, findings)
+            evidence = Evidence(records, own_counts, conditions, own_fits, own_budget, findings, case.own_model(model))
             parts.append(case_result(evidence, case))
-            comparisons = iec.comparisons(parts[-1], records, case.own_model(model), case)
-            details.append(
-                [frame(results.PROGRESS, [validity.progress(evidence, case)]), comparisons, iec.outliers(records)]
-            )
-        rows |= {row["test"]: row for row in [whole_result(name, test, parts), *parts]}
-    tests = frame(results.CAPACITY_TESTS, under_contract(list(rows.values()), step.plant))
-    during = pl.concat(validity.rows_during(findings, test) for test in step.plant.capacity_tests.values()).unique(
+            comparisons = iec.comparisons(parts[-1], records, evidence.model, case)
+            details.append([frame(results.PROGRESS, [progress(evidence, case)]), comparisons, iec.outliers(records)])
+        rows += rows_of_test(name, step.plant, sensors, parts)
+    tests = frame(results.CAPACITY_TESTS, under_contract(rows, step.plant))
+    during = pl.concat(rows_during(findings, test) for test in step.plant.capacity_tests.values()).unique(
         maintain_order=True
     )
     write_all(
@@ -117,13 +119,13 @@ def verdict_sensitivity(step: Step) -> Metadata:
         step.read(capacity_verdict.name, working.UNCERTAINTY_BUDGET),
     ]
     model, tables = model_of(step), [[frame(table) for table in verdict_sensitivity.tables]]
-    for name, test in step.plant.capacity_tests.items():
+    for name in step.plant.capacity_tests:
         if verdicts[name]["verdict"] != "invalid":
             parts = []
             for case in cases_of(step.plant, name):
                 records, counts, conditions, budget = rows_of(case, *inputs)
                 parts.append((verdicts[case.name], case_variants(records, counts, conditions, budget, model, case)))
-            tables.append(sensitivity(verdicts[name], test, parts))
+            tables.append(sensitivity(verdicts[name], step.plant, parts))
     statements = write_all(step, verdict_sensitivity.tables, tables)[1]
     flipping = [
         f"{name}: {text}" for name, text in statements.filter(holds=False).select("test", "statement").iter_rows()
@@ -133,7 +135,7 @@ def verdict_sensitivity(step: Step) -> Metadata:
 
 @plant_asset(
     parents=[capacity_verdict, raw_scada, model_output],
-    tables=[results.PROVENANCE],
+    tables=[results.PROVENANCE, results.REVISIONS],
     publishes=[results.PROVENANCE],
     **CAPACITY,
 )
@@ -156,6 +158,7 @@ def verdict_record(step: Step) -> Metadata:
             history.add(result | {"changes": before and what_changed(before, result)})
             changed += [row["test"]] if before else []
     step.write(results.PROVENANCE, frame(results.PROVENANCE, list(origins.values())))
+    step.write(results.REVISIONS, frame(results.REVISIONS, [history.revision(name) for name in origins]))
     return {"software": software, "results changed": ", ".join(changed) or "none"}
 
 

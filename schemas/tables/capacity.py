@@ -78,6 +78,7 @@ CONDITIONS = table(
     {
         **TEST,
         "rc_method": text("How they were chosen"),
+        "at_inverter": typed(pl.Boolean, "Power was measured at the inverters, and not at the meter"),
         **RC,
         **{
             column: number(f"The value of {name}, for a regression or model that uses it")
@@ -86,6 +87,20 @@ CONDITIONS = table(
         **_REASON,
     },
     key=["test"],
+)
+
+MONTHLY_CONDITIONS = table(
+    "monthly_conditions",
+    "For each month of the model's year, reporting conditions and a target that can be agreed on before the test.",
+    {
+        **TEST,
+        "month": count("From 1 for January"),
+        **RC,
+        "model_points": count("The model's hours in the fit", required=False),
+        "target_kw": number("The model's power at these conditions, before allowances"),
+        **_REASON,
+    },
+    key=["test", "month"],
 )
 
 REGRESSIONS = table(
@@ -100,6 +115,7 @@ REGRESSIONS = table(
         "wind_p_value": number("Of a4, in the fit that has it", 0, 1),
         "regression_error": number("Scatter of the records over their mean power", 0),
         "capacity_kw": number("At the reporting conditions, before allowances"),
+        "by_model_kw": number("For an IEC test: the same if the model made the corrections"),
         "u95_random_kw": number("Its random uncertainty, from leaving out one day at a time", 0),
         "u95_plain_kw": number("The same if records were independent", 0),
         "warnings": text("What to know about this fit", required=False),

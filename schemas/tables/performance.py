@@ -51,6 +51,7 @@ GUARANTEES = table(
         "daylight_coverage": number("Share of the period's daylight with valid data", 0, 1),
         "verdict": text("pass, fail or invalid", "pass", "fail", "invalid"),
         "reason": text("Why it is invalid", required=False),
+        "warnings": text("What a reviewer should know, though the verdict stands", required=False),
     },
     key=["guarantee", "first_day"],
 )

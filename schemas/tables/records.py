@@ -60,6 +60,15 @@ SOURCE_FILES = table(
 )
 
 MODEL_LIMITS = {"power": (-1e7, 1e8), "irradiance": (-50, 2000), "temperature": (-90, 120), "speed": (-1, 100)}
+_BRIGHT, _ABOVE_DIFFUSE_PCT = 400, 1.0
+
+
+def usual_shade_threshold() -> pl.Expr:
+    """In percent. Diffuse light is shaded in every hour, so a loss with it must exceed that of the best hours."""
+    best = pl.col("shade_pct").filter(pl.col("poa") >= _BRIGHT).quantile(0.1).fill_null(0)
+    return pl.when(pl.col("shade_has_diffuse").any()).then(best + _ABOVE_DIFFUSE_PCT).otherwise(0.0)
+
+
 MODEL_HOURS = table(
     "model_hours",
     "The simulation's output.",
@@ -67,6 +76,7 @@ MODEL_HOURS = table(
         "time": typed(pl.Datetime("us"), "Start of the interval in the model's year, standard time"),
         "seconds": _INTERVAL["seconds"],
         "power": number("AC power, kW"),
+        "inverter_power": number("AC power at the inverters, kW"),
         "poa": number("Front irradiance, W/m²", *MODEL_LIMITS["irradiance"]),
         "poa_rear": number("Rear irradiance, W/m²", *MODEL_LIMITS["irradiance"]),
         "ghi": number("Global horizontal irradiance, W/m²", *MODEL_LIMITS["irradiance"]),
@@ -78,6 +88,10 @@ MODEL_HOURS = table(
         "section": text("The section that it is for; null for the whole plant", required=False),
         "at_inverter": typed(pl.Boolean, "Power is that of the inverters, for want of that at the grid"),
         "shaded": typed(pl.Boolean, "Direct light is shaded; null if the file cannot tell", required=False),
+        "shade_pct": number("The share of the light that shade takes, in percent"),
+        "shade_has_diffuse": typed(pl.Boolean, "That share includes diffuse light, as ShdLoss does"),
+        "poa_is_net": typed(pl.Boolean, "Front irradiance is what is left after shading and soiling"),
+        "rear_is_shaded": typed(pl.Boolean, "Rear irradiance is what is left after the structure's shade"),
         "limited": typed(pl.Boolean, "The inverter or grid limits power; null if the file cannot tell", required=False),
     },
 )

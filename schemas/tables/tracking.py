@@ -51,6 +51,7 @@ STATES = wide_table(
         **_START,
         **_DOWN,
         "plateau_kw": reading("The level at which a limit holds power, if one does"),
+        "is_declared_down": typed(pl.Boolean, "The event log has an outage"),
         "is_doubtful": typed(pl.Boolean, "It is near a moving limit, or in a declared outage that no inverter shows"),
     },
     [ALL_FINITE, _DOWN_IS_A_SHARE],

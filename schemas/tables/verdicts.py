@@ -31,6 +31,9 @@ CAPACITY_TESTS = table(
         "target_from": text(
             "contract, model or nameplate", "contract", "model", "nameplate", "sections", required=False
         ),
+        "lowest_ratio": number("The least that the doubts about the evidence allow; null if they set no limit"),
+        "highest_ratio": number("Likewise the most"),
+        "measuring_point": text("Where power was measured", "meter", "inverters", required=False),
         "guarantee_pct": number("The ratio that passes, in percent", 0),
         "u95_pct": number("U95 in percent of the measured capacity", 0),
         "u95_random_kw": number("Its random part", 0),
@@ -38,6 +41,7 @@ CAPACITY_TESTS = table(
         "reason": text("Why the test is invalid, has no target, or fails", required=False),
         "warnings": text("What a reviewer should know, though the verdict stands", required=False),
         "damages": number("Liquidated damages, in the contract's currency; 0 once a retest stands", 0),
+        "rejectable": typed(pl.Boolean, "It stands, and is below contract.reject_below_pct", required=False),
         "cure_until": typed(pl.Date, "For a failed test: the last day for a retest to end", required=False),
         "superseded_by": text("The retest that stands in its place", required=False),
     },
@@ -125,6 +129,13 @@ _ORIGIN = {
     "input_files": text("The SHA-256 of each file with data for the test, as JSON"),
 }
 PROVENANCE = table("capacity_provenance", "What each result was made from.", {**TEST, **_ORIGIN}, key=["test"])
+
+REVISIONS = table(
+    "revisions",
+    "The version of each result in its history.",
+    {**TEST, "version": count("From 1"), "recorded_at": instant("When it was computed")},
+    key=["test"],
+)
 
 HISTORY = table(
     "capacity_history",

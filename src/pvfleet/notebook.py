@@ -12,8 +12,9 @@ from pvfleet.errors import InputError, suggestion
 from pvfleet.methods.capacity import iec, steps
 from pvfleet.methods.capacity.cases import Case, cases_of
 from pvfleet.methods.capacity.contract import under_contract
-from pvfleet.methods.capacity.validity import Evidence
-from pvfleet.methods.capacity.verdict import case_result, whole_result
+from pvfleet.methods.capacity.evidence import Evidence
+from pvfleet.methods.capacity.records import PlantStates
+from pvfleet.methods.capacity.verdict import case_result, rows_of_test
 from pvfleet.methods.findings.base import Known
 from pvfleet.methods.findings.searches import Surveyed, find_problems
 from pvfleet.methods.performance.guarantees import guarantee_verdicts
@@ -87,7 +88,9 @@ class PlantData:
         return performance(self._operation.sums, self._plant, self._basis)
 
     def guarantees(self) -> pl.DataFrame:
-        return guarantee_verdicts(self._operation.sums, self._plant, self._basis)
+        return guarantee_verdicts(
+            self._operation.sums, self.findings, self._plant, self._basis, sensors_in(self.records.columns)
+        )
 
     def degradation(self) -> pl.DataFrame:
         return degradation(self._joint_fit.rate, self._operation.days, self._basis)
@@ -157,7 +160,6 @@ class PlantData:
         cases, sensors = cases_of(plant, name), sensors_in(self.records.columns)
         evidence = [self._evidence(case, sensors) for case in cases]
         parts = [case_result(own, case) for own, case in zip(evidence, cases, strict=True)]
-        rows = {row["test"]: row for row in [whole_result(name, plant.capacity_tests[name], parts), *parts]}
 
         def joined(table: str) -> pl.DataFrame:
             tables: list[pl.DataFrame] = [getattr(own, table) for own in evidence]
@@ -167,13 +169,14 @@ class PlantData:
             iec.comparisons(row, own.records, case.own_model(self.model), case)
             for row, own, case in zip(parts, evidence, cases, strict=True)
         )
-        summary = frame(CAPACITY_TESTS, under_contract(list(rows.values()), plant))
+        summary = frame(CAPACITY_TESTS, under_contract(rows_of_test(name, plant, sensors, parts), plant))
         return CapacityResult(
             summary, joined("counts"), joined("regressions"), joined("budget"), joined("records"), comparisons
         )
 
     def _evidence(self, case: Case, sensors: list[str]) -> Evidence:
-        records, counts = steps.filter_step(self.records, case)
+        states = PlantStates(self._survey.tables["states"], self._survey.corrections)
+        records, counts = steps.filter_step(self.records, states, case)
         conditions = steps.conditions_step(records, self.model, case)
         measured, target = (
             steps.measured_step(records, counts, conditions, self.model, case),
@@ -181,7 +184,9 @@ class PlantData:
         )
         budget = steps.uncertainty_step(measured.records, measured.terms, conditions, self.model, sensors, case)[0]
         both = [pl.concat([getattr(side, table) for side in (measured, target)]) for table in ("counts", "regression")]
-        return Evidence(measured.records, both[0], conditions, both[1], budget, self._data_findings)
+        return Evidence(
+            measured.records, both[0], conditions, both[1], budget, self._data_findings, case.own_model(self.model)
+        )
 
 
 def _validated(readers: list[SourceReader], plant: Plant) -> tuple[pl.DataFrame, pl.DataFrame]:

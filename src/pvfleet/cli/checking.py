@@ -9,16 +9,17 @@ import polars as pl
 
 from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.errors import InputError, listed
-from pvfleet.methods.capacity.validity import rows_during
+from pvfleet.methods.capacity.evidence import rows_during
 from pvfleet.methods.commissioning.field_sheets import sheet_results
 from pvfleet.methods.findings.declared import unusable_events
 from pvfleet.methods.inverters.bench import bench_results
 from pvfleet.methods.quality.ranges import valid_range
+from pvfleet.methods.unused_settings import unused_in_guarantee, unused_in_plant, unused_in_test
 from pvfleet.readers.clock.intervals import describe
 from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.model import MODEL_CHANNELS, read_plant_models
 from pvfleet.readers.plant_file import PlantFile, load_plant
-from pvfleet.readers.scada.inventory import file_findings, file_table
+from pvfleet.readers.scada.inventory import file_findings, file_table, sensor_table
 from pvfleet.readers.scada.source import SourceReader
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.channels import CHANNELS, channel_of, sensors_in
@@ -61,7 +62,9 @@ def _check_plant(plant_file: PlantFile) -> None:
             [(f"  {name}", *rest) for name, *rest in rows],
             ["Lowest", "Highest"],
         )
-    _check_events(plant, [sensor for reader in readers for sensor in reader.sensor_names])
+    sensors = sensor_table(readers)["sensor"].to_list() if readers else []
+    _check_settings(plant, sensors)
+    _check_events(plant, sensors)
     _check_sheets(plant_file, sheets)
     if not plant.file_patterns:
         say("  It names no data files.")
@@ -72,6 +75,20 @@ def _check_test_days(files: pl.DataFrame, plant: Plant) -> None:
         if rows_during(files, test).is_empty():
             first, last = (bound.date() for bound in test.bounds)
             say(f"  capacity_tests.{name}: no file has data from {first} to {last}.", "yellow")
+
+
+def _check_settings(plant: Plant, sensors: list[str]) -> None:
+    unused = [
+        *unused_in_plant(plant, sensors),
+        *(
+            f"capacity_tests.{name}: {text}"
+            for name in plant.capacity_tests
+            for text in unused_in_test(plant, name, sensors)
+        ),
+        *(f"guarantees.{name}: {text}" for name, own in plant.guarantees.items() for text in unused_in_guarantee(own)),
+    ]
+    for text in unused:
+        say(f"  {text}", "yellow")
 
 
 def _check_events(plant: Plant, sensors: list[str]) -> None:

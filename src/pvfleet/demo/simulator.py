@@ -9,6 +9,7 @@ import polars as pl
 from pvfleet.demo import physics
 from pvfleet.demo.physics import Design
 from pvfleet.demo.weather import CLIMATES, Floats, model_year, simulated_weather, wander
+from pvfleet.schemas.plant import Thermal
 
 YEAR_DAYS = 365.25
 
@@ -146,7 +147,7 @@ def model_export(design: Design, climate: str) -> str:
         "GlobInc": (poa, "W/m²"),
         **({"GlobBak": (rear, "W/m²"), "BackShd": (0 * rear, "W/m²")} if design.bifaciality else {}),
         "T_Amb": (weather.t_ambient, "°C"),
-        "TArray": (t_module, "°C"),
+        "TArray": (t_module + Thermal().delta_t * effective / 1000, "°C"),  # the cells are warmer than the back
         "WindVel": (weather.wind, "m/s"),
         "FShdBm": (np.ones(len(poa)), "ratio"),
         "IL_Pmax": (np.maximum(free - design.ac_kw, 0), "kW"),

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pvfleet.schemas.plant import Thermal
+from pvfleet.schemas.plant import Plant, Thermal
 
 STC_TEMPERATURE = 25.0
 STC_IRRADIANCE = 1000.0
@@ -25,3 +25,9 @@ def module_temperature(irradiance: pl.Expr, thermal: Thermal, air: pl.Expr = _AI
 
 def cell_temperature(t_module: pl.Expr, irradiance: pl.Expr, thermal: Thermal) -> pl.Expr:
     return t_module + thermal.delta_t * irradiance / STC_IRRADIANCE
+
+
+def modelled_back(plant: Plant, irradiance: pl.Expr) -> pl.Expr:
+    """A model's `t_module` as a sensor on the module's back would read it: T_cell − ΔT·G/1000."""
+    is_cell = plant.model is not None and plant.model.temperature == "cell"
+    return pl.col("t_module") - is_cell * plant.system.thermal.delta_t * irradiance / STC_IRRADIANCE

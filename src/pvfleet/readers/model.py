@@ -24,21 +24,18 @@ from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.sources import Model
 from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.records import MODEL_HOURS, MODEL_LIMITS
+from pvfleet.schemas.tables.records import MODEL_HOURS, MODEL_LIMITS, usual_shade_threshold
 from pvfleet.schemas.units import find_unit
 
-MODEL_CHANNELS = ("power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
+MODEL_CHANNELS = ("power", "inverter_power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
 _HOURS_IN_A_YEAR = 8760
 _SAM = r"(?:weatherfile|subarray1|array)?"
+_INVERTERS = ("eoutinv", "(?:ac)?inverter(?:ac)?(?:output)?power")
+_NET_OF_SHADE = "globeff|globshd|globiam|.*aftershading.*|.*afterreflection.*"
 # PVsyst's and SAM's names, without case, spaces, signs or unit. The first that is present is taken.
 _KNOWN = {
-    "power": (
-        "egrid",
-        "systempowergenerated",
-        "systemacenergy|acsystemoutput",
-        "eoutinv",
-        "(?:ac)?inverter(?:ac)?(?:output)?power",
-    ),
+    "power": ("egrid", "systempowergenerated", "systemacenergy|acsystemoutput", *_INVERTERS),
+    "inverter_power": _INVERTERS,
     "poa": (
         "globinc",
         f"{_SAM}poa(?:front)?totalirradiancenominal",
@@ -54,14 +51,27 @@ _KNOWN = {
     "water": ("precwat", f"{_SAM}precipitablewater"),
     "rear_shade": ("backshd",),
     "shade_factor": ("fshdbm", f"{_SAM}selfshadinglinearbeamirradiancefactor"),
-    "shade_loss": ("shdblss",),
+    "row_shade_factor": (f"{_SAM}selfshadingnonlineardcfactor",),
+    "object_shade_factor": (f"{_SAM}partialexternalshadingdcfactor",),
+    "shade_loss": ("shdblss", "shdloss"),
     "inverter_limit": ("ilpmax", "inverterclippinglossacpowerlimit"),
     "current_limit": ("ilimax",),
     "low_voltage": ("ilvs?min",),
     "high_voltage": ("ilvmax",),
+    "voltage_window": ("inverterclippinglossdcmpptvoltagelimits?",),
+    "heat_limit": ("inverterthermalderateloss",),
     "limit_loss": ("egrdlim",),
 }
-_LIMITS = ("inverter_limit", "current_limit", "low_voltage", "high_voltage", "limit_loss")
+_LIMITS = (
+    "inverter_limit",
+    "current_limit",
+    "low_voltage",
+    "high_voltage",
+    "voltage_window",
+    "heat_limit",
+    "limit_loss",
+)
+_SHADE_FACTORS = ("shade_factor", "row_shade_factor", "object_shade_factor")
 
 
 @dataclass(frozen=True)
@@ -109,27 +119,42 @@ def _hours(table: Table, columns: dict[str, Column], model: Model) -> pl.DataFra
     time = rows["wall"] - timedelta(seconds=step if model.time.label == "end" else 0)
     hours = pl.DataFrame({"time": time, **values})
     present = set(hours.columns)
-    if {"rear_shade", "poa_rear"} <= present and model.rear == "unshaded":
+    is_unshaded = {"rear_shade", "poa_rear"} <= present and model.rear == "unshaded"
+    if is_unshaded:
         hours = hours.with_columns(pl.col("poa_rear") + pl.col("rear_shade"))
-    shade = [
-        test
-        for name, test in (("shade_factor", pl.col("shade_factor") < 1), ("shade_loss", pl.col("shade_loss") > 0))
-        if name in present
-    ]
     limits = [pl.col(name) > 0 for name in _LIMITS if name in present]
-    return hours.select(
-        "time",
-        pl.lit(step, pl.Int32).alias("seconds"),
-        *(pl.col(name) if name in present else pl.lit(None, pl.Float64).alias(name) for name in MODEL_CHANNELS),
-        # Exports give humidity as a share or in percent, and water in metres or centimetres. No climate is in doubt.
-        humidity=pl.col("humidity") / (100 if "humidity" in present and (hours["humidity"] > 1.5).any() else 1)
-        if "humidity" in present
-        else None,
-        water_cm=pl.col("water") * (1 if (hours["water"] > 0.2).any() else 100) if "water" in present else None,
-        at_inverter=not model.columns.power and "inv" in _bare(columns["power"].name),
-        shaded=pl.any_horizontal(shade) if shade else pl.lit(None, pl.Boolean),
-        limited=pl.any_horizontal(limits) if limits else pl.lit(None, pl.Boolean),
-    ).sort("time", maintain_order=True)
+    return (
+        hours.select(
+            "time",
+            pl.lit(step, pl.Int32).alias("seconds"),
+            *(pl.col(name) if name in present else pl.lit(None, pl.Float64).alias(name) for name in MODEL_CHANNELS),
+            # Exports give humidity as a share or in percent, and water in m or cm. No climate is in doubt.
+            humidity=pl.col("humidity") / (100 if "humidity" in present and (hours["humidity"] > 1.5).any() else 1)
+            if "humidity" in present
+            else None,
+            water_cm=pl.col("water") * (1 if (hours["water"] > 0.2).any() else 100) if "water" in present else None,
+            at_inverter="inv" in _bare(columns["power"].name),
+            limited=pl.any_horizontal(limits) if limits else pl.lit(None, pl.Boolean),
+            rear_is_shaded="poa_rear" in present and not is_unshaded and not model.columns.poa_rear,
+            **_shade(columns),
+        )
+        .with_columns(shaded=pl.col("shade_pct") > usual_shade_threshold())
+        .sort("time", maintain_order=True)
+    )
+
+
+def _shade(columns: dict[str, Column]) -> dict[str, pl.Expr | bool]:
+    shares = [1 - pl.col(name) for name in _SHADE_FACTORS if name in columns]
+    shares += [pl.col("shade_loss") / pl.col("poa").clip(1)] if "shade_loss" in columns else []
+    return {
+        "shade_pct": 100 * pl.max_horizontal(pl.lit(None, pl.Float64), *shares),
+        "shade_has_diffuse": _has_diffuse(columns),
+        "poa_is_net": bool(re.fullmatch(_NET_OF_SHADE, _bare(columns["poa"].name))),
+    }
+
+
+def _has_diffuse(columns: dict[str, Column]) -> bool:
+    return "shade_loss" in columns and _bare(columns["shade_loss"].name) == "shdloss"
 
 
 def _bare(cell: str) -> str:
@@ -152,6 +177,8 @@ def _find_columns(table: Table, model: Model) -> dict[str, Column]:
                 f"it has no column for {name}. Export {pvsyst} from PVsyst, or name the column in "
                 f"model.columns.{name}. {suggestion(pvsyst, (column.name for column in table.columns))}"
             )
+    if _has_diffuse(found) and found.keys() & _SHADE_FACTORS and not model.columns.shade_loss:
+        del found["shade_loss"]  # the factor tells direct light apart
     if model.columns.poa_rear:
         found.pop("rear_shade", None)
     elif (

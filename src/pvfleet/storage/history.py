@@ -24,6 +24,11 @@ class History:
     def latest(self, test: str) -> Entry | None:
         return next((entry for entry in reversed(self.entries()) if entry["test"] == test), None)
 
+    def revision(self, test: str) -> Entry:
+        """The number of the test's latest version, and when it was computed."""
+        own = [entry for entry in self.entries() if entry["test"] == test]
+        return {"test": test, "version": len(own), "recorded_at": datetime.fromisoformat(own[-1]["recorded_at"])}
+
     def add(self, entry: Entry) -> None:
         number = 1 + max((int(path.stem) for path in self.folder.glob("[0-9]*.json") if path.stem.isdigit()), default=0)
         self._write(entry | {"number": number, "recorded_at": datetime.now(UTC).isoformat()})

@@ -19,6 +19,10 @@ class Case:
     part_of: str | None = None
     section: tuple[str, Section] | None = None
 
+    @property
+    def fits_model(self) -> bool:
+        return self.plant.model is not None and self.test.uses_model
+
     def own_model(self, hours: pl.DataFrame) -> pl.DataFrame:
         return hours.filter(pl.col("section").eq_missing(pl.lit(self.section[0] if self.section else None, pl.String)))
 
@@ -57,12 +61,21 @@ def cases_of(plant: Plant, name: str) -> list[Case]:
     test = plant.capacity_tests[name]
     plant = plant.on(test.bounds[0].date())
     if not test.by_section:
-        return [Case(name, plant, test)]
+        return [Case(name, plant, _with_one_model(test, plant))]
     return [_section_case(plant, name, key, section) for key, section in plant.sections.items()]
 
 
 def all_cases(plant: Plant) -> list[Case]:
     return [case for name in plant.capacity_tests for case in cases_of(plant, name)]
+
+
+def _with_one_model(test: CapacityTest, plant: Plant) -> CapacityTest:
+    """An IEC test that takes its target from the model corrects by it too, unless it names another power model."""
+    settings = test.power_model
+    is_open = "kind" not in settings.model_fields_set and settings.temperature == "modelled"
+    if test.is_iec and is_open and plant.model and test.uses_model:
+        return test.model_copy(update={"power_model": settings.model_copy(update={"kind": "model"})})
+    return test
 
 
 def _section_case(plant: Plant, name: str, key: str, section: Section) -> Case:
@@ -74,4 +87,4 @@ def _section_case(plant: Plant, name: str, key: str, section: Section) -> Case:
     )
     conditions = section.reporting_conditions or test.reporting_conditions
     part_test = test.model_copy(update={"target_kw": section.target_kw, "reporting_conditions": conditions})
-    return Case(f"{name}/{key}", part, part_test, name, (key, section))
+    return Case(f"{name}/{key}", part, _with_one_model(part_test, part), name, (key, section))

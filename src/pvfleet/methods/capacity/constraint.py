@@ -8,15 +8,31 @@ from pvfleet.schemas.filters import CLIPPING_PCT
 
 _NEAR = CLIPPING_PCT / 100
 _PLATEAU_NEAR = 0.95  # the meter sits behind AC losses
+_LOW_POWER = (0.05, 0.5)  # of the highest
 
 
 def constrained_share(records: pl.DataFrame, case: Case) -> pl.Expr:
-    """The share of inverters that are constrained: by their status, or else by their power and the plant's."""
+    """The share of inverters that are constrained, by their status or by their power, whichever shows more."""
+    by_power, codes = _by_power(records, case), case.test.constrained.status_codes
+    if not codes_apply(records, case):
+        return by_power
+    by_status = pl.mean_horizontal(pl.col(s).is_in(codes) for s in sensors_in(records.columns, "inverter_status"))
+    return pl.max_horizontal(by_status.fill_null(0.5), by_power)
+
+
+def codes_apply(records: pl.DataFrame, case: Case) -> bool:
+    """The codes occur. Many makes write the default for plain running, which shows at low power."""
+    settings, statuses = case.test.constrained, sensors_in(records.columns, "inverter_status")
+    is_coded = pl.any_horizontal(False, *(pl.col(status).is_in(settings.status_codes) for status in statuses))
+    at_low_power = is_coded.filter((pl.col("power") / pl.col("power").max()).is_between(*_LOW_POWER)).mean()
+    occurs, usually = (
+        records.select(occurs=is_coded.any(), usually=at_low_power > 0.5).row(0) if statuses else (False, False)
+    )
+    return bool(occurs and not (usually and "status_codes" not in settings.model_fields_set))
+
+
+def _by_power(records: pl.DataFrame, case: Case) -> pl.Expr:
     system = case.plant.system
-    if statuses := sensors_in(records.columns, "inverter_status"):
-        return pl.mean_horizontal(
-            pl.col(status).is_in(case.test.constrained.status_codes) for status in statuses
-        ).fill_null(0.5)
     rating = pl.lit(system.ac_kw, pl.Float64)
     ceiling = rating * _PLATEAU_NEAR if system.ac_kw else pl.col("power").quantile(0.99) * _NEAR
     whole_plant = ((pl.col("power") >= _NEAR * rating) | (pl.col("plateau_kw") >= ceiling)).fill_null(False)

@@ -1,40 +1,64 @@
-"""What a verdict means under the contract: damages, the cure period and retests (Swami et al. 4.8)."""
+"""What a verdict means under the contract: damages, rejection, the cure period and retests (Swami et al. 4.8)."""
 
 from datetime import timedelta
 
-from pvfleet.methods.capacity.verdict import Row, credited_ratio
+from pvfleet.methods.capacity.evidence import Row
+from pvfleet.methods.capacity.verdict import credited_ratio, warned
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
+
+_VALID = ("pass", "fail")
 
 
 def liquidated_damages(row: Row, test: CapacityTest) -> float | None:
     """(guarantee − ratio) × price, due only below the threshold, and at most the cap."""
     terms = test.contract
-    if terms.price is None or row["verdict"] not in ("pass", "fail"):
+    if terms.price is None or row["verdict"] not in _VALID:
         return None
     ratio, guarantee = credited_ratio(row, test), row["guarantee_pct"] / 100
-    if row["verdict"] == "pass" or ratio >= (terms.damages_below_pct or row["guarantee_pct"]) / 100:
+    if row["verdict"] == "pass" or ratio >= min((terms.damages_below_pct or 100 * guarantee) / 100, guarantee):
         return 0.0
     return float(min(guarantee - ratio, terms.damages_cap_pct / 100) * terms.price)
 
 
 def under_contract(rows: list[Row], plant: Plant) -> list[Row]:
-    """A valid retest that ends within the cure period stands in place of the failed test. Retests share that period."""
-    tests = plant.capacity_tests
-    results = {row["test"]: dict(row) for row in rows}
-    for name in sorted(tests.keys() & results.keys(), key=lambda name: tests[name].bounds[1]):
-        row, test = results[name], tests[name]
-        row["damages"] = liquidated_damages(row, test)
-        deadline = row["last_day"] + timedelta(days=test.contract.cure_days)
-        original = results.get(test.retest_of or "")
-        if original and original.get("cure_until"):
-            deadline = original["cure_until"]
-            if row["last_day"] > deadline:
-                late = f"This retest ends after the cure period ({deadline}), so it does not replace {test.retest_of}."
-                row["warnings"], row["damages"] = " ".join(filter(None, [row["warnings"], late])), None
-            elif row["verdict"] in ("pass", "fail"):
-                while original.get("superseded_by"):
-                    original = results[original["superseded_by"]]
-                original["superseded_by"], original["damages"] = name, original["damages"] and 0.0
-        row["cure_until"] = deadline if row["verdict"] == "fail" else None
+    """A test and its retests form a chain, in which the last valid one that the contract allows stands."""
+    tests, results = plant.capacity_tests, {row["test"]: dict(row) for row in rows}
+    chains: dict[str, list[Row]] = {}
+    for name in sorted(tests.keys() & results.keys(), key=lambda name: (tests[name].bounds[1], name)):
+        first = name
+        while original := tests[first].retest_of:
+            first = original
+        chains.setdefault(first, []).append(results[name])
+    for chain in chains.values():
+        _settle([row for row in chain if row["verdict"] in _VALID], plant)
     return list(results.values())
+
+
+def _settle(valid: list[Row], plant: Plant) -> None:
+    """The first failure opens the cure period, which all later tests share. An invalid test changes nothing."""
+    standing: Row | None = None
+    failed: Row | None = None
+    retests = 0
+    for row in valid:
+        test = plant.capacity_tests[row["test"]]
+        if failed and standing:
+            retests += 1
+            if barred := _barred(row, retests, failed, plant):
+                row.update(warned(row, [f"This retest {barred}, so it does not replace {standing['test']}."]))
+                continue
+            standing.update(superseded_by=row["test"], damages=standing["damages"] and 0.0)
+            standing["rejectable"] = standing["rejectable"] and False
+        limit = test.contract.reject_below_pct
+        row.update(damages=liquidated_damages(row, test), rejectable=limit and 100 * credited_ratio(row, test) < limit)
+        if row["verdict"] == "fail":
+            own = row["last_day"] + timedelta(days=test.contract.cure_days)
+            row["cure_until"], failed = failed["cure_until"] if failed else own, failed or row
+        standing = row
+
+
+def _barred(row: Row, number: int, failed: Row, plant: Plant) -> str | None:
+    most = plant.capacity_tests[failed["test"]].contract.max_retests
+    if row["last_day"] > failed["cure_until"]:
+        return f"ends after the cure period ({failed['cure_until']})"
+    return f"is beyond the {most} that contract.max_retests allows" if most is not None and number > most else None

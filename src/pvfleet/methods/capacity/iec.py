@@ -9,6 +9,7 @@ import polars as pl
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.estimates import Estimate, estimate_of_mean
+from pvfleet.methods.capacity.model_side import at_measuring_point
 from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, check_producing, day_starts, fit_power
 from pvfleet.methods.capacity.variables import cell
 from pvfleet.methods.thermal import STC_IRRADIANCE, USUAL_GAMMA_PCT, temperature_factor
@@ -100,6 +101,7 @@ def comparisons(result: dict[str, Any], records: pl.DataFrame, model: pl.DataFra
     """6.4. The composite weights the two ratios by a typical year's energy."""
     if not case.test.is_iec:
         return frame(IEC_RESULTS)
+    model = at_measuring_point(model, case, bool(records["at_inverter"].any()))
     settings, held = case.test.constrained, records.filter(dropped_by=CONSTRAINED)
     limited = model.filter("limited")
     modelled_share = (

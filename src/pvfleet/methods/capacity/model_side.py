@@ -11,8 +11,10 @@ from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Ledger, Outco
 from pvfleet.methods.capacity.variables import with_spectral_factor, with_variables
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.filters import Missing
+from pvfleet.schemas.tables.records import usual_shade_threshold
 
 _AT_THE_TOP = 0.997  # of the model's highest power
+_ROUNDING = 1e-9
 _HOURS_THAT_SHOW_A_LIMIT = 20
 
 
@@ -30,6 +32,14 @@ def model_window(test: CapacityTest) -> tuple[str, str]:
     return f"{start:%m-%d}", f"{start + timedelta(days=days - 1):%m-%d}"
 
 
+def at_measuring_point(hours: pl.DataFrame, case: Case, at_inverter: bool) -> pl.DataFrame:
+    """With the model's power at the inverters, where the test's was measured there and is not converted."""
+    if not at_inverter or case.test.ac_losses_pct is not None:
+        return hours
+    has_own = pl.col("inverter_power").is_not_null()
+    return hours.with_columns(power=pl.coalesce("inverter_power", "power"), at_inverter=pl.col("at_inverter") | has_own)
+
+
 def filter_model(hours: pl.DataFrame, case: Case) -> Ledger:
     """The window, the measured side's irradiance limits, and no shaded or limited hours."""
     test, hours = case.test, case.own_model(hours)
@@ -44,10 +54,23 @@ def filter_model(hours: pl.DataFrame, case: Case) -> Ledger:
             ledger.apply("irradiance", data.irradiance(entry.irradiance, Scope(case, ledger)))
         if entry.backtracking:
             ledger.apply("backtracking", sky.backtracking(entry.backtracking, Scope(case, ledger)))
-    shaded = Drop(pl.col("shaded"), "direct light is shaded")
-    ledger.apply("shade", shaded if hours["shaded"].count() else CannotRun("the model has neither FShdBm nor ShdBLss"))
+    ledger.apply("shade", _shaded(hours, test))
     ledger.apply("limited", _limited(hours))
     return ledger
+
+
+def shade_threshold(hours: pl.DataFrame, test: CapacityTest) -> float:
+    """In percent of an hour's light."""
+    given = test.shade_threshold_pct
+    return as_float(hours.select(usual_shade_threshold()).item()) if given is None else given
+
+
+def _shaded(hours: pl.DataFrame, test: CapacityTest) -> Outcome:
+    if not hours["shade_pct"].count():
+        return CannotRun("the model has no column for shade, such as FShdBm or ShdBLss")
+    threshold = shade_threshold(hours, test)
+    detail = f"shade takes over {threshold:.3g} % of the light" if threshold else "direct light is shaded"
+    return Drop(pl.col("shade_pct") > threshold + _ROUNDING, detail)
 
 
 def _limited(hours: pl.DataFrame) -> Outcome:

@@ -1,24 +1,42 @@
 """A test's records: the validated data of its period, averaged to its interval."""
 
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 import polars as pl
 
-from pvfleet.methods.averaging import fitting_interval, interval_start, mean_for, seconds_with, with_quarter_hours
+from pvfleet.methods.averaging import (
+    QUARTER_HOUR,
+    fitting_interval,
+    interval_start,
+    mean_for,
+    seconds_with,
+    with_quarter_hours,
+)
 from pvfleet.methods.capacity.cases import Case
-from pvfleet.methods.capacity.constraint import constrained_share, state_of
+from pvfleet.methods.capacity.constraint import codes_apply, constrained_share, state_of
 from pvfleet.methods.capacity.variables import irradiance, with_spectral_factor, with_variables
 from pvfleet.methods.quality.combine import combined, power_step, sensors_behind, with_channels
-from pvfleet.methods.quality.flags import Flag, flagged, trusted
-from pvfleet.methods.quality.inverters import inverter_states
+from pvfleet.methods.quality.flags import FALSE, Flag, flagged, trusted
+from pvfleet.methods.quality.inverters import SUNNY, inverter_states
 from pvfleet.methods.quality.plateaus import plateau_level
 from pvfleet.methods.timeline import local, utc_of
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.capacity import CapacityTest
-from pvfleet.schemas.channels import RECORD_CHANNELS, sensors_in
+from pvfleet.schemas.channels import RECORD_CHANNELS, name_of, sensors_in
 from pvfleet.schemas.expression import EXTRA_VARIABLES
 
-_FALSE = Flag.RANGE | Flag.DEAD | Flag.DECLARED
+SISTERS = ("poa", "poa_rear", "t_ambient", "t_module", "wind")  # each of their sensors is kept in the records
+_MOSTLY_METERED = 0.5
+_NEAR_HELD = 0.05  # around the levels that a limit held on that day
+
+
+@dataclass(frozen=True)
+class PlantStates:
+    """The plant's `states` by quarter hour, and its `corrections` by day."""
+
+    states: pl.DataFrame
+    corrections: pl.DataFrame
 
 
 def span_needed(test: CapacityTest, zone: str) -> tuple[datetime, datetime]:
@@ -27,7 +45,7 @@ def span_needed(test: CapacityTest, zone: str) -> tuple[datetime, datetime]:
     return start, end + timedelta(seconds=HOUR)
 
 
-def averaged_records(records: pl.DataFrame, case: Case) -> pl.DataFrame:
+def averaged_records(records: pl.DataFrame, survey: PlantStates, case: Case) -> pl.DataFrame:
     """One row per test interval: the channels' means, and what the filters need to know of the time within it.
 
     An interval belongs to the test if it starts within the test's bounds.
@@ -41,11 +59,8 @@ def averaged_records(records: pl.DataFrame, case: Case) -> pl.DataFrame:
     # Leading and lagging must not cancel in the mean.
     extras["power_factor"] = extras["power_factor"].abs()
     rows = with_spectral_factor(with_channels(rows, plant, test.uses_validation).with_columns(**extras), case)
-    rows = rows.with_columns(irradiance=irradiance(case))
-    rows = rows.with_columns(
-        down_share=pl.Series(inverter_states(rows, plant.system.rating_kw).down_share),
-        plateau_kw=_plateaus(rows, zone),
-    )
+    rows, at_inverter = _at_one_point(rows.with_columns(irradiance=irradiance(case)), case)
+    rows = _with_states(rows, survey.states, case)
     rows = rows.with_columns(constrained=constrained_share(rows, case))
     mean = mean_for(rows)
     # Power and irradiance must be means over the same moments.
@@ -54,7 +69,7 @@ def averaged_records(records: pl.DataFrame, case: Case) -> pl.DataFrame:
     enough = seconds_with(paired["power"]) >= step * test.min_coverage_pct / 100
     light = ["poa", "poa_rear", *(["spectral_factor"] if test.spectral_correction else [])]
     rear = ["poa_rear"] if plant.rear_weight(test) else []
-    sisters = [sensor for channel in ("poa", "t_ambient") for sensor in sensors_in(rows.columns, channel)]
+    sisters = [sensor for channel in SISTERS for sensor in sensors_in(rows.columns, channel)]
     used = [
         sensor for channel in ("power", "poa", "t_ambient", *rear) for sensor in sensors_behind(rows.columns, channel)
     ]
@@ -72,14 +87,53 @@ def averaged_records(records: pl.DataFrame, case: Case) -> pl.DataFrame:
             if name not in ("power", *light)
         ),
         *(mean(trusted(s) if test.uses_validation else pl.col(s)).alias(s) for s in sisters),
-        pl.col("down_share", "plateau_kw").max(),
+        pl.col("down_share", "plateau_kw", "is_down", "near_limit").max(),
         state=state_of(pl.col("constrained")),
         power_peak=pl.col("power").max(),
-        has_flagged=holds(_FALSE | Flag.DISAGREEMENT),
-        has_false=holds(_FALSE),
+        has_flagged=holds(FALSE | Flag.DISAGREEMENT),
+        has_false=holds(FALSE),
     )
     averaged = averaged.sort("time").with_columns(seconds=pl.lit(step, pl.Int32), day=local(zone).dt.date())
-    return with_variables(averaged, case)
+    faults = survey.corrections.select(
+        "day", "covered", "stalled", "detached", shifted=(pl.col("power") != 0) | pl.col("unsettled")
+    )
+    averaged = averaged.join(faults, on="day", how="left", maintain_order="left")
+    return with_variables(averaged.with_columns(at_inverter=at_inverter, has_codes=codes_apply(rows, case)), case)
+
+
+def _at_one_point(rows: pl.DataFrame, case: Case) -> tuple[pl.DataFrame, bool]:
+    """Power from the meter alone, or from the inverters alone if it lacks most of the test, and whether it does."""
+    inverters = {name_of(sensor) for sensor in sensors_in(rows.columns, "inverter_power")}
+    if not inverters:
+        return rows, False
+    meters = [sensors_in(rows.columns, channel) for channel in ("power", "energy")]
+    if {name_of(sensor) for own in meters for sensor in own} <= inverters:
+        return rows, True
+    is_metered = pl.any_horizontal(combined(own, case.test.uses_validation).is_not_null() for own in meters)
+    metered, lit = pl.when(is_metered).then("power"), pl.col("poa") > SUNNY
+    counts = metered.filter(lit).count(), pl.col("inverter_power").filter(lit).count()
+    at_inverter = bool(rows.select(counts[0] < _MOSTLY_METERED * counts[1]).item())
+    return rows.with_columns(power=pl.col("inverter_power") if at_inverter else metered), at_inverter
+
+
+def _with_states(rows: pl.DataFrame, states: pl.DataFrame, case: Case) -> pl.DataFrame:
+    """The plant's states, and what they cannot show: a section's own, and a stop of minutes within a quarter hour."""
+    zone, held = case.plant.site.zone, pl.col("plateau_kw")
+    rows = rows.join_asof(states.with_columns(pl.col("time").set_sorted()), on="time")
+    if case.section or (rows["seconds"] < QUARTER_HOUR).any():
+        own = pl.Series(inverter_states(rows, case.plant.system.rating_kw).down_share)
+        rows = rows.with_columns(down_share=own if case.section else pl.max_horizontal("down_share", pl.lit(own)))
+    if case.section:
+        rows = rows.with_columns(
+            plateau_kw=pl.coalesce(pl.lit(_plateaus(rows, zone)), pl.when(held.is_not_null()).then("power"))
+        )
+    day = local(zone).dt.date()
+    is_near = pl.col("power").is_between(
+        (1 - _NEAR_HELD) * held.min().over(day), (1 + _NEAR_HELD) * held.max().over(day)
+    )
+    return rows.with_columns(
+        is_down=(pl.col("down_share") > 0) | pl.col("is_declared_down"), near_limit=pl.col("is_doubtful") & is_near
+    )
 
 
 def _plateaus(rows: pl.DataFrame, zone: str) -> pl.Series:

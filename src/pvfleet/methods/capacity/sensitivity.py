@@ -9,12 +9,13 @@ import polars as pl
 from pvfleet.errors import listed
 from pvfleet.methods.capacity import steps
 from pvfleet.methods.capacity.cases import Case
-from pvfleet.methods.capacity.validity import Evidence
+from pvfleet.methods.capacity.evidence import Evidence, Row
 from pvfleet.methods.capacity.variables import with_variables
-from pvfleet.methods.capacity.verdict import Row, figures, whole_result
+from pvfleet.methods.capacity.verdict import figures, whole_result
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.filters import Filter, Irradiance
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.verdicts import FIGURES, ROBUSTNESS, SENSITIVITY
@@ -116,6 +117,7 @@ def _again(records: pl.DataFrame, counts: pl.DataFrame, model: pl.DataFrame, bud
         pl.concat([measured.regression, target.regression]),
         scaled,
         frame(FINDINGS),
+        case.own_model(model),
     )
     return figures(evidence, case)
 
@@ -136,13 +138,11 @@ def case_variants(
     return results
 
 
-def sensitivity(
-    result: Row, test: CapacityTest, parts: list[tuple[Row, dict[tuple[str, str], Row]]]
-) -> list[pl.DataFrame]:
+def sensitivity(result: Row, plant: Plant, parts: list[tuple[Row, dict[tuple[str, str], Row]]]) -> list[pl.DataFrame]:
     """The variants and the statement. `parts` holds each case's own result with its variants."""
     rows = []
     for key in dict.fromkeys(key for _, variants in parts for key in variants):
-        other = whole_result(result["test"], test, [variants.get(key, own) for own, variants in parts])
+        other = whole_result(result["test"], plant, [], [variants.get(key, own) for own, variants in parts])
         flips = {other["verdict"], result["verdict"]} == {"pass", "fail"}
         rows.append(
             {

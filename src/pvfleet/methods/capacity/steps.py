@@ -14,8 +14,8 @@ from pvfleet.methods.capacity.conditions import band, reporting_conditions
 from pvfleet.methods.capacity.estimates import Estimate, estimate_of
 from pvfleet.methods.capacity.filters import run_filters
 from pvfleet.methods.capacity.filters.base import Ledger
-from pvfleet.methods.capacity.model_side import filter_model
-from pvfleet.methods.capacity.records import averaged_records
+from pvfleet.methods.capacity.model_side import at_measuring_point, filter_model
+from pvfleet.methods.capacity.records import PlantStates, averaged_records
 from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power, term_columns
 from pvfleet.methods.capacity.uncertainty import measured_budget, planned_budget
 from pvfleet.schemas.base import MINUTE
@@ -51,9 +51,9 @@ def _counts(ledger: Ledger, case: Case, side: str) -> pl.DataFrame:
     return frame(FILTER_COUNTS, [{"test": case.name, "side": side, **step} for step in ledger.steps])
 
 
-def filter_step(validated: pl.DataFrame, case: Case) -> list[pl.DataFrame]:
+def filter_step(validated: pl.DataFrame, survey: PlantStates, case: Case) -> list[pl.DataFrame]:
     """The test's records, and the filter counts."""
-    return refilter(averaged_records(case.own_records(validated), case), case)
+    return refilter(averaged_records(case.own_records(validated), survey, case), case)
 
 
 def refilter(averaged: pl.DataFrame, case: Case) -> list[pl.DataFrame]:
@@ -64,6 +64,7 @@ def refilter(averaged: pl.DataFrame, case: Case) -> list[pl.DataFrame]:
 def conditions_step(records: pl.DataFrame, model: pl.DataFrame, case: Case) -> pl.DataFrame:
     settings = case.test.reporting_conditions
     row: dict[str, Any] = {"test": case.name, "rc_method": f"{settings.chosen_method}, {settings.source}"}
+    row["at_inverter"] = bool(records["at_inverter"].any())
     kept = (filter_model(model, case) if settings.source == "model" else Ledger(records)).kept
     try:
         found = reporting_conditions(kept, case.test)
@@ -89,15 +90,14 @@ def conditions_in(table: pl.DataFrame) -> Conditions:
 
 def target_step(model: pl.DataFrame, conditions: pl.DataFrame, case: Case) -> Side:
     """Empty if the model is not needed."""
-    test = case.test
-    stated = test.target_kw or (test.is_iec and test.power_model.losses_pct)
-    if case.plant.model is None or (stated and test.power_model.kind != "model"):
+    if not case.fits_model:
         return Side(frame(REGRESSIONS), frame(TERMS), frame(FILTER_COUNTS), frame(MODEL_RECORDS))
-    return _side(filter_model(model, case), conditions, case, "model", None)
+    hours = at_measuring_point(model, case, conditions["at_inverter"].item())
+    return _side(filter_model(hours, case), conditions, case, "model", None)
 
 
 def _power_model(model: pl.DataFrame, conditions: pl.DataFrame, case: Case) -> Fit | None:
-    return target_step(model, conditions, case).fit if case.test.power_model.kind == "model" else None
+    return target_step(model, conditions, case).fit if case.test.is_iec else None
 
 
 def measured_step(
@@ -174,6 +174,8 @@ def _side(ledger: Ledger, conditions: pl.DataFrame, case: Case, side: str, model
             "u95_plain_kw": estimate.plain_u95,
             "regression_error": estimate.scatter,
         }
+        if model_fit and (by_model := kept.select(pl.col("response") / model_fit.power).to_series().mean()):
+            result["by_model_kw"] = as_float(by_model) * model_fit.power_at(at)
         if fit := estimate.fit:
             result |= _fit_columns(fit, kept, at, side)
             columns = zip(fit.terms, fit.coefficients, np.sqrt(np.diag(fit.covariance)), fit.terms_at(at), strict=True)
@@ -203,8 +205,6 @@ def extrapolation_in(variable: str) -> str:
 
 def _fit_columns(fit: Fit, kept: pl.DataFrame, at: Conditions, side: str) -> dict[str, Any]:
     warnings = []
-    if side == "model" and kept["at_inverter"].any():
-        warnings.append("The target is at the inverters, before AC losses, since the model has no power at the grid.")
     for name in fit.variables:
         low, high, value = as_float(kept[name].min()), as_float(kept[name].max()), as_float(at.values[name])
         if not low <= value <= high:

@@ -11,9 +11,10 @@ from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.estimates import Estimate
 from pvfleet.methods.capacity.regression import Conditions, NoResultError, fit_power
 from pvfleet.methods.capacity.variables import with_variables
+from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.quality.combine import sensors_behind, sister_groups
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, USUAL_WIND
-from pvfleet.schemas.channels import channel_of
+from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
 from pvfleet.schemas.plant import Plant
 
@@ -28,6 +29,7 @@ _INSTRUMENTS = {
     "wind": ("wind", "wind_m_s", "m/s"),
 }
 _ALLOWED_SPATIAL_PCT, _ALLOWED_LINEARITY_PCT = 0.5, 0.3  # where there is no data to show them
+_SATELLITE_PCT = 8.0  # no better than a class B pyranometer
 _NUDGE = 0.01  # of a unit
 
 
@@ -53,16 +55,19 @@ def combined(budget: pl.DataFrame, column: str = "u95_kw") -> float | None:
     return float((budget[column] ** 2).sum()) ** 0.5 if budget[column].count() else None
 
 
-def _instrument(case: Case, channel: str, sensors: list[str]) -> _Source:
+def _instrument(case: Case, channel: str, every: list[str]) -> _Source:
+    sensors, inverters = sensors_behind(every, channel), list(map(name_of, sensors_in(every, "inverter_power")))
     name, key, unit = _INSTRUMENTS[channel]
     settings, monitoring = case.test.uncertainty, case.plant.monitoring
     if (given := getattr(settings, key)) is not None:
         return _Source(name, given, unit, channel, "the test's settings")
     stated = [monitoring.instrument(sensor).uncertainty for sensor in sensors] or [None]
     by_class = CLASS_UNCERTAINTY[monitoring.accuracy_class]
-    is_inverter = channel == "power" and any(channel_of(sensor) == "inverter_power" for sensor in sensors)
+    is_inverter = channel == "power" and any(name_of(sensor) in inverters for sensor in sensors)
     each = np.array([by_class["inverter_power" if is_inverter else channel] if v is None else v for v in stated])
-    basis = f"class {monitoring.accuracy_class}" if None in stated else "each instrument's own"
+    basis = monitoring.class_label if None in stated else "each instrument's own"
+    if channel == "poa" and None in stated and irradiance_source(case.plant) == "satellite":
+        return _Source(name, max(_SATELLITE_PCT, by_class["poa"]), unit, channel, "allowance for satellite data")
     if settings.independent_sensors and len(each) > 1:
         return _Source(
             name, float(np.linalg.norm(each)) / len(each), unit, channel, f"{basis}, {len(each)} independent"
@@ -79,7 +84,7 @@ def _sources(case: Case, sensors: list[str], spatial: tuple[float, str], lineari
     spatial = spatial if settings.spatial_pct is None else (settings.spatial_pct, agreed)
     linearity = linearity if settings.linearity_pct is None else (settings.linearity_pct, agreed)
     return [
-        *(_instrument(case, channel, sensors_behind(case.own_sensors(sensors), channel)) for channel in channels),
+        *(_instrument(case, channel, case.own_sensors(sensors)) for channel in channels),
         _Source("spatial spread", spatial[0], "%", "poa", spatial[1]),
         _Source("data acquisition", settings.acquisition_pct, "%", "poa", agreed),
         _Source("soiling", settings.soiling_pct, "%", "capacity", agreed),
@@ -140,6 +145,8 @@ def measured_budget(
         f"{kept['day'].n_unique()} day(s), each left out in turn",
         "random",
     )
+    if kept["at_inverter"].any():
+        sensors = sensors if case.section else [s for s in sensors if channel_of(s) not in ("power", "energy")]
     sources = _sources(case, sensors, _spatial(kept, case), _linearity(kept, at, result, estimate))
     return _lines([*sources, random], slopes, result.capacity)
 

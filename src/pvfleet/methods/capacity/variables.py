@@ -5,7 +5,7 @@ import polars as pl
 
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.sun import Sun, sun_over
-from pvfleet.methods.thermal import cell_temperature, module_temperature, temperature_factor
+from pvfleet.methods.thermal import cell_temperature, modelled_back, module_temperature, temperature_factor
 from pvfleet.methods.timeline import standard_offset
 from pvfleet.schemas.expression import parse_term, variables_in
 
@@ -25,19 +25,21 @@ def cell(case: Case, use_module_sensor: bool) -> pl.Expr:
 
 
 def response(case: Case, measured: bool = True) -> pl.Expr:
-    """Power, scaled up for DC that was switched off, and corrected for temperature if the regression asks."""
+    """Power, less agreed AC losses, scaled up for DC that was off, and corrected for heat if the regression asks."""
     system, test = case.plant.system, case.test
     power = pl.col("power") * ((system.dc_kw or 1) / test.connected_dc_kw if measured and test.connected_dc_kw else 1)
+    if test.ac_losses_pct:
+        power *= 1 - pl.col("at_inverter") * test.ac_losses_pct / 100
     if test.regression.correct_to_c is None:
         return power
-    has_sensor = "t_module" in case.plant.channels
-    # A model's array temperature is already that of the cells.
-    heat = pl.col("t_module") if has_sensor and not measured else cell(case, has_sensor)
+    heat = cell(case, "t_module" in case.plant.channels)
     return power / temperature_factor(heat, system.gamma_pct_per_c or 0, test.regression.correct_to_c)
 
 
 def with_variables(records: pl.DataFrame, case: Case, measured: bool = True) -> pl.DataFrame:
-    return records.with_columns(irradiance=irradiance(case, measured)).with_columns(response=response(case, measured))
+    rows = records.with_columns(irradiance=irradiance(case, measured))
+    rows = rows if measured else rows.with_columns(t_module=modelled_back(case.plant, pl.col("irradiance")))
+    return rows.with_columns(response=response(case, measured))
 
 
 def needed(case: Case, has_wind: bool, measured: bool = True) -> list[str]:
@@ -59,6 +61,34 @@ def needed(case: Case, has_wind: bool, measured: bool = True) -> list[str]:
             ["power", "irradiance", *weather, *(["response"] if test.regression.correct_to_c is not None else [])]
         )
     )
+
+
+def channels_used(case: Case) -> set[str]:
+    """Those of the plant that the result rests on."""
+    test, names = case.test, set(needed(case, has_wind=True))
+    names |= {"poa", "poa_rear"} if case.plant.rear_weight(test) else {"poa"}
+    if "response" in names:
+        names |= {"t_module"} if "t_module" in case.plant.channels else {"t_ambient", "wind"}
+    return names & case.plant.channels
+
+
+def conditions_used(case: Case) -> set[str]:
+    """The reporting conditions, irradiance aside, that the measured capacity or its target depends on."""
+    test, weather = case.test, {"t_ambient", "wind", "t_module"}
+    regressed = {"t_ambient"} if test.wind_term == "drop" else {"t_ambient", "wind"}
+    if not test.is_iec:
+        return set(needed(case, has_wind="wind" in case.plant.channels)) & weather
+    if test.power_model.kind != "nameplate":
+        return set() if test.target_kw and test.power_model.kind == "expected_power" else regressed
+    own = {"t_ambient", "wind"} if test.reporting_conditions.t_module is None else {"t_module"}
+    return own | regressed if case.fits_model else own
+
+
+def conditions_unstated(case: Case) -> list[str]:
+    """Those that the result depends on, and that come from the test's own weather."""
+    given = case.test.reporting_conditions
+    wanted = ["poa", *sorted(conditions_used(case) - ({"wind"} - case.plant.channels))]
+    return [] if given.source == "model" else [name for name in wanted if getattr(given, name) is None]
 
 
 def sun_for(records: pl.DataFrame, case: Case) -> Sun | None:

@@ -1,19 +1,25 @@
 """From the two capacities to pass, fail, invalid or no target (Swami et al. 3.4 and 4.2 to 4.4)."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from math import inf, isfinite
 from typing import Any
 
-from pvfleet.methods.capacity import iec, validity
+from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.cautions import cautions
+from pvfleet.methods.capacity.evidence import Evidence, Row
+from pvfleet.methods.capacity.likeness import parts_left_out, unlike_things
 from pvfleet.methods.capacity.regression import NoResultError
+from pvfleet.methods.capacity.soundness import weak_evidence
 from pvfleet.methods.capacity.steps import conditions_in
 from pvfleet.methods.capacity.uncertainty import combined
-from pvfleet.methods.capacity.validity import Evidence
+from pvfleet.methods.capacity.validity import faults
+from pvfleet.methods.doubts import Doubt, bounds, judged
+from pvfleet.methods.unused_settings import unused_in_plant, unused_in_test
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import CapacityTest
-
-Row = dict[str, Any]
-_ROUNDING = 1e-12  # a ratio exactly on the guarantee passes
+from pvfleet.schemas.plant import Plant
 
 
 def _target(evidence: Evidence, case: Case) -> tuple[float | None, str | None]:
@@ -29,7 +35,7 @@ def _target(evidence: Evidence, case: Case) -> tuple[float | None, str | None]:
 
 
 def figures(evidence: Evidence, case: Case) -> Row:
-    """The row of `capacity_tests`, without its warnings."""
+    """The row of `capacity_tests`, with no warnings but those of its doubts."""
     test, measured = case.test, evidence.fit("measured")
     target, target_from = _target(evidence, case)
     row = {
@@ -42,21 +48,32 @@ def figures(evidence: Evidence, case: Case) -> Row:
         "measured_kw": measured["capacity_kw"],
         "target_kw": target and target * test.allowances.factor,
         "target_from": target_from,
+        "measuring_point": "inverters" if evidence.conditions["at_inverter"].item() else "meter",
         "u95_kw": combined(evidence.budget),
         "u95_random_kw": measured["u95_random_kw"],
         "regression_error": measured["regression_error"],
     }
     row = _with_ratio(row, test)
-    return _judged(row, test, validity.faults(evidence, case, row))
+    if (found := faults(evidence, case, row)) or row["measured_kw"] is None:
+        return _judged(row, test, found, [])
+    unlike = unlike_things(evidence, case, row) if row["ratio"] else ()
+    return _judged(row, test, [], [*unlike, *weak_evidence(evidence, case, row)])
 
 
 def case_result(evidence: Evidence, case: Case) -> Row:
     row = figures(evidence, case)
-    return row | {"warnings": " ".join(validity.warnings(evidence, case, row)) or None}
+    return warned(row, cautions(evidence, case, row))
 
 
-def whole_result(name: str, test: CapacityTest, parts: list[Row]) -> Row:
+def warned(row: Row, more: Sequence[str]) -> Row:
+    return row | {
+        "warnings": " ".join(dict.fromkeys(text.strip() for text in (row["warnings"], *more) if text)) or None
+    }
+
+
+def whole_result(name: str, plant: Plant, sensors: list[str], parts: list[Row]) -> Row:
     """A test by section adds up its sections. They share days and calibrations, so their uncertainties add up too."""
+    test = plant.capacity_tests[name]
     if not test.by_section:
         return parts[0]
 
@@ -65,9 +82,27 @@ def whole_result(name: str, test: CapacityTest, parts: list[Row]) -> Row:
 
     sums = ("points", "model_points", "measured_kw", "target_kw", "u95_kw", "u95_random_kw")
     row = _with_ratio({"test": name, "target_from": "sections", **{column: total(column) for column in sums}}, test)
-    faults = [f"{part['test']}: {part['reason']}" for part in parts if part["verdict"] == "invalid"]
-    warned = [part["test"] for part in parts if part.get("warnings")]
-    return _judged(row, test, faults) | {"warnings": f"See the warnings of {', '.join(warned)}." if warned else None}
+    invalid = [f"{part['test']}: {part['reason']}" for part in parts if part["verdict"] == "invalid"]
+    doubts = [*parts_left_out(plant.on(test.bounds[0].date()), sensors)]
+    doubts += _of_sections(parts, row) if row["ratio"] and not invalid else []
+    named = ", ".join(part["test"] for part in parts if part["warnings"])
+    return warned(_judged(row, test, invalid, doubts), [f"See the warnings of {named}."] if named else [])
+
+
+def _of_sections(parts: list[Row], whole: Row) -> list[Doubt]:
+    low, high = (
+        sum(part["target_kw"] * (part[end] or default) for part in parts) / whole["measured_kw"]
+        for end, default in (("lowest_ratio", 0), ("highest_ratio", inf))
+    )
+    what = f"The sections' doubts allow {100 * (low - 1):+.1f} to {100 * (high - 1):+.1f} %."
+    return [Doubt(what, "Settle those in their warnings.", low, high)] if high - low > 1e-9 else []
+
+
+def rows_of_test(name: str, plant: Plant, sensors: list[str], parts: list[Row]) -> list[Row]:
+    """The test's own row, with the settings that had no effect, and those of its sections."""
+    unused = [*unused_in_test(plant, name, sensors), *unused_in_plant(plant, sensors)]
+    whole = warned(whole_result(name, plant, sensors, parts), unused)
+    return [whole, *(part for part in parts if part["test"] != name)]
 
 
 def _with_ratio(row: Row, test: CapacityTest) -> Row:
@@ -83,20 +118,27 @@ def _with_ratio(row: Row, test: CapacityTest) -> Row:
 
 
 def credited_ratio(row: Row, test: CapacityTest) -> float:
-    return float((row["measured_kw"] + ((row["u95_kw"] or 0) if test.credit_uncertainty else 0)) / row["target_kw"])
+    return float((row["measured_kw"] + test.credit_kw(row["measured_kw"], row["u95_kw"])) / row["target_kw"])
 
 
-def _judged(row: Row, test: CapacityTest, faults: list[str]) -> Row:
-    if faults:
-        return row | {"verdict": "invalid", "reason": " ".join(dict.fromkeys(faults))}
+def _judged(row: Row, test: CapacityTest, found: list[str], doubts: list[Doubt]) -> Row:
+    row = warned(row | {"warnings": None}, [] if row["ratio"] and not found else [doubt.what for doubt in doubts])
+    if found:
+        return row | {"verdict": "invalid", "reason": " ".join(dict.fromkeys(found))}
     if row["ratio"] is None:
         others = "a model, a target_kw nor power_model.losses_pct" if test.is_iec else "a model nor a target_kw"
         return row | {"verdict": "no_target", "reason": f"There is neither {others} to compare with."}
-    credited, guarantee = credited_ratio(row, test), row["guarantee_pct"]
-    if credited >= guarantee / 100 - _ROUNDING:
-        return row | {"verdict": "pass", "reason": None}
-    with_credit = " with U95 credited" if test.credit_uncertainty else ""
-    return row | {
-        "verdict": "fail",
-        "reason": f"{100 * credited:.3f} % of the target{with_credit} is below the guarantee of {guarantee:g} %.",
-    }
+    ratio, credited, guarantee = row["ratio"], credited_ratio(row, test), row["guarantee_pct"]
+    upper = inf if test.contract.upper_tolerance_pct is None else 100 + test.contract.upper_tolerance_pct
+    result = judged(ratio, (guarantee / 100 - (credited - ratio), upper / 100 + (credited - ratio)), doubts)
+    low, high = bounds(doubts)
+    reason = " ".join(result.reasons) or None
+    if result.verdict == "fail":
+        with_credit = " with U95 credited" if test.credit_uncertainty else ""
+        reason = (
+            f"{100 * credited:.3f} % of the target{with_credit} is below the guarantee of {guarantee:g} %."
+            if 100 * credited < guarantee
+            else f"{100 * ratio:.3f} % of the target is above the upper tolerance of {upper:g} %."
+        )
+    ends = {"lowest_ratio": ratio * low or None, "highest_ratio": ratio * high if isfinite(high) else None}
+    return warned(row, result.warnings) | ends | {"verdict": result.verdict, "reason": reason}

@@ -6,7 +6,14 @@ import polars as pl
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.events import rating_of_the_day, size_of_the_day
 from pvfleet.methods.performance.intervals import DAYLIGHT
-from pvfleet.methods.thermal import STC_IRRADIANCE, USUAL_GAMMA_PCT, USUAL_WIND, module_temperature, temperature_factor
+from pvfleet.methods.thermal import (
+    STC_IRRADIANCE,
+    USUAL_GAMMA_PCT,
+    USUAL_WIND,
+    modelled_back,
+    module_temperature,
+    temperature_factor,
+)
 from pvfleet.schemas.plant import Plant
 
 _FEWEST_HOURS = 200
@@ -76,7 +83,7 @@ def reference_temperature(model: pl.DataFrame, plant: Plant, measured: bool) -> 
         return plant.tracking.reference_temperature_c
     modelled = module_temperature(pl.col("poa"), plant.system.thermal)
     hours = model.select(
-        "poa", t=pl.col("t_module") if measured and model["t_module"].count() else modelled
+        "poa", t=modelled_back(plant, pl.col("poa")) if measured and model["t_module"].count() else modelled
     ).drop_nulls()
     lit = hours.filter(pl.col("poa") >= DAYLIGHT)
     whole_year = model["time"].dt.month().n_unique() == 12

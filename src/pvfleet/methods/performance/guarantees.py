@@ -1,11 +1,15 @@
 """Verdicts on guaranteed performance."""
 
 from datetime import timedelta
+from math import inf
 from typing import Any
 
 import polars as pl
 
+from pvfleet.methods.doubts import Judgement, judged
+from pvfleet.methods.performance.guarantee_doubts import guarantee_cautions, guarantee_doubts
 from pvfleet.methods.performance.ratio import figures, labelled
+from pvfleet.methods.unused_settings import unused_in_guarantee, unused_in_plant
 from pvfleet.schemas.base import first_instant
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
@@ -13,19 +17,20 @@ from pvfleet.schemas.tables.performance import GUARANTEES
 from pvfleet.schemas.tracking import Guarantee
 
 
-def guarantee_verdicts(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+def guarantee_verdicts(
+    days: pl.DataFrame, findings: pl.DataFrame, plant: Plant, basis: dict[str, Any], sensors: list[str]
+) -> pl.DataFrame:
     rows = []
     for name, guarantee in plant.guarantees.items():
-        if guarantee.start and guarantee.end:
-            first, last = first_instant(guarantee.start).date(), first_instant(guarantee.end).date()
-            calendar = pl.DataFrame({"day": pl.date_range(first, last, eager=True)}).join(days, on="day", how="left")
-            periods = calendar.with_columns(period_start=first, period_end=last + timedelta(days=1))
-        else:
-            periods = labelled(days, guarantee.period)
-        for period in figures(periods, plant, basis).iter_rows(named=True):
-            last_day = period["period_end"] - timedelta(days=1)
-            reason = _why_invalid(period, guarantee, is_over=bool(days.height) and days["day"][-1] >= last_day)
-            value = period[guarantee.metric]
+        unused = [*unused_in_guarantee(guarantee), *unused_in_plant(plant, sensors)]
+        for period in figures(_periods(days, guarantee), plant, basis).iter_rows(named=True):
+            last_day, value = period["period_end"] - timedelta(days=1), period[guarantee.metric]
+            if reason := _why_invalid(period, guarantee, is_over=bool(days.height) and days["day"][-1] >= last_day):
+                result = Judgement("invalid", [reason], [])
+            else:
+                doubts = list(guarantee_doubts(period, guarantee.metric, findings, basis))
+                result = judged(value, (guarantee.required, inf), doubts)
+            warnings = [*result.warnings, *guarantee_cautions(period, guarantee.metric, findings), *unused]
             rows.append(
                 {
                     "guarantee": name,
@@ -35,11 +40,20 @@ def guarantee_verdicts(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) 
                     "value": value,
                     "required": guarantee.required,
                     "daylight_coverage": period["daylight_coverage"],
-                    "verdict": "invalid" if reason else "pass" if value >= guarantee.required * (1 - 1e-12) else "fail",
-                    "reason": reason,
+                    "verdict": result.verdict,
+                    "reason": " ".join(result.reasons) or None,
+                    "warnings": " ".join(warnings).strip() or None,
                 }
             )
     return frame(GUARANTEES, rows)
+
+
+def _periods(days: pl.DataFrame, guarantee: Guarantee) -> pl.DataFrame:
+    if not (guarantee.start and guarantee.end):
+        return labelled(days, guarantee.period)
+    first, last = first_instant(guarantee.start).date(), first_instant(guarantee.end).date()
+    calendar = pl.DataFrame({"day": pl.date_range(first, last, eager=True)}).join(days, on="day", how="left")
+    return calendar.with_columns(period_start=first, period_end=last + timedelta(days=1))
 
 
 def _why_invalid(period: dict[str, Any], guarantee: Guarantee, is_over: bool) -> str | None:
@@ -52,6 +66,6 @@ def _why_invalid(period: dict[str, Any], guarantee: Guarantee, is_over: bool) ->
     if 100 * period["daylight_coverage"] < guarantee.min_coverage_pct - 1e-9:
         return (
             f"{100 * period['daylight_coverage']:.1f} % of daylight has valid data, and {guarantee.min_coverage_pct:g} "
-            "% is needed."
+            "% is needed. Add the missing data, or agree on a lower min_coverage_pct."
         )
     return None

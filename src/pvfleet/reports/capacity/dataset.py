@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
@@ -31,6 +32,8 @@ class Part:
     test: CapacityTest
     sensors: list[str]
     loss_factor: float | None
+    unstated: list[str]
+    """The reporting conditions that it depends on, and that come from its own weather."""
     tables: Tables
 
     def rows(self, table: str, **where: str) -> pl.DataFrame:
@@ -48,6 +51,8 @@ class Results:
     plant: Plant
     parts: list[Part]
     tables: Tables
+    unused: list[str]
+    """A sentence for each setting that has no effect."""
 
     @property
     def test(self) -> CapacityTest:
@@ -64,8 +69,14 @@ class Results:
     def subtitle(self) -> str:
         return (
             f"{self.name} · {METHODS[self.test.method]} · {self.test.start} to {self.test.end}, "
-            f"{zone_name(self.plant.site.zone)}"
+            f"{zone_name(self.plant.site.zone)} · {self.issue}"
         )
+
+    @property
+    def issue(self) -> str:
+        notes, stored = self.test.documentation, first_row(self.rows("revisions"))
+        day = notes.date or stored["recorded_at"].astimezone(ZoneInfo(self.plant.site.zone))
+        return f"revision {stored['version'] if notes.revision is None else notes.revision} of {day:%Y-%m-%d}"
 
     def heading(self, text: str, part: Part) -> str:
         return f"{text}: {part.name.removeprefix(self.name + '/')}" if self.test.by_section else text

@@ -3,7 +3,7 @@
 import polars as pl
 
 from pvfleet.reports.capacity.dataset import METHODS, Part, Results, zone_name
-from pvfleet.reports.layout.document import Cell, Grid, facts, fixed, grid
+from pvfleet.reports.layout.document import Cell, Grid, Signatures, facts, fixed, grid
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.channels import CHANNELS, channel_of, name_of
 from pvfleet.schemas.filters import Filter
@@ -47,6 +47,14 @@ def site_and_parties(results: Results) -> Grid | None:
             "Known data concerns": notes.data_concerns,
             "Attachments": notes.attachments,
         }
+    )
+
+
+def signatures(results: Results) -> Signatures:
+    notes = results.test.documentation
+    tester = f"Tested by {notes.tester}" if notes.tester else "Tested by"
+    return Signatures(
+        [tester, *(f"Accepted for the party: {role}" for role in notes.parties or ("owner", "contractor"))]
     )
 
 
@@ -106,12 +114,19 @@ def _equation(part: Part) -> str:
     )
 
 
+def _model_flag(part: Part, name: str) -> bool:
+    hours = part.rows("model_records")
+    return name in hours.columns and bool(hours[name].any())
+
+
 def _rear(part: Part) -> str | None:
     weight, test, model = part.plant.rear_weight(part.test), part.test, part.plant.model
     if not weight:
         return None
     if test.rear_shading_pct:
         shading = f"Rear shading of {test.rear_shading_pct:g} % is applied once, on the measured side."
+    elif model and model.rear == "unshaded" and _model_flag(part, "rear_is_shaded"):
+        shading = "The model's rear irradiance is after shading, and the sensor's is as read."
     elif model and model.rear == "shaded":
         shading = "The rear sensor is taken to see the same shade as the modules."
     else:
@@ -149,6 +164,11 @@ def procedure(part: Part) -> Grid | None:
             "Calculation": _equation(part),
             "Irradiance": _rear(part)
             or "Front, in the plane of the array" + (", weighted by the sections' ratings" if plant.sections else ""),
+            "Model's irradiance": "After shading and soiling" if _model_flag(part, "poa_is_net") else None,
+            "Measuring point": f"The {part.result['measuring_point']}",
+            "AC losses": None
+            if test.ac_losses_pct is None
+            else f"{test.ac_losses_pct:g} % off any power at the inverters",
             "Spectral correction": test.spectral_correction and f"First Solar's model for {test.spectral_correction}",
             "Records": (
                 f"Means over {test.interval / MINUTE:g} minutes, with at least {test.min_coverage_pct:g} % of the time "
@@ -173,7 +193,7 @@ def procedure(part: Part) -> Grid | None:
             "Target": _amount(test.target_kw, "kW, by contract")
             or (
                 plant.model
-                and not (test.is_iec and test.power_model.losses_pct)
+                and test.uses_model
                 and "From the model's hours, filtered and fitted like the measured records"
             )
             or (test.is_iec and test.power_model.losses_pct and "The nameplate, less the stated losses"),
@@ -182,7 +202,8 @@ def procedure(part: Part) -> Grid | None:
                 f"Soiling {test.allowances.soiling_pct:g} %, degradation {test.allowances.degradation_pct:g} %"
             ),
             "A valid test needs": enough
-            + (f" and {test.validity.min_model_points} model points" if plant.model and not test.target_kw else ""),
+            + (f" and {test.validity.min_model_points} model points" if plant.model and test.uses_model else "")
+            + f". A pass needs a U95 of at most {test.validity.max_u95_pct:g} %",
         }
     )
 
@@ -216,11 +237,19 @@ def contract_facts(results: Results) -> dict[str, object]:
             f"{'with U95 added to' if test.credit_uncertainty else 'without credit for the uncertainty of'} the "
             "measured capacity"
         ),
+        "Fails above": None
+        if terms.upper_tolerance_pct is None
+        else f"{100 + terms.upper_tolerance_pct:g} % of the target",
+        "Most U95 credited": _amount(terms.max_credit_pct, "% of the measured capacity")
+        if test.credit_uncertainty
+        else None,
+        "May be rejected below": _amount(terms.reject_below_pct, "% of the target"),
         "Liquidated damages": terms.price
         and (
             f"The shortfall below {guarantee:g} % times {fixed(terms.price, 0, terms.currency)}, due below "
             f"{terms.damages_below_pct or guarantee:g} %, at most {terms.damages_cap_pct:g} % of the price"
         ),
         "Cure period": f"{terms.cure_days} days after a failed test",
+        "Retests allowed": _amount(terms.max_retests),
         "Retest of": test.retest_of,
     }

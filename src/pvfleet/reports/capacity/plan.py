@@ -1,11 +1,12 @@
 """The test plan (IEC TS 61724-2, clause 7; Swami et al., section 2). It needs no data."""
 
+from calendar import month_name
 from datetime import timedelta
 
 from pvfleet.errors import listed
 from pvfleet.reports.capacity import description
-from pvfleet.reports.capacity.dataset import Results
-from pvfleet.reports.layout.document import Banner, Cell, Document, facts, grid
+from pvfleet.reports.capacity.dataset import Part, Results
+from pvfleet.reports.layout.document import Banner, Cell, Document, Grid, Text, facts, fixed, grid, note
 from pvfleet.schemas.channels import channel_of, main_sensors, name_of
 
 _NOTICE = timedelta(days=45)
@@ -24,6 +25,8 @@ def still_missing(results: Results) -> list[tuple[str, str]]:
     has_target = all(
         part.test.target_kw or part.plant.model or (test.is_iec and part.loss_factor) for part in results.parts
     )
+    agreed = (part for part in results.parts if test.is_iec or part.test.target_kw)
+    unstated = sorted({name for part in agreed for name in part.unstated})
     items = [
         (notes.purpose, "The purpose of the test", "documentation.purpose"),
         (notes.tester, "Who does the test", "documentation.tester"),
@@ -38,19 +41,20 @@ def still_missing(results: Results) -> list[tuple[str, str]]:
         (has_target, "A target", "model, or target_kw"),
         (notes.model_basis, "The basis of the target, and its weather data", "documentation.model_basis"),
         (
-            not test.is_iec or all(p.test.reporting_conditions.poa for p in results.parts),
-            "Agreed target reference conditions",
+            not unstated,
+            f"Agreed reference conditions: {listed(unstated)}",
             "reporting_conditions",
         ),
         ("allowances" in test.model_fields_set, "Agreed soiling and degradation, even if zero", "allowances"),
         (test.guarantee, "The guarantee", "guarantee_pct"),
         (sensors, "The SCADA channels", "scada"),
+        ("accuracy_class" in plant.monitoring.model_fields_set, "The instruments' class", "monitoring.accuracy_class"),
         (not uncalibrated, f"Calibration of {listed(uncalibrated)}", "monitoring.instruments"),
         (not unplaced, f"Model and location of {listed(unplaced)}", "monitoring.instruments"),
         (notes.data_concerns, "Known data concerns, even if none", "documentation.data_concerns"),
         (notes.attachments, "Cut sheets and certificates", "documentation.attachments"),
     ]
-    return [(item, key) for present, item, key in items if not present]
+    return [(item, key) for present, item, key in items if not present] + [(text, "") for text in results.unused]
 
 
 def plan_document(results: Results) -> Document:
@@ -69,14 +73,35 @@ def plan_document(results: Results) -> Document:
         "Schedule", facts({"Plan due": f"{first - _NOTICE}, 45 days ahead", "Measurement": f"{first} to {last}"})
     )
     page.section(
-        f"Instruments, class {results.plant.monitoring.accuracy_class}",
+        f"Instruments, {results.plant.monitoring.class_label}",
         description.instruments(results.plant, results.tables["sensors"]["sensor"].to_list()),
     )
     for part in results.parts:
         page.section(results.heading("Data treatment and target", part), description.procedure(part))
+        page.section(results.heading("The model's conditions by month", part), *_by_month(part))
         page.section(
             results.heading("Uncertainty to expect", part),
             description.budget(part.rows("planned_budget"), with_kw=False),
         )
     page.section("Criteria", facts(description.contract_facts(results)))
+    page.section("Signatures", description.signatures(results))
     return page
+
+
+def _by_month(part: Part) -> list[Grid | Text | None]:
+    rows = [
+        (
+            month_name[row["month"]],
+            fixed(row["rc_poa"], 0),
+            fixed(row["rc_t_ambient"]),
+            fixed(row["rc_wind"]),
+            row["model_points"],
+            fixed(row["target_kw"]),
+        )
+        for row in part.rows("monthly_conditions").iter_rows(named=True)
+    ]
+    how = (
+        "Each is fitted to that month's hours alone, before allowances. To agree on a row, write its values as "
+        "reporting_conditions and target_kw."
+    )
+    return [grid(["Month", "W/m²>", "°C>", "m/s>", "Hours>", "Target kW>"], rows), note(how if rows else None)]

@@ -49,7 +49,7 @@ def report_document(results: Results) -> Document:
     page.section("Contract", facts(description.contract_facts(results)))
     page.section("Site, system and parties", description.site_and_parties(results))
     page.section(
-        f"Instruments, class {results.plant.monitoring.accuracy_class}",
+        f"Instruments, {results.plant.monitoring.class_label}",
         description.instruments(results.plant, results.tables["sensors"]["sensor"].to_list()),
     )
     for part in results.parts:
@@ -61,6 +61,7 @@ def report_document(results: Results) -> Document:
         "record, with formulas that recompute the result."
     )
     page.section("Inputs", note(remark), grid(["File", "SHA-256"], files))
+    page.section("Signatures", description.signatures(results))
     return page
 
 
@@ -97,6 +98,8 @@ def _verdict(page: Document, results: Results) -> None:
         close and "The measured capacity is within U95 of the guaranteed one.",
         row["superseded_by"] and f"The retest {row['superseded_by']} stands in place of this test.",
         row["damages"] and f"Liquidated damages: {fixed(row['damages'], 2, terms.currency)}.",
+        row["rejectable"]
+        and Cell(f"The ratio is below {terms.reject_below_pct:g} %, so the plant may be rejected.", "bad"),
         row["cure_until"] and not row["superseded_by"] and f"A retest may end up to {row['cure_until']}.",
         *progress,
     ]

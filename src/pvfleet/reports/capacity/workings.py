@@ -1,5 +1,7 @@
 """How one part's result came about: filters, plots, coefficients and comparisons."""
 
+from datetime import date
+
 import polars as pl
 
 from pvfleet.reports.capacity import description
@@ -9,6 +11,9 @@ from pvfleet.reports.layout.charts import HALF, Chart, figures
 from pvfleet.reports.layout.document import Cell, Document, Figures, Grid, facts, fixed, grid, note, percent
 
 _MOST_OUTLIERS = 40
+_MOST_DRAWN = 20_000  # records; a longer series is thinned
+_LIT = 50.0  # W/m²
+_FIRST_ORDINAL = date(1970, 1, 1).toordinal()
 
 
 def add_workings(page: Document, results: Results, part: Part) -> None:
@@ -25,6 +30,7 @@ def add_workings(page: Document, results: Results, part: Part) -> None:
     ]
     page.section(
         results.heading("Filters", part),
+        _time_series(part),
         _waterfall(counts.filter(side="measured")),
         grid(["Side", "Filter", "Removed>", "Left>", "Rule"], steps),
     )
@@ -36,6 +42,25 @@ def add_workings(page: Document, results: Results, part: Part) -> None:
         f"in place of {fixed(fit['u95_random_kw'], 2, 'kW')}. The target has no uncertainty."
     )
     page.section(results.heading("Uncertainty", part), description.budget(part.rows("uncertainty_budget")), note(plain))
+
+
+def _time_series(part: Part) -> Figures | None:
+    """Night is left as a line alone, so that the marks show what was dropped by day."""
+    clock = pl.col("time").dt.convert_time_zone(part.plant.site.zone).dt
+    day = clock.date().cast(pl.Int32) + _FIRST_ORDINAL + (clock.hour() + clock.minute() / 60) / 24
+    rows = part.rows("test_records").with_columns(x=day)
+    rows = rows.gather_every(rows.height // _MOST_DRAWN + 1)
+    is_kept, is_dim = pl.col("dropped_by").is_null(), pl.col("dropped_by").is_in(["irradiance", "band"])
+    groups = (
+        ("Outside the irradiance range", is_dim & (pl.col("irradiance") > _LIT), charts.GREY),
+        ("Dropped by another filter", ~is_kept & ~is_dim, charts.ORANGE),
+        ("Kept", is_kept, charts.BLUE),
+    )
+    chart = Chart("Power through the test, kW", is_dated=True).line(rows["x"], rows["power"], colour="#d5dae0")
+    for label, where, colour in groups:
+        own = rows.filter(where)
+        chart.points(own["x"], own["power"], label, colour, 3)
+    return figures(chart)
 
 
 def _waterfall(counts: pl.DataFrame) -> Figures | None:
@@ -82,7 +107,7 @@ def _conditions(part: Part) -> Grid | None:
 
 
 def _plots(part: Part) -> list[Figures | None]:
-    records, result = part.rows("test_records").filter(pl.col("irradiance") > 50), part.result
+    records, result = part.rows("test_records").filter(pl.col("irradiance") > _LIT), part.result
     kept, dropped = (records.filter(pl.col("dropped_by").is_null() == wanted) for wanted in (True, False))
     hours = part.rows("model_records").filter(pl.col("dropped_by").is_null())
     scatter = Chart("Power, kW", "Irradiance, W/m²", HALF, 320).points(

@@ -76,12 +76,15 @@ class _Layer:
 class Chart:
     """Layers over shared axes. The x values are numbers or dates, and a None leaves a gap."""
 
-    def __init__(self, title: str, x_label: str = "", width: int = WIDE, height: int = 270) -> None:
+    def __init__(
+        self, title: str, x_label: str = "", width: int = WIDE, height: int = 270, is_dated: bool = False
+    ) -> None:
+        """With `is_dated`, numbers are ordinals of days, and may have a fraction."""
         self.title, self.x_label, self.width, self.height = title, x_label, width, height
         self._layers: list[_Layer] = []
         self._xs: list[float] = []
         self._ys: list[float] = []
-        self._dated = False
+        self._dated = is_dated
 
     def _take(self, x: Values, *ys: Values) -> list[tuple[float, ...] | None]:
         rows: list[tuple[float, ...] | None] = []

@@ -70,7 +70,13 @@ class Figures:
     caption: str = ""
 
 
-Block = Heading | Text | Banner | Tiles | Bullets | Grid | Figures
+@dataclass(frozen=True)
+class Signatures:
+    roles: Sequence[str]
+    """Each gets lines for a name, a date and a signature."""
+
+
+Block = Signatures | Heading | Text | Banner | Tiles | Bullets | Grid | Figures
 
 
 @dataclass

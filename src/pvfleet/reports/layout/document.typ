@@ -30,6 +30,16 @@
     ]))
   }
   if item.kind == "Bullets" { list(..item.items.map(toned)) }
+  if item.kind == "Signatures" {
+    let blank(label) = block(width: 100%, stroke: (top: 0.5pt + colours.quiet), inset: (top: 3pt), text(size: 8pt, fill: colours.quiet, label))
+    for role in item.roles {
+      block(breakable: false, above: 12pt)[
+        #strong(role)
+        #v(16pt)
+        #grid(columns: (3fr, 2fr, 4fr), gutter: 12pt, blank("Name"), blank("Date"), blank("Signature"))
+      ]
+    }
+  }
   if item.kind == "Figures" {
     block(breakable: false)[
       #grid(columns: (1fr,) * item.charts.len(), gutter: 8pt, ..item.charts.map(svg => image(bytes(svg), format: "svg", width: 100%)))

@@ -140,12 +140,12 @@ def _verdicts(page: Document, tables: Tables) -> None:
             f"{row['first_day']} to {row['last_day']}",
             *(percent(row[c], 2) if row["required"] < 2 else fixed(row[c], 0) for c in ("value", "required")),
             verdict(row["verdict"]),
-            row["reason"],
+            " ".join(filter(None, (row["reason"], row["warnings"]))),
         )
         for row in tables["guarantees"].iter_rows(named=True)
     ]
     page.section(
-        "Guarantees", grid(["Guarantee", "On", "Days", "Reached>", "Required>", "Verdict", "Reason"], guarantees)
+        "Guarantees", grid(["Guarantee", "On", "Days", "Reached>", "Required>", "Verdict", "Remarks"], guarantees)
     )
 
 

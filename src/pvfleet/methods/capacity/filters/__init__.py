@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from pvfleet.methods.capacity.cases import Case
-from pvfleet.methods.capacity.filters import data, expression, operation, periods, sky, table_1
+from pvfleet.methods.capacity.filters import data, derating, expression, operation, periods, sky, table_1
 from pvfleet.methods.capacity.filters.base import Drop, Ledger, Outcome, Scope
 from pvfleet.schemas.filters import Filter, InverterStatus, Missing
 
@@ -14,10 +14,14 @@ FILTERS: dict[str, Callable[[Any, Scope], Outcome]] = {
     "missing": data.missing,
     "irradiance": data.irradiance,
     "stability": data.stability,
+    "rolling_stability": data.rolling_stability,
+    "sensor_fault": data.sensor_fault,
+    "working_sensors": data.working_sensors,
     "sensor_disagreement": data.sensor_disagreement,
     "residuals": data.residuals,
     "clipping": operation.clipping,
     "plateau": operation.plateau,
+    "derating": derating.derating,
     "inverter_outage": operation.inverter_outage,
     "exclude": periods.exclude,
     "time_of_day": periods.time_of_day,

@@ -3,11 +3,23 @@
 import polars as pl
 
 from pvfleet.errors import listed
+from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
 from pvfleet.methods.capacity.regression import NoResultError, fit_power
-from pvfleet.methods.capacity.variables import needed
+from pvfleet.methods.capacity.variables import channels_used, needed
 from pvfleet.methods.quality.combine import sister_groups
-from pvfleet.schemas.filters import Irradiance, Missing, Residuals, SensorDisagreement, Stability
+from pvfleet.schemas.base import MINUTE
+from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.filters import (
+    Irradiance,
+    Missing,
+    Residuals,
+    RollingStability,
+    SensorDisagreement,
+    SensorFault,
+    Stability,
+    WorkingSensors,
+)
 
 _LEAST_RESIDUAL = 1e-4  # of mean power; keeps rounding noise in a perfect fit from counting as outliers
 
@@ -43,6 +55,57 @@ def stability(settings: Stability, scope: Scope) -> Outcome:
     unstable = [pl.col(f"{name}_sd") > pct / 100 * pl.col(name).abs() for name, pct in limits.items()]
     detail = " or ".join(f"{name} varies by over {pct:g} %" for name, pct in limits.items())
     return Drop(pl.any_horizontal(False, *unstable), f"{detail} within the interval")
+
+
+def rolling_stability(settings: RollingStability, scope: Scope) -> Outcome:
+    """Over the records that start within half a window of each one, whether they were kept or not."""
+    if scope.records.is_empty() or settings.window < 2 * (step := scope.records["seconds"][0]):
+        return CannotRun("its window needs at least two records")
+    # Of an even number of records, one more lies before than after.
+    period, ahead = settings.window // step * step, (settings.window // step - 1) // 2 * step
+    limits = {
+        name: pct for name, pct in (("irradiance", settings.irradiance_pct), ("power", settings.power_pct)) if pct
+    }
+    rules = []
+    for name, pct in limits.items():
+        value = pl.col(name)
+        spread = value.std() if settings.measure == "deviation" else value.max() - value.min()
+        rules.append((spread > pct / 100 * value.mean().abs()) | (value.count() < 2))
+    windows = scope.records.rolling("time", period=f"{period}s", offset=f"{ahead - period}s")
+    times = windows.agg(unstable=pl.any_horizontal(False, *rules)).filter("unstable")["time"]
+    detail = " or ".join(f"the {settings.measure} of {name} is over {pct:g} %" for name, pct in limits.items())
+    return Drop(pl.col("time").is_in(times.implode()), f"{detail} within {period / MINUTE:g} minutes")
+
+
+def sensor_fault(settings: SensorFault, scope: Scope) -> Outcome:
+    faults = sensor_faults(scope.case)
+    seen = [
+        f"{what} ({days} day(s))"
+        for name, what in faults.items()
+        if (days := scope.kept.filter(name)["day"].n_unique())
+    ]
+    return Drop(pl.any_horizontal(list(faults)), "; ".join(seen) or "no day has a known fault of a sensor or a clock")
+
+
+def sensor_faults(case: Case) -> dict[str, str]:
+    """The records' columns that mark a spoiled day, with what each means."""
+    faults = {
+        "covered": "the pyranometer is covered",
+        "stalled": "the trackers stand still",
+        "shifted": "the clocks of power and irradiance differ, which time.shifts can declare",
+    }
+    return faults | ({"detached": "a module sensor is loose"} if "t_module" in channels_used(case) else {})
+
+
+def working_sensors(settings: WorkingSensors, scope: Scope) -> Outcome:
+    least = {channel: count for channel, count in settings if count}
+    too_few = (
+        pl.sum_horizontal(0, *(pl.col(s).is_not_null() for s in sensors_in(scope.records.columns, channel))) < count
+        for channel, count in least.items()
+    )
+    return Drop(
+        pl.any_horizontal(too_few), "needs " + ", ".join(f"{n} {channel} sensor(s)" for channel, n in least.items())
+    )
 
 
 def sensor_disagreement(settings: SensorDisagreement, scope: Scope) -> Outcome:

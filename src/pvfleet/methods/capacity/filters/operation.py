@@ -20,13 +20,14 @@ def clipping(settings: Clipping, scope: Scope) -> Outcome:
 def plateau(settings: Plateau, scope: Scope) -> Outcome:
     # IEC TS 61724-2 keeps constrained records, for a result of their own.
     spared = (pl.col("state") == "constrained") & scope.test.is_iec
-    return Drop(pl.col("plateau_kw").is_not_null() & ~spared, "power is held flat while irradiance moves")
+    is_held = pl.col("plateau_kw").is_not_null() | pl.col("near_limit")
+    return Drop(is_held & ~spared, "a cap, a set point or derating holds power down while irradiance moves")
 
 
 def inverter_outage(settings: InverterOutage, scope: Scope) -> Outcome:
     if "inverter_power" in scope.plant.channels:
-        return Drop(pl.col("down_share") > 0, "an inverter is down for any part of the interval")
-    return Drop(pl.col("down_share") > 0, "the whole plant is down; there is no inverter_power to show one inverter")
+        return Drop(pl.col("is_down"), "an inverter is down for any part of the interval")
+    return Drop(pl.col("is_down"), "the whole plant is down; there is no inverter_power to show one inverter")
 
 
 def power_factor(settings: PowerFactor, scope: Scope) -> Outcome:

@@ -1,6 +1,7 @@
 """Filters that need the sun's place."""
 
 import warnings
+from math import ceil
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.filters import Backtracking, ClearSky
 
 _NO_POSITION = CannotRun("site.latitude and site.longitude are not set")
+_WINDOWS = ((1, 5, 15, 30), (50, 60, 90, 120))  # pvlib's window by interval, in minutes; it wants as many records
 
 
 def backtracking(settings: Backtracking, scope: Scope) -> Outcome:
@@ -34,8 +36,10 @@ def clear_sky(settings: ClearSky, scope: Scope) -> Outcome:
     if channel == "poa" and system.tilt is None and system.tracker is None:
         return CannotRun("it needs a ghi channel, system.tilt or system.tracker")
     step = scope.records["seconds"].max() or 0
-    if scope.records.height < 20 or not isinstance(step, int) or not MINUTE <= step <= 30 * MINUTE:
-        return CannotRun("it needs at least 20 records of 1 to 30 minutes")
+    if not isinstance(step, int) or not MINUTE <= step <= 30 * MINUTE:
+        return CannotRun("it needs records of 1 to 30 minutes")
+    if scope.records.height < (fewest := ceil(np.interp(step / MINUTE, *_WINDOWS))):
+        return CannotRun(f"it needs at least {fewest} records")
     even = scope.records.select("time", channel).upsample("time", every=f"{step}s").with_columns(seconds=step)
     position = sun_for(even, scope.case)
     if position is None:

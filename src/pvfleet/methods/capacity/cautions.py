@@ -1,0 +1,115 @@
+"""What a reviewer should know about a test, though it puts no verdict in doubt."""
+
+from typing import Any
+
+from pvfleet.errors import listed
+from pvfleet.methods.capacity import iec
+from pvfleet.methods.capacity.cases import Case
+from pvfleet.methods.capacity.evidence import Evidence, rows_during
+from pvfleet.methods.capacity.model_side import shade_threshold
+from pvfleet.methods.capacity.progress import enough, is_under_way
+from pvfleet.methods.capacity.validity import large_errors
+from pvfleet.methods.performance.irradiance import irradiance_source
+from pvfleet.methods.unused_settings import no_effect
+from pvfleet.schemas.base import MINUTE
+
+AGREED_BANDS = (15, 40)  # Swami et al. 4, item 8
+
+
+def cautions(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
+    plant, test, kept = case.plant, case.test, evidence.kept
+    if kept.is_empty():
+        return []
+    is_fixed, short = test.reporting_conditions.chosen_method == "fixed", enough(evidence, case)[2]
+    uses_gamma = test.is_iec and test.power_model.kind == "nameplate"
+    flagged, outliers, during = (
+        kept["has_flagged"].sum(),
+        iec.outliers(kept).height,
+        rows_during(evidence.findings, test),
+    )
+    rules = [
+        (
+            is_under_way(evidence.records, case),
+            f"The data ends on {evidence.records['day'][-1]}, before the test does.",
+        ),
+        (short and test.is_iec and test.validity.seasonal_points == "warn", f"{short}."),
+        (test.guarantee is None and row["target_kw"], "No guarantee_pct is set, so 100 % is taken."),
+        (
+            test.target_kw and not is_fixed and test.reporting_conditions.source == "model",
+            "target_kw holds only at the contract's reporting conditions, but these come from the model.",
+        ),
+        (
+            test.is_iec and not is_fixed,
+            "The target reference conditions come from the data. They should be agreed beforehand.",
+        ),
+        (uses_gamma and not plant.system.gamma_pct_per_c, "system.gamma_pct_per_c is not set, so -0.4 is taken."),
+        (
+            not test.is_iec and not AGREED_BANDS[0] <= (test.band_pct or 0) <= AGREED_BANDS[1],
+            "The band is outside the usual ±15 to ±40 %.",
+        ),
+        (
+            kept["seconds"][0] != test.interval and "interval" in test.model_fields_set,
+            f"The data does not fit the declared interval, so {kept['seconds'][0] / MINUTE:g} minutes are used.",
+        ),
+        (
+            test.wind_term == "auto" and not kept["wind"].count() and not test.regression.own_terms,
+            "There is no valid wind speed, so the result is not corrected for wind.",
+        ),
+        (
+            test.irradiance == "auto" and bool(plant.system.bifaciality) != ("poa_rear" in plant.channels),
+            "Only front irradiance is used: rear irradiance needs both system.bifaciality and poa_rear.",
+        ),
+        (
+            kept["day"].n_unique() < 3,
+            "With fewer than three days, the random uncertainty cannot include changes from day to day.",
+        ),
+        (outliers, f"{outliers} corrected point(s) are more than 5 % from the mean. See iec_outliers."),
+        (flagged, f"{flagged} kept records hold readings that validation flags. Set sensors: validated to omit those."),
+        (during.height, f"See the findings for these days: {listed(during['kind'].unique().sort(), 8)}."),
+    ]
+    skipped = evidence.counts.filter(ran=False).select("side", "filter", "detail")
+    return [
+        *(large_errors(evidence, test) if test.validity.regression_error == "warn" else []),
+        *evidence.regressions["warnings"].drop_nulls(),
+        *(f"The {side} side's {name} filter did not run: {why}." for side, name, why in skipped.iter_rows()),
+        *(text for applies, text in [*rules, *_substitutions(evidence, case)] if applies),
+    ]
+
+
+def _substitutions(evidence: Evidence, case: Case) -> list[tuple[object, str]]:
+    """What stood in for what the test would rather have had."""
+    plant, test, kept, model = case.plant, case.test, evidence.kept, evidence.model
+    derated = evidence.counts.filter(filter="derating")["removed"].sum()
+    codes = ", ".join(f"{code:g}" for code in test.constrained.status_codes)
+    is_model_ac = case.fits_model and model["at_inverter"].any()
+    return [
+        (irradiance_source(plant) == "satellite", "Irradiance is from a satellite, and not measured on the site."),
+        (
+            kept["at_inverter"].any(),
+            "Power is that of the inverters"
+            + (", since the meter lacks most of the test." if plant.has_meter and not case.section else "."),
+        ),
+        (
+            test.ac_losses_pct and (kept["at_inverter"].any() or is_model_ac),
+            f"Agreed AC losses of {test.ac_losses_pct or 0:g} % are taken off the inverters' power.",
+        ),
+        (
+            case.fits_model and model["shade_has_diffuse"].any(),
+            "The model gives shade only as ShdLoss, which includes diffuse light. Hours that lose over "
+            f"{shade_threshold(model, test):.3g} % count as shaded.",
+        ),
+        (derated, f"{derated} records are left out as capped or derated."),
+        (
+            "inverter_status" in plant.channels and not case.section and not kept["has_codes"].any(),
+            f"No status of the test means constrained, by constrained.status_codes ({codes}). Power alone shows "
+            "limits.",
+        ),
+        (
+            test.ac_losses_pct is not None and not (kept["at_inverter"].any() or is_model_ac),
+            no_effect("ac_losses_pct", "no power is that of the inverters"),
+        ),
+        (
+            test.shade_threshold_pct is not None and case.fits_model and not model["shade_pct"].count(),
+            no_effect("shade_threshold_pct", "the model has no column for shade"),
+        ),
+    ]

@@ -1,0 +1,107 @@
+"""What the findings and the sums of a period leave in doubt about a guaranteed figure."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from math import inf
+from typing import Any
+
+import polars as pl
+
+from pvfleet.errors import listed
+from pvfleet.methods.doubts import Doubt
+from pvfleet.methods.sensors.sisters_apart import APART
+from pvfleet.schemas.tracking import AMOUNTS
+
+Period = dict[str, Any]
+_LONE_SENSOR = 0.05  # what drift or a shadow does to a pyranometer that has no sister to show how much
+_NEXT_TO_NOTHING = 0.001
+_BAD_DATA = "declare those readings as bad_data under events"
+
+
+def _during(findings: pl.DataFrame, period: Period) -> pl.DataFrame:
+    """With the `share` of the period's days that each spans."""
+    start, end = period["period_start"], period["period_end"]
+    days = pl.col("last_day").clip(None, end - timedelta(days=1)) - pl.col("first_day").clip(start)
+    return findings.with_columns(share=(days.dt.total_days() + 1) / (end - start).days).filter(pl.col("share") > 0)
+
+
+def _rests_on_light(metric: str) -> bool:
+    return metric.startswith(("pr", "index"))
+
+
+def guarantee_doubts(period: Period, metric: str, findings: pl.DataFrame, basis: dict[str, Any]) -> Iterator[Doubt]:
+    during, sensor = _during(findings, period), basis["irradiance_source"]
+    channels = ["power", "energy", "power_dc" if metric == "dc_energy_kwh" else "power"]
+    channels += (
+        []
+        if metric in AMOUNTS
+        else [sensor, *["t_module"] * (metric not in ("pr", "pr_bifacial") and _rests_on_light(metric))]
+    )
+    is_meant = pl.col("channel").is_in(channels) | (pl.col("channel").is_null() & _rests_on_light(metric))
+    for message in during.filter(is_meant, kind="implausible_unit")["message"]:
+        yield Doubt(message, f"Correct the unit, or {_BAD_DATA}.")
+    if metric in AMOUNTS:
+        yield from _missing_energy(period)
+        return
+    if during.filter(kind="storage").height:
+        yield Doubt("The meter shows power in the dark, as from a battery.", "Name the array's own meter as power.")
+    if covered := min(float(during.filter(kind="sensor_covered")["share"].sum()), 1):
+        yield Doubt(
+            f"The pyranometer is covered on {100 * covered:.0f} % of the days, on which the array may have been too.",
+            f"Use another sensor's irradiance for those days, or {_BAD_DATA}.",
+            1 - covered,
+            1,
+        )
+    if _rests_on_light(metric):
+        yield from _light(period, during.filter(channel=sensor), basis)
+        yield from _size(period, findings)
+
+
+def _missing_energy(period: Period) -> Iterator[Doubt]:
+    if (coverage := period["daylight_coverage"]) < 1 - _NEXT_TO_NOTHING:
+        what = f"{100 * (1 - coverage):.1f} % of daylight lacks valid data, and no energy is made up for it."
+        yield Doubt(what, "Add the missing data.", 1, 1 / coverage if coverage else inf)
+
+
+def _light(period: Period, findings: pl.DataFrame, basis: dict[str, Any]) -> Iterator[Doubt]:
+    low, high = period["light"] / period["most_light"], period["light"] / period["least_light"]
+    if (off := max(1 - low, high - 1)) > _NEXT_TO_NOTHING:
+        yield Doubt(
+            f"The pyranometers are over {100 * APART:g} % apart, so their mean may be off by {100 * off:.1f} %.",
+            f"Find the wrong one, and {_BAD_DATA}.",
+            low,
+            high,
+        )
+    faults = findings.filter(pl.col("kind").is_in(["sensor_drift", "sensor_shading"]))
+    # A drift that sisters show is in the bounds above, and names its sensor.
+    faults = faults if basis["pyranometers"] < 2 else faults.filter(pl.col("sensor").is_null())
+    for kind, share in faults.select("kind", "share").iter_rows():
+        is_drift = kind == "sensor_drift"
+        yield Doubt(
+            f"The pyranometer {'drifts' if is_drift else 'is shaded'}, which may move the figure by "
+            f"{100 * _LONE_SENSOR * share:.1f} %.",
+            "Correct its readings by a calibration, or use another sensor.",
+            1 - _LONE_SENSOR * share,
+            1 + _LONE_SENSOR * share * is_drift,
+        )
+
+
+def _size(period: Period, findings: pl.DataFrame) -> Iterator[Doubt]:
+    """The nameplate is that of the plant either before or after it grew."""
+    for day in findings.filter(kind="inverter_added")["first_day"].unique().sort():
+        yield Doubt(
+            f"An inverter was added on {day}, and the nameplate does not follow.",
+            "Declare a capacity_change under events.",
+            0 if day < period["period_end"] else 1,
+            inf if day > period["period_start"] else 1,
+        )
+
+
+def guarantee_cautions(period: Period, metric: str, findings: pl.DataFrame) -> Iterator[str]:
+    if period["irradiance_source"] in ("ghi", "satellite") and _rests_on_light(metric):
+        source = "a satellite" if period["irradiance_source"] == "satellite" else "the horizontal sensor"
+        yield f"In-plane irradiance comes from {source}."
+    if period["filled"]:
+        yield f"{100 * period['filled']:.2g} % of the time is interpolated."
+    if (during := _during(findings, period)).height:
+        yield f"See the findings for these days: {listed(during['kind'].unique().sort(), 8)}."
