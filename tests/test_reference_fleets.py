@@ -4,10 +4,20 @@ import json
 import subprocess
 import sys
 
+import duckdb
+import polars as pl
 import pytest
 
 from pvfleet import PlantData
+from pvfleet.methods.capacity.contract import under_contract
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.verdicts import CAPACITY_TESTS
 from support import SHARED, needs_shared, value
+
+
+def expected(case):
+    is_text = isinstance(case["value"], str)
+    return case["value"] if is_text else pytest.approx(case["value"], abs=case["tolerance"], rel=0)
 
 
 @needs_shared
@@ -18,12 +28,30 @@ def test_every_expected_value(fleet, tmp_path):
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
     for case in json.loads((folder / "expected.json").read_text()):
-        expected = (
-            case["value"]
-            if isinstance(case["value"], str)
-            else pytest.approx(case["value"], abs=case["tolerance"], rel=0)
-        )
-        assert value(tmp_path, case["sql"]) == expected, case["sql"]
+        assert value(tmp_path, case["sql"]) == expected(case), case["sql"]
+
+
+@needs_shared
+@pytest.mark.parametrize("fleet", ["verdicts", "plant-life"])
+def test_every_expected_verdict(fleet):
+    """In memory, since the command line takes seconds for each of these many plants."""
+    folder = SHARED / "reference" / fleet
+    cases = json.loads((folder / "expected.json").read_text())
+    for path in sorted(folder.glob("*.yaml")):
+        own = [case for case in cases if f"'{path.stem}'" in case["sql"]]
+        if path.stem.startswith("counter") or any("FROM degradation" in case["sql"] for case in own):
+            continue
+        plant, connection = PlantData(path), duckdb.connect()
+        results = [row for name in plant._plant.capacity_tests for row in plant.capacity_test(name).summary.to_dicts()]
+        tables = {"plants": pl.DataFrame({"status": ["ok"]})}
+        tables["capacity_tests"] = frame(CAPACITY_TESTS, under_contract(results, plant._plant))
+        if not results:
+            names = ("performance", "guarantees", "losses", "tracking_basis")
+            tables |= {"findings": plant.findings} | {name: getattr(plant, name)() for name in names}
+        for name, table in tables.items():
+            connection.register(name, table.with_columns(plant=pl.lit(path.stem)).to_arrow())
+        for case in own:
+            assert connection.sql(case["sql"]).fetchall() == [(expected(case),)], case["sql"]
 
 
 @needs_shared

@@ -15,13 +15,28 @@ from python_calamine import CalamineWorkbook
 
 from pvfleet import PlantData
 from pvfleet.demo.simulator import Scenario
+from pvfleet.reports.capacity import sheets
+from pvfleet.schemas.contract import Documentation
 from support import run, simulated_plant, sql, value
 
 NASTY = '=HYPERLINK("x") #panic("y") <b>*z*</b>'
 DAYS = {"start": "2023-05-01", "end": "2023-05-10"}
 TRC = {"method": "iec_61724_2", "reporting_conditions": {"poa": 800, "t_ambient": 22, "wind": 3}}
+NOTES = {key: f"Text of {key}" for key in Documentation.model_fields} | {
+    "date": "2023-06-07",
+    "parties": {"lender": "Text of parties"},
+    "deviations": ["Text of deviations"],
+}
 TESTS = {
     "astm": DAYS | {"guarantee_pct": 90, "documentation": {"tester": NASTY}, "allowances": {"soiling_pct": 1}},
+    "failed": DAYS
+    | {
+        "guarantee_pct": 110,
+        "credit_uncertainty": True,
+        "rear_shading_pct": 5,
+        "contract": {"price": 1e6, "max_credit_pct": 1, "upper_tolerance_pct": 20, "reject_below_pct": 105},
+        "documentation": NOTES,
+    },
     "terms": DAYS
     | {"regression": {"terms": ["1", "irradiance", "-irradiance ** 2 / max(t_module, 1)"]}, "guarantee_pct": 90},
     "iec": DAYS | TRC | {"power_model": {"losses_pct": {"all": 8}}, "guarantee_pct": 90},
@@ -34,7 +49,9 @@ TESTS = {
 
 def fleet(folder, tests, **blocks):
     scenario = Scenario(61, first_day=date(2023, 5, 1), days=10, health=0.97)
-    path = simulated_plant(folder / "plants", scenario, capacity_tests=tests, model={"file": "m.csv"}, **blocks)
+    path = simulated_plant(
+        folder / "plants", scenario, capacity_tests=tests, model={"file": "m.csv", "rear": "shaded"}, **blocks
+    )
     return path, folder / "out"
 
 
@@ -92,7 +109,7 @@ def test_each_variant_equals_the_test_declared_that_way(out):
 
 @pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice is not installed")
 def test_libreoffice_recomputes_every_workbook_to_the_same_result(out, tmp_path):
-    names = ["astm", "terms", "iec", "iec-model", "sections"]
+    names = ["astm", "failed", "terms", "iec", "iec-model", "sections"]
     for name in names:
         # Without the stored values, LibreOffice has nothing but the formulas to go by.
         with (
@@ -145,3 +162,55 @@ def test_a_close_verdict_is_told_and_a_changed_result_is_kept(tmp_path):
         "Result: ",
         "The test",
     ]
+
+
+def test_a_report_is_fit_to_sign(out):
+    folder = out / "reports/plants/plant"
+    report, plain = ((folder / f"test-{name}.html").read_text() for name in ("failed", "astm"))
+    assert all(f"Text of {key}" in report for key in Documentation.model_fields if key != "date")
+    assert "of 2023-06-07" in report and re.search(r"revision 1 of \d{4}-\d\d-\d\d", plain)
+    for words in ("Accepted by: lender", "Power through the test", "class A, assumed", "may be rejected", "the season"):
+        assert words in report
+    assert all(
+        "rear_shading_pct has no effect" in (folder / f"{kind}-failed.html").read_text() for kind in ("test", "plan")
+    )
+    assert "Signature" in PdfReader(folder / "test-failed.pdf").pages[-1].extract_text()
+
+
+def test_the_workbook_has_sensors_budget_and_damages(out):
+    book = CalamineWorkbook.from_path(out / "reports/plants/plant/test-failed.xlsx")
+    (row,) = sql(out, "SELECT damages, u95_kw FROM capacity_tests WHERE test = 'failed'")
+    assert row["damages"] > 0
+    assert ["Damages", *[pytest.approx(row["damages"])] * 2] in book.get_sheet_by_name("Result").to_python()
+    assert book.get_sheet_by_name("Uncertainty").to_python()[-1][6] == pytest.approx(row["u95_kw"])
+    assert "poa: POA 2, W/m2" in book.get_sheet_by_name("Sensors").to_python()[0]
+
+
+def test_a_months_conditions_and_target_are_those_of_a_test_in_that_window(out):
+    (may,) = sql(out, "SELECT * FROM monthly_conditions WHERE test = 'astm' AND month = 5")
+    test = PlantData(out.parent / "plants/plant.yaml").capacity_test(
+        "astm", reporting_conditions={"source": "model"}, model_window={"start": "05-01", "end": "05-31"}, allowances={}
+    )
+    names = ["rc_poa", "rc_t_ambient", "rc_wind", "target_kw"]
+    assert [may[name] for name in names] == pytest.approx(test.summary.select(names).row(0))
+    assert value(out, "SELECT count(*) FROM monthly_conditions WHERE test = 'astm'") == 12
+
+
+def test_long_records_go_on_in_further_sheets_and_stale_files_are_marked(tmp_path, monkeypatch):
+    monkeypatch.setattr(sheets, "MOST_ROWS", 700)
+    path, out = fleet(tmp_path, {"t": DAYS})
+    workbook, pdf = (out / f"reports/plants/plant/test-t.{kind}" for kind in ("xlsx", "pdf"))
+
+    def marks():
+        head = CalamineWorkbook.from_path(workbook).get_sheet_by_name("Result").to_python()[0][0]
+        return {text.count("OUT OF DATE") for text in (head, *(page.extract_text() for page in PdfReader(pdf).pages))}
+
+    assert run(path.parent, out).exit_code == 0
+    book = CalamineWorkbook.from_path(workbook)
+    assert [book.get_sheet_by_name(name).height for name in ("Measured", "Measured (2)")] == [701, 960 - 700 + 1]
+    assert marks() == {0}
+    good = path.read_text()
+    for text in ("site: [", "site: [[", good):
+        path.write_text(text)
+        run(path.parent, out)
+        assert marks() == {int(text != good)}

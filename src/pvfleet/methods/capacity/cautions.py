@@ -105,6 +105,10 @@ def _substitutions(evidence: Evidence, case: Case) -> list[tuple[object, str]]:
             "limits.",
         ),
         (
+            test.is_iec and test.constrained.target_kw and iec.CONSTRAINED not in evidence.records["dropped_by"],
+            no_effect("constrained.target_kw", "no record is constrained"),
+        ),
+        (
             test.ac_losses_pct is not None and not (kept["at_inverter"].any() or is_model_ac),
             no_effect("ac_losses_pct", "no power is that of the inverters"),
         ),

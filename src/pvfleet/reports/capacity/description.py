@@ -53,9 +53,7 @@ def site_and_parties(results: Results) -> Grid | None:
 def signatures(results: Results) -> Signatures:
     notes = results.test.documentation
     tester = f"Tested by {notes.tester}" if notes.tester else "Tested by"
-    return Signatures(
-        [tester, *(f"Accepted for the party: {role}" for role in notes.parties or ("owner", "contractor"))]
-    )
+    return Signatures([tester, *(f"Accepted by: {role}" for role in notes.parties or ("owner", "contractor"))])
 
 
 def instruments(plant: Plant, sensors: list[str]) -> Grid | None:

@@ -39,7 +39,9 @@ def add_workings(page: Document, results: Results, part: Part) -> None:
     plain = fit.get("u95_plain_kw") and (
         "Records of one day are not independent. Taking them so would give a random part of "
         f"{fixed(fit['u95_plain_kw'], 2, 'kW')}, "
-        f"in place of {fixed(fit['u95_random_kw'], 2, 'kW')}. The target has no uncertainty."
+        f"in place of {fixed(fit['u95_random_kw'], 2, 'kW')}. The random part covers changes from day to day "
+        "within the test. It leaves out the season: sun angle, spectrum and soiling move a capacity by a percent or "
+        "more over a year. The target has no uncertainty."
     )
     page.section(results.heading("Uncertainty", part), description.budget(part.rows("uncertainty_budget")), note(plain))
 

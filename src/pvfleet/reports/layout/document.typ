@@ -8,7 +8,7 @@
 #set page(paper: "a4", margin: 18mm, footer: context text(size: 8pt, fill: colours.quiet)[
   #content.title #h(1fr) Page #counter(page).display("1 of 1", both: true)
 ])
-#show heading: it => block(above: 16pt, below: 8pt, width: 100%, stroke: (bottom: rule), inset: (bottom: 4pt), text(size: 12.5pt, it.body))
+#show heading: it => block(sticky: true, above: 16pt, below: 8pt, width: 100%, stroke: (bottom: rule), inset: (bottom: 4pt), text(size: 12.5pt, it.body))
 
 #text(size: 19pt, weight: "bold", content.title)\
 #text(fill: colours.quiet, content.subtitle)
@@ -32,13 +32,13 @@
   if item.kind == "Bullets" { list(..item.items.map(toned)) }
   if item.kind == "Signatures" {
     let blank(label) = block(width: 100%, stroke: (top: 0.5pt + colours.quiet), inset: (top: 3pt), text(size: 8pt, fill: colours.quiet, label))
-    for role in item.roles {
-      block(breakable: false, above: 12pt)[
+    block(breakable: item.roles.len() > 6, for role in item.roles {
+      block(breakable: false, above: 18pt)[
         #strong(role)
         #v(16pt)
         #grid(columns: (3fr, 2fr, 4fr), gutter: 12pt, blank("Name"), blank("Date"), blank("Signature"))
       ]
-    }
+    })
   }
   if item.kind == "Figures" {
     block(breakable: false)[
