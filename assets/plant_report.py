@@ -20,6 +20,7 @@ _SHOWN = [
     documents.capacity_documents,
     tracking.operating_records,
     tracking.performance_ratio,
+    tracking.performance_guarantees,
     tracking.trend_fit,
     tracking.soiling_ratio,
     tracking.degradation,

@@ -99,30 +99,31 @@ def trend_fit(step: Step) -> Metadata:
     }
 
 
-@plant_asset(
-    parents=[operating_records, validated_scada, data_findings, trend_fit],
-    tables=[PERFORMANCE, GUARANTEES],
-    publishes=[PERFORMANCE, GUARANTEES],
-    warns={"guarantees_are_met": "No guarantee on performance has failed."},
-    **_TRACKING,
-)
+@plant_asset(parents=[operating_records], tables=[PERFORMANCE], publishes=[PERFORMANCE], **_TRACKING)
 def performance_ratio(step: Step) -> Metadata:
-    """Energy, yields, PR, availability and energy indices by day, month and year, and the guarantees on them."""
-    days, basis = _sums(step), _basis(step)
+    """Energy, yields, PR, availability and energy indices by day, month and year."""
+    periods = performance(_sums(step), step.plant, _basis(step))
+    step.write(PERFORMANCE, periods)
+    shown = ("period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage")
+    return {"years": rows_for_ui(periods.filter(period="year").select(shown))}
+
+
+@plant_asset(
+    group="tracking",
+    parents=[operating_records, validated_scada, data_findings, trend_fit],
+    tables=[GUARANTEES],
+    publishes=[GUARANTEES],
+    warns={"guarantees_are_met": "No guarantee on performance has failed."},
+    applies=lambda plant: bool(plant.scada and plant.guarantees),
+)
+def performance_guarantees(step: Step) -> Metadata:
+    """Each guarantee in each of its periods, weighed against the findings of that period."""
     findings = pl.concat(step.read(parent.name, FINDINGS) for parent in (data_findings, operating_records, trend_fit))
     sensors = step.read(validated_scada.name, SENSORS)["sensor"].to_list()
-    periods = performance(days, step.plant, basis)
-    verdicts = guarantee_verdicts(days, findings, step.plant, basis, sensors)
-    step.write(PERFORMANCE, periods)
+    verdicts = guarantee_verdicts(_sums(step), findings, step.plant, _basis(step), sensors)
     step.write(GUARANTEES, verdicts)
-    years = periods.filter(period="year").select(
-        "period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage"
-    )
-    failed = [
-        f"{name} from {day}"
-        for name, day in verdicts.filter(verdict="fail").select("guarantee", "first_day").iter_rows()
-    ]
-    return {"years": rows_for_ui(years), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
+    failed = [f"{row['guarantee']} from {row['first_day']}" for row in verdicts.filter(verdict="fail").to_dicts()]
+    return {"verdicts": rows_for_ui(verdicts), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
 
 
 @plant_asset(

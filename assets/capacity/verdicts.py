@@ -20,6 +20,7 @@ from pvfleet.assets.inputs.intervals import data_findings, interval_records
 from pvfleet.assets.inputs.raw import model_output, raw_scada
 from pvfleet.assets.inputs.validated import validated_scada
 from pvfleet.assets.step import Step
+from pvfleet.assets.tracking import operating_records
 from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.ac_losses import ac_loss_test
 from pvfleet.methods.capacity.cases import cases_of
@@ -50,7 +51,15 @@ _RESULTS = [
 
 
 @plant_asset(
-    parents=[reporting_conditions, *_SIDES, uncertainty, model_output, validated_scada, data_findings],
+    parents=[
+        reporting_conditions,
+        *_SIDES,
+        uncertainty,
+        model_output,
+        validated_scada,
+        data_findings,
+        operating_records,
+    ],
     tables=[*_RESULTS, FINDINGS],
     publishes=_RESULTS,
     warns={"tests_are_valid": "Every test has enough data and a plausible result."},
@@ -67,7 +76,8 @@ def capacity_verdict(step: Step) -> Metadata:
         regressions,
         budget,
     ]
-    findings, model = step.read(data_findings.name, FINDINGS), model_of(step)
+    findings = pl.concat(step.read(parent.name, FINDINGS) for parent in (data_findings, operating_records))
+    model = model_of(step)
     sensors = step.read(validated_scada.name, SENSORS)["sensor"].to_list()
     rows: list[Row] = []
     details = []

@@ -90,6 +90,7 @@ MODEL_HOURS = table(
         "shaded": typed(pl.Boolean, "Direct light is shaded; null if the file cannot tell", required=False),
         "shade_pct": number("The share of the light that shade takes, in percent"),
         "shade_has_diffuse": typed(pl.Boolean, "That share includes diffuse light, as ShdLoss does"),
+        "unavailable": typed(pl.Boolean, "The model has the plant down"),
         "poa_is_net": typed(pl.Boolean, "Front irradiance is what is left after shading and soiling"),
         "rear_is_shaded": typed(pl.Boolean, "Rear irradiance is what is left after the structure's shade"),
         "limited": typed(pl.Boolean, "The inverter or grid limits power; null if the file cannot tell", required=False),

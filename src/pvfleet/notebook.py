@@ -184,9 +184,8 @@ class PlantData:
         )
         budget = steps.uncertainty_step(measured.records, measured.terms, conditions, self.model, sensors, case)[0]
         both = [pl.concat([getattr(side, table) for side in (measured, target)]) for table in ("counts", "regression")]
-        return Evidence(
-            measured.records, both[0], conditions, both[1], budget, self._data_findings, case.own_model(self.model)
-        )
+        findings = pl.concat([self._data_findings, self._operation.findings])
+        return Evidence(measured.records, both[0], conditions, both[1], budget, findings, case.own_model(self.model))
 
 
 def _validated(readers: list[SourceReader], plant: Plant) -> tuple[pl.DataFrame, pl.DataFrame]:

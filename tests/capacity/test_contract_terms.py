@@ -71,3 +71,13 @@ def test_the_credit_has_its_own_cap(tmp_path):
     assert row_of(loaded, credit_uncertainty=True)["verdict"] == "pass"
     capped = row_of(loaded, credit_uncertainty=True, contract={"max_credit_pct": 1, "price": 1e6})
     assert capped["damages"] == pytest.approx((0.97 - 0.95 * 1.01) * 1e6, abs=1000)
+
+
+def test_a_retest_on_another_target_says_so():
+    tests = {
+        "first": {"start": "2025-05-01", "end": "2025-05-05", "target_kw": 1},
+        "again": {"start": "2025-05-06", "end": "2025-05-09", "retest_of": "first"},
+    }
+    row = {"last_day": date(2025, 5, 5), "verdict": "fail", "warnings": None}
+    rows = under_contract([row | {"test": name} for name in tests], Plant.model_validate({"capacity_tests": tests}))
+    assert "differs from first in target_kw" in rows[1]["warnings"]

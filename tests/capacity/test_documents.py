@@ -207,7 +207,8 @@ def test_long_records_go_on_in_further_sheets_and_stale_files_are_marked(tmp_pat
 
     assert run(path.parent, out).exit_code == 0
     book = CalamineWorkbook.from_path(workbook)
-    assert [book.get_sheet_by_name(name).height for name in ("Measured", "Measured (2)")] == [701, 960 - 700 + 1]
+    records = value(out, "SELECT removed + remaining FROM filter_counts WHERE side = 'measured' AND step = 1")
+    assert [book.get_sheet_by_name(name).height - 1 for name in ("Measured", "Measured (2)")] == [700, records - 700]
     assert marks() == {0}
     good = path.read_text()
     for text in ("site: [", "site: [[", good):

@@ -180,12 +180,15 @@ def test_one_low_pyranometer(tmp_path):
     assert_result(row_of(plant(tmp_path, data, events=events), **IEC), "fail", 0.94)
 
 
-def test_a_shadow_on_the_only_pyranometer(tmp_path):
-    shadow = (HOUR == 11) & (pl.col("Time").dt.minute() < 30)
-    data = where(shadow, "POA 1", pl.col("POA 1") * 0.6, scaled(0.94)).drop("POA 2")
+@pytest.mark.parametrize("left", [0.6, 0.88])
+def test_a_shadow_on_the_only_pyranometer(left, tmp_path):
+    shadow = HOUR == 10
+    data = where(shadow, "POA 1", pl.col("POA 1") * left, scaled(0.94)).drop("POA 2")
     loaded = plant(tmp_path, data)
     assert_invalid(row_of(loaded, **IEC), "outliers")
-    without = [{"time_of_day": {"start": "11:00", "end": "11:15", "drop": True}}]
+    astm = row_of(loaded)
+    assert astm["verdict"] == "invalid" or astm["ratio"] == pytest.approx(0.94, abs=0.003)
+    without = [{"time_of_day": {"start": "10:00", "end": "10:45", "drop": True}}]
     assert_result(row_of(loaded, **IEC, extra_filters=without), "fail", 0.94)
 
 
@@ -261,3 +264,29 @@ def test_clear_sky_says_when_it_has_too_few_records(end, tmp_path):
     loaded = plant(tmp_path, site=site, system=SYSTEM | {"tilt": 20})
     counts = result_of(loaded, end=end, filters=["clear_sky"]).filter_counts
     assert counts.filter(filter="clear_sky").select("ran", "detail").row(0) == (False, "it needs at least 90 records")
+
+
+def test_half_of_the_records_held_to_a_share_of_their_power(tmp_path):
+    data = where((DAY % 2 == 0) & HOUR.is_between(9, 14), "Meter", pl.col("Meter") * 0.92)
+    assert_invalid(row_of(plant(tmp_path, data, channels=METER_ONLY)), "outliers")
+
+
+@BOTH
+@pytest.mark.parametrize("share", [0.0, 0.5])
+def test_the_models_own_outages_stay_out(method, share, tmp_path):
+    down = pl.col("date").dt.ordinal_day().is_between(120, 126)
+    hours = model().with_columns(pl.col("E_Grid [kW]") * (1 - (1 - share) * down))
+    hours = hours.with_columns(UnavLss=100.0 * down) if share else hours
+    assert_result(row_of(plant(tmp_path, scaled(0.95), hours), **method), "fail", 0.95)
+
+
+def test_a_meter_that_the_inverters_do_not_bear_out(tmp_path):
+    high, low = (scaled(0.95).with_columns(pl.col("Meter") * gain) for gain in (1.05, 0.95))
+    assert_invalid(row_of(plant(tmp_path, high)), "more than the inverters")
+    row = row_of(plant(tmp_path, low))
+    assert row["verdict"] == "fail" and "less than the inverters" in row["warnings"]
+
+
+def test_pyranometers_that_are_washed_during_the_test(tmp_path):
+    data = scaled(0.95, records(20)).with_columns(pl.col("POA 1", "POA 2") * (1 - 0.045 * (DAY <= 14)))
+    assert_invalid(row_of(plant(tmp_path, data), end="2025-05-20"), "sudden drop")

@@ -21,6 +21,7 @@ def guaranteed(folder, data, metric, channels=None, **keys):
     [
         (where(SPELL, "Meter", 0.0, MONTH), 1, "stuck_sensor"),
         (where(SPELL & (HOUR == 12), "Meter", 0.0, MONTH), 1, "stuck_sensor"),
+        (where(SPELL & HOUR.is_between(7, 10), "Meter", 1000.0 + DAY, MONTH), 1, "stuck_sensor"),
         (where(SPELL, ["Meter", *INVERTERS], 0.0, MONTH), 1 - SHARE, "plant_down"),
         (where(SPELL, INVERTERS, None, MONTH), 1, "inverter_silent"),
         (where(SPELL, INVERTERS, None, ONE_DOWN), 1 - SHARE / 4, "output_drop"),
@@ -31,6 +32,7 @@ def guaranteed(folder, data, metric, channels=None, **keys):
     ids=[
         "zero meter",
         "brief zeros",
+        "held meter",
         "true stop",
         "all silent",
         "and one down",
@@ -89,3 +91,26 @@ def test_the_first_light_after_a_polar_night_is_no_wrong_unit(tmp_path):
     )
     without = dict.fromkeys(["inverter_power", "t_ambient", "t_module", "wind"])
     assert "implausible_unit" not in plant(tmp_path, data, channels=without).findings["kind"]
+
+
+def test_a_gap_in_a_declared_outage_is_no_availability(tmp_path):
+    data, guarantee = (
+        MONTH.filter(~DAY.is_between(8, 9)),
+        {"metric": "availability_time", "min_pct": 98, "period": "month"},
+    )
+    outage = {"kind": "outage", "start": "2025-05-08", "end": "2025-05-09", "excused": True}
+    unexplained, declared = (
+        plant(tmp_path, data, guarantees={"g": guarantee}, events=events).guarantees().row(0, named=True)
+        for events in ([], [outage])
+    )
+    assert unexplained["verdict"] == "pass" and "6.5 % of daylight lacks" in unexplained["warnings"]
+    assert declared["verdict"] == "invalid" and "excused has no effect" in declared["warnings"]
+
+
+def test_a_module_sensor_that_is_off_within_the_first_month(tmp_path):
+    truth = guaranteed(tmp_path, MONTH, "pr_stc", min_pct=80)[1]["value"]
+    loaded, row = guaranteed(
+        tmp_path, where(DAY > 3, "Back", pl.col("Air") + 0.003 * pl.col("POA 1"), MONTH), "pr_stc", min_pct=80
+    )
+    assert "sensor_detached" in loaded.findings["kind"]
+    assert row["value"] == pytest.approx(truth, abs=0.002)

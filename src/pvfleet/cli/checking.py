@@ -85,7 +85,11 @@ def _check_settings(plant: Plant, sensors: list[str]) -> None:
             for name in plant.capacity_tests
             for text in unused_in_test(plant, name, sensors)
         ),
-        *(f"guarantees.{name}: {text}" for name, own in plant.guarantees.items() for text in unused_in_guarantee(own)),
+        *(
+            f"guarantees.{name}: {text}"
+            for name, own in plant.guarantees.items()
+            for text in unused_in_guarantee(plant, own)
+        ),
     ]
     for text in unused:
         say(f"  {text}", "yellow")

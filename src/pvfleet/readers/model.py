@@ -29,6 +29,7 @@ from pvfleet.schemas.units import find_unit
 
 MODEL_CHANNELS = ("power", "inverter_power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
 _HOURS_IN_A_YEAR = 8760
+_SUNNY = 200  # W/m², in which a modelled plant that makes nothing is down
 _SAM = r"(?:weatherfile|subarray1|array)?"
 _INVERTERS = ("eoutinv", "(?:ac)?inverter(?:ac)?(?:output)?power")
 _NET_OF_SHADE = "globeff|globshd|globiam|.*aftershading.*|.*afterreflection.*"
@@ -61,6 +62,7 @@ _KNOWN = {
     "voltage_window": ("inverterclippinglossdcmpptvoltagelimits?",),
     "heat_limit": ("inverterthermalderateloss",),
     "limit_loss": ("egrdlim",),
+    "outage_loss": ("unavlss",),
 }
 _LIMITS = (
     "inverter_limit",
@@ -135,6 +137,10 @@ def _hours(table: Table, columns: dict[str, Column], model: Model) -> pl.DataFra
             water_cm=pl.col("water") * (1 if (hours["water"] > 0.2).any() else 100) if "water" in present else None,
             at_inverter="inv" in _bare(columns["power"].name),
             limited=pl.any_horizontal(limits) if limits else pl.lit(None, pl.Boolean),
+            unavailable=(
+                ((pl.col("power") <= 0) & (pl.col("poa") > _SUNNY))
+                | (pl.col("outage_loss") > 0 if "outage_loss" in present else False)
+            ).fill_null(False),
             rear_is_shaded="poa_rear" in present and not is_unshaded and not model.columns.poa_rear,
             **_shade(columns),
         )

@@ -14,6 +14,7 @@ from pvfleet.methods.unused_settings import no_effect
 from pvfleet.schemas.base import MINUTE
 
 AGREED_BANDS = (15, 40)  # Swami et al. 4, item 8
+_FRACTION = 0.2  # a percentage below this was probably meant as a share
 
 
 def cautions(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
@@ -33,6 +34,10 @@ def cautions(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
             f"The data ends on {evidence.records['day'][-1]}, before the test does.",
         ),
         (short and test.is_iec and test.validity.seasonal_points == "warn", f"{short}."),
+        (
+            0 < (test.contract.tolerance_pct or 0) < _FRACTION,
+            f"contract.tolerance_pct is in percent, so the guarantee is {test.guarantee} %.",
+        ),
         (test.guarantee is None and row["target_kw"], "No guarantee_pct is set, so 100 % is taken."),
         (
             test.target_kw and not is_fixed and test.reporting_conditions.source == "model",

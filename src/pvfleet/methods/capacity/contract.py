@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+from pvfleet.errors import listed
 from pvfleet.methods.capacity.evidence import Row
 from pvfleet.methods.capacity.verdict import credited_ratio, warned
 from pvfleet.schemas.capacity import CapacityTest
@@ -47,6 +48,7 @@ def _settle(valid: list[Row], plant: Plant) -> None:
             if barred := _barred(row, retests, failed, plant):
                 row.update(warned(row, [f"This retest {barred}, so it does not replace {standing['test']}."]))
                 continue
+            row.update(warned(row, _other_basis(plant.capacity_tests[standing["test"]], test, standing["test"])))
             standing.update(superseded_by=row["test"], damages=standing["damages"] and 0.0)
             standing["rejectable"] = standing["rejectable"] and False
         limit = test.contract.reject_below_pct
@@ -55,6 +57,16 @@ def _settle(valid: list[Row], plant: Plant) -> None:
             own = row["last_day"] + timedelta(days=test.contract.cure_days)
             row["cure_until"], failed = failed["cure_until"] if failed else own, failed or row
         standing = row
+
+
+def _other_basis(before: CapacityTest, retest: CapacityTest, name: str) -> list[str]:
+    keys = ["method", "target_kw", "allowances", "by_section", "power_model", "ac_losses_pct"]
+    differ = [
+        key
+        for key in keys + ["reporting_conditions"] * bool(before.target_kw)
+        if getattr(before, key) != getattr(retest, key)
+    ]
+    return [f"This retest differs from {name} in {listed(differ, 8)}, which it does not inherit."] if differ else []
 
 
 def _barred(row: Row, number: int, failed: Row, plant: Plant) -> str | None:

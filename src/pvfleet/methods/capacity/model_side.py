@@ -41,7 +41,7 @@ def at_measuring_point(hours: pl.DataFrame, case: Case, at_inverter: bool) -> pl
 
 
 def filter_model(hours: pl.DataFrame, case: Case) -> Ledger:
-    """The window, the measured side's irradiance limits, and no shaded or limited hours."""
+    """The window, the measured side's irradiance limits, and no shaded, limited or unavailable hours."""
     test, hours = case.test, case.own_model(hours)
     ledger = Ledger(with_variables(with_spectral_factor(hours, case), case, measured=False))
     first, last = model_window(test)
@@ -56,6 +56,8 @@ def filter_model(hours: pl.DataFrame, case: Case) -> Ledger:
             ledger.apply("backtracking", sky.backtracking(entry.backtracking, Scope(case, ledger)))
     ledger.apply("shade", _shaded(hours, test))
     ledger.apply("limited", _limited(hours))
+    if ledger.kept["unavailable"].any():
+        ledger.apply("unavailable", Drop(pl.col("unavailable"), "the model has the plant down"))
     return ledger
 
 

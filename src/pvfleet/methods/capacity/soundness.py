@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
@@ -10,12 +11,15 @@ from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.evidence import Evidence, Row, rows_during
 from pvfleet.methods.capacity.filters.data import sensor_faults
+from pvfleet.methods.capacity.variables import usual_yield
 from pvfleet.methods.doubts import Doubt
+from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS, meter_doubts
 from pvfleet.methods.sensors.sisters_apart import APART, light_bounds
 
 _GROSS = 2  # times the limit on scatter
-_FAR_OUT = 6.0  # median deviations, which are four standard deviations
-_MOVED_BY_OUTLIERS = 0.005
+_FAR_OUT = 4.6  # widths of the densest third, which are four standard deviations
+_MOVED_BY_OUTLIERS, _LOW_OUTLIERS = 0.005, 0.02
+_SOME = 0.1  # of the kept records
 _UNKNOWN_LIGHT = 0.025  # as from two pyranometers that are 5 % apart throughout
 
 
@@ -29,27 +33,53 @@ def weak_evidence(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt]:
             "Test on steadier days or with better instruments, or agree on validity.max_u95_pct.",
             high=1 + u95 / 100,
         )
-    seen = (*_scatter(evidence, case, row), *_sisters(evidence.kept, case), *_spoiled(evidence, case))
-    yield from (replace(doubt, is_binding=not case.test.is_recipe) for doubt in seen)
+    kept = evidence.kept
+    seen = (
+        *_scatter(evidence, case),
+        *_outliers(kept, case),
+        *_changes(evidence, case),
+        *_sisters(kept, case),
+        *meter_doubts(kept.select(METER_OVER_INVERTERS).item()),
+        *_spoiled(evidence, case),
+    )
+    yield from (replace(doubt, is_binding=doubt.is_binding and not case.test.is_recipe) for doubt in seen)
 
 
-def _scatter(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt]:
-    rules, scatter = case.test.validity, 100 * row["regression_error"]
-    if scatter >= _GROSS * rules.max_regression_error_pct and "regression_error" not in rules.model_fields_set:
-        yield Doubt(
-            f"The records scatter by {scatter:.3g} %, so they show no one capacity.",
-            "Find the cause and exclude those periods, or agree on validity.regression_error: warn.",
-        )
-    if case.test.is_iec:
-        corrected = pl.col("corrected")
-        off = (corrected / corrected.median() - 1).abs()
-        usual = corrected.filter(off <= (_FAR_OUT * off.median()).clip(iec.OUTLIER))
-        count, moved = evidence.kept.select(pl.len() - usual.len(), moved=corrected.mean() / usual.mean() - 1).row(0)
-        if abs(moved) > _MOVED_BY_OUTLIERS:
+def _scatter(evidence: Evidence, case: Case) -> Iterator[Doubt]:
+    rules = case.test.validity
+    for side, error in evidence.regressions.select("side", "regression_error").drop_nulls().iter_rows():
+        if 100 * error >= _GROSS * rules.max_regression_error_pct and "regression_error" not in rules.model_fields_set:
             yield Doubt(
-                f"{count} outliers move the capacity by {100 * moved:+.1f} %.",
-                "Find their cause in iec_outliers, and leave them out with an exclude or time_of_day filter.",
+                f"The {side} records scatter by {100 * error:.3g} %, so they show no one capacity.",
+                "Find the cause and exclude those periods, or agree on validity.regression_error: warn.",
             )
+
+
+def _outliers(kept: pl.DataFrame, case: Case) -> Iterator[Doubt]:
+    """A regression bends to them, so an ASTM test's are sought against the nameplate's physics.
+
+    The densest third of the records gives their level and spread, which holds even if half of them are off.
+    """
+    values = np.sort(kept.select(pl.col("corrected") if case.test.is_iec else usual_yield(case)).to_series().to_numpy())
+    third = len(values) // 3 + 1
+    start = int((values[third:] - values[:-third]).argmin())
+    middle, width = values[start + third // 2], values[start + third] - values[start]
+    usual = values[np.abs(values - middle) <= max(_FAR_OUT * width, iec.OUTLIER * abs(middle))]
+    if middle > 0 and abs(moved := float(values.mean() / usual.mean() - 1)) > _MOVED_BY_OUTLIERS:
+        doubt = Doubt(
+            f"{len(values) - len(usual)} outliers move the capacity by about {100 * moved:+.1f} %.",
+            "Find their cause in the report's residuals, and leave them out with an exclude or time_of_day filter.",
+        )
+        # A plant may fall short now and then. It cannot make more than its light allows.
+        yield replace(doubt, low=1, high=1 / (1 + moved)) if -_LOW_OUTLIERS < moved < 0 else doubt
+
+
+def _changes(evidence: Evidence, case: Case) -> Iterator[Doubt]:
+    """Within the test either level may be the true one, since a sensor that is washed also makes output drop."""
+    found = rows_during(evidence.findings, case.test).filter(pl.col("kind").is_in(["output_drop", "snow"]))
+    for first, last, message in found.select("first_day", "last_day", "message").iter_rows():
+        if _SOME <= as_float(evidence.kept["day"].is_between(first, last).mean()) <= 1 - _SOME:
+            yield Doubt(message, "Find the cause, and test only the days on which plant and sensors were sound.")
 
 
 def _sisters(kept: pl.DataFrame, case: Case) -> Iterator[Doubt]:

@@ -5,9 +5,17 @@ import polars as pl
 
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.sun import Sun, sun_over
-from pvfleet.methods.thermal import cell_temperature, modelled_back, module_temperature, temperature_factor
+from pvfleet.methods.thermal import (
+    USUAL_GAMMA_PCT,
+    cell_temperature,
+    modelled_back,
+    module_temperature,
+    temperature_factor,
+)
 from pvfleet.methods.timeline import standard_offset
 from pvfleet.schemas.expression import parse_term, variables_in
+
+_MILD_AIR = 20.0  # °C, where none is measured
 
 
 def irradiance(case: Case, measured: bool = True) -> pl.Expr:
@@ -34,6 +42,15 @@ def response(case: Case, measured: bool = True) -> pl.Expr:
         return power
     heat = cell(case, "t_module" in case.plant.channels)
     return power / temperature_factor(heat, system.gamma_pct_per_c or 0, test.regression.correct_to_c)
+
+
+def usual_yield(case: Case) -> pl.Expr:
+    """Power over irradiance and the usual temperature factor. It is about the same in all of a free plant's records."""
+    system, light = case.plant.system, pl.col("irradiance")
+    heat = module_temperature(
+        light, system.thermal, pl.col("t_ambient").fill_null(strategy="mean").fill_null(_MILD_AIR)
+    )
+    return pl.col("power") / light.clip(1) / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT)
 
 
 def with_variables(records: pl.DataFrame, case: Case, measured: bool = True) -> pl.DataFrame:

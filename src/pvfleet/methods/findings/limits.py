@@ -7,6 +7,7 @@ import polars as pl
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.events import from_day_on
 from pvfleet.methods.findings.base import HOURS, Finding, Known, days_with, duration, episodes
+from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.quality.plateaus import limit_below, lost_power
 from pvfleet.schemas.base import HOUR
 
@@ -21,7 +22,7 @@ def held_records(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     needed = intervals.select(
         "day", "seconds", "power", "poa", "down_share", limit=limit_below(from_day_on(known.ceilings))
     )
-    held = needed.select("day", "seconds", "power", "limit", lost_kw=lost_power(needed)).drop_nulls("limit")
+    held = needed.select("day", "seconds", "power", "poa", "limit", lost_kw=lost_power(needed)).drop_nulls("limit")
     return pl.concat([held, intervals.select(pl.sum("energy_kwh"))], how="diagonal")
 
 
@@ -41,7 +42,10 @@ def power_limits(evidence: pl.DataFrame, known: Known) -> Iterator[Finding]:
         )
         yield Finding("clipping", "power", None, episode.first, episode.last, message)
     curtailed = days_with(
-        held.filter(pl.col("limit") == "curtailment", pl.col("lost_kw") > 0.05 * pl.col("power")), 0.75
+        held.filter(
+            pl.col("limit") == "curtailment", pl.col("lost_kw") > 0.05 * pl.col("power").abs(), pl.col("poa") > DAYLIGHT
+        ),
+        0.75,
     )
     for episode in episodes(curtailed["day"], bridge=3):
         rows = episode.of(curtailed)

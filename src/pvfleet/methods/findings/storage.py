@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from pvfleet.methods.findings.base import Finding, Known, days_with, duration, episodes, seconds_by_day
+from pvfleet.methods.findings.base import Finding, Known, days_with, duration, episodes
 from pvfleet.methods.sun import clear_sky, sun_over
 
 _DARK, _LIT = 5.0, 50.0  # W/m²
@@ -20,12 +20,14 @@ def dark_power(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
         rows = rows.with_columns(light=clear_sky(sun_over(rows, *site.position), site.altitude_m).ghi)
     by_day = power.filter(light > _LIT)
     has_both_ends = ((by_day.first() > 0) & (by_day.last() > 0)).over("day")
-    return seconds_by_day(
-        days_with(rows.filter(has_both_ends, light < _DARK, power > _SOME_POWER * power.max()), _HOURS_A_DAY)
-    )
+    dark = days_with(rows.filter(has_both_ends, light < _DARK, power > _SOME_POWER * power.max()), _HOURS_A_DAY)
+    days = dark.group_by("day").agg(pl.sum("seconds"), pl.median("power")).sort("day")
+    return pl.concat([days, rows.select(highest=power.max())], how="diagonal")
 
 
 def storage(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    # In a year without production, the meter's noise is its highest power.
+    days = days.filter(pl.col("power") > _SOME_POWER * pl.max("highest"))
     for episode in episodes(days["day"], bridge=14):
         if episode.days >= _FEWEST_DAYS:
             message = (

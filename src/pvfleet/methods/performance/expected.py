@@ -40,6 +40,7 @@ def fitted_to_model(model: pl.DataFrame, rear_weight: float) -> pl.Expr | None:
     free = hours.filter(
         pl.col("irradiance") >= DAYLIGHT,
         ~pl.col("limited").fill_null(False),
+        ~pl.col("unavailable"),
         pl.col("power") < 0.995 * pl.col("power").max(),
     )
     free = free.drop_nulls("t_ambient")

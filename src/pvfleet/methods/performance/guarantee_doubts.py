@@ -9,7 +9,9 @@ import polars as pl
 
 from pvfleet.errors import listed
 from pvfleet.methods.doubts import Doubt
+from pvfleet.methods.sensors.meter_check import meter_doubts
 from pvfleet.methods.sensors.sisters_apart import APART
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tracking import AMOUNTS
 
 Period = dict[str, Any]
@@ -41,7 +43,6 @@ def guarantee_doubts(period: Period, metric: str, findings: pl.DataFrame, basis:
     for message in during.filter(is_meant, kind="implausible_unit")["message"]:
         yield Doubt(message, f"Correct the unit, or {_BAD_DATA}.")
     if metric in AMOUNTS:
-        yield from _missing_energy(period)
         return
     if during.filter(kind="storage").height:
         yield Doubt("The meter shows power in the dark, as from a battery.", "Name the array's own meter as power.")
@@ -57,10 +58,28 @@ def guarantee_doubts(period: Period, metric: str, findings: pl.DataFrame, basis:
         yield from _size(period, findings)
 
 
-def _missing_energy(period: Period) -> Iterator[Doubt]:
-    if (coverage := period["daylight_coverage"]) < 1 - _NEXT_TO_NOTHING:
-        what = f"{100 * (1 - coverage):.1f} % of daylight lacks valid data, and no energy is made up for it."
-        yield Doubt(what, "Add the missing data.", 1, 1 / coverage if coverage else inf)
+def daily_doubts(
+    days: pl.DataFrame, period: Period, metric: str, findings: pl.DataFrame, plant: Plant
+) -> Iterator[Doubt]:
+    """From the period's daily sums: the meter against the inverters, and the gaps."""
+    if not metric.startswith(("availability", "dc_")):
+        yield from meter_doubts(days.select(pl.median("meter_ratio")).item())
+    coverage = period["daylight_coverage"]
+    if coverage >= 1 - _NEXT_TO_NOTHING:
+        return
+    gaps, remedy = f"{100 * (1 - coverage):.1f} % of daylight lacks valid data", "Add the missing data."
+    if metric in AMOUNTS:
+        yield Doubt(f"{gaps}, and no energy is made up for it.", remedy, 1, 1 / coverage if coverage else inf)
+        return
+    # min_coverage_pct allows gaps, but not those that something shows to be outages.
+    spans = [event.days for event in plant.declared("outage")]
+    spans += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
+    is_suspect = pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in spans))
+    missing = days.filter(is_suspect).select((1 - pl.col("daylight_coverage").fill_null(0)).sum()).item()
+    if (share := missing / (period["period_end"] - period["period_start"]).days) > _NEXT_TO_NOTHING:
+        what = f"{100 * share:.1f} % of daylight lacks data during a declared outage, or for a silent inverter."
+        yield Doubt(what, f"{remedy} Power that was not made is 0.", 1 - share, 1)
+    yield Doubt(f"{gaps}, and the figure takes that time to be like the rest.", remedy, coverage, 1, is_binding=False)
 
 
 def _light(period: Period, findings: pl.DataFrame, basis: dict[str, Any]) -> Iterator[Doubt]:

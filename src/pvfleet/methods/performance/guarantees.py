@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from pvfleet.methods.doubts import Judgement, judged
-from pvfleet.methods.performance.guarantee_doubts import guarantee_cautions, guarantee_doubts
+from pvfleet.methods.performance.guarantee_doubts import daily_doubts, guarantee_cautions, guarantee_doubts
 from pvfleet.methods.performance.ratio import figures, labelled
 from pvfleet.methods.unused_settings import unused_in_guarantee, unused_in_plant
 from pvfleet.schemas.base import first_instant
@@ -22,13 +22,18 @@ def guarantee_verdicts(
 ) -> pl.DataFrame:
     rows = []
     for name, guarantee in plant.guarantees.items():
-        unused = [*unused_in_guarantee(guarantee), *unused_in_plant(plant, sensors)]
-        for period in figures(_periods(days, guarantee), plant, basis).iter_rows(named=True):
+        unused = [*unused_in_guarantee(plant, guarantee), *unused_in_plant(plant, sensors)]
+        labelled_days = _periods(days, guarantee)
+        for period in figures(labelled_days, plant, basis).iter_rows(named=True):
             last_day, value = period["period_end"] - timedelta(days=1), period[guarantee.metric]
             if reason := _why_invalid(period, guarantee, is_over=bool(days.height) and days["day"][-1] >= last_day):
                 result = Judgement("invalid", [reason], [])
             else:
-                doubts = list(guarantee_doubts(period, guarantee.metric, findings, basis))
+                own = labelled_days.filter(period_start=period["period_start"])
+                doubts = [
+                    *guarantee_doubts(period, guarantee.metric, findings, basis),
+                    *daily_doubts(own, period, guarantee.metric, findings, plant),
+                ]
                 result = judged(value, (guarantee.required, inf), doubts)
             warnings = [*result.warnings, *guarantee_cautions(period, guarantee.metric, findings), *unused]
             rows.append(

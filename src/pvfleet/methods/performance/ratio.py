@@ -9,6 +9,7 @@ from pvfleet.methods.daylight import Daylight, daylight_coverage
 from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.inverters import SUNNY
+from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS
 from pvfleet.methods.sensors.sisters_apart import light_bounds
 from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
 from pvfleet.schemas.plant import Plant
@@ -67,6 +68,8 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
         light_bounds(bright, plant, is_validated=True),
     ):
         days = days.join(own, on="day", how="left", maintain_order="left")
+    metered = bright.group_by("day").agg(meter_ratio=METER_OVER_INVERTERS)
+    days = days.join(metered, on="day", how="left", maintain_order="left")
     return days.with_columns(pl.col("least_light", "most_light").fill_null(1) * pl.col("light"))
 
 

@@ -11,6 +11,7 @@ from pvfleet.schemas.base import HOUR
 _FEWEST_RECORDS = 4  # one more than in IEC TS 61724-2 Table 1, since years of data hold three alike by chance
 _LONGEST_PLATEAU_HOURS = 20
 _SAME_SET_POINT, _SET_POINT_RUNS = 0.005, 3
+_MOVING = 0.02  # the standard deviation of the inverters' sum, as a share of it
 _PLAINLY_RUNNING = 0.2  # of the inverters' highest power
 _BRIEF_HOURS, _LONGER_THAN_A_CLOCK_ERROR = 6, 2
 
@@ -145,6 +146,16 @@ def zero_while_inverters_run(meter: Floats, others: Floats, inverters: Floats, c
     hours = runs.total(clock.seconds * plain) / HOUR
     is_false = (hours >= _LONGER_THAN_A_CLOCK_ERROR) | ((hours > 0) & (runs.hours <= _BRIEF_HOURS))
     return runs.rows_of((runs.level == 0) & is_false) & ~(inverters <= 0)
+
+
+def held_while_inverters_move(meter: Floats, inverters: Floats, clock: Clock) -> Mask:
+    """Under a true limit the inverters' sum is as flat as the meter."""
+    runs, known = _Runs(meter, clock), ~np.isnan(inverters)
+    count, total, squares = (runs.total(np.nan_to_num(inverters) ** power * known) for power in (0, 1, 2))
+    mean = total / np.maximum(count, 1)
+    spread = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
+    moves = spread > np.maximum(_MOVING * mean, 2 * runs.smallest_step(np.inf))
+    return runs.rows_of(runs.repeats & (runs.level > 0) & (runs.hours >= 0.5) & moves)
 
 
 def frozen_before(jumps: Mask, values: Floats, clock: Clock) -> Mask:

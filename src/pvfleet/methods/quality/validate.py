@@ -16,6 +16,7 @@ from pvfleet.methods.quality.dead import (
     dead_power,
     dead_weather,
     frozen_before,
+    held_while_inverters_move,
     zero_while_inverters_run,
 )
 from pvfleet.methods.quality.flags import Flag
@@ -100,6 +101,7 @@ class _Flags:
         for meter in meters if np.isfinite(made).any() else ():
             others = np.nan_to_num(self._total([other for other in meters if other != meter]))
             self._mark(meter, zero_while_inverters_run(self.values[meter], others, made, self.clock), Flag.DEAD)
+            self._mark(meter, held_while_inverters_move(self.values[meter], made - others, self.clock), Flag.DEAD)
         for sensor in self._sensors("poa_rear"):
             self._mark(sensor, (poa > 200) & (self.values[sensor] < 0.004 * poa), Flag.DEAD)
         for meter in [] if self.plant.sections else meters[:1]:

@@ -17,6 +17,8 @@ _BRIGHT = 400.0  # W/m²; in less, the rise is too small to measure
 _SMOOTHED_DAYS = 21
 _FALLEN = 0.88  # of the rise in the same season of earlier years; that is about 3 °C, and 1 % of power
 _FALLEN_FAR = 0.6  # of the sensor's own best months, which no season explains
+_NO_MOUNTING = 0.5  # of the modelled rise; no rack, even over water, keeps a module this cool
+_FEWEST_DAYS = 5
 _LEAST_NOISES = 5.0
 # Without an air sensor, the module at night stands in.
 NIGHT_AIR = pl.col("t_module").filter(pl.col("poa") < 20).median().over("day")
@@ -62,8 +64,18 @@ def detached_sensors(days: pl.DataFrame) -> list[Detached]:
         # A peer that comes off must not make this one's earlier days look low.
         references = [pl.max_horizontal(peers).clip(0.3).clip(pl.col(sensor)), pl.lit(1.0)] if peers else [pl.lit(1.0)]
         series = (days.select("day", rise=pl.col(sensor) / reference).drop_nulls() for reference in references)
-        found += next(filter(None, (_fallen(sensor, own) for own in series)), [])
+        found += next(filter(None, (_fallen(sensor, own) for own in series)), _never_warm(sensor, days))
     return found
+
+
+def _never_warm(sensor: str, days: pl.DataFrame) -> list[Detached]:
+    """A short history has no better months to go by, and only the model shows that the rise is too small."""
+    low = days.filter(pl.col(sensor).rolling_median(_FEWEST_DAYS, min_samples=1, center=True) < _NO_MOUNTING)
+    return [
+        Detached(sensor, episode.first, episode.last, max(float(np.median(episode.of(low)[sensor].drop_nulls())), 0))
+        for episode in episodes(low.drop_nulls(sensor)["day"], bridge=7)
+        if episode.days >= _FEWEST_DAYS
+    ]
 
 
 def _fallen(sensor: str, days: pl.DataFrame) -> list[Detached]:

@@ -181,7 +181,8 @@ def _model_hours(model: pl.DataFrame, rear_weight: float | None) -> pl.DataFrame
         of_year=pl.col("time").dt.ordinal_day(),
     )
     free = (
-        ~pl.col("shaded").fill_null(False)
+        ~pl.col("unavailable")
+        & ~pl.col("shaded").fill_null(False)
         & ~pl.col("limited").fill_null(False)
         & (pl.col("power") < 0.997 * pl.col("power").max())
     )

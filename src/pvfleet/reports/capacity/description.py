@@ -5,6 +5,7 @@ import polars as pl
 from pvfleet.reports.capacity.dataset import METHODS, Part, Results, zone_name
 from pvfleet.reports.layout.document import Cell, Grid, Signatures, facts, fixed, grid
 from pvfleet.schemas.base import MINUTE
+from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.channels import CHANNELS, channel_of, name_of
 from pvfleet.schemas.filters import Filter
 from pvfleet.schemas.plant import Plant
@@ -141,6 +142,14 @@ def _spelt(entry: Filter) -> str:
     return (f"{entry.name} ({', '.join(settings)})" if settings else entry.name).replace("_", " ")
 
 
+def _scatter_rule(test: CapacityTest) -> str:
+    rules = test.validity
+    if rules.regression_error == "binding":
+        return f", with a scatter under {rules.max_regression_error_pct:g} %"
+    is_waived = test.is_recipe or "regression_error" in rules.model_fields_set
+    return "" if is_waived else f", with a scatter under {2 * rules.max_regression_error_pct:g} %"
+
+
 def procedure(part: Part) -> Grid | None:
     test, plant, given = part.test, part.plant, part.test.reporting_conditions
     stated = [
@@ -201,7 +210,7 @@ def procedure(part: Part) -> Grid | None:
             ),
             "A valid test needs": enough
             + (f" and {test.validity.min_model_points} model points" if plant.model and test.uses_model else "")
-            + f". A pass needs a U95 of at most {test.validity.max_u95_pct:g} %",
+            + f"{_scatter_rule(test)}. A pass needs a U95 of at most {test.validity.max_u95_pct:g} %",
         }
     )
 

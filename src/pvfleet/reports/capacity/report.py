@@ -180,7 +180,7 @@ def _exclusions(page: Document, results: Results) -> None:
         *(Cell(text, "warn") for text in warned),
         *(f"Finding: {text}" for text in findings["message"].head(30)),
     ]
-    page.section("Exclusions, deviations and warnings", bullets(items) or Text("None."))
+    page.section("Exclusions, deviations and findings", bullets(items) or Text("None."))
 
 
 def _ac_losses(page: Document, results: Results) -> None:

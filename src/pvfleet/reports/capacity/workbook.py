@@ -101,7 +101,10 @@ def _verdict(summary: Summary, results: Results, sides: list[tuple[str, str]]) -
     below = summary.line("Due below, %", terms.damages_below_pct or result["guarantee_pct"])
     cap = summary.line("At most, % of the price", terms.damages_cap_pct)
     if result["superseded_by"] or result["damages"] is None:
-        summary.line("Damages", "None are due under this test, since another stands.")
+        summary.line(
+            "Damages",
+            f"None are due under this test: {result['superseded_by'] or 'an earlier test'} stands in its place.",
+        )
     else:
         due = f"MAX(0,MIN({guarantee}/100-{credited},{cap}/100))*{price}"
         summary.line("Damages", result["damages"], f"=IF({credited}<{below}/100,{due},0)")

@@ -14,7 +14,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
-from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
+from pvfleet.methods.capacity.variables import usual_yield
 from pvfleet.schemas.filters import Derating
 
 _FEWEST = 10  # records on each plane
@@ -40,9 +40,7 @@ def derating(settings: Derating, scope: Scope) -> Outcome:
     air = rows.select(pl.col("t_ambient").sub(pl.mean("t_ambient")).fill_null(0)).to_series().to_numpy()
     free, held = np.column_stack([light, light**2, light * air]), np.column_stack([light**0, light, air])
     plain = float(((power - free @ np.linalg.lstsq(free, power)[0]) ** 2).sum())
-    heat = module_temperature(pl.col("irradiance"), scope.plant.system.thermal, pl.col("t_ambient").fill_null(20))
-    factor = temperature_factor(heat, scope.plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT)
-    yields = power / light / rows.select(factor).to_series().to_numpy()
+    yields = rows.select(usual_yield(scope.case)).to_series().to_numpy()
     fits = (_planes(free, held, power, yields, light > np.quantile(light, 1 - share)) for share in _FIRST_SHARES)
     best = min(
         (fit for fit in fits if fit and fit.squares < _BETTER * plain), key=lambda fit: fit.squares, default=None

@@ -58,7 +58,7 @@ def decompose(series: Series, end: float, context: Context) -> Decomposition:
 
     as_clean = fits(None, 1.0)
     # A step that even a clean plant needs is closed first, lest it pass for a cleaning.
-    closed = replace(series, values=series.values - _lasting(series, as_clean))
+    closed = replace(series, values=series.values - _lasting(series, as_clean, context.cleanings))
     finder = SoilingFinder(closed, smooth, context.cleanings) if context.is_plant else None
     soiled = finder.chance() if finder else 0.0
     weighted = [(weight * (1 - soiled), fit) for weight, fit in as_clean if soiled < 1]
@@ -90,11 +90,13 @@ def decompose(series: Series, end: float, context: Context) -> Decomposition:
     )
 
 
-def _lasting(series: Series, as_clean: list[tuple[float, Fit]]) -> Floats:
+def _lasting(series: Series, as_clean: list[tuple[float, Fit]], washes: list[float]) -> Floats:
     """The sum so far of the lasting steps that also move the best days of a year, which no cleaning does."""
     time, total = series.time, np.zeros(len(series.time))
     rest = series.values - sum(weight * fit.season_and_weather for weight, fit in as_clean)
-    for step in (step for step in _steps(as_clean) if step.kind == "lasting"):
+    for step in _steps(as_clean):
+        if step.kind != "lasting" or any(abs(step.time - wash) < DATE_DOUBT_DAYS for wash in washes):
+            continue
         is_near, is_after = np.abs(time - step.time) < YEAR_DAYS, time >= step.time
         before, after = (np.percentile(rest[is_near & side], BEST_DAYS_PERCENTILE) for side in (~is_after, is_after))
         belief = np.interp(step.chance, _SURE, (0, 1)) * np.interp((after - before) / step.size, _MOVED, (0, 1))
