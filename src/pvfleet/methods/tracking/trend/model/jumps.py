@@ -27,7 +27,9 @@ _ONE_DATE = DATE_DOUBT_DAYS / YEAR_DAYS
 PLAIN_Z = 4.5  # standard errors
 _CLEANINGS_WAITED = 4
 _ALIKE = 2.5  # the first estimates of jumps that belong together differ by less than this factor
-_STANDS_OUT = 0.7  # a service's jumps are the only ones this significant; among many, some fall a year apart by chance
+_STANDS_OUT = (
+    0.7  # a service's jumps are the only plain ones this significant; among many, some fall a year apart by chance
+)
 _OVERDUE = 1.3  # of the period
 
 
@@ -119,17 +121,20 @@ def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Acc
 
     def stands_out(chain: list[int]) -> bool:
         others = (jump for index, jump in enumerate(jumps) if index not in chain and jump.size * first.size > 0)
-        return all(jump.z < _STANDS_OUT * first.z for jump in others)
+        return all(jump.z < max(_STANDS_OUT * first.z, PLAIN_Z) for jump in others)
 
     for years in priors.SERVICE_YEARS:
         period, slack, chain = years * YEAR_DAYS, priors.SERVICE_SLACK_DAYS * years**0.5, later[:1]
-        for index in later[1:]:
-            jump = jumps[index]
-            if abs(jump.time - jumps[chain[-1]].time - period) < slack and 1 / _ALIKE < jump.size / first.size < _ALIKE:
-                chain = [*chain, index]
-                waited = max(first.time - time[0], time[-1] - jump.time)
-                dates = DATE_DOUBT_DAYS / period * (DATE_DOUBT_DAYS / priors.SERVICE_SLACK_DAYS) ** (len(chain) - 1)
-                if stands_out(chain) and waited < _OVERDUE * period:
-                    yield sawtooth(chain, period, priors.SERVICED * dates)
+        while due := [
+            index
+            for index in later
+            if abs(jumps[index].time - jumps[chain[-1]].time - period) < slack
+            and 1 / _ALIKE < jumps[index].size / first.size < _ALIKE
+        ]:
+            chain = [*chain, max(due, key=lambda index: jumps[index].z)]
+            waited = max(first.time - time[0], time[-1] - jumps[chain[-1]].time)
+            dates = DATE_DOUBT_DAYS / period * (DATE_DOUBT_DAYS / priors.SERVICE_SLACK_DAYS) ** (len(chain) - 1)
+            if stands_out(chain) and waited < _OVERDUE * period:
+                yield sawtooth(chain, period, priors.SERVICED * dates)
     if first.size > 0 and stands_out(later[:1]):
         yield sawtooth(later[:1], first.time, priors.LONE_WASH * priors.LASTING_PER_YEAR * _ONE_DATE)
