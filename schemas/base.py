@@ -2,9 +2,7 @@
 
 import re
 from datetime import date, datetime, time, timedelta
-from functools import cache
 from typing import Annotated, Literal, Self, TypeVar, get_args, get_origin
-from zoneinfo import available_timezones
 
 from pydantic import (
     AfterValidator,
@@ -17,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from pvfleet.errors import suggestion
+from pvfleet.schemas.zones import zone_named
 
 T = TypeVar("T")
 MINUTE, HOUR, DAY = 60, 3600, 86400
@@ -66,20 +64,6 @@ def _divides_an_hour(seconds: int) -> int:
     return seconds
 
 
-@cache
-def _zones() -> frozenset[str]:
-    return frozenset(available_timezones() - {"localtime", "Factory"})
-
-
-def _zone(name: str) -> str:
-    if offset := re.fullmatch(r"(?:UTC|GMT)?\s*([+-])0?(\d{1,2})(?::00)?", name):
-        # The Etc zones count the other way round.
-        name = f"Etc/GMT{'-' if offset[1] == '+' else '+'}{offset[2]}"
-    if name not in _zones():
-        raise ValueError(f'"{name}" is not a time zone. {suggestion(name, ["UTC", *sorted(_zones())])}')
-    return name
-
-
 def _moment(value: object) -> date | datetime:
     text = str(value).strip()
     if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[ T]+(\d\d?)(:.*))?", text):
@@ -114,7 +98,7 @@ Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Seconds = Annotated[int, BeforeValidator(_seconds), _TEXT]
 Interval = Annotated[Seconds, AfterValidator(_divides_an_hour)]
-Zone = Annotated[str, AfterValidator(_zone)]
+Zone = Annotated[str, AfterValidator(zone_named)]
 Moment = Annotated[date | datetime, PlainValidator(_moment), _TEXT]
 Clock = Annotated[time, PlainValidator(_clock), _TEXT]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, create_model, field_validator, model_validator
 
-from pvfleet.schemas.base import Interval, Moment, Names, Settings, Zone, first_instant, last_instant
+from pvfleet.schemas.base import Interval, Moment, Names, Seconds, Settings, Zone, first_instant, last_instant
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.units import require_unit
 
@@ -70,7 +70,9 @@ class TimeSettings(StampFormat):
     timezone: Zone | None = None
     """The zone of stamps without an offset. The site's by default."""
     interval: Interval | None = None
-    """The logging interval. Found if left out."""
+    """The logging interval. Found if left out. Finer or uneven rows are averaged to it."""
+    max_step: Seconds | None = None
+    """The longest time that an unevenly spaced row stands for. By default 30 minutes, or twice the usual step."""
     skipped_hour: Literal["refuse", "drop"] = "refuse"
     """What to do with rows stamped in the hour that daylight saving skips."""
     shifts: list[ClockShift] = Field(default_factory=list)
@@ -152,6 +154,11 @@ class Source(FileFormat):
     def declared(self) -> dict[str, Channel]:
         channels: dict[str, Channel] = self.channels.declared()
         return channels
+
+    @property
+    def has_counter(self) -> bool:
+        energy = self.declared.get("energy")
+        return isinstance(energy, EnergyChannel) and energy.kind == "counter"
 
 
 class ModelColumn(Settings):

@@ -1,6 +1,7 @@
 """Units that files and plant files may use, and their conversion to kW, kWh, W/m², °C and m/s."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 
@@ -54,7 +55,11 @@ _BY_SPELLING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spe
 
 def find_unit(text: str) -> Unit | None:
     """The unit that `text` spells. Signs beyond ASCII are ignored, since exports so often mangle ° and ²."""
-    plain = text.replace("℃", "C").replace("℉", "F").replace("⁻", "-").replace("¹", "1").replace("-²", "-2")
+    plain = text.replace("⁻", "-").replace("¹", "1").replace("-²", "-2")
+    # Signs such as ℃, ㎡ and ㎾ stand for several letters.
+    plain = re.sub(
+        "[℃℉\u3380-\u33df]", lambda sign: unicodedata.normalize("NFKC", sign[0]).replace("\u2215", "/"), plain
+    )
     return _BY_SPELLING.get(re.sub(r"[^a-z0-9/%-]", "", plain.lower()))
 
 

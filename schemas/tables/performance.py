@@ -13,7 +13,10 @@ PERFORMANCE = table(
     {
         "period": text("day, month or year", "day", "month", "year"),
         "period_start": typed(pl.Date, "First day of the period"),
-        "energy_kwh": number("AC energy of every valid power record"),
+        "energy_kwh": number("AC energy of every valid power record, and the next two"),
+        "counter_energy_kwh": number("Of that, what only an energy counter shows, for gaps in power"),
+        "partial_energy_kwh": number("Of that, what some inverters made while others did not report"),
+        "energy_coverage": number("Share of the usual hours of daylight whose energy is in energy_kwh", 0, 1),
         "dc_energy_kwh": number("DC energy of every valid record"),
         "irradiation_kwh_m2": number("In-plane irradiation of every valid record", 0),
         "final_yield_h": number("AC energy per kW of nameplate"),

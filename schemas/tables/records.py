@@ -132,6 +132,10 @@ INTERVALS = wide_table(
         "pr_energy_kwh": reading("Energy of the records that count towards PR"),
         "pr_irradiation_kwh_m2": reading("Irradiation of the records that count towards PR"),
         "paired_seconds": reading("Time with both power and irradiance valid"),
+        "power_seconds": reading("Time with valid power"),
+        "energy_seconds": reading("Time whose energy is known, weighted by the share of inverters that report"),
+        "counter_energy_kwh": reading("Energy that only the energy channel shows"),
+        "partial_energy_kwh": reading("Energy of the inverters that report while others do not"),
         "filled_seconds": reading("Time with power or irradiance interpolated"),
     },
     [

@@ -114,6 +114,7 @@ OPERATING = wide_table(
         **_DOWN,
         "ceiling_kw": reading("The clipping limit of the plant's size on that day"),
         "limit": text("clipping or curtailment, if power is held down", required=False),
+        "is_coarse": typed(pl.Boolean, "Power comes from a counter whose ticks are large against it"),
         "usable": typed(pl.Boolean, "The plant runs freely in good light"),
     },
     [ALL_FINITE, _DOWN_IS_A_SHARE],

@@ -112,29 +112,43 @@ def ui(out: Path, plants: Path | None, port: int) -> None:
 
 
 @main.command()
-@click.argument("export", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("exports", nargs=-1, required=True, type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @_plants
-@click.option("--plant", "--id", "plant_id", metavar="ID", help="The plant's id.  [default: the export's name]")
+@click.option(
+    "--plant",
+    "--id",
+    "plant_id",
+    metavar="ID",
+    help="The plant's id, new or existing.  [default: the first export's name]",
+)
 @click.option("--timezone", help="The site's time zone, such as America/Chicago.")
 @click.option("--label", type=click.Choice(["start", "end"]), help="What a stamp marks of its interval.")
 @click.option("--dc-kw", type=click.FloatRange(0, min_open=True), help="The DC nameplate.")
 def add(
-    export: Path, plants: Path, plant_id: str | None, timezone: str | None, label: str | None, dc_kw: float | None
+    exports: tuple[Path, ...],
+    plants: Path,
+    plant_id: str | None,
+    timezone: str | None,
+    label: str | None,
+    dc_kw: float | None,
 ) -> None:
-    """Draft a plant file from a SCADA export."""
+    """Draft a plant file from SCADA exports, or add them to a plant that has one."""
     from pvfleet.cli.adding import add_plant
 
-    add_plant(export, plants, plant_id, timezone, label, dc_kw)
+    add_plant(exports, plants, plant_id, timezone, label, dc_kw)
 
 
 @main.command()
 @_plants
 @_plant
-def check(plants: Path, only: tuple[str, ...]) -> None:
+@click.option(
+    "--preview", type=click.Path(file_okay=False, path_type=Path), help="A folder for a page of charts for each plant."
+)
+def check(plants: Path, only: tuple[str, ...], preview: Path | None) -> None:
     """Show how each plant's files are read. Nothing is run or stored."""
     from pvfleet.cli.checking import check_plants
 
-    sys.exit(check_plants(plants, only))
+    sys.exit(check_plants(plants, only, preview))
 
 
 @main.command()

@@ -1,51 +1,137 @@
-"""`pvfleet add`: a commented plant file from an export."""
+"""`pvfleet add`: a commented plant file from exports, or further sources for a plant that has one."""
 
-import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
+import yaml
+
 from pvfleet.cli.console import say
-from pvfleet.errors import InputError, listed, located
-from pvfleet.readers.draft import ChannelGuess, Draft, draft_source
-from pvfleet.readers.plant_file import is_plant_id
+from pvfleet.cli.drafted_lines import CONFIRM, NEXT_STEPS, SCHEMA_FILE, plant_lines, source_lines
+from pvfleet.errors import InputError, listed
+from pvfleet.readers.draft.channels import Setting
+from pvfleet.readers.draft.source import SourceDraft, draft_source
+from pvfleet.readers.plant_file import is_plant_id, load_plant, natural_order
 from pvfleet.readers.tables.files import read_bytes, read_tables
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.json_schema import plant_schema
 from pvfleet.schemas.sources import FileFormat
+from pvfleet.schemas.zones import spelt_offset
+from pvfleet.storage.atomic import write_bytes
 
-SCHEMA_FILE = "plant.schema.json"
-CONFIRM = "CONFIRM"
+Drafts = list[tuple[Path, SourceDraft]]
+_MOSTLY_THE_SAME_TIME = 0.5
 
 
 def add_plant(
-    export: Path, folder: Path, plant_id: str | None, zone: str | None, label: str | None, dc_kw: float | None
+    exports: Sequence[Path],
+    folder: Path,
+    plant_id: str | None,
+    zone: str | None,
+    label: str | None,
+    dc_kw: float | None,
 ) -> None:
-    plant_id = plant_id or re.sub(r"\W+", "-", export.name.split(".")[0]).strip("-_").lower()[:80] or "plant"
+    """Only a plant that is named can be added to, since an export's own name may be another plant's by chance."""
+    is_named = plant_id is not None
+    plant_id = plant_id or re.sub(r"\W+", "-", exports[0].name.split(".")[0]).strip("-_").lower()[:80] or "plant"
     if not is_plant_id(plant_id) or plant_id.startswith("_"):
         raise InputError(
             f'"{plant_id}" cannot be the id of a plant. Use letters, digits, - and _, starting with a letter.'
         )
-    path = folder / f"{plant_id}.yaml"
-    if path.exists() or path.with_suffix(".yml").exists():
+    path = next((own for own in (folder / f"{plant_id}.yml",) if own.exists()), folder / f"{plant_id}.yaml")
+    if path.exists() and not is_named:
         raise InputError(
-            f"{path}: it exists already, and was left as it is. Choose another id with --plant. For a second logger of "
-            "this plant, draft it under another id and move its scada entry over."
+            f"{path}: it exists already, and was left as it is. Choose another id with --plant, or add this export "
+            f"to it with --plant {plant_id}."
         )
-    with located(str(export)):
-        draft = draft_source(next(read_tables(read_bytes(export), FileFormat())), export.name)
-    folder.mkdir(parents=True, exist_ok=True)
-    lines = [
-        *_plant_lines(draft, plant_id, zone, dc_kw),
-        *_source_lines(draft, _relative(export, folder), label, dc_kw),
-        *_NEXT_STEPS,
-    ]
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    (folder / SCHEMA_FILE).write_text(plant_schema(), encoding="utf-8")
-    say(f"Wrote {path}, with {listed(draft.channels, 10) or 'no channel recognised'}.")
-    unsettled = sum(f"# {CONFIRM}:" in line for line in lines)
-    say(f"Settle the {unsettled} line(s) marked {CONFIRM}, then: pvfleet check --plants {folder}")
+    ordered = sorted(dict.fromkeys(exports), key=lambda export: natural_order(export.name))
+    drafts = [(export, _drafted(export, label, dc_kw)) for export in ordered]
+    if path.exists():
+        lines = _extended(path, drafts, zone or dc_kw)
+    else:
+        offset = next((draft.offset for _, draft in drafts if draft.offset), None)
+        question = None if zone else "the site's zone, such as America/Chicago"
+        site = Setting(zone or (spelt_offset(offset) if offset else "UTC"), question)
+        sources = (f"  {line}" for line in _sources(drafts, folder, set()))
+        lines = [*plant_lines(plant_id, site, dc_kw), "scada:", *sources, *NEXT_STEPS]
+    write_bytes(path, ("\n".join(lines) + "\n").encode())
+    write_bytes(folder / SCHEMA_FILE, plant_schema().encode())
+    channels = dict.fromkeys(name for _, draft in drafts for name in draft.channels)
+    say(f"Wrote {path}, with {listed(channels, 10) or 'no channel recognised'}.")
+    unsettled = sum(CONFIRM in line for line in lines)
+    say(f"Settle the {unsettled} line(s) marked CONFIRM, then: pvfleet check --plants {folder} --preview preview")
+
+
+def _drafted(export: Path, label: str | None, dc_kw: float | None) -> SourceDraft:
+    """Of a workbook or an archive, the first table in which something is recognised."""
+    drafts = []
+    try:
+        for table in read_tables(read_bytes(export), FileFormat(), ["column 1"]):
+            drafts.append(draft_source(table, export.as_posix(), label, dc_kw))
+            if drafts[-1].channels:
+                return drafts[-1]
+    except InputError as error:
+        say(f"{export}: {error}", "yellow")
+        drafts.append(
+            SourceDraft("", time={"label": Setting(label or "start", f"the file could not be read: {error}")})
+        )
+    return drafts[0]
+
+
+def _sources(drafts: Drafts, folder: Path, has: set[str]) -> Iterator[str]:
+    """Exports with the same columns are one logger's, unless they cover the same time."""
+    alike: dict[tuple[str, ...], Drafts] = {}
+    for export, draft in drafts:
+        alike.setdefault(tuple(draft.columns) or (str(export),), []).append((export, draft))
+    for group in alike.values():
+        are_rivals = _cover_the_same_time([draft for _, draft in group])
+        for own in [[one] for one in group] if are_rivals else [group]:
+            draft = max((draft for _, draft in own), key=lambda draft: len(draft.channels))
+            question = (
+                "another export has these columns for the same time. Is it of this plant?" if are_rivals else None
+            )
+            metered = has | ({"power", "energy"} if has & {"power", "energy"} else set())
+            taken = {name for name in draft.channels.keys() & metered if CHANNELS[name].combine == "sum"}
+            yield from source_lines(draft, [_relative(export, folder) for export, _ in own], question, taken)
+            has |= draft.channels.keys()
+
+
+def _cover_the_same_time(drafts: list[SourceDraft]) -> bool:
+    return any(
+        min(a[1], b[1]) - b[0] > _MOSTLY_THE_SAME_TIME * (max(a[1], b[1]) - a[0])
+        for a, b in pairwise(sorted(draft.span for draft in drafts if draft.span))
+    )
+
+
+def _extended(path: Path, drafts: Drafts, has_plant_options: object) -> list[str]:
+    """The file's own lines, with the new sources at the end of its list. Nothing else in it changes."""
+    plant_file = load_plant(path.parent, path.stem)
+    for source in plant_file.plant.scada:
+        read: set[Path] = set()
+        with suppress(InputError):
+            read = {file.resolve() for file in plant_file.find(source.files)}
+        if known := [export for export, _ in drafts if export.resolve() in read]:
+            raise InputError(f"{path}: it exists already, and reads {known[0]}. It was left as it is.")
+    if has_plant_options:
+        say("--timezone and --dc-kw are for a new plant, and were not written.", "yellow")
+    text = path.read_text(encoding="utf-8-sig")
+    has = {name for source in plant_file.plant.scada for name in source.declared}
+    lines, new, root = text.splitlines(), list(_sources(drafts, path.parent, has)), yaml.compose(text)
+    entries = next((value for key, value in getattr(root, "value", ()) if key.value == "scada"), None)
+    if entries is None and not plant_file.plant.scada and not getattr(root, "flow_style", False):
+        return [*lines, "scada:", *(f"  {line}" for line in new)]
+    if not isinstance(entries, yaml.SequenceNode) or entries.flow_style:
+        block = "\n".join(new)
+        raise InputError(
+            f"{path}: its scada is not a list of its own, one entry below the other. Add this to it:\n{block}"
+        )
+    end = entries.end_mark.line if entries.end_mark.index < len(text) else len(lines)
+    while not lines[end - 1].strip() or lines[end - 1].startswith("#"):
+        end -= 1
+    return [*lines[:end], *(" " * entries.start_mark.column + line for line in new), *lines[end:]]
 
 
 def _relative(export: Path, folder: Path) -> str:
@@ -53,91 +139,3 @@ def _relative(export: Path, folder: Path) -> str:
         return Path(os.path.relpath(export.resolve(), folder.resolve())).as_posix()
     except ValueError:  # another drive
         return export.resolve().as_posix()
-
-
-def _quoted(value: object) -> str:
-    """JSON is YAML too, and keeps any name a piece of text."""
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _ask(line: str, question: str, settled: object = None) -> str:
-    return line if settled else f"{line}  # {CONFIRM}: {question}"
-
-
-def _plant_lines(draft: Draft, plant_id: str, zone: str | None, dc_kw: float | None) -> Iterator[str]:
-    offset = draft.offset_hours
-    guessed_zone = f"UTC{offset:+g}" if offset and offset.is_integer() else "UTC"
-    yield f"# yaml-language-server: $schema={SCHEMA_FILE}"
-    yield f"# Drafted from an export ({draft.form}). Each line marked {CONFIRM} is a guess that only you can settle."
-    yield f"name: {_quoted(plant_id)}"
-    yield "site:"
-    yield _ask(f"  timezone: {_quoted(zone or guessed_zone)}", "the site's zone, such as America/Chicago", zone)
-    yield "  # latitude: 30.3    # with these two, the logger's clock is checked against the sun"
-    yield "  # longitude: -97.7"
-    yield "system:"
-    yield _ask(f"  dc_kw: {f'{dc_kw:.10g}' if dc_kw else ''}", "the DC nameplate. Without it there is no PR", dc_kw)
-    yield "  # ac_kw: 6000"
-
-
-def _source_lines(draft: Draft, file: str, label: str | None, dc_kw: float | None) -> Iterator[str]:
-    yield "scada:"
-    yield f"  - files: {_quoted(file)}  # a glob such as scada/*.csv takes in later exports too"
-    yield "    time:"
-    if not draft.time_columns[0].startswith("column "):
-        yield f"      column: {_quoted(draft.time_columns)}"
-    guessed_label = label or ("end" if draft.is_campbell else "start")
-    yield _ask(f"      label: {guessed_label}", "does a stamp mark the start or the end of its interval?", label)
-    if draft.offset_hours is None:
-        in_utc = re.search("utc|gmt", " ".join(draft.time_columns), re.IGNORECASE)
-        yield (
-            _ask("      timezone: UTC", "the column's name says so")
-            if in_utc
-            else "      # timezone: UTC  # if the logger is not on site time"
-        )
-    if draft.ambiguous_dates:
-        yield _ask("      date_order:", f"day_first or month_first? {_quoted(draft.ambiguous_dates)} could be either")
-    if draft.pivot:
-        yield f"    pivot: {_quoted(draft.pivot)}"
-    yield "    channels:"
-    for channel, guess in draft.channels.items():
-        yield from _channel_lines(channel, guess, dc_kw)
-    if not draft.channels:
-        yield _ask("      # power: {columns: [NAME], unit: kW}", "no column was recognised. Name them here")
-    if draft.unused:
-        yield f"    # Not used: {listed(map(_quoted, draft.unused), 40)}"
-
-
-def _channel_lines(channel: str, guess: ChannelGuess, dc_kw: float | None) -> Iterator[str]:
-    kind = CHANNELS[channel]
-    yield f"      {channel}:  # {kind.description}"
-    yield _ask(
-        f"        columns: {_quoted(guess.columns)}",
-        "these are summed",
-        len(guess.columns) == 1 or channel not in ("power", "energy"),
-    )
-    peak = "" if guess.peak is None else f"; high readings are about {guess.peak:,.7g}"
-    too_large = guess.unit == "kW" and (guess.peak or 0) > (5 * dc_kw if dc_kw else 500_000)
-    if guess.unit_basis == "file" and too_large:
-        yield _ask("        unit: kW", f"as the file states{peak}, which looks like W. Check its other units too")
-    elif guess.unit_basis == "file":
-        yield f"        # unit: {guess.unit}  # as the file states{peak}"
-    elif guess.unit and not too_large:
-        yield _ask(f"        unit: {guess.unit}", f"taken from the column's name{peak}")
-    elif kind.needs_unit:
-        in_watts = (guess.peak or 0) > (5 * dc_kw if dc_kw else 1500) and not guess.is_counter
-        unit = ("W" if in_watts else "kW") + ("h" if channel == "energy" else "")
-        yield _ask(f"        unit: {unit}", f"a guess from the size{peak}")
-    else:
-        yield f"        # unit: {kind.unit}  # assumed{peak}"
-    if channel == "energy":
-        yield _ask(
-            f"        kind: {'counter' if guess.is_counter else 'interval'}",
-            "a running total (counter), or per record (interval)?",
-        )
-
-
-_NEXT_STEPS = (
-    "# model: {file: pvsyst.csv}",
-    "# capacity_tests:",
-    "#   acceptance: {start: 2025-05-01, end: 2025-05-06, guarantee_pct: 97}",
-)

@@ -8,6 +8,7 @@ from typing import get_args
 import polars as pl
 
 from pvfleet.cli.console import chosen_plants, print_table, say
+from pvfleet.cli.previewing import write_preview
 from pvfleet.errors import InputError, listed
 from pvfleet.methods.capacity.evidence import rows_during
 from pvfleet.methods.commissioning.field_sheets import sheet_results
@@ -29,19 +30,19 @@ from pvfleet.schemas.plant import Plant
 _MOST_IMPOSSIBLE = 0.05  # of a column's readings; more is no glitch
 
 
-def check_plants(folder: Path, only: Sequence[str]) -> int:
+def check_plants(folder: Path, only: Sequence[str], preview: Path | None = None) -> int:
     status = 0
     for plant_id in chosen_plants(folder, only):
         say(f"\n{plant_id}", "bold")
         try:
-            _check_plant(load_plant(folder, plant_id))
+            _check_plant(load_plant(folder, plant_id), preview)
         except InputError as error:
             say(str(error), "red", stderr=True)
             status = 1
     return status
 
 
-def _check_plant(plant_file: PlantFile) -> None:
+def _check_plant(plant_file: PlantFile, preview: Path | None) -> None:
     plant = with_event_log(plant_file, sheets := SheetReader(plant_file))
     if unsettled := plant_file.path.read_bytes().count(b"# CONFIRM:"):
         say(f"  {unsettled} line(s) of {plant_file.path} are still marked CONFIRM.", "yellow")
@@ -50,6 +51,8 @@ def _check_plant(plant_file: PlantFile) -> None:
         _check_source(reader, index, plant.at_its_largest)
     if readers:
         _check_test_days(file_table(readers), plant)
+    if readers and preview:
+        say(f"  Preview: {write_preview(plant_file, readers, preview)}")
     for model in read_plant_models(plant_file):
         say(f"  {model.role}: {model.file} ({model.form}), {model.hours.height} rows")
         rows = [

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import microseconds
-from pvfleet.methods.timeline import local
 from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.zones import local
 
 _BRIGHT = 0.2  # of the brightest hour of that month's mean day
 _SIGNALS = ("poa", "ghi", "power")
@@ -65,11 +65,14 @@ def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
 
 
 def daylight_coverage(intervals: pl.DataFrame, daylight: Daylight, zone: str) -> pl.DataFrame:
-    """For each day, the share of its daylight with both power and irradiance valid."""
+    """For each day, the share of its daylight with both power and irradiance valid, and that with known energy."""
+    names = {"daylight_coverage": "paired_seconds", "energy_coverage": "energy_seconds"}
     if intervals.is_empty():
-        return pl.DataFrame(schema={"day": pl.Date, "daylight_coverage": pl.Float64})
-    paired = intervals.group_by(hour=pl.col("time").dt.truncate("1h")).agg(pl.col("paired_seconds").sum())
+        return pl.DataFrame(schema={"day": pl.Date, **dict.fromkeys(names, pl.Float64)})
+    known = intervals.group_by(hour=pl.col("time").dt.truncate("1h")).agg(pl.sum(*names.values()))
     hours = hours_between(intervals["time"][0], intervals["time"][-1], daylight, zone).join(
-        paired, on="hour", how="left"
+        known, on="hour", how="left"
     )
-    return hours.group_by("day").agg(daylight_coverage=(pl.col("paired_seconds").fill_null(0).mean() / HOUR).clip(0, 1))
+    return hours.group_by("day").agg(
+        **{name: (pl.col(seconds).fill_null(0).mean() / HOUR).clip(0, 1) for name, seconds in names.items()}
+    )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import polars as pl
 
-from pvfleet.methods.timeline import local
+from pvfleet.schemas.zones import local
 
 _OPERATORS: dict[type, Callable[[pl.Expr, pl.Expr], pl.Expr]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,

@@ -2,27 +2,22 @@
 
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from pvfleet.methods.arrays import microseconds
+from pvfleet.schemas.zones import rules, winter_and_summer
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 END = pl.col("time") + pl.duration(seconds="seconds")
 
 
 def utc_of(wall: datetime, zone: str) -> datetime:
-    return wall.replace(tzinfo=ZoneInfo(zone)).astimezone(UTC)
-
-
-def local(zone: str, instants: pl.Expr | None = None) -> pl.Expr:
-    """The site's wall clock at `instants`, by default the `time` column."""
-    return (pl.col("time") if instants is None else instants).dt.convert_time_zone(zone).dt.replace_time_zone(None)
+    return wall.replace(tzinfo=rules(zone)).astimezone(UTC)
 
 
 def month_of(instant: datetime, zone: str) -> str:
-    return f"{instant.astimezone(ZoneInfo(zone)):%Y-%m}"
+    return f"{instant.astimezone(rules(zone)):%Y-%m}"
 
 
 def shift_month(month: str, by: int) -> str:
@@ -91,4 +86,4 @@ def join_tracks(tracks: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 def standard_offset(zone: str) -> timedelta:
     """The zone's offset from UTC without daylight saving."""
-    return min(datetime(2020, month, 15, tzinfo=ZoneInfo(zone)).utcoffset() or timedelta() for month in (1, 7))
+    return winter_and_summer(zone)[0]

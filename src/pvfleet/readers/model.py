@@ -12,7 +12,7 @@ from pvfleet.errors import InputError, located, suggestion
 from pvfleet.readers.clock.dates import AmbiguousDatesError, most_continuous
 from pvfleet.readers.clock.intervals import commonest_step
 from pvfleet.readers.clock.stamps import read_stamps
-from pvfleet.readers.clock.time_columns import NoTimeColumnError, find_time_columns
+from pvfleet.readers.clock.time_columns import NoTimeColumnError, find_time_columns, lacks_date
 from pvfleet.readers.plant_file import PlantFile
 from pvfleet.readers.scada.sensors import choose_unit
 from pvfleet.readers.scada.timing import timed_rows
@@ -201,6 +201,8 @@ def _find_columns(table: Table, model: Model) -> dict[str, Column]:
 def _timed(table: Table, values: list[Column], model: Model) -> pl.DataFrame:
     try:
         time_columns = find_time_columns(table, model.time.column)
+        if lacks_date(table, time_columns):
+            raise NoTimeColumnError
     except NoTimeColumnError:
         cells = table.load([], values).cells
         if cells.height != _HOURS_IN_A_YEAR:

@@ -20,11 +20,12 @@ from pvfleet.methods.quality.combine import combined, power_step, sensors_behind
 from pvfleet.methods.quality.flags import FALSE, Flag, flagged, trusted
 from pvfleet.methods.quality.inverters import SUNNY, inverter_states
 from pvfleet.methods.quality.plateaus import plateau_level
-from pvfleet.methods.timeline import local, utc_of
+from pvfleet.methods.timeline import utc_of
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.channels import RECORD_CHANNELS, name_of, sensors_in
 from pvfleet.schemas.expression import EXTRA_VARIABLES
+from pvfleet.schemas.zones import local
 
 SISTERS = ("poa", "poa_rear", "t_ambient", "t_module", "wind")  # each of their sensors is kept in the records
 _MOSTLY_METERED = 0.5

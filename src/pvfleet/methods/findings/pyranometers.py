@@ -10,9 +10,9 @@ from pvfleet.methods.findings.base import Finding, Known, episodes
 from pvfleet.methods.quality.combine import plane_views, power_step
 from pvfleet.methods.quality.drift import BRIGHT, Drift, daily_ratios, readable, sensor_drifts, stacked, unstacked
 from pvfleet.methods.quality.flags import trusted
-from pvfleet.methods.timeline import local
 from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.zones import local
 
 _SHADED = 0.88  # of the sensor's usual ratio to its reference
 _SHADED_ALONE = 0.75  # against power, which is a rougher reference than a sister

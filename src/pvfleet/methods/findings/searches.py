@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 import polars as pl
 
 from pvfleet.methods.clocks.realign import realigned
-from pvfleet.methods.findings import clock, files, gaps, limits, pyranometers, readings, storage, units
+from pvfleet.methods.findings import clock, counter_check, files, gaps, limits, pyranometers, readings, storage, units
 from pvfleet.methods.findings.base import Finding, Known, Search
 from pvfleet.methods.findings.outages import outages
 from pvfleet.methods.quality.flags import Flag
@@ -23,6 +23,7 @@ SEARCHES = (
     Search(pyranometers.shaded_records, pyranometers.shaded_sensors),
     Search(readings.flagged_days, readings.flagged_readings, as_logged=True),
     Search(files.meters_together, files.meters_apart),
+    Search(counter_check.both_energies, counter_check.energy_mismatch, as_logged=True),
     Search(gaps.absences, gaps.gaps, as_logged=True),
     Search(storage.dark_power, storage.storage),
     Search(limits.held_records, limits.power_limits),
@@ -30,7 +31,7 @@ SEARCHES = (
 # Every kind of finding, under the asset check that it trips.
 KINDS = {
     "files_are_sound": ("unreadable_data", "stray_dates", "overlap_conflict", "event_unclear"),
-    "units_are_plausible": ("implausible_unit",),
+    "units_are_plausible": ("implausible_unit", "energy_mismatch"),
     "clock_is_right": ("clock_shift", "clock_offset", "clock_mismatch"),
     "sensors_are_healthy": (
         "sensor_drift",

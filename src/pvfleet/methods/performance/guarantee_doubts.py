@@ -15,6 +15,7 @@ from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tracking import AMOUNTS
 
 Period = dict[str, Any]
+AC_AMOUNTS = ("energy_kwh", "final_yield_h")
 _LONE_SENSOR = 0.05  # what drift or a shadow does to a pyranometer that has no sister to show how much
 _NEXT_TO_NOTHING = 0.001
 _BAD_DATA = "declare those readings as bad_data under events"
@@ -25,6 +26,11 @@ def _during(findings: pl.DataFrame, period: Period) -> pl.DataFrame:
     start, end = period["period_start"], period["period_end"]
     days = pl.col("last_day").clip(None, end - timedelta(days=1)) - pl.col("first_day").clip(start)
     return findings.with_columns(share=(days.dt.total_days() + 1) / (end - start).days).filter(pl.col("share") > 0)
+
+
+def coverage_of(period: Period, metric: str) -> float:
+    """Energy needs no irradiance."""
+    return float(period["energy_coverage" if metric in AC_AMOUNTS else "daylight_coverage"])
 
 
 def _rests_on_light(metric: str) -> bool:
@@ -42,6 +48,8 @@ def guarantee_doubts(period: Period, metric: str, findings: pl.DataFrame, basis:
     is_meant = pl.col("channel").is_in(channels) | (pl.col("channel").is_null() & _rests_on_light(metric))
     for message in during.filter(is_meant, kind="implausible_unit")["message"]:
         yield Doubt(message, f"Correct the unit, or {_BAD_DATA}.")
+    for message in during.filter(kind="energy_mismatch")["message"] if not metric.startswith(("avail", "dc_")) else ():
+        yield Doubt(message, "Correct the one that is wrong, or leave it out.")
     if metric in AMOUNTS:
         return
     if during.filter(kind="storage").height:
@@ -64,7 +72,7 @@ def daily_doubts(
     """From the period's daily sums: the meter against the inverters, and the gaps."""
     if not metric.startswith(("availability", "dc_")):
         yield from meter_doubts(days.select(pl.median("meter_ratio")).item())
-    coverage = period["daylight_coverage"]
+    coverage = coverage_of(period, metric)
     if coverage >= 1 - _NEXT_TO_NOTHING:
         return
     gaps, remedy = f"{100 * (1 - coverage):.1f} % of daylight lacks valid data", "Add the missing data."
@@ -120,6 +128,11 @@ def guarantee_cautions(period: Period, metric: str, findings: pl.DataFrame) -> I
     if period["irradiance_source"] in ("ghi", "satellite") and _rests_on_light(metric):
         source = "a satellite" if period["irradiance_source"] == "satellite" else "the horizontal sensor"
         yield f"In-plane irradiance comes from {source}."
+    for name, source in (("counter", "the counter alone"), ("partial", "records in which some inverters are silent")):
+        if metric in AC_AMOUNTS and (energy := period[f"{name}_energy_kwh"] or 0) > _NEXT_TO_NOTHING * (
+            period["energy_kwh"] or 0
+        ):
+            yield f"{energy:,.6g} kWh come from {source}."
     if period["filled"]:
         yield f"{100 * period['filled']:.2g} % of the time is interpolated."
     if (during := _during(findings, period)).height:

@@ -7,7 +7,13 @@ from typing import Any
 import polars as pl
 
 from pvfleet.methods.doubts import Judgement, judged
-from pvfleet.methods.performance.guarantee_doubts import daily_doubts, guarantee_cautions, guarantee_doubts
+from pvfleet.methods.performance.guarantee_doubts import (
+    AC_AMOUNTS,
+    coverage_of,
+    daily_doubts,
+    guarantee_cautions,
+    guarantee_doubts,
+)
 from pvfleet.methods.performance.ratio import figures, labelled
 from pvfleet.methods.unused_settings import unused_in_guarantee, unused_in_plant
 from pvfleet.schemas.base import first_instant
@@ -44,7 +50,7 @@ def guarantee_verdicts(
                     "last_day": last_day,
                     "value": value,
                     "required": guarantee.required,
-                    "daylight_coverage": period["daylight_coverage"],
+                    "daylight_coverage": coverage_of(period, guarantee.metric),
                     "verdict": result.verdict,
                     "reason": " ".join(result.reasons) or None,
                     "warnings": " ".join(warnings).strip() or None,
@@ -66,11 +72,11 @@ def _why_invalid(period: dict[str, Any], guarantee: Guarantee, is_over: bool) ->
         return "The data ends before the period does."
     if period[guarantee.metric] is None:
         return str(period["reason"] or f"The plant lacks the inputs for {guarantee.metric}.")
-    if period["irradiance_source"] == "clear_sky":
+    if period["irradiance_source"] == "clear_sky" and guarantee.metric not in AC_AMOUNTS:
         return "Irradiance is not measured."
-    if 100 * period["daylight_coverage"] < guarantee.min_coverage_pct - 1e-9:
+    if 100 * (coverage := coverage_of(period, guarantee.metric)) < guarantee.min_coverage_pct - 1e-9:
         return (
-            f"{100 * period['daylight_coverage']:.1f} % of daylight has valid data, and {guarantee.min_coverage_pct:g} "
-            "% is needed. Add the missing data, or agree on a lower min_coverage_pct."
+            f"{100 * coverage:.1f} % of daylight has valid data, and {guarantee.min_coverage_pct:g} % is needed. Add "
+            "the missing data, or agree on a lower min_coverage_pct."
         )
     return None

@@ -3,12 +3,15 @@
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.arrays import as_series, microseconds
+from pvfleet.methods.arrays import Floats, as_series, microseconds
 from pvfleet.methods.averaging import mean_for, seconds_with, with_quarter_hours
 from pvfleet.methods.groups import Groups
-from pvfleet.methods.timeline import local
+from pvfleet.methods.quality.combine import combined, sensors_behind
+from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.timeline import END
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import RECORD_CHANNELS, flag_column, sensors_in
+from pvfleet.schemas.zones import local
 
 DAYLIGHT = 20.0  # W/m², Bahrain guidelines 7.6.1
 _NEARLY_WHOLE = 0.9
@@ -39,12 +42,38 @@ def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
         "pr_energy_kwh": groups.integral(np.where(lit, paired_power, np.nan)) / HOUR,
         "pr_irradiation_kwh_m2": groups.integral(np.where(lit, paired_poa, np.nan)) / HOUR / 1000,
         "paired_seconds": groups.total(seconds * ~(np.isnan(paired_poa) | filled)),
+        **_beside_power(rows, groups),
         "filled_seconds": groups.total(seconds * filled),
     }
     time = rows["interval"].gather(groups.starts).alias("time")
     return pl.DataFrame([time, *(as_series(name, values) for name, values in columns.items())]).with_columns(
         day=local(zone).dt.date()
     )
+
+
+def _beside_power(rows: pl.DataFrame, groups: Groups) -> dict[str, Floats]:
+    """The energy that is known where the plant's power is not: from an energy channel, or some of the inverters."""
+    seconds, lacks = rows["seconds"].to_numpy(), rows["power"].is_null().to_numpy()
+    meters, inverters = (sensors_in(rows.columns, channel) for channel in ("energy", "inverter_power"))
+    is_unmetered = bool(inverters) and sensors_behind(rows.columns, "power") == inverters
+    counted = rows.select(combined(meters)).to_series().to_numpy() if meters else np.full(rows.height, np.nan)
+    some, share = np.full(rows.height, np.nan), np.zeros(rows.height)
+    if is_unmetered and lacks.any():
+        readings = [trusted(inverter) for inverter in inverters]
+        share = rows.select(pl.mean_horizontal(own.is_not_null() for own in readings)).to_series().to_numpy()
+        some = np.where(lacks & (share > 0), rows.select(pl.sum_horizontal(readings)).to_series(), np.nan)
+    is_whole = ~lacks | ~np.isnan(counted)
+    columns = {
+        "power_seconds": groups.total(seconds * (~lacks & ~rows["filled"].to_numpy())),
+        "energy_seconds": groups.total(seconds * np.where(is_whole, 1, share)),
+        "counter_energy_kwh": groups.integral(np.where(lacks, counted, np.nan)) / HOUR,
+        "partial_energy_kwh": groups.integral(some) / HOUR,
+    }
+    if "counter_kwh" in rows.columns:
+        last = np.append(groups.starts[1:], rows.height) - 1
+        ends = rows.select(pl.col("interval") + pl.duration(seconds="interval_seconds") == END).to_series()
+        columns["counter_kwh"] = np.where(ends.to_numpy()[last], rows["counter_kwh"].to_numpy()[last], np.nan)
+    return columns
 
 
 def with_pairs_of_means(intervals: pl.DataFrame, where: pl.Expr) -> pl.DataFrame:

@@ -8,6 +8,7 @@ from pvfleet.methods.arrays import as_series
 from pvfleet.methods.daylight import Daylight, daylight_coverage
 from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.groups import Groups
+from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS
 from pvfleet.methods.sensors.sisters_apart import light_bounds
@@ -15,8 +16,10 @@ from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
+from pvfleet.schemas.zones import instants_of
 
 PERIODS = {"day": "1d", "month": "1mo", "year": "1y"}
+_BESIDE_POWER = ("counter_energy_kwh", "partial_energy_kwh")
 _ENERGY, _LIGHT = pl.col("pr_energy_kwh"), pl.col("pr_irradiation_kwh_m2")
 
 
@@ -32,10 +35,11 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
     """
     operating = operating.with_columns(
         pl.when(~is_covered).then(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2", "irradiation_kwh_m2")),
-        pl.col("paired_seconds") * ~is_covered,
+        pl.col("paired_seconds" if irradiance_source(plant) else "power_seconds").alias("paired_seconds") * ~is_covered,
     )
     expected = pl.col("expected_kw") * _LIGHT / (pl.col("poa") / 1000).clip(1e-9)
     sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
+    energies = pl.col("energy_kwh", *_BESIDE_POWER)
     pairs = {
         "heat": _LIGHT * pl.col("t_module"),
         "rear": _LIGHT * pl.col("poa_rear") / pl.col("poa").clip(1),
@@ -44,8 +48,9 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
     terms = {
         **{
             name: pl.col(name)
-            for name in ("energy_kwh", "dc_energy_kwh", "irradiation_kwh_m2", "paired_seconds", "filled_seconds")
+            for name in (*_BESIDE_POWER, "dc_energy_kwh", "irradiation_kwh_m2", "paired_seconds", "filled_seconds")
         },
+        "energy_kwh": pl.when(pl.any_horizontal(energies.is_not_null())).then(pl.sum_horizontal(energies)),
         "energy": _ENERGY,
         "light": _LIGHT,
         **pairs,
@@ -91,11 +96,11 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
     sums = days.group_by(start, end).agg(
         _total(col(name)).alias(name) for name in days.columns if days.schema[name] == pl.Float64
     )
-    instants = [
-        day.cast(pl.Datetime).dt.replace_time_zone(plant.site.zone, ambiguous="earliest", non_existent="null")
-        for day in (start, end)
-    ]
-    seconds = (instants[1] - instants[0]).dt.total_seconds().fill_null((end - start).dt.total_seconds())
+    first, following = (
+        instants_of(sums[name].cast(pl.Datetime), plant.site.zone)[0] for name in ("period_start", "period_end")
+    )
+    sums = sums.with_columns(seconds=(following - first).dt.total_seconds())
+    seconds = col("seconds")
 
     def corrected(reference: float | None) -> pl.Expr:
         if gamma is None or reference is None:
@@ -120,7 +125,10 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
         "availability_time": 1 - col("sunny_down") / col("sunny"),
         "availability_energy": 1 - col("expected_down") / col("expected"),
         "coverage": col("paired_seconds").fill_null(0) / seconds,
-        "daylight_coverage": col("daylight_coverage").fill_null(0) / (end - start).dt.total_days(),
+        **{
+            name: col(name).fill_null(0) / (end - start).dt.total_days()
+            for name in ("daylight_coverage", "energy_coverage")
+        },
         "filled": col("filled_seconds").fill_null(0) / seconds,
     }
     sound = col("impossible") <= col("lit")

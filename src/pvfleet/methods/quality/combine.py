@@ -5,11 +5,13 @@ from collections.abc import Sequence, Set
 import polars as pl
 
 from pvfleet.errors import InputError, suggestion
+from pvfleet.methods.arrays import as_float
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
 from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, channel_of, flag_column, name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
 
 _STAND_INS = {"power": ("power", "energy", "inverter_power")}
+_COARSE = 0.01  # a tick of this share of the highest power
 
 
 def sensors_behind(columns: Sequence[str], channel: str) -> list[str]:
@@ -97,3 +99,8 @@ def power_step(records: pl.DataFrame) -> float:
         return 0.0
     steps = records["power"].drop_nulls().round(4).unique().sort().diff()
     return float(steps.filter(steps > 1e-3).quantile(0.1) or 0)
+
+
+def is_coarse(records: pl.DataFrame) -> bool:
+    """Power then jumps from record to record whatever the light does."""
+    return power_step(records) > _COARSE * as_float(records["power"].max())

@@ -6,14 +6,15 @@ from datetime import timedelta
 import polars as pl
 
 from pvfleet.methods.quality.combine import with_channels
-from pvfleet.methods.quality.counters import power_from_counter, power_from_interval_energy
+from pvfleet.methods.quality.counters import counter_total, power_from_interval_energy, with_counter_as_power
 from pvfleet.methods.quality.filling import interpolate_gaps
 from pvfleet.methods.quality.validate import flag_readings
-from pvfleet.methods.timeline import join_tracks, local, utc_of
+from pvfleet.methods.timeline import join_tracks, utc_of
 from pvfleet.schemas.base import first_instant, last_instant
 from pvfleet.schemas.channels import RECORD_CHANNELS, flag_column, sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.sources import EnergyChannel, Source
+from pvfleet.schemas.zones import local
 
 # How much of the neighbouring months the checks must see to judge a month's edges.
 CONTEXT = timedelta(days=2)
@@ -40,9 +41,20 @@ def validated_records(
         for sensor in own
     )
     records = with_channels(records, plant).with_columns(filled=False)
+    counters = [
+        name
+        for source, own in zip(plant.scada, sensors, strict=True)
+        if source.has_counter
+        for name in sensors_in(own, "energy")
+    ]
+    if counters:
+        read = joined.select(pl.selectors.starts_with("total energy:", "read energy:"))
+        records = records.hstack(read).with_columns(counter_kwh=counter_total(counters, read.columns))
     if plant.validation.missing == "interpolate":
         records = interpolate_gaps(records, plant.validation.max_gap)
-    return records[[*keys, *RECORD_CHANNELS, "filled", *names, *map(flag_column, names)]]
+    return records[
+        [*keys, *RECORD_CHANNELS, "filled", *["counter_kwh"] * bool(counters), *names, *map(flag_column, names)]
+    ]
 
 
 def _as_power(track: pl.DataFrame, source: Source) -> pl.DataFrame:
@@ -50,12 +62,12 @@ def _as_power(track: pl.DataFrame, source: Source) -> pl.DataFrame:
     if not isinstance(energy, EnergyChannel):
         return track
     at_end = source.time.label == "end" or energy.read_at == "interval_end"
-    return track.with_columns(
-        (
-            power_from_counter(pl.col(s), at_end) if energy.kind == "counter" else power_from_interval_energy(pl.col(s))
-        ).alias(s)
-        for s in sensors_in(track.columns, "energy")
-    )
+    for sensor in sensors_in(track.columns, "energy"):
+        if energy.kind == "counter":
+            track = with_counter_as_power(track, sensor, at_end)
+        else:
+            track = track.with_columns(power_from_interval_energy(pl.col(sensor)))
+    return track
 
 
 def _in_service(source: Source, zone: str) -> pl.Expr:

@@ -106,16 +106,20 @@ def _shares(rows: pl.LazyFrame) -> pl.DataFrame:
     """What the plant makes of the light when new and clean at 25 °C, in each of its free records."""
     col = pl.col
     rows = rows.filter(~col("snow"), col("inferred_outage").is_null(), col("limit").is_null())
-    free = rows.filter(col("usable") | ((col("irradiance") < 200) & (col("down_share") == 0) & (col("power") > 0)))
+    is_dim = (col("irradiance") < 200) & (col("power") > 0)
+    free = rows.filter(col("usable") | ((is_dim | col("is_coarse")) & (col("down_share") == 0)))
     share = col("power") / (
         col("nameplate") * col("heat") * col("aged") * col("steps") * col("dirt") * (1 - col("down_share"))
     )
-    return free.select("irradiance", share=share).collect()
+    return free.select("irradiance", "is_coarse", share=share).collect()
 
 
 def _efficiency(shares: pl.DataFrame, usual: float) -> tuple[Floats, Floats]:
     """Levels of light, and the share at each."""
-    bins = shares.group_by(level=pl.col("irradiance") // _BIN).agg(pl.mean("irradiance"), pl.median("share"), pl.len())
+    # Most records of a coarse counter are a tick too high or too low, and only their mean is right.
+    mean = (pl.col("share") * pl.col("irradiance")).sum() / pl.sum("irradiance")
+    share = pl.when(pl.col("is_coarse").any()).then(mean).otherwise(pl.median("share"))
+    bins = shares.group_by(level=pl.col("irradiance") // _BIN).agg(pl.mean("irradiance"), pl.len(), share=share)
     bins = bins.filter(pl.col("len") >= 3, pl.col("share").is_finite()).sort("level")
     return (
         (bins["irradiance"].to_numpy(), bins["share"].to_numpy()) if bins.height else (np.zeros(1), np.full(1, usual))

@@ -6,10 +6,11 @@ import polars as pl
 
 from pvfleet.methods.daylight import Daylight
 from pvfleet.methods.events import from_day_on
+from pvfleet.methods.performance.counter_gaps import counter_readings, with_counter_gaps
 from pvfleet.methods.performance.expected import expected_power, reference_temperature
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.performance.ratio import daily_sums, every_day
-from pvfleet.methods.quality.combine import sensors_behind
+from pvfleet.methods.quality.combine import is_coarse, sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
 from pvfleet.methods.quality.plateaus import limit_below
 from pvfleet.methods.sensors.pyranometer_drift import daily_sky
@@ -63,7 +64,7 @@ def operation(years: Years, norms: Norms, wrong: pl.DataFrame, model: pl.DataFra
         "pyranometers": norms.pyranometers,
     }
     findings = frame(FINDINGS, [asdict(finding) for finding in (*snow_findings(snowy), *drop_findings(days))])
-    sums = every_day(_with_inferred_outages(tables["sums"], days))
+    sums = with_counter_gaps(every_day(_with_inferred_outages(tables["sums"], days)), tables["counter"], plant)
     return Operation(tables, frame(BASIS, [basis]), sums, conformed(DAILY_YIELD, days), findings)
 
 
@@ -88,6 +89,7 @@ def _operating_year(
     windy = rows.with_columns(pl.col("wind").fill_null(pl.lit(weather.wind, pl.Float64)))
     rows = rows.with_columns(limit=limit_below(ceiling), ceiling_kw=ceiling).with_columns(
         usable=usable.fill_null(False),
+        is_coarse=is_coarse(rows),
         expected_kw=windy.with_columns(kw=expected_power(model, plant, weather.rear_weight)[0])["kw"],
         impossible=(pl.col("paired_seconds") == 0)
         & pl.any_horizontal(False, *(flagged(s, Flag.RANGE) for s in inputs)),
@@ -111,6 +113,7 @@ def _operating_year(
         ),
         str(INVERTER_YIELD.name): conformed(INVERTER_YIELD, inverters),
         "sums": daily_sums(rows, daylight, plant, is_marked(wrong, "covered")),
+        "counter": counter_readings(intervals),
         "days": days.sort("day"),
         "cover": daily_cover(rows, best),
     }

@@ -8,7 +8,7 @@ import polars as pl
 from pvfleet.methods.events import during, touched
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.performance.irradiance import irradiance_source
-from pvfleet.methods.quality.combine import combined, power_step
+from pvfleet.methods.quality.combine import combined, is_coarse
 from pvfleet.methods.quality.inverters import SUNNY, InverterStates
 from pvfleet.methods.quality.moving_limits import NEAR_LIMIT, moving_limits
 from pvfleet.schemas.channels import sensors_in
@@ -17,7 +17,6 @@ from pvfleet.schemas.plant import Plant
 _AT_SET_POINT = 0.97
 _SET_POINT_SLACK = 0.003  # of the plant's highest power; a meter under a set point of zero reads about this
 _SMALLEST_OUTAGE = 0.02
-_FINE_STEP = 0.01  # of the highest power
 _FAR_BELOW_SET_POINT = 0.7  # what holds power under this share of it is something else
 
 
@@ -46,10 +45,8 @@ def record_states(rows: pl.DataFrame, plant: Plant, ceiling: pl.Expr) -> pl.Data
     """Completes `down_share` and `plateau_kw`, and adds `is_doubtful`. What is declared wins over what is detected."""
     power, set_point = pl.col("power"), pl.col("set_point")
     rows = rows.with_columns(is_declared_down=during(rows, plant, "outage"))
-    # A coarse counter jumps from record to record whatever the light does.
-    is_fine = power_step(rows) <= _FINE_STEP * (rows["power"].max() or 0)  # type: ignore[operator]
     # Without a pyranometer on the site, a cloud looks like a limit.
-    can_tell = is_fine and irradiance_source(plant) in ("poa", "ghi")
+    can_tell = not is_coarse(rows) and irradiance_source(plant) in ("poa", "ghi")
     rows = rows.with_columns(
         moving_limits(rows if can_tell else rows.with_columns(power=pl.lit(None, pl.Float64)), ceiling)
     )

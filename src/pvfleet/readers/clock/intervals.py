@@ -13,7 +13,8 @@ Floats = NDArray[np.floating[Any]]
 USUAL_STEPS = np.array(
     [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, 3600]
 )
-_UNUSUAL = "which is no usual interval. Set time.interval to that or a longer one that fits into an hour."
+_LONGEST_SKIP = 30 * MINUTE
+_MOSTLY_ON_THE_GRID = 0.9  # of the time, long gaps aside; below it, longer steps are the logger's way and no lost rows
 _STEP_TOLERANCE = 0.25
 _RUN_THAT_SETS_A_STEP = 12  # fewer equal steps could be lost rows
 _LARGEST_SNAP = 90  # seconds; a grid further off than this is kept where it is
@@ -31,27 +32,40 @@ def commonest_step(stamps: Floats) -> int | None:
     return int(counts.argmax()) + 1 if counts.any() else None
 
 
-def find_intervals(stamps: Floats, label: str) -> Ints:
-    """The length in seconds of each stamp's interval. `stamps` are epoch seconds, sorted and distinct."""
+def find_intervals(stamps: Floats, label: str, declared: int | None) -> Ints | None:
+    """The length in seconds of each stamp's interval, or None if the rows keep to no grid of their own.
+
+    `stamps` are epoch seconds, sorted and distinct.
+    """
     steps = np.diff(stamps)
-    if (steps == steps[0]).all() and steps[0] in USUAL_STEPS:
+    if (steps == steps[0]).all() and steps[0] in USUAL_STEPS and declared in (None, steps[0]):
         return np.full(len(stamps), int(steps[0]))
-    main = commonest_step(stamps)
-    if main is None and np.median(steps) < HOUR:
-        raise InputError(f"its rows are {describe(float(np.median(steps)))} apart, {_UNUSUAL}")
-    if main is None or np.median(steps) > 2 * HOUR:
+    main, usual = declared or commonest_step(stamps), float(np.median(steps))
+    if not declared and (usual > 2 * HOUR or (main is None and usual > HOUR)):
         raise InputError(
-            f"its rows are typically {describe(float(np.median(steps)))} apart. Records of 1 s to 1 h are needed: "
+            f"its rows are typically {describe(usual)} apart. Records of 1 s to 1 h are needed: "
             "export finer data, or name both the date and the time in time.column."
         )
-    regime = _regimes(usual_steps(steps), main, label)
-    multiples = steps / regime
-    if np.mean(np.abs(multiples - np.round(multiples)) > 0.35) > 0.15 and len(steps) > 5:
-        raise InputError("its rows are not evenly spaced. Set time.interval, and the readings in each are averaged.")
-    typical = float(np.mean(steps[usual_steps(steps) == main]))
-    if abs(typical - main) > 0.04 * main and len(steps) > 20:
-        raise InputError(f"its rows are {describe(typical)} apart, {_UNUSUAL}")
+    if main is None or usual < 0.9 * (declared or 0):
+        return None
+    regime = np.full(len(steps), declared) if declared else _regimes(usual_steps(steps), main, label)
+    if _is_uneven(steps, regime, main):
+        return None
     return np.append(regime, regime[-1]) if label == "start" else np.insert(regime, 0, regime[0])
+
+
+def _is_uneven(steps: Floats, regime: Ints, main: int) -> bool:
+    """Off the grid, on a clock of its own, or with many rows left out."""
+    multiples, near, short = (
+        steps / regime,
+        steps[usual_steps(steps) == main],
+        steps <= np.maximum(_LONGEST_SKIP, regime),
+    )
+    if len(steps) > 5 and np.mean(np.abs(multiples - np.round(multiples)) > 0.35) > 0.15:
+        return True
+    # A row is dropped or doubled whenever the stamps have drifted by a step.
+    drifts = len(near) > 20 and abs(near.mean() - main) > max(0.005 * main, 3 * near.std() / len(near) ** 0.5)
+    return bool(drifts or (len(steps) > 20 and regime[short].sum() < _MOSTLY_ON_THE_GRID * steps[short].sum()))
 
 
 def _regimes(usual: Ints, main: int, label: str) -> Ints:

@@ -12,6 +12,7 @@ from pvfleet.schemas.base import DAY
 from pvfleet.schemas.sources import DateOrder, StampFormat
 
 _SPREADSHEET_EPOCH_DAYS = 25569  # 1970-01-01, counted from 1899-12-30
+_WIDTHS = {"%j": 3, "%H%M": 4, "%H%M%S": 6}
 _ISO_FORMATS = {19: "%Y-%m-%d{}%H:%M:%S", 16: "%Y-%m-%d{}%H:%M"}
 _STAMP = (
     r"(?i)^(?P<before>|.*?[\sT_,@日-])(?P<hour>\d{1,2}):(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?"
@@ -22,8 +23,8 @@ _STAMP = (
 _RESPELLINGS = (
     (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4"),
     (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)", "$1 $2:$3"),
-    (r"^(\S{6,11})[ T_](\d\d?)[.-](\d\d)[.-](\d\d)(\.\d+)?( [AP]M)?$", "$1 $2:$3:$4$5$6"),
-    (r"^(\S{6,10})[ T_](\d\d?)[.h-](\d\d)$", "$1 $2:$3"),
+    (r"^(\S{6,11})[ T_](\d\d?)[._-](\d\d)[._-](\d\d)(\.\d+)?( [AP]M)?$", "$1 $2:$3:$4$5$6"),
+    (r"^(\S{6,10})[ T_](\d\d?)[._h-](\d\d)$", "$1 $2:$3"),
     (r"^(\S{6,10})[ T_](\d\d)(\d\d)$", "$1 $2:$3"),
     (r"(?i)^([^:]+) (\d\d?) ?([ap]m)$", "$1 $2:00 $3"),
 )
@@ -54,7 +55,7 @@ def read_stamps(
         return stamps
     text = [_as_text(series) for series in cells]
     if settings.format and settings.format != "%s":
-        return _with_format(pl.select(pl.concat_str(text, separator=" ")).to_series(), settings.format)
+        return _with_format(_padded(text, settings.format), settings.format)
     if len(text) == 1 and (stamps := _plain_iso(text[0]) or _counted(text[0])):
         return stamps
     return _spelled(_range_starts(_joined(text), settings), settings.date_order, assumed_order, zone, year)
@@ -71,12 +72,22 @@ def _as_text(series: pl.Series) -> pl.Series:
     return series.cast(pl.String).str.strip_chars(" '\"=\t\xa0")
 
 
+def _padded(text: list[pl.Series], time_format: str) -> pl.Series:
+    """The cells side by side. A number loses its leading zeros, so 5 under %H%M is 00:05."""
+    fields = time_format.split()
+    if len(fields) == len(text):
+        text = [
+            cells.str.replace(r"\.0+$", "").str.zfill(_WIDTHS[field]) if field in _WIDTHS else cells
+            for cells, field in zip(text, fields, strict=True)
+        ]
+    return pl.select(pl.concat_str(text, separator=" ")).to_series()
+
+
 def _with_format(text: pl.Series, time_format: str) -> Stamps:
-    late = text.str.contains(r"(?:^|[ T])24:00") & ("%H" in time_format)
+    midnight = r"(^|[ T])24(00(?:00)?$)" if "%H%M" in time_format else r"(^|[ T])24(:00)"
+    late = text.str.contains(midnight) & ("%H" in time_format)
     try:
-        parsed = text.str.replace(r"(^|[ T])24:00", "${1}00:00").str.to_datetime(
-            time_format, time_unit="us", strict=False
-        )
+        parsed = text.str.replace(midnight, "${1}00${2}").str.to_datetime(time_format, time_unit="us", strict=False)
     except pl.exceptions.PolarsError:
         raise InputError(f'time.format: "{time_format}" is not a format. Write it like "%d/%m/%Y %H:%M".') from None
     parsed = parsed + (late.cast(pl.Int64) * DAY * 10**6).cast(pl.Duration("us"))
@@ -140,7 +151,9 @@ def _clock_text(clocks: pl.Series) -> pl.Series:
     """The time may be a whole hour, a count like 1315, a fraction of a day, or carry a spreadsheet's day zero."""
     numbers = _floats(clocks)
     if numbers.count() <= clocks.count() / 2:
-        next_day = clocks.str.replace(r"^1900-01-01[ T]00:00[:0]*$", "24:00")
+        # A spreadsheet keeps 24:00 as its day one, and may write a midnight as the bare date.
+        next_day = clocks.str.replace(r"^1900-01-01(?:[ T]00:00[:0]*)?$", "24:00")
+        next_day = next_day.str.replace(r"^1899-12-3[01]$", "00:00")
         return next_day.str.replace(r"^(?:1899-12-3[01]|1900-01-01|1970-01-01)[ T]", "")
     largest = float(numbers.max())  # type: ignore[arg-type]
     if largest <= 1:

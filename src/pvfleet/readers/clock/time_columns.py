@@ -10,24 +10,36 @@ from pvfleet.readers.tables.table import Table
 
 _TIME_WORDS = re.compile(r"time|date|stamp|epoch|unix|zeit|datum|fecha|hora|heure|^ts$|^t$|^data$|^column 1$|index")
 _PARTS = ("year|jahr|yyyy", "month|monat", "day|tag", "hour|stunde|hr", "minute|min", "second|sec")
+_DATE_IN_NAME = r"(?<!\d)(?:(?:19|20)\d\d[-_./]?\d\d[-_./]?\d\d|\d\d[-_.]\d\d[-_.]\d{4})(?!\d)"
 
 
 class NoTimeColumnError(InputError):
     pass
 
 
-def find_time_columns(table: Table, declared: list[str] | None) -> list[Column]:
-    """One column of stamps, a date and a time column, or one column for each of year, month, day, hour, ..."""
+class SeveralTimeColumnsError(InputError):
+    def __init__(self, columns: list[Column]) -> None:
+        names = listed(f'"{column.name}"' for column in columns)
+        super().__init__(f"more than one column could be the time: {names}. Name one in time.column.")
+        self.columns = columns
+
+
+def find_time_columns(table: Table, declared: list[str] | None, label: str | None = None) -> list[Column]:
+    """One column of stamps, a date and a time column, or one column for each of year, month, day, hour, ...
+
+    Of a start and an end column, the `label` picks one.
+    """
     if declared:
         with located("time.column"):
             return [one_matching(table.columns, name) for name in declared]
     dates = _columns_where(table, is_date)
     stamps = [column for column in dates if len(set(table.sample_of(column))) > 1 and _has_clock(table, column)]
     clocks = _columns_where(table, is_clock)
+    if label and len(stamps) == 2 and all(map(edge_named, stamps)):
+        stamps = [column for column in stamps if edge_named(column) == label] or stamps
     candidates = stamps or dates
     if len({tuple(table.sample_of(column)) for column in candidates}) > 1 or (not stamps and len(clocks) > 1):
-        names = listed(f'"{column.name}"' for column in (stamps or dates + clocks))
-        raise InputError(f"more than one column could be the time: {names}. Name one in time.column.")
+        raise SeveralTimeColumnsError(stamps or dates + clocks)
     if stamps:
         return stamps[:1]
     if dates:
@@ -37,8 +49,39 @@ def find_time_columns(table: Table, declared: list[str] | None) -> list[Column]:
     for column in _columns_where(table, _is_numeric_stamp):
         if _TIME_WORDS.search(normalized(column.name)):
             return [column, *(clocks[:1] or _numeric_clock(table, column))]
+    if len(clocks) == 1:
+        return clocks
     raise NoTimeColumnError(
         "no column of dates was found. Name it in time.column, and give time.format if it is unusual."
+    )
+
+
+def edge_named(column: Column) -> str | None:
+    """Which end of its interval a time column's name says it marks."""
+    name = normalized(column.name)
+    return (
+        "start"
+        if re.search(r"start|begin|from", name)
+        else "end"
+        if re.search(r"(?:\b|_|period|time)end|^to$", name)
+        else None
+    )
+
+
+def lacks_date(table: Table, columns: list[Column]) -> bool:
+    return len(columns) == 1 and columns[0] in _columns_where(table, is_clock)
+
+
+def date_in_name(name: str) -> str:
+    """The one date in a file's name, or else in its folders'."""
+    pieces = [*reversed(re.split(r"[/\\]", name)), name]
+    for found in (set(re.findall(_DATE_IN_NAME, piece)) for piece in pieces):
+        if len(found) == 1:
+            return str(found.pop())
+        if found:
+            break
+    raise NoTimeColumnError(
+        "its rows have a time of day but no date, and its name does not hold one date. Name it like 2025-06-14.csv."
     )
 
 

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
@@ -18,7 +17,7 @@ from pvfleet.readers.scada.overlap import END, KEYS, settle_duplicates
 from pvfleet.readers.scada.placing import UnknownIntervalError, place, split_by_cadence
 from pvfleet.readers.scada.sensors import Sensor, converted, match_sensors
 from pvfleet.readers.scada.summary import Assumptions, FileSummary, Note
-from pvfleet.readers.scada.timing import STAMP, check_stated_zone, in_utc, timed_rows, with_shifts
+from pvfleet.readers.scada.timing import STAMP, check_stated_zone, in_utc, time_cells, timed_rows, with_shifts
 from pvfleet.readers.tables.columns import Column, one_matching
 from pvfleet.readers.tables.files import read_tables
 from pvfleet.readers.tables.numbers import read_numbers
@@ -27,6 +26,7 @@ from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.sources import Source
 from pvfleet.schemas.units import find_unit
+from pvfleet.schemas.zones import rules
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class FileReading:
     """Set when the file cannot be read without help from the source's other files."""
 
 
-def read_scada_file(data: bytes, source: Source, site_zone: str, assumed: Assumptions) -> FileReading:
-    reader = _FileReader(source, site_zone, FileSummary(hashlib.sha256(data).hexdigest(), assumed=assumed))
+def read_scada_file(name: str, data: bytes, source: Source, site_zone: str, assumed: Assumptions) -> FileReading:
+    reader = _FileReader(name, source, site_zone, FileSummary(hashlib.sha256(data).hexdigest(), assumed=assumed))
     patterns = [pattern for channel in source.declared.values() for pattern in channel.columns]
     try:
         for table in read_tables(data, source, patterns + (source.time.column or [])):
@@ -51,8 +51,8 @@ def read_scada_file(data: bytes, source: Source, site_zone: str, assumed: Assump
 
 
 class _FileReader:
-    def __init__(self, source: Source, site_zone: str, summary: FileSummary) -> None:
-        self.source, self.site_zone, self.summary = source, site_zone, summary
+    def __init__(self, name: str, source: Source, site_zone: str, summary: FileSummary) -> None:
+        self.name, self.source, self.site_zone, self.summary = name, source, site_zone, summary
         self.zone = source.time.timezone or site_zone
         self.pieces: list[pl.DataFrame] = []
         self.conflicts: list[pl.Series] = []
@@ -65,9 +65,7 @@ class _FileReader:
         try:
             for stream in self._long(table) if self.source.pivot else self._wide(table):
                 for part in split_by_cadence(stream):
-                    placed, conflicts = place(part, self.source.time, self.summary.assumed.interval)
-                    self.pieces.append(self._as_rates(placed))
-                    self.conflicts.append(conflicts)
+                    self._place(part)
         except AmbiguousDatesError as error:
             self.summary.dates = pooled([self.summary.dates, error.evidence])
             self.undecided = error
@@ -75,12 +73,16 @@ class _FileReader:
             self.summary.lacks_interval = True
             self.undecided = self.undecided or error
 
-    def _as_rates(self, readings: pl.DataFrame) -> pl.DataFrame:
+    def _place(self, readings: pl.DataFrame) -> None:
         units = {sensor: find_unit(self.summary.sensors[sensor].unit) for sensor in sensors_in(readings.columns)}
-        summed = [sensor for sensor, unit in units.items() if unit and unit.quantity == "irradiation"]
-        if summed and self.source.time.interval:
-            raise InputError("irradiation per record cannot be used with time.interval. Remove that setting.")
-        return readings.with_columns(pl.col(summed) * HOUR / pl.col("seconds")) if summed else readings
+        irradiation = [sensor for sensor, unit in units.items() if unit and unit.quantity == "irradiation"]
+        placed, conflicts, remark = place(readings, self.source, self.summary.assumed.interval, irradiation)
+        self.pieces.append(
+            placed.with_columns(pl.col(irradiation) * HOUR / pl.col("seconds")) if irradiation else placed
+        )
+        self.conflicts.append(conflicts)
+        if remark and not any(note.kind == "uneven_rows" for note in self.summary.notes):
+            self.summary.notes.append(Note("uneven_rows", remark))
 
     def _match(self, columns: list[Column]) -> list[Sensor]:
         sensors, matched = match_sensors(columns, self.source)
@@ -92,20 +94,20 @@ class _FileReader:
     def _wide(self, table: Table) -> Iterator[pl.DataFrame]:
         if not match_sensors(table.columns[1:], self.source)[0] and not self._match(table.columns):
             return
-        time_columns = find_time_columns(table, self.source.time.column)
+        time_columns = find_time_columns(table, self.source.time.column, self.source.time.label)
         sensors = self._match([column for column in table.columns if column not in time_columns])
         columns = list(dict.fromkeys(sensor.column for sensor in sensors))
-        rows = self._stamped(self._load(table, time_columns, columns), time_columns, columns)
+        rows = self._stamped(table, self._load(table, time_columns, columns), time_columns, columns)
         if sensors and rows.height:
             yield self._readings(rows, table, {sensor: sensor.column for sensor in sensors})
 
     def _long(self, table: Table) -> Iterator[pl.DataFrame]:
-        time_columns = find_time_columns(table, self.source.time.column)
+        time_columns = find_time_columns(table, self.source.time.column, self.source.time.label)
         with located("pivot"):
             pivot = one_matching(table.columns, str(self.source.pivot))
         others = [column for column in table.columns if column not in (*time_columns, pivot)]
         cells = with_tags(self._load(table, [*time_columns, pivot, *others], []), pivot)
-        rows = self._stamped(cells, time_columns, others)
+        rows = self._stamped(table, cells, time_columns, others)
         tagged = tagged_columns(rows, others)
         sensors = self._match(list(tagged))
         wanted = rows.filter(pl.col(TAG).is_in([tagged[sensor.column].tag for sensor in sensors]))
@@ -117,13 +119,18 @@ class _FileReader:
     def _load(self, table: Table, text: list[Column], numeric: list[Column]) -> pl.DataFrame:
         body = table.load(text, numeric)
         if lines := body.damaged_lines:
-            message = f"{len(lines)} line(s) that are cut short or run together were left out, first line {lines[0]}."
+            message = (
+                f"{len(lines)} line(s) that are cut short, run together or overwritten with NUL bytes were left out, "
+                f"first line {lines[0]}."
+            )
             self.summary.notes.append(Note("unreadable_data", message))
         return body.cells
 
-    def _stamped(self, cells: pl.DataFrame, time_columns: list[Column], values: list[Column]) -> pl.DataFrame:
+    def _stamped(
+        self, table: Table, cells: pl.DataFrame, time_columns: list[Column], values: list[Column]
+    ) -> pl.DataFrame:
         time, summary = self.source.time, self.summary
-        stamps = read_stamps([cells[column.key] for column in time_columns], time, self.zone, summary.assumed.order)
+        stamps = read_stamps(time_cells(table, cells, time_columns, self.name), time, self.zone, summary.assumed.order)
         check_stated_zone(time_columns, stamps, time, self.zone)
         if stamps.order:
             summary.dates = pooled([summary.dates, DateEvidence(frozenset([stamps.order]))])
@@ -172,7 +179,7 @@ class _FileReader:
 
     def _note_conflicts(self, times: pl.Series) -> None:
         if len(times):
-            first, last = (times.sort()[end].astimezone(ZoneInfo(self.site_zone)).date() for end in (0, -1))
+            first, last = (times.sort()[end].astimezone(rules(self.site_zone)).date() for end in (0, -1))
             message = (
                 f"{times.n_unique()} interval(s) from {first} to {last} have rows that disagree. The later row was "
                 "used."

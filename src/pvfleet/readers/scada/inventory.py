@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
@@ -11,6 +10,7 @@ from pvfleet.readers.scada.source import SourceReader
 from pvfleet.schemas.channels import channel_of, sensor_column
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS, SENSORS, SOURCE_FILES
+from pvfleet.schemas.zones import rules
 
 
 def sensor_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
@@ -38,7 +38,7 @@ def sensor_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
 
 
 def _day(instant: datetime | None, zone: str, seconds_before: int = 0) -> date | None:
-    return (instant - timedelta(seconds=seconds_before)).astimezone(ZoneInfo(zone)).date() if instant else None
+    return (instant - timedelta(seconds=seconds_before)).astimezone(rules(zone)).date() if instant else None
 
 
 def file_table(readers: Sequence[SourceReader]) -> pl.DataFrame:

@@ -7,12 +7,13 @@ import polars as pl
 
 from pvfleet.errors import InputError
 from pvfleet.readers.clock.intervals import Floats, Ints, commonest_step, find_intervals, snap_to_grid, usual_steps
-from pvfleet.readers.clock.zones import UTC_TIME
-from pvfleet.readers.scada.overlap import KEYS, settle_duplicates
+from pvfleet.readers.scada.overlap import settle_duplicates
 from pvfleet.readers.scada.timing import STAMP
+from pvfleet.readers.scada.uneven import on_a_grid
 from pvfleet.schemas.base import HOUR
-from pvfleet.schemas.channels import channel_of, sensors_in
-from pvfleet.schemas.sources import TimeSettings
+from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.sources import Source, TimeSettings
+from pvfleet.schemas.zones import UTC_TIME
 
 _ROWS_THAT_SHOW_AN_INTERVAL = 4
 _MOST_CONFLICTS = 0.3  # of a table's stamps; more means its rows are not one series
@@ -45,50 +46,58 @@ def split_by_cadence(readings: pl.DataFrame) -> list[pl.DataFrame]:
     return [readings.select(STAMP, *rest), *groups] if rest else groups
 
 
-def place(readings: pl.DataFrame, time: TimeSettings, assumed: int | None) -> tuple[pl.DataFrame, pl.Series]:
-    """Readings by `time` (the interval's start) and `seconds`, and the times that had conflicting rows.
+def place(
+    readings: pl.DataFrame, source: Source, assumed: int | None, irradiation: list[str]
+) -> tuple[pl.DataFrame, pl.Series, str | None]:
+    """Readings by `time` (the interval's start) and `seconds`, the times with conflicting rows, and a remark.
 
     `assumed` is the interval of the source's other files, or 0 if they show none.
     """
-    stamps = _epoch_seconds(readings)
+    stamps, time = _epoch_seconds(readings), source.time
     in_order = bool((np.diff(stamps) > 0).all())
     distinct, position = (stamps, np.arange(len(stamps))) if in_order else np.unique(stamps, return_inverse=True)
     if len(stamps) > 2 * len(distinct) and (np.diff(distinct) > 20 * HOUR).all():
         raise InputError("its stamps have no time of day. Name both the date and the time in time.column.")
-    if time.interval and len(stamps) > 1 and np.median(np.diff(np.sort(stamps))) < 0.9 * time.interval:
-        return _averaged(readings, stamps, time.interval, time.label), readings[STAMP].clear()
-    seconds = np.full(len(distinct), time.interval) if time.interval else _intervals(distinct, time.label, assumed)
+    # Stamps that lost their seconds repeat, and their rows are then samples of one interval.
+    are_samples = time.interval and len(stamps) > 1 and np.median(np.diff(np.sort(stamps))) == 0
+    if are_samples:
+        readings = readings.group_by(STAMP).agg(pl.all().mean()).sort(STAMP)
+        stamps, position = distinct, np.arange(len(distinct))
+    seconds = _intervals(distinct, time, assumed)
+    if seconds is None:
+        # Rows of one stamp are settled first, as if each lasted a second.
+        exact = readings.with_columns(time=STAMP, seconds=pl.lit(1, pl.Int32))
+        settled, conflicts = settle_duplicates(exact)
+        _refuse_many(conflicts, settled.height, len(stamps))
+        placed, remark = on_a_grid(settled, distinct, source, irradiation)
+        return placed, conflicts, remark
     starts = snap_to_grid(distinct, seconds) - (seconds if time.label == "end" else 0)
     settled, conflicts = settle_duplicates(_with_keys(readings, starts[position], seconds[position]))
-    if len(conflicts) > max(_MOST_CONFLICTS * settled.height, 12) and len(stamps) > 1.9 * settled.height:
+    _refuse_many(conflicts, settled.height, len(stamps))
+    return settled, conflicts, None
+
+
+def _refuse_many(conflicts: pl.Series, intervals: int, rows: int) -> None:
+    if len(conflicts) > max(_MOST_CONFLICTS * intervals, 12) and rows > 1.9 * intervals:
         raise InputError(
             f"most stamps come more than once with different values, first at {conflicts[0]:%Y-%m-%d %H:%M} UTC. "
             "For a row per tag or device, name that column in pivot. If the stamps lost their seconds, set "
             "time.interval. If they lost AM and PM, export again."
         )
-    return settled, conflicts
 
 
-def _intervals(distinct: Floats, label: str, assumed: int | None) -> Ints:
-    if len(distinct) < _ROWS_THAT_SHOW_AN_INTERVAL:
+def _intervals(distinct: Floats, time: TimeSettings, assumed: int | None) -> Ints | None:
+    if time.interval and len(distinct) == 1:
+        return np.full(1, time.interval)
+    if len(distinct) < _ROWS_THAT_SHOW_AN_INTERVAL and not time.interval:
         if assumed:
             return np.full(len(distinct), assumed)
         if assumed is None or len(distinct) == 1:
             raise UnknownIntervalError
-    return find_intervals(distinct, label)
+    return find_intervals(distinct, time.label, time.interval)
 
 
 def _with_keys(readings: pl.DataFrame, starts: Ints, seconds: Ints) -> pl.DataFrame:
     return readings.hstack(
         [pl.Series("time", starts * 10**6).cast(UTC_TIME), pl.Series("seconds", seconds.astype(np.int32))]
     )
-
-
-def _averaged(readings: pl.DataFrame, stamps: Floats, interval: int, label: str) -> pl.DataFrame:
-    """Samples finer than the declared interval, however they are spaced, as that interval's mean."""
-    sensors = sensors_in(readings.columns)
-    if "energy" in map(channel_of, sensors):
-        raise InputError("energy readings cannot be averaged to time.interval. Remove that setting, or use power.")
-    slots = np.floor(stamps / interval) if label == "start" else np.ceil(stamps / interval) - 1
-    keyed = _with_keys(readings, slots.astype(np.int64) * interval, np.full(len(stamps), interval))
-    return keyed.group_by(KEYS).agg(pl.col(sensors).mean()).sort(KEYS)

@@ -42,7 +42,7 @@ class SourceReader:
 
     def _read(self, name: str, assumed: Assumptions) -> FileReading:
         with located(f"{self.place}: {name}"):
-            reading = read_scada_file(read_bytes(self.files[name]), self.source, self.zone, assumed)
+            reading = read_scada_file(name, read_bytes(self.files[name]), self.source, self.zone, assumed)
         self.summaries[name] = reading.summary
         return reading
 

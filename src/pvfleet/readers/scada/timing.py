@@ -7,19 +7,33 @@ import polars as pl
 
 from pvfleet.errors import InputError
 from pvfleet.readers.clock.stamps import Stamps
-from pvfleet.readers.clock.zones import standard_zone, to_utc
+from pvfleet.readers.clock.time_columns import date_in_name, lacks_date
+from pvfleet.readers.clock.zones import to_utc
 from pvfleet.readers.scada.long_table import TAG
 from pvfleet.readers.scada.summary import Note
 from pvfleet.readers.tables.columns import Column, normalized
 from pvfleet.readers.tables.numbers import MOST_UNREADABLE
-from pvfleet.readers.tables.table import LINE
+from pvfleet.readers.tables.table import LINE, Table
 from pvfleet.schemas.base import FIRST_YEAR, LAST_YEAR, MINUTE, end_of, first_instant
 from pvfleet.schemas.sources import TimeSettings
 from pvfleet.schemas.units import find_unit
+from pvfleet.schemas.zones import instants_of, spelt_offset, winter_and_summer
 
 STAMP = "stamp"
 _STRAY_DISTANCE = timedelta(days=366)
-_SECOND = pl.duration(seconds=1)
+_SECOND = timedelta(seconds=1)
+
+
+def time_cells(table: Table, cells: pl.DataFrame, columns: list[Column], file_name: str) -> list[pl.Series]:
+    """The time columns' cells, after the date from the file's name if they hold only a time of day."""
+    own = [cells[column.key] for column in columns]
+    if not lacks_date(table, columns):
+        return own
+    clock, row = pl.first().cast(pl.String).str.strip_chars(), pl.int_range(pl.len())
+    # A day's file may close with the next midnight.
+    is_midnight = clock.str.contains(r"^0?0:00(:00)?$") & (row > pl.len() / 2) & clock.shift(1).str.starts_with("23")
+    clocks = own[0].to_frame().select(pl.when(is_midnight).then(pl.lit("24:00")).otherwise(clock)).to_series()
+    return [pl.repeat(date_in_name(f"{file_name}/{table.name}"), cells.height, eager=True).alias("date"), clocks]
 
 
 def timed_rows(
@@ -131,8 +145,9 @@ def in_utc(rows: pl.DataFrame, time: TimeSettings, zone: str, has_values: pl.Exp
         moment: datetime = skipped["wall"][0]
         raise InputError(
             f"line {skipped[LINE][0]}: {moment:%Y-%m-%d %H:%M} does not exist in {zone}, where the clocks went "
-            f"forward. If the logger stays on standard time, set time.timezone: {standard_zone(zone)}. If the export "
-            "only pads that hour, set time.skipped_hour: drop."
+            "forward. If the logger stays on standard time, set time.timezone: "
+            f"{spelt_offset(winter_and_summer(zone)[0])}. If the export only pads that hour, set time.skipped_hour: "
+            "drop."
         )
     return rows.drop_nulls(STAMP)
 
@@ -160,10 +175,9 @@ def _mend_ends_at_a_change(rows: pl.DataFrame, zone: str) -> pl.DataFrame:
     suspects = rows.with_row_index("row").filter(
         pl.col("offset").is_null(), wall.dt.minute() == 0, stamp.is_null() | goes_back
     )
-    just_before = (wall - _SECOND).dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
-    by_old_clock = (just_before + _SECOND).dt.convert_time_zone("UTC")
-    certain = wall.dt.replace_time_zone(zone, ambiguous="null", non_existent="null").dt.convert_time_zone("UTC")
-    mended = suspects.filter(stamp.is_null() | (certain != by_old_clock))
+    (early, late), (first, second) = (instants_of(suspects["wall"] - back, zone) for back in (_SECOND, timedelta()))
+    suspects = suspects.with_columns(by_old_clock=pl.when(early <= late).then(early + _SECOND))
+    mended = suspects.filter(stamp.is_null() | (pl.lit(first == second) & (pl.col("by_old_clock") != first)))
     if mended.is_empty():
         return rows
-    return rows.with_columns(rows[STAMP].clone().scatter(mended["row"], mended.select(by_old_clock).to_series()))
+    return rows.with_columns(rows[STAMP].clone().scatter(mended["row"], mended["by_old_clock"]))

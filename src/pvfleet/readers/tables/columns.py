@@ -55,6 +55,11 @@ def _unit_in_brackets(cell: str) -> re.Match[str] | None:
     return match if match and (find_unit(match[2]) or re.fullmatch(r"\w{1,4}/\S{1,5}", match[2])) else None
 
 
+def names_by_position(names: Sequence[str]) -> bool:
+    """Whether any is one of the names that columns without a header get."""
+    return any(re.fullmatch(r"column \d+", normalized(name)) for name in names)
+
+
 def matching(columns: Sequence[Column], pattern: str) -> list[Column]:
     """The columns that `pattern` names. An exact name wins over a loose one, and that over a glob."""
     wanted = normalized(pattern)

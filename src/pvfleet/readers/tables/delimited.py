@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pvfleet.errors import InputError
 from pvfleet.readers.encoding import to_utf8
 from pvfleet.readers.limits import MAX_LINE_BYTES, check_size
-from pvfleet.readers.tables.columns import Column
+from pvfleet.readers.tables.columns import Column, names_by_position
 from pvfleet.readers.tables.header import HEAD_ROWS, find_layout
 from pvfleet.readers.tables.numbers import mark_shown_by
 from pvfleet.readers.tables.rows import collect_rows
@@ -25,33 +25,61 @@ from pvfleet.schemas.sources import FileFormat
 # The comma is last because it also turns up as a decimal mark.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _BLOCK_BYTES = 2**18  # stays in the processor's cache
+_STAMP_BYTES = 10
 _THOUSANDS = re.compile(rb"\.\d{3}(?!\d)")
 _COMMON_BLANKS = ["NA", "N/A", "n/a", "#N/A", "NAN", "null", "NULL", "None", "-", "--", "---"]
 
 
 def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequence[str]) -> Table:
     data, encoding = to_utf8(raw, settings.encoding, expected)
+    data, overwritten = _without_nul_blocks(data)
+    _check_line_lengths(data)
     head = _head_lines(data)
     separator = settings.separator or _find_separator(head)
     numbered = list(islice(_rows(data, separator, 0), HEAD_ROWS))
-    layout = find_layout([row for _, row in numbered], settings.is_column_name)
-    skipped = numbered[layout.first_data_row - 1][0]
+    layout = find_layout([row for _, row in numbered], settings.is_column_name, names_by_position(expected))
+    skipped = numbered[layout.first_data_row - 1][0] if layout.first_data_row else 0
     may_have_commas = separator != "," or any(b'"' in line for line in head)
     shown = mark_shown_by(layout.sample) if may_have_commas else None
     mark = settings.decimal or shown or ("." if separator == "," else None)
     has_blanks = not set(_COMMON_BLANKS).isdisjoint(chain.from_iterable(layout.sample))
     start = sum(len(line) + 1 for line in head[:skipped])
-    text = _Text(data, start, separator, skipped, len(layout.columns), mark, has_blanks)
+    text = _Text(data, start, separator, skipped, len(layout.columns), mark, has_blanks, overwritten)
     form = f"text, {encoding}, {_SEPARATORS[separator]}-separated" + (", decimal comma" if mark == "," else "")
     return Table(name, form, layout.columns, layout.sample, text.load, separator)
 
 
+def _without_nul_blocks(data: bytes) -> tuple[bytes, list[int]]:
+    """A logger that loses power leaves NUL bytes, and goes on after them. Returns the lines that they cut, too.
+
+    What follows them is kept only if it starts as the line before does, since they may also cover a line's beginning.
+    """
+    first = data.find(b"\0")
+    if data.startswith(b"%PDF") or (first >= 0 and data.count(b"\n", 0, first) < 2 and data.strip(b"\0")):
+        raise NoTableError("it is not text, Parquet or a workbook. Export it as CSV, or set encoding.")
+    if first < 0:
+        return data, []
+    lines, cut = data.split(b"\n"), []
+    for index, line in enumerate(lines):
+        if b"\0" in line:
+            rest, before = (re.sub(rb"\d", b"0", own) for own in (line.rpartition(b"\0")[2], lines[index - 1]))
+            is_whole = rest[:_STAMP_BYTES] == before[:_STAMP_BYTES]
+            lines[index] = line.rpartition(b"\0")[2] if is_whole else b""
+            cut.append(index + 1)
+    return b"\n".join(lines), cut
+
+
+def _check_line_lengths(data: bytes) -> None:
+    start = 0
+    while len(data) - start > MAX_LINE_BYTES:
+        end = data.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
+        check_size(len(data) - start if end < 0 else 0, MAX_LINE_BYTES, "a line of it")
+        start = end + 1
+
+
 def _head_lines(data: bytes) -> list[bytes]:
     stream = io.BytesIO(data)
-    lines = [stream.readline(MAX_LINE_BYTES + 1) for _ in range(2 * HEAD_ROWS)]
-    check_size(max(map(len, lines)), MAX_LINE_BYTES, "a line of it")
-    if b"\0" in lines[0] + lines[1] or data.startswith(b"%PDF"):
-        raise NoTableError("it is not text, Parquet or a workbook. Export it as CSV, or set encoding.")
+    lines = [stream.readline() for _ in range(2 * HEAD_ROWS)]
     if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", data[:200]):
         raise NoTableError("it is a web page or XML, not a table. Save it as CSV or xlsx.")
     return [line.rstrip(b"\n") for line in lines if line]
@@ -71,7 +99,7 @@ def _rows(data: bytes, separator: str, lines_before: int) -> Iterator[tuple[int,
     lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", errors="replace", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
     previous = 0
-    with suppress(csv.Error):
+    try:
         for row in reader:
             # An unclosed quote swallows the lines after it; a real cell has only a few.
             if reader.line_num - previous > 8:
@@ -80,6 +108,11 @@ def _rows(data: bytes, separator: str, lines_before: int) -> Iterator[tuple[int,
             yield lines_before + previous, row
         else:
             return
+    except csv.Error:
+        if reader.line_num == previous + 1:
+            raise InputError(
+                f"line {lines_before + previous + 1} has a cell too long for a table. Remove it."
+            ) from None
     raise InputError(f"line {lines_before + previous + 1} has a quote that is never closed. Close or remove it.")
 
 
@@ -94,9 +127,11 @@ class _Text:
     decimal: str | None
     has_blanks: bool
     """Its first rows have a word for a missing value."""
+    overwritten: list[int]
 
     def load(self, text: Sequence[Column], numeric: Sequence[Column]) -> Body:
         data, cut = self._without_cut_line()
+        cut = self.overwritten + cut
         wanted = list({column.index: column for column in (*text, *numeric)}.values())
         cells = self._read_regular(data, wanted, numeric)
         if cells is not None:

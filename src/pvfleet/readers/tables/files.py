@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from pvfleet.errors import InputError, located
 from pvfleet.readers import limits
 from pvfleet.readers.plant_file import natural_order
+from pvfleet.readers.tables.columns import names_by_position
 from pvfleet.readers.tables.delimited import read_delimited
 from pvfleet.readers.tables.parquet import read_parquet
 from pvfleet.readers.tables.table import NoTableError, Table
@@ -52,7 +53,7 @@ class _Unpacker:
         elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             yield from self._zipped(name, data, depth)
         elif data.startswith(b"\xd0\xcf\x11\xe0"):
-            yield from read_workbook(name, data, self.settings)
+            yield from read_workbook(name, data, self.settings, names_by_position(self.expected))
         elif data.startswith(b"PAR1"):
             yield read_parquet(name, data)
         else:
@@ -69,7 +70,7 @@ class _Unpacker:
             raise InputError(f"it holds more than the limit of {limits.MAX_ARCHIVE_MEMBERS:,} files. Split it.")
         self._count(sum(member.file_size for member in members))
         if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
-            yield from read_workbook(name, data, self.settings)
+            yield from read_workbook(name, data, self.settings, names_by_position(self.expected))
             return
         found = False
         for member in sorted(members, key=lambda member: natural_order(member.filename)):

@@ -25,8 +25,10 @@ class Layout:
     sample: list[Row]
 
 
-def find_layout(head: Sequence[Row], is_name: Callable[[str], bool] = lambda _: False) -> Layout:
-    """The layout of a table from its first rows."""
+def find_layout(
+    head: Sequence[Row], is_name: Callable[[str], bool] = lambda _: False, may_be_bare: bool = False
+) -> Layout:
+    """The layout of a table from its first rows. One that `may_be_bare` needs no header."""
     check_columns(max(map(len, head), default=0))
     rows = [list(map(str.strip, row)) for row in head]
     if sum(map(any, rows)) < 2:
@@ -35,10 +37,16 @@ def find_layout(head: Sequence[Row], is_name: Callable[[str], bool] = lambda _: 
         return layout
     is_data = _data_test(rows)
     first = next((index for index in range(len(rows)) if _begins_data(rows, index, is_data)), None)
-    if first is None:
-        raise NoTableError("no row of column names was found above the data. Add one, or check the separator.")
+    if first is None and not may_be_bare:
+        raise NoTableError(
+            'no row of column names was found above the data. Check the separator, or name its columns like "column 2".'
+        )
     data = [row for row in rows[first:] if is_data(row)]
-    columns = columns_of(_header_rows(rows[:first]))
+    if first is None:
+        first = rows.index(data[0])
+        columns = [Column(index, f"column {index + 1}", ("",)) for index in range(max(map(len, data)))]
+    else:
+        columns = columns_of(_without_metadata(_header_rows(rows[:first]), data))
     width = len(columns)
     return Layout(first, columns, [(row + [""] * width)[:width] for row in data])
 
@@ -106,6 +114,19 @@ def _header_rows(above: list[Row]) -> list[Row]:
     return block[-_MOST_HEADER_ROWS:]
 
 
+def _filled_width(row: Row) -> int:
+    return max((index + 1 for index, cell in enumerate(row) if cell), default=0)
+
+
+def _without_metadata(header: list[Row], data: list[Row]) -> list[Row]:
+    """A weather file's header has a row of keys above it, such as Latitude, and a row of their values."""
+    if len(header) < 3 or header[0][0] == "TOA5" or _is_units_row(header[2]):
+        return header
+    is_wider = _filled_width(header[0]) > max(map(_filled_width, [*data, *header[2:]]))
+    has_keys = {"latitude", "longitude"} <= set(map(normalized, header[0])) and any(map(is_number, header[1]))
+    return header[2:] if has_keys or (is_wider and any(map(is_number, header[1]))) else header
+
+
 def _is_units_row(row: Row) -> bool:
     filled = [cell for cell in row[1:] if any(map(str.isalpha, cell))]
     return bool(filled) and sum(find_unit(cell) is not None for cell in filled) >= len(filled) / 2
@@ -133,7 +154,7 @@ def columns_of(header: list[Row]) -> list[Column]:
 
 def _names_row(header: list[Row]) -> int:
     candidates = [index for index, row in enumerate(header) if index == 0 or not _is_units_row(row)]
-    widest = max(len(row) - [bool(cell) for cell in reversed(row)].index(True) for row in header)
+    widest = max(map(_filled_width, header))
     named = [index for index in candidates if not _is_title(header[index], widest)] or candidates
     return max(named, key=lambda index: (_distinct_names(header[index]), index))
 

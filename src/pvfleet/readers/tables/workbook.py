@@ -17,7 +17,7 @@ from pvfleet.readers.tables.table import Body, NoTableError, Table
 from pvfleet.schemas.sources import FileFormat
 
 
-def read_workbook(name: str, data: bytes, settings: FileFormat) -> Iterator[Table]:
+def read_workbook(name: str, data: bytes, settings: FileFormat, may_be_bare: bool) -> Iterator[Table]:
     """A table for each sheet that has one."""
     _check_extent(data)
     try:
@@ -32,7 +32,7 @@ def read_workbook(name: str, data: bytes, settings: FileFormat) -> Iterator[Tabl
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
             try:
                 with located(f'sheet "{sheet}"'):
-                    table = _table(f'{name} sheet "{sheet}"'.strip(), rows, settings)
+                    table = _table(f'{name} sheet "{sheet}"'.strip(), rows, settings, may_be_bare)
             except NoTableError as error:
                 refused.append(error)
             else:
@@ -61,10 +61,10 @@ def _check_extent(data: bytes) -> None:
                     )
 
 
-def _table(name: str, rows: Sequence[Sequence[object]], settings: FileFormat) -> Table:
+def _table(name: str, rows: Sequence[Sequence[object]], settings: FileFormat, may_be_bare: bool) -> Table:
     head = [[_text(cell) for cell in row] for row in rows[:HEAD_ROWS]]
     margin = min((next(i for i, cell in enumerate(row) if cell) for row in head if any(row)), default=0)
-    layout = find_layout([row[margin:] for row in head], settings.is_column_name)
+    layout = find_layout([row[margin:] for row in head], settings.is_column_name, may_be_bare)
 
     def load(text: Sequence[Column], numeric: Sequence[Column]) -> Body:
         numbered = enumerate(rows[layout.first_data_row :], layout.first_data_row + 1)

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.zones import rules
 
 METHODS = {"astm_e2848": "ASTM E2848", "iec_61724_2": "IEC TS 61724-2"}
 Tables = Mapping[str, pl.DataFrame]
@@ -75,7 +75,7 @@ class Results:
     @property
     def issue(self) -> str:
         notes, stored = self.test.documentation, first_row(self.rows("revisions"))
-        day = notes.date or stored["recorded_at"].astimezone(ZoneInfo(self.plant.site.zone))
+        day = notes.date or stored["recorded_at"].astimezone(rules(self.plant.site.zone))
         return f"revision {stored['version'] if notes.revision is None else notes.revision} of {day:%Y-%m-%d}"
 
     def heading(self, text: str, part: Part) -> str:

@@ -25,6 +25,7 @@ from pvfleet.reports.capacity.sheets import (
     sensor_columns,
     shown_columns,
 )
+from pvfleet.schemas.zones import local
 
 _BUDGET = {
     "test": "Test",
@@ -130,9 +131,7 @@ def _part(book: Any, summary: Summary, part: Part, suffix: str) -> tuple[str, st
         for name, column in _CONDITIONS.items()
         if values[column] is not None
     }
-    records = part.rows("test_records").with_columns(
-        pl.col("time").dt.convert_time_zone(part.plant.site.zone).dt.replace_time_zone(None)
-    )
+    records = part.rows("test_records").with_columns(local(part.plant.site.zone))
     model, hours = None, part.rows("model_records")
     if max(records.height, hours.height) > sheets.MOST_ROWS:
         return _without_formulas(book, summary, part, suffix, records)

@@ -9,6 +9,7 @@ from pvfleet.reports.capacity.dataset import Part, Results, first_row
 from pvfleet.reports.layout import charts
 from pvfleet.reports.layout.charts import HALF, Chart, figures
 from pvfleet.reports.layout.document import Cell, Document, Figures, Grid, facts, fixed, grid, note, percent
+from pvfleet.schemas.zones import local
 
 _MOST_OUTLIERS = 40
 _MOST_DRAWN = 20_000  # records; a longer series is thinned
@@ -48,7 +49,7 @@ def add_workings(page: Document, results: Results, part: Part) -> None:
 
 def _time_series(part: Part) -> Figures | None:
     """Night is left as a line alone, so that the marks show what was dropped by day."""
-    clock = pl.col("time").dt.convert_time_zone(part.plant.site.zone).dt
+    clock = local(part.plant.site.zone).dt
     day = clock.date().cast(pl.Int32) + _FIRST_ORDINAL + (clock.hour() + clock.minute() / 60) / 24
     rows = part.rows("test_records").with_columns(x=day)
     rows = rows.gather_every(rows.height // _MOST_DRAWN + 1)
@@ -126,7 +127,7 @@ def _plots(part: Part) -> list[Figures | None]:
         if part.test.is_iec
         else pl.col("response") / pl.col("predicted")
     )
-    clock = pl.col("time").dt.convert_time_zone(part.plant.site.zone).dt
+    clock = local(part.plant.site.zone).dt
     rows = kept.select(
         "day", "irradiance", "t_ambient", residual=(deviation - 1) * 100, hour=clock.hour() + clock.minute() / 60
     )
@@ -176,7 +177,7 @@ def _iec(part: Part) -> list[Grid | None]:
         )
         for row in part.rows("iec_results").iter_rows(named=True)
     ]
-    outliers = part.rows("iec_outliers").with_columns(pl.col("time").dt.convert_time_zone(part.plant.site.zone))
+    outliers = part.rows("iec_outliers").with_columns(local(part.plant.site.zone))
     far = [
         (f"{time:%Y-%m-%d %H:%M}", fixed(power), percent(deviation, signed=True))
         for _, time, power, deviation in outliers.head(_MOST_OUTLIERS).iter_rows()

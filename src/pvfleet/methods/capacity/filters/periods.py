@@ -3,8 +3,9 @@
 import polars as pl
 
 from pvfleet.methods.capacity.filters.base import Drop, Outcome, Scope
-from pvfleet.methods.timeline import END, local, utc_of
+from pvfleet.methods.timeline import END, utc_of
 from pvfleet.schemas.filters import Exclude, TimeOfDay
+from pvfleet.schemas.zones import local
 
 
 def exclude(settings: Exclude, scope: Scope) -> Outcome:

@@ -1,0 +1,36 @@
+"""An energy channel that disagrees with the integral of power."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from pvfleet.methods.findings.base import Finding, Known, episodes
+from pvfleet.methods.performance.counter_gaps import AGREES
+from pvfleet.methods.quality.combine import combined
+from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.channels import sensors_in
+
+_TICKS_KWH = 2.0  # a counter in whole kWh may be off by one at each end
+_ON_ONE_DAY = 0.15  # samples of power under broken cloud miss by less
+
+
+def both_energies(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+    """For each day, over the records that have both."""
+    power, energy = (combined(sensors_in(intervals.columns, channel)) for channel in ("power", "energy"))
+    hours = pl.col("seconds") / HOUR
+    rows = intervals.select("day", by_power=power * hours, by_energy=energy * hours).drop_nulls()
+    return rows.group_by("day").sum().sort("day")
+
+
+def energy_mismatch(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
+    apart, size = pl.col("by_energy") - pl.col("by_power"), pl.max_horizontal("by_energy", "by_power")
+    week_apart, week_size = (own.rolling_sum(7, min_samples=1, center=True) for own in (apart, size))
+    lasts = (week_apart.abs() > AGREES * week_size + _TICKS_KWH) & (apart.abs() > AGREES * size)
+    off = days.filter(lasts | (apart.abs() > _ON_ONE_DAY * size + _TICKS_KWH))
+    for episode in episodes(off["day"], bridge=7):
+        by_power, by_energy = episode.of(off).select(pl.sum("by_power", "by_energy")).row(0)
+        message = (
+            f"The energy channel shows {by_energy:,.6g} kWh {episode}, and power adds up to {by_power:,.6g} kWh. "
+            "Power is used. Check both units, and that they are of the same meter."
+        )
+        yield Finding("energy_mismatch", "energy", None, episode.first, episode.last, message)

@@ -1,0 +1,1 @@
+"""Guesses a source's settings from an export. Whatever is not sure is for a person to confirm."""

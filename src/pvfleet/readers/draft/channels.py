@@ -1,0 +1,201 @@
+"""From columns with their names and values to channels, each with the questions that are left."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from pvfleet.errors import listed
+from pvfleet.readers.draft.names import Named, channel_named, words_of
+from pvfleet.readers.draft.values import Values
+from pvfleet.readers.scada.sensors import unit_hinted_by
+from pvfleet.readers.tables.columns import Column
+from pvfleet.schemas.channels import CHANNELS
+from pvfleet.schemas.units import Unit, find_unit
+
+_LIGHT = ("poa", "poa_rear", "ghi")
+_OUTPUT = ("power", "inverter_power", "power_dc", "energy")
+# What the high readings lie within, in any usual unit.
+_RANGES = {"irradiance": (0, 2000), "temperature": (-60, 360), "speed": (0, 120)}
+_MOST_WIND, _HOTTEST_AIR = 40, 50  # m/s and °C
+_TOTAL = r"\b(meter|total|grid|mtr|sum|gesamt|plant|site)\b"
+_METER = r"\b(meter|grid|mtr)\b"
+_PHASE = r"\b(l [123]|phase \w|ph [123abc])\b"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    column: Column
+    label: str
+    """The part of its name that says what it is: a device's id does not."""
+    values: Values
+    device: str | None = None
+    is_named: bool = True
+    """False where the label is only the file's name."""
+
+    @property
+    def unit(self) -> Unit | None:
+        return find_unit(self.column.stated_unit)
+
+
+@dataclass
+class Setting:
+    value: object
+    question: str | None = None
+    """Why a person must confirm it."""
+    remark: str | None = None
+    """If it is set, the line is only a comment."""
+
+
+@dataclass
+class ChannelDraft:
+    members: list[Candidate]
+    doubts: list[str] = field(default_factory=list)
+    settings: dict[str, Setting] = field(default_factory=dict)
+    pattern: str | None = None
+    """A glob for the members that takes in later devices too."""
+
+
+def draft_channels(candidates: list[Candidate], dc_kw: float | None) -> dict[str, ChannelDraft]:
+    found: defaultdict[str, list[tuple[Candidate, Named]]] = defaultdict(list)
+    for candidate in candidates:
+        if (named := channel_named(words_of(candidate.label), candidate.unit)) and _fits(candidate, named):
+            is_inverter = named.channel == "power" and candidate.device is not None
+            found["inverter_power" if is_inverter else named.channel].append((candidate, named))
+    # A temperature with no other name is the air's in a weather file, and the inverter's own in its export.
+    if not found.keys() & {*_LIGHT, "wind"} or any(c.device for channel in _OUTPUT for c, _ in found.get(channel, ())):
+        found["t_ambient"] = [pair for pair in found["t_ambient"] if not pair[1].is_guess]
+    # Power says more than energy, unless it is the inverters' and the energy is a meter's.
+    if "power" in found:
+        found.pop("energy", None)
+    elif "inverter_power" in found:
+        found["energy"] = [pair for pair in found["energy"] if re.search(_METER, words_of(pair[0].label))]
+    drafts = {channel: _chosen(channel, found[channel]) for channel in CHANNELS if found.get(channel)}
+    if "power" in drafts and "inverter_power" in drafts:
+        _beside_a_meter(drafts)
+    for channel, draft in drafts.items():
+        _with_unit(channel, draft, dc_kw)
+    stated = [draft.settings["unit"] for draft in drafts.values() if draft.members[0].unit]
+    for unit in stated if any(unit.question for unit in stated) else ():
+        unit.question, unit.remark = unit.question or f"{unit.remark}, but another of its units looks wrong", None
+    return drafts
+
+
+def _fits(candidate: Candidate, named: Named) -> bool:
+    values, quantity = candidate.values, CHANNELS[named.channel].quantity
+    if values.is_empty or (values.is_constant and values.high != 0):
+        return False
+    if quantity in ("power", "irradiance") and values.follows_the_sun is False:
+        return False
+    low, high = _RANGES.get(quantity, (-float("inf"), float("inf")))
+    return low <= values.high <= high
+
+
+def _chosen(channel: str, pairs: list[tuple[Candidate, Named]]) -> ChannelDraft:
+    everyone = [candidate for candidate, _ in pairs]
+    # Reference cells and pyranometers read differently, and must not be averaged together.
+    for is_better in (
+        lambda pair: not pair[1].is_extreme,
+        lambda pair: not pair[1].is_guess,
+        lambda pair: not re.search(r"ref ?cell", words_of(pair[0].label)),
+        lambda pair: pair[0].device or pair[0].values.high != 0,
+    ):
+        pairs = list(filter(is_better, pairs)) or pairs
+    members = [candidate for candidate, _ in pairs if _unit_of(candidate, channel) == _unit_of(pairs[0][0], channel)]
+    draft = ChannelDraft(
+        members, ["a guess from the name and the values"] * any(named.is_guess or not c.is_named for c, named in pairs)
+    )
+    if channel in _OUTPUT:
+        _without_double_counts(channel, draft)
+    if channel in _OUTPUT and draft.doubts and (others := [c.column.name for c in everyone if c not in draft.members]):
+        draft.doubts.append(f"left out: {listed(others, 6)}")
+    return draft
+
+
+def _without_double_counts(channel: str, draft: ChannelDraft) -> None:
+    """Only the inverters, strings or phases of one plant are summed."""
+    members = draft.members
+    if members[0].device:
+        own = _likeliest([c for c in members if c.device == members[0].device], channel)
+        draft.members = [c for c in members if c.label == own.label]
+        draft.doubts += ["each device has several such columns"] * (len(draft.members) < len(members))
+        return
+    if len(members) < 2:
+        return
+    totals = [c for c in members if c.values.is_sum_of([other.values for other in members if other is not c])]
+    is_phase = [bool(re.search(_PHASE, words_of(c.label))) for c in members]
+    if totals and channel == "inverter_power":
+        draft.members = [c for c in members if c is not totals[0]]
+    elif totals:
+        draft.members = totals[:1]
+    elif channel in ("inverter_power", "power_dc") or all(is_phase):
+        # Columns that differ by more than a number are different quantities.
+        kinds = [re.sub(r"\d+|\b[abc]\b", "", words_of(c.label)) for c in members]
+        draft.members = [c for c, kind in zip(members, kinds, strict=True) if kind == kinds[0]]
+        if len(draft.members) < len(members) or channel != "inverter_power":
+            draft.doubts.append("these are summed, so they must be the parts of one plant")
+    else:
+        draft.members = [_likeliest([c for c, phase in zip(members, is_phase, strict=True) if not phase], channel)]
+        draft.doubts.append("one of several. Add the others only if they are further meters of this plant")
+
+
+def _likeliest(members: list[Candidate], channel: str) -> Candidate:
+    """For energy, a lifetime counter before a daily one."""
+    return min(
+        members,
+        key=lambda c: (
+            channel == "energy" and c.values.is_counter and c.values.is_reset_often,
+            not re.search(_TOTAL, words_of(c.label)),
+        ),
+    )
+
+
+def _beside_a_meter(drafts: dict[str, ChannelDraft]) -> None:
+    """Inverters that do not add up to the meter are only some of the plant's."""
+    inverters = drafts["inverter_power"]
+    ratio = drafts["power"].members[0].values.ratio_to([c.values for c in inverters.members])
+    if not any(abs((ratio or 0) * scale - 1) < 0.1 for scale in (1e-3, 1, 1e3)):
+        for channel in drafts.keys() & {"inverter_power", "power_dc"}:
+            drafts[channel].doubts.append("this may not be the whole plant, since it does not add up to the meter")
+
+
+def _unit_of(candidate: Candidate, channel: str) -> Unit | None:
+    return candidate.unit or unit_hinted_by(candidate.label, CHANNELS[channel].quantity)
+
+
+def _with_unit(channel: str, draft: ChannelDraft, dc_kw: float | None) -> None:
+    kind, first = CHANNELS[channel], draft.members[0]
+    values, unit = first.values, _unit_of(first, channel)
+    is_negative = kind.quantity == "power" and values.is_negative
+    high = -values.low if is_negative else max(c.values.high for c in draft.members)
+    seen = f"high readings are about {high:,.7g}"
+    likely = _likely_unit(channel, unit, high, dc_kw, values.is_counter)
+    if first.unit and likely == first.unit.name:
+        setting = Setting(likely, remark=f"as the file states; {seen}")
+    elif first.unit:
+        setting = Setting(first.unit.name, f"as the file states; {seen}, which looks like {likely}")
+    elif unit and likely == unit.name:
+        setting = Setting(likely, f"taken from the column's name; {seen}")
+    elif kind.needs_unit or likely != kind.unit or unit:
+        setting = Setting(likely, f"a guess from the size; {seen}")
+    else:
+        setting = Setting(likely, remark=f"assumed; {seen}")
+    draft.settings["unit"] = setting
+    if is_negative:
+        draft.settings["scale"] = Setting(-1, "the readings are negative by day")
+    if channel == "energy":
+        question = "a running total (counter), or per record (interval)?"
+        draft.settings["kind"] = Setting("counter" if values.is_counter else "interval", question)
+
+
+def _likely_unit(channel: str, unit: Unit | None, high: float, dc_kw: float | None, is_counter: bool) -> str:
+    kind, name = CHANNELS[channel], unit.name if unit else None
+    if kind.quantity == "power" and name in (None, "kW"):
+        most_kw = 5 * dc_kw if dc_kw else 500_000 if name else 1500
+        return "W" if high > most_kw else "kW"
+    if kind.quantity == "energy" and not name:
+        return "Wh" if not is_counter and high > (5 * dc_kw if dc_kw else 1500) else "kWh"
+    if channel in ("poa", "ghi") and name in (None, "W/m2") and 0.05 < high < 2:
+        return "kW/m2"
+    if kind.quantity == "temperature" and name in (None, "degC"):
+        return "K" if high > 200 else "degF" if high > _HOTTEST_AIR + 35 * (channel == "t_module") else "degC"
+    return name or ("km/h" if channel == "wind" and high > _MOST_WIND else kind.unit)

@@ -1,0 +1,238 @@
+"""One export's table to the settings of a source."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+import numpy as np
+import polars as pl
+
+from pvfleet.errors import InputError, listed
+from pvfleet.readers.clock.dates import AmbiguousDatesError, most_continuous
+from pvfleet.readers.clock.intervals import find_intervals
+from pvfleet.readers.clock.stamps import read_stamps
+from pvfleet.readers.clock.time_columns import NoTimeColumnError, SeveralTimeColumnsError, edge_named, find_time_columns
+from pvfleet.readers.draft.channels import Candidate, ChannelDraft, Setting, draft_channels
+from pvfleet.readers.draft.names import channel_named, words_of
+from pvfleet.readers.draft.values import Values
+from pvfleet.readers.scada.long_table import TAG, tagged_columns, with_tags
+from pvfleet.readers.scada.timing import time_cells
+from pvfleet.readers.scada.uneven import grid_for
+from pvfleet.readers.tables.cells import is_date, is_number
+from pvfleet.readers.tables.columns import JOINER, Column, normalized
+from pvfleet.readers.tables.numbers import read_numbers
+from pvfleet.readers.tables.table import Table
+from pvfleet.schemas.base import FIRST_YEAR, LAST_YEAR
+from pvfleet.schemas.sources import FileFormat, StampFormat
+from pvfleet.schemas.units import find_unit
+
+_DAY_OF_YEAR = "%Y %j %H%M"
+_SAYS_NOTHING = r"(col|column|sensor|value|val|wert|valor|valeur|avg|reading) ?\d*"
+_PLANT = r"(plant|site|station|system|anlage|impianto)[ _]?(id|name|code|no)?"
+_SAYS_UTC = r"(?i)(?:\b|_)(?:utc|gmt)(?:\b|_)"
+_SATELLITE = r"clear ?sky|cloud (type|opacity)|gti (fixed|tracking)|^observation time"
+
+
+@dataclass
+class SourceDraft:
+    form: str
+    columns: list[str] = field(default_factory=list)
+    time: dict[str, Setting] = field(default_factory=dict)
+    settings: dict[str, Setting] = field(default_factory=dict)
+    channels: dict[str, ChannelDraft] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+    offset: timedelta | None = None
+    span: tuple[datetime, datetime] | None = None
+
+
+def draft_source(table: Table, file_name: str, label: str | None, dc_kw: float | None) -> SourceDraft:
+    draft = SourceDraft(table.form, [column.name for column in table.columns])
+    time_columns = _time_columns(table, draft, label)
+    others = [column for column in table.columns if column not in time_columns]
+    cells = table.load([*time_columns, *others], []).cells
+    cells = cells.with_columns(wall=_stamps(table, cells, time_columns, file_name, draft))
+    cells = cells.drop_nulls("wall").sort("wall", maintain_order=True) if cells["wall"].count() else cells
+    # Further time columns, such as an interval's other end, hold no readings.
+    others = [column for column in others if not any(map(is_date, table.sample_of(column, 3)))]
+    doubts: list[str] = []
+    if pivot := _pivot(table, cells, others):
+        draft.settings["pivot"] = Setting(pivot.name)
+        cells, doubts = _of_one_plant(cells, others, pivot)
+        candidates = _in_long_table(table, cells, pivot, others)
+    else:
+        candidates = [_in_wide_table(c, _values(table, cells, c), file_name) for c in others]
+    draft.channels = draft_channels(candidates, dc_kw) or _by_shape(candidates, dc_kw)
+    for channel in draft.channels.values():
+        channel.doubts += doubts
+        first = channel.members[0]
+        if first.device and not doubts and len(channel.members) == len({c.device for c in candidates}):
+            channel.pattern = f"*{JOINER}{first.label}"
+    used = [member for channel in draft.channels.values() for member in channel.members]
+    draft.unused = list(dict.fromkeys(c.label if c.device else c.column.name for c in candidates if c not in used))
+    if any(re.search(_SATELLITE, words_of(name)) for name in draft.columns) and draft.channels.keys() & {"poa", "ghi"}:
+        draft.settings["satellite"] = Setting(True, "it looks like a satellite service's file")
+    _interval(cells["wall"], draft)
+    return draft
+
+
+def _time_columns(table: Table, draft: SourceDraft, label: str | None) -> list[Column]:
+    question = None
+    try:
+        columns = _year_day_and_clock(table) or find_time_columns(table, None)
+    except SeveralTimeColumnsError as error:
+        # A zone that is named is surer than one that is not, and an interval's end is the usual stamp.
+        ranked = sorted(
+            error.columns, key=lambda c: (not re.search(_SAYS_UTC, c.name), edge_named(c) != (label or "end"))
+        )
+        columns, question = ranked[:1], f"or {listed(c.name for c in ranked[1:])}?"
+    except NoTimeColumnError:
+        columns, question = (
+            table.columns[:1],
+            "no column of dates was found. Name it, and add a format if it is unusual",
+        )
+    if question or len(columns) > 1 or not columns[0].name.startswith("column "):
+        draft.time["column"] = Setting([column.name for column in columns], question)
+    if columns == _year_day_and_clock(table):
+        draft.time["format"] = Setting(
+            _DAY_OF_YEAR, "year, day of the year and hhmm?" if columns[0].cells == ("",) else None
+        )
+    guess = edge_named(columns[0]) or (
+        "end" if columns[0].unit_cell == "TS" or (columns[0].cells == ("",) and len(columns) > 1) else "start"
+    )
+    draft.time["label"] = Setting(
+        label or guess, None if label else "does a stamp mark the start or the end of its interval?"
+    )
+    return columns
+
+
+def _year_day_and_clock(table: Table) -> list[Column]:
+    """Three columns of whole numbers, as Campbell's older loggers and NREL's stations write them."""
+
+    def numbers(column: Column) -> list[int]:
+        cells = table.sample_of(column)
+        return [int(cell) for cell in cells] if all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in cells) else []
+
+    for own in zip(table.columns[:4], table.columns[1:], table.columns[2:], strict=False):
+        years, days, clocks = map(numbers, own)
+        if (
+            years
+            and days
+            and clocks
+            and FIRST_YEAR <= min(years) <= max(years) <= LAST_YEAR
+            and 1 <= min(days) <= max(days) <= 366
+            and 31 < max(clocks) <= 2400
+            and all(clock % 100 < 60 for clock in clocks)
+        ):
+            return list(own)
+    return []
+
+
+def _stamps(table: Table, cells: pl.DataFrame, columns: list[Column], file_name: str, draft: SourceDraft) -> pl.Series:
+    time_format = str(draft.time["format"].value) if "format" in draft.time else None
+    try:
+        own = time_cells(table, cells, columns, file_name)
+        try:
+            stamps = read_stamps(own, StampFormat(format=time_format), "UTC")
+        except AmbiguousDatesError as error:
+            order = most_continuous(error.evidence.days)
+            if not order:
+                question = f'{" or ".join(error.evidence.days)}? "{error.evidence.example}" could be either'
+                draft.time["date_order"] = Setting(None, question)
+            stamps = read_stamps(own, StampFormat(), "UTC", order or next(iter(error.evidence.days)))
+        if not stamps.wall.count():
+            raise InputError("its stamps could not be read.")
+    except InputError as error:
+        draft.time["format"] = Setting(None, str(error).rstrip("."))
+        return pl.repeat(None, cells.height, dtype=pl.Datetime("us"), eager=True)
+    if stamps.offset is not None and not stamps.offset.null_count():
+        draft.offset = timedelta(seconds=int(stamps.offset.to_numpy().min()))
+    elif any(re.search(_SAYS_UTC, " ".join([*column.cells, column.unit_cell])) for column in columns):
+        draft.time["timezone"] = Setting("UTC", "the column's name says so")
+    else:
+        draft.time["timezone"] = Setting("UTC", remark="if the logger is not on site time")
+    draft.span = stamps.wall.to_frame("wall").select(pl.min("wall"), last=pl.max("wall")).row(0)
+    return stamps.wall
+
+
+def _interval(wall: pl.Series, draft: SourceDraft) -> None:
+    stamps = np.unique(wall.drop_nulls().dt.epoch("ms").to_numpy()) / 1000
+    try:
+        if len(stamps) > 3 and find_intervals(stamps, "start", None) is None:
+            grid = grid_for(float(np.median(np.diff(stamps))))
+            draft.time["interval"] = Setting(f"{grid // 60}min" if grid >= 60 else f"{grid}s")
+    except InputError as error:
+        draft.time["interval"] = Setting(None, str(error).rstrip("."))
+
+
+def _pivot(table: Table, cells: pl.DataFrame, others: list[Column]) -> Column | None:
+    """The column that tells apart the rows of one stamp. A serial number is all digits, so text only comes first."""
+    stamps = cells["wall"].n_unique()
+    if not cells["wall"].count() or stamps > 0.6 * cells.height:
+        return None
+    fitting = [
+        column
+        for column in others
+        if cells[column.key].n_unique() <= 3 * cells.height / stamps + 1
+        and cells.n_unique(["wall", column.key]) > 0.9 * cells.height
+    ]
+    return min(fitting, key=lambda column: all(map(is_number, table.sample_of(column))), default=None)
+
+
+def _of_one_plant(cells: pl.DataFrame, others: list[Column], pivot: Column) -> tuple[pl.DataFrame, list[str]]:
+    """The rows of the first plant, and a doubt if there are more."""
+    for column in (pivot, *others):
+        if (
+            re.fullmatch(_PLANT, normalized(column.name))
+            and len(plants := cells[column.key].drop_nulls().unique(maintain_order=True)) > 1
+        ):
+            doubt = f"{column.name} names {len(plants)} plants, and these columns are those of {plants[0]}"
+            return cells.filter(pl.col(column.key) == plants[0]), [doubt]
+    return cells, []
+
+
+def _in_long_table(table: Table, cells: pl.DataFrame, pivot: Column, others: list[Column]) -> list[Candidate]:
+    """The tag names the reading if the column does not. Otherwise it is a device's id, whose letters mean nothing."""
+    tagged = with_tags(cells, pivot)
+    rows = {tag: own for (tag,), own in tagged.partition_by(TAG, as_dict=True).items()}
+    found = tagged_columns(tagged, [column for column in others if column is not pivot])
+    has_devices = any(
+        channel_named(words_of(where.column.name), find_unit(where.column.stated_unit)) for where in found.values()
+    )
+    return [
+        Candidate(
+            column,
+            where.column.name if has_devices else where.tag,
+            _values(table, rows[where.tag], where.column),
+            where.tag if has_devices else None,
+        )
+        for column, where in found.items()
+        if has_devices or re.fullmatch(_SAYS_NOTHING, words_of(where.column.name)) or len(found) == len(rows)
+    ]
+
+
+def _in_wide_table(column: Column, values: Values, file_name: str) -> Candidate:
+    """A column that is called nothing in particular may hold what the file is named for."""
+    if re.fullmatch(_SAYS_NOTHING, words_of(column.name)):
+        return Candidate(column, file_name.rpartition("/")[2].partition(".")[0], values, is_named=False)
+    return Candidate(column, column.name, values)
+
+
+def _values(table: Table, rows: pl.DataFrame, column: Column) -> Values:
+    try:
+        values = read_numbers(rows, [column], table, FileFormat())[column].values
+    except InputError:
+        values = pl.repeat(None, rows.height, dtype=pl.Float64, eager=True)
+    return Values(pl.DataFrame({"wall": rows["wall"], "value": values}))
+
+
+def _by_shape(candidates: list[Candidate], dc_kw: float | None) -> dict[str, ChannelDraft]:
+    """Where no name helps: the first column that follows the sun, as irradiance if its size fits, or else as power."""
+    for candidate in candidates:
+        if not candidate.values.is_empty and not candidate.unit and candidate.values.follows_the_sun:
+            high = candidate.values.high
+            label = "irradiance" if 0.3 < high < 1.5 or 300 < high < 1500 else "power"
+            drafts = draft_channels([Candidate(candidate.column, label, candidate.values)], dc_kw)
+            for draft in drafts.values():
+                draft.doubts = ["a guess from its daily shape and its size alone"]
+            return drafts
+    return {}

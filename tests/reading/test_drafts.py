@@ -1,0 +1,153 @@
+"""`pvfleet add`: what it drafts, and what it asks."""
+
+from datetime import timedelta
+
+import polars as pl
+import pytest
+import yaml
+
+from pvfleet import PlantData
+from support import as_csv, cli, sunny_days
+
+DAYS = sunny_days()
+POWER, WARM = pl.col("Power"), 15 + pl.col("POA") / 100 + pl.int_range(pl.len()) % 3
+ENERGY = DAYS["Power"].sum() / 4
+
+
+def added(folder, files, *options):
+    for name, content in files.items():
+        (folder / name).write_text(content if isinstance(content, str) else as_csv(content), encoding="utf-8")
+    result = cli("add", *(folder / name for name in files), "--plants", folder / "plants", "--plant", "p", *options)
+    assert result.exit_code == 0, result.output
+    return (folder / "plants/p.yaml").read_text(encoding="utf-8")
+
+
+def channels_of(text, index=0):
+    return {name: own["columns"] for name, own in yaml.safe_load(text)["scada"][index]["channels"].items()}
+
+
+def energy_of(folder):
+    return PlantData(folder / "plants/p.yaml").performance().filter(period="year")["energy_kwh"].item()
+
+
+@pytest.mark.parametrize(
+    ("columns", "channels"),
+    [
+        (
+            {
+                "Ppv1(kW)": POWER * 0.6,
+                "Ppv2(kW)": POWER * 0.43,
+                "Ppv(kW)": POWER * 1.03,
+                "Pac(kW)": POWER,
+                "INVTemp(℃)": WARM,
+            },
+            {"power": ["Pac(kW)"], "power_dc": ["Ppv(kW)"]},
+        ),
+        (
+            {"Power(kW)": POWER, "Temperature(℃)": WARM, "Limite di potenza [kW]": POWER * 0 + 2000},
+            {"power": ["Power(kW)"]},
+        ),
+        ({"P1 [kW]": POWER / 3, "P2 [kW]": POWER * 2 / 3, "P3 [kW]": POWER}, {"power": ["P3 [kW]"]}),
+        (
+            {"Aux power [kW]": WARM, "Plant power [kW]": POWER, "Load power [kW]": POWER / 2},
+            {"power": ["Plant power [kW]"]},
+        ),
+        (
+            {"Production Meter, KW": POWER, "Inverter 1, KW": POWER},
+            {"power": ["Production Meter, KW"], "inverter_power": ["Inverter 1, KW"]},
+        ),
+        (
+            {
+                "Power [kW]": POWER,
+                "GHI_final_min": pl.col("POA"),
+                "Sensor_Temp": WARM,
+                "Tair": WARM,
+                "Wind 1": WARM / 9,
+                "Wind 2": WARM * 12,
+            },
+            {"power": ["Power [kW]"], "ghi": ["GHI_final_min"], "t_ambient": ["Tair"], "wind": ["Wind 1"]},
+        ),
+    ],
+    ids=["strings", "limit", "a total", "own use", "a meter", "a station"],
+)
+def test_columns_are_judged_by_name_and_values(columns, channels, tmp_path):
+    assert channels_of(added(tmp_path, {"e.csv": DAYS.select("Time", **columns)})) == channels
+    assert energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+@pytest.mark.parametrize(
+    ("columns", "line"),
+    [
+        ({"IRRADIATION": pl.col("POA") / 1000}, "unit: kW/m2  # CONFIRM"),
+        ({"Ambient temp": WARM * 1.8 + 32}, "unit: degF  # CONFIRM"),
+        ({"Power [kW]": -POWER}, "scale: -1  # CONFIRM"),
+        ({"Sys1 power [kW]": POWER, "Sys2 power [kW]": POWER * 0.7}, 'columns: ["Sys1 power [kW]"]  # CONFIRM'),
+        ({"x": POWER * 10}, 'columns: ["x"]  # CONFIRM'),
+        ({"End": pl.col("Time") + timedelta(minutes=15), "POA": pl.col("POA")}, 'column: ["End"]  # CONFIRM'),
+    ],
+)
+def test_a_guess_is_marked(columns, line, tmp_path):
+    assert line in added(tmp_path, {"e.csv": DAYS.select("Time", **columns)})
+
+
+def long_table(**ids):
+    rows = (
+        DAYS.select("Time", PLANT_ID=pl.lit(plant), KEY=pl.lit(key), AC_POWER=POWER / 2) for key, plant in ids.items()
+    )
+    return pl.concat(rows).sort("Time", maintain_order=True)
+
+
+def test_the_letters_of_an_id_are_no_hints(tmp_path):
+    assert channels_of(added(tmp_path, {"e.csv": long_table(Rd4T2k9=7, nzP4kW6=7)})) == {
+        "inverter_power": ["* | AC_POWER"]
+    }
+    assert energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+def test_two_plants_in_one_table_are_not_summed(tmp_path):
+    assert "names 2 plants" in added(tmp_path, {"e.csv": long_table(a=7, b=7, c=8)})
+    assert energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+def test_several_exports(tmp_path):
+    power = DAYS.select("Time", POWER.alias("Power [kW]"))
+    text = added(tmp_path, {"a[1].csv": power.head(96), "a2.csv": power.tail(192), "met.csv": DAYS.drop("Power")})
+    assert [list(channels_of(text, index)) for index in (0, 1)] == [["power"], ["poa"]]
+    assert energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+def test_two_exports_of_the_same_time_are_not_summed(tmp_path):
+    north, south = (DAYS.select("Time", (POWER * share).alias("Power [kW]")) for share in (1, 0.7))
+    assert "another source has power too" in added(tmp_path, {"north.csv": north, "south.csv": south})
+    assert energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+@pytest.mark.parametrize("after", ["", "\n# Agreed in May.\nguarantees: {}\n"])
+def test_an_export_is_added_to_a_plant(after, tmp_path):
+    first = added(tmp_path, {"meter.csv": DAYS.select("Time", POWER.alias("Power [kW]"))}, "--dc-kw", 2000) + after
+    (tmp_path / "plants/p.yaml").write_text(first, encoding="utf-8")
+    both = iter(added(tmp_path, {"met.csv": DAYS.drop("Power")}).splitlines())
+    assert all(line in both for line in first.splitlines())
+    assert PlantData(tmp_path / "plants/p.yaml").performance()["pr"][0] == pytest.approx(0.8)
+    again = cli("add", tmp_path / "met.csv", "--plants", tmp_path / "plants", "--plant", "p")
+    assert again.exit_code and "reads" in again.output
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Dear all,\nthe export follows.\n",
+        "a,b\n1,2\n3,4\n",
+        "Day,Power [kW]\n2025-06-14,1\n2025-06-15,2\n2025-06-16,4\n2025-06-17,3\n",
+    ],
+)
+def test_there_is_always_a_draft(content, tmp_path):
+    text = added(tmp_path, {"e.csv": content}, "--timezone", "UTC", "--dc-kw", 5, "--label", "end")
+    assert "# CONFIRM:" in text and yaml.safe_load(text)["scada"][0]["files"] == "../e.csv"
+
+
+def test_the_preview_shows_each_channel_and_keeps_text_as_text(tmp_path):
+    added(tmp_path, {"e.csv": DAYS.rename({"Power": "Power <b> [kW]"})})
+    assert cli("check", "--plants", tmp_path / "plants", "--preview", tmp_path / "preview").exit_code == 0
+    page = (tmp_path / "preview/p.html").read_text(encoding="utf-8")
+    assert page.count("<svg") == page.count("The sun") == 2 and "Power &lt;b&gt;" in page
