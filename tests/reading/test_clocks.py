@@ -234,11 +234,10 @@ def test_a_file_of_one_row_takes_its_sources_interval(tmp_path):
         load(tmp_path / "alone", DATA[:1])
 
 
-def test_uneven_samples_are_averaged_once_the_interval_is_given(tmp_path):
+def test_uneven_samples_are_averaged(tmp_path):
     data = sunny_days(days=1, minutes=1 / 6).sample(fraction=0.1, seed=2).sort("Time")
     data = data.with_columns(pl.col("Time") + pl.duration(seconds=pl.int_range(pl.len()) * 7 % 10))
-    with pytest.raises(InputError, match=r"not evenly spaced. Set time\.interval"):
-        load(tmp_path, data)
+    assert day_energy(load(tmp_path, data)) == pytest.approx([DATA["Power"].sum() / 12], rel=0.005)
     assert day_energy(load(tmp_path, data, scada=[source(time={"interval": "15min"})])) == pytest.approx(
         [DATA["Power"].sum() / 12], rel=0.005
     )
@@ -265,8 +264,7 @@ def test_a_stray_date_is_left_out_and_told(stray, tmp_path):
         (spelt(lambda t: f"{t:%Y-%m-%d %I:%M}"), "lost AM and PM"),
         (spelt(lambda t: f"{t:%Y-%m-%d}", sunny_days(days=20, minutes=1440)), "1 days apart"),
         (spelt(lambda t: f"{t:%d/%m/%Y %H:%M}" if t.day < 15 else f"{t:%m/%d/%Y %H:%M}"), "no one date order fits"),
-        (spelt(lambda t: f"{t:%H:%M}"), "no column of dates"),
-        (spelt(str, sunny_days(minutes=7)), "7 min apart"),
+        (spelt(lambda t: f"{t:%H:%M}"), "but no date"),
         (spelt(lambda t: f"{t:%y%m%d%H%M}"), "two-digit year"),
     ],
     ids=[
@@ -277,7 +275,6 @@ def test_a_stray_date_is_left_out_and_told(stray, tmp_path):
         "daily",
         "mixed order",
         "no date",
-        "odd step",
         "short year",
     ],
 )

@@ -204,6 +204,7 @@ def test_only_input_errors_leave_the_readers(data, channels, time):
         draft_source(next(read_tables(data, FileFormat(), ["column 1"])), "export.csv", None, None)
 
 
+@pytest.mark.filterwarnings("ignore::SyntaxWarning")
 @settings(seeded, max_examples=300)
 @given(
     st.lists(st.sampled_from([*"()<>+-*/,. 019e", "**", "wind", "abs", "and", "not", "min", "\0", "1e999", "é"])).map(

@@ -72,8 +72,8 @@ def gaps(stretches: pl.DataFrame, known: Known) -> Iterator[Finding]:
     if (share := float(brief["seconds"].sum()) / HOUR / hours.height) > _SCATTERED:
         (episode,) = episodes(brief.filter(pl.col("seconds") > 0)["day"], bridge=10**6)
         message = (
-            f"Short gaps add up to {100 * share:.1f} % of daylight {episode}, and their energy is not counted. "
-            "To bridge them, set validation.missing: interpolate."
+            f"Short gaps add up to {100 * share:.1f} % of daylight {episode}, and only a counter can give their "
+            "energy. To bridge them, set validation.missing: interpolate."
         )
         yield Finding("gap", "power", None, episode.first, episode.last, message)
     for sensor in sensors:

@@ -62,10 +62,9 @@ def with_counter_as_power(track: pl.DataFrame, sensor: str, read_at_end: bool) -
     total = pl.col(sensor)
     read, adjoins = track.select(_believed(total), adjoins=(END.shift(1) == pl.col("time")).fill_null(False))
     track = track.with_columns(as_series(sensor, _without_dips(read.to_numpy(), adjoins.to_numpy())))
-    if read_at_end:
-        before, after = pl.when(END.shift(1) == pl.col("time")).then(total.shift(1)), total
-    else:
-        before, after = total, pl.when(pl.col("time").shift(-1) == END).then(total.shift(-1))
+    earlier = pl.when(END.shift(1) == pl.col("time")).then(total.shift(1))
+    later = pl.when(pl.col("time").shift(-1) == END).then(total.shift(-1))
+    before, after = (earlier, total) if read_at_end else (total, later)
     # A net meter creeps back at night; a reset takes away most of the total.
     reset = (after.abs() < before.abs() / 2) & (before > 0)
     return track.with_columns(

@@ -13,7 +13,7 @@ Floats = NDArray[np.floating[Any]]
 USUAL_STEPS = np.array(
     [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 300, 360, 600, 720, 900, 1200, 1800, 3600]
 )
-_LONGEST_SKIP = 30 * MINUTE
+_LONGEST_SKIP = 20 * MINUTE  # so a row that is lost from quarter hours is always a gap
 _MOSTLY_ON_THE_GRID = 0.9  # of the time, long gaps aside; below it, longer steps are the logger's way and no lost rows
 _STEP_TOLERANCE = 0.25
 _RUN_THAT_SETS_A_STEP = 12  # fewer equal steps could be lost rows
@@ -46,7 +46,7 @@ def find_intervals(stamps: Floats, label: str, declared: int | None) -> Ints | N
             f"its rows are typically {describe(usual)} apart. Records of 1 s to 1 h are needed: "
             "export finer data, or name both the date and the time in time.column."
         )
-    if main is None or usual < 0.9 * (declared or 0):
+    if main is None or (declared and (usual < 0.9 * declared or (steps.min() > 1.5 * declared and len(steps) > 20))):
         return None
     regime = np.full(len(steps), declared) if declared else _regimes(usual_steps(steps), main, label)
     if _is_uneven(steps, regime, main):

@@ -84,7 +84,7 @@ class Chart:
         self._layers: list[_Layer] = []
         self._xs: list[float] = []
         self._ys: list[float] = []
-        self._dated = is_dated
+        self._dated, self._has_fractions = is_dated, is_dated
 
     def _take(self, x: Values, *ys: Values) -> list[tuple[float, ...] | None]:
         rows: list[tuple[float, ...] | None] = []
@@ -172,7 +172,10 @@ class Chart:
             return ""
         legend, top = self._legend()
         bottom, right = self.height - (_BOTTOM if self.x_label else 24), self.width - _RIGHT
-        (x0, x1), (y0, y1) = _padded(self._xs, 0.015, 1.0 if self._dated else 0), _padded(self._ys, 0.05)
+        (x0, x1), (y0, y1) = (
+            _padded(self._xs, 0.015, 1.0 if self._dated and not self._has_fractions else 0),
+            _padded(self._ys, 0.05),
+        )
 
         def sx(x: float) -> float:
             return _LEFT + (x - x0) / (x1 - x0) * (right - _LEFT)
