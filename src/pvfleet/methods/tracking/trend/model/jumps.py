@@ -27,9 +27,7 @@ _ONE_DATE = DATE_DOUBT_DAYS / YEAR_DAYS
 PLAIN_Z = 4.5  # standard errors
 _CLEANINGS_WAITED = 4
 _ALIKE = 2.5  # the first estimates of jumps that belong together differ by less than this factor
-_STANDS_OUT = (
-    0.7  # a service's jumps are the only plain ones this significant; among many, some fall a year apart by chance
-)
+_STANDS_OUT = 0.7  # a service's jumps are the only ones this significant; among many, some fall a year apart by chance
 _OVERDUE = 1.3  # of the period
 
 
@@ -119,9 +117,12 @@ def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Acc
         since = time - edges[np.maximum(np.searchsorted(edges, time, "right") - 1, 0)]
         return Account("serviced", tuple(chain), -since / period, max(JUMP, abs(first.size)), odds)
 
-    def stands_out(chain: list[int]) -> bool:
+    def is_blip(jump: Jump) -> bool:
+        return any(abs(other.time - jump.time) < 2 * DATE_DOUBT_DAYS and other.size * jump.size < 0 for other in jumps)
+
+    def stands_out(chain: list[int], least_z: float = 0.0) -> bool:
         others = (jump for index, jump in enumerate(jumps) if index not in chain and jump.size * first.size > 0)
-        return all(jump.z < max(_STANDS_OUT * first.z, PLAIN_Z) for jump in others)
+        return all(jump.z < max(_STANDS_OUT * first.z, least_z) or (least_z and is_blip(jump)) for jump in others)
 
     for years in priors.SERVICE_YEARS:
         period, slack, chain = years * YEAR_DAYS, priors.SERVICE_SLACK_DAYS * years**0.5, later[:1]
@@ -134,7 +135,8 @@ def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Acc
             chain = [*chain, max(due, key=lambda index: jumps[index].z)]
             waited = max(first.time - time[0], time[-1] - jumps[chain[-1]].time)
             dates = DATE_DOUBT_DAYS / period * (DATE_DOUBT_DAYS / priors.SERVICE_SLACK_DAYS) ** (len(chain) - 1)
-            if stands_out(chain) and waited < _OVERDUE * period:
+            # What the season leaves also comes back every year, so a yearly chain must stand out even from faint jumps.
+            if stands_out(chain, PLAIN_Z * (years > 1)) and waited < _OVERDUE * period:
                 yield sawtooth(chain, period, priors.SERVICED * dates)
     if first.size > 0 and stands_out(later[:1]):
         yield sawtooth(later[:1], first.time, priors.LONE_WASH * priors.LASTING_PER_YEAR * _ONE_DATE)
