@@ -32,14 +32,14 @@ def test_every_expected_value(fleet, tmp_path):
 
 
 @needs_shared
-@pytest.mark.parametrize("fleet", ["verdicts", "plant-life"])
+@pytest.mark.parametrize("fleet", ["verdicts", "plant-life", "exports"])
 def test_every_expected_verdict(fleet):
     """In memory, since the command line takes seconds for each of these many plants."""
     folder = SHARED / "reference" / fleet
     cases = json.loads((folder / "expected.json").read_text())
     for path in sorted(folder.glob("*.yaml")):
         own = [case for case in cases if f"'{path.stem}'" in case["sql"]]
-        if path.stem.startswith("counter") or any("FROM degradation" in case["sql"] for case in own):
+        if any("FROM degradation" in case["sql"] for case in own):
             continue
         plant, connection = PlantData(path), duckdb.connect()
         results = [row for name in plant._plant.capacity_tests for row in plant.capacity_test(name).summary.to_dicts()]

@@ -67,8 +67,28 @@ def energy_of(folder):
             },
             {"power": ["Power [kW]"], "ghi": ["GHI_final_min"], "t_ambient": ["Tair"], "wind": ["Wind 1"]},
         ),
+        (
+            {"INV1 Pac (kW)": POWER / 4, "INV2 Pac (kW)": POWER / 4, "INV3 Pac (kW)": POWER / 2},
+            {"inverter_power": ["INV1 Pac (kW)", "INV2 Pac (kW)", "INV3 Pac (kW)"]},
+        ),
+        (
+            {"INV1 Yield (kWh)": POWER / 16, "INV2 Yield (kWh)": POWER * 3 / 16},
+            {"energy": ["INV1 Yield (kWh)", "INV2 Yield (kWh)"]},
+        ),
+        (
+            {"Energy to grid (kWh)": POWER / 9, "PV production (kWh)": POWER / 4, "Consumption (kWh)": WARM},
+            {"energy": ["PV production (kWh)"]},
+        ),
+        (
+            {"Grid export power (kW)": POWER / 2, "Load (kW)": WARM, "Inverter 1 power (kW)": POWER},
+            {"inverter_power": ["Inverter 1 power (kW)"]},
+        ),
+        (
+            {"Power（kW）": POWER, "GtiFixedTilt": pl.col("POA"), "GtiTracking": pl.col("POA").sqrt() * 33},
+            {"power": ["Power（kW）"], "poa": ["GtiFixedTilt"]},
+        ),
     ],
-    ids=["strings", "limit", "a total", "own use", "a meter", "a station"],
+    ids=lambda value: next(iter(value)),
 )
 def test_columns_are_judged_by_name_and_values(columns, channels, tmp_path):
     assert channels_of(added(tmp_path, {"e.csv": DAYS.select("Time", **columns)})) == channels
@@ -113,6 +133,37 @@ def test_several_exports(tmp_path):
     power = DAYS.select("Time", POWER.alias("Power [kW]"))
     text = added(tmp_path, {"a[1].csv": power.head(96), "a2.csv": power.tail(192), "met.csv": DAYS.drop("Power")})
     assert [list(channels_of(text, index)) for index in (0, 1)] == [["power"], ["poa"]]
+    assert energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+def test_rows_with_plain_names_may_be_several_plants(tmp_path):
+    table = long_table(Oakfield=7, Mill=7).drop("PLANT_ID")
+    assert "# CONFIRM: these are summed" in added(tmp_path, {"e.csv": table})
+
+
+@pytest.mark.parametrize(("lost", "channels"), [((), ["power"]), (range(130, 150), ["power", "energy"])])
+def test_a_counter_is_taken_where_power_would_lose_energy(lost, channels, tmp_path):
+    power = pl.when(~pl.int_range(pl.len()).is_in(list(lost))).then(POWER)
+    table = DAYS.select("Time", power.alias("Power [kW]"), (900 + (POWER.cum_sum() - POWER) / 4).alias("Yield [kWh]"))
+    text = added(tmp_path, {"e.csv": table})
+    assert list(channels_of(text)) == channels and "Yield [kWh]" in text
+    assert energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+@pytest.mark.parametrize("files", ['"../a.csv"', '["../a.csv"]', '\n    - "../a.csv"', '\n      - "../a.csv"'])
+def test_the_next_export_joins_its_source(files, tmp_path):
+    power = DAYS.select("Time", POWER.alias("Power [kW]"))
+    first = added(tmp_path, {"a.csv": power.head(96)})
+    (tmp_path / "plants/p.yaml").write_text(first.replace('"../a.csv"', files), encoding="utf-8")
+    (only,) = yaml.safe_load(added(tmp_path, {"b.csv": power.tail(192)}))["scada"]
+    assert only["files"] == ["../a.csv", "../b.csv"] and energy_of(tmp_path) == pytest.approx(ENERGY)
+
+
+def test_a_block_of_rows_for_each_inverter(tmp_path):
+    rows = DAYS.select("Time", Pac=POWER / 2, Status=512, end=None).reverse()
+    body = as_csv(rows).replace(",", ";").partition("\n")[2]
+    text = "#SmartLogger ESN:10\n" + "".join(f"#INV{n} ESN:2{n}\n#Time;Pac;Status\n{body}" for n in (1, 2))
+    assert channels_of(added(tmp_path, {"min.csv": text}, "--dc-kw", 2000)) == {"inverter_power": ["* | Pac"]}
     assert energy_of(tmp_path) == pytest.approx(ENERGY)
 
 

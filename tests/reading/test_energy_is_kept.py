@@ -35,6 +35,23 @@ def day_of(plant):
     return plant.performance().filter(period="year").row(0, named=True)
 
 
+@pytest.mark.parametrize("was_running", [True, False])
+def test_zeros_are_an_outage_only_if_the_counter_stood_still(was_running, tmp_path):
+    is_zero = pl.int_range(pl.len()).is_between(136, 151)
+    made = pl.col("Power") * (~is_zero | was_running)
+    total = 900 + (made.cum_sum() - made) / 4
+    days = sunny_days()
+    rows = days.with_columns(Power=made * ~is_zero, Total=total * ~is_zero)
+    channels = {
+        "power": {"columns": "Power", "unit": "kW"},
+        "energy": {"columns": "Total", "unit": "kWh", "kind": "counter"},
+        "poa": {"columns": "POA"},
+    }
+    plant = load(tmp_path, as_csv(rows), scada=[source(channels=channels)])
+    assert day_of(plant)["energy_kwh"] == pytest.approx(days.select(made.sum() / 4).item())
+    assert ("plant_down" in plant.findings["kind"]) != was_running
+
+
 @st.composite
 def edges(draw):
     """The seconds since midnight at which records begin and end."""

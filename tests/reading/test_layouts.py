@@ -33,6 +33,11 @@ def test_metadata_above_the_header(keys, tmp_path):
     assert_read(load(tmp_path, f"{keys}\n{values}\n" + as_csv(parts.hstack(DAYS.drop("Time")))))
 
 
+def test_a_section_mark_between_the_header_and_the_data(tmp_path):
+    header, _, body = as_csv(DAYS).partition("\n")
+    assert_read(load(tmp_path, f"[info]\nPlant=North\n\n[data]\n{header}\n\n[Start]\n{body}"))
+
+
 def test_a_campbell_array_without_a_header_and_with_2400(tmp_path):
     hhmm = STAMP.hour().cast(pl.Int32) * 100 + STAMP.minute()
     day = (pl.col("Time") - timedelta(seconds=1)).dt

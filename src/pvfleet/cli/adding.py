@@ -1,5 +1,6 @@
 """`pvfleet add`: a commented plant file from exports, or further sources for a plant that has one."""
 
+import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -10,11 +11,11 @@ from pathlib import Path
 import yaml
 
 from pvfleet.cli.console import say
-from pvfleet.cli.drafted_lines import CONFIRM, NEXT_STEPS, SCHEMA_FILE, plant_lines, source_lines
+from pvfleet.cli.drafted_lines import CONFIRM, NEXT_STEPS, SCHEMA_FILE, plant_lines, quoted, source_lines
 from pvfleet.errors import InputError, listed
 from pvfleet.readers.draft.channels import Setting
 from pvfleet.readers.draft.source import SourceDraft, draft_source
-from pvfleet.readers.plant_file import is_plant_id, load_plant, natural_order
+from pvfleet.readers.plant_file import PlantFile, is_plant_id, load_plant, natural_order
 from pvfleet.readers.tables.files import read_bytes, read_tables
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.json_schema import plant_schema
@@ -59,7 +60,7 @@ def add_plant(
         lines = [*plant_lines(plant_id, site, dc_kw), "scada:", *sources, *NEXT_STEPS]
     write_bytes(path, ("\n".join(lines) + "\n").encode())
     write_bytes(folder / SCHEMA_FILE, plant_schema().encode())
-    channels = dict.fromkeys(name for _, draft in drafts for name in draft.channels)
+    channels = dict.fromkeys(name for _, draft in drafts for name in draft.channels if name in draft.used)
     say(f"Wrote {path}, with {listed(channels, 10) or 'no channel recognised'}.")
     unsettled = sum(CONFIRM in line for line in lines)
     say(f"Settle the {unsettled} line(s) marked CONFIRM, then: pvfleet check --plants {folder} --preview preview")
@@ -94,9 +95,9 @@ def _sources(drafts: Drafts, folder: Path, has: set[str]) -> Iterator[str]:
                 "another export has these columns for the same time. Is it of this plant?" if are_rivals else None
             )
             metered = has | ({"power", "energy"} if has & {"power", "energy"} else set())
-            taken = {name for name in draft.channels.keys() & metered if CHANNELS[name].combine == "sum"}
+            taken = {name for name in draft.used & metered if CHANNELS[name].combine == "sum"}
             yield from source_lines(draft, [_relative(export, folder) for export, _ in own], question, taken)
-            has |= draft.channels.keys()
+            has |= draft.used
 
 
 def _cover_the_same_time(drafts: list[SourceDraft]) -> bool:
@@ -119,8 +120,11 @@ def _extended(path: Path, drafts: Drafts, has_plant_options: object) -> list[str
         say("--timezone and --dc-kw are for a new plant, and were not written.", "yellow")
     text = path.read_text(encoding="utf-8-sig")
     has = {name for source in plant_file.plant.scada for name in source.declared}
+    text, drafts = _with_later_exports(text, plant_file, drafts)
     lines, new, root = text.splitlines(), list(_sources(drafts, path.parent, has)), yaml.compose(text)
-    entries = next((value for key, value in getattr(root, "value", ()) if key.value == "scada"), None)
+    entries = _value_of(root, "scada")
+    if not new:
+        return lines
     if entries is None and not plant_file.plant.scada and not getattr(root, "flow_style", False):
         return [*lines, "scada:", *(f"  {line}" for line in new)]
     if not isinstance(entries, yaml.SequenceNode) or entries.flow_style:
@@ -132,6 +136,39 @@ def _extended(path: Path, drafts: Drafts, has_plant_options: object) -> list[str
     while not lines[end - 1].strip() or lines[end - 1].startswith("#"):
         end -= 1
     return [*lines[:end], *(" " * entries.start_mark.column + line for line in new), *lines[end:]]
+
+
+def _value_of(mapping: yaml.Node | None, key: str) -> yaml.Node | None:
+    pairs = mapping.value if isinstance(mapping, yaml.MappingNode) else ()
+    return next((value for name, value in pairs if name.value == key), None)
+
+
+def _with_later_exports(text: str, plant_file: PlantFile, drafts: Drafts) -> tuple[str, Drafts]:
+    """An export with a source's columns, for another time, joins that source's `files`. Returns the others too."""
+    for index, source in enumerate(plant_file.plant.scada):
+        entries = _value_of(yaml.compose(text), "scada")
+        files = _value_of(entries.value[index], "files") if isinstance(entries, yaml.SequenceNode) else None
+        try:
+            found = plant_file.find(source.files)
+        except InputError:
+            continue
+        known = [_drafted(file, None, None) for file in dict.fromkeys([found[0], found[-1]])]
+        later = [
+            export
+            for export, draft in drafts
+            if draft.span
+            and draft.columns == known[-1].columns
+            and not any(_cover_the_same_time([draft, own]) for own in known)
+        ]
+        # An anchor's value is another source's too.
+        if later and files and text[files.start_mark.index] != "&" and not (source.start or source.end):
+            patterns = [*source.files, *(glob.escape(_relative(export, plant_file.path.parent)) for export in later)]
+            old = text[files.start_mark.index : files.end_mark.index]
+            rest = old[len(old.rstrip()) :] + text[files.end_mark.index :]
+            text = f"{text[: files.start_mark.index]}{' ' * old.startswith('-')}{quoted(patterns)}{rest}"
+            say(f"Added {listed(export.name for export in later)} to scada[{index}], which has the same columns.")
+            drafts = [pair for pair in drafts if pair[0] not in later]
+    return text, drafts
 
 
 def _relative(export: Path, folder: Path) -> str:

@@ -19,7 +19,7 @@ NEXT_STEPS = (
 _PLAIN_KEYS = ("label", "unit", "kind", "timezone", "interval")  # their values are our own words
 
 
-def _quoted(value: object) -> str:
+def quoted(value: object) -> str:
     """JSON is YAML too, and keeps any name a piece of text."""
     return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in json.dumps(value, ensure_ascii=False))
 
@@ -29,7 +29,7 @@ def _comment(text: str) -> str:
 
 
 def _line(key: str, setting: Setting, depth: int) -> str:
-    value = "" if setting.value is None else f" {setting.value if key in _PLAIN_KEYS else _quoted(setting.value)}"
+    value = "" if setting.value is None else f" {setting.value if key in _PLAIN_KEYS else quoted(setting.value)}"
     if setting.remark:
         return f"{' ' * depth}# {key}:{value}  # {_comment(setting.remark)}"
     return f"{' ' * depth}{key}:{value}" + (f"  {CONFIRM} {_comment(setting.question)}" if setting.question else "")
@@ -38,9 +38,9 @@ def _line(key: str, setting: Setting, depth: int) -> str:
 def plant_lines(plant_id: str, zone: Setting, dc_kw: float | None) -> Iterator[str]:
     yield f"# yaml-language-server: $schema={SCHEMA_FILE}"
     yield "# Drafted from exports. Each line marked CONFIRM is a guess that only you can settle."
-    yield f"name: {_quoted(plant_id)}"
+    yield f"name: {quoted(plant_id)}"
     yield "site:"
-    yield _line("timezone", Setting(_quoted(zone.value), zone.question), 2)
+    yield _line("timezone", Setting(quoted(zone.value), zone.question), 2)
     yield "  # latitude: 30.3    # with these two, the logger's clock is checked against the sun"
     yield "  # longitude: -97.7"
     yield "system:"
@@ -55,22 +55,26 @@ def source_lines(draft: SourceDraft, files: list[str], question: str | None, tak
     ending = (
         f"{CONFIRM} {_comment(question)}" if question else "# a glob such as scada/*.csv takes in later exports too"
     )
-    lines = [f"- files: {_quoted(patterns[0] if len(files) == 1 else patterns)}  {ending}"]
+    lines = [f"- files: {quoted(patterns[0] if len(files) == 1 else patterns)}  {ending}"]
     lines += [f"  # Read as {draft.form}."] if draft.form else []
     lines += ["  time:", *(_line(key, setting, 4) for key, setting in draft.time.items())]
     lines += [*(_line(key, setting, 2) for key, setting in draft.settings.items()), "  channels:"]
-    has_channel = bool(draft.channels.keys() - taken)
+    has_channel = bool(draft.used - taken)
     for name, channel in draft.channels.items():
         own = list(_channel_lines(name, channel))
-        if name in taken:
+        if channel.offer:
+            lines.append(f"    # Optional: {channel.offer}.")
+        elif name in taken:
             lines.append(
-                f"    {CONFIRM} another source has {name} too. Use this one only if the two add up to one plant"
+                f"    {CONFIRM} another source has {name} too. Use this one if the two add up to one plant. "
+                "If it replaces the other, give that an end and this a start"
             )
-            own = [f"    # {line[4:].replace(CONFIRM, '#')}" for line in own] if has_channel else own
+        if channel.offer or (name in taken and has_channel):
+            own = [f"    # {line[4:].replace(CONFIRM, '#')}" for line in own]
         lines += own
     if not draft.channels:
         lines.append(f"    # power: {{columns: [NAME], unit: kW}}  {CONFIRM} no column was recognised. Name them here")
-    lines += [f"  # Not used: {listed(map(_quoted, draft.unused), 40)}"] if draft.unused else []
+    lines += [f"  # Not used: {listed(map(quoted, draft.unused), 40)}"] if draft.unused else []
     # A source needs a channel, so one with nothing of its own is offered whole.
     yield from lines if has_channel or not taken else (f"# {line}" for line in lines)
 

@@ -37,7 +37,7 @@ def meters_apart(years: pl.DataFrame, known: Known) -> Iterator[Finding]:
     if not years["together"].any():
         message = (
             f"The meters {years['meters'][0]} never report together, so their sum is never known. If they "
-            "are one meter under several names, set alternatives: true. If one logger replaced another, give "
-            "each source a start or an end."
+            "are one meter under several names in one source, set alternatives: true. If one source follows "
+            "another, give each a start or an end."
         )
         yield Finding("gap", "power", None, years["first"][0], years["last"][-1], message)

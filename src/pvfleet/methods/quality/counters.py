@@ -25,6 +25,15 @@ def _believed(counter_kwh: pl.Expr) -> pl.Expr:
     return pl.when(~dropout.fill_null(False)).then(counter_kwh)
 
 
+def without_offline_zeros(track: pl.DataFrame, counter: str, powers: list[str]) -> pl.DataFrame:
+    """A logger that is offline may write 0 everywhere. If the counter rose meanwhile, those zeros are no outage."""
+    nonzero = pl.when(pl.col(counter) != 0).then(counter)
+    rose, steps = nonzero.backward_fill() - nonzero.forward_fill(), nonzero.diff()
+    # The records in which a real outage starts and ends make some energy too.
+    is_offline = (pl.col(counter) == 0) & (rose > _LONGEST_DIP * steps.filter(steps > 0).quantile(_HIGH_STEP))
+    return track.with_columns(pl.when(is_offline, pl.col(p) == 0).then(None).otherwise(p).alias(p) for p in powers)
+
+
 def _without_dips(totals: Floats, adjoins: Mask) -> Floats:
     """A few readings that are too low or too high give way to a line between their neighbours.
 

@@ -6,7 +6,12 @@ from datetime import timedelta
 import polars as pl
 
 from pvfleet.methods.quality.combine import with_channels
-from pvfleet.methods.quality.counters import counter_total, power_from_interval_energy, with_counter_as_power
+from pvfleet.methods.quality.counters import (
+    counter_total,
+    power_from_interval_energy,
+    with_counter_as_power,
+    without_offline_zeros,
+)
 from pvfleet.methods.quality.filling import interpolate_gaps
 from pvfleet.methods.quality.validate import flag_readings
 from pvfleet.methods.timeline import join_tracks, utc_of
@@ -64,6 +69,7 @@ def _as_power(track: pl.DataFrame, source: Source) -> pl.DataFrame:
     at_end = source.time.label == "end" or energy.read_at == "interval_end"
     for sensor in sensors_in(track.columns, "energy"):
         if energy.kind == "counter":
+            track = without_offline_zeros(track, sensor, sensors_in(track.columns, "power"))
             track = with_counter_as_power(track, sensor, at_end)
         else:
             track = track.with_columns(power_from_interval_energy(pl.col(sensor)))

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from pvfleet.errors import listed
-from pvfleet.readers.draft.names import Named, channel_named, words_of
+from pvfleet.readers.draft.names import INVERTER, Named, channel_named, words_of
 from pvfleet.readers.draft.values import Values
 from pvfleet.readers.scada.sensors import unit_hinted_by
 from pvfleet.readers.tables.columns import Column
@@ -19,10 +19,15 @@ _RANGES = {"irradiance": (0, 2000), "temperature": (-60, 360), "speed": (0, 120)
 _MOST_WIND, _HOTTEST_AIR = 40, 50  # m/s and °C
 _TOTAL = r"\b(meter|total|grid|mtr|sum|gesamt|plant|site)\b"
 _METER = r"\b(meter|grid|mtr)\b"
+_EXPORT = r"\b(export\w*|feed\w*|eingespeist|\w*einspeis\w*|to (the )?grid|sold)\b"
+_SITE_LOAD = r"\b(load|\w*consum\w*|\w*verbrauch\w*)\b"
+_MADE = (r"produ[ck]|generat|yield|ertrag", r"\b(pv|solar)\b", "")
+_MISSED = 0.005  # of a counter's rise; with more, the power column alone would lose energy
+_OTHER_PLANE = 0.1
 _PHASE = r"\b(l [123]|phase \w|ph [123abc])\b"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     column: Column
     label: str
@@ -53,6 +58,8 @@ class ChannelDraft:
     settings: dict[str, Setting] = field(default_factory=dict)
     pattern: str | None = None
     """A glob for the members that takes in later devices too."""
+    offer: str | None = None
+    """If it is set, the channel is only a comment, and this says what it would be good for."""
 
 
 def draft_channels(candidates: list[Candidate], dc_kw: float | None) -> dict[str, ChannelDraft]:
@@ -64,20 +71,47 @@ def draft_channels(candidates: list[Candidate], dc_kw: float | None) -> dict[str
     # A temperature with no other name is the air's in a weather file, and the inverter's own in its export.
     if not found.keys() & {*_LIGHT, "wind"} or any(c.device for channel in _OUTPUT for c, _ in found.get(channel, ())):
         found["t_ambient"] = [pair for pair in found["t_ambient"] if not pair[1].is_guess]
+    has_load = any(re.search(_SITE_LOAD, words_of(candidate.label)) for candidate in candidates)
+    if has_load:
+        _without_export(found)
     # Power says more than energy, unless it is the inverters' and the energy is a meter's.
     if "power" in found:
-        found.pop("energy", None)
+        found["energy"] = [pair for pair in found["energy"] if pair[0].values.is_counter]
     elif "inverter_power" in found:
         found["energy"] = [pair for pair in found["energy"] if re.search(_METER, words_of(pair[0].label))]
     drafts = {channel: _chosen(channel, found[channel]) for channel in CHANNELS if found.get(channel)}
+    for channel in drafts.keys() & {"power", "energy"} if has_load else ():
+        drafts[channel].doubts.append("the site has a load, so this must be what the plant made, and not the export")
+    if "power" in drafts and "energy" in drafts:
+        _counter_beside_power(drafts["energy"], drafts["power"])
     if "power" in drafts and "inverter_power" in drafts:
         _beside_a_meter(drafts)
     for channel, draft in drafts.items():
         _with_unit(channel, draft, dc_kw)
-    stated = [draft.settings["unit"] for draft in drafts.values() if draft.members[0].unit]
+    stated = [draft.settings["unit"] for draft in drafts.values() if draft.members[0].unit and not draft.offer]
     for unit in stated if any(unit.question for unit in stated) else ():
         unit.question, unit.remark = unit.question or f"{unit.remark}, but another of its units looks wrong", None
     return drafts
+
+
+def _without_export(found: dict[str, list[tuple[Candidate, Named]]]) -> None:
+    """Behind a load, the export is less than the plant made."""
+    own = {
+        channel: [pair for pair in found[channel] if not re.search(_EXPORT, words_of(pair[0].label))]
+        for channel in found.keys() & {"power", "energy", "inverter_power"}
+    }
+    for channel, pairs in own.items() if any(own.values()) else ():
+        named = ([pair for pair in pairs if re.search(words, words_of(pair[0].label))] for words in _MADE)
+        found[channel] = next(filter(None, named), [])
+        if not pairs:
+            del found[channel]
+
+
+def _counter_beside_power(energy: ChannelDraft, power: ChannelDraft) -> None:
+    if energy.members[0].values.share_missed_by(power.members[0].values) > _MISSED:
+        energy.doubts.append("it rises where there is no power, and fills those gaps. Is it of the same meter?")
+    else:
+        energy.offer = "a counter of the same meter fills gaps in power, and checks it"
 
 
 def _fits(candidate: Candidate, named: Named) -> bool:
@@ -106,33 +140,67 @@ def _chosen(channel: str, pairs: list[tuple[Candidate, Named]]) -> ChannelDraft:
     )
     if channel in _OUTPUT:
         _without_double_counts(channel, draft)
-    if channel in _OUTPUT and draft.doubts and (others := [c.column.name for c in everyone if c not in draft.members]):
+    elif channel == "poa":
+        _of_one_plane(draft)
+    if (
+        channel in (*_OUTPUT, "poa")
+        and draft.doubts
+        and (others := [c.column.name for c in everyone if c not in draft.members])
+    ):
         draft.doubts.append(f"left out: {listed(others, 6)}")
     return draft
 
 
+def _kind_of(candidate: Candidate) -> str:
+    """Columns whose names differ by more than a number are different quantities."""
+    return re.sub(r"\d+|\b[abc]\b", "", words_of(candidate.label))
+
+
+def _of_one_plane(draft: ChannelDraft) -> None:
+    """Sensors of another name that read otherwise may be a tracker's beside a fixed array's."""
+    first = draft.members[0]
+    alike = [
+        c
+        for c in draft.members
+        if _kind_of(c) == _kind_of(first) or abs((c.values.ratio_to([first.values]) or 0) - 1) < _OTHER_PLANE
+    ]
+    if len(alike) < len(draft.members):
+        draft.members = alike
+        draft.doubts.append("the columns differ. Which is in the plane of the array?")
+
+
 def _without_double_counts(channel: str, draft: ChannelDraft) -> None:
     """Only the inverters, strings or phases of one plant are summed."""
-    members = draft.members
+    members, summed = draft.members, "these are summed, so they must be the parts of one plant"
     if members[0].device:
         own = _likeliest([c for c in members if c.device == members[0].device], channel)
         draft.members = [c for c in members if c.label == own.label]
         draft.doubts += ["each device has several such columns"] * (len(draft.members) < len(members))
+        devices = [words_of(c.device or "") for c in draft.members]
+        if len(devices) > 1 and not all(re.search(rf"\d|{INVERTER}", device) for device in devices):
+            draft.doubts.append(summed)
         return
     if len(members) < 2:
         return
-    totals = [c for c in members if c.values.is_sum_of([other.values for other in members if other is not c])]
+    kinds = {c: _kind_of(c) for c in members}
+    has_twin = {c: [*kinds.values()].count(kind) > 1 for c, kind in kinds.items()}
+    inverters = [c for c in members if channel == "inverter_power" or re.search(INVERTER, words_of(c.label))]
+    # One inverter may be as large as the others together.
+    totals = [
+        c
+        for c in members
+        if not (has_twin[c] and c in inverters) and c.values.is_sum_of([o.values for o in members if o is not c])
+    ]
     is_phase = [bool(re.search(_PHASE, words_of(c.label))) for c in members]
     if totals and channel == "inverter_power":
         draft.members = [c for c in members if c is not totals[0]]
     elif totals:
         draft.members = totals[:1]
-    elif channel in ("inverter_power", "power_dc") or all(is_phase):
-        # Columns that differ by more than a number are different quantities.
-        kinds = [re.sub(r"\d+|\b[abc]\b", "", words_of(c.label)) for c in members]
-        draft.members = [c for c, kind in zip(members, kinds, strict=True) if kind == kinds[0]]
-        if len(draft.members) < len(members) or channel != "inverter_power":
-            draft.doubts.append("these are summed, so they must be the parts of one plant")
+        draft.doubts += ["it looks like the sum of the others"] * has_twin[totals[0]]
+    elif channel == "power_dc" or all(is_phase) or inverters == members:
+        model = _likeliest(members, channel) if channel == "energy" else members[0]
+        draft.members = [c for c in members if kinds[c] == kinds[model]]
+        draft.doubts += [summed] * (len(draft.members) < len(members) or channel != "inverter_power")
     else:
         draft.members = [_likeliest([c for c, phase in zip(members, is_phase, strict=True) if not phase], channel)]
         draft.doubts.append("one of several. Add the others only if they are further meters of this plant")

@@ -12,16 +12,16 @@ _IGNORED = (
     r"current|idc|iac|mv|freq\w*|record|status|valid|rpm|vent|cjc\w*|das|logger|cr|id|serial|ratio|efficiency|dew|"
     r"limit\w*|\w*begrenzung|set ?point|nominal|rated|installed|capacity|expected|theoretical|forecast|predicted|"
     r"clear ?sky|extraterrestrial|specific|loss|losses|batt\w*|\w*charg\w*|load|\w*consum\w*|\w*verbrauch|import\w*|"
-    r"purchas\w*|\w*bezug|panel temp c|diffuse|dif|dhi|direct|dni|uv\w*|pyrg|pyrh|pyrad|downwell)\b"
+    r"purchas\w*|\w*bezug|bezogen|panel temp c|diffuse|dif|dhi|direct|dni|uv\w*|pyrg|pyrh|pyrad|downwell)\b"
     r"|from (the )?grid|\bwvc [2-9]|\bw vc [2-9]"
 )
 _EXTREME = r"\b(max|min|med|peak)\b"
 _TEMPERATURE = r"temp|\bt\b|\bt(amb|mod|bom|air|a|m)\b|\btmp"
 _POWER = r"power|leistung|poten[czt]|puissance|vermogen|\b(p|pac|pdc|ppv|kw|mw|w|wac|meter|inverter \d+$)\b"
 _DC = r"\b(dc|pdc|ppv|mppt?|string|str|input)\b|\bpv \d"
-_INVERTER = r"\b(inv\w*|wr|wechselrichter|pcs)\b"
+INVERTER = r"\b(inv\w*|wr|wechselrichter|pcs|e?sn(?= \d{6}))\b"
 _DEVICE = (
-    rf"{_INVERTER}|\b(poa|ghi|irr\w*|ref ?cell|pyra\w*|cmp|cabinet|heat ?sink|internal|trans\w*|sensor temp|body)\b"
+    rf"{INVERTER}|\b(poa|ghi|irr\w*|ref ?cell|pyra\w*|cmp|cabinet|heat ?sink|internal|trans\w*|sensor temp|body)\b"
 )
 _AIR = r"\b(t?amb\w*|t?air|outside|outdoor|umgebung\w*|au[sß]+en\w*|luft\w*|exterieure?|dry ?bulb)\b|, temp [cf]$"
 # The first rule that fits decides: a channel or None, whether it is a mere guess, and what the words must match.
@@ -31,9 +31,10 @@ _RULES: tuple[tuple[str | None, bool, str, str], ...] = (
     ("t_module", False, _TEMPERATURE, r"\b(t?mod\w*|t?bom|cell|panel|back\w*|mdul)\b|, temp \d$"),
     ("t_ambient", False, _TEMPERATURE, _AIR),
     ("t_ambient", True, _TEMPERATURE, ""),
+    ("t_ambient", False, r"\bdry ?bulb( [cf])?$", ""),
     ("t_module", False, r"^module( \d+)?$", ""),
     ("t_ambient", False, r"^(air|ambient)( \d+)?$", ""),
-    ("wind", False, r"wind|viento|\bvento?\b|\bws\b", ""),
+    ("wind", False, r"wind|viento|\bvento?\b|\bws(pd)?\b", ""),
     ("poa_rear", False, r"\b(rpoa|rear|bpoa|back ?poa|poa back)\b", ""),
     ("ghi", False, r"\bghi\b(?! ?,)|horiz|\bglobal wm", ""),
     ("ghi", True, r"\bpyra \d|, sun 2$|\bglobal\b(?!.*\b(irradiation|tilt\w*|inclined|poa)\b)", ""),
@@ -41,9 +42,9 @@ _RULES: tuple[tuple[str | None, bool, str, str], ...] = (
     ("poa", True, r"irrad|\birr\b|strahlung|irraggiamento|radia[ct]|\bsun\b", ""),
     ("energy", False, r"energ|yield|ertrag|\beac|\b[km]?wh\b", ""),
     ("power_dc", False, _POWER, _DC),
-    ("inverter_power", False, _POWER, _INVERTER),
+    ("inverter_power", False, _POWER, INVERTER),
     ("power", False, _POWER, ""),
-    ("energy", True, r"generation|production", ""),
+    ("energy", True, r"generation|produ[ck]tion", ""),
 )
 _BY_QUANTITY = {"power": "power", "energy": "energy", "irradiance": "poa", "irradiation": "poa", "speed": "wind"}
 
@@ -73,6 +74,6 @@ def channel_named(words: str, unit: Unit | None) -> Named | None:
         if unit_fits and re.search(first, words) and re.search(second, words):
             return Named(channel, is_guess or is_extreme, is_extreme) if channel else None
     channel = _BY_QUANTITY.get(unit.quantity) if unit else None
-    if channel == "power" and re.search(f"{_DC}|{_INVERTER}", words):
+    if channel == "power" and re.search(f"{_DC}|{INVERTER}", words):
         channel = "power_dc" if re.search(_DC, words) else "inverter_power"
     return Named(channel, True, is_extreme) if channel else None

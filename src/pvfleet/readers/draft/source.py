@@ -30,7 +30,7 @@ _DAY_OF_YEAR = "%Y %j %H%M"
 _SAYS_NOTHING = r"(col|column|sensor|value|val|wert|valor|valeur|avg|reading) ?\d*"
 _PLANT = r"(plant|site|station|system|anlage|impianto)[ _]?(id|name|code|no)?"
 _SAYS_UTC = r"(?i)(?:\b|_)(?:utc|gmt)(?:\b|_)"
-_SATELLITE = r"clear ?sky|cloud (type|opacity)|gti (fixed|tracking)|^observation time"
+_SATELLITE = r"clear ?sky|cloud (type|opacity)|gti (fixed|tracking)|^observation time|\bghi uncert"
 
 
 @dataclass
@@ -43,6 +43,10 @@ class SourceDraft:
     unused: list[str] = field(default_factory=list)
     offset: timedelta | None = None
     span: tuple[datetime, datetime] | None = None
+
+    @property
+    def used(self) -> set[str]:
+        return {name for name, channel in self.channels.items() if not channel.offer}
 
 
 def draft_source(table: Table, file_name: str, label: str | None, dc_kw: float | None) -> SourceDraft:

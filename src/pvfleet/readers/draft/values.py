@@ -60,6 +60,21 @@ class Values:
         hours = self.rows.drop_nulls().group_by(pl.col("wall").dt.hour()).agg(value.clip(0).mean())["value"].to_numpy()
         return None if len(hours) < _FEWEST_HOURS or not hours.max() else bool(hours.min() < _AT_NIGHT * hours.max())
 
+    @property
+    def amounts(self) -> "Values":
+        """A counter's steps, or else the values themselves."""
+        return Values(self.rows.with_columns(pl.col("value").diff().clip(0))) if self.is_counter else self
+
+    def share_missed_by(self, power: "Values") -> float:
+        """Of a counter's rise, the share in which `power` is blank or zero, or rows are missing."""
+        if power.rows.height != self.rows.height:
+            return 0.0
+        step, rose = pl.col("wall").diff(), pl.col("value").diff().clip(0)
+        is_idle = pl.col("power").fill_null(0) == 0
+        rows = self.rows.with_columns(power=power.rows["value"]).filter(pl.col("value") != 0)
+        missed = rose.filter((is_idle & is_idle.shift(1)) | (step > 4 * step.median()))
+        return float(rows.select((missed.sum() / rose.sum()).fill_nan(0)).item())
+
     def ratio_to(self, parts: list["Values"]) -> float | None:
         """Its steady ratio to their sum in the brighter rows, if it has one."""
         if not parts or any(part.rows.height != self.rows.height for part in parts):
@@ -72,4 +87,4 @@ class Values:
         return float(middle) if high - low < 3 * _SAME * middle else None
 
     def is_sum_of(self, parts: list["Values"]) -> bool:
-        return len(parts) > 1 and abs((self.ratio_to(parts) or 0) - 1) < _SAME
+        return len(parts) > 1 and abs((self.amounts.ratio_to([part.amounts for part in parts]) or 0) - 1) < _SAME

@@ -50,7 +50,7 @@ class Column:
 
 
 def _unit_in_brackets(cell: str) -> re.Match[str] | None:
-    match = _BRACKETED_END.match(cell)
+    match = _BRACKETED_END.match(cell.replace("（", "(").replace("）", ")"))
     # An unknown one with a slash, such as mW/cm², is a unit all the same, and must not pass for none.
     return match if match and (find_unit(match[2]) or re.fullmatch(r"\w{1,4}/\S{1,5}", match[2])) else None
 

@@ -34,6 +34,7 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
     data, encoding = to_utf8(raw, settings.encoding, expected)
     data, overwritten = _without_nul_blocks(data)
     _check_line_lengths(data)
+    data = _with_device_column(data)
     head = _head_lines(data)
     separator = settings.separator or _find_separator(head)
     numbered = list(islice(_rows(data, separator, 0), HEAD_ROWS))
@@ -67,6 +68,26 @@ def _without_nul_blocks(data: bytes) -> tuple[bytes, list[int]]:
             lines[index] = line.rpartition(b"\0")[2] if is_whole else b""
             cut.append(index + 1)
     return b"\n".join(lines), cut
+
+
+def _with_device_column(data: bytes) -> bytes:
+    """Huawei's SmartLogger stacks a block of rows for each device. That becomes a long table, line for line."""
+    if not data.startswith(b"#SmartLogger"):
+        return data
+    lines, device, header = [], b"", None
+    for line in data.splitlines():
+        if line.startswith(b"#Time;"):
+            own = b"Time;Device;" + line.removeprefix(b"#Time;")
+            if header not in (None, own):
+                raise InputError(f"line {len(lines) + 1}: the header starts again, with other columns. Split it there.")
+            lines.append(b"" if header else own)
+            header = own
+        elif line.startswith(b"#"):
+            device = line[1:].partition(b" ESN")[0]
+            lines.append(b"")
+        else:
+            lines.append(line.removesuffix(b";").replace(b";", b";" + device + b";", 1))
+    return b"\n".join([*lines, b""])
 
 
 def _check_line_lengths(data: bytes) -> None:

@@ -107,6 +107,8 @@ def _header_rows(above: list[Row]) -> list[Row]:
     """The block of rows just above the data. A blank row ends it, unless only units have been seen."""
     block: list[Row] = []
     for row in reversed(above):
+        if len(row) == 1 and row[0].startswith("[") and not block:
+            continue  # a section's mark, such as [Start]
         if any(row):
             block.insert(0, row)
         elif not all(map(_is_units_row, block)):
