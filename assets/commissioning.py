@@ -1,7 +1,7 @@
 """Commissioning: from field sheets and monitoring data to checks and a dossier."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import polars as pl
 
@@ -59,7 +59,9 @@ def _monitoring(step: Step) -> Iterator[Check]:
     if basis["last_day"]:
         yield from class_checks(step.plant, sensors, recording, basis["last_day"])
     if settings.pr_test:
-        yield from pr_checks(step.read(operating_records.name, DAILY_SUMS), basis, step.plant)
+        tested_on = " to ".join(str(moment.date()) for moment in settings.pr_test.bounds)
+        checks = pr_checks(step.read(operating_records.name, DAILY_SUMS), basis, step.plant)
+        yield from (replace(check, tested=tested_on) for check in checks)
 
 
 @plant_asset(

@@ -20,9 +20,9 @@ commissioning:
   also_logged: [ac_voltage, ac_current, power_factor]
   estimated: [ghi]
   pr_test: {start: 2022-04-11, end: 2022-04-22}
-  checklists: {file: depot/commissioning/checklists.csv}
-  strings: {file: depot/commissioning/strings.csv}
-  continuity: {file: depot/commissioning/continuity.csv}
-  iv_curves: {file: depot/commissioning/iv_curves.csv}
-  infrared: {file: depot/commissioning/infrared.csv}
+  checklists: {file: depot/commissioning/checklists.csv, date: 2022-04-04}
+  strings: {file: depot/commissioning/strings.csv, date: 2022-04-04}
+  continuity: {file: depot/commissioning/continuity.csv, date: 2022-04-04}
+  iv_curves: {file: depot/commissioning/iv_curves.csv, date: 2022-04-05}
+  infrared: {file: depot/commissioning/infrared.csv, date: 2022-04-05}
   harmonics: {file: depot/commissioning/harmonics.csv, nominal_v: 277}

@@ -1,18 +1,21 @@
 """The plant file's `commissioning` block. The defaults are the Bahrain guidelines', unless marked as ours."""
 
+import datetime
 import re
-from typing import Annotated, ClassVar, Literal, Self
+from dataclasses import replace
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from pvfleet.schemas.base import NotNegative, Period, Positive, Settings
+from pvfleet.schemas.harmonic_names import harmonic_named
 from pvfleet.schemas.monitoring import MonitoringClass
-from pvfleet.schemas.sheets import Sheet, SheetColumn, needed
+from pvfleet.schemas.sheets import Sheet, SheetColumn, label, needed
 
 Test = Literal[
     "safety_form", "documentation", "mechanical", "electrical", "functional", "interface_protection",
     "continuity", "polarity", "combiner", "voc", "isc", "insulation", "wet_insulation", "blocking_diode",
-    "iv_power", "infrared", "shade", "monitoring_class", "pr_test",
+    "ac_circuits", "voltage_to_ground", "iv_power", "infrared", "shade", "monitoring_class", "pr_test",
     "voltage_harmonics", "background_harmonics", "current_harmonics",
 ]  # fmt: skip
 Parameter = Literal[
@@ -34,10 +37,9 @@ _CONDITIONS = {
     "poa": SheetColumn("irradiance", "irradiance"),
     "t_module": SheetColumn("temperature", "module_temperature module_temp temperature"),
 }
-_STRING = {
-    "string": needed("text", "string_id string_no string_name"),
-    "box": SheetColumn("text", "combiner_box inverter"),
-}
+_DATE = {"date": label("test_date tested_on date_tested", r"^((measurement|test|survey) )?date\b|^tested on")}
+_GROUP = {"group": label("orientation roof sub_array azimuth")}
+_IRRADIANCE_ABOVE = r"^((poa|measured|plane of array) )?irradiance\b|^poa\b"
 _TIME = needed("time", "timestamp")
 
 
@@ -58,9 +60,17 @@ class Module(Settings):
     bypass_diodes: Count = 3
 
 
-class StringSheet(Sheet):
+class FieldSheet(Sheet):
+    date: datetime.date | None = None
+    """When the tests were made, if the sheet does not say."""
+
+
+class StringSheet(FieldSheet):
     COLUMNS = {
-        **_STRING,
+        "string": needed("text", "string_id string_no string_name"),
+        "box": SheetColumn("text", "combiner_box inverter"),
+        **_GROUP,
+        **_DATE,
         **_CONDITIONS,
         "voc_v": SheetColumn("voltage", "voc open_circuit_voltage"),
         "isc_a": SheetColumn("current", "isc short_circuit_current"),
@@ -75,81 +85,101 @@ class StringSheet(Sheet):
         "test_voltage_v": SheetColumn("voltage", "test_voltage"),
         "diode_v": SheetColumn("voltage", "diode"),
     }
-    ALLOWS_GAPS = True
+    ALLOWS_GAPS = ROWS_STAND_ALONE = True
     test_voltage_v: Positive | None = None
     """Of the insulation tester, for rows that state none."""
 
 
-class ContinuitySheet(Sheet):
-    COLUMNS = {"conductor": needed("text"), "continuity_ohm": needed("ohm", "continuity resistance")}
+class ContinuitySheet(FieldSheet):
+    COLUMNS = {"conductor": needed("text"), "continuity_ohm": needed("ohm", "continuity resistance"), **_DATE}
     ALLOWS_GAPS = True
 
 
-class CurveSheet(Sheet):
+class CurveSheet(FieldSheet):
     COLUMNS = {
         "string": SheetColumn("text", "curve string_id"),
-        **_CONDITIONS,
+        "box": label("combiner_box"),
+        **_GROUP,
+        **_DATE,
+        "modules": replace(_CONDITIONS["modules"], above=r"^(number of )?modules( (in|per) (string|series))?$"),
+        "parallel": replace(_CONDITIONS["parallel"], above=r"^(number of )?(strings in parallel|parallel strings)$"),
+        "poa": replace(_CONDITIONS["poa"], above=_IRRADIANCE_ABOVE),
+        "t_module": replace(
+            _CONDITIONS["t_module"], above=r"^(module|cell) temp(?!.*coef)|^temperature( thermocouple|$)|^t_?module"
+        ),
         "voltage": needed("voltage", "v volts"),
         "current": needed("current", "i amps"),
     }
 
 
-class RecordSheet(Sheet):
+class RecordSheet(FieldSheet):
     COLUMNS = {
         "item": needed("text", "location module"),
         "finding": SheetColumn("text", "description remark"),
         "value": SheetColumn("number", "delta_t shade"),
         "result": SheetColumn("text", "verdict"),
+        **_DATE,
     }
 
 
-class ChecklistSheet(Sheet):
+class InfraredSheet(RecordSheet):
+    COLUMNS = RecordSheet.COLUMNS | {
+        "poa": SheetColumn("irradiance", "irradiance", is_label=True, above=_IRRADIANCE_ABOVE)
+    }
+    ROWS_STAND_ALONE = True
+    poa: Positive | None = None
+    """The lowest irradiance during the survey in W/m², for rows that state none."""
+
+
+class GroundSheet(FieldSheet):
+    COLUMNS = {
+        "item": needed("text", "location array string"),
+        "value": SheetColumn("voltage", "voltage voltage_to_ground"),
+        "result": SheetColumn("text", "verdict"),
+        **_DATE,
+    }
+    ROWS_STAND_ALONE = True
+    between_v: tuple[float, float] | None = None
+    """The range that the module's maker allows."""
+
+
+class ChecklistSheet(FieldSheet):
     COLUMNS = {
         "test": needed("text"),
         "item": needed("text"),
         "question": SheetColumn("text"),
         "result": needed("text"),
         "remark": SheetColumn("text"),
+        **_DATE,
     }
     ALLOWS_GAPS = True
 
 
-class _HarmonicSheet(Sheet):
+class _HarmonicSheet(FieldSheet):
     ALLOWS_GAPS = True
-    _OTHER_QUANTITY: ClassVar[set[str]] = {"i", "thdi"}
+    phases: Literal[1, 2, 3] = 3
+    """How many a log that labels its phases must have."""
 
     def further_column(self, header: str) -> str | None:
-        """As in h5, h5_l2, "L2 H05 (%)", thd_b or voltage_l3_v."""
-        text = re.sub(r"[\[(].*", "", header.lower())
-        words = re.findall(r"thd[uvi]?|h(?:armonic)?[ _]?\d+|l[123]n?|[a-z]+|\d+", text)
-        phases = [_PHASES[word[:2]] for word in words if word[:2] in _PHASES and len(word) <= 3]
-        rest = [word for word in words if not (word[:2] in _PHASES and len(word) <= 3) and word not in _FILLERS]
-        if self._OTHER_QUANTITY & set(words):
-            return None
-        if len(phases) > 1 or len(rest) > 1 or not (rest or (phases and {"v", "u"} & set(words))):
-            return None
-        order = re.fullmatch(r"h\D*(\d+)", rest[0]) if rest else None
-        kinds = {"thd": "thd", "vol": "voltage"}
-        name = f"h{int(order[1])}" if order else kinds.get(rest[0][:3]) if rest else "voltage"
-        return None if name in (None, "h0", "h1") else "_".join([str(name), *phases])
+        return harmonic_named(header, "voltage")
 
     def described(self, name: str) -> SheetColumn | None:
         if re.fullmatch(r"voltage_l[123]", name):
             return SheetColumn("voltage")
+        if re.fullmatch(r"h1(_l[123])?", name):
+            return SheetColumn("percent_or_volts", is_label=True)
         return self.COLUMNS.get(name) or (
             self._harmonic() if re.fullmatch(r"(thd|h[1-9]\d?)(_l[123])?", name) else None
         )
 
     def _harmonic(self) -> SheetColumn:
-        return SheetColumn("percent")
-
-
-_PHASES = {"l1": "l1", "l2": "l2", "l3": "l3", "1": "l1", "2": "l2", "3": "l3", "a": "l1", "b": "l2", "c": "l3"}
-_FILLERS = ("v", "u", "i", "pct", "percent", "phase", "avg", "rms")
+        return SheetColumn("percent_or_volts")
 
 
 class VoltageLog(_HarmonicSheet):
-    COLUMNS = {"time": _TIME, "voltage": SheetColumn("voltage")}
+    COLUMNS = {"time": _TIME, "phase": label(), "voltage": SheetColumn("voltage")}
+    orders_in: Literal["percent", "volts"] = "percent"
+    """For columns of single orders whose header has no unit."""
 
 
 class VoltageHarmonics(VoltageLog):
@@ -165,8 +195,11 @@ class VoltageHarmonics(VoltageLog):
 
 
 class CurrentHarmonics(_HarmonicSheet):
-    COLUMNS = {"time": _TIME, "power": needed("power", "ac_power active_power")}
-    _OTHER_QUANTITY = {"u", "v", "thdu", "thdv"}
+    COLUMNS = {
+        "time": _TIME,
+        "power": needed("power", "ac_power active_power active_power_total_avg"),
+        "phase": label(),
+    }
     rated_current_a: Positive | None = None
     """With it the log is in amperes. Without, in percent of the rated current."""
     limits_pct: dict[HarmonicName, Positive] = Field(default_factory=dict)
@@ -174,7 +207,8 @@ class CurrentHarmonics(_HarmonicSheet):
 
     def further_column(self, header: str) -> str | None:
         # With a rated current, a final A is amperes, unless the header says phase.
-        return super().further_column(re.sub(r"(?i)(?<!phase)[ _]a$", "", header) if self.rated_current_a else header)
+        header = re.sub(r"(?i)(?<!phase)[ _]a$", "", header) if self.rated_current_a else header
+        return harmonic_named(header, "current")
 
     def _harmonic(self) -> SheetColumn:
         return SheetColumn("amperes" if self.rated_current_a else "percent")
@@ -202,6 +236,7 @@ class Limits(Settings):
         InsulationRule(up_to_v=500, test_v=500, least_mohm=1),
         InsulationRule(test_v=1000, least_mohm=1),
     ]
+    infrared_least_poa: Positive = 400.0
     iv_least_poa: Positive = 400.0
     iv_shape_least_poa: Positive = 100.0
     iv_tracer_pct: NotNegative = 5.0
@@ -246,7 +281,8 @@ class Commissioning(Settings):
     strings: StringSheet | None = None
     continuity: ContinuitySheet | None = None
     iv_curves: CurveSheet | None = None
-    infrared: RecordSheet | None = None
+    infrared: InfraredSheet | None = None
+    voltage_to_ground: GroundSheet | None = None
     shade: RecordSheet | None = None
     checklists: ChecklistSheet | None = None
     harmonics: VoltageHarmonics | None = None

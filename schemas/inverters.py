@@ -43,7 +43,7 @@ class ContinuousPower(Sheet):
         "t_ambient": needed("temperature", "ambient"),
     }
     stable_within_c: Positive = 1.0
-    """The heat sink is stable from the first half hour in which it moves no more than this."""
+    """The heat sink is stable once three readings half an hour apart lie within this."""
 
 
 class Efficiency(Sheet):

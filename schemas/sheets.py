@@ -18,6 +18,7 @@ Kind = Literal[
     "moment",
     "number",
     "percent",
+    "percent_or_volts",
     "amperes",
     "share",
     "power",
@@ -42,10 +43,18 @@ class SheetColumn:
     also: str = ""
     """Other names that it goes by, with spaces between."""
     required: bool = False
+    is_label: bool = False
+    """Of several columns that could be it, the first is taken."""
+    above: str = ""
+    """A pattern for the label beside its value, where that is written once above the table."""
 
 
 def needed(kind: Kind, also: str = "") -> SheetColumn:
     return SheetColumn(kind, also, required=True)
+
+
+def label(also: str = "", above: str = "") -> SheetColumn:
+    return SheetColumn("text", also, is_label=True, above=above)
 
 
 class Sheet(FileFormat):
@@ -54,6 +63,8 @@ class Sheet(FileFormat):
     """Whether a required column may have empty cells."""
     MAY_BE_EMPTY: ClassVar[bool] = False
     """Whether a header without rows is a sheet."""
+    ROWS_STAND_ALONE: ClassVar[bool] = False
+    """Whether a mistyped cell or line spoils only its own row."""
 
     file: Annotated[str, Field(min_length=1)]
     """One file, or a glob for several with the same columns."""

@@ -38,6 +38,11 @@ class FileFormat(Settings):
         """Whether a cell is known to name a column. An export's names are not known."""
         return False
 
+    @property
+    def reads_percent_formats(self) -> bool:
+        """Whether a workbook's cell that shows 9% is read as that."""
+        return True
+
 
 class StampFormat(Settings):
     column: Names | None = None
@@ -160,6 +165,11 @@ class Source(FileFormat):
         energy = self.declared.get("energy")
         return isinstance(energy, EnergyChannel) and energy.kind == "counter"
 
+    @property
+    def reads_percent_formats(self) -> bool:
+        """A channel that is declared as a fraction, or scaled, speaks of what the cells hold."""
+        return not any(own.unit == "fraction" or abs(own.scale) != 1 for own in self.declared.values())
+
 
 class ModelColumn(Settings):
     column: str
@@ -206,3 +216,7 @@ class Model(FileFormat):
     """What its module temperature is that of. PVsyst and SAM give the cells'."""
     columns: ModelColumns = ModelColumns()
     time: ModelTime = ModelTime()
+
+    @property
+    def reads_percent_formats(self) -> bool:
+        return False  # a model's factors are fractions

@@ -21,12 +21,12 @@ def expected(case):
 
 
 @needs_shared
-@pytest.mark.parametrize("fleet", ["capacity", "awkward", "tracking", "equipment"])
+@pytest.mark.parametrize("fleet", ["capacity", "awkward", "tracking", "equipment", "sheets"])
 def test_every_expected_value(fleet, tmp_path):
     folder = SHARED / "reference" / fleet
     command = [sys.executable, "-m", "pvfleet", "run", "--plants", folder, "--out", tmp_path, "--jobs", "2"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert result.returncode == 0, result.stderr
+    assert result.returncode == (fleet == "sheets"), result.stderr  # one of its I-V files is unreadable
     for case in json.loads((folder / "expected.json").read_text()):
         assert value(tmp_path, case["sql"]) == expected(case), case["sql"]
 

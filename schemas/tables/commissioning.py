@@ -16,6 +16,7 @@ CHECKS = table(
             *("pass", "fail", "missing", "invalid", "warn", "info"),
         ),
         "note": text("The likely cause, or what is lacking", required=False),
+        "tested": text("The date or dates of the test, as its sheet gives them", required=False),
     },
     key=["test", "item"],
 )

@@ -62,10 +62,14 @@ class Field:
 def field(tmp_path):
     """Judges field sheets. The module has 50 V and 10 A, so twenty of them give 1000 V."""
 
-    def judge(sheets, system=None, **settings):
+    def judge(sheets, system=None, files=None, **settings):
         module = {"voc_v": 50, "isc_a": 10, "imp_a": 9.5, "beta_voc_pct_per_c": -0.3}
-        files, block = _named(sheets, {"module": module, **settings})
-        plant_file = _plant(tmp_path, files, system=system or {"dc_kw": 120, "ac_kw": 100}, commissioning=block)
+        named, block = _named(sheets, {"module": module, **settings})
+        for name in files or ():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        plant_file = _plant(
+            tmp_path, named | (files or {}), system=system or {"dc_kw": 120, "ac_kw": 100}, commissioning=block
+        )
         reader = SheetReader(plant_file)
         tables = sheet_results(plant_file.plant, reader)
         return Field(tables, " ".join(reader.outcomes["error"].drop_nulls()))

@@ -45,10 +45,13 @@ def test_required_tests_without_data_are_missing():
 SENSORS = [f"{channel}:{channel}" for channel in ("poa", "ghi", "t_module", "t_ambient", "wind", "power")]
 
 
-def monitored(kw=500, sampling="3s", recording=60, poa=3, meter=0.2, calibrated="2024-06-19", **settings):
+def monitored(
+    kw=500, sampling="3s", recording=60, poa=3, meter=0.2, calibrated="2024-06-19", thermometers=None, **settings
+):
     channels = {s.split(":")[0]: {"columns": "x"} for s in SENSORS} | {"power": {"columns": "x", "unit": "kW"}}
     instruments = {
         "*": {"uncertainty": 0.5, "calibrated": calibrated},
+        "t_*": {"calibrated": thermometers or calibrated},
         "poa": {"uncertainty": poa},
         "power": {"uncertainty": meter},
     }
@@ -86,6 +89,8 @@ def monitored(kw=500, sampling="3s", recording=60, poa=3, meter=0.2, calibrated=
         ({"calibrated": "2024-06-18"}, "B", "pass"),
         ({"calibrated": "2023-06-20"}, "B", "pass"),
         ({"calibrated": "2023-06-19"}, "C", "fail"),
+        ({"thermometers": "2023-06-20"}, "A", "pass"),
+        ({"thermometers": "2023-06-19"}, "B", "pass"),
         ({"calibrated": "2025-07-01"}, None, "fail"),
         ({"kw": 5000}, "A", "pass"),
         ({"kw": 5001}, None, "fail"),

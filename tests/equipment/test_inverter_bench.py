@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from pvfleet.demo.bench_logs import bench_logs
-from pvfleet.methods.inverters.array_model import current_at, curve_constants, operating_point, ramp_profiles
+from pvfleet.methods.inverters.array_model import curve_constants, maximum_power_point, operating_point, ramp_profiles
 from pvfleet.methods.inverters.sandia_model import library_file
 from pvfleet.schemas.inverters import SimulatedArray
 from support import SHARED, needs_shared
@@ -116,9 +116,12 @@ def test_the_fit_equals_pvlibs_and_loads_as_a_library(bench, tmp_path):
 )
 def test_table_a1_2(fill_factor, c1, c2, vmp):
     assert curve_constants(fill_factor) == approx((c1, c2), rel=5e-3)
-    volts = np.linspace(0, 1.1, 11001)
-    assert volts[(volts * current_at(volts, 1, 1, fill_factor)).argmax()] == approx(vmp, abs=0.05)
-    assert current_at(np.array([1.0]), 1, 1, fill_factor)[0] == approx(1, abs=0.01)
+    assert maximum_power_point(fill_factor)[0] / fill_factor**0.5 == approx(vmp, abs=0.015)
+
+
+def test_the_curve_is_scaled_as_in_the_example_of_annex_a1():
+    peak = ramp_profiles(SimulatedArray(power_kw=4, voltage_v=100))["fast"].filter(poa=800).row(0, named=True)
+    assert (peak["voc_v"], peak["isc_a"]) == approx((123.5, 37.5), rel=0.005)
 
 
 def test_translation_and_ramp_profiles():
@@ -186,6 +189,30 @@ def test_stabilisation_is_the_longest_of_the_ramps(bench):
     done = bench({"fast_ramp": pl.DataFrame({"time": time, "expected_power_kw": expected, "dc_power_kw": dc})})
     assert done.result("stabilisation_time") == approx(4 * np.log(20), abs=0.15)
     assert done.result("stabilisation_time", column="note") is None
+
+
+@pytest.mark.parametrize(
+    ("step", "ramp", "note"), [(0.5, 3, "0.5 s apart"), (5, 3, "5 s apart"), (0.1, 0.1, "ramps take")]
+)
+def test_a_fast_ramp_that_is_not_the_protocols_says_so(bench, step, ramp, note):
+    time = np.arange(0, 400, step).round(1)
+    power = np.interp(time % 80, [0, 20 - ramp, 20, 60 - ramp, 60, 80], [10, 10, 80, 80, 10, 10])
+    done = bench({"fast_ramp": pl.DataFrame({"time": time, "expected_power_kw": power, "dc_power_kw": power})})
+    assert note in done.result("stabilisation_time", column="note")
+    assert (done.result("stabilisation_time") is None) == (step > 1)
+
+
+@pytest.mark.parametrize(("per_hour", "is_stable"), [(0.9, True), (1.1, False)])
+def test_a_heat_sink_that_creeps_is_not_stable(bench, per_hour, is_stable):
+    log = held(420).with_columns(t_heatsink=60 + per_hour * pl.col("time (min)") / 60)
+    assert (bench({"continuous_power": log}).result("continuous_power", "A") is not None) == is_stable
+
+
+def test_one_sample_a_step_and_a_hot_table(bench):
+    hot = "level,ac_power_kw,efficiency,t_ambient\n" + "".join(f"{n},{n},0.96,45\n" for n in (10, 20, 30, 50, 75, 100))
+    done = bench({"over_power": "time,level,ac_power_kw\n0,100,99\n30,105,103\n60,110,102\n", "efficiency": hot})
+    assert done.result("max_power") == 103 and done.result("time_above_rating", "105 %") is None
+    assert done.efficiency("cec", "Vnom") == approx(0.96) and "45 °C" in done.efficiency("cec", "Vnom", "note")
 
 
 def test_the_simulated_inverter_shows_what_it_was_given(bench):

@@ -1,6 +1,7 @@
 import io
 
 import openpyxl
+import polars as pl
 import pytest
 
 GOOD = {
@@ -66,7 +67,7 @@ def test_operating_current_stands_in(field):
     ],
 )  # fmt: skip
 def test_insulation_by_table_3(field, modules, volts, mohm, verdict):
-    done = field(sheet({"modules": modules, "test_voltage_v": volts, "insulation_mohm": mohm}))
+    done = field(sheet({"modules": modules, "voc_v": 50 * modules, "test_voltage_v": volts, "insulation_mohm": mohm}))
     assert done.verdict("insulation") == verdict
 
 
@@ -137,18 +138,35 @@ def test_a_workbook_with_a_sheet_for_each_box(field):
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        (sheet({"string": "S2"}), "on line 2 and on line 3"),
-        (sheet({"voc_v": "1O00"}), "is not a number"),
-        (sheet({"string": ""}), "line 2 has readings but no string"),
-        (sheet({"t_module": 298}), "t_module is 298"),
-        ({"strings": "name,volts\nS1,700\n"}, "no column for string"),
-        (sheet({"voc_v": "998,5"}, separator=","), "line 2"),
+        (sheet({}, {"string": "S1"}), "on line 2 and on line 3"),
+        (sheet({"voc_v": "1O00", "isc_a": "9..9"}), "is no reading"),
+        (sheet({"isc_a": 100}), "far too high"),
+        (sheet({"string": ""}), "Line 2 has readings but no string"),
+        (sheet({"t_module": 298}), 't_module is "298"'),
+        (sheet({"modules": "2O"}), 'modules is "2O"'),
+        (sheet({"test_voltage_v": "1OOO"}), 'test_voltage_v is "1OOO"'),
+        (sheet({"voc_v": "998,5"}, separator=","), "Line 2 is cut short or has too many cells"),
     ],
 )
-def test_a_bad_sheet_is_refused_and_the_others_stand(field, bad, message):
-    done = field(bad | {"continuity": "conductor,continuity\nframes,OK\n"})
-    assert message in done.errors and "strings.csv" in done.errors
-    assert done.checks.select("test", "verdict").rows() == [("continuity", "pass")]
+def test_a_typing_error_spoils_only_its_own_row(field, bad, message):
+    done = field(bad, modules_per_string=20, strings={"test_voltage_v": 1000})
+    spoilt = done.checks.filter(pl.col("verdict") != "pass")
+    assert not done.errors and not done.failed and spoilt["item"].n_unique() == 1
+    assert message in " ".join(spoilt["note"]) and done.checks.filter(item="S5").height == 4
+
+
+def test_a_bad_sheet_is_missing_and_the_others_stand(field):
+    done = field({"strings": "name,volts\nS1,700\n", "continuity": "conductor,continuity\nframes,OK\n"})
+    assert "no column for string" in done.errors and "strings.csv" in done.errors
+    assert done.checks.select("test", "verdict").rows() == [("sheets", "missing"), ("continuity", "pass")]
+
+
+@pytest.mark.parametrize(
+    ("t_module", "volts", "verdict"), [(66, 390, "invalid"), (25, 390, "pass"), ("", 390, "invalid"), ("", 300, "pass")]
+)
+def test_the_test_voltage_follows_voc_at_stc(field, t_module, volts, verdict):
+    # 390 V at 66 °C is 445 V at STC, and 1.25 times that is above 500 V.
+    assert field(sheet(modules="", t_module=t_module, voc_v=volts, test_voltage_v=500)).verdict("insulation") == verdict
 
 
 @pytest.mark.parametrize(
@@ -160,6 +178,13 @@ def test_a_bad_sheet_is_refused_and_the_others_stand(field, bad, message):
         ("string,insulation_pos,test_voltage|S1,200,1000", "insulation", "missing"),
         ("string,polarity|INV1:S1,reversed|INV1:S2,OK|Total,", "polarity", "fail pass"),
         ("string,voc,combiner|S1,-1000,ref|S2,1000,2000", "polarity", "fail pass"),
+        ("string,polarity,voc|S1,+,1000|S2,-,1000|S3,,1000", "polarity", "pass fail missing"),
+        ("string,polarity,voc|S1,OK,1000|S2,–,1000", "polarity", "pass invalid"),
+        ("string,combiner|S1,ref|S2,ref", "combiner", "invalid invalid"),
+        ("box,string,isc|E,1,9|,2,9|,3,7|,4,9|W,1,7|,2,7|,3,7", "isc", "pass pass fail pass pass pass pass"),
+        ("roof,string,isc|E,1,9|W,2,7|E,3,9|W,4,7|E,5,9|W,6,7", "isc", "pass pass pass pass pass pass"),
+        ("box,string,isc|A,1,9|A,2,9|B,3,9|B,4,7|C,5,6|C,6,6|D,7,9", "isc", "pass pass pass fail invalid invalid pass"),
+        ("string,isc|S1,9.8|S2,98.1|S3,9.8|S4,9.8|S5,8", "isc", "pass invalid pass pass fail"),
         ("string,isc|S1,0.01|S2,0.01|S3,0.01", "isc", "fail fail fail"),
         ("string,isc|S1,9|S2,9|S3,0|S4,0", "isc", "invalid invalid fail fail"),
         ("string,modules,voc|S1,20,500|S2,20,500|S3,20,500", "voc", "invalid invalid invalid"),

@@ -151,7 +151,7 @@ STATION = {
 }
 
 
-def station_ratios(folder, **settings):
+def station_ratios(folder, dull=0, **settings):
     """Clean on the first day. Then 4 % dirty in the morning and 2 % in the afternoon, and twice that for power."""
     suns, time = pl.col("POA") / 1000, pl.col("Time").dt
     dirt = (time.day() > 14) * pl.when(time.hour() < 9).then(0.04).otherwise(0.02)
@@ -161,6 +161,8 @@ def station_ratios(folder, **settings):
         Is=9 * suns * (1 + 0.0005 * (pl.col("Ts") - 25)) * (1 - dirt),
         Ps=400 * suns * (1 - 0.0035 * (pl.col("Ts") - 25)) * (1 - 2 * dirt),
     )
+    readings = pl.exclude("Time", "dirt")
+    data = data.with_columns(pl.when(time.day() == dull).then(readings / 20).otherwise(readings).name.keep())
     station = {"clean_isc_a": 10, "gamma_pct_per_c": -0.35, **settings}
     days = (
         load(folder, data, scada=[source(channels=STATION)], soiling_station=station)
@@ -180,6 +182,12 @@ def test_station_by_both_methods(settings, tmp_path):
     assert days.filter(method="station_power")["soiling_ratio"].to_list() == pytest.approx(
         [1, 1 - 2 * dirt, 1 - 2 * dirt]
     )
+
+
+def test_a_calibration_without_light_is_said_to_be_left_out(tmp_path):
+    settings = {"soiled_isc_a": 9, "calibrations": ["2025-06-15"]}
+    days = station_ratios(tmp_path, dull=15, **settings)[0].filter(method="station_current")
+    assert days["reason"][0] is None and "calibration of 2025-06-15 is not used" in days["reason"][1]
 
 
 def test_station_before_its_calibration(tmp_path):

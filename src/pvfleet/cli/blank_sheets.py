@@ -18,18 +18,25 @@ def blanks_for(plant: Plant) -> dict[str, Blank]:
     settings = plant.commissioning
     assert settings
     questions = [[test, item, question] for (test, item), question in questions_for(plant).items()]
-    blanks = {"checklists": Blank(["test", "item", "question", "result", "remark"], questions)}
+    blanks = {"checklists": Blank(["test", "item", "question", "result", "remark", "date"], questions)}
     if has_dc_tests(plant):
         columns = ["string", "modules", "poa", "t_module", "polarity", *["combiner_v"] * settings.combiner_boxes]
         columns += ["voc_v", "isc_a", "test_voltage_v", "insulation_mohm", *["diode_v"] * settings.blocking_diodes]
         columns += ["wet_insulation_mohm"] * ("wet_insulation" in settings.also_required)
+        columns += ["group", "date"]
         count = settings.string_count or _STRINGS_BY_DEFAULT
         names = [f"S{number:0{max(len(str(count)), 2)}}" for number in range(1, count + 1)]
         blanks["strings"] = Blank(columns, [[name, settings.modules_per_string] for name in names])
-        blanks["continuity"] = Blank(["conductor", "continuity_ohm"], [["Array frames"], ["Main earthing terminal"]])
+        blanks["continuity"] = Blank(
+            ["conductor", "continuity_ohm", "date"], [["Array frames"], ["Main earthing terminal"]]
+        )
     for survey in ("infrared", "shade"):
         if survey in settings.also_required or (survey == "infrared" and size_of(plant) == "large"):
-            blanks[survey] = Blank(["item", "finding", "value", "result"], [])
+            blanks[survey] = Blank(
+                ["item", "finding", "value", "result", *["poa"] * (survey == "infrared"), "date"], []
+            )
+    if "voltage_to_ground" in settings.also_required:
+        blanks["voltage_to_ground"] = Blank(["item", "voltage", "result", "date"], [])
     return blanks
 
 

@@ -70,6 +70,8 @@ def field_sheets(strings: int = 24, seed: int = 0) -> dict[str, pl.DataFrame]:
             {"conductor": ["Array frames", "Main earthing terminal"], "continuity_ohm": ["0.21", "OK"]}
         ),
         "checklists": pl.DataFrame(answers),
-        "infrared": pl.DataFrame({"item": ["S21, module 7"], "finding": ["Hot connector"], "value": [24]}),
+        "infrared": pl.DataFrame(
+            {"item": ["S21, module 7"], "finding": ["Hot connector"], "value": [24], "poa": [840]}
+        ),
         "harmonics": _harmonics(rng),
     }

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any
 
@@ -28,6 +28,26 @@ class Check:
     unit: str | None = None
     limit_text: str | None = None
     note: str | None = None
+    tested: str | None = None
+
+    def needing(self, *needs: "Need") -> "Check":
+        """No pass without its evidence. A fault that was seen stands, however little else was measured."""
+        lacking = [need.lack for need in needs if not need.is_met]
+        if not lacking:
+            return self
+        spoils = any(need.spoils_a_fail for need in needs if not need.is_met)
+        is_undecided = self.verdict == "pass" or (self.verdict == "fail" and spoils)
+        return replace(self, verdict="invalid" if is_undecided else self.verdict, note=sentences(self.note, *lacking))
+
+
+@dataclass(frozen=True)
+class Need:
+    """A piece of evidence that a check rests on."""
+
+    is_met: object
+    lack: str
+    """What is said if it is not there."""
+    spoils_a_fail: bool = False
 
 
 def answer(text: str | None) -> str:

@@ -2,67 +2,53 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import polars as pl
 
-from pvfleet.errors import InputError, listed
-from pvfleet.methods.commissioning.checks import ALL, Check, Row, judged, sentences
-from pvfleet.schemas.base import DAY, MINUTE
-from pvfleet.schemas.commissioning import HARMONIC_LIMITS, CurrentHarmonics, VoltageHarmonics
+from pvfleet.errors import InputError
+from pvfleet.methods.commissioning import harmonic_logs as logs
+from pvfleet.methods.commissioning.checks import ALL, Check, Need, Row, judged, sentences
+from pvfleet.schemas.commissioning import HARMONIC_LIMITS, CurrentHarmonics, VoltageHarmonics, VoltageLog
 
-_STEP = 10 * MINUTE
-_REPEATED_BY_DAYLIGHT_SAVING = 3600
 _BANDS = (0, 25, 50, 75, 100)
 _WEEK, _LEAST_RECORDED = 7, 95.0
+_CURRENT_ORDERS = [f"h{order}" for order in range(2, 51)]
+_ABOVE_TOTAL = 1.5  # the orders cannot add up to more than their total; this allows for rounding
 
 
-def _order(name: str) -> tuple[int, str]:
-    return int(found[1]) if (found := re.match(r"h(\d+)", name)) else 1000, name
+def _fits_its_total(log: pl.DataFrame, names: list[str]) -> Need:
+    ratios = [
+        pl.sum_horizontal(pl.col(own) ** 2).sqrt().median() / pl.median(total)
+        for total in names
+        if total.startswith("thd") and (own := [n for n in names if re.fullmatch(rf"h\d+{total[3:]}", n)])
+    ]
+    highest = log.select(pl.max_horizontal(pl.lit(0.0), *ratios)).item()
+    lack = "The orders add up to more than the THD. If they are in volts, set orders_in: volts."
+    return Need(highest <= _ABOVE_TOTAL, lack, spoils_a_fail=True)
 
 
-def _harmonics(log: pl.DataFrame) -> list[str]:
-    names = sorted((name for name in log.columns if re.fullmatch(r"(thd|h\d+)(_l\d)?", name)), key=_order)
-    if not names:
-        raise InputError("it has no column for a harmonic. Name them h2, h3, ... and thd, or h5_l1 for one phase.")
-    if (negative := log.filter(pl.any_horizontal(pl.col(names) < 0))).height:
-        raise InputError(f"line {negative['line'][0]} has a harmonic below zero. List that code under missing_values.")
-    return names
-
-
-def _ten_minutes(log: pl.DataFrame, columns: list[str], days: int, least_pct: float) -> tuple[pl.DataFrame, str | None]:
-    """The ten-minute values, and why they are too few, if they are."""
-    log = log.drop_nulls("time").unique(["time", *columns], maintain_order=True).sort("time", maintain_order=True)
-    steps = log["time"].diff().filter(log["time"].diff() > 0)
-    step = float(steps.median()) if len(steps) else _STEP  # type: ignore[arg-type]
-    again = log.filter(~pl.col("time").is_first_distinct())
-    if again.height * step > _REPEATED_BY_DAYLIGHT_SAVING:
-        raise InputError(f"line {again['line'][0]} repeats a time with other values. Give each phase its own columns.")
-    if step < 0.9 * _STEP:
-        # Root mean squares, as an analyser takes them; power is a plain mean.
-        means = (pl.col(c).mean() if c == "power" else pl.col(c).pow(2).mean().sqrt() for c in columns)
-        log = log.group_by((pl.col("time") - pl.col("time").min()) // _STEP * _STEP, maintain_order=True).agg(means)
-    span = log.select(pl.col("time").max() - pl.col("time").min()).item() or 0
-    if step > 1.1 * _STEP:
-        return log, f"The values are {step / MINUTE:g} minutes apart, and must be 10."
-    if span + 1.1 * _STEP < days * DAY or 100 * log.height * _STEP < least_pct * days * DAY:
-        return log, f"It holds {log.height} ten-minute values, and {days} days are {days * DAY // _STEP}."
-    return log, None
-
-
-def _label(column: str) -> str:
-    return column.replace("_l", " L")
-
-
-def voltage_harmonics(log: pl.DataFrame, settings: VoltageHarmonics, test: str) -> tuple[list[Check], list[Row]]:
-    names, volts = _harmonics(log), [name for name in log.columns if re.fullmatch(r"voltage(_l\d)?", name)]
+def voltage_harmonics(
+    log: pl.DataFrame, sheet: VoltageLog, settings: VoltageHarmonics, test: str
+) -> tuple[list[Check], list[Row]]:
+    log = logs.as_one_log(logs.in_percent(log, sheet))
+    names, volts = logs.harmonic_columns(log), [name for name in log.columns if re.fullmatch(r"voltage(_l\d)?", name)]
     if not volts:
         raise InputError("it has no column for voltage, which says what intervals count. Name it in columns.voltage.")
-    log, too_short = _ten_minutes(log, [*names, *volts], settings.days, settings.least_recorded_pct)
+    log, too_short = logs.ten_minutes(log, [*names, *volts], settings.days, settings.least_recorded_pct)
     off = (100 * (pl.col(volts) / settings.nominal_v - 1).abs()).round(9)
     normal = log.filter(pl.all_horizontal(off <= settings.normal_within_pct))
+    with_voltage = log.drop_nulls(volts).height
     if 2 * normal.height < log.height:
         too_short = f"Only {normal.height} of {log.height} intervals are at normal voltage. Check nominal_v."
+    absent_phases = logs.absent_phases([*names, *volts], sheet.phases)
+    of_the_log = (
+        Need(not too_short, too_short or "", spoils_a_fail=True),
+        Need(100 * with_voltage >= settings.least_recorded_pct * log.height, "Too many voltages are empty."),
+        logs.is_percent(log, names),
+        _fits_its_total(log, names),
+    )
     # N2 counts an interval once, whichever phases are over.
     if phases := [name for name in names if name.startswith("thd")]:
         is_whole = pl.all_horizontal(pl.col(phases).is_not_null())
@@ -72,34 +58,50 @@ def voltage_harmonics(log: pl.DataFrame, settings: VoltageHarmonics, test: str) 
         values, limit = normal[name].drop_nulls(), limits.get(name.partition("_")[0])
         over = None if limit is None else int((values > limit).sum())
         figures = {"intervals": len(values), "intervals_over": over, "p95_pct": values.quantile(0.95, "linear")}
-        counts.append({"test": test, "item": _label(name), "limit_pct": limit, "max_pct": values.max(), **figures})
+        counts.append({"test": test, "item": logs.label(name), "limit_pct": limit, "max_pct": values.max(), **figures})
         if over is None or name.startswith("thd_"):
             continue
         share = 100 * over / len(values) if len(values) else None
-        gappy = 100 * len(values) < settings.least_recorded_pct * normal.height and "Too many of its values are empty."
-        verdict = (
-            "invalid" if too_short or gappy or share is None else judged(round(share, 9) <= settings.most_over_pct)
+        check = Check(
+            test,
+            logs.label(name),
+            judged(round(share or 0, 9) <= settings.most_over_pct),
+            share,
+            "% of intervals",
+            f"over {limit:g} % in ≤ {settings.most_over_pct:g} % of intervals",
+            f"{'N2' if name == 'thd' else 'N1'} = {over} of N = {len(values)}.",
+        ).needing(
+            *of_the_log,
+            Need(
+                len(values) and 100 * len(values) >= settings.least_recorded_pct * normal.height,
+                "Too many of its values are empty.",
+                spoils_a_fail=True,
+            ),
+            Need(name != "thd" or not any(n.startswith("thd") for n in absent_phases), "It needs every phase."),
         )
-        note = sentences(f"{'N2' if name == 'thd' else 'N1'} = {over} of N = {len(values)}.", too_short or gappy)
-        if test == "background_harmonics" and verdict != "invalid":
-            verdict, note = (
-                "info",
-                sentences(note, verdict == "fail" and "The grid exceeds the limit without the plant."),
-            )
-        limit_text = f"over {limit:g} % in ≤ {settings.most_over_pct:g} % of intervals"
-        checks.append(Check(test, _label(name), verdict, share, "% of intervals", limit_text, note))
-    if absent := sorted(set(limits) - {name.partition("_")[0] for name in names}, key=_order):
-        verdict = "missing" if test == "voltage_harmonics" else "info"
-        checks.append(Check(test, "other orders", verdict, note=f"Not in the log: {listed(absent, 30)}."))
-    return checks, counts
+        if test == "background_harmonics" and check.verdict != "invalid":
+            note = sentences(check.note, check.verdict == "fail" and "The grid exceeds the limit without the plant.")
+            check = replace(check, verdict="info", note=note)
+        checks.append(check)
+    absent = list(set(limits) - {name.partition("_")[0] for name in names})
+    return [
+        *checks,
+        *logs.what_it_lacks(test, "missing" if test == "voltage_harmonics" else "info", absent, absent_phases),
+    ], counts
 
 
-def current_harmonics(log: pl.DataFrame, settings: CurrentHarmonics, rated_kw: float | None) -> Iterator[Check]:
-    """The highest ten-minute value of each order in each quarter of the rating, on whichever phase."""
+def current_harmonics(
+    log: pl.DataFrame, settings: CurrentHarmonics, rated_kw: float | None, is_required: bool
+) -> Iterator[Check]:
+    """The highest ten-minute value of each order in each quarter of the rating, on whichever phase.
+
+    The total is the root of the sum of the squares of orders 2 to 50, in percent of the rated current (8.3).
+    """
     if not rated_kw:
         raise InputError("its power bands need system.ac_kw or system.dc_kw.")
-    names = _harmonics(log)
-    log, too_short = _ten_minutes(log, [*names, "power"], _WEEK, _LEAST_RECORDED)
+    log = logs.as_one_log(log)
+    names = logs.harmonic_columns(log)
+    log, too_short = logs.ten_minutes(log, [*names, "power"], _WEEK, _LEAST_RECORDED)
     if not 0.05 * rated_kw <= (highest := log.select(pl.col("power").abs().max()).item() or 0) <= 1.5 * rated_kw:
         raise InputError(f"power reaches {highest:g} kW on a plant of {rated_kw:g} kW. Check power_unit.")
     if too_short:
@@ -108,28 +110,34 @@ def current_harmonics(log: pl.DataFrame, settings: CurrentHarmonics, rated_kw: f
     if not orders:
         raise InputError("it has no single orders, from which the total is derived. Add h2, h3, ...")
     log = log.with_columns(pl.col(orders) * 100 / (settings.rated_current_a or 100))
-    by_phase = {name.partition("_")[2] for name in orders}
-    totals = (
-        pl.sum_horizontal((pl.col(n) ** 2 for n in orders if n.partition("_")[2] == p), ignore_nulls=False).sqrt()
-        for p in by_phase
+    of_the_log = (
+        logs.is_percent(log, orders),
+        Need(100 * log["power"].count() >= _LEAST_RECORDED * log.height, "Too many values of power are empty."),
     )
-    columns = {
-        order: pl.max_horizontal(name for name in orders if name.partition("_")[0] == order)
-        for order in dict.fromkeys(name.partition("_")[0] for name in orders)
-    }
+    parts: dict[str, list[str]] = {}
+    for name in orders:
+        parts.setdefault(name.partition("_")[0], []).append(name)
+    by_phase = [[n for n in orders if n.partition("_")[2] == p] for p in {name.partition("_")[2] for name in orders}]
+    values = {order: pl.max_horizontal(own) for order, own in parts.items()}
+    values["thd"], parts["thd"] = (
+        pl.max_horizontal(pl.sum_horizontal(pl.col(own) ** 2).sqrt() for own in by_phase),
+        orders,
+    )
+    absent = [order for order in dict.fromkeys([*_CURRENT_ORDERS, *settings.limits_pct]) if order not in parts]
+    absent_phases = logs.absent_phases(orders, settings.phases)
+    is_binding = is_required or settings.limits_pct.keys() & {"thd", *absent} or (settings.limits_pct and absent_phases)
+    yield from logs.what_it_lacks("current_harmonics", "missing" if is_binding else "warn", absent, absent_phases)
     # A meter may count export as negative.
-    level = 100 * pl.col("power") * pl.col("power").mean().sign() / rated_kw
-    log = log.select(**columns, thd=pl.max_horizontal(totals), level=level.clip(upper_bound=100)).filter(
-        pl.col("level") > 0
-    )
+    level = (100 * pl.col("power") * pl.col("power").mean().sign() / rated_kw).clip(upper_bound=100)
     for low, high in pairwise(_BANDS):
-        band, where = log.filter(pl.col("level").is_between(low, high, closed="right")), f"{low}–{high} %"
+        band, where = log.filter(level.is_between(low, high, closed="right")), f"{low}–{high} %"
         if band.is_empty():
             yield Check("current_harmonics", where, "missing", note="The plant never ran in this band.")
-        for order in [*columns, "thd"] if band.height else ():
-            value, limit = band.select(pl.max(order)).item(), settings.limits_pct.get(order)
-            verdict = "info" if not limit or too_short or value is None else judged(round(value, 9) <= limit)
-            note = f"The highest of {band[order].count()} values."
+        for order, value in (
+            band.select(**{n: own.max() for n, own in values.items()}).row(0, named=True).items() if band.height else ()
+        ):
+            limit, whole = settings.limits_pct.get(order), band.drop_nulls(parts[order]).height
+            verdict = "info" if not limit or too_short else judged(round(value or 0, 9) <= limit)
             yield Check(
                 "current_harmonics",
                 f"{order} at {where}",
@@ -137,5 +145,10 @@ def current_harmonics(log: pl.DataFrame, settings: CurrentHarmonics, rated_kw: f
                 value,
                 "% of In",
                 (limit and f"≤ {limit:g} %") or None,
-                note,
+                f"The highest of {whole} values.",
+            ).needing(
+                *of_the_log,
+                Need(100 * whole >= _LEAST_RECORDED * band.height, "Too many of its values are empty."),
+                Need(order != "thd" or not absent, "The total needs every order from 2 to 50."),
+                Need(not any(order in ("thd", n.partition("_")[0]) for n in absent_phases), "It needs every phase."),
             )

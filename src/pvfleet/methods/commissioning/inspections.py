@@ -1,14 +1,16 @@
-"""Checklists, and the records of the infrared and shade surveys."""
+"""Checklists, and the records of surveys: infrared, shade and voltage to ground."""
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import polars as pl
 
 from pvfleet.errors import InputError, suggestion
-from pvfleet.methods.commissioning.checks import Check, answer, by_name, sentences, unclear
+from pvfleet.methods.commissioning.checks import Check, Need, Row, answer, by_name, judged, sentences, unclear
 from pvfleet.methods.commissioning.questions import QUESTIONS
 from pvfleet.methods.commissioning.requirements import questions_for
+from pvfleet.schemas.commissioning import Commissioning, GroundSheet
 from pvfleet.schemas.plant import Plant
 
 
@@ -22,7 +24,9 @@ def checklist_checks(sheet: pl.DataFrame, plant: Plant) -> Iterator[Check]:
         .iter_rows(named=True),
         "test and item",
     )
-    unasked = questions_for(plant)
+    # The AC circuits are often certified apart, so their questions bind only a sheet that has some of them.
+    asked = questions_for(plant, with_ac_circuits=any(row["test"] == "ac_circuits" for row in rows.values()))
+    unasked = dict(asked)
     for row in rows.values():
         if row["test"] not in QUESTIONS:
             raise InputError(
@@ -36,21 +40,64 @@ def checklist_checks(sheet: pl.DataFrame, plant: Plant) -> Iterator[Check]:
         )
         if is_required or verdict != "missing":
             yield Check(row["test"], row["item"], verdict, limit_text=question, note=remark)
-    for name in dict.fromkeys(name for name, _ in questions_for(plant)):
+    for name in dict.fromkeys(name for name, _ in asked):
         if {answer(row["result"]) for row in rows.values() if row["test"] == name} == {"info"}:
             yield Check(name, "every question", "missing", note="All are n/a. If that is agreed, list it under waived.")
     for (name, item), question in unasked.items():
         yield Check(name, item, "missing", limit_text=question, note="It is not on the sheet.")
 
 
-def survey_records(sheet: pl.DataFrame, test: str, unit: str) -> Iterator[Check]:
-    """The guidelines set no limit, so the inspector's own result stands. An infrared finding without one warns."""
+def _numbered(sheet: pl.DataFrame) -> Iterator[tuple[str, Row]]:
     seen: Counter[str] = Counter()
     for row in sheet.iter_rows(named=True):
-        seen[row["item"]] += 1
-        item = row["item"] + (f" (#{seen[row['item']]})" if seen[row["item"]] > 1 else "")
+        item = row["item"] or f"line {row['line']}"
+        seen[item] += 1
+        yield item + (f" (#{seen[item]})" if seen[item] > 1 else ""), row
+
+
+def survey_records(sheet: pl.DataFrame, test: str, unit: str) -> Iterator[Check]:
+    """The guidelines set no limit, so the inspector's own result stands. An infrared finding without one warns."""
+    for item, row in _numbered(sheet):
         verdict = answer(row.get("result"))
+        has_record = answer(row["finding"]) != "missing" if row.get("finding") else row.get("value") is not None
         note = sentences(row.get("finding"), verdict == "invalid" and unclear(row["result"]))
-        if verdict == "missing" and not (row.get("finding") and answer(row["finding"]) == "missing"):
+        if row.get("is_damaged"):
+            verdict, note = "invalid", "The line is cut short or has too many cells."
+        elif verdict == "missing" and not has_record:
+            note = note or "It has no result, finding or value."
+        elif verdict == "missing":
             verdict = "warn" if test == "infrared" else "info"
         yield Check(test, item, verdict, row.get("value"), unit, note=note)
+
+
+def infrared_checks(sheet: pl.DataFrame, settings: Commissioning) -> Iterator[Check]:
+    """In weak light a fault is not warm enough to be seen (6.5.3.2)."""
+    assert settings.infrared
+    least, stated = settings.limits.infrared_least_poa, pl.lit(settings.infrared.poa, pl.Float64)
+    if "poa" in sheet.columns:
+        stated = (
+            pl.when(pl.col("poa_text").is_null()).then(pl.col("poa").forward_fill().fill_null(stated)).otherwise("poa")
+        )
+    light = sheet.with_columns(light=stated)["light"].to_list()
+    for check, poa in zip(survey_records(sheet, "infrared", "°C warmer"), light, strict=True):
+        yield check.needing(Need(poa is None or poa > least, f"It was surveyed at {poa or 0:g} W/m²."))
+    lowest = min((poa for poa in light if poa is not None), default=None)
+    check = Check("infrared", "irradiance during the survey", "pass", lowest, "W/m²", f"> {least:g} W/m²")
+    if None in light and (lowest is None or lowest > least):
+        verdict = "missing" if "infrared" in settings.also_required else "warn"
+        yield replace(check, verdict=verdict, note="It is not stated throughout. Add poa to the sheet or its block.")
+    else:
+        yield check.needing(Need(lowest and lowest > least, "Repeat the survey in stronger light."))
+
+
+def ground_checks(sheet: pl.DataFrame, settings: GroundSheet) -> Iterator[Check]:
+    """The module's maker sets the limits (6.6.2). Without them the inspector's own result stands."""
+    low, high = sorted(settings.between_v or (0, 0))
+    for item, row in _numbered(sheet):
+        volts, verdict = row.get("value"), answer(row.get("result"))
+        if settings.between_v and verdict != "fail":
+            check = Check("voltage_to_ground", item, judged(volts is None or low <= volts <= high), volts, "V")
+            yield replace(check, limit_text=f"{low:g} to {high:g} V").needing(Need(volts is not None, "No reading."))
+        else:
+            note = None if verdict in ("pass", "fail") else "Write OK or fail under result, or set between_v."
+            yield Check("voltage_to_ground", item, "invalid" if note else verdict, volts, "V", note=note)

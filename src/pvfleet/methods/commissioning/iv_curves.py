@@ -5,13 +5,17 @@ from dataclasses import asdict, dataclass, field
 
 import polars as pl
 
-from pvfleet.methods.commissioning.checks import Check, Row, judged, sentences, usual, within
+from pvfleet.methods.commissioning.checks import ALL, Check, Row, judged, sentences, usual, within
 from pvfleet.methods.commissioning.iv_shape import Curve, analysed
-from pvfleet.methods.commissioning.outputs import current_factor, voltage_factor
-from pvfleet.methods.commissioning.strings import with_conditions
+from pvfleet.methods.commissioning.string_rows import (
+    PLAUSIBLE,
+    current_factor,
+    mistyped,
+    voltage_factor,
+    with_conditions,
+)
 from pvfleet.schemas.commissioning import Commissioning, Limits
 
-_CONDITIONS = ("modules", "parallel", "poa", "t_module")
 _POINTS_SHOWN, _CURVES_SHOWN = 60, 200
 
 
@@ -62,9 +66,17 @@ def _power_checks(rows: list[Row], settings: Commissioning) -> Iterator[Check]:
     sizes = {row["string"]: (row["modules"] or (not sized)) * row["parallel"] for row in rows}
     shares = {r["string"]: r["pmax_stc_w"] / sizes[r["string"]] for r in rows if r["pmax_stc_w"] and sizes[r["string"]]}
     rated = module.pmax_w if sized else None
-    middle = usual(share for share in shares.values() if not rated or within(share / rated - 1, allowed))
+    if rows and not any(row["poa"] or row["t_module"] for row in rows) and "iv_power" not in settings.also_required:
+        why = "The curves have no irradiance or temperature, so they give Voc and Isc, and no test of power (6.5.2.2)."
+        yield Check("iv_power", ALL, "info", note=why)
+        return
+    sound = {name: share for name, share in shares.items() if not rated or within(share / rated - 1, allowed)}
+    middles = {
+        group: usual(sound[r["string"]] for r in rows if r["group"] == group and r["string"] in sound)
+        for group in {row["group"] for row in rows}
+    }
     for row in rows:
-        name, power = row["string"], row["pmax_stc_w"]
+        name, power, middle = row["string"], row["pmax_stc_w"], middles[row["group"]]
         note: str | None
         if row["poa"] is not None and row["poa"] < limits.iv_least_poa:
             note = f"Traced at {row['poa']:g} W/m², and needs {limits.iv_least_poa:g}."
@@ -85,20 +97,30 @@ def _power_checks(rows: list[Row], settings: Commissioning) -> Iterator[Check]:
             yield Check("iv_sisters", name, judged(within(off, pct)), power, "W at STC", limit, f"{100 * off:+.1f} %.")
 
 
+def _named(sheet: pl.DataFrame) -> pl.DataFrame:
+    """A file without a `string` column is one curve. A name that comes in several boxes or files gets theirs too."""
+    name = pl.col("string").forward_fill().over("file") if "string" in sheet.columns else pl.lit(None, pl.String)
+    sheet = sheet.with_columns(string=pl.coalesce(name, "file"))
+    for place in ("box", "file"):
+        is_shared = pl.col(place).n_unique().over("string") > 1
+        longer = pl.concat_str(place, "string", separator=" ", ignore_nulls=True)
+        sheet = sheet.with_columns(string=pl.when(is_shared).then(longer).otherwise("string"))
+    return sheet.with_columns(box=pl.coalesce("box", pl.col("file").str.extract(r"(.*)/")))
+
+
 def curve_checks(sheet: pl.DataFrame, settings: Commissioning, system_gamma: float | None) -> Curves:
-    """A file without a `string` column is one curve, named after the file."""
-    name = (
-        pl.col("string").forward_fill().over("file").fill_null(pl.col("file")) if "string" in sheet.columns else "file"
-    )
-    sheet = with_conditions(sheet.with_columns(string=name), settings.model_copy(update={"modules_per_string": None}))
     result, gamma = Curves(), settings.module.gamma_pct_per_c or system_gamma
-    for (string,), points in sheet.group_by("string", maintain_order=True):
-        curve = analysed(points["voltage"].to_numpy(), points["current"].to_numpy())
+    for (string,), points in _named(with_conditions(sheet)).group_by("string", maintain_order=True):
+        stated = points.unique([f"{name}_text" for name in PLAUSIBLE], maintain_order=True).iter_rows(named=True)
+        typo = next((typo for row in stated for name in PLAUSIBLE if (typo := mistyped(row, name))), None)
+        curve = typo or analysed(points["voltage"].to_numpy(), points["current"].to_numpy())
         if isinstance(curve, str):
             result.checks.append(Check("iv_power", str(string), "invalid", note=curve))
             continue
-        row = points.select(pl.col("poa", "t_module").mean(), pl.col("modules", "parallel").max()).row(0, named=True)
-        row |= {"string": string, "modules": row["modules"] or settings.modules_per_string, **asdict(curve)}
+        about = pl.col("poa", "t_module").mean(), pl.col("modules", "parallel", "group", "box").max()
+        row = points.select(about).row(0, named=True)
+        row |= {"modules": row["modules"] or settings.modules_per_string, "parallel": row["parallel"] or 1}
+        row |= {"string": string, **asdict(curve)}
         result.rows.append(row | _at_stc(row, settings, gamma))
         result.checks.append(_shape(str(string), curve, row["poa"], settings.limits))
         if len(result.rows) <= _CURVES_SHOWN:

@@ -8,6 +8,7 @@ from numpy.polynomial import Polynomial
 from pvfleet.methods.arrays import Floats
 
 _LEAST_POINTS = 10
+_INTERLEAVED = 0.02  # of Isc
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,27 @@ def _notch(voltage: Floats, current: Floats) -> float:
     return float(max(np.minimum(gaps[1:], gaps[:-1]).max(initial=0), 0))
 
 
+def _is_several(voltage: Floats, current: Floats) -> bool:
+    """Points may come in any order. Sweeps show as smooth runs one after the other, or as currents that interleave."""
+    steps, span = np.abs(np.diff(voltage)), np.ptp(voltage)
+    if len(steps) < _LEAST_POINTS:
+        return False
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(voltage)[steps > 0.005 * span])))
+    if turns < len(steps) / 8 and steps[steps < 0.3 * span].sum() > 1.8 * span:
+        return True
+    order = np.argsort(voltage, kind="stable")
+    flat = current[order][(voltage[order] > 0.1 * voltage.max()) & (voltage[order] < 0.7 * voltage.max())]
+    # One sweep's current only falls, steps included.
+    rises = np.diff(flat) > _INTERLEAVED * current.max()
+    return bool(rises.sum() > max(2, 0.15 * len(flat)))
+
+
 def analysed(voltage: Floats, current: Floats) -> Curve | str:
     """The curve, or else why these points make none."""
     if np.median(voltage) < 0 or np.median(current) < 0:
         voltage, current = voltage * np.sign(np.median(voltage)), current * np.sign(np.median(current))
-    if np.abs(np.diff(voltage)).sum() > 1.8 * np.ptp(voltage):
-        return "It holds more than one sweep, or its points are out of order. Give each trace its own name."
+    if _is_several(voltage, current):
+        return "It holds more than one sweep. Give each trace its own name."
     voltage, inverse = np.unique(voltage, return_inverse=True)
     current = np.bincount(inverse, current) / np.bincount(inverse)
     # Some tracers go on logging zeros past Voc.

@@ -27,7 +27,7 @@ _PARAMETERS = {
 }  # fmt: skip
 _WEATHER = ("poa", "ghi", "t_module", "t_ambient", "wind")
 _TWO_SENSORS_ABOVE_KW = 5000
-_CALIBRATION_DAYS = {"A": 366, "B": 731}
+_CALIBRATION_DAYS = {"poa": {"A": 366, "B": 731}, "t_module": {"A": 731}, "t_ambient": {"A": 731}}  # Annex B
 _INVERTER_UNCERTAINTY = {
     "inverter_power": {name: CLASS_UNCERTAINTY[name]["inverter_power"] for name in "AB"},
     "inverter_dc_power": {"A": 2.0},
@@ -94,7 +94,7 @@ def _instruments(plant: Plant, sensors: Sequence[str], first: date, last: date) 
         dates = [first_instant(instrument.calibrated).date() for instrument in own.values() if instrument.calibrated]
         if channel in _INVERTER_UNCERTAINTY:
             continue
-        ages = _CALIBRATION_DAYS if like == "poa" else {}
+        ages = _CALIBRATION_DAYS.get(like, {})
         age = (last - min(dates)).days if len(dates) == len(own) else None
         met = {c: None if age is None else max(dates) <= first and age <= ages.get(c, age) for c in CLASSES}
         texts = {c: "before the test" + (f", ≤ {ages[c]} days old at its end" if c in ages else "") for c in CLASSES}

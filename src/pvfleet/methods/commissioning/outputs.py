@@ -3,29 +3,17 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 from pvfleet.methods.commissioning.checks import Check, Row, judged, sentences, usual, within
-from pvfleet.methods.commissioning.strings import unread
-from pvfleet.schemas.commissioning import Commissioning, Module
+from pvfleet.methods.commissioning.string_rows import current_factor, unread, voltage_factor
+from pvfleet.schemas.commissioning import Commissioning
 
 _WORDS = {1: "one module", 2: "two modules", 3: "three modules"}
 _LEAST_AMPS = 0.05
+_ALIKE = 1.15  # a reading with no other this near is no yardstick
+_MISTYPED = 2  # times too high
 _LEAST_POA = 100.0  # below it a hand-held meter says little about current
-
-
-def voltage_factor(module: Module, poa: float | None, t_module: float | None) -> float | None:
-    """Voc in these conditions over Voc at STC."""
-    if t_module is None or module.beta_voc_pct_per_c is None:
-        return None
-    dimming = module.voc_per_log_irradiance * math.log((poa or 1000) / 1000)
-    return 1 + module.beta_voc_pct_per_c / 100 * (t_module - 25) + dimming
-
-
-def current_factor(
-    module: Module, poa: float | None, t_module: float | None, per_c: float | None = None
-) -> float | None:
-    per_c = module.alpha_isc_pct_per_c if per_c is None else per_c
-    return poa and poa / 1000 * (1 + per_c / 100 * (0 if t_module is None else t_module - 25))
 
 
 @dataclass(frozen=True)
@@ -35,10 +23,19 @@ class _Comparison:
     """What the datasheet expects of this string in its conditions."""
     sisters: float | None
     """What its sisters show, brought to its size and conditions."""
+    plant: float | None
+    """The same of all groups together."""
 
     def verdict(self, datasheet_pct: float, sisters_pct: float) -> str:
         limits = [(base, pct) for base, pct in ((self.datasheet, datasheet_pct), (self.sisters, sisters_pct)) if base]
-        return judged(all(within(self.value / base - 1, pct) for base, pct in limits)) if limits else "invalid"
+        if not limits or self.deviation > _MISTYPED:
+            return "invalid"
+        return judged(all(within(self.value / base - 1, pct) for base, pct in limits))
+
+    def lack(self, needed: str) -> str:
+        if self.deviation > _MISTYPED:
+            return "It is far too high. Check how it was typed."
+        return f"It needs {needed}, or three strings of one group to compare."
 
     def limit_text(self, unit: str, digits: int, datasheet_pct: float, sisters_pct: float) -> str | None:
         bases = (("datasheet", self.datasheet, datasheet_pct), ("sisters", self.sisters, sisters_pct))
@@ -47,6 +44,23 @@ class _Comparison:
     @property
     def deviation(self) -> float:
         return self.value / (self.sisters or self.datasheet or self.value or 1) - 1
+
+
+def _yardstick(shares: dict[str, float], datasheet: dict[str, float], pct: float) -> float | None:
+    """The median of the strings that can be one: none that miss the datasheet, and no dead or mistyped ones."""
+    sound = sorted(s for name, s in shares.items() if name not in datasheet or within(s / datasheet[name] - 1, pct))
+    best = max((low for low, high in pairwise(sound) if high <= _ALIKE * low), default=0)
+    return usual(share for share in sound if share >= 0.5 * best or datasheet)
+
+
+def _groups(rows: dict[str, Row]) -> list[list[str]]:
+    """The strings that are in the same light (6.4.6.2.1)."""
+    by = "group" if any(row["group"] for row in rows.values()) else None
+    by = by or (None if any(row["poa"] for row in rows.values()) else "box")
+    groups: dict[str | None, list[str]] = {}
+    for name, row in rows.items():
+        groups.setdefault(by and row[by], []).append(name)
+    return list(groups.values())
 
 
 def _compared(
@@ -58,20 +72,23 @@ def _compared(
     # Where no string states its conditions or its size, all are taken to be alike.
     alike = (not any(factors.values()), not any(sizes.values()))
     scales = {name: (factors[name] or alike[0]) * (sizes[name] or alike[1]) for name in read}
-    datasheet = {name: rated * scale for name, scale in scales.items() if rated and scale and not any(alike)}
     shares = {name: abs(read[name][column]) / scale for name, scale in scales.items() if scale}
-    # Strings that miss the datasheet are no yardstick, however many they are.
-    sound = (s for n, s in shares.items() if n not in datasheet or within(abs(read[n][column]) / datasheet[n] - 1, pct))
-    # Nor are dead ones.
-    best = max(shares.values(), default=0)
-    middle = usual(share for share in sound if share >= 0.5 * best or datasheet)
+    datasheet = dict.fromkeys(shares, rated) if rated and not any(alike) else {}
     # Without conditions the datasheet gives no verdict, but no weather explains this much.
-    if middle and rated and alike[0] and not alike[1] and not least * rated <= middle <= 1.25 * rated:
-        middle = None
-    return {
-        name: _Comparison(abs(row[column]), datasheet.get(name), (middle and middle * scales[name]) or None)
-        for name, row in read.items()
-    }
+    low, high = (least * rated, 1.25 * rated) if rated and alike[0] and not alike[1] else (0, math.inf)
+    possible = {name: share for name, share in shares.items() if share <= _ALIKE * high}
+    of_plant, found = _yardstick(possible, datasheet, pct), {}
+    for group in _groups(read):
+        own = {name: possible[name] for name in group if name in possible}
+        middle = _yardstick(own, datasheet, pct)
+        # A group too small to stand alone is in the plant's light if one of its strings shows that.
+        if not middle and of_plant and any(within(share / of_plant - 1, pct) for share in own.values()):
+            middle = of_plant
+        middle = middle if middle and low <= middle <= high else None
+        for name in group:
+            expected = ((base or 0) * scales[name] or None for base in (datasheet.get(name), middle, of_plant))
+            found[name] = _Comparison(abs(read[name][column]), *expected)
+    return found
 
 
 def _voltage_cause(deviation: float, modules: float | None, diodes: int) -> str:
@@ -100,12 +117,15 @@ def voltage_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Ch
         own = found[name]
         verdict = "fail" if own.value <= 5 and not own.datasheet else own.verdict(pct, pct)
         cause = _voltage_cause(own.deviation if own.value > 5 else -1, row["modules"], module.bypass_diodes)
-        lack = "It needs modules, t_module and the module's voc_v and beta_voc_pct_per_c, or three strings to compare."
+        lack = own.lack("modules, t_module and the module's voc_v and beta_voc_pct_per_c")
         note = {"fail": cause, "invalid": lack}.get(verdict)
         yield Check("voc", name, verdict, own.value, "V", own.limit_text("V", 1, pct, pct), note)
         # In a long string, a whole module is less than the limit.
         if verdict == "pass" and own.sisters and (gap := own.deviation * (row["modules"] or 0)) and abs(gap) >= 0.75:
             yield Check("module_count", name, "warn", gap, "modules", "within 0.75 of its sisters", cause)
+        elif verdict == "pass" and own.plant and not own.datasheet and not within(own.value / own.plant - 1, pct):
+            note = f"Its group agrees, but the plant's other strings show {own.plant:.1f} V."
+            yield Check("module_count", name, "warn", own.value, "V", note=note)
 
 
 def current_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Check]:
@@ -135,7 +155,7 @@ def current_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Ch
                     if own.deviation <= 0
                     else "check the irradiance reading."
                 )
-                lack = f"It needs poa and the module's {column}, or three strings to compare."
+                lack = own.lack(f"poa and the module's {column}")
                 note = {
                     "fail": sentences(off, cause) if own.value >= _LEAST_AMPS else "No current flows.",
                     "invalid": lack,

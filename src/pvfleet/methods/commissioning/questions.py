@@ -54,6 +54,13 @@ QUESTIONS: dict[str, dict[str, str]] = {
         "labels": "Are circuits, isolators and the dual supply marked with lasting labels?",
         "notices": "Are the single-line diagram, the installer's details and the shutdown steps posted on site?",
     },
+    "ac_circuits": {
+        "continuity": "Were the AC circuits' protective conductors found continuous?",
+        "insulation": "Did each AC circuit have the insulation resistance that IEC 60364-6 asks for?",
+        "polarity": "Were polarity and phase sequence found right?",
+        "disconnection": "Does the measured loop impedance let each protective device trip in time?",
+        "rcd": "Did each residual-current device trip at its rated current?",
+    },
     "functional": {
         "switchgear": "Was each switch and control operated, and found well mounted and wired?",
         "inverters": "Did each inverter pass its maker's start-up test?",

@@ -45,9 +45,10 @@ def required_tests(plant: Plant) -> list[str]:
     return [test for test in dict.fromkeys([*tests, *settings.also_required]) if test not in settings.waived]
 
 
-def questions_for(plant: Plant) -> dict[tuple[str, str], str]:
+def questions_for(plant: Plant, with_ac_circuits: bool = True) -> dict[tuple[str, str], str]:
     assert plant.commissioning
     required, no_dc = required_tests(plant), plant.commissioning.electronics == "ac_modules"
+    required += ["ac_circuits"] * (with_ac_circuits and "ac_circuits" not in plant.commissioning.waived)
     return {
         (test, item): question
         for test, questions in QUESTIONS.items()
@@ -63,25 +64,31 @@ def what_is_missing(checks: Sequence[Check], plant: Plant) -> Iterator[Check]:
     assert settings
     items: dict[str, set[str]] = {}
     for check in checks:
-        items.setdefault("isc" if check.test == "operating_current" else check.test, set()).add(check.item)
+        if (check.test, check.verdict) != ("continuity", "info"):
+            items.setdefault("isc" if check.test == "operating_current" else check.test, set()).add(check.item)
+    # Curves may stand in for Voc and Isc under names of their own, and must then be as many as the strings.
+    strings = settings.string_count or len(items.get("polarity", ()))
     required = required_tests(plant)
     if any(check.test == "voltage_harmonics" and check.verdict == "fail" for check in checks):
         required += [test for test in ("background_harmonics", "current_harmonics") if test not in settings.waived]
     for test in dict.fromkeys(required):
         if test not in items:
             yield Check(test, ALL, "missing", note="It is required of this plant, and has no data.")
-        elif test in _OF_EACH_STRING and (lacking := (settings.string_count or 0) - len(items[test])) > 0:
+        elif test in _OF_EACH_STRING and (lacking := strings - len(items[test])) > 0:
             yield Check(
                 test,
                 ALL,
                 "missing",
                 lacking,
                 "strings",
-                note=f"{lacking} of {settings.string_count} strings have no row.",
+                note=f"{lacking} of {strings} strings have no row.",
             )
     for test, reason in settings.waived.items():
         if test not in items:
             yield Check(test, ALL, "info", note=f"Waived: {reason}")
+    if "ac_circuits" not in (*items, *required, *settings.waived):
+        note = "The guidelines ask for tests of the AC circuits, and none is on the checklist. Add or waive them."
+        yield Check("ac_circuits", ALL, "warn", note=note)
     for test in _RECOMMENDED if size_of(plant) == "large" and has_dc_tests(plant) else ():
         if test not in (*items, *required, *settings.waived):
             yield Check(test, ALL, "info", note="Not made. It is recommended for a plant of this size.")

@@ -1,59 +1,19 @@
-"""A string sheet's rows, and the checks of wiring: continuity, polarity, combiner box, insulation and diodes."""
+"""The checks of wiring: continuity, polarity, combiner box, insulation and diodes."""
 
+import math
 import re
 from collections.abc import Iterator
 
-import polars as pl
+from pvfleet.methods.commissioning.checks import Check, Need, Row, answer, judged, sentences, unclear
+from pvfleet.methods.commissioning.string_rows import unread, voltage_factor
+from pvfleet.schemas.commissioning import Commissioning, InsulationRule
 
-from pvfleet.errors import InputError
-from pvfleet.methods.commissioning.checks import Check, Row, answer, by_name, judged, sentences, unclear
-from pvfleet.schemas.commissioning import Commissioning, InsulationRule, StringSheet
-
-_PLAUSIBLE = {"modules": (1, 200), "parallel": (1, 200), "poa": (5, 1600), "t_module": (-45, 100)}
 _OVER_RANGE = r"(?i)o\.?l\.?|ovr?|over( ?range)?|∞|inf\w*"
 _SAFETY_FACTOR = 1.25
+_HOT_C, _STEEP_BETA = 70.0, -0.35  # assumed where the sheet and the datasheet are silent
+_LEAST_STRING_V, _HIGHEST_TEST_V = 20, 6000
+_POLARITIES = {"+": "pass", "pos": "pass", "positive": "pass", "neg": "fail", "negative": "fail"}
 _POLES = ("insulation_mohm", "insulation_pos_mohm", "insulation_neg_mohm")
-
-
-def with_conditions(sheet: pl.DataFrame, settings: Commissioning) -> pl.DataFrame:
-    """Makes sure of the columns `modules`, `parallel`, `poa` and `t_module`, and that they are plausible."""
-    sheet = sheet.with_columns(pl.lit(None, pl.Float64).alias(name) for name in _PLAUSIBLE if name not in sheet.columns)
-    sheet = sheet.with_columns(pl.col("poa").replace(0, None))
-    for name, (low, high) in _PLAUSIBLE.items():
-        if (wrong := sheet.filter(~pl.col(name).is_between(low, high))).height:
-            raise InputError(
-                f"line {wrong['line'][0]}: {name} is {wrong[name][0]:g}, outside {low} to {high}. Check it and its "
-                "unit."
-            )
-    return sheet.with_columns(
-        pl.col("modules").fill_null(pl.lit(settings.modules_per_string, pl.Float64)), pl.col("parallel").fill_null(1)
-    )
-
-
-def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Row]:
-    has_entries = pl.any_horizontal(pl.lit(False), pl.selectors.matches("_text$|^polarity$").is_not_null())
-    name = pl.col("string").fill_null("")
-    # A signature below the table is no string.
-    is_footer = ~has_entries & name.str.contains(r"^\W*$|: |:$|.{30}|(?i)^(tested|sign|date|note|remark)")
-    sheet = sheet.filter(~is_footer)
-    if "box" in sheet.columns and sheet["string"].is_duplicated().any():
-        box = pl.col("box").forward_fill()
-        sheet = sheet.with_columns(string=pl.when(box.is_null()).then("string").otherwise(box + " " + pl.col("string")))
-    # What is written once, on the first row, holds for all. A count of parallel strings is that row's own.
-    shared = ["poa", "t_module", "test_voltage_v", *["modules"] * (settings.modules_per_string is None)]
-    once = [n for n in shared if n in sheet.columns and sheet[n].count() == 1 and sheet[n][0]]
-    sheet = with_conditions(sheet.with_columns(pl.col(once).forward_fill()), settings)
-    blank = dict.fromkeys(key for name in StringSheet.COLUMNS for key in (name, f"{name}_text"))
-    return by_name((blank | row for row in sheet.iter_rows(named=True)), "string")
-
-
-def unread(test: str, name: str, text: str | None) -> Check:
-    """For a cell that should hold a number."""
-    if answer(text) in ("missing", "info"):
-        return Check(test, name, "missing", note="No reading.")
-    if answer(text) == "fail":
-        return Check(test, name, "fail", note=f'Marked "{text}".')
-    return Check(test, name, "invalid", note=f'"{text}" is no reading. Write the number.')
 
 
 def continuity(name: str, row: Row, settings: Commissioning) -> Check:
@@ -71,27 +31,41 @@ def _is_reversed_in_box(row: Row) -> bool:
     return bool(row["combiner_v"] and row["voc_v"] and abs(row["combiner_v"]) > 1.5 * abs(row["voc_v"]) > 15)
 
 
-def polarity(name: str, row: Row, trusts_box: bool) -> Check:
+def _said_polarity(text: str | None, has_plus: bool) -> str:
+    """A dash is a minus where other strings have a plus. Elsewhere it could also mean that nothing was written."""
+    if text in ("-", "−", "–"):
+        return "fail" if has_plus else "invalid"
+    return _POLARITIES.get((text or "").lower()) or answer(text)
+
+
+def polarity(name: str, row: Row, trusts_box: bool, marks: set[str | None]) -> Check:
+    """`marks` is all that the column holds. Where sound strings are marked, Voc may be written without its sign."""
     volts, text = row["voc_v"], row["polarity"]
-    said = {"+": "pass", "pos": "pass", "positive": "pass", "neg": "fail", "negative": "fail"}.get((text or "").lower())
-    said = said or answer(text)
+    said = _said_polarity(text, "+" in marks)
     # An open string shows a few stray volts of either sign.
     is_live = volts is not None and abs(volts) > 5
     if (is_live and volts < 0) or said == "fail" or (trusts_box and _is_reversed_in_box(row)):
         note = "The string is reversed. If it was ever connected, check its modules and bypass diodes too."
         return Check("polarity", name, "fail", volts, "V", "positive", note)
     if said == "invalid":
-        return Check("polarity", name, said, volts, "V", "positive", unclear(text))
-    if said == "pass" or is_live:
+        return Check("polarity", name, said, volts, "V", "positive", f'"{text}" is not clear. Write OK or reversed.')
+    if said == "pass" or (is_live and not any(_said_polarity(mark, False) == "pass" for mark in marks)):
         return Check("polarity", name, "pass", volts, "V", "positive")
-    return Check("polarity", name, "missing", volts, "V", "positive", "No voltage shows it.")
+    return Check(
+        "polarity", name, "missing", volts, "V", "positive", "It is not marked." if is_live else "No voltage shows it."
+    )
 
 
-def _combiner(name: str, row: Row, settings: Commissioning) -> Check:
+def _is_reference(row: Row) -> bool:
+    return row["combiner_v"] is None and (row["combiner_v_text"] or "").lower().startswith("ref")
+
+
+def _combiner(name: str, row: Row, settings: Commissioning, has_measured: bool) -> Check:
     volts, text, most = row["combiner_v"], row["combiner_v_text"], settings.limits.combiner_v
     limit = f"0 ± {most:g} V"
-    if volts is None and (text or "").lower().startswith("ref"):
-        return Check("combiner", name, "pass", note="The reference string.")
+    if _is_reference(row):
+        check = Check("combiner", name, "pass", note="The reference string.")
+        return check.needing(Need(has_measured, "No string was measured against it."))
     if volts is None:
         return Check("combiner", name, "pass", note=text) if answer(text) == "pass" else unread("combiner", name, text)
     if _is_reversed_in_box(row):
@@ -107,17 +81,29 @@ def _diode(name: str, row: Row, settings: Commissioning) -> Check:
     return Check("blocking_diode", name, judged(not cause), volts, "V", f"{low:g} to {high:g} V", cause)
 
 
+def _voc_at_stc(row: Row, settings: Commissioning) -> float:
+    """The higher of what the datasheet and the reading say. Without a temperature, the string may have been hot."""
+    module = settings.module
+    beta = module.beta_voc_pct_per_c or _STEEP_BETA
+    t_module = _HOT_C if row["t_module"] is None else row["t_module"]
+    factor = voltage_factor(module.model_copy(update={"beta_voc_pct_per_c": beta}), row["poa"], t_module)
+    measured = abs(row["voc_v"] or 0) / (factor or 1)
+    if module.voc_v and row["modules"]:
+        rated = module.voc_v * row["modules"]
+        # A count that is too low must not lower the test voltage.
+        return float(measured if abs(row["voc_v"] or 0) > _SAFETY_FACTOR * rated else rated)
+    return measured if measured > _LEAST_STRING_V else math.inf
+
+
 def _rule(row: Row, settings: Commissioning) -> InsulationRule:
     """Table 3. Where the string's voltage is unknown, the last row holds."""
-    module, rules = settings.module, settings.limits.insulation
-    volts = module.voc_v * row["modules"] if module.voc_v and row["modules"] else abs(row["voc_v"] or 0)
-    fitting = (rule for rule in rules if rule.up_to_v and 5 < round(_SAFETY_FACTOR * volts, 6) <= rule.up_to_v)
-    return next(fitting, rules[-1])
+    volts, rules = round(_SAFETY_FACTOR * _voc_at_stc(row, settings), 6), settings.limits.insulation
+    return next((rule for rule in rules if rule.up_to_v and volts <= rule.up_to_v), rules[-1])
 
 
 def _insulation(test: str, name: str, row: Row, columns: list[str], settings: Commissioning) -> Check:
     assert settings.strings
-    rule, applied = _rule(row, settings), row["test_voltage_v"] or settings.strings.test_voltage_v
+    rule, applied = _rule(row, settings), abs(row["test_voltage_v"] or settings.strings.test_voltage_v or 0)
     limit, checks = f"≥ {rule.least_mohm:g} MΩ at {rule.test_v:g} V", []
     for column in columns:
         value, text = row[column], row[f"{column}_text"]
@@ -125,22 +111,21 @@ def _insulation(test: str, name: str, row: Row, columns: list[str], settings: Co
             checks.append(unread(test, name, text))
             continue
         is_floor, is_ceiling = text[0] in ">≥", text[0] in "<≤"
-        if value is not None and (
-            value < 0 or (is_floor and value < rule.least_mohm) or (is_ceiling and value > rule.least_mohm)
-        ):
-            verdict, note = "invalid", f'"{text}" does not settle it.'
-        elif value is not None and (value < rule.least_mohm or is_ceiling):
-            verdict, note = "fail", "Look for damaged cable, or water in a connector or junction box."
-        elif not applied:
-            verdict, note = "invalid", "The test voltage is not stated. Add test_voltage_v."
-        # Testers show the voltage that they reached, which is a little off the one that was set.
-        elif abs(applied) < 0.98 * rule.test_v:
-            verdict, note = "invalid", f"It was tested at {applied:g} V, and needs {rule.test_v:g} V."
-        else:
-            verdict, note = "pass", None
-        typed = f'Read as "{text}".' if value is None or is_floor else None
+        is_low = value is not None and (value < rule.least_mohm or is_ceiling)
+        is_open = value is not None and (value < 0 or (is_floor and is_low) or (is_ceiling and value > rule.least_mohm))
+        note = sentences(
+            applied and f"Tested at {applied:g} V.",
+            (value is None or is_floor) and f'Read as "{text}".',
+            is_low and not is_open and "Look for damaged cable, or water in a connector or junction box.",
+        )
         checks.append(
-            Check(test, name, verdict, value, "MΩ", limit, note if verdict == "invalid" else sentences(note, typed))
+            Check(test, name, judged(not is_low), value, "MΩ", limit, note).needing(
+                Need(not is_open, f'"{text}" does not settle it.', spoils_a_fail=True),
+                Need(applied, "The test voltage is not stated. Add test_voltage_v."),
+                # Testers show the voltage that they reached, which is a little off the one that was set.
+                Need(not applied or applied >= 0.98 * rule.test_v, f"It needs {rule.test_v:g} V."),
+                Need(applied <= _HIGHEST_TEST_V, "No tester applies that voltage."),
+            )
         )
     order = ["fail", "invalid", "missing", "pass"]
     return min(checks, key=lambda check: (order.index(check.verdict), check.value is None, check.value or 0))
@@ -158,10 +143,12 @@ def wiring_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Che
         poles = list(_POLES[1:])
     # Against a reference string that is itself reversed, every sound string reads double.
     trusts_box = not any((row["voc_v"] or 0) < -5 and not _is_reversed_in_box(row) for row in rows.values())
+    marks = {row["polarity"] for row in rows.values()}
+    has_measured = len(rows) == 1 or not all(map(_is_reference, rows.values()))
     for name, row in rows.items():
-        yield from [polarity(name, row, trusts_box)] if shows_polarity else ()
+        yield from [polarity(name, row, trusts_box, marks)] if shows_polarity else ()
         yield from [continuity(name, row, settings)] if wanted["continuity_ohm"] else ()
-        yield from [_combiner(name, row, settings)] if wanted["combiner_v"] else ()
+        yield from [_combiner(name, row, settings, has_measured)] if wanted["combiner_v"] else ()
         yield from [_insulation("insulation", name, row, poles, settings)] if poles else ()
         yield from [_diode(name, row, settings)] if wanted["diode_v"] else ()
         # The wet test is made on a sample.

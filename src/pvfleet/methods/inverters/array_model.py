@@ -36,10 +36,16 @@ def curve_constants(fill_factor: float) -> tuple[float, float]:
     return (1 - share) * math.exp(-share / c2), c2
 
 
-def current_at(voltage: Floats, vmp: float, imp: float, fill_factor: float) -> Floats:
+def maximum_power_point(fill_factor: float) -> tuple[float, float]:
+    """Vmp / Voc and Imp / Isc of the curve I / Isc = 1 - C1 (exp(V / (C2 Voc)) - 1), which is equation 7.
+
+    The curve does not peak at the point that it was drawn through, so Annex A1 scales it by its true maximum.
+    """
     c1, c2 = curve_constants(fill_factor)
-    share = math.sqrt(fill_factor)
-    return imp / share * (1 - c1 * np.expm1(voltage * share / (c2 * vmp)))
+    voltage = np.linspace(0, 1, 100_001)
+    current = 1 - c1 * np.expm1(voltage / c2)
+    top = (voltage * current).argmax()
+    return float(voltage[top]), float(current[top])
 
 
 def operating_point(array: SimulatedArray, poa: Floats, t_cell: Floats) -> OperatingPoint:
@@ -52,15 +58,15 @@ def operating_point(array: SimulatedArray, poa: Floats, t_cell: Floats) -> Opera
 
 def ramp_profiles(array: SimulatedArray) -> dict[str, pl.DataFrame]:
     """What to feed an array simulator, second by second."""
-    profiles = {}
+    profiles, (of_voc, of_isc) = {}, maximum_power_point(array.fill_factor)
     for name, (corners, repeats) in _RAMPS.items():
         at, light, heat = np.array(corners, float).T
         seconds = np.arange(at[-1] * repeats + 1 + _DWELL * (name == "fast"))
         poa, t_cell = (np.interp(seconds % at[-1], at, values) for values in (light, heat))
         if name == "triangle":
             poa[:30] = np.linspace(100, 800, 30, endpoint=False)  # only the first rise starts from 100
-        point, share = operating_point(array, poa, t_cell), math.sqrt(array.fill_factor)
+        point = operating_point(array, poa, t_cell)
         columns = {"time_s": seconds, "poa": poa, "t_cell": t_cell, "expected_power_kw": point.power_kw}
-        curve = {"vmp_v": point.vmp, "imp_a": point.imp, "voc_v": point.vmp / share, "isc_a": point.imp / share}
+        curve = {"vmp_v": point.vmp, "imp_a": point.imp, "voc_v": point.vmp / of_voc, "isc_a": point.imp / of_isc}
         profiles[name] = pl.DataFrame(columns | curve)
     return profiles

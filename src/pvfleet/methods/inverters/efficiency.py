@@ -15,7 +15,7 @@ from pvfleet.schemas.inverters import InverterTest
 
 VOLTAGES = ("Vnom", "Vmax", "Vmin")
 _MEAN_OF_THREE = "The mean of the three DC voltages. The protocol's own figure is that at Vnom."
-_MAIN_C = 25.0
+_MAIN_C, _MAIN_WITHIN_C = 25.0, 3.0
 _NO = ["no", "n", "0", "false", "-", "none", "ok", "normal", "off", "n/a"]
 
 
@@ -116,4 +116,10 @@ def conversion_efficiency(readings: pl.DataFrame, site_weights: Weights | None) 
             result.efficiency(metric, fmean(values), note=None if metric == "nominal_average" else _MEAN_OF_THREE)
         else:
             result.efficiency(metric, None, note=next(f"{name}: {lack}" for name, (_, lack) in sums.items() if lack))
+    air = readings.filter("is_main")["step_c"][0]
+    if air is not None and abs(air - _MAIN_C) > _MAIN_WITHIN_C:
+        caution = f"Measured in air at {air:g} °C, where the protocol asks for 25 ± 3 °C."
+        for row in result.efficiencies:
+            if "°C" not in row["condition"]:
+                row["note"] = f"{caution} {row['note'] or ''}".strip()
     return result

@@ -106,7 +106,12 @@ def _possible(inverter: _Inverter, plant: Plant, findings: list[dict[str, object
             "AC meters and their units."
         )
         findings.append(_finding("impossible_efficiency", inverter.name, message, episode.first, episode.last))
-    good = days.filter(~pl.col("bad"), pl.col("bad").mean().over(pl.col("day").dt.year()) <= _MOST_IMPOSSIBLE)
+    # A dull day says little of the meters, so it is left out only between two bad ones.
+    every = inverter.rows.select("day").unique().join(days, on="day", how="left").sort("day")
+    before, after = pl.col("bad").forward_fill(), pl.col("bad").backward_fill()
+    is_bad = pl.coalesce(before, after) & pl.coalesce(after, before)
+    share_bad = pl.col("bad").mean().over(pl.col("day").dt.year())
+    good = every.filter(~is_bad.fill_null(False), share_bad.fill_null(0) <= _MOST_IMPOSSIBLE)
     return inverter.rows.join(good, on="day", how="semi", maintain_order="left").filter(
         (pl.col("ac") / pl.col("dc")).is_between(0.3, 1.05)
     )
@@ -130,7 +135,10 @@ def _by_year(inverter: _Inverter, rows: pl.DataFrame) -> Reduction:
             value, lack = weighted(curve, weights)
             result.efficiency(metric, value, condition, lack if inverter.rating_kw else "It needs system.ac_kw.")
         energy = own.select((pl.col("ac") * pl.col("hours")).sum() / (pl.col("dc") * pl.col("hours")).sum()).item()
-        result.efficiency("site_weighted", energy, condition, f"From {own['day'].n_unique()} days.")
+        if energy > 1:
+            result.efficiency("site_weighted", None, condition, "AC energy is above DC energy. Check the meters.")
+        else:
+            result.efficiency("site_weighted", energy, condition, f"From {own['day'].n_unique()} days.")
     return result
 
 

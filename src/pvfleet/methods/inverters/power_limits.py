@@ -17,9 +17,11 @@ _PHASES = ("standby", "tare", "startup", "shutdown")
 
 
 def _stable_from(seconds: Floats, heatsink: Floats, earliest: float, within_c: float) -> int | None:
-    ends = np.searchsorted(seconds, seconds + _STEADY, side="right")
-    candidates = np.flatnonzero((seconds >= earliest) & (seconds + _STEADY <= seconds[-1]))
-    return next((int(i) for i in candidates if np.ptp(heatsink[i : ends[i]]) <= within_c), None)
+    """The first of three readings half an hour apart that agree (5.1). Each is a mean, because of noise."""
+    starts = np.flatnonzero((seconds >= earliest) & (seconds + 2 * _STEADY <= seconds[-1]))
+    around = np.add.outer([0, _STEADY, 2 * _STEADY], np.linspace(-_AVERAGE / 2, _AVERAGE / 2, 11))
+    readings = np.interp(np.add.outer(seconds[starts], around), seconds, heatsink).mean(axis=2)
+    return next((int(start) for start in starts[np.ptp(readings, axis=1).round(6) <= within_c]), None)
 
 
 def _held_power(rows: pl.DataFrame, is_warm: bool, within_c: float) -> tuple[float, float] | str:
@@ -123,11 +125,15 @@ def over_power(log: pl.DataFrame, test: InverterTest) -> Reduction:
     logs.check_scale(log, "ac_power", test)
     result, finals = Reduction(), {}
     for level, rows in logs.groups(log.with_columns(pl.col("level").round(3)), "level"):
-        seconds, power, where = logs.times(rows), logs.column(rows, "ac_power"), f"{100 * level:g} %"
+        power, where = logs.column(rows, "ac_power"), f"{100 * level:g} %"
         finals[100 * level] = float(np.median(power[-max(len(power) // 10, 1) :]))
         result.report("max_power", power.max(), "kW", where)
         result.report("final_power", finals[100 * level], "kW", where)
-        result.report("time_above_rating", float(logs.spans(seconds) @ (power[:-1] > test.rated_ac_kw)), "s", where)
+        if rows.height > 1:
+            above = logs.spans(logs.times(rows)) @ (power[:-1] > test.rated_ac_kw)
+            result.report("time_above_rating", float(above), "s", where)
+        else:
+            result.report("time_above_rating", None, "s", where, "One sample shows no duration.")
     result.trace("At the end of the step", list(finals), list(finals.values()))
     result.report("max_power", log["ac_power"].max(), "kW")
     return result

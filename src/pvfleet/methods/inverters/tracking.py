@@ -14,6 +14,9 @@ from pvfleet.schemas.inverters import InverterTest
 _LIMITS = {"v_upper": "V", "v_lower": "V", "i_upper": "A", "i_lower": "A"}
 _REPEATS, _FAST_RAMPS = 3, 10
 _ONLY = "A"
+SLOW_STEP, FAST_STEP = 10.0, 0.1  # the most seconds between readings (5.6.2)
+_COARSEST_STEP = 1.0  # beyond it, a tracker can settle unseen
+_RAMP_SECONDS = 3.0
 
 
 def mppt_range(log: pl.DataFrame, _: InverterTest) -> Reduction:
@@ -66,13 +69,22 @@ def _ramp_runs(log: pl.DataFrame, test: InverterTest, result: Reduction) -> dict
     return runs
 
 
-def utilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
+def _step(seconds: Floats) -> float:
+    return round(float(np.median(np.diff(seconds))), 4)
+
+
+def _too_coarse(step: float, most: float) -> str | None:
+    return f"Readings are {step:g} s apart, where the protocol asks for {most:g} s." if step > 1.1 * most else None
+
+
+def utilisation(log: pl.DataFrame, test: InverterTest, most_step: float) -> Reduction:
     """Equation 5, as energies, so that uneven sampling does not tilt it."""
     result = Reduction()
     for condition, (seconds, dc, expected) in _ramp_runs(log, test, result).items():
         share = logs.ratio(logs.integral(seconds, dc), logs.integral(seconds, expected), "the utilisation")
-        result.report("utilisation", share, condition=condition)
-    result.report("utilisation", min(row["value"] for row in result.results))
+        result.report("utilisation", share, condition=condition, note=_too_coarse(_step(seconds), most_step))
+    caution = next((row["note"] for row in result.results if row["note"]), None)
+    result.report("utilisation", min(row["value"] for row in result.results), note=caution)
     return result
 
 
@@ -80,10 +92,19 @@ def stabilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
     assert test.fast_ramp
     result, band = Reduction(), test.fast_ramp.stable_within_pct / 100
     longest: list[float | None] = []
+    cautions: list[str | None] = []
     for condition, (seconds, dc, expected) in _ramp_runs(log, test, result).items():
-        stays = _plateaus(expected)
+        stays, step = _plateaus(expected), _step(seconds)
+        cautions.append(_too_coarse(step, FAST_STEP))
+        if step > _COARSEST_STEP:
+            result = Reduction(traces=result.traces)
+            result.report("stabilisation_time", None, "s", note=cautions[-1])
+            return result
         if not stays:
             raise InputError("expected power does not step between two levels, so it is no fast ramp.")
+        ramps = [seconds[after.start] - seconds[before.stop - 1] for before, after in pairwise(stays)]
+        if ramps and abs((ramp := float(np.median(ramps))) - _RAMP_SECONDS) > 0.5 + step:
+            cautions.append(f"Its ramps take {ramp:.2g} s, where the protocol's take {_RAMP_SECONDS:g} s.")
         for number, stay in enumerate(stays, 1):
             share = dc[stay] / expected[stay]
             tail = max(len(share) // 5, 2)
@@ -101,8 +122,9 @@ def stabilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
     if None in longest:
         result.report("stabilisation_time", None, "s", note="Tracking did not settle after every ramp.")
     else:
-        few = f"From {len(longest)} ramps, not {_FAST_RAMPS}." if len(longest) < _FAST_RAMPS else None
-        result.report("stabilisation_time", max(filter(None, longest), default=0.0), "s", note=few)
+        cautions.append(f"From {len(longest)} ramps, not {_FAST_RAMPS}." if len(longest) < _FAST_RAMPS else None)
+        note = " ".join(dict.fromkeys(filter(None, cautions))) or None
+        result.report("stabilisation_time", max(filter(None, longest), default=0.0), "s", note=note)
     return result
 
 

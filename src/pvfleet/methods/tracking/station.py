@@ -89,9 +89,13 @@ def _calibrated(days: pl.DataFrame, declared: float | None, station: SoilingStat
     )
     clean = pl.when(is_calibration).then("at_stc").forward_fill().fill_null(pl.lit(declared, pl.Float64))
     since = pl.when(is_calibration).then("day").forward_fill().fill_null(pl.col("day").min())
-    ratio = pl.col("soiling_ratio")
+    ratio, ignored = pl.col("soiling_ratio"), pl.lit(None, pl.Date)
+    for day in sorted({first_instant(moment).date() for moment in station.calibrations} - set(days["day"])):
+        ignored = pl.when((since <= day) & (pl.col("day") > day)).then(day).otherwise(ignored)
     reason = (
-        pl.when(ratio.is_null())
+        pl.when(ignored.is_not_null())
+        .then(pl.format("The calibration of {} is not used: that day has no readings in enough light.", ignored))
+        .when(ratio.is_null())
         .then(pl.lit("The soiled device is not calibrated yet. Give its clean value, or a day under calibrations."))
         .when(ratio > _SHOULD_BE_ONE)
         .then(pl.lit("The ratio is well above 1: the clean device is dirty, or the calibration is wrong."))

@@ -55,7 +55,8 @@ def find_columns(table: Table, sheet: Sheet) -> dict[str, Found]:
     for column in (column for column in table.columns if column not in taken):
         named = ((n, unit) for stem, unit in _readings(column) for n in sheet.COLUMNS if stem in sheet.spellings(n))
         meaning, unit = next(named, (sheet.further_column(column.name), _unit(column)))
-        if meaning in found and meaning not in sheet.columns:
+        described = sheet.described(meaning) if meaning else None
+        if meaning in found and meaning not in sheet.columns and not (described and described.is_label):
             raise InputError(
                 f'both "{found[meaning].columns[0].name}" and "{column.name}" could be {meaning}. '
                 f"Name one in columns.{meaning}."

@@ -22,6 +22,10 @@ _DEFAULT_UNITS = {"power": "kW", "irradiance": "W/m2", "temperature": "degC", "v
 _SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "min": MINUTE, "minutes": MINUTE, "h": HOUR}
 _OHMS = r"(?i)\s*(milli|kilo|mega?|giga?|[kmg]?)[\s-]*(?:ohms?|ω|Ω)$|\s*([kmg])$"
 _PREFIXES = {"": 1.0, "milli": 1e-3, "k": 1e3, "kilo": 1e3, "meg": 1e6, "mega": 1e6, "g": 1e9, "gig": 1e9, "giga": 1e9}
+_LOOKS_LIKE_A_NUMBER = (
+    r"(?i)^[-+−–(]?(\d[\d\s'’]*([.,]\d{3})*([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?[)-]?"
+    r"\s*([km]?[VA](dc)?|W/m\S*|°? ?[CFK]|%)?$"
+)
 _CLOCK = r"^(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?$"
 
 
@@ -29,25 +33,30 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
     """In kW, W/m², °C, V, A and seconds. `<name>_text` is each cell as it was typed, and `stamp` a time's date."""
     wanted = list({column: None for found in columns.values() for column in found.columns})
     body = table.load(wanted, [])
-    if body.damaged_lines:
+    if body.damaged_lines and not sheet.ROWS_STAND_ALONE:
         raise InputError(
             f"line {body.damaged_lines[0]} is cut short or has too many cells. Mend it, and end the file with a line "
             "break."
         )
     typed = pl.exclude(LINE).cast(pl.String).str.strip_chars().replace("", None)
-    cells = body.cells.with_columns(typed).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
+    cells = body.cells.with_columns(typed).filter(pl.any_horizontal(_in_table(wanted, table).is_not_null()))
     # Neither a total nor a line of marks is a reading.
     first = pl.col(min(wanted, key=lambda column: column.index).key)
-    is_alone = pl.sum_horizontal(pl.exclude(LINE).is_not_null()) == 1
+    is_alone = pl.sum_horizontal(_in_table(wanted, table).is_not_null()) == 1
     is_footer = first.str.contains(r"(?i)^(total|sum|average|mean)\W*$") | (is_alone & first.str.contains(r"^\W+$"))
     cells = cells.filter(~is_footer.fill_null(False))
     # A header that is repeated further down, as on a printed form.
-    cells = cells.filter(~pl.all_horizontal(pl.col(c.key).eq_missing(c.cells[-1]) for c in wanted))
+    cells = cells.filter(
+        ~pl.all_horizontal(pl.col(c.key).eq_missing(c.cells[-1]) for c in wanted if c in table.columns)
+    )
     kinds = {name: described.kind for name in columns if (described := sheet.described(name))}
     numeric = {name: columns[name].columns[0] for name, kind in kinds.items() if kind not in ("text", "time", "moment")}
     resistances = [column.key for name, column in numeric.items() if kinds[name] in ("ohm", "megohm")]
     cells = cells.with_columns(pl.col(list({column.key for column in numeric.values()})).str.normalize("NFKC"))
     plain = cells.with_columns(pl.col(resistances).str.replace(_OHMS, "").str.replace(r"^[<>≤≥]=?\s*", ""))
+    if sheet.ROWS_STAND_ALONE:
+        keys = pl.col(list({column.key for column in numeric.values()}))
+        plain = plain.with_columns(pl.when(keys.str.contains(_LOOKS_LIKE_A_NUMBER)).then(keys))
     numbers = read_numbers(plain, list(numeric.values()), table, sheet)
     values = {LINE: cells[LINE]}
     moments = read_moments(cells, {n: columns[n].columns[0] for n, kind in kinds.items() if kind == "moment"}, sheet)
@@ -61,13 +70,25 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
             elif kind == "text":
                 values[name] = text
             else:
-                values[name] = _converted(kind, found, _checked(numbers[numeric[name]], cells, text), text, sheet)
-                values[f"{name}_text"] = text
+                own = (
+                    numbers[numeric[name]] if sheet.ROWS_STAND_ALONE else _checked(numbers[numeric[name]], cells, text)
+                )
+                unit = find_unit(own.unit or found.unit)
+                if kind == "percent_or_volts" and unit:
+                    values[f"{name}_in_volts"] = pl.repeat(unit.measures("voltage"), cells.height, eager=True)
+                values[name], values[f"{name}_text"] = _converted(kind, found, own, text, sheet), text
             empty = cells[LINE].filter(values[name].is_null())
             if len(empty) and name in sheet.COLUMNS and sheet.COLUMNS[name].required and not sheet.ALLOWS_GAPS:
                 raise InputError(f"line {empty[0]} has no value. Fill it in, or remove the line.")
     rows = pl.DataFrame(values)
+    if body.damaged_lines:
+        rows = pl.concat([rows, pl.DataFrame({LINE: body.damaged_lines, "is_damaged": True})], how="diagonal_relaxed")
     return rows.filter(pl.col("time").is_not_null()) if "time" in rows.columns else rows
+
+
+def _in_table(wanted: list[Column], table: Table) -> pl.Expr:
+    """Without the values from above it."""
+    return pl.col([column.key for column in wanted if column in table.columns])
 
 
 def _checked(numbers: Numbers, cells: pl.DataFrame, text: pl.Series) -> Numbers:
@@ -83,6 +104,13 @@ def _converted(kind: Kind, found: Found, numbers: Numbers, text: pl.Series, shee
         raise InputError(f"it holds {values.abs().max():g}, which is no reading. Correct it.")  # type: ignore[str-bytes-safe]
     if kind == "share" and (values <= 0).any():
         raise InputError("it holds a value that is not above zero. Correct or remove it.")
+    if kind == "percent_or_volts":
+        volts = find_unit(numbers.unit or found.unit)
+        return (
+            values * volts.factor
+            if volts and volts.measures("voltage")
+            else _converted("percent", found, numbers, text, sheet)
+        )
     if kind == "percent" and (other := find_unit(numbers.unit or found.unit)) and other.name != "%":
         raise InputError(f"it is in {other.name}, and percent is expected. For currents, set rated_current_a.")
     if kind == "amperes" and (other := find_unit(numbers.unit or found.unit)) and other.name != "A":
@@ -91,7 +119,8 @@ def _converted(kind: Kind, found: Found, numbers: Numbers, text: pl.Series, shee
         return values
     if kind == "share":
         # No level or efficiency is as high as 2, and none in percent stays below it.
-        return values / (100 if numbers.unit == "%" or (values > 2).any() else 1)
+        has_sign = text.str.ends_with("%").fill_null(False)
+        return values / (1 + 99 * (has_sign | bool((values.filter(~has_sign) > 2).any())).cast(pl.Int64))
     if kind in ("ohm", "megohm"):
         return values * pl.Series([_resistance_factor(cell, found.unit, kind) for cell in text], dtype=pl.Float64)
     column = found.columns[0]

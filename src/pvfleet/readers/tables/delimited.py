@@ -47,7 +47,8 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
     start = sum(len(line) + 1 for line in head[:skipped])
     text = _Text(data, start, separator, skipped, len(layout.columns), mark, has_blanks, overwritten)
     form = f"text, {encoding}, {_SEPARATORS[separator]}-separated" + (", decimal comma" if mark == "," else "")
-    return Table(name, form, layout.columns, layout.sample, text.load, separator)
+    above = [row for _, row in numbered[: layout.first_data_row]]
+    return Table(name, form, layout.columns, layout.sample, text.load, separator, above=above)
 
 
 def _without_nul_blocks(data: bytes) -> tuple[bytes, list[int]]:

@@ -12,7 +12,7 @@ from pvfleet.schemas.units import find_unit
 
 HEAD_ROWS = 300
 _MOST_HEADER_ROWS = 12
-_TITLE_ROWS = 40
+_TITLE_ROWS = 150
 _COLUMNS_SEARCHED = 40  # at each edge of a wide table
 
 Row = list[str]
@@ -56,7 +56,13 @@ def _below_known_names(rows: list[Row], is_name: Callable[[str], bool]) -> Layou
     known = [sum(map(is_name, filter(None, row[:_COLUMNS_SEARCHED]))) for row in rows[:_TITLE_ROWS]]
     if not any(known):
         return None
-    at = known.index(max(known))
+
+    def likeness(index: int) -> tuple[bool, int, bool]:
+        """A line above the header may have such names too, each beside its value or with none below."""
+        has_numbers = [any(map(is_number, row)) for row in rows[index : index + 3]]
+        return known[index] > 1 and not has_numbers[0], known[index], any(has_numbers[1:])
+
+    at = rows.index(rows[max((index for index, count in enumerate(known) if count), key=likeness)])
     width = max(index + 1 for index, cell in enumerate(rows[at]) if cell)
     names, below = rows[at][:width], ([*rows[at + 1 :], []][0] + [""] * width)[:width]
     has_units = _is_units_row(below) and not any(map(is_number, below)) and not any(map(is_stamp, below))

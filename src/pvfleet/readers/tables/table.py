@@ -42,6 +42,8 @@ class Table:
     """Takes the columns wanted as text and those wanted as numbers. The second may still come as text."""
     separator: str | None = None
     is_sheet: bool = False
+    above: Sequence[Sequence[str]] = ()
+    """The rows before the data."""
 
     def sample_of(self, column: Column, most: int | None = None) -> list[str]:
         return list(islice(filter(None, map(itemgetter(column.index), self.sample)), most))

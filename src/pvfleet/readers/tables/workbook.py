@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from datetime import datetime, time, timedelta
+from typing import Any
 
 from python_calamine import CalamineError, CalamineWorkbook
 
@@ -12,6 +13,7 @@ from pvfleet.errors import InputError, located, suggestion
 from pvfleet.readers.limits import MAX_SHEET_CELLS
 from pvfleet.readers.tables.columns import Column, normalized
 from pvfleet.readers.tables.header import HEAD_ROWS, find_layout
+from pvfleet.readers.tables.percent_cells import percent_cells
 from pvfleet.readers.tables.rows import collect_rows
 from pvfleet.readers.tables.table import Body, NoTableError, Table
 from pvfleet.schemas.sources import FileFormat
@@ -19,6 +21,23 @@ from pvfleet.schemas.sources import FileFormat
 
 def read_workbook(name: str, data: bytes, settings: FileFormat, may_be_bare: bool) -> Iterator[Table]:
     """A table for each sheet that has one."""
+    refused: list[NoTableError] = []
+    count = 0
+    for sheet, rows in sheet_rows(data, settings):
+        count += 1
+        try:
+            with located(f'sheet "{sheet}"'):
+                table = table_of(f'{name} sheet "{sheet}"'.strip(), rows, settings, may_be_bare)
+        except NoTableError as error:
+            refused.append(error)
+        else:
+            yield table
+    if len(refused) == count:
+        raise refused[0]
+
+
+def sheet_rows(data: bytes, settings: FileFormat) -> Iterator[tuple[str, list[list[Any]]]]:
+    """Each sheet's name and cells. A cell that shows 9% is that text, and not the 0.09 that it holds."""
     _check_extent(data)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -27,20 +46,15 @@ def read_workbook(name: str, data: bytes, settings: FileFormat, may_be_bare: boo
             raise InputError(
                 f'there is no sheet "{settings.sheet}". {suggestion(str(settings.sheet), book.sheet_names)}'
             )
-        refused: list[NoTableError] = []
+        percents = percent_cells(data) if settings.reads_percent_formats else {}
         for sheet in sheets:
-            rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            try:
-                with located(f'sheet "{sheet}"'):
-                    table = _table(f'{name} sheet "{sheet}"'.strip(), rows, settings, may_be_bare)
-            except NoTableError as error:
-                refused.append(error)
-            else:
-                yield table
+            rows: list[list[Any]] = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+            for row, column in percents.get(sheet, ()):
+                if isinstance(value := rows[row][column], float | int):
+                    rows[row][column] = f"{cell_text(round(100.0 * value, 10))}%"
+            yield sheet, rows
     except CalamineError as error:
         raise InputError(f"the workbook cannot be opened ({error}). Save it again, without a password.") from None
-    if len(refused) == len(sheets):
-        raise refused[0]
 
 
 def _check_extent(data: bytes) -> None:
@@ -61,19 +75,21 @@ def _check_extent(data: bytes) -> None:
                     )
 
 
-def _table(name: str, rows: Sequence[Sequence[object]], settings: FileFormat, may_be_bare: bool) -> Table:
-    head = [[_text(cell) for cell in row] for row in rows[:HEAD_ROWS]]
+def table_of(name: str, rows: Sequence[Sequence[object]], settings: FileFormat, may_be_bare: bool) -> Table:
+    head = [[cell_text(cell) for cell in row] for row in rows[:HEAD_ROWS]]
     margin = min((next(i for i, cell in enumerate(row) if cell) for row in head if any(row)), default=0)
     layout = find_layout([row[margin:] for row in head], settings.is_column_name, may_be_bare)
 
     def load(text: Sequence[Column], numeric: Sequence[Column]) -> Body:
         numbered = enumerate(rows[layout.first_data_row :], layout.first_data_row + 1)
-        return collect_rows(((n, [_text(c) for c in row[margin:]]) for n, row in numbered), [*text, *numeric], None)
+        return collect_rows(((n, [cell_text(c) for c in row[margin:]]) for n, row in numbered), [*text, *numeric], None)
 
-    return Table(name, "workbook", layout.columns, layout.sample, load, is_sheet=True)
+    return Table(
+        name, "workbook", layout.columns, layout.sample, load, is_sheet=True, above=head[: layout.first_data_row]
+    )
 
 
-def _text(cell: object) -> str:
+def cell_text(cell: object) -> str:
     match cell:
         case bool():
             return str(int(cell))

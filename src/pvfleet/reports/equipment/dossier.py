@@ -9,15 +9,29 @@ from pvfleet.errors import listed
 from pvfleet.reports.equipment.sheets import add_errors, add_sources
 from pvfleet.reports.layout import charts
 from pvfleet.reports.layout.charts import HALF, Chart, figures
-from pvfleet.reports.layout.document import Banner, Block, Document, Tiles, bullets, facts, fixed, grid, note, verdict
+from pvfleet.reports.layout.document import (
+    Banner,
+    Block,
+    Document,
+    Signatures,
+    Tiles,
+    bullets,
+    facts,
+    fixed,
+    grid,
+    note,
+    verdict,
+)
 from pvfleet.schemas.base import first_instant
 from pvfleet.schemas.plant import Plant
 
 TESTS = {
+    "sheets": "Sheets",
     "safety_form": "Safety form",
     "documentation": "Documentation",
     "mechanical": "Mechanical inspection",
     "electrical": "Electrical inspection",
+    "ac_circuits": "AC circuits",
     "continuity": "Continuity",
     "polarity": "Polarity",
     "combiner": "Combiner box",
@@ -29,6 +43,7 @@ TESTS = {
     "insulation": "Insulation resistance",
     "wet_insulation": "Wet insulation resistance",
     "blocking_diode": "Blocking diodes",
+    "voltage_to_ground": "Voltage to ground",
     "iv_power": "I-V power against the nameplate",
     "iv_sisters": "I-V power against sister strings",
     "iv_shape": "I-V shape",
@@ -104,6 +119,16 @@ def _opening(document: Document, checks: pl.DataFrame) -> None:
         document.section(heading, *_rows(checks.filter(pl.col("verdict").is_in(verdicts)), _MOST_OPEN, with_test=True))
 
 
+def _overview(document: Document, checks: pl.DataFrame) -> None:
+    rows = []
+    for (test,), own in checks.filter(pl.col("test") != "sheets").group_by("test", maintain_order=True):
+        counts = [own["verdict"].is_in(verdicts).sum() for verdicts in (["pass"], ["fail"], ["missing", "invalid"])]
+        dates = listed(own["tested"].drop_nulls().unique(maintain_order=True), 4)
+        is_undated = any(counts[:2]) and not str(test).startswith("monitoring")
+        rows.append([TESTS[str(test)], dates or ("Not stated" if is_undated else ""), *counts])
+    document.section("The tests and their dates", grid(["Test", "Date", "Passed>", "Failed>", "Open>"], rows))
+
+
 def _plant(document: Document, plant: Plant) -> None:
     settings, site, system = plant.commissioning, plant.site, plant.system
     assert settings
@@ -168,6 +193,23 @@ def _spectrum(counts: pl.DataFrame) -> Block | None:
     return figures(chart.points(counts["order"], counts["limit_pct"], "Limit", charts.RED, 8))
 
 
+def _levels(counts: pl.DataFrame) -> Block | None:
+    """A row for each order, with its phases side by side."""
+    parts = counts.with_columns(
+        order=pl.col("item").str.extract(r"^\S+", 0), phase=pl.col("item").str.extract(r" (.*)").fill_null("")
+    )
+    labelled = sorted(set(parts["phase"]) - {""})
+    has_plain = parts.filter((pl.col("phase") == "").all().over("order")).height > 0
+    phases = [*[""] * has_plain, *labelled]
+    rows = []
+    for (order,), own in parts.group_by("order", maintain_order=True):
+        by_phase = {row["phase"]: row for row in own.iter_rows(named=True)}
+        levels = (fixed(by_phase.get(phase, {}).get(name), 2) for phase in phases for name in ("p95_pct", "max_pct"))
+        rows.append([str(order).replace("thd", "THD"), fixed(own["limit_pct"][0], 1), *levels])
+    names = (f"{phase} {name}>".strip() for phase in phases for name in ("95th percentile", "highest"))
+    return grid(["% of the fundamental", "Limit>", *names], rows)
+
+
 def _bands(checks: pl.DataFrame) -> Block | None:
     parts = (
         checks.filter(pl.col("item").str.contains(" at "))
@@ -201,12 +243,13 @@ def dossier(title: str, plant: Plant, tables: Tables) -> Document:
     _opening(document, checks)
     add_errors(document, tables["sheets"])
     _plant(document, plant)
+    _overview(document, checks)
     for (test,), rows in checks.group_by("test", maintain_order=True):
         blocks = _rows(rows, _MOST_ROWS)
         if test == "iv_power":
             blocks = [*_curves(tables, checks), *blocks]
-        elif test == "voltage_harmonics":
-            blocks.insert(0, _spectrum(tables["harmonics"].filter(test=test)))
+        elif (counts := tables["harmonics"].filter(test=test)).height:
+            blocks = [_spectrum(counts), _levels(counts), *blocks]
         elif test == "current_harmonics" and rows["value"].count():
             blocks = [_bands(rows), *_rows(rows.filter(pl.col("verdict") != "info"), _MOST_ROWS)]
         elif test == "pr_test" and rows["value"].count():
@@ -215,4 +258,5 @@ def dossier(title: str, plant: Plant, tables: Tables) -> Document:
         if rows.height > 1 or rows["verdict"][0] != "missing" or test == "monitoring_class":
             document.section(TESTS[str(test)], *blocks)
     add_sources(document, tables["sheets"])
+    document.section("Signatures", Signatures(["Test engineer", "Applicant", "Inspector"]))
     return document

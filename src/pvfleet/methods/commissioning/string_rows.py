@@ -1,0 +1,98 @@
+"""A string sheet's rows, each with its name, its group, its conditions and its typing errors."""
+
+import math
+
+import polars as pl
+
+from pvfleet.methods.commissioning.checks import Check, Need, Row, answer
+from pvfleet.schemas.commissioning import Commissioning, Module, StringSheet
+
+PLAUSIBLE = {"modules": (1, 200), "parallel": (1, 200), "poa": (5, 1600), "t_module": (-45, 100)}
+# The tests that rest on each cell beside their own.
+_USED_BY = {
+    "modules": ("voc",),
+    "parallel": ("isc", "operating_current"),
+    "poa": ("voc", "isc", "operating_current"),
+    "t_module": ("voc", "isc"),
+    "test_voltage_v": ("insulation", "wet_insulation"),
+}
+
+
+def with_conditions(sheet: pl.DataFrame) -> pl.DataFrame:
+    """Makes sure of the columns in `PLAUSIBLE`, `group` and `box`. A value that cannot be becomes null."""
+    absent = dict.fromkeys(PLAUSIBLE, pl.Float64) | dict.fromkeys(
+        ("group", "box", *(f"{n}_text" for n in PLAUSIBLE)), pl.String
+    )
+    sheet = sheet.with_columns(pl.lit(None, kind).alias(n) for n, kind in absent.items() if n not in sheet.columns)
+    return sheet.with_columns(
+        *(pl.when(pl.col(name).is_between(*bounds)).then(name) for name, bounds in PLAUSIBLE.items()),
+        pl.col("group", "box").forward_fill().over("file"),
+        poa_text=pl.when(pl.col("poa").ne_missing(0)).then("poa_text"),  # a tracer without a sensor writes 0
+    )
+
+
+def mistyped(row: Row, name: str) -> str | None:
+    text = row.get(f"{name}_text")
+    if row.get(name) is not None or answer(text) in ("missing", "info"):
+        return None
+    bounds = " from {} to {}".format(*PLAUSIBLE[name]) if name in PLAUSIBLE else ""
+    return f'On line {row["line"]}, {name} is "{text}". It must be a number{bounds}.'
+
+
+def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Row]:
+    """By name. `misnamed` says why a row has a name that it was not given."""
+    has_entries = pl.any_horizontal(pl.lit(False), pl.selectors.matches("_text$|^polarity$|^is_damaged$").is_not_null())
+    # A signature below the table is no string.
+    is_footer = pl.col("string").fill_null("").str.contains(r"^\W*$|: |:$|.{30}|(?i)^(tested|sign|date|note|remark)")
+    sheet = with_conditions(sheet.filter(has_entries | ~is_footer))
+    if sheet["string"].drop_nulls().is_duplicated().any():
+        sheet = sheet.with_columns(string=pl.coalesce(pl.col("box") + " " + pl.col("string"), "string"))
+    # What is written once, on the first row, holds for all. A count of parallel strings is that row's own.
+    shared = ["poa", "t_module", "test_voltage_v", *["modules"] * (settings.modules_per_string is None)]
+    once = [n for n in shared if n in sheet.columns and sheet[n].count() == 1 and sheet[n][0]]
+    sheet = sheet.with_columns(pl.coalesce(n, pl.when(pl.col(f"{n}_text").is_null()).then(pl.first(n))) for n in once)
+    blank: Row = dict.fromkeys(key for name in StringSheet.COLUMNS for key in (name, f"{name}_text"))
+    rows: dict[str, Row] = {}
+    for row in (blank | row for row in sheet.iter_rows(named=True)):
+        name, line = row["string"], row["line"]
+        row["typos"] = {column: typo for column in _USED_BY if (typo := mistyped(row, column))}
+        row["modules"] = row["modules"] or (None if "modules" in row["typos"] else settings.modules_per_string)
+        row["parallel"] = row["parallel"] or 1
+        if row.get("is_damaged"):
+            row["misnamed"] = f"Line {line} is cut short or has too many cells. Mend it."
+        elif not name:
+            row["misnamed"] = f"Line {line} has readings but no string. Name it."
+        elif name in rows:
+            row["misnamed"] = f'"{name}" is on line {rows[name]["line"]} and on line {line}. Keep one, or rename it.'
+        rows[f"{name or ''} ({row['file']}, line {line})".strip() if "misnamed" in row else name] = row
+    return rows
+
+
+def needs_of(row: Row, test: str) -> list[Need]:
+    """What a test of this row needs beside its own reading."""
+    typos = [Need(False, typo, test != "insulation") for name, typo in row["typos"].items() if test in _USED_BY[name]]
+    return [*typos, Need("misnamed" not in row, row.get("misnamed", ""))]
+
+
+def unread(test: str, name: str, text: str | None) -> Check:
+    """For a cell that should hold a number."""
+    if answer(text) in ("missing", "info"):
+        return Check(test, name, "missing", note="No reading.")
+    if answer(text) == "fail":
+        return Check(test, name, "fail", note=f'Marked "{text}".')
+    return Check(test, name, "invalid", note=f'"{text}" is no reading. Write the number.')
+
+
+def voltage_factor(module: Module, poa: float | None, t_module: float | None) -> float | None:
+    """Voc in these conditions over Voc at STC."""
+    if t_module is None or module.beta_voc_pct_per_c is None:
+        return None
+    dimming = module.voc_per_log_irradiance * math.log((poa or 1000) / 1000)
+    return 1 + module.beta_voc_pct_per_c / 100 * (t_module - 25) + dimming
+
+
+def current_factor(
+    module: Module, poa: float | None, t_module: float | None, per_c: float | None = None
+) -> float | None:
+    per_c = module.alpha_isc_pct_per_c if per_c is None else per_c
+    return poa and poa / 1000 * (1 + per_c / 100 * (0 if t_module is None else t_module - 25))
