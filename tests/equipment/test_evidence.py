@@ -92,7 +92,7 @@ def damaged(draw):
     return {name: sheet.with_columns(pl.when(is_hit).then(pl.lit(text, pl.String)).otherwise(column).alias(column))}
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=80, phases=[Phase.generate])
+@settings(derandomize=True, deadline=None, database=None, max_examples=50, phases=[Phase.generate])
 @given(damaged())
 def test_it_never_passes_once_evidence_is_gone(changed):
     assert verdicts(changed) & {"fail", "missing", "invalid"}

@@ -170,7 +170,7 @@ def station_ratios(folder, dull=0, **settings):
         .filter(pl.col("method") != "production")
     )
     bright = data.filter(time.day() == 15, pl.col("POA") >= 200)
-    return days, np.average(bright["dirt"], weights=bright["POA"])
+    return days, None if dull else np.average(bright["dirt"], weights=bright["POA"])
 
 
 @pytest.mark.parametrize(
