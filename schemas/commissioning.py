@@ -76,6 +76,8 @@ class StringSheet(FieldSheet):
         "isc_a": SheetColumn("current", "isc short_circuit_current"),
         "imp_a": SheetColumn("current", "imp operating_current"),
         "polarity": SheetColumn("text"),
+        "result": label("verdict pass_fail"),
+        "remark": label("remarks comment comments"),
         "continuity_ohm": SheetColumn("ohm", "continuity"),
         "combiner_v": SheetColumn("voltage", "combiner"),
         "insulation_mohm": SheetColumn("megohm", "insulation riso insulation_resistance"),
@@ -101,13 +103,17 @@ class CurveSheet(FieldSheet):
         "box": label("combiner_box"),
         **_GROUP,
         **_DATE,
-        "modules": replace(_CONDITIONS["modules"], above=r"^(number of )?modules( (in|per) (string|series))?$"),
-        "parallel": replace(_CONDITIONS["parallel"], above=r"^(number of )?(strings in parallel|parallel strings)$"),
+        "modules": replace(
+            _CONDITIONS["modules"], above=r"^((number|no\.?|#) of )?modules( (in|per) (string|series))?$"
+        ),
+        "parallel": replace(
+            _CONDITIONS["parallel"], above=r"^((number|no\.?|#) of )?(strings in parallel|parallel strings)$"
+        ),
         "poa": replace(_CONDITIONS["poa"], above=_IRRADIANCE_ABOVE),
         "t_module": replace(
             _CONDITIONS["t_module"], above=r"^(module|cell) temp(?!.*coef)|^temperature( thermocouple|$)|^t_?module"
         ),
-        "voltage": needed("voltage", "v volts"),
+        "voltage": needed("voltage", "v u volts"),
         "current": needed("current", "i amps"),
     }
 

@@ -36,7 +36,9 @@ _SPELLINGS = {
     Unit("ft/s", "speed", 0.3048): "ft/s fps",
     Unit("knots", "speed", 1852 / 3600): "knots knot kn kt kts",
     Unit("V", "voltage"): "v volt volts vdc vac",
+    Unit("kV", "voltage", 1000): "kv",
     Unit("A", "current"): "a amp amps adc aac",
+    Unit("mA", "current", 0.001): "ma",
     Unit("mm", "depth"): "mm",
     Unit("in", "depth", 25.4): "in inch inches",
     Unit("fraction", "ratio"): "fraction ratio",
@@ -47,7 +49,7 @@ _SPELLINGS = {
     # No channel takes these. They are known so that such a column is refused, not read as something else.
     Unit("kVA", "apparent power"): "va kva mva",
     Unit("kvar", "reactive power"): "var kvar mvar",
-    Unit("mV", "signal"): "mv ma",
+    Unit("mV", "signal"): "mv",
     Unit("Hz", "frequency"): "hz",
 }
 _BY_SPELLING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}

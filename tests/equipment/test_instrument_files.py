@@ -37,7 +37,7 @@ def assert_sound(done, *names):
     assert done.tables["iv_curves"]["pmax_stc_w"].to_list() == approx([18 * TRUE["p_mp"]] * len(names), rel=2e-3)
 
 
-ABOVE = "Measurement Date,5/14/2025\nNumber of Modules in String,18\nIrradiance (W/m^2),1000\n"
+ABOVE = "Measurement Date,5/14/2025\n# of Modules in String,18\nIrradiance (W/m^2),1000\n"
 ABOVE += "Temperature Thermocouple 1 (Deg F),NA\nTemperature Thermocouple 2 (Deg F),77\n" + "Note,none\n" * 60
 
 
@@ -117,6 +117,16 @@ def test_each_phase_apart(field, files):
 def test_a_thd_of_12_percent_never_passes_as_a_fraction(field, percent, verdict):
     rows = [["time", "voltage", "thd"], *([str(time), 230, 0.12] for time in week()["timestamp"])]
     assert harmonics(field, workbook(rows, percent=percent)).verdict("voltage_harmonics", "thd") == verdict
+
+
+def test_a_dead_phase_does_not_pass(field):
+    log = week(voltage=230.0, thd_l1=2.0, thd_l2=2.0, thd_l3=0.0)
+    assert harmonics(field, log).verdict("voltage_harmonics", "thd") == "invalid"
+
+
+def test_a_curve_in_milliamperes(field):
+    points = "".join(f"{v:.3f},{1000 * i:.1f}\n" for v, i in zip(VOLTS, AMPS, strict=True))
+    assert_sound(traced(field, {"iv/s1.csv": f"{ABOVE}U [V],I [mA]\n{points}"}), "s1")
 
 
 def test_levels_and_efficiencies_formatted_as_percent(bench):

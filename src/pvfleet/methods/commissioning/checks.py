@@ -14,7 +14,7 @@ _ANSWERS = {
     "pass": r"ok(ay)?|o\.k\.?|y|yes|pass(ed)?|true|1|good|correct|done|✓|✔|√",
     "fail": r"n|no|nok|not ?ok|ko|fail(ed)?|false|0|bad|wrong|open|rev(erse[d]?)?|inverted|✗|✘",
     "info": r"n/?a|n\.a\.?|not applicable",
-    "missing": r"[-–—?]*|tbd|pending|not (tested|done|measured)",
+    "missing": r"[-–—?]*|tbd|pending|not (tested|done|measured|surveyed|inspected|scanned)\b.*",
 }
 _LEAST_SISTERS = 3
 

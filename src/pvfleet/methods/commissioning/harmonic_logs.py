@@ -108,8 +108,9 @@ def what_it_lacks(test: str, verdict: str, orders: Sequence[str], phases: Sequen
 
 
 def is_percent(log: pl.DataFrame, names: Sequence[str]) -> Need:
-    """It takes the whole log to tell, or at least a total or the usual odd orders."""
-    telling = [name for name in names if name.partition("_")[0] in ("thd", "h5", "h7")]
-    highest = log.select(pl.max_horizontal(pl.lit(0.0), *(pl.max(name) for name in names))).item()
-    lack = f"No value is above {highest:.2g} %, so they may be fractions. Write them in percent."
-    return Need(highest > _LEAST_PCT or not telling, lack)
+    """Each phase is judged as a whole, if it has a total or the usual odd orders."""
+    phases = {name.partition("_")[2] for name in names if name.partition("_")[0] in ("thd", "h5", "h7")}
+    own = ([name for name in names if name.partition("_")[2] == phase] for phase in phases)
+    highest = min((log.select(pl.max_horizontal(pl.lit(0.0), pl.max(*columns))).item() for columns in own), default=100)
+    lack = f"A phase has no value above {highest:.2g} %. Its input may be dead, or the values may be fractions."
+    return Need(highest > _LEAST_PCT, lack)

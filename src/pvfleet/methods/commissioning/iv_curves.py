@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 
 import polars as pl
 
+from pvfleet.errors import listed
 from pvfleet.methods.commissioning.checks import ALL, Check, Row, judged, sentences, usual, within
 from pvfleet.methods.commissioning.iv_shape import Curve, analysed
 from pvfleet.methods.commissioning.string_rows import (
@@ -82,7 +83,9 @@ def _power_checks(rows: list[Row], settings: Commissioning) -> Iterator[Check]:
             note = f"Traced at {row['poa']:g} W/m², and needs {limits.iv_least_poa:g}."
             yield Check("iv_power", name, "invalid", note=note)
         elif name not in shares or not rated:
-            note = "It needs poa, t_module and modules, and the module's pmax_w and gamma_pct_per_c."
+            lacking = [name for name in ("poa", "t_module", "modules") if row[name] is None]
+            lacking += ["module.pmax_w"] * (not module.pmax_w)
+            note = f"It needs {listed(lacking) or 'module.gamma_pct_per_c'}."
             yield Check("iv_power", name, "invalid", power, "W at STC", note=note)
         else:
             off = shares[name] / rated - 1

@@ -8,6 +8,7 @@ from pvfleet.methods.commissioning.checks import Check, Need, Row, answer
 from pvfleet.schemas.commissioning import Commissioning, Module, StringSheet
 
 PLAUSIBLE = {"modules": (1, 200), "parallel": (1, 200), "poa": (5, 1600), "t_module": (-45, 100)}
+_HEADING = r"(?i)^(inverter|(combiner )?box|combiner|roof|array|mppt) \w+$"
 # The tests that rest on each cell beside their own.
 _USED_BY = {
     "modules": ("voc",),
@@ -39,18 +40,29 @@ def mistyped(row: Row, name: str) -> str | None:
     return f'On line {row["line"]}, {name} is "{text}". It must be a number{bounds}.'
 
 
+def _without_headings(sheet: pl.DataFrame, has_entries: pl.Expr) -> pl.DataFrame:
+    """A row that says only "Inverter 2", above strings with other names, is the box of those strings."""
+    names_a_box = pl.col("string").str.contains(_HEADING).fill_null(False)
+    is_heading = names_a_box & ~has_entries & ~(names_a_box & has_entries).any()
+    stated = pl.col("box") if "box" in sheet.columns else pl.lit(None, pl.String)
+    box = pl.coalesce(stated, pl.when(is_heading).then("string")).forward_fill().over("file")
+    return sheet.with_columns(box=box).filter(~is_heading)
+
+
 def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Row]:
     """By name. `misnamed` says why a row has a name that it was not given."""
     has_entries = pl.any_horizontal(pl.lit(False), pl.selectors.matches("_text$|^polarity$|^is_damaged$").is_not_null())
     # A signature below the table is no string.
     is_footer = pl.col("string").fill_null("").str.contains(r"^\W*$|: |:$|.{30}|(?i)^(tested|sign|date|note|remark)")
-    sheet = with_conditions(sheet.filter(has_entries | ~is_footer))
+    sheet = with_conditions(_without_headings(sheet.filter(has_entries | ~is_footer), has_entries))
     if sheet["string"].drop_nulls().is_duplicated().any():
         sheet = sheet.with_columns(string=pl.coalesce(pl.col("box") + " " + pl.col("string"), "string"))
-    # What is written once, on the first row, holds for all. A count of parallel strings is that row's own.
+    # What is written once, on the first row of a box or of all, holds for them. A count of parallel strings does not.
     shared = ["poa", "t_module", "test_voltage_v", *["modules"] * (settings.modules_per_string is None)]
-    once = [n for n in shared if n in sheet.columns and sheet[n].count() == 1 and sheet[n][0]]
-    sheet = sheet.with_columns(pl.coalesce(n, pl.when(pl.col(f"{n}_text").is_null()).then(pl.first(n))) for n in once)
+    for column in filter(sheet.columns.__contains__, shared):
+        once = pl.when(pl.count(f"{column}_text") == 1).then(pl.first(column))
+        instead = pl.when(pl.col(f"{column}_text").is_null()).then(pl.coalesce(once, once.over("box", "group")))
+        sheet = sheet.with_columns(pl.coalesce(column, instead))
     blank: Row = dict.fromkeys(key for name in StringSheet.COLUMNS for key in (name, f"{name}_text"))
     rows: dict[str, Row] = {}
     for row in (blank | row for row in sheet.iter_rows(named=True)):

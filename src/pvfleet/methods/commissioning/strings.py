@@ -151,6 +151,9 @@ def wiring_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Che
         yield from [_combiner(name, row, settings, has_measured)] if wanted["combiner_v"] else ()
         yield from [_insulation("insulation", name, row, poles, settings)] if poles else ()
         yield from [_diode(name, row, settings)] if wanted["diode_v"] else ()
+        if (said := answer(row["result"])) in ("fail", "invalid"):
+            note = sentences(f'Marked "{row["result"]}".', row["remark"])
+            yield Check("string_result", name, "fail" if said == "fail" else "warn", note=note)
         # The wet test is made on a sample.
         if row["wet_insulation_mohm_text"]:
             yield _insulation("wet_insulation", name, row, ["wet_insulation_mohm"], settings)

@@ -144,7 +144,7 @@ def choose_unit(column: Column, quantity: str, declared: str | None, in_cells: s
         return unit, "the file"
     if quantity in ("power", "energy"):
         raise InputError(f'column "{column.name}" has no unit, and that of {quantity} is never guessed. {way_out}.')
-    hinted = None if quantity == "ratio" else unit_hinted_by(column.name, quantity)
+    hinted = None if quantity in ("ratio", "voltage", "current") else unit_hinted_by(column.name, quantity)
     if hinted and hinted.name != default:
         raise InputError(f'column "{column.name}" has no unit, but its name suggests {hinted.name}. {way_out}.')
     return require_unit(default, quantity), "the default"

@@ -24,8 +24,9 @@ _OHMS = r"(?i)\s*(milli|kilo|mega?|giga?|[kmg]?)[\s-]*(?:ohms?|ω|Ω)$|\s*([kmg]
 _PREFIXES = {"": 1.0, "milli": 1e-3, "k": 1e3, "kilo": 1e3, "meg": 1e6, "mega": 1e6, "g": 1e9, "gig": 1e9, "giga": 1e9}
 _LOOKS_LIKE_A_NUMBER = (
     r"(?i)^[-+−–(]?(\d[\d\s'’]*([.,]\d{3})*([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?[)-]?"
-    r"\s*([km]?[VA](dc)?|W/m\S*|°? ?[CFK]|%)?$"
+    r"\s*([VA](dc)?|W/m\S*|°? ?[CFK]|%)?$"
 )
+_DITTO = ['"', '-"-', "''", "〃", "”", "ditto"]
 _CLOCK = r"^(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?$"
 
 
@@ -49,6 +50,8 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
     cells = cells.filter(
         ~pl.all_horizontal(pl.col(c.key).eq_missing(c.cells[-1]) for c in wanted if c in table.columns)
     )
+    if sheet.ROWS_STAND_ALONE:
+        cells = cells.with_columns(_as_meant(pl.col(key)).alias(key) for key in cells.drop(LINE).columns)
     kinds = {name: described.kind for name in columns if (described := sheet.described(name))}
     numeric = {name: columns[name].columns[0] for name, kind in kinds.items() if kind not in ("text", "time", "moment")}
     resistances = [column.key for name, column in numeric.items() if kinds[name] in ("ohm", "megohm")]
@@ -84,6 +87,14 @@ def read_values(table: Table, columns: dict[str, Found], sheet: Sheet) -> pl.Dat
     if body.damaged_lines:
         rows = pl.concat([rows, pl.DataFrame({LINE: body.damaged_lines, "is_damaged": True})], how="diagonal_relaxed")
     return rows.filter(pl.col("time").is_not_null()) if "time" in rows.columns else rows
+
+
+def _as_meant(cell: pl.Expr) -> pl.Expr:
+    """A ditto mark is the cell above, and one tester's 1 kV is another's 1000."""
+    volts = 1000 * cell.str.extract(r"(?i)^(\d+[.,]?\d?)\s*kV(?:dc)?$").str.replace(",", ".").cast(pl.Float64)
+    cell = pl.coalesce(volts.round().cast(pl.Int64, strict=False).cast(pl.String), cell)
+    above = pl.when(~cell.is_in(_DITTO).fill_null(False)).then(cell.fill_null("")).forward_fill()
+    return above.replace("", None)
 
 
 def _in_table(wanted: list[Column], table: Table) -> pl.Expr:

@@ -39,6 +39,7 @@ TESTS = {
     "module_count": "Modules in the string",
     "isc": "Short-circuit current",
     "operating_current": "Operating current",
+    "string_result": "The technician's own result",
     "functional": "Functional tests",
     "insulation": "Insulation resistance",
     "wet_insulation": "Wet insulation resistance",
