@@ -205,8 +205,15 @@ def test_interval_that_changes_within_a_file(label, tmp_path):
 
 
 def test_lost_rows_are_gaps_and_not_a_longer_interval(tmp_path):
-    data = sunny_days(minutes=1).sample(fraction=0.7, seed=3).sort("Time")
+    data = sunny_days(minutes=1).sample(fraction=0.95, seed=3).sort("Time")
     assert sum(day_energy(load(tmp_path, data))) == pytest.approx(data["Power"].sum() / 60)
+
+
+def test_a_log_that_skips_many_steps_is_uneven(tmp_path):
+    whole = sunny_days(minutes=1)
+    plant = load(tmp_path, whole.sample(fraction=0.7, seed=3).sort("Time"))
+    assert sum(day_energy(plant)) == pytest.approx(whole["Power"].sum() / 60, rel=0.002)
+    assert "uneven_rows" in plant.findings["kind"]
 
 
 @pytest.mark.parametrize("layout", ["two sources", "one sparse table", "one long table"])
