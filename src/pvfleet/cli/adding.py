@@ -42,7 +42,8 @@ def add_plant(
         raise InputError(
             f'"{plant_id}" cannot be the id of a plant. Use letters, digits, - and _, starting with a letter.'
         )
-    path = next((own for own in (folder / f"{plant_id}.yml",) if own.exists()), folder / f"{plant_id}.yaml")
+    short = folder / f"{plant_id}.yml"
+    path = short if short.exists() else folder / f"{plant_id}.yaml"
     if path.exists() and not is_named:
         raise InputError(
             f"{path}: it exists already, and was left as it is. Choose another id with --plant, or add this export "
@@ -108,7 +109,7 @@ def _cover_the_same_time(drafts: list[SourceDraft]) -> bool:
 
 
 def _extended(path: Path, drafts: Drafts, has_plant_options: object) -> list[str]:
-    """The file's own lines, with the new sources at the end of its list. Nothing else in it changes."""
+    """The file's own lines, with later exports in their source's `files` and new sources at the end of the list."""
     plant_file = load_plant(path.parent, path.stem)
     for source in plant_file.plant.scada:
         read: set[Path] = set()

@@ -10,6 +10,7 @@ from pvfleet.readers.tables.table import Table
 
 _TIME_WORDS = re.compile(r"time|date|stamp|epoch|unix|zeit|datum|fecha|hora|heure|^ts$|^t$|^data$|^column 1$|index")
 _PARTS = ("year|jahr|yyyy", "month|monat", "day|tag", "hour|stunde|hr", "minute|min", "second|sec")
+SAYS_UTC = r"(?i)(?:\b|_)(?:utc|gmt)(?:\b|_)"
 _DATE_IN_NAME = r"(?<!\d)(?:(?:19|20)\d\d[-_./]?\d\d[-_./]?\d\d|\d\d[-_.]\d\d[-_.]\d{4})(?!\d)"
 
 
@@ -66,6 +67,10 @@ def edge_named(column: Column) -> str | None:
         if re.search(r"(?:\b|_|period|time)end|^to$", name)
         else None
     )
+
+
+def says_utc(column: Column) -> bool:
+    return bool(re.search(SAYS_UTC, " ".join([*column.cells, column.unit_cell])))
 
 
 def lacks_date(table: Table, columns: list[Column]) -> bool:

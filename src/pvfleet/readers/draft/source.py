@@ -11,7 +11,14 @@ from pvfleet.errors import InputError, listed
 from pvfleet.readers.clock.dates import AmbiguousDatesError, most_continuous
 from pvfleet.readers.clock.intervals import find_intervals
 from pvfleet.readers.clock.stamps import read_stamps
-from pvfleet.readers.clock.time_columns import NoTimeColumnError, SeveralTimeColumnsError, edge_named, find_time_columns
+from pvfleet.readers.clock.time_columns import (
+    SAYS_UTC,
+    NoTimeColumnError,
+    SeveralTimeColumnsError,
+    edge_named,
+    find_time_columns,
+    says_utc,
+)
 from pvfleet.readers.draft.channels import Candidate, ChannelDraft, Setting, draft_channels
 from pvfleet.readers.draft.names import channel_named, words_of
 from pvfleet.readers.draft.values import Values
@@ -29,7 +36,6 @@ from pvfleet.schemas.units import find_unit
 _DAY_OF_YEAR = "%Y %j %H%M"
 _SAYS_NOTHING = r"(col|column|sensor|value|val|wert|valor|valeur|avg|reading) ?\d*"
 _PLANT = r"(plant|site|station|system|anlage|impianto)[ _]?(id|name|code|no)?"
-_SAYS_UTC = r"(?i)(?:\b|_)(?:utc|gmt)(?:\b|_)"
 _SATELLITE = r"clear ?sky|cloud (type|opacity)|gti (fixed|tracking)|^observation time|\bghi uncert"
 
 
@@ -86,7 +92,7 @@ def _time_columns(table: Table, draft: SourceDraft, label: str | None) -> list[C
     except SeveralTimeColumnsError as error:
         # A zone that is named is surer than one that is not, and an interval's end is the usual stamp.
         ranked = sorted(
-            error.columns, key=lambda c: (not re.search(_SAYS_UTC, c.name), edge_named(c) != (label or "end"))
+            error.columns, key=lambda c: (not re.search(SAYS_UTC, c.name), edge_named(c) != (label or "end"))
         )
         columns, question = ranked[:1], f"or {listed(c.name for c in ranked[1:])}?"
     except NoTimeColumnError:
@@ -150,7 +156,7 @@ def _stamps(table: Table, cells: pl.DataFrame, columns: list[Column], file_name:
         return pl.repeat(None, cells.height, dtype=pl.Datetime("us"), eager=True)
     if stamps.offset is not None and not stamps.offset.null_count():
         draft.offset = timedelta(seconds=int(stamps.offset.to_numpy().min()))
-    elif any(re.search(_SAYS_UTC, " ".join([*column.cells, column.unit_cell])) for column in columns):
+    elif any(map(says_utc, columns)):
         draft.time["timezone"] = Setting("UTC", "the column's name says so")
     else:
         draft.time["timezone"] = Setting("UTC", remark="if the logger is not on site time")

@@ -1,13 +1,12 @@
 """Gives each row of a table its instant in UTC, and removes the rows that are not data."""
 
-import re
 from datetime import datetime, timedelta
 
 import polars as pl
 
 from pvfleet.errors import InputError
 from pvfleet.readers.clock.stamps import Stamps
-from pvfleet.readers.clock.time_columns import date_in_name, lacks_date
+from pvfleet.readers.clock.time_columns import date_in_name, lacks_date, says_utc
 from pvfleet.readers.clock.zones import to_utc
 from pvfleet.readers.scada.long_table import TAG
 from pvfleet.readers.scada.summary import Note
@@ -120,8 +119,7 @@ def _without_strays(rows: pl.DataFrame, notes: list[Note]) -> pl.DataFrame:
 def check_stated_zone(time_columns: list[Column], stamps: Stamps, time: TimeSettings, zone: str) -> None:
     """A column called "Time (UTC)" must not pass for site time by default."""
     for column in time_columns:
-        says_utc = re.search(r"(?i)(?:\b|_)(?:utc|gmt)(?:\b|_)", " ".join([*column.cells, column.unit_cell]))
-        if says_utc and stamps.offset is None and time.timezone is None and zone not in ("UTC", "Etc/UTC"):
+        if says_utc(column) and stamps.offset is None and time.timezone is None and zone not in ("UTC", "Etc/UTC"):
             raise InputError(
                 f'column "{column.name}" names a zone of its own. Confirm the stamps\' zone in time.timezone.'
             )

@@ -1,6 +1,7 @@
 """Values that are written once above a table, such as a curve's irradiance, as columns of it."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -35,9 +36,9 @@ def with_preamble(table: Table, found: dict[str, Found], sheet: Sheet) -> tuple[
                 found = found | {name: Found((column,), unit if described.kind != "number" else "")}
                 break
 
-    def load(text: list[Column], numeric: list[Column]) -> Body:
+    def load(text: Sequence[Column], numeric: Sequence[Column]) -> Body:
         body = table.load([column for column in text if column not in values], numeric)
         once = (pl.lit(value).alias(column.key) for column, value in values.items())
         return replace(body, cells=body.cells.with_columns(once))
 
-    return replace(table, load=load), found  # type: ignore[arg-type]
+    return replace(table, load=load), found
