@@ -1,1 +1,1 @@
-"""Dagster assets: thin wiring between the lake and the methods."""
+"""One declaration for each analysis: thin wiring between stored tables and the methods."""

@@ -5,91 +5,91 @@ from dataclasses import asdict, replace
 
 import polars as pl
 
-from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
-from pvfleet.assets.inputs.validated import validated_scada
-from pvfleet.assets.step import Step
-from pvfleet.assets.tracking import operating_records
+from pvfleet.assets.engine.declaration import Output, plant_asset
+from pvfleet.assets.engine.step import Step
 from pvfleet.errors import listed
 from pvfleet.methods.commissioning.checks import Check
 from pvfleet.methods.commissioning.field_sheets import sheet_results
 from pvfleet.methods.commissioning.monitoring import class_checks, pr_checks
 from pvfleet.methods.commissioning.requirements import what_is_missing
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.reports.equipment.dossier import dossier
 from pvfleet.reports.layout.render import both_forms
 from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.commissioning import CHECKS, HARMONICS, IV_CURVES, IV_POINTS
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.records import RECORDS
 from pvfleet.schemas.tables.sheets import SHEETS
 from pvfleet.schemas.tables.tracking import BASIS, DAILY_SUMS
+from pvfleet.storage.tables import Tables
 
-_COMMISSIONING = {"group": "commissioning", "applies": lambda plant: plant.commissioning is not None}
-_FROM_SHEETS = [CHECKS, IV_CURVES, HARMONICS, IV_POINTS]
+_PLANT = ["commissioning", "scada", "site", "system", "events", "monitoring", "soiling_station"]
+
+
+def _has_commissioning(plant: Plant) -> bool:
+    return plant.commissioning is not None
 
 
 @plant_asset(
-    tables=[*_FROM_SHEETS, SHEETS],
-    publishes=[IV_CURVES, HARMONICS, SHEETS],
+    group="commissioning",
+    tables=[CHECKS, IV_CURVES, HARMONICS, IV_POINTS, SHEETS],
+    internal=[CHECKS, IV_POINTS],
+    settings=["commissioning", "system"],
     files=lambda plant: plant.sheet_files,
-    **_COMMISSIONING,
+    applies=_has_commissioning,
 )
-def field_sheets(step: Step) -> Metadata:
+def field_sheets(plant: Plant, step: Step) -> Output:
     """String tests, I-V curves, checklists, surveys and harmonics, each judged against its limit."""
-    reader = SheetReader(step.file)
-    tables = sheet_results(step.plant, reader)
-    for table in _FROM_SHEETS:
-        step.write(table, tables[str(table.name)])
-    step.write(SHEETS, reader.outcomes)
-    return {"sheets": rows_for_ui(reader.outcomes.drop("sha256"))}
+    tables = sheet_results(plant, reader := SheetReader(step.file))
+    return Output(tables | {SHEETS.name: reader.outcomes}, {"sheets": reader.outcomes.drop("sha256")})
 
 
-def _monitoring(step: Step) -> Iterator[Check]:
-    settings, months = step.plant.commissioning, step.parts(validated_scada.name, RECORDS)
+def _monitoring(validated_scada: Tables, operating_records: Tables, plant: Plant) -> Iterator[Check]:
+    settings, months = plant.commissioning, validated_scada.parts(RECORDS)
     assert settings
     if not months:
         return
-    basis = step.read(operating_records.name, BASIS).row(0, named=True)
+    basis = Basis.of(operating_records[BASIS])
     first, last = (f"{moment:%Y-%m}" for moment in settings.pr_test.bounds) if settings.pr_test else [max(months)] * 2
-    tested = step.parts_between(validated_scada.name, RECORDS, first, last) or [months[max(months)]]
-    records = pl.concat([step.read_part(validated_scada.name, part) for part in tested], how="diagonal_relaxed")
+    records = validated_scada.read(RECORDS, validated_scada.months(RECORDS, first, last) or [max(months)])
     sensors = [sensor for sensor in sensors_in(records.columns) if records[sensor].count()]
     recording = records.select(pl.col("record_seconds").mode().max()).item()
-    if basis["last_day"]:
-        yield from class_checks(step.plant, sensors, recording, basis["last_day"])
+    if basis.last_day:
+        yield from class_checks(plant, sensors, recording, basis.last_day)
     if settings.pr_test:
         tested_on = " to ".join(str(moment.date()) for moment in settings.pr_test.bounds)
-        checks = pr_checks(step.read(operating_records.name, DAILY_SUMS), basis, step.plant)
-        yield from (replace(check, tested=tested_on) for check in checks)
+        yield from (replace(own, tested=tested_on) for own in pr_checks(operating_records[DAILY_SUMS], basis, plant))
 
 
 @plant_asset(
-    parents=[field_sheets, validated_scada, operating_records],
+    group="commissioning",
     tables=[CHECKS],
-    publishes=[CHECKS],
+    settings=[*_PLANT, "validation"],
+    applies=_has_commissioning,
     warns={"commissioning_is_complete": "No commissioning check has failed, and none is missing."},
-    **_COMMISSIONING,
 )
-def commissioning_checks(step: Step) -> Metadata:
+def commissioning_checks(
+    field_sheets: pl.DataFrame, validated_scada: Tables, operating_records: Tables, plant: Plant
+) -> Output:
     """The sheets' checks, the monitoring class and the PR test, with a row for each required test that has no data."""
-    checks = [*(Check(**row) for row in step.read(field_sheets.name, CHECKS).iter_rows(named=True)), *_monitoring(step)]
-    table = frame(CHECKS, [asdict(check) for check in (*checks, *what_is_missing(checks, step.plant))])
-    step.write(CHECKS, table)
+    checks = [
+        *(Check(**row) for row in field_sheets.to_dicts()),
+        *_monitoring(validated_scada, operating_records, plant),
+    ]
+    table = frame(CHECKS, [asdict(check) for check in (*checks, *what_is_missing(checks, plant))])
     tests = table.filter(pl.col("verdict").is_in(["fail", "missing", "invalid"]))["test"].unique(maintain_order=True)
-    return {
-        "verdicts": rows_for_ui(table["verdict"].value_counts().sort("verdict")),
-        WARNINGS: {"commissioning_is_complete": f"Open: {listed(tests, 20)}."} if len(tests) else {},
-    }
-
-
-@plant_asset(parents=[field_sheets, commissioning_checks], tables=[REPORTS], publishes=[REPORTS], **_COMMISSIONING)
-def commissioning_dossier(step: Step) -> Metadata:
-    """The dossier, as HTML and PDF. It opens with what failed and what is missing."""
-    tables = {
-        str(table.name): step.read(field_sheets.name, table) for table in (IV_CURVES, IV_POINTS, HARMONICS, SHEETS)
-    }
-    tables["commissioning_checks"] = step.read(commissioning_checks.name, CHECKS)
-    return step.write_reports(
-        both_forms("commissioning", "Commissioning dossier", dossier(step.title, step.plant, tables))
+    return Output(
+        {CHECKS: table},
+        {"verdicts": table["verdict"].value_counts().sort("verdict")},
+        {"commissioning_is_complete": f"Open: {listed(tests, 20)}." if len(tests) else ""},
     )
+
+
+@plant_asset(group="commissioning", tables=[REPORTS], settings=[*_PLANT, "name"])
+def commissioning_dossier(field_sheets: Tables, commissioning_checks: pl.DataFrame, plant: Plant, step: Step) -> Output:
+    """The dossier, as HTML and PDF. It opens with what failed and what is missing."""
+    tables = {name: field_sheets[name] for name in field_sheets.declared} | {CHECKS.name: commissioning_checks}
+    return Output(reports=both_forms("commissioning", "Commissioning dossier", dossier(step.title, plant, tables)))

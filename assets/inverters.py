@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
-from pvfleet.assets.inputs.intervals import interval_records, interval_years
-from pvfleet.assets.step import Step
+from pvfleet.assets.engine.declaration import Output, plant_asset
+from pvfleet.assets.engine.step import Step
+from pvfleet.assets.engine.years import StoredYears
 from pvfleet.errors import located
 from pvfleet.methods.inverters.array_model import ramp_profiles
 from pvfleet.methods.inverters.bench import bench_results
@@ -13,10 +13,12 @@ from pvfleet.methods.inverters.sandia_model import library_file
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.reports.equipment.inverters import inverter_document
 from pvfleet.reports.layout.render import both_forms, file_stem
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.inverters import CURVES, EFFICIENCY, RESULTS, TRACES
-from pvfleet.schemas.tables.records import FINDINGS
+from pvfleet.schemas.tables.records import FINDINGS, INTERVALS
 from pvfleet.schemas.tables.sheets import SHEETS
+from pvfleet.storage.tables import Tables
 
 _MEASURED = [EFFICIENCY, CURVES, RESULTS]
 
@@ -24,59 +26,54 @@ _MEASURED = [EFFICIENCY, CURVES, RESULTS]
 @plant_asset(
     group="inverters",
     tables=[*_MEASURED, TRACES, SHEETS],
-    publishes=[*_MEASURED, SHEETS],
-    applies=lambda plant: bool(plant.inverter_tests),
+    internal=[TRACES],
+    settings=["inverter_tests"],
     files=lambda plant: plant.sheet_files,
+    applies=lambda plant: bool(plant.inverter_tests),
 )
-def inverter_bench(step: Step) -> Metadata:
+def inverter_bench(plant: Plant, step: Step) -> Output:
     """The reported values of the Sandia protocol and IEC TS 63156, from laboratory logs."""
-    reader = SheetReader(step.file)
-    tables = bench_results(step.plant.inverter_tests, reader)
-    for table in (*_MEASURED, TRACES):
-        step.write(table, tables[str(table.name)])
-    step.write(SHEETS, reader.outcomes)
-    return {"efficiency": rows_for_ui(tables["inverter_efficiency"].filter(condition="all").drop("condition"))}
+    tables = bench_results(plant.inverter_tests, reader := SheetReader(step.file))
+    shown = tables[EFFICIENCY.name].filter(condition="all").drop("condition")
+    return Output(tables | {SHEETS.name: reader.outcomes}, {"efficiency": shown})
 
 
 @plant_asset(
     group="inverters",
-    parents=[interval_records, inverter_bench],
     tables=[*_MEASURED, FINDINGS],
-    publishes=[*_MEASURED, FINDINGS],
-    warns={"inverters_are_sound": "No inverter derates, departs from its curve or reads an impossible efficiency."},
+    settings=["inverter_field", "inverter_tests", "scada", "site", "system"],
     applies=has_field_data,
+    warns={"inverters_are_sound": "No inverter derates, departs from its curve or reads an impossible efficiency."},
+    lineage={"efficiency": "interval_records.power interval_records.inverter_power interval_records.power_dc"},
 )
-def inverter_field(step: Step) -> Metadata:
+def inverter_field(interval_records: Tables, inverter_bench: Tables, plant: Plant, step: Step) -> Output:
     """Each inverter's efficiency curve and weighted efficiency by year, and its derating, from SCADA."""
-    intervals = pl.concat(map(needed_of, interval_years(step)), rechunk=False)
-    laboratory = step.read(inverter_bench.name, CURVES)
+    intervals = pl.concat(map(needed_of, StoredYears(step, (interval_records, INTERVALS))), rechunk=False)
     with located(str(step.file.path)):
-        tables = field_results(intervals, laboratory, step.plant)
-    for table in (*_MEASURED, FINDINGS):
-        step.write(table, tables[str(table.name)])
-    problems = " ".join(tables["findings"]["message"].head(5))
-    return {
-        "efficiency": rows_for_ui(tables["inverter_efficiency"].filter(metric="site_weighted")),
-        WARNINGS: {"inverters_are_sound": problems} if problems else {},
-    }
+        tables = field_results(intervals, inverter_bench[CURVES], plant)
+    return Output(
+        {table: tables[table.name] for table in step.asset.tables},
+        {"efficiency": tables[EFFICIENCY.name].filter(metric="site_weighted")},
+        {"inverters_are_sound": " ".join(tables[FINDINGS.name]["message"].head(5))},
+    )
 
 
 @plant_asset(
     group="inverters",
-    parents=[inverter_bench, inverter_field],
     tables=[REPORTS],
-    publishes=[REPORTS],
-    applies=lambda plant: inverter_bench.applies(plant) or inverter_field.applies(plant),
+    settings=["inverter_tests", "name"],
+    applies=lambda plant: bool(plant.inverter_tests) or has_field_data(plant),
 )
-def inverter_report(step: Step) -> Metadata:
+def inverter_report(inverter_bench: Tables, inverter_field: Tables, plant: Plant, step: Step) -> Output:
     """The inverter report, each fitted model as a library file, and the ramp profiles for an array simulator."""
     tables = {
-        str(table.name): pl.concat([step.read(parent.name, table) for parent in (inverter_bench, inverter_field)])
+        table.name: pl.concat([inverter_bench[table], inverter_field[table]])
         for table in (*_MEASURED, TRACES, SHEETS, FINDINGS)
     }
-    document = inverter_document(step.title, list(step.plant.inverter_tests), tables)
-    files = both_forms("inverters", "Inverter report", document)
-    for name, test in step.plant.inverter_tests.items():
+    files = both_forms(
+        "inverters", "Inverter report", inverter_document(step.title, list(plant.inverter_tests), tables)
+    )
+    for name, test in plant.inverter_tests.items():
         stem = f"inverter-{file_stem(name)}"
         fitted = tables["inverter_results"].filter(inverter=name, test="sandia_model").drop_nulls("value")
         if fitted.height:
@@ -84,4 +81,4 @@ def inverter_report(step: Step) -> Metadata:
             files[f"{stem}-sandia.csv"] = (f"{name}: model for pvlib and SAM", library_file(stem, parameters))
         for ramp, profile in (ramp_profiles(test.array) if test.array else {}).items():
             files[f"{stem}-{ramp}-ramp.csv"] = (f"{name}: {ramp} ramp", profile.write_csv(float_precision=4).encode())
-    return step.write_reports(files)
+    return Output(reports=files)

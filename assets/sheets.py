@@ -2,21 +2,16 @@
 
 import polars as pl
 
-from pvfleet.assets.commissioning import field_sheets
-from pvfleet.assets.factory import Metadata, plant_asset
-from pvfleet.assets.inverters import inverter_bench
-from pvfleet.assets.step import Step
+from pvfleet.assets.engine.declaration import plant_asset
 from pvfleet.errors import InputError
 from pvfleet.schemas.tables.sheets import SHEETS
+from pvfleet.storage.tables import Tables
 
 
-@plant_asset(
-    group="reports", parents=[inverter_bench, field_sheets], tables=[SHEETS], applies=lambda plant: bool(plant.sheets)
-)
-def readable_sheets(step: Step) -> Metadata:
+@plant_asset(group="reports", tables=[SHEETS], internal=[SHEETS], applies=lambda plant: bool(plant.sheets))
+def readable_sheets(inverter_bench: Tables, field_sheets: Tables) -> pl.DataFrame:
     """Fails if a laboratory log or a field sheet gave no result. Nothing depends on it, so other results stand."""
-    sheets = pl.concat([step.read(parent.name, SHEETS) for parent in (inverter_bench, field_sheets)])
+    sheets = pl.concat([inverter_bench[SHEETS], field_sheets[SHEETS]])
     if errors := sheets["error"].drop_nulls().to_list():
         raise InputError("\n".join(errors))
-    step.write(SHEETS, sheets)
-    return {}
+    return sheets

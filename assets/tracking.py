@@ -1,199 +1,227 @@
-"""The assets that follow a plant over the years."""
+"""The assets that follow a plant over the years, in the order of their sections on its page."""
 
-from typing import Any
+from dataclasses import asdict
 
 import polars as pl
 
-from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
-from pvfleet.assets.inputs.intervals import (
-    data_findings,
-    interval_records,
-    interval_years,
-    plant_survey,
-    surveyed_years,
-)
-from pvfleet.assets.inputs.raw import model_output
-from pvfleet.assets.inputs.validated import validated_scada
-from pvfleet.assets.step import Step
-from pvfleet.assets.years import StoredYears, as_stored
+from pvfleet.assets.engine.declaration import Output, plant_asset
+from pvfleet.assets.engine.step import Step
+from pvfleet.assets.engine.years import StoredYears
 from pvfleet.methods.performance.guarantees import guarantee_verdicts
 from pvfleet.methods.performance.ratio import performance
 from pvfleet.methods.tracking import capacity_trend as trend
 from pvfleet.methods.tracking import degradation as rates
 from pvfleet.methods.tracking import losses, soiling
-from pvfleet.methods.tracking.joint_fit import joint_fit
+from pvfleet.methods.tracking.basis import Basis
+from pvfleet.methods.tracking.joint_fit import Rate, joint_fit
+from pvfleet.methods.tracking.norms import Norms
 from pvfleet.methods.tracking.operating import operation
 from pvfleet.methods.tracking.station import station_soiling
-from pvfleet.methods.years import Years
+from pvfleet.reports.pages.degradation import degradation_section
+from pvfleet.reports.pages.trends import capacity_trend_section, losses_section, performance_section, soiling_section
+from pvfleet.reports.pages.verdicts import guarantees_section
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables import tracking as tables
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import GUARANTEES, PERFORMANCE
-from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, SENSORS
+from pvfleet.schemas.tables.records import FINDINGS, INTERVALS, SENSORS
+from pvfleet.schemas.tables.tracking import BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, OPERATING
+from pvfleet.storage.tables import Tables
 
-_TRACKING = {"group": "tracking", "applies": interval_records.applies}
-_OF_THE_FIT = [tables.DEGRADATION_STEPS, tables.DEGRADATION_BY_YEAR, FINDINGS]
-
-
-def _basis(step: Step) -> dict[str, Any]:
-    return step.read(operating_records.name, tables.BASIS).row(0, named=True)
-
-
-def _operating(step: Step) -> Years:
-    return StoredYears(step, as_stored(step, operating_records.name, tables.OPERATING))
+_PLANT = ["scada", "site", "system", "events"]
+_PR = "operating_records.pr_energy_kwh operating_records.pr_irradiation_kwh_m2"
+_YIELD = "operating_records.power operating_records.nominal_kw operating_records.usable"
 
 
-def _days(step: Step) -> pl.DataFrame:
-    return step.read(operating_records.name, tables.DAILY_YIELD)
-
-
-def _sums(step: Step) -> pl.DataFrame:
-    return step.read(operating_records.name, tables.DAILY_SUMS)
-
-
-@plant_asset(
-    parents=[interval_records, plant_survey, model_output],
-    tables=[tables.OPERATING, tables.BASIS, tables.DAILY_SUMS, tables.DAILY_YIELD, tables.INVERTER_YIELD, FINDINGS],
-    publishes=[tables.BASIS, FINDINGS],
-    **_TRACKING,
-)
-def operating_records(step: Step) -> Metadata:
-    """Each quarter hour's steady irradiance, outages and limits, and each day's sums and normalised yield."""
-    years, norms = surveyed_years(step, [tables.OPERATING, tables.INVERTER_YIELD])
-    result = operation(
-        years,
-        norms,
-        step.read(plant_survey.name, tables.CORRECTIONS),
-        step.read(model_output.name, MODEL_HOURS),
-        step.plant,
-    )
-    step.write(tables.BASIS, result.basis)
-    step.write(tables.DAILY_SUMS, result.sums)
-    step.write(tables.DAILY_YIELD, result.days)
-    step.write(FINDINGS, result.findings)
-    return {
-        "years computed": len(step.years_computed),
-        "rows kept": int(result.sums["usable"].sum()),
-        "basis": rows_for_ui(result.basis),
-    }
-
-
-@plant_asset(
-    parents=[operating_records],
-    tables=[tables.TREND_FIT, tables.DEGRADATION, *_OF_THE_FIT],
-    publishes=_OF_THE_FIT,
-    warns={"trend_is_steady": "There is no step, no faster decline and no drift of the irradiance."},
-    **_TRACKING,
-)
-def trend_fit(step: Step) -> Metadata:
-    """Trend, steps, season, weather and soiling, fitted together, since each would pass for the others."""
-    fit = joint_fit(_days(step), step.read(operating_records.name, tables.INVERTER_YIELD), _basis(step), step.plant)
-    step.write(tables.TREND_FIT, fit.days)
-    step.write(tables.DEGRADATION, frame(tables.DEGRADATION, [{"method": "joint_fit", "headline": True, **fit.rate}]))
-    for table, rows in zip(_OF_THE_FIT, (fit.steps, fit.years, fit.findings), strict=True):
-        step.write(table, rows)
-    problems = " ".join(fit.findings["message"].head(5))
-    return {
-        "rows kept": fit.days.height,
-        "steps": rows_for_ui(fit.steps),
-        WARNINGS: {"trend_is_steady": problems} if problems else {},
-    }
-
-
-@plant_asset(parents=[operating_records], tables=[PERFORMANCE], publishes=[PERFORMANCE], **_TRACKING)
-def performance_ratio(step: Step) -> Metadata:
-    """Energy, yields, PR, availability and energy indices by day, month and year."""
-    periods = performance(_sums(step), step.plant, _basis(step))
-    step.write(PERFORMANCE, periods)
-    shown = ("period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage")
-    return {"years": rows_for_ui(periods.filter(period="year").select(shown))}
+def _has_scada(plant: Plant) -> bool:
+    return bool(plant.scada)
 
 
 @plant_asset(
     group="tracking",
-    parents=[operating_records, validated_scada, data_findings, trend_fit],
+    tables=[OPERATING, BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, FINDINGS],
+    internal=[DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD],
+    settings=[*_PLANT, "sections", "model", "tracking"],
+    applies=_has_scada,
+    lineage={
+        "poa": "interval_records.poa interval_records.ghi",
+        "irradiance": "interval_records.poa interval_records.poa_rear",
+        "nominal_kw": "interval_records.poa interval_records.t_module interval_records.t_ambient",
+        "limit": "plant_survey.plateau_kw",
+    },
+)
+def operating_records(
+    interval_records: Tables, plant_survey: Tables, model_output: pl.DataFrame, plant: Plant, step: Step
+) -> Output:
+    """Each quarter hour's steady irradiance, outages and limits, and each day's sums and normalised yield."""
+    years = StoredYears(step, (interval_records, INTERVALS), (plant_survey, tables.STATES))
+    result = operation(
+        years, Norms.of(plant_survey[tables.BASELINE]), plant_survey[tables.CORRECTIONS], model_output, plant
+    )
+    return Output(
+        {
+            BASIS: result.basis,
+            DAILY_SUMS: result.sums,
+            DAILY_YIELD: result.days,
+            INVERTER_YIELD: result.inverter_yield,
+            FINDINGS: result.findings,
+        },
+        {"years computed": len(step.computed), "rows kept": int(result.sums["usable"].sum()), "basis": result.basis},
+    )
+
+
+@plant_asset(
+    group="tracking",
+    tables=[tables.TREND_FIT, tables.JOINT_RATE, tables.DEGRADATION_STEPS, tables.DEGRADATION_BY_YEAR, FINDINGS],
+    internal=[tables.TREND_FIT, tables.JOINT_RATE],
+    settings=["events"],
+    warns={"trend_is_steady": "There is no step, no faster decline and no drift of the irradiance."},
+    lineage=dict.fromkeys(("corrected", "trend", "level", "steps", "soiling_ratio", "cleaning"), _YIELD),
+)
+def trend_fit(operating_records: Tables, plant: Plant) -> Output:
+    """Trend, steps, season, weather and soiling, fitted together, since each would pass for the others."""
+    basis = Basis.of(operating_records[BASIS])
+    fit = joint_fit(operating_records[DAILY_YIELD], operating_records[INVERTER_YIELD], basis, plant)
+    return Output(
+        {
+            tables.TREND_FIT: fit.days,
+            tables.JOINT_RATE: frame(tables.JOINT_RATE, [asdict(fit.rate)]),
+            tables.DEGRADATION_STEPS: fit.steps,
+            tables.DEGRADATION_BY_YEAR: fit.years,
+            FINDINGS: fit.findings,
+        },
+        {"rows kept": fit.days.height, "steps": fit.steps},
+        {"trend_is_steady": " ".join(fit.findings["message"].head(5))},
+    )
+
+
+@plant_asset(
+    group="tracking",
     tables=[GUARANTEES],
-    publishes=[GUARANTEES],
-    warns={"guarantees_are_met": "No guarantee on performance has failed."},
+    settings=[*_PLANT, "validation", "monitoring", "guarantees"],
     applies=lambda plant: bool(plant.scada and plant.guarantees),
+    warns={"guarantees_are_met": "No guarantee on performance has failed."},
+    section=guarantees_section,
+    lineage={"value": _PR, "verdict": f"{_PR} data_findings.kind"},
 )
-def performance_guarantees(step: Step) -> Metadata:
+def performance_guarantees(
+    operating_records: Tables, validated_scada: Tables, data_findings: pl.DataFrame, trend_fit: Tables, plant: Plant
+) -> Output:
     """Each guarantee in each of its periods, weighed against the findings of that period."""
-    findings = pl.concat(step.read(parent.name, FINDINGS) for parent in (data_findings, operating_records, trend_fit))
-    sensors = step.read(validated_scada.name, SENSORS)["sensor"].to_list()
-    verdicts = guarantee_verdicts(_sums(step), findings, step.plant, _basis(step), sensors)
-    step.write(GUARANTEES, verdicts)
+    findings = pl.concat([data_findings, operating_records[FINDINGS], trend_fit[FINDINGS]])
+    basis, sensors = Basis.of(operating_records[BASIS]), validated_scada[SENSORS]["sensor"].to_list()
+    verdicts = guarantee_verdicts(operating_records[DAILY_SUMS], findings, plant, basis, sensors)
     failed = [f"{row['guarantee']} from {row['first_day']}" for row in verdicts.filter(verdict="fail").to_dicts()]
-    return {"verdicts": rows_for_ui(verdicts), WARNINGS: {"guarantees_are_met": ", ".join(failed)} if failed else {}}
+    return Output({GUARANTEES: verdicts}, {"verdicts": verdicts}, {"guarantees_are_met": ", ".join(failed)})
 
 
 @plant_asset(
-    parents=[interval_records, operating_records, trend_fit],
-    tables=[tables.SOILING, tables.SOILING_SPELLS],
-    publishes=[tables.SOILING, tables.SOILING_SPELLS],
-    **_TRACKING,
+    group="tracking",
+    tables=[PERFORMANCE],
+    settings=[*_PLANT, "validation"],
+    section=performance_section,
+    lineage={
+        **dict.fromkeys(("pr", "pr_stc", "pr_annual_eq", "pr_bifacial"), _PR),
+        **dict.fromkeys(("availability_time", "availability_energy"), "operating_records.down_share"),
+        **dict.fromkeys(("energy_kwh", "final_yield_h"), "operating_records.power"),
+        **dict.fromkeys(("irradiation_kwh_m2", "reference_yield_h"), "operating_records.poa"),
+    },
 )
-def soiling_ratio(step: Step) -> Metadata:
-    """The daily soiling ratio from production data, with cleanings and rates, and from a station if any."""
-    fit = step.read(trend_fit.name, tables.TREND_FIT)
-    days, spells = soiling.production_soiling(fit, _sums(step), _basis(step)), soiling.soiling_spells(fit)
-    if step.plant.soiling_station:
-        days = pl.concat([days, station_soiling(interval_years(step), step.plant)])
-    step.write(tables.SOILING, days)
-    step.write(tables.SOILING_SPELLS, spells)
-    means = days.group_by("method", maintain_order=True).agg(pl.col("soiling_ratio").mean())
-    return {"mean ratio": rows_for_ui(means), "cleanings": spells["recovered"].count()}
+def performance_ratio(operating_records: Tables, plant: Plant) -> Output:
+    """Energy, yields, PR, availability and energy indices by day, month and year."""
+    periods = performance(operating_records[DAILY_SUMS], plant, Basis.of(operating_records[BASIS]))
+    shown = ("period_start", "energy_kwh", "pr", "pr_stc", "availability_energy", "coverage")
+    latest = periods.filter(period="month")["pr"].drop_nulls().last()
+    return Output(
+        {PERFORMANCE: periods}, {"PR, latest month": latest, "years": periods.filter(period="year").select(shown)}
+    )
 
 
 @plant_asset(
-    parents=[operating_records, trend_fit],
+    group="tracking",
     tables=[tables.DEGRADATION, tables.INVERTER_DEGRADATION],
-    publishes=[tables.DEGRADATION, tables.INVERTER_DEGRADATION],
-    **_TRACKING,
+    section=degradation_section,
+    lineage=dict.fromkeys(("rate_pct_per_year", "low95", "high95"), f"trend_fit.trend {_YIELD}"),
 )
-def degradation(step: Step) -> Metadata:
+def degradation(operating_records: Tables, trend_fit: Tables) -> Output:
     """The headline rate from the joint fit, and year-on-year rates of the plant and of each inverter."""
-    joint, basis = step.read(trend_fit.name, tables.DEGRADATION).row(0, named=True), _basis(step)
-    plant = rates.degradation(joint, _days(step), basis)
-    step.write(tables.DEGRADATION, plant)
-    step.write(
-        tables.INVERTER_DEGRADATION,
-        rates.inverter_degradation(step.read(operating_records.name, tables.INVERTER_YIELD), basis),
+    joint, basis = Rate(**trend_fit[tables.JOINT_RATE].row(0, named=True)), Basis.of(operating_records[BASIS])
+    whole = rates.degradation(joint, operating_records[DAILY_YIELD], basis)
+    inverters = rates.inverter_degradation(operating_records[INVERTER_YIELD], basis)
+    return Output(
+        {tables.DEGRADATION: whole, tables.INVERTER_DEGRADATION: inverters},
+        {"rate, % a year": joint.rate_pct_per_year, "rates": whole},
     )
-    return {"rates": rows_for_ui(plant)}
 
 
 @plant_asset(
-    parents=[operating_records, trend_fit, soiling_ratio, degradation],
+    group="tracking",
+    tables=[tables.SOILING, tables.SOILING_SPELLS],
+    settings=["scada", "site", "system", "soiling_station"],
+    section=soiling_section,
+    lineage={"soiling_ratio": "trend_fit.soiling_ratio", "irradiation_kwh_m2": "interval_records.irradiation_kwh_m2"},
+)
+def soiling_ratio(
+    interval_records: Tables, operating_records: Tables, trend_fit: pl.DataFrame, plant: Plant, step: Step
+) -> Output:
+    """The daily soiling ratio from production data, with cleanings and rates, and from a station if any."""
+    produced = soiling.production_soiling(trend_fit, operating_records[DAILY_SUMS], Basis.of(operating_records[BASIS]))
+    days = pl.concat([produced, station_soiling(StoredYears(step, (interval_records, INTERVALS)), plant)])
+    spells = soiling.soiling_spells(trend_fit)
+    means = days.group_by("method", maintain_order=True).agg(pl.col("soiling_ratio").mean())
+    return Output(
+        {tables.SOILING: days, tables.SOILING_SPELLS: spells},
+        {
+            "soiling ratio": produced["soiling_ratio"].mean(),
+            "mean ratio": means,
+            "cleanings": spells["recovered"].count(),
+        },
+    )
+
+
+@plant_asset(
+    group="tracking",
     tables=[tables.ENERGY_LOSSES],
-    publishes=[tables.ENERGY_LOSSES],
-    **_TRACKING,
+    settings=["system", "events"],
+    section=losses_section,
+    lineage={
+        "nameplate_kwh": "operating_records.pr_irradiation_kwh_m2",
+        "measured_kwh": "operating_records.pr_energy_kwh",
+        "temperature_kwh": "operating_records.nominal_kw",
+        "outage_kwh": "operating_records.down_share",
+        "degradation_kwh": "degradation.rate_pct_per_year",
+        "soiling_kwh": "soiling_ratio.soiling_ratio",
+        **dict.fromkeys(("clipping_kwh", "curtailment_kwh"), "operating_records.limit"),
+    },
 )
-def energy_losses(step: Step) -> Metadata:
-    """Each month from nameplate to meter: heat, clipping, ageing, dirt, outages, curtailment and the rest, in kWh."""
-    rate = step.read(degradation.name, tables.DEGRADATION).filter("headline")["rate_pct_per_year"].item()
-    months = losses.energy_losses(
-        _operating(step),
-        _days(step),
-        step.read(trend_fit.name, tables.TREND_FIT),
-        step.read(soiling_ratio.name, tables.SOILING),
-        rate,
-        step.plant,
-        _basis(step),
-    )
-    step.write(tables.ENERGY_LOSSES, months)
-    return {"totals": rows_for_ui(months.drop("month").sum())}
+def energy_losses(
+    operating_records: Tables,
+    trend_fit: pl.DataFrame,
+    soiling_ratio: pl.DataFrame,
+    degradation: pl.DataFrame,
+    plant: Plant,
+    step: Step,
+) -> Output:
+    """Each month from nameplate to meter, in kWh: temperature, clipping, ageing, soiling, outages and curtailment."""
+    years, basis = StoredYears(step, (operating_records, OPERATING)), Basis.of(operating_records[BASIS])
+    rate = degradation.filter("headline")["rate_pct_per_year"].item()
+    months = losses.energy_losses(years, operating_records[DAILY_YIELD], trend_fit, soiling_ratio, rate, plant, basis)
+    return Output({tables.ENERGY_LOSSES: months}, {"totals": months.drop("month").sum()})
 
 
 @plant_asset(
-    parents=[operating_records, model_output],
+    group="tracking",
     tables=[tables.CAPACITY_TREND],
-    publishes=[tables.CAPACITY_TREND],
-    **_TRACKING,
+    settings=[*_PLANT, "model", "tracking", "monitoring"],
+    applies=_has_scada,
+    section=capacity_trend_section,
+    lineage={"measured_kw": "operating_records.power operating_records.irradiance", "ratio": "model_output.power"},
 )
-def capacity_trend(step: Step) -> Metadata:
+def capacity_trend(operating_records: Tables, model_output: pl.DataFrame, plant: Plant, step: Step) -> Output:
     """An ASTM E2848 test for every month, at conditions common to all, and against the model if there is one."""
-    months = trend.capacity_trend(
-        _operating(step), _days(step), step.read(model_output.name, MODEL_HOURS), step.plant, _basis(step)
+    years, basis = StoredYears(step, (operating_records, OPERATING)), Basis.of(operating_records[BASIS])
+    months = trend.capacity_trend(years, operating_records[DAILY_YIELD], model_output, plant, basis)
+    return Output(
+        {tables.CAPACITY_TREND: months},
+        {"months with a result": months["measured_kw"].count(), "latest": months.tail(12)},
     )
-    step.write(tables.CAPACITY_TREND, months)
-    return {"months with a result": months["measured_kw"].count(), "latest": rows_for_ui(months.tail(12))}

@@ -1,44 +1,53 @@
 """The sensor that follows the files, and the nightly schedule."""
 
 import json
+from dataclasses import dataclass
 from typing import Any
 
 import dagster as dg
 
-from pvfleet.assets.factory import assets_for
-from pvfleet.assets.fleet import Fleet, PlantState
-from pvfleet.assets.resources import PARTITION_TAG, PLANTS
-from pvfleet.pipelines.jobs import fleet_job
+from pvfleet.assets.engine.catalog import Catalog
+from pvfleet.assets.engine.definition import KeyOf
+from pvfleet.assets.engine.fleet import Fleet, PlantState
+from pvfleet.assets.engine.resources import PARTITION_TAG, PLANTS
 from pvfleet.readers.plant_file import is_plant_id
 from pvfleet.storage.query import published_fingerprint
 
 UNFINISHED = [dg.DagsterRunStatus[name] for name in ("QUEUED", "NOT_STARTED", "STARTING", "STARTED", "CANCELING")]
 
 
-def partition_changes(instance: dg.DagsterInstance, plant_ids: list[str]) -> tuple[list[str], list[str]]:
-    """The partitions to add and to delete."""
-    wanted, present = set(filter(is_plant_id, plant_ids)), set(instance.get_dynamic_partitions(str(PLANTS.name)))
-    return sorted(wanted - present), sorted(present - wanted)
+def new_partitions(instance: dg.DagsterInstance, plant_ids: list[str]) -> list[str]:
+    return sorted(set(filter(is_plant_id, plant_ids)) - set(instance.get_dynamic_partitions(str(PLANTS.name))))
 
 
 def _unfinished(instance: dg.DagsterInstance) -> list[dg.DagsterRun]:
     return list(instance.get_runs(dg.RunsFilter(statuses=UNFINISHED)))
 
 
-def _runnable(fleet: Fleet, states: list[PlantState], running: list[dg.DagsterRun]) -> dict[str, list[dg.AssetKey]]:
-    """The assets of each plant that has a valid file and no run under way."""
-    busy = {run.tags.get(PARTITION_TAG) for run in running}
-    runnable = {}
-    for state in states:
-        if state.file and state.id not in busy:
-            if names := assets_for(state.file.plant):
-                runnable[state.id] = [dg.AssetKey(name) for name in names]
-            else:
-                fleet.store.plant(state.id).record([], {})
-    return runnable
+@dataclass(frozen=True)
+class Planner:
+    """It only looks. Whatever is written or removed, a run does."""
+
+    fleet: Fleet
+    catalog: Catalog
+    key_of: KeyOf
+
+    def runnable(self, states: list[PlantState], running: list[dg.DagsterRun]) -> dict[str, list[dg.AssetKey]]:
+        """The assets of each plant that has a valid file and no run under way.
+
+        A plant without any inputs gets the first asset, which only notes that.
+        """
+        busy, first = {run.tags.get(PARTITION_TAG) for run in running}, [self.catalog.assets[0].name]
+        return {
+            state.id: list(map(self.key_of, self.catalog.names_for(state.file.plant) or first))
+            for state in states
+            if state.file and state.id not in busy
+        }
 
 
-def changes_sensor(fleet: Fleet, plant_job: Any, seconds: int) -> dg.SensorDefinition:
+def changes_sensor(planner: Planner, plant_job: Any, fleet_job: Any, seconds: int) -> dg.SensorDefinition:
+    fleet = planner.fleet
+
     @dg.sensor(
         name="pvfleet_changes",
         jobs=[plant_job, fleet_job],
@@ -48,11 +57,11 @@ def changes_sensor(fleet: Fleet, plant_job: Any, seconds: int) -> dg.SensorDefin
     )
     def follow(context: dg.SensorEvaluationContext) -> dg.SensorResult:
         states, running = fleet.states(), _unfinished(context.instance)
-        added, removed = partition_changes(context.instance, [state.id for state in states])
+        added = new_partitions(context.instance, [state.id for state in states])
         # What was last asked for, so that a plant that fails is not tried again until something changes.
         asked: dict[str, str] = json.loads(context.cursor or "{}")
         due = [state for state in states if not state.is_current and asked.get(state.id) != state.inputs]
-        runnable = _runnable(fleet, due, running)
+        runnable = planner.runnable(due, running)
         requests = [
             dg.RunRequest(job_name=plant_job.name, partition_key=plant, asset_selection=keys)
             for plant, keys in runnable.items()
@@ -76,16 +85,13 @@ def changes_sensor(fleet: Fleet, plant_job: Any, seconds: int) -> dg.SensorDefin
             run_requests=requests,
             skip_reason=None if requests else "Nothing has changed.",
             cursor=json.dumps(cursor),
-            dynamic_partitions_requests=[
-                *([PLANTS.build_add_request(added)] if added else []),
-                *([PLANTS.build_delete_request(removed)] if removed else []),
-            ],
+            dynamic_partitions_requests=[PLANTS.build_add_request(added)] if added else [],
         )
 
     return follow
 
 
-def nightly_schedule(fleet: Fleet, plant_job: Any, cron: str, timezone: str) -> dg.ScheduleDefinition:
+def nightly_schedule(planner: Planner, plant_job: Any, cron: str, timezone: str) -> dg.ScheduleDefinition:
     @dg.schedule(
         name="pvfleet_nightly",
         job=plant_job,
@@ -95,11 +101,11 @@ def nightly_schedule(fleet: Fleet, plant_job: Any, cron: str, timezone: str) -> 
         description="Runs every plant that is not up to date, also those that failed before.",
     )
     def nightly(context: dg.ScheduleEvaluationContext) -> list[dg.RunRequest] | dg.SkipReason:
-        states = fleet.states()
+        states = planner.fleet.states()
         context.instance.add_dynamic_partitions(
-            str(PLANTS.name), partition_changes(context.instance, [s.id for s in states])[0]
+            str(PLANTS.name), new_partitions(context.instance, [s.id for s in states])
         )
-        runnable = _runnable(fleet, [state for state in states if not state.is_current], _unfinished(context.instance))
+        runnable = planner.runnable([state for state in states if not state.is_current], _unfinished(context.instance))
         requests = [
             dg.RunRequest(run_key=plant, partition_key=plant, asset_selection=keys) for plant, keys in runnable.items()
         ]
@@ -108,7 +114,7 @@ def nightly_schedule(fleet: Fleet, plant_job: Any, cron: str, timezone: str) -> 
     return nightly
 
 
-def freshness_schedule(cron: str, timezone: str) -> dg.ScheduleDefinition:
+def freshness_schedule(fleet_job: Any, cron: str, timezone: str) -> dg.ScheduleDefinition:
     return dg.ScheduleDefinition(
         name="pvfleet_freshness",
         job=fleet_job,

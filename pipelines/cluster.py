@@ -5,17 +5,17 @@ from functools import cache
 
 import dagster as dg
 
-from pvfleet.assets.fleet import Fleet
-from pvfleet.assets.resources import PLANT_JOB
+from pvfleet.assets.engine.fleet import Fleet
+from pvfleet.assets.engine.resources import PLANT_JOB
 from pvfleet.errors import InputError
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.jobs import first_error
 
 
 @cache
-def cluster_job(plants: str, out: str, address: str) -> dg.JobDefinition:
+def cluster_job(plants: str, out: str, address: str, *analyses: str) -> dg.JobDefinition:
     """What each worker calls to get at the job."""
-    return build_definitions(plants, out, dask_scheduler=address).resolve_job_def(PLANT_JOB)
+    return build_definitions(plants, out, dask_scheduler=address, analyses=analyses).resolve_job_def(PLANT_JOB)
 
 
 def check_cluster(address: str) -> None:
@@ -40,7 +40,7 @@ def execute_on_cluster(
     run_config: Mapping[str, object],
 ) -> str | None:
     """The error, if it failed."""
-    arguments = (str(fleet.plants.resolve()), str(fleet.out.resolve()), address)
+    arguments = (str(fleet.plants.resolve()), str(fleet.out.resolve()), address, *fleet.analyses)
     job = dg.build_reconstructable_job(__name__, cluster_job.__name__, arguments)  # type: ignore[arg-type]
     selection = [dg.AssetKey(asset) for asset in assets]
     with dg.execute_job(job, instance, run_config=run_config, tags=tags, asset_selection=selection) as result:

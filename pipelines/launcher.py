@@ -1,22 +1,20 @@
 """Runs the jobs in this process, on the Dagster instance of the output folder."""
 
-import shutil
 import warnings
 from collections.abc import Mapping
 from functools import cache
-from pathlib import Path
 
 import dagster as dg
 
-from pvfleet.assets.factory import assets_for
-from pvfleet.assets.fleet import Fleet
-from pvfleet.assets.resources import PARTITION_TAG, PLANT_JOB, PLANTS
-from pvfleet.pipelines.automation import UNFINISHED, partition_changes
+from pvfleet.assets.engine.catalog import catalog_for
+from pvfleet.assets.engine.fleet import Fleet
+from pvfleet.assets.engine.resources import FLEET_JOB, PARTITION_TAG, PLANT_JOB, PLANTS
+from pvfleet.pipelines.automation import UNFINISHED, new_partitions
 from pvfleet.pipelines.cluster import execute_on_cluster
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import dagster_home, scheduler_address
-from pvfleet.pipelines.jobs import first_error, fleet_job
-from pvfleet.pipelines.run_log import open_instance
+from pvfleet.pipelines.instance import open_instance
+from pvfleet.pipelines.jobs import first_error
 
 _OUR_RUN = {"pvfleet/launched_by": "cli"}
 # This tag files a run under its job in the UI.
@@ -25,38 +23,21 @@ _TAGS = {**_OUR_RUN, ".dagster/repository": "__repository__@pvfleet"}
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
-def _opened(home: Path) -> dg.DagsterInstance:
-    """Dagster cannot finish tables that it began to create, so those are started again."""
-    unfinished, folders = home / ".creating", [home / "history", home / "schedules"]
-    for folder in folders if unfinished.exists() else ():
-        shutil.rmtree(folder, ignore_errors=True)
-    if not any(folder.exists() for folder in folders):
-        unfinished.touch()
-    instance = open_instance(home)
-    instance.get_dynamic_partitions(str(PLANTS.name))
-    instance.get_runs(limit=1)
-    unfinished.unlink(missing_ok=True)
-    return instance
-
-
 class Launcher:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet = fleet
         # Creating Dagster's tables is not safe from two processes at once.
         with fleet.store.lock("instance"):
-            self.instance = _opened(dagster_home(fleet.store))
-        self._definitions = build_definitions(fleet.plants, fleet.out)
+            self.instance = open_instance(dagster_home(fleet.store))
+        self._definitions = build_definitions(fleet.plants, fleet.out, analyses=fleet.analyses)
         self._job = cache(self._subset)
 
     def _subset(self, name: str, assets: tuple[str, ...] = ()) -> dg.JobDefinition:
         job = self._definitions.resolve_job_def(name)
         return job.get_subset(asset_selection={dg.AssetKey(asset) for asset in assets}) if assets else job
 
-    def sync_partitions(self, plant_ids: list[str]) -> None:
-        added, removed = partition_changes(self.instance, plant_ids)
-        self.instance.add_dynamic_partitions(str(PLANTS.name), added)
-        for plant_id in removed:
-            self.instance.delete_dynamic_partition(str(PLANTS.name), plant_id)
+    def add_partitions(self, plant_ids: list[str]) -> None:
+        self.instance.add_dynamic_partitions(str(PLANTS.name), new_partitions(self.instance, plant_ids))
 
     def close_abandoned_runs(self) -> None:
         """Fails what an earlier command left running. Call it only while no other command runs."""
@@ -68,12 +49,12 @@ class Launcher:
         state = self.fleet.state(plant_id)
         if state.file is None:
             return
-        folder, assets = self.fleet.store.plant(plant_id), assets_for(state.file.plant)
+        folder, assets = self.fleet.store.plant(plant_id), catalog_for(self.fleet.analyses).names_for(state.file.plant)
         with folder.lock():
             folder.record(assets, dict.fromkeys(assets))
         if assets and (error := self._execute_plant(assets, plant_id, tags)):
             with folder.lock():
-                if not folder.status()[1]:
+                if not folder.status().errors:
                     folder.record(assets, {assets[0]: f"{state.file.path}: {error}"})
 
     def _execute_plant(self, assets: list[str], plant_id: str, tags: Mapping[str, str]) -> str | None:
@@ -84,7 +65,7 @@ class Launcher:
 
     def publish(self, assets: tuple[str, ...] = ()) -> str | None:
         """Runs these of the fleet's assets, or all. Returns the error, if it failed."""
-        return self._execute(self._job(fleet_job.name, assets), None, {})
+        return self._execute(self._job(FLEET_JOB, assets), None, {})
 
     def _execute(self, job: dg.JobDefinition, plant_id: str | None, tags: Mapping[str, str]) -> str | None:
         with warnings.catch_warnings():
@@ -100,5 +81,5 @@ class Launcher:
 
 
 @cache
-def launcher_for(fleet: Fleet) -> Launcher:
+def launcher_for(fleet: Fleet, code_version: str) -> Launcher:
     return Launcher(fleet)

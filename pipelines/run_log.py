@@ -6,6 +6,7 @@ The files and tables are unchanged, so the UI reads them with the stock class.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,20 @@ from dagster._core.storage.event_log.sqlite.sqlite_event_log import INDEX_SHARD_
 from dagster._core.storage.sqlite import SQLITE_BUSY_TIMEOUT_SECONDS
 from dagster._core.storage.sqlite_storage import DagsterSqliteStorage
 
+# What is overridden or called here, with the parameters that it had.
+_RELIED_ON = {
+    "_connect": ["self", "shard"],
+    "_initdb": ["self", "engine", "for_index_shard"],
+    "conn_string_for_shard": ["self", "shard_name"],
+    "has_table": ["self", "table_name"],
+}
 
-def open_instance(home: Path) -> dg.DagsterInstance:
-    """Any other storage that dagster.yaml names is used as it is."""
+
+def quick_instance(home: Path) -> dg.DagsterInstance:
+    """Any other storage that dagster.yaml names is used as it is. Raises TypeError if Dagster has changed."""
+    for name, parameters in _RELIED_ON.items():
+        if list(signature(getattr(SqliteEventLogStorage, name)).parameters) != parameters:
+            raise TypeError(f"SqliteEventLogStorage.{name} has changed")
     ref = InstanceRef.from_dir(str(home))
     if ref.storage_data and ref.storage_data.class_name == DagsterSqliteStorage.__name__:
         ref = ref._replace(storage_data=ref.storage_data._replace(module_name=__name__, class_name=Storage.__name__))
@@ -38,6 +50,7 @@ class _EventLog(SqliteEventLogStorage):
         self._engines: dict[str, db.Engine] = {}
         self._tables: set[str] = set()
         super().__init__(base_dir)
+        self._lock = self._db_lock
 
     def has_table(self, table_name: str) -> bool:
         if table_name not in self._tables and super().has_table(table_name):
@@ -46,7 +59,7 @@ class _EventLog(SqliteEventLogStorage):
 
     @contextmanager
     def _connect(self, shard: str) -> Iterator[db.Connection]:
-        with self._db_lock, self._engine(shard).begin() as connection:
+        with self._lock, self._engine(shard).begin() as connection:
             yield connection
 
     def _engine(self, shard: str) -> db.Engine:

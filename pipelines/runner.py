@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
-from pvfleet.assets.fleet import Fleet, PlantState
+from pvfleet.assets.engine.fleet import Fleet, PlantState
 from pvfleet.errors import InputError
 from pvfleet.pipelines.home import dagster_home, scheduler_address, usable_cores
 from pvfleet.pipelines.workers import Worker, WorkerDiedError, load, started
@@ -37,7 +37,7 @@ def run_fleet(
     fleet: Fleet, plant_ids: Sequence[str], jobs: int | None, tags: Tags, progress: Progress
 ) -> list[PlantState]:
     """Runs those of the plants that are not up to date, or all if there are `tags`. Returns their states."""
-    fleet.store.prepare(fleet.plants)
+    fleet.prepare()
     with _disk_errors(fleet), fleet.store.lock("run"):
         states = fleet.states()
         chosen = [state for state in states if state.id in plant_ids]
@@ -92,23 +92,19 @@ def _launcher(fleet: Fleet) -> Iterator["Launcher"]:
     from pvfleet.pipelines.launcher import launcher_for
 
     with _run_log_errors(fleet):
-        yield launcher_for(fleet)
+        yield launcher_for(fleet, fleet.code_version)
 
 
 def _begin(fleet: Fleet, plant_ids: list[str]) -> None:
     fleet.store.running.touch()
     with _launcher(fleet) as launcher:
         launcher.close_abandoned_runs()
-        launcher.sync_partitions(plant_ids)
+        launcher.add_partitions(plant_ids)
 
 
 def _run_plant(fleet: Fleet, plant_id: str, tags: Tags) -> None:
-    # A lake file found damaged is deleted on the spot, so the next attempt rebuilds it.
-    for _ in range(5):
-        with _launcher(fleet) as launcher:
-            launcher.run_plant(plant_id, tags)
-        if not any("The next run rebuilds it" in error for error in fleet.store.plant(plant_id).status()[1].values()):
-            return
+    with _launcher(fleet) as launcher:
+        launcher.run_plant(plant_id, tags)
 
 
 def _publish(fleet: Fleet, assets: tuple[str, ...] = ()) -> None:
@@ -175,6 +171,6 @@ def _run_in_workers(
 
 def _record_death(fleet: Fleet, plant_id: str) -> None:
     folder = fleet.store.plant(plant_id)
-    assets = folder.status()[0] or ["raw_scada"]
+    assets = folder.status().assets or ["raw_scada"]
     message = f"{plant_id}: its worker process died twice. If memory ran out, lower --jobs or split the largest files."
     folder.record(assets, {assets[0]: message})

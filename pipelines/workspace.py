@@ -11,6 +11,7 @@ from pvfleet.storage.store import Store
 
 _out = Path(os.environ.get("PVFLEET_OUT", "pvfleet-demo")).resolve()
 _plants = Path(os.environ.get("PVFLEET_PLANTS") or Store(_out).plants_folder or _out / "plants").resolve()
+_analyses = os.environ.get("PVFLEET_ANALYSES")
 
 defs = dg.Definitions.merge(
     build_definitions(
@@ -20,6 +21,7 @@ defs = dg.Definitions.merge(
         timezone=os.environ.get("PVFLEET_TIMEZONE", "UTC"),
         sensor_seconds=int(os.environ.get("PVFLEET_SENSOR_SECONDS", "30")),
         dask_scheduler=scheduler_address(),
+        analyses=_analyses.split(os.pathsep) if _analyses is not None else Store(_out).analyses,
     ),
     dg.Definitions(executor=dg.in_process_executor),
 )

@@ -1,11 +1,11 @@
 """The plant file."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from copy import deepcopy
 from datetime import date, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
+from pydantic import Field, JsonValue, TypeAdapter, ValidationInfo, field_validator, model_validator
 
 from pvfleet.schemas.base import HOUR, Names, Positive, Seconds, Settings, Zone
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
@@ -166,6 +166,24 @@ class Plant(Settings):
     inverter_tests: dict[str, InverterTest] = Field(default_factory=dict)
     inverter_field: InverterField = InverterField()
     commissioning: Commissioning | None = None
+    custom: dict[str, JsonValue] = Field(default_factory=dict)
+    """Any settings for analyses of your own."""
+
+    def only(self, blocks: Collection[str]) -> "Plant":
+        """A copy without the other blocks. Reading one is an error, since no result would follow its changes."""
+        copy = self.model_copy()
+        for name in set(Plant.model_fields) - set(blocks):
+            vars(copy).pop(name, None)
+        return copy
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            if name in Plant.model_fields:
+                raise LookupError(
+                    f'the block "{name}" of the plant file is read, and is not among the asset\'s settings'
+                )
+            return super().__getattr__(name)
 
     @property
     def channels(self) -> set[str]:
@@ -186,8 +204,13 @@ class Plant(Settings):
     @property
     def file_patterns(self) -> list[list[str]]:
         """Every data file that the plant file names, by block."""
+        return [*self.scada_files, *self.model_files, *self.sheet_files]
+
+    @property
+    def scada_files(self) -> list[list[str]]:
+        """With the event log."""
         log = [[self.events.file]] if isinstance(self.events, EventLog) else []
-        return [*(source.files for source in self.scada), *log, *self.model_files, *self.sheet_files]
+        return [*(source.files for source in self.scada), *log]
 
     @property
     def model_files(self) -> list[list[str]]:

@@ -1,9 +1,10 @@
 """Each test's report, plan and workbook."""
 
-from pvfleet.assets.capacity import fitting, verdicts
-from pvfleet.assets.factory import Metadata, plant_asset
-from pvfleet.assets.inputs.validated import validated_scada
-from pvfleet.assets.step import Step
+import polars as pl
+
+from pvfleet.assets.capacity.cases import FOR_A_VERDICT, has_tests
+from pvfleet.assets.engine.declaration import Output, plant_asset
+from pvfleet.assets.engine.step import Step
 from pvfleet.methods.capacity.cases import cases_of
 from pvfleet.methods.capacity.iec import loss_factor
 from pvfleet.methods.capacity.variables import conditions_unstated
@@ -13,35 +14,44 @@ from pvfleet.reports.capacity.plan import plan_document
 from pvfleet.reports.capacity.report import report_document
 from pvfleet.reports.capacity.workbook import workbook
 from pvfleet.reports.layout.render import both_forms, file_stem
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.capacity import CONDITIONS, MODEL_RECORDS, MONTHLY_CONDITIONS, TEST_RECORDS
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.records import SENSORS
-
-_RESULTS = (verdicts.capacity_verdict, verdicts.verdict_sensitivity, verdicts.verdict_record, verdicts.ac_losses)
-_WORKINGS = {
-    fitting.measured_capacity: TEST_RECORDS,
-    fitting.target_regression: MODEL_RECORDS,
-    fitting.reporting_conditions: CONDITIONS,
-    fitting.model_conditions: MONTHLY_CONDITIONS,
-    validated_scada: SENSORS,
-}
+from pvfleet.storage.tables import Tables
 
 
-@plant_asset(
-    group="reports",
-    parents=[*_RESULTS, *_WORKINGS],
-    tables=[REPORTS],
-    publishes=[REPORTS],
-    applies=fitting.CAPACITY["applies"],
-)
-def capacity_documents(step: Step) -> Metadata:
+@plant_asset(group="reports", tables=[REPORTS], settings=[*FOR_A_VERDICT, "name"], applies=has_tests)
+def capacity_documents(
+    capacity_verdict: Tables,
+    verdict_sensitivity: Tables,
+    verdict_record: Tables,
+    ac_losses: Tables,
+    measured_capacity: Tables,
+    target_regression: Tables,
+    reporting_conditions: pl.DataFrame,
+    model_conditions: pl.DataFrame,
+    validated_scada: Tables,
+    plant: Plant,
+    step: Step,
+) -> Output:
     """For each test: the report and the plan as HTML and PDF, and a workbook whose formulas recompute the result."""
-    sources = [*((asset, table) for asset in _RESULTS for table in asset.tables), *_WORKINGS.items()]
-    tables = {str(table.name): step.read(asset.name, table) for asset, table in sources}
+    tables = {
+        **{
+            name: own[name]
+            for own in (capacity_verdict, verdict_sensitivity, verdict_record, ac_losses)
+            for name in own.declared
+        },
+        TEST_RECORDS.name: measured_capacity[TEST_RECORDS],
+        MODEL_RECORDS.name: target_regression[MODEL_RECORDS],
+        CONDITIONS.name: reporting_conditions,
+        MONTHLY_CONDITIONS.name: model_conditions,
+        SENSORS.name: validated_scada[SENSORS],
+    }
     sensors = tables["sensors"]["sensor"].to_list()
     files: dict[str, tuple[str, bytes]] = {}
-    for name in step.plant.capacity_tests:
-        cases = cases_of(step.plant, name)
+    for name in step.tests:
+        cases = cases_of(plant, name)
         parts = [
             Part(
                 case.name,
@@ -54,9 +64,9 @@ def capacity_documents(step: Step) -> Metadata:
             )
             for case in cases
         ]
-        unused = [*unused_in_test(step.plant, name, sensors), *unused_in_plant(step.plant, sensors)]
-        results, stem = Results(step.title, name, step.plant, parts, tables, unused), file_stem(name)
+        unused = [*unused_in_test(plant, name, sensors), *unused_in_plant(plant, sensors)]
+        results, stem = Results(step.title, name, plant, parts, tables, unused), file_stem(name)
         files |= both_forms(f"test-{stem}", f"Test report: {name}", report_document(results))
         files |= both_forms(f"plan-{stem}", f"Test plan: {name}", plan_document(results))
         files[f"test-{stem}.xlsx"] = (f"Workbook: {name}", workbook(results))
-    return step.write_reports(files)
+    return Output(reports=files)

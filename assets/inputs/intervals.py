@@ -1,86 +1,103 @@
 """Quarter-hour records, and what they show to be wrong."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import polars as pl
 
-from pvfleet.assets.factory import WARNINGS, Metadata, plant_asset, rows_for_ui
-from pvfleet.assets.inputs.raw import raw_scada
-from pvfleet.assets.inputs.validated import validated_scada
-from pvfleet.assets.step import Step
-from pvfleet.assets.years import StoredYears, as_stored, by_year
+from pvfleet.assets.engine.declaration import Output, plant_asset
+from pvfleet.assets.engine.step import Step
+from pvfleet.assets.engine.years import StoredYears
 from pvfleet.methods.findings.base import Known
 from pvfleet.methods.findings.searches import KINDS, Surveyed, find_problems
 from pvfleet.methods.performance import intervals
 from pvfleet.methods.tracking.norms import Norms
 from pvfleet.methods.tracking.survey import survey
-from pvfleet.methods.years import Years
-from pvfleet.schemas.tables.base import Table
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.records import CONFLICTS, FINDINGS, INTERVALS, RECORDS
-from pvfleet.schemas.tables.tracking import CLOCK_SHIFTS, CORRECTIONS, NORMS, OUTAGES, STATES
-from pvfleet.storage.fingerprints import fingerprint
-from pvfleet.storage.store import Part
+from pvfleet.schemas.tables.tracking import BASELINE, CLOCK_SHIFTS, CORRECTIONS, OUTAGES, STATES
+from pvfleet.storage.tables import Tables
+
+_SETTINGS = ["scada", "site", "system", "sections", "events"]
+_POWER_AND_POA = "validated_scada.power validated_scada.poa"
 
 
-@plant_asset(group="inputs", parents=[validated_scada], tables=[INTERVALS], applies=raw_scada.applies)
-def interval_records(step: Step) -> Metadata:
+@plant_asset(
+    group="inputs",
+    tables=[INTERVALS],
+    settings=["site"],
+    lineage={
+        "day": "validated_scada.time",
+        "dc_energy_kwh": "validated_scada.power_dc",
+        "filled_seconds": "validated_scada.filled",
+        **dict.fromkeys(("energy_kwh", "power_sd", "power_peak", "power_seconds"), "validated_scada.power"),
+        **dict.fromkeys(("irradiation_kwh_m2", "poa_sd"), "validated_scada.poa"),
+        **dict.fromkeys(("pr_energy_kwh", "pr_irradiation_kwh_m2", "paired_seconds"), _POWER_AND_POA),
+    },
+)
+def interval_records(validated_scada: Tables, plant: Plant, step: Step) -> Output:
     """Quarter-hour means with energy and irradiation summed at full resolution: the base of all long-term analyses."""
-    zone = step.plant.site.zone
 
-    def averaged(part: Part) -> list[pl.DataFrame]:
-        return [intervals.interval_records(step.read_part(validated_scada.name, part), zone)]
+    def average(month: str) -> dict[str, pl.DataFrame]:
+        step.draft.write(
+            INTERVALS, intervals.interval_records(validated_scada.part(RECORDS, month), plant.site.zone), month
+        )
+        return {}
 
-    for month, part in step.parts(validated_scada.name, RECORDS).items():
-        step.write_month([INTERVALS], month, fingerprint(part.digest, zone), partial(averaged, part))
-    return {"months computed": step.months_computed}
-
-
-def interval_years(step: Step, outputs: Sequence[Table] = ()) -> Years:
-    return StoredYears(step, by_year(step, interval_records.name, INTERVALS), outputs=outputs)
+    for month in validated_scada.parts(RECORDS):
+        step.cached(
+            month, [month], [validated_scada.digests(RECORDS, [month]), plant.site.zone], partial(average, month)
+        )
+    return Output(metadata={"months computed": len(step.computed)})
 
 
 @plant_asset(
     group="inputs",
-    parents=[interval_records],
-    tables=[STATES, OUTAGES, NORMS, CORRECTIONS, CLOCK_SHIFTS, FINDINGS],
-    publishes=[CLOCK_SHIFTS],
-    applies=raw_scada.applies,
+    tables=[STATES, OUTAGES, BASELINE, CORRECTIONS, CLOCK_SHIFTS, FINDINGS],
+    internal=[OUTAGES, BASELINE, CORRECTIONS, FINDINGS],
+    settings=[*_SETTINGS, "tracking"],
+    lineage={
+        "time": "interval_records.time",
+        "down_share": "interval_records.power interval_records.inverter_power interval_records.poa",
+        "plateau_kw": "interval_records.power interval_records.poa",
+    },
 )
-def plant_survey(step: Step) -> Metadata:
+def plant_survey(interval_records: Tables, plant: Plant, step: Step) -> Output:
     """Each quarter hour's outages and limits, the days with a wrong clock or sensor, and what all years share."""
-    result = survey(interval_years(step, [STATES, OUTAGES]), step.plant)
-    step.write(NORMS, result.norms.table)
-    step.write(CORRECTIONS, result.corrections)
-    step.write(CLOCK_SHIFTS, result.clock_shifts)
-    step.write(FINDINGS, result.findings)
-    return {"years computed": len(step.years_computed), "ceiling kW": result.norms.levels.ceilings[-1][1]}
-
-
-def surveyed_years(step: Step, outputs: Sequence[Table] = ()) -> tuple[Years, Norms]:
-    sources = by_year(step, interval_records.name, INTERVALS), as_stored(step, plant_survey.name, STATES)
-    return StoredYears(step, *sources, outputs=outputs), Norms.of(step.read(plant_survey.name, NORMS))
+    result = survey(StoredYears(step, (interval_records, INTERVALS)), plant)
+    return Output(
+        {
+            OUTAGES: result.outages,
+            BASELINE: result.norms.table,
+            CORRECTIONS: result.corrections,
+            CLOCK_SHIFTS: result.clock_shifts,
+            FINDINGS: result.findings,
+        },
+        {"years computed": len(step.computed), "clipping limit kW": result.norms.levels.ceilings[-1][1]},
+    )
 
 
 @plant_asset(
     group="inputs",
-    parents=[raw_scada, validated_scada, interval_records, plant_survey],
     tables=[FINDINGS],
-    publishes=[FINDINGS],
+    settings=_SETTINGS,
     warns={check: f"There is no finding of kind {', '.join(kinds)}." for check, kinds in KINDS.items()},
-    applies=raw_scada.applies,
 )
-def data_findings(step: Step) -> Metadata:
+def data_findings(
+    raw_scada: Tables, validated_scada: Tables, interval_records: Tables, plant_survey: Tables, plant: Plant, step: Step
+) -> Output:
     """What is wrong with the files, clocks, units, sensors and inverters, in plain words with dates."""
-    years, norms = surveyed_years(step)
-    surveyed = Surveyed(*(step.read(plant_survey.name, table) for table in (OUTAGES, CORRECTIONS, FINDINGS)))
-    known = Known(step.plant, norms.levels.ceilings, norms.daylight)
-    found = find_problems(years, surveyed, step.read(validated_scada.name, CONFLICTS), known)
-    findings = pl.concat([found, step.read(raw_scada.name, FINDINGS)])
-    step.write(FINDINGS, findings)
-    by_check = {check: findings.filter(pl.col("kind").is_in(kinds))["message"] for check, kinds in KINDS.items()}
-    return {
-        "years computed": len(step.years_computed),
-        "findings": rows_for_ui(findings.select("kind", "message")),
-        WARNINGS: {check: " ".join(messages.head(5)) for check, messages in by_check.items() if len(messages)},
-    }
+    years = StoredYears(step, (interval_records, INTERVALS), (plant_survey, STATES))
+    norms = Norms.of(plant_survey[BASELINE])
+    surveyed = Surveyed(plant_survey[OUTAGES], plant_survey[CORRECTIONS], plant_survey[FINDINGS])
+    found = find_problems(
+        years, surveyed, validated_scada[CONFLICTS], Known(plant, norms.levels.ceilings, norms.daylight)
+    )
+    findings = pl.concat([found, raw_scada[FINDINGS]])
+    return Output(
+        {FINDINGS: findings},
+        {"years computed": len(step.computed), "findings": findings.select("kind", "message")},
+        {
+            check: " ".join(findings.filter(pl.col("kind").is_in(kinds))["message"].head(5))
+            for check, kinds in KINDS.items()
+        },
+    )

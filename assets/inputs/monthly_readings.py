@@ -3,88 +3,94 @@
 import hashlib
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import polars as pl
-from pydantic import TypeAdapter, ValidationError
+from pydantic import JsonValue, TypeAdapter, ValidationError
 
-from pvfleet.assets.step import Step
+from pvfleet.assets.engine.step import Step
 from pvfleet.methods.timeline import split_months
 from pvfleet.readers.scada.source import SourceReader
 from pvfleet.readers.scada.summary import FileSummary
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.tables.records import READINGS
-from pvfleet.storage.fingerprints import file_signature, fingerprint
-from pvfleet.storage.lake import read_part
-from pvfleet.storage.store import Part
+from pvfleet.storage.fingerprints import columns_hash, file_signature, fingerprint
 
 _BUFFERED_BYTES = 32 * 1024**2
 
 
-@dataclass
+@dataclass(frozen=True)
 class KnownFile:
     signature: list[int]
     summary: FileSummary
     months: list[str]
 
 
-@dataclass
+@dataclass(frozen=True)
 class SourceIndex:
     """What the stored months of a source were made from."""
 
-    settings: str = ""
-    files: dict[str, KnownFile] = field(default_factory=dict)
+    settings: str
+    files: dict[str, KnownFile]
 
 
-INDEX = TypeAdapter(SourceIndex)
+INDEXES = TypeAdapter(list[SourceIndex])
+
+
+def known_files(memo: JsonValue) -> dict[int, SourceIndex]:
+    with suppress(ValidationError):
+        return dict(enumerate(INDEXES.validate_python(memo)))
+    return {}
 
 
 def part_key(month: str, source: int) -> str:
     return f"{month}_{source}"
 
 
+def without_absent_sensors(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.drop(sensor for sensor in sensors_in(rows.columns) if not rows[sensor].count())
+
+
 class MonthlyReadings:
     def __init__(self, step: Step, source: int) -> None:
-        self.step, self.source = step, source
+        self.step, self.draft, self.source = step, step.draft, source
         self.reader = SourceReader(step.file, source)
-        self.index = SourceIndex(fingerprint(self.reader.source, self.reader.zone))
         self.files_read = 0
-        self._parts: dict[str, Part] = {}
+        self.months_written: set[str] = set()
         self._pending: defaultdict[str, list[pl.DataFrame]] = defaultdict(list)
         self._withdrawn: defaultdict[str, set[str]] = defaultdict(set)
 
-    def update(self) -> None:
-        known = self._known_files()
+    def update(self, earlier: SourceIndex | None) -> SourceIndex:
+        settings = fingerprint(self.step.code_version, self.reader.source, self.reader.zone)
+        known = earlier.files if earlier and earlier.settings == settings else {}
         signatures = {name: file_signature(path) for name, path in self.reader.files.items()}
-        unchanged = {name: file for name, file in known.items() if self._is_unchanged(name, file, signatures.get(name))}
+        unchanged = {
+            name: file
+            for name, file in known.items()
+            if self._is_unchanged(name, file, signatures.get(name))
+            and self.draft.keep(READINGS, [part_key(month, self.source) for month in file.months])
+        }
         months = {name: file.months for name, file in unchanged.items()}
-        for month in {month for file in unchanged.values() for month in file.months}:
-            self._parts[month] = self.step.previous.tables[str(READINGS.name)][part_key(month, self.source)]
         for name in known.keys() - unchanged.keys():
             self._withdraw(name, known[name].months)
         for name, readings in self.reader.read({name: file.summary for name, file in unchanged.items()}):
             self._withdraw(name, months.get(name, []))
             months[name] = self._add(name, readings)
         self._flush(list({*self._pending, *self._withdrawn}))
-        self.step.tables.setdefault(str(READINGS.name), {}).update(
-            {part_key(m, self.source): p for m, p in self._parts.items()}
+        summaries = self.reader.summaries
+        return SourceIndex(
+            settings, {name: KnownFile(signatures[name], own, months[name]) for name, own in summaries.items()}
         )
-        self.index.files = {
-            n: KnownFile(signatures[n], summary, months[n]) for n, summary in self.reader.summaries.items()
-        }
 
-    def _known_files(self) -> dict[str, KnownFile]:
-        with suppress(ValidationError):
-            index = INDEX.validate_python(self.step.previous.state.get(str(self.source)))
-            if index.settings == self.index.settings:
-                return index.files
-        return {}
+    def give_every_month(self, sensors: list[str]) -> None:
+        """These columns and no others, so that a plant's files can be read as one table."""
+        wanted = columns_hash([*READINGS.columns, *sensors])
+        for key, part in self.draft.parts(READINGS).items():
+            if key == part_key(key[:7], self.source) and part.columns != wanted:
+                self._write(key[:7], self.draft.part(READINGS, key), sensors)
 
     def _is_unchanged(self, name: str, file: KnownFile, signature: list[int] | None) -> bool:
-        stored = all(
-            self.step.stored(READINGS, part_key(m, self.source)) and m not in self.step.redo for m in file.months
-        )
-        if signature is None or not stored:
+        if signature is None or any(month in self.step.redo for month in file.months):
             return False
         if signature == file.signature:
             return True
@@ -107,15 +113,19 @@ class MonthlyReadings:
         return list(months)
 
     def _flush(self, months: list[str]) -> None:
+        stored, sensors = self.draft.parts(READINGS), list(self.reader.sensor_names)
         for month in sorted(months):
             pieces, withdrawn = self._pending.pop(month, []), self._withdrawn.pop(month, set())
-            if part := self._parts.pop(month, None):
-                pieces.append(read_part(self.step.folder, part).filter(~pl.col("file").is_in(list(withdrawn))))
+            if (key := part_key(month, self.source)) in stored:
+                pieces.append(self.draft.part(READINGS, key).filter(~pl.col("file").is_in(list(withdrawn))))
+                self.draft.discard(READINGS, key)
             if pieces := [piece for piece in pieces if piece.height]:
                 rows = pl.concat(pieces, how="diagonal")
-                sensors = sorted(sensor for sensor in sensors_in(rows.columns) if rows[sensor].count())
-                rows = rows[["time", "seconds", "file", *sensors]]
-                key = part_key(month, self.source)
-                self.step.write(READINGS, rows.sort("time", "seconds", "file") if len(pieces) > 1 else rows, key)
-                self._parts[month] = self.step.tables[str(READINGS.name)].pop(key)
-                self.step.months_computed += 1
+                self._write(month, rows.sort("time", "seconds", "file") if len(pieces) > 1 else rows, sensors)
+
+    def _write(self, month: str, rows: pl.DataFrame, sensors: list[str]) -> None:
+        absent = [pl.lit(None, pl.Float64).alias(sensor) for sensor in sensors if sensor not in rows.columns]
+        self.draft.write(
+            READINGS, rows.with_columns(absent)[[*READINGS.columns, *sensors]], part_key(month, self.source)
+        )
+        self.months_written.add(month)

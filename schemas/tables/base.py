@@ -1,13 +1,54 @@
 """Shorthand for declaring a table's contract."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandera.polars as pa
 import polars as pl
 
-Table = pa.DataFrameSchema
 Condition = Callable[[pl.Expr], pl.Expr]
+Row = dict[str, Any]
+"""A row on its way into or out of a table, whose declaration gives the names and types."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    description: str
+    columns: Mapping[str, pa.Column]
+    key: Sequence[str] = ()
+    """There is at most one row for each combination of these columns."""
+    checks: Sequence[pa.Check] = ()
+    by_month: bool = False
+    """It is too long to hold whole, and is stored as a file for each month."""
+    is_wide: bool = False
+    """It has further columns for a plant's own sensors."""
+    beside: "Table | None" = None
+    """The wide table that holds the same rows' sensors, so that this one has one schema for the whole fleet."""
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[a-z][a-z0-9_]*", self.name):
+            raise ValueError(f'"{self.name}" cannot name a table. Use small letters, digits and _.')
+
+    def __str__(self) -> str:
+        return self.name
+
+    @cached_property
+    def contract(self) -> pa.DataFrameSchema:
+        return pa.DataFrameSchema(
+            dict(self.columns),
+            list(self.checks),
+            name=self.name,
+            strict=not self.is_wide,
+            unique=list(self.key) or None,
+        )
+
+    @property
+    def stored_as(self) -> list["Table"]:
+        return [self, self.beside] if self.beside else [self]
 
 
 def _rule(name: str, condition: Condition) -> pa.Check:
@@ -28,12 +69,7 @@ def table(
     name: str, about: str, columns: dict[str, pa.Column], *, key: Sequence[str] = (), checks: Sequence[pa.Check] = ()
 ) -> Table:
     """A table with exactly these columns, and at most one row for each `key`."""
-    return Table(columns, list(checks), name=name, description=about, strict=True, unique=list(key) or None)
-
-
-def wide_table(name: str, about: str, columns: dict[str, pa.Column], checks: Sequence[pa.Check]) -> Table:
-    """A table that has further columns for a plant's own sensors."""
-    return Table(columns, list(checks), name=name, description=about)
+    return Table(name, about, columns, key, checks)
 
 
 def number(about: str, low: float | None = None, high: float | None = None, *, required: bool = False) -> pa.Column:
@@ -45,7 +81,7 @@ def number(about: str, low: float | None = None, high: float | None = None, *, r
 
 
 def reading(about: str) -> pa.Column:
-    """A number in a wide table, whose values are checked all at once."""
+    """A number in a long table, whose values are checked all at once."""
     return pa.Column(pl.Float64, nullable=True, description=about)
 
 
@@ -64,6 +100,14 @@ def typed(dtype: Any, about: str, *, required: bool = True) -> pa.Column:
     return pa.Column(dtype, nullable=not required, description=about)
 
 
+def boolean(about: str, *, required: bool = True) -> pa.Column:
+    return typed(pl.Boolean, about, required=required)
+
+
+def day(about: str, *, required: bool = True) -> pa.Column:
+    return typed(pl.Date, about, required=required)
+
+
 def instant(about: str, *, required: bool = True) -> pa.Column:
     return typed(pl.Datetime("us", "UTC"), about, required=required)
 
@@ -77,11 +121,16 @@ def holds(name: str, condition: pl.Expr) -> pa.Check:
 ALL_FINITE = holds("numbers are finite", pl.sum_horizontal(pl.lit(0.0), pl.selectors.float().sum()).is_finite())
 
 
+def sensors_of(name: str, about: str, keys: dict[str, pa.Column], *, by_month: bool = False) -> Table:
+    """A table to stand `beside` another. `keys` are the columns that join the two."""
+    return Table(name, about, keys, checks=[ALL_FINITE], by_month=by_month, is_wide=True)
+
+
 def dtypes(schema: Table) -> pl.Schema:
     return pl.Schema({name: column.dtype.type for name, column in schema.columns.items()})
 
 
-def frame(schema: Table, rows: Sequence[dict[str, Any]] = ()) -> pl.DataFrame:
+def frame(schema: Table, rows: Sequence[Row] = ()) -> pl.DataFrame:
     """Rows as a frame of this table. Columns that a row leaves out are null."""
     if unknown := {name for row in rows for name in row} - set(schema.columns):
         raise KeyError(f"{schema.name} has no column {sorted(unknown)}")

@@ -4,15 +4,17 @@ import polars as pl
 
 from pvfleet.schemas.tables.base import (
     ALL_FINITE,
+    Table,
+    boolean,
     count,
     holds,
     instant,
     number,
     reading,
+    sensors_of,
     table,
     text,
     typed,
-    wide_table,
 )
 from pvfleet.schemas.tables.records import CHANNEL_COLUMNS
 
@@ -34,7 +36,7 @@ _KEPT_ARE_WHOLE = holds(
     pl.col("dropped_by").is_not_null() | (pl.col("response") + pl.col("irradiance")).is_not_null(),
 )
 
-TEST_RECORDS = wide_table(
+TEST_RECORDS = Table(
     "test_records",
     "Every interval of each test, with the filter that dropped it.",
     {
@@ -45,14 +47,21 @@ TEST_RECORDS = wide_table(
         **CHANNEL_COLUMNS,
         **_FITTED,
     },
-    [ALL_FINITE, _KEPT_ARE_WHOLE],
+    checks=[ALL_FINITE, _KEPT_ARE_WHOLE],
+    beside=sensors_of(
+        "test_details",
+        "For each of those intervals, the sensors and the terms that the test's method used.",
+        {**TEST, "time": instant("Start of the interval")},
+    ),
 )
 
-MODEL_RECORDS = wide_table(
+_MODEL_HOUR = {**TEST, "time": typed(pl.Datetime("us"), "Start of the hour in the model's year")}
+MODEL_RECORDS = Table(
     "model_records",
     "The model's hours in each test's window, with the filter that dropped each.",
-    {**TEST, "time": typed(pl.Datetime("us"), "Start of the hour in the model's year"), **_FITTED},
-    [ALL_FINITE, _KEPT_ARE_WHOLE],
+    {**_MODEL_HOUR, **_FITTED},
+    checks=[ALL_FINITE, _KEPT_ARE_WHOLE],
+    beside=sensors_of("model_details", "For each of those hours, the model's columns and the terms.", _MODEL_HOUR),
 )
 
 FILTER_COUNTS = table(
@@ -65,7 +74,7 @@ FILTER_COUNTS = table(
         "filter": text("The filter's name"),
         "removed": count("Records that it dropped"),
         "remaining": count("Records left after it"),
-        "ran": typed(pl.Boolean, "False if it lacked what it needs"),
+        "ran": boolean("False if it lacked what it needs"),
         "detail": text("Its settings, or why it could not run"),
     },
     key=["test", "side", "step"],
@@ -78,7 +87,7 @@ CONDITIONS = table(
     {
         **TEST,
         "rc_method": text("How they were chosen"),
-        "at_inverter": typed(pl.Boolean, "Power was measured at the inverters, and not at the meter"),
+        "at_inverter": boolean("Power was measured at the inverters, and not at the meter"),
         **RC,
         **{
             column: number(f"The value of {name}, for a regression or model that uses it")

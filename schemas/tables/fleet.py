@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pvfleet.schemas.tables.base import holds, number, table, text, typed
+from pvfleet.schemas.tables.base import boolean, holds, number, table, text
 
 PLANTS = table(
     "plants",
@@ -15,7 +15,7 @@ PLANTS = table(
         "silent_after_days": number("When it counts as silent without new data", 0),
         "status": text("ok or failed", "ok", "failed"),
         "error": text("Why it failed", required=False),
-        "stale": typed(pl.Boolean, "Its rows in the other tables are from before its latest files or settings"),
+        "stale": boolean("Its rows in the other tables are from before its latest files or settings"),
     },
     key=["plant"],
     checks=[holds("a failure has its error", (pl.col("status") == "ok") | pl.col("error").is_not_null())],

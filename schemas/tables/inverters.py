@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pvfleet.schemas.tables.base import count, holds, number, table, text, typed
+from pvfleet.schemas.tables.base import boolean, count, holds, number, table, text
 
 _INVERTER = {"inverter": text("The name under inverter_tests, or in the field its power column")}
 _NOTE = {"note": text("Why there is no value, or what to bear in mind", required=False)}
@@ -35,8 +35,8 @@ CURVES = table(
         "ac_kw": number("Mean AC power"),
         "dc_voltage_v": number("Mean DC voltage"),
         "efficiency": number("Mean AC over mean DC power", 0, 1.05),
-        "in_tolerance": typed(pl.Boolean, "The level is within Table 5-4", required=False),
-        "foldback": typed(pl.Boolean, "The inverter limited its power", required=False),
+        "in_tolerance": boolean("The level is within Table 5-4", required=False),
+        "foldback": boolean("The inverter limited its power", required=False),
         "outliers": count("Readings beyond three sigma. They stay in the mean", required=False),
     },
     key=["inverter", "condition", "level_pct"],

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pvfleet.schemas.tables.base import holds, number, table, text, typed
+from pvfleet.schemas.tables.base import day, holds, number, table, text
 
 IRRADIANCE_SOURCES = ("poa", "ghi", "satellite", "clear_sky")
 IRRADIANCE_SOURCE = {"irradiance_source": text("poa, ghi, satellite or clear_sky", *IRRADIANCE_SOURCES, required=False)}
@@ -12,7 +12,7 @@ PERFORMANCE = table(
     "Energy and performance by day, month and year, cut in site time.",
     {
         "period": text("day, month or year", "day", "month", "year"),
-        "period_start": typed(pl.Date, "First day of the period"),
+        "period_start": day("First day of the period"),
         "energy_kwh": number("AC energy of every valid power record, and the next two"),
         "counter_energy_kwh": number("Of that, what only an energy counter shows, for gaps in power"),
         "partial_energy_kwh": number("Of that, what some inverters made while others did not report"),
@@ -47,8 +47,8 @@ GUARANTEES = table(
     {
         "guarantee": text("Its name in the plant file"),
         "metric": text("The column of performance that it is on"),
-        "first_day": typed(pl.Date, "First day of the period"),
-        "last_day": typed(pl.Date, "Last day of the period"),
+        "first_day": day("First day of the period"),
+        "last_day": day("Last day of the period"),
         "value": number("What the plant reached"),
         "required": number("What it had to reach", 0, required=True),
         "daylight_coverage": number("Share of the period's daylight with valid data", 0, 1),

@@ -6,15 +6,18 @@ from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS
 from pvfleet.schemas.tables.base import (
     ALL_FINITE,
+    Table,
+    boolean,
     count,
+    day,
     holds,
     instant,
     number,
     reading,
+    sensors_of,
     table,
     text,
     typed,
-    wide_table,
 )
 
 _INTERVAL = {
@@ -25,11 +28,13 @@ _UP_TO_AN_HOUR = holds("intervals last 1 s to 1 h", pl.col("seconds").is_between
 _IN_ORDER = holds("times increase", pl.col("time") > pl.col("time").shift(1))
 CHANNEL_COLUMNS = {name: reading(f"{CHANNELS[name].description}, {CHANNELS[name].unit}") for name in RECORD_CHANNELS}
 
-READINGS = wide_table(
+READINGS = Table(
     "readings",
     "What each file says, in UTC and standard units, with a column <channel>:<name> per sensor.",
     {**_INTERVAL, "file": text("The file that the row came from")},
-    [_UP_TO_AN_HOUR, ALL_FINITE],
+    checks=[_UP_TO_AN_HOUR, ALL_FINITE],
+    by_month=True,
+    is_wide=True,
 )
 
 SENSORS = table(
@@ -53,8 +58,8 @@ SOURCE_FILES = table(
         "sha256": text("Hash of its content"),
         "form": text("How it was read", required=False),
         "rows": count("Records taken from it"),
-        "first_day": typed(pl.Date, "First day with data", required=False),
-        "last_day": typed(pl.Date, "Last day with data", required=False),
+        "first_day": day("First day with data", required=False),
+        "last_day": day("Last day with data", required=False),
     },
     key=["role", "file"],
 )
@@ -86,42 +91,49 @@ MODEL_HOURS = table(
         "humidity": number("Relative humidity, as a share"),
         "water_cm": number("Precipitable water"),
         "section": text("The section that it is for; null for the whole plant", required=False),
-        "at_inverter": typed(pl.Boolean, "Power is that of the inverters, for want of that at the grid"),
-        "shaded": typed(pl.Boolean, "Direct light is shaded; null if the file cannot tell", required=False),
+        "at_inverter": boolean("Power is that of the inverters, for want of that at the grid"),
+        "shaded": boolean("Direct light is shaded; null if the file cannot tell", required=False),
         "shade_pct": number("The share of the light that shade takes, in percent"),
-        "shade_has_diffuse": typed(pl.Boolean, "That share includes diffuse light, as ShdLoss does"),
-        "unavailable": typed(pl.Boolean, "The model has the plant down"),
-        "poa_is_net": typed(pl.Boolean, "Front irradiance is what is left after shading and soiling"),
-        "rear_is_shaded": typed(pl.Boolean, "Rear irradiance is what is left after the structure's shade"),
-        "limited": typed(pl.Boolean, "The inverter or grid limits power; null if the file cannot tell", required=False),
+        "shade_has_diffuse": boolean("That share includes diffuse light, as ShdLoss does"),
+        "unavailable": boolean("The model has the plant down"),
+        "poa_is_net": boolean("Front irradiance is what is left after shading and soiling"),
+        "rear_is_shaded": boolean("Rear irradiance is what is left after the structure's shade"),
+        "limited": boolean("The inverter or grid limits power; null if the file cannot tell", required=False),
     },
 )
 
-RECORDS = wide_table(
+RECORDS = Table(
     "records",
-    "All sources on one timeline: each sensor as read, its flags in flag:<sensor>, and channels from the unflagged.",
+    "All sources on one timeline. Each channel is the sum or the mean of its sensors that have no flag.",
     {
         **_INTERVAL,
         "record_start": instant("Start of the longest logged record that covers this row"),
         "record_seconds": typed(pl.Int32, "Length of that record"),
         **CHANNEL_COLUMNS,
-        "filled": typed(pl.Boolean, "Power or irradiance is interpolated"),
+        "filled": boolean("Power or irradiance is interpolated"),
     },
-    [
+    checks=[
         _UP_TO_AN_HOUR,
         ALL_FINITE,
         holds(
             "rows do not overlap", pl.col("time").to_physical().diff(-1) <= pl.col("seconds").cast(pl.Int64) * -(10**6)
         ),
     ],
+    by_month=True,
+    beside=sensors_of(
+        "record_sensors",
+        "For each record, every sensor as read in <channel>:<name>, and its flags in flag:<channel>:<name>.",
+        {"time": _INTERVAL["time"]},
+        by_month=True,
+    ),
 )
 
-INTERVALS = wide_table(
+INTERVALS = Table(
     "intervals",
     "Means over 15 minutes, or the logging interval if longer, with energy sums taken at full resolution.",
     {
         **_INTERVAL,
-        "day": typed(pl.Date, "Day in site time"),
+        "day": day("Day in site time"),
         **CHANNEL_COLUMNS,
         "power_sd": reading("Standard deviation of power within the interval, kW"),
         "poa_sd": reading("Standard deviation of irradiance within the interval, W/m²"),
@@ -138,7 +150,7 @@ INTERVALS = wide_table(
         "partial_energy_kwh": reading("Energy of the inverters that report while others do not"),
         "filled_seconds": reading("Time with power or irradiance interpolated"),
     },
-    [
+    checks=[
         _UP_TO_AN_HOUR,
         _IN_ORDER,
         ALL_FINITE,
@@ -146,6 +158,13 @@ INTERVALS = wide_table(
             "irradiation is not negative", (pl.col("irradiation_kwh_m2") >= 0) & (pl.col("pr_irradiation_kwh_m2") >= 0)
         ),
     ],
+    by_month=True,
+    beside=sensors_of(
+        "interval_sensors",
+        "For each interval, every sensor's mean and all of its flags.",
+        {"time": _INTERVAL["time"]},
+        by_month=True,
+    ),
 )
 
 FINDINGS = table(
@@ -155,8 +174,8 @@ FINDINGS = table(
         "kind": text("Such as clock_shift or sensor_drift"),
         "channel": text("The channel concerned", required=False),
         "sensor": text("The sensor, inverter or file concerned", required=False),
-        "first_day": typed(pl.Date, "First day affected", required=False),
-        "last_day": typed(pl.Date, "Last day affected", required=False),
+        "first_day": day("First day affected", required=False),
+        "last_day": day("Last day affected", required=False),
         "message": text("What was seen, and what to do"),
     },
     checks=[holds("days are in order", pl.col("first_day") <= pl.col("last_day"))],
@@ -165,6 +184,6 @@ FINDINGS = table(
 CONFLICTS = table(
     "conflicts",
     "Intervals on which overlapping files disagree.",
-    {"source": count("Position in the scada list"), "day": typed(pl.Date, "Day"), "intervals": count("How many")},
+    {"source": count("Position in the scada list"), "day": day("Day"), "intervals": count("How many")},
     key=["source", "day"],
 )

@@ -1,10 +1,14 @@
 """Tables of the long-term analyses."""
 
+import pandera.polars as pa
 import polars as pl
 
 from pvfleet.schemas.tables.base import (
     ALL_FINITE,
+    Table,
+    boolean,
     count,
+    day,
     holds,
     instant,
     number,
@@ -12,12 +16,11 @@ from pvfleet.schemas.tables.base import (
     table,
     text,
     typed,
-    wide_table,
 )
 from pvfleet.schemas.tables.performance import IRRADIANCE_SOURCE
 from pvfleet.schemas.tables.records import INTERVALS
 
-_DAY = {"day": typed(pl.Date, "Day in site time")}
+_DAY = {"day": day("Day in site time")}
 _FROM_INTERVALS = (
     "seconds",
     "power",
@@ -27,6 +30,14 @@ _FROM_INTERVALS = (
     "wind",
     "pr_energy_kwh",
     "pr_irradiation_kwh_m2",
+)
+_SUMMED = (
+    "counter_energy_kwh",
+    "partial_energy_kwh",
+    "dc_energy_kwh",
+    "irradiation_kwh_m2",
+    "paired_seconds",
+    "filled_seconds",
 )
 _REASON = {"reason": text("Why there is no result", required=False)}
 _RATE = {
@@ -44,17 +55,18 @@ _START = {"time": instant("Start of the interval")}
 _DOWN = {"down_share": reading("The part of the plant that is down")}
 _DOWN_IS_A_SHARE = holds("shares are within 0 and 1", pl.col("down_share").is_between(0, 1))
 
-STATES = wide_table(
+STATES = Table(
     "states",
     "For each quarter hour, what held the plant back.",
     {
         **_START,
         **_DOWN,
         "plateau_kw": reading("The level at which a limit holds power, if one does"),
-        "is_declared_down": typed(pl.Boolean, "The event log has an outage"),
-        "is_doubtful": typed(pl.Boolean, "It is near a moving limit, or in a declared outage that no inverter shows"),
+        "is_declared_down": boolean("The event log has an outage"),
+        "is_doubtful": boolean("It is near a moving limit, or in a declared outage that no inverter shows"),
     },
-    [ALL_FINITE, _DOWN_IS_A_SHARE],
+    checks=[ALL_FINITE, _DOWN_IS_A_SHARE],
+    by_month=True,
 )
 
 OUTAGES = table(
@@ -76,10 +88,10 @@ CORRECTIONS = table(
         "power": number("Minutes by which the meter's clock is ahead", required=True),
         "inverter_power": number("The same for the inverters", required=True),
         "weather": number("The same for the weather station", required=True),
-        "unsettled": typed(pl.Boolean, "A clock's error is not known"),
-        "covered": typed(pl.Boolean, "The pyranometer is covered"),
-        "detached": typed(pl.Boolean, "A module sensor is off its module"),
-        "stalled": typed(pl.Boolean, "The trackers stand still"),
+        "unsettled": boolean("A clock's error is not known"),
+        "covered": boolean("The pyranometer is covered"),
+        "detached": boolean("A module sensor is off its module"),
+        "stalled": boolean("The trackers stand still"),
     },
     key=["day"],
 )
@@ -89,19 +101,51 @@ CLOCK_SHIFTS = table(
     "The errors of clocks that tracking estimated and took out. Declared ones are not here.",
     {
         "clock": text("power, inverter_power or weather", "power", "inverter_power", "weather"),
-        "first_day": typed(pl.Date, "First day of the stretch"),
-        "last_day": typed(pl.Date, "Last day of the stretch"),
+        "first_day": day("First day of the stretch"),
+        "last_day": day("Last day of the stretch"),
         "minutes": number("How far the stamps were ahead; null for days that could not be settled"),
     },
 )
 
-NORMS = table(
-    "norms",
-    "What holds for the whole history: the steady sensors, the ceiling, the hours of daylight and the filters' levels.",
-    {"norms": text("As JSON")},
+
+def _list_of(about: str, **fields: type[pl.DataType]) -> pa.Column:
+    return typed(pl.List(pl.Struct(fields)), about)
+
+
+BASELINE = table(
+    "baseline",
+    "What holds for the whole history: the steady sensors, the clipping limit, the daylight and the filters' levels.",
+    {
+        "orientation": count("Where in-plane irradiance is estimated: which of the candidates", required=False),
+        "roughness": number("The most that a clear day's power may have, without any irradiance sensor"),
+        "gains": _list_of("Each steady pyranometer's level against the others", sensor=pl.String, gain=pl.Float64),
+        "rear_weight": number("What rear irradiance counts for", 0, 1),
+        "module_temperature": text("measured or modelled", "measured", "modelled", required=False),
+        "mean_wind": number("It stands in for missing readings, m/s"),
+        "detached": typed(pl.List(pl.String), "Module sensors that came off at some time"),
+        "sizes": _list_of(
+            "From each change of size: the clipping limit, and the best free power over nominal power",
+            first_day=pl.Date,
+            clipping_kw=pl.Float64,
+            best=pl.Float64,
+        ),
+        "year_on_year": _list_of(
+            "Of the meter and each inverter, the high power and the usual yield that this method filters by",
+            name=pl.String,
+            high=pl.Float64,
+            usual=pl.Float64,
+        ),
+        "daylight": typed(pl.List(pl.Int64), "The usually bright hours, numbered by month and UTC hour"),
+        "irradiance_note": text("Sensors left out, or the orientation taken", required=False),
+        "temperature_note": text("Module sensors left out, and what stands in", required=False),
+        "pyranometers": count("How many sensors the irradiance rests on"),
+        "sensor_doubt_pct_per_year": number("Standard error of the irradiance reference's drift", 0),
+        "first_day": day("First day with data", required=False),
+        "last_day": day("Last day with data", required=False),
+    },
 )
 
-OPERATING = wide_table(
+OPERATING = Table(
     "operating",
     "Quarter-hour records in daylight, with the nameplate for their weather, and what held the plant back.",
     {
@@ -114,17 +158,43 @@ OPERATING = wide_table(
         **_DOWN,
         "ceiling_kw": reading("The clipping limit of the plant's size on that day"),
         "limit": text("clipping or curtailment, if power is held down", required=False),
-        "is_coarse": typed(pl.Boolean, "Power comes from a counter whose ticks are large against it"),
-        "usable": typed(pl.Boolean, "The plant runs freely in good light"),
+        "is_coarse": boolean("Power comes from a counter whose ticks are large against it"),
+        "usable": boolean("The plant runs freely in good light"),
     },
-    [ALL_FINITE, _DOWN_IS_A_SHARE],
+    checks=[ALL_FINITE, _DOWN_IS_A_SHARE],
+    by_month=True,
 )
 
-DAILY_SUMS = wide_table(
+DAILY_SUMS = Table(
     "daily_sums",
     "For every day, the sums that add up to the figures of any period. Each ratio has its own pair.",
-    {**_DAY, "energy_kwh": INTERVALS.columns["energy_kwh"], "usable": reading("Records in which the plant ran freely")},
-    [ALL_FINITE],
+    {
+        **_DAY,
+        **{name: INTERVALS.columns[name] for name in _SUMMED},
+        "energy_kwh": reading("All energy that is known, kWh"),
+        "energy": reading("Energy of the records that count towards PR, kWh"),
+        "light": reading("Their irradiation, kWh/m²"),
+        "heat": reading("Their irradiation times module temperature"),
+        "rear": reading("Their rear irradiation, kWh/m²"),
+        "expected": reading("Their expected energy, kWh"),
+        **{
+            f"{name}_energy": reading(f"The part of energy whose records have a value for {name}")
+            for name in ("heat", "rear", "expected")
+        },
+        **{f"{name}_light": reading(f"The same part of light for {name}") for name in ("heat", "rear")},
+        "expected_down": reading("The part of expected that fell in outages"),
+        "sunny": reading("Seconds of sunshine with valid data"),
+        "sunny_down": reading("The part of them in outages, weighted by capacity"),
+        "lit": reading("Records that count towards PR"),
+        "impossible": reading("Records lost to a reading out of range"),
+        "usable": reading("Records in which the plant ran freely"),
+        "daylight_coverage": reading("Share of the daylight with valid power and irradiance"),
+        "energy_coverage": reading("Share of the daylight with known energy"),
+        "least_light": reading("The least irradiation that redundant sensors allow, kWh/m²"),
+        "most_light": reading("The most"),
+        "meter_ratio": reading("The meter's power over the inverters'"),
+    },
+    checks=[ALL_FINITE],
 )
 
 BASIS = table(
@@ -139,8 +209,8 @@ BASIS = table(
         "reference_temperature_c": number("For pr_annual_eq"),
         "expected_from": text("model or nameplate", "model", "nameplate", required=False),
         "ceiling_kw": number("The power at which the plant clips, at its latest size", 0),
-        "first_day": typed(pl.Date, "First day with data", required=False),
-        "last_day": typed(pl.Date, "Last day with data", required=False),
+        "first_day": day("First day with data", required=False),
+        "last_day": day("Last day with data", required=False),
         **_REASON,
         "clock_note": text("Which clock was realigned, and on how many days", required=False),
         "temperature_note": text("Module sensors left out, and what stands in", required=False),
@@ -161,9 +231,9 @@ DAILY_YIELD = table(
         "mean_t_module": number("Their irradiance-weighted module temperature, °C"),
         "dropped": number("The part of the plant that seems to be off, going by a sudden drop", 0, 1),
         "inferred_outage": number("The same, where no inverter data says otherwise", 0, 1),
-        "unwatched": typed(pl.Boolean, "For most of the day, no inverter gave a reading"),
+        "unwatched": boolean("For most of the day, no inverter gave a reading"),
         "limited": number("1 if the day's brighter records were near a limit and left out", 0, 1),
-        "snow": typed(pl.Boolean, "Snow lay on the modules"),
+        "snow": boolean("Snow lay on the modules"),
         "in_plane": number("In-plane irradiation of the records that have horizontal irradiance too, kWh/m²", 0),
         "horizontal": number("Their horizontal irradiation, kWh/m²", 0),
         "peak": number("The best two hours of horizontal irradiance, or else of in-plane, W/m²", 0),
@@ -193,12 +263,19 @@ TREND_FIT = table(
     key=["day"],
 )
 
+JOINT_RATE = table(
+    "joint_rate",
+    "The joint fit's rate, in one row.",
+    {**_RATE, **_REASON, "note": text("What was taken out of the rate", required=False)},
+    checks=_HAS_RATE,
+)
+
 DEGRADATION = table(
     "degradation",
     "The plant's degradation rate by each method.",
     {
         "method": text("joint_fit or year_on_year", "joint_fit", "year_on_year"),
-        "headline": typed(pl.Boolean, "True on the one row to quote"),
+        "headline": boolean("True on the one row to quote"),
         **_RATE,
         **IRRADIANCE_SOURCE,
         **_REASON,
@@ -213,8 +290,8 @@ DEGRADATION_BY_YEAR = table(
     "The modules' level and rate in each year of the history, from the joint fit.",
     {
         "year": count("1 for the first twelve months"),
-        "first_day": typed(pl.Date, "Its first day"),
-        "last_day": typed(pl.Date, "Its last day; the last year has 6 to 18 months"),
+        "first_day": day("Its first day"),
+        "last_day": day("Its last day; the last year has 6 to 18 months"),
         "level": number("Output in the middle of the year without steps and soiling, relative to the first year's", 0),
         "level_low95": number("Lower end of its 95 % interval", 0),
         "level_high95": number("Upper end of its 95 % interval", 0),
@@ -228,8 +305,8 @@ DEGRADATION_STEPS = table(
     "degradation_steps",
     "The steps in output that the joint fit keeps out of the headline rate.",
     {
-        "day": typed(pl.Date, "First day at the new level"),
-        "earliest_day": typed(pl.Date, "It may have come this early, in days without usable data"),
+        "day": day("First day at the new level"),
+        "earliest_day": day("It may have come this early, in days without usable data"),
         "kind": text(
             "lasting, repaired (one of two that undo each other) or serviced (ends a slow change)",
             "lasting",
@@ -273,8 +350,8 @@ SOILING_SPELLS = table(
     "soiling_spells",
     "The stretches between cleanings, found in production data.",
     {
-        "first_day": typed(pl.Date, "The day of the cleaning that began it, or the first day of data"),
-        "last_day": typed(pl.Date, "The day before the next cleaning"),
+        "first_day": day("The day of the cleaning that began it, or the first day of data"),
+        "last_day": day("The day before the next cleaning"),
         "recovered": number("Soiling ratio that the cleaning gave back"),
         "rate_pct_per_day": number("Change of the soiling ratio; negative is loss"),
         "last_ratio": number("Soiling ratio on its last day", 0, 1),
@@ -300,7 +377,7 @@ ENERGY_LOSSES = table(
     "losses",
     "Each month from nameplate to meter. nameplate_kwh less all losses is measured_kwh.",
     {
-        "month": typed(pl.Date, "First day of the month"),
+        "month": day("First day of the month"),
         "nameplate_kwh": number("Nameplate times irradiation, over the records that count towards PR", required=True),
         **{name: number(about, required=True) for name, about in LOSSES.items()},
         "measured_kwh": number("Energy of those records", required=True),
@@ -320,7 +397,7 @@ CAPACITY_TREND = table(
     "capacity_trend",
     "An ASTM E2848 test for every month.",
     {
-        "month": typed(pl.Date, "First day of the month"),
+        "month": day("First day of the month"),
         "measured_kw": number("Capacity at the plant's common conditions, comparable between months"),
         "ratio": number("Measured over the model's capacity for that month, at the month's own conditions"),
         "u95_kw": number("Expanded uncertainty of measured_kw", 0),

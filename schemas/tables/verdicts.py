@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pvfleet.schemas.tables.base import count, holds, instant, number, table, text, typed
+from pvfleet.schemas.tables.base import boolean, count, day, holds, instant, number, table, text
 from pvfleet.schemas.tables.capacity import RC, TEST
 
 _VERDICT = {"verdict": text("pass, fail, invalid or no_target", "pass", "fail", "invalid", "no_target")}
@@ -22,8 +22,8 @@ CAPACITY_TESTS = table(
         **TEST,
         "method": text("The standard followed", "astm_e2848", "iec_61724_2"),
         "part_of": text("For a section: the test that it is added into", required=False),
-        "first_day": typed(pl.Date, "First day of the test"),
-        "last_day": typed(pl.Date, "Last day of the test"),
+        "first_day": day("First day of the test"),
+        "last_day": day("Last day of the test"),
         "interval_minutes": number("Length of a record", 0),
         "model_points": count("Model records in the target", required=False),
         **RC,
@@ -41,8 +41,8 @@ CAPACITY_TESTS = table(
         "reason": text("Why the test is invalid, has no target, or fails", required=False),
         "warnings": text("What a reviewer should know, though the verdict stands", required=False),
         "damages": number("Liquidated damages, in the contract's currency; 0 once a retest stands", 0),
-        "rejectable": typed(pl.Boolean, "It stands, and is below contract.reject_below_pct", required=False),
-        "cure_until": typed(pl.Date, "For a failed test: the last day for a retest to end", required=False),
+        "rejectable": boolean("It stands, and is below contract.reject_below_pct", required=False),
+        "cure_until": day("For a failed test: the last day for a retest to end", required=False),
         "superseded_by": text("The retest that stands in its place", required=False),
     },
     key=["test"],
@@ -86,7 +86,7 @@ PROGRESS = table(
     "How far each test has come.",
     {
         **TEST,
-        "under_way": typed(pl.Boolean, "The data ends before the test does"),
+        "under_way": boolean("The data ends before the test does"),
         "days_with_data": count("So far"),
         "valid_points": count("Those that count towards validity"),
         "points_needed": count("For a valid test"),
@@ -105,7 +105,7 @@ SENSITIVITY = table(
         "choice": text("What was varied", "band", "conditions", "filter", "day", "sensor", "model"),
         "variant": text("How"),
         **FIGURES,
-        "flips": typed(pl.Boolean, "A pass becomes a fail, or a fail a pass"),
+        "flips": boolean("A pass becomes a fail, or a fail a pass"),
     },
     key=["test", "choice", "variant"],
 )
@@ -115,7 +115,7 @@ ROBUSTNESS = table(
     "Whether each verdict holds under those choices.",
     {
         **TEST,
-        "holds": typed(pl.Boolean, "No valid variant flips it"),
+        "holds": boolean("No valid variant flips it"),
         "lowest_ratio": number("Of the valid variants"),
         "highest_ratio": number("Of the valid variants"),
         "statement": text("In plain words"),
@@ -155,7 +155,7 @@ AC_LOSS_DAYS = table(
     "ac_loss_days",
     "Each day of the AC loss test.",
     {
-        "day": typed(pl.Date, "Day in site time"),
+        "day": day("Day in site time"),
         "inverter_kwh": number("Energy at the inverters"),
         "meter_kwh": number("Energy at the meter"),
         "loss": number("The difference over the meter's energy"),

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -62,10 +61,3 @@ def any_case(suffix: re.Match[str]) -> str:
 def remote_version(path: Path) -> list[int]:
     about = cast(Any, path.stat()).as_info()
     return [about["size"], int.from_bytes(hashlib.sha256(str(about.get("ETag") or about).encode()).digest()[:7])]
-
-
-def remove_tree(path: Path) -> None:
-    if not is_remote(path):
-        shutil.rmtree(path, ignore_errors=True)
-    elif path.exists():
-        cast(Any, path).rmdir(recursive=True)

@@ -27,6 +27,14 @@ _results = click.option(
     help=f"The results' folder.  [default: {DEFAULT_OUT}, or else {DEMO_OUT}]",
 )
 _jobs = click.option("--jobs", type=click.IntRange(1, 256), help="Plants to run side by side.  [default: one per core]")
+_analyses = click.option(
+    "--analyses",
+    multiple=True,
+    metavar="MODULE",
+    envvar="PVFLEET_ANALYSES",
+    type=click.Path(),
+    help="A module or .py file with analyses of your own. May be repeated.",
+)
 
 
 class _Commands(click.Group):
@@ -74,8 +82,15 @@ def demo(out: Path, jobs: int | None) -> None:
 @click.option("--from", "first", type=_DAY, metavar="DATE", help="Read and compute again from this date's month on.")
 @click.option("--to", "last", type=_DAY, metavar="DATE", help="Read and compute again up to this date's month.")
 @_jobs
+@_analyses
 def run(
-    plants: Path, out: Path, only: tuple[str, ...], first: datetime | None, last: datetime | None, jobs: int | None
+    plants: Path,
+    out: Path,
+    only: tuple[str, ...],
+    first: datetime | None,
+    last: datetime | None,
+    jobs: int | None,
+    analyses: tuple[str, ...],
 ) -> None:
     """Bring every plant's results up to date.
 
@@ -86,7 +101,7 @@ def run(
     from pvfleet.cli.running import run_and_report
 
     tags = {f"pvfleet/{name}": f"{day:%Y-%m-%d}" for name, day in (("from", first), ("to", last)) if day}
-    sys.exit(run_and_report(plants, out, only, jobs, tags))
+    sys.exit(run_and_report(plants, out, only, jobs, tags, analyses))
 
 
 @main.command()
@@ -104,11 +119,12 @@ def query(sql: str, out: Path, style: str) -> None:
 @_results
 @click.option("--plants", type=_FOLDER, help="The folder of plant files.  [default: that of the last run]")
 @click.option("--port", type=click.IntRange(1, 65535), default=3000, show_default=True)
-def ui(out: Path, plants: Path | None, port: int) -> None:
+@_analyses
+def ui(out: Path, plants: Path | None, port: int, analyses: tuple[str, ...]) -> None:
     """Serve the Dagster UI on this machine, and keep results up to date while it runs."""
     from pvfleet.cli.serving import serve
 
-    sys.exit(serve(out, plants, port))
+    sys.exit(serve(out, plants, port, analyses))
 
 
 @main.command()

@@ -5,14 +5,23 @@ from pathlib import Path
 
 from rich import progress as bars
 
-from pvfleet.assets.fleet import Fleet, PlantState
+from pvfleet.assets.engine.fleet import Fleet, PlantState
+from pvfleet.assets.engine.user_modules import module_names
 from pvfleet.cli.console import chosen_plants, console, plain, say
 from pvfleet.cli.summary import print_summary
+from pvfleet.errors import listed
 from pvfleet.pipelines.runner import Progress, PublishError, run_fleet
 
 
-def run_and_report(plants: Path, out: Path, only: Sequence[str], jobs: int | None, tags: Mapping[str, str]) -> int:
-    fleet, plant_ids = Fleet(plants, out), chosen_plants(plants, only)
+def run_and_report(
+    plants: Path,
+    out: Path,
+    only: Sequence[str],
+    jobs: int | None,
+    tags: Mapping[str, str],
+    analyses: Sequence[str] = (),
+) -> int:
+    fleet, plant_ids = Fleet(plants, out, module_names(analyses)), chosen_plants(plants, only)
     terminal = console(stderr=True)
     columns = (
         bars.TextColumn("{task.description}"),
@@ -43,6 +52,8 @@ def run_and_report(plants: Path, out: Path, only: Sequence[str], jobs: int | Non
             say(str(error), "red", stderr=True)
             return 1
     errors = print_summary(fleet.store, [state.id for state in states])
+    if not fleet.analyses and (unread := [state.id for state in states if state.file and state.file.plant.custom]):
+        say(f"custom has no effect in {listed(unread)}: no analyses of your own are loaded. Add --analyses.", "yellow")
     for message in errors:
         say(message, "red", stderr=True)
     return 1 if errors else 0

@@ -4,8 +4,11 @@ import os
 import socket
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
+from pvfleet.assets.engine.fleet import Fleet
+from pvfleet.assets.engine.user_modules import module_names
 from pvfleet.cli.console import say
 from pvfleet.errors import InputError
 from pvfleet.pipelines.home import dagster_home
@@ -17,7 +20,7 @@ LOOPBACK = "127.0.0.1"
 _WORKSPACE = b"load_from:\n  - python_module: {module_name: pvfleet.pipelines.workspace, location_name: pvfleet}\n"
 
 
-def serve(out: Path, plants: Path | None, port: int) -> int:
+def serve(out: Path, plants: Path | None, port: int, analyses: Sequence[str]) -> int:
     store = Store(out)
     plants = plants or store.plants_folder
     if plants is None:
@@ -26,10 +29,12 @@ def serve(out: Path, plants: Path | None, port: int) -> int:
         )
     plant_ids(plants)
     _check_free(port)
-    store.prepare(plants)
+    fleet = Fleet(plants, out, module_names(analyses) if analyses else store.analyses)
+    fleet.prepare()
     home = dagster_home(store)
     write_bytes(home / "workspace.yaml", _WORKSPACE)
     os.environ.update(DAGSTER_HOME=str(home), PVFLEET_OUT=str(out.resolve()), PVFLEET_PLANTS=str(plants.resolve()))
+    os.environ["PVFLEET_ANALYSES"] = os.pathsep.join(fleet.analyses)
     os.chdir(home)
     say(f"The Dagster UI is starting at http://{LOOPBACK}:{port}. Stop it with Ctrl+C.")
     command = [

@@ -4,12 +4,10 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 import polars as pl
-
-from pvfleet.methods.timeline import split_months
 
 _MONTHS = 12
 
@@ -55,7 +53,7 @@ class Years(ABC):
     @abstractmethod
     def _results(
         self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
-    ) -> list[dict[str, Piece]]: ...
+    ) -> list[Mapping[str, Piece]]: ...
 
     @abstractmethod
     def __iter__(self) -> Iterator[pl.DataFrame]:
@@ -77,7 +75,7 @@ class PreparedYears(Years):
 
     def _results(
         self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
-    ) -> list[dict[str, Piece]]:
+    ) -> list[Mapping[str, Piece]]:
         @wraps(work)
         def prepared(rows: pl.DataFrame, *arguments: Any) -> Tables:
             return work(self._prepare(rows, arguments[-1]), *arguments[:-1])
@@ -88,23 +86,3 @@ class PreparedYears(Years):
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return map(self._prepare, self._years, self._days)
-
-
-class YearsInMemory(Years):
-    def __init__(self, records: pl.DataFrame, zone: str) -> None:
-        months = split_months(records, zone) or {"": records}
-        years = months_by_year(list(months))
-        self.starts = list(years)
-        self._rows = [pl.concat([months[month] for month in own], rechunk=True) for own in years.values()]
-
-    def _results(
-        self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
-    ) -> list[dict[str, Piece]]:
-        return [at_hand(work(rows, *settings, *extra)) for rows, extra in zip(self._rows, own, strict=True)]
-
-    def __iter__(self) -> Iterator[pl.DataFrame]:
-        return iter(self._rows)
-
-
-def at_hand(tables: Tables) -> dict[str, Piece]:
-    return {name: partial(pl.DataFrame.clone, table) for name, table in tables.items()}

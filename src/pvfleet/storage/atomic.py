@@ -1,11 +1,12 @@
 """Files that are either whole or absent."""
 
+import errno
 import json
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,10 @@ TEMPORARY_SUFFIX = ".tmp"
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, scratch: Path | None = None) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{os.getpid()}-{uuid.uuid4().hex[:8]}{TEMPORARY_SUFFIX}")
+    temporary = (scratch or path.parent) / f".{os.getpid()}-{uuid.uuid4().hex[:8]}{TEMPORARY_SUFFIX}"
     try:
         yield temporary
         temporary.replace(path)
@@ -34,13 +35,35 @@ def write_bytes(path: Path, data: bytes) -> None:
         temporary.write_bytes(data)
 
 
-def link(source: Path, path: Path) -> None:
-    """A second name for a file, or a copy where the file system has no hard links."""
-    with replacing(path) as temporary:
+def move(source: Path, path: Path, scratch: Path) -> None:
+    """To another disk it goes by way of the folder `scratch` there, so that no half file lies among the whole ones."""
+    if is_remote(path):
+        path.write_bytes(source.read_bytes())
+    else:
+        path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            temporary.hardlink_to(source)
-        except OSError:
-            shutil.copyfile(source, temporary)
+            source.replace(path)
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+            with replacing(path, scratch) as temporary:
+                shutil.copyfile(source, temporary)
+    source.unlink(missing_ok=True)
+
+
+def move_tree(source: Path, folder: Path) -> None:
+    """File by file, so that it works in object storage too and can go on after a kill."""
+    for path in [path for path in source.glob("**/*") if path.is_file()]:
+        move(path, folder.joinpath(*path.parts[len(source.parts) :]), scratch=folder)
+        remove_empty_folders(path.parent, up_to=source.parent)
+
+
+def remove_empty_folders(folder: Path, up_to: Path) -> None:
+    """Object storage has no folders."""
+    with suppress(OSError):
+        while not is_remote(folder) and not is_remote(up_to) and up_to in folder.parents:
+            folder.rmdir()
+            folder = folder.parent
 
 
 def write_json(path: Path, content: object) -> None:

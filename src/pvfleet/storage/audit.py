@@ -15,6 +15,7 @@ from pvfleet.errors import InputError, listed, suggestion
 from pvfleet.schemas.audit import Expectation
 from pvfleet.storage.query import connect
 from pvfleet.storage.store import Store
+from pvfleet.storage.views import RECORD_VIEWS
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,10 @@ def audit(store: Store, expectations: Sequence[tuple[str, Expectation]]) -> list
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
     docs = store.reports / "audit"
-    with warnings.catch_warnings(), connect(store) as connection:
+    with (
+        warnings.catch_warnings(),
+        connect(store, with_lake=any(own.table in RECORD_VIEWS for _, own in expectations)) as connection,
+    ):
         warnings.simplefilter("ignore")
         context = _context(docs)
         source = context.data_sources.add_pandas("warehouse")

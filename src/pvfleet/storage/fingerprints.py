@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import is_dataclass
 from functools import cache
 from importlib import import_module
@@ -25,23 +26,29 @@ def checksum(data: bytes) -> str:
     return xxhash.xxh3_128_hexdigest(data)[:_LENGTH]
 
 
+def columns_hash(names: Iterable[str]) -> str:
+    return checksum("\n".join(names).encode())
+
+
 def fingerprint(*inputs: object) -> str:
-    """Of any plain values and settings, together with the version of the methods."""
-    return digest(json.dumps([method_version(), *inputs], sort_keys=True, default=_plain).encode())
+    """Of any plain values, settings and small frames."""
+    return digest(json.dumps(inputs, sort_keys=True, default=_plain).encode())
 
 
 def _plain(value: object) -> object:
     if is_dataclass(value):
         return vars(value)
-    # Which keys were written out matters too: some defaults depend on it.
-    return value.model_dump(exclude_unset=True, warnings=False) if isinstance(value, BaseModel) else str(value)
+    if isinstance(value, BaseModel):
+        # Which keys were written out matters too, since some defaults depend on it. So does their order.
+        return json.dumps(value.model_dump(exclude_unset=True, warnings=False), default=str)
+    return checksum(value.write_csv().encode()) if hasattr(value, "write_csv") else str(value)
 
 
 @cache
-def method_version() -> str:
-    """A hash of the code that computes results, so that no correction can be forgotten in a version number."""
+def package_version(*packages: str) -> str:
+    """A hash of these parts of pvfleet, so that no correction can be forgotten in a version number."""
     sources = hashlib.sha256(version("pvfleet").encode())
-    for package in ("schemas", "readers", "methods", "reports", "storage", "assets"):
+    for package in packages:
         for folder in import_module(f"pvfleet.{package}").__path__:
             for path in sorted(p for p in Path(folder).rglob("*") if p.suffix in (".py", ".html", ".typ")):
                 sources.update(path.read_bytes())

@@ -1,112 +1,153 @@
 """Tables as Parquet files, checked against their contract on the way in and their digest on the way out."""
 
 import io
-import json
-from collections.abc import Sequence
+import shutil
+import uuid
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 
 import polars as pl
 
 from pvfleet.locations import is_remote
-from pvfleet.schemas.tables.base import Table, dtypes
-from pvfleet.schemas.tables.records import READINGS
-from pvfleet.storage import decimals, twins
-from pvfleet.storage.atomic import link, write_bytes
+from pvfleet.schemas.tables.base import Table, dtypes, frame
+from pvfleet.storage.asset_folder import AssetFolder
 from pvfleet.storage.contracts import enforce
-from pvfleet.storage.fingerprints import checksum
-from pvfleet.storage.store import AssetFolder, Manifest, Part
-
-_COLUMNS = "pvfleet.columns"  # a key of the Parquet metadata: where each column is stored
+from pvfleet.storage.fingerprints import checksum, columns_hash
+from pvfleet.storage.manifest import WORKING, Address, Manifest, Part, Piece
+from pvfleet.storage.tables import Draft, Loader, Tables, Work
 
 
 class DamagedPartError(Exception):
-    """A stored file is gone or altered. Running its asset again rebuilds it."""
+    def __init__(self, folder: AssetFolder, path: Path) -> None:
+        super().__init__(f"{path} is missing or damaged. The next run rebuilds it.")
+        self.folder = folder
 
 
-def _plain(column: pl.Series) -> pl.Series:
-    """Polars writes a column three times as fast without its mask of nulls, which it keeps even if there are none."""
-    is_plain = column.dtype == pl.Float64 and not column.has_nulls()
-    return pl.Series(column.name, column.to_numpy()) if is_plain else column
+class StoredTables(Tables):
+    def __init__(self, folder: AssetFolder, declared: Iterable[Table] = ()) -> None:
+        super().__init__(declared)
+        self.folder = folder
+
+    @cached_property
+    def manifest(self) -> Manifest:
+        return self.folder.manifest() or Manifest()
+
+    def parts(self, table: Table) -> dict[str, Part]:
+        return dict(sorted(self.manifest.tables.get(table.name, {}).items()))
+
+    def part(self, table: Table, key: str) -> pl.DataFrame:
+        rows = self._read((table.name, key))
+        if table.beside is None or key not in self.manifest.tables.get(table.beside.name, {}):
+            return rows
+        return rows.hstack(self._read((table.beside.name, key)).drop(*table.beside.columns))
+
+    def scan(self, table: Table) -> pl.LazyFrame:
+        paths = [self._path_of((table.name, key)) for key in self.parts(table)]
+        if paths and is_remote(paths[0]):  # Polars would need to be told the endpoint and the credentials again
+            schema = pl.read_parquet_schema(paths[0].read_bytes()) if table.is_wide else dtypes(table)
+            return pl.concat(
+                pl.defer(partial(self._read, (table.name, key)), schema=schema) for key in self.parts(table)
+            )
+        return pl.scan_parquet(paths, glob=False, hive_partitioning=False) if paths else frame(table).lazy()
+
+    def _path_of(self, address: Address) -> Path:
+        return self.folder.path_of(address)
+
+    def _read(self, address: Address) -> pl.DataFrame:
+        path, (table, key) = self._path_of(address), address
+        with suppress(FileNotFoundError):
+            if checksum(content := path.read_bytes()) == self.manifest.tables[table][key].digest:
+                return pl.read_parquet(content)
+        raise DamagedPartError(self.folder, path)
 
 
-@dataclass(frozen=True)
-class Loaded:
-    """A stored part with its content."""
+class LakeDraft(StoredTables, Draft):
+    """New parts wait outside the lake until `commit`, so a step that fails leaves the last good output whole."""
 
-    folder: AssetFolder
-    part: Part
-    data: pl.DataFrame
+    def __init__(self, folder: AssetFolder, declared: Iterable[Table] = ()) -> None:
+        super().__init__(folder, declared)
+        self.previous = folder.manifest() or Manifest()
+        self.manifest = Manifest(draft=uuid.uuid4().hex)
+        self._drafted: set[Address] = set()
+        self._written: list[Address] = []
 
+    def _path_of(self, address: Address) -> Path:
+        is_new = address in self._drafted
+        return self.folder.draft_path(self.manifest.draft, address) if is_new else self.folder.path_of(address)
 
-def write_part(
-    folder: AssetFolder, table: Table, key: str, data: pl.DataFrame, fingerprint: str, made_from: Sequence[Loaded] = ()
-) -> Part:
-    """Columns taken unchanged from `made_from` are not stored again: those files are linked into this folder."""
-    data = data.rechunk()
-    enforce(table, data)
-    return store_part(folder, str(table.name), key, data, fingerprint, made_from)
+    def _put(self, table: Table, key: str, data: pl.DataFrame) -> None:
+        data = data.rechunk()
+        stored = {table: data}
+        if table.beside:
+            others = [name for name in data.columns if name not in table.columns]
+            stored = {table: data[list(table.columns)], table.beside: data[[*table.beside.columns, *others]]}
+        for own, rows in stored.items():
+            enforce(own, rows)
+            self.store((own.name, key), rows)
 
+    def store(self, address: Address, data: pl.DataFrame) -> None:
+        """Without a contract."""
+        data.write_parquet(buffer := io.BytesIO(), compression="lz4")
+        content = buffer.getvalue()
+        self._hold(address, content)
+        self._drafted.add(address)
+        self._written.append(address)
+        self._list(address, Part(data.height, checksum(content), columns_hash(data.columns)))
 
-def store_part(
-    folder: AssetFolder, name: str, key: str, data: pl.DataFrame, fingerprint: str, made_from: Sequence[Loaded] = ()
-) -> Part:
-    """Without a contract, for what an asset keeps for itself."""
-    rows, metadata = data.height, {}
-    linked = [] if is_remote(folder.path) else [other for other in made_from if other.part.rows == rows]
-    if linked:
-        columns = twins.origins(data, [other.data for other in linked])
-        data = data[[column for column, origin in columns.items() if origin == (twins.OWN, column)]]
-        metadata[_COLUMNS] = json.dumps({"columns": columns, "files": [other.part.file for other in linked]})
-    content = decimals.encoded(data) if name == READINGS.name else _encoded(data, metadata)
-    digest = checksum(content)
-    file = f"{name}-{key}-{digest}.parquet"
-    for other in linked:
-        link(other.folder.path / other.part.file, folder.path / other.part.file)
-    write_bytes(folder.path / file, content)
-    return Part(file, len(content), rows, digest, fingerprint, {other.part.file: other.part.size for other in linked})
+    def write_report(self, name: str, content: bytes) -> None:
+        self._hold(("report", name), content)
+        self.manifest.reports[name] = len(content)
 
+    def _hold(self, address: Address, content: bytes) -> None:
+        path = self.folder.draft_path(self.manifest.draft, address)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
 
-def _encoded(data: pl.DataFrame, metadata: dict[str, str]) -> bytes:
-    buffer = io.BytesIO()
-    plain = pl.DataFrame([_plain(column) for column in data])
-    plain.write_parquet(buffer, compression="lz4", statistics=False, metadata=metadata)
-    return buffer.getvalue()
+    def _list(self, address: Address, part: Part) -> None:
+        self.manifest.tables.setdefault(address[0], {})[address[1]] = part
 
+    def discard(self, table: Table, key: str) -> None:
+        self.manifest.tables.get(table.name, {}).pop(key, None)
 
-def read_part(folder: AssetFolder, part: Part) -> pl.DataFrame:
-    return _read(folder, part.file)
+    def keep(self, table: Table, keys: Iterable[str]) -> bool:
+        return self._keep([(table.name, key) for key in keys])
 
+    def _keep(self, addresses: list[Address]) -> bool:
+        parts = {address: self.previous.tables.get(address[0], {}).get(address[1]) for address in addresses}
+        whole = {address: part for address, part in parts.items() if part and self.folder.holds(address, part)}
+        for address, part in whole.items() if len(whole) == len(parts) else ():
+            self._list(address, part)
+        return len(whole) == len(parts)
 
-def _read(folder: AssetFolder, file: str) -> pl.DataFrame:
-    content = _checked(folder.path / file)
-    metadata = pl.read_parquet_metadata(content)
-    data = decimals.decoded(content) if decimals.MARK in metadata else pl.read_parquet(content)
-    if _COLUMNS in metadata:
-        about = json.loads(metadata[_COLUMNS])
-        data = twins.restored(about["columns"], data, [_read(folder, other) for other in about["files"]])
-    return data
+    def keep_everything(self) -> None:
+        self.manifest = replace(self.previous, draft=self.manifest.draft)
 
+    def kept(self, name: str, fingerprint: str) -> Mapping[str, Loader] | None:
+        piece = self.previous.pieces.get(name)
+        if not (piece and piece.fingerprint == fingerprint and self._keep(piece.parts)):
+            return None
+        self.manifest.pieces[name] = piece
+        working = [address for address in piece.parts if address[0].startswith(WORKING)]
+        return {address[0].removeprefix(WORKING): partial(self._read, address) for address in working}
 
-def _checked(path: Path) -> bytes:
-    with suppress(FileNotFoundError):
-        content = path.read_bytes()
-        if path.stem.endswith(checksum(content)):
-            return content
-        path.unlink()
-    raise DamagedPartError(f"{path} is missing or damaged. The next run rebuilds it.")
+    def compute(self, name: str, fingerprint: str, work: Work) -> Mapping[str, Loader]:
+        self._written = []
+        tables = super().compute(name, fingerprint, work)
+        for table, rows in tables.items():
+            self.store((WORKING + table, name), rows())
+        self.manifest.pieces[name] = Piece(fingerprint, self._written)
+        self._written = []
+        return tables
 
+    def commit(self) -> None:
+        """If another run has stored this asset meanwhile, its output stands: this one may rest on parts now gone."""
+        self.folder.finish_commit()
+        if (self.folder.manifest() or Manifest()).draft == self.previous.draft:
+            self.folder.commit(self.manifest)
+        self.abandon()
 
-def read_table(folder: AssetFolder, manifest: Manifest | None, table: Table) -> pl.DataFrame:
-    """All parts in the order of their keys; an empty table if there are none."""
-    parts = sorted(manifest.tables.get(str(table.name), {}).items()) if manifest else []
-    return read_parts(folder, [part for _, part in parts]) if parts else pl.DataFrame(schema=dtypes(table))
-
-
-def read_parts(folder: AssetFolder, parts: Sequence[Part]) -> pl.DataFrame:
-    """Joined a column at a time, so that the table is never in memory twice."""
-    if len(parts) == 1:
-        return read_part(folder, parts[0])
-    columns = pl.concat([read_part(folder, part) for part in parts], how="diagonal", rechunk=False).get_columns()
-    return pl.DataFrame([columns.pop(0).rechunk() for _ in range(len(columns))])
+    def abandon(self) -> None:
+        shutil.rmtree(self.folder.draft_path(self.manifest.draft, ("any", "")).parent, ignore_errors=True)

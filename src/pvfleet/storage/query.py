@@ -1,19 +1,26 @@
 """Read-only access to fleet.duckdb."""
 
+import glob
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import duckdb
 
 from pvfleet.errors import InputError
+from pvfleet.locations import is_remote
 from pvfleet.storage.atomic import read_json
 from pvfleet.storage.store import Store
+from pvfleet.storage.views import RECORD_VIEWS
+
+_CHANGING = {"ALTER", "ATTACH", "COPY", "CREATE", "DELETE", "DETACH", "DROP", "EXPORT", "INSERT", "UPDATE"}
+_MAY_ONLY_READ = {"CALL", "EXPLAIN", "MULTI", "PRAGMA"}  # a PIVOT counts as several statements
 
 
 @contextmanager
-def connect(store: Store) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A connection that can neither change the database nor reach other files."""
+def connect(store: Store, with_lake: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
+    """A connection that cannot change the database, and reaches no files but those behind the views of records."""
     store.check_format()
     if not store.database.is_file():
         raise InputError(f"{store.database}: there are no results yet. Run pvfleet run first, or check --out.")
@@ -21,10 +28,56 @@ def connect(store: Store) -> Iterator[duckdb.DuckDBPyConnection]:
         # Attached to a new instance: connecting by path would hand back a replaced file that this process has open.
         with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
             connection.execute(f"ATTACH {literal(str(store.database))} AS fleet (READ_ONLY); USE fleet")
-            connection.execute("SET TimeZone = 'UTC'; SET enable_external_access = false")
+            if with_lake:
+                _open_lake(connection, store)
+            connection.execute(
+                "SET TimeZone = 'UTC'; SET enable_external_access = false; SET lock_configuration = true"
+            )
             yield connection
     except duckdb.Error as error:
         raise InputError(f"{store.database}: {error}") from None
+
+
+def _open_lake(connection: duckdb.DuckDBPyConnection, store: Store) -> None:
+    reach_lake(connection, store)
+    connection.execute("SET allowed_directories = ?", [[_folder_of(store, name) for name in RECORD_VIEWS]])
+    published = connection.execute("SELECT value FROM about WHERE key = 'lake'").fetchone()
+    for name in RECORD_VIEWS if published and published[0] != store.lake_address else ():  # the folder has moved
+        if query := lake_query(store, name):
+            connection.execute(f"CREATE TEMP VIEW {name} AS {query}")
+
+
+def reach_lake(connection: duckdb.DuckDBPyConnection, store: Store) -> None:
+    if is_remote(store.lake):
+        connection.register_filesystem(cast(Any, store.lake).fs)
+
+
+def _folder_of(store: Store, name: str) -> str:
+    return f"{store.lake_address.rstrip('/')}/{RECORD_VIEWS[name]}/{name}/"
+
+
+def lake_query(store: Store, name: str) -> str | None:
+    """The query behind a view of records, if the lake has any."""
+    if not any((store.lake / RECORD_VIEWS[name] / name).glob("*/*/data.parquet")):
+        return None
+    files = literal(f"{glob.escape(_folder_of(store, name))}*/*/data.parquet")
+    types = "{'plant': 'VARCHAR', 'month': 'VARCHAR'}"
+    return (
+        "SELECT plant, * EXCLUDE (plant, month), month "
+        f"FROM read_parquet({files}, hive_partitioning = true, hive_types = {types})"
+    )
+
+
+def _only_reads(statement: duckdb.Statement) -> bool:
+    text = statement.query.encode()
+    tokens = duckdb.tokenize(statement.query)
+    keywords = {
+        word.decode().upper()
+        for at, kind in tokens
+        if kind.name == "keyword"
+        for word in re.findall(rb"^\w+", text[at:])
+    }
+    return statement.type.name == "SELECT" or (statement.type.name in _MAY_ONLY_READ and not keywords & _CHANGING)
 
 
 def literal(text: str) -> str:
@@ -33,7 +86,9 @@ def literal(text: str) -> str:
 
 def query(store: Store, sql: str, parameters: Sequence[object] = ()) -> tuple[list[str], list[tuple[Any, ...]]]:
     """Column names and rows."""
-    with connect(store) as connection:
+    with connect(store, with_lake=bool(re.search("|".join(RECORD_VIEWS), sql, re.IGNORECASE))) as connection:
+        if not all(map(_only_reads, connection.extract_statements(sql))):
+            raise InputError("pvfleet query only reads. For more, open a copy of fleet.duckdb in a DuckDB client.")
         result = connection.execute(sql, parameters)
         if result is None or not result.description:
             raise InputError("the query is empty. Try: SELECT * FROM plants")

@@ -1,5 +1,8 @@
 """The warehouse's ready views, as name: (description, query)."""
 
+# Views over the lake, each with the asset that stores its table.
+RECORD_VIEWS = {"records": "validated_scada", "intervals": "interval_records"}
+
 VIEWS = {
     "plant_ranking": (
         "Each plant's last 12 months, ranked by PR at 25 °C where that is known and else by PR.",

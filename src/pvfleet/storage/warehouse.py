@@ -1,31 +1,35 @@
 """fleet.duckdb. It is built beside the old one and renamed, so a notebook that has it open blocks nothing."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 
 import duckdb
 import polars as pl
 
-from pvfleet.schemas.tables.base import Table
+from pvfleet.schemas.tables.base import Table, frame
 from pvfleet.storage.atomic import TEMPORARY_SUFFIX, replacing
-from pvfleet.storage.query import literal
-from pvfleet.storage.store import FORMAT
+from pvfleet.storage.query import lake_query, literal, reach_lake
+from pvfleet.storage.store import FORMAT, Store
 from pvfleet.storage.views import VIEWS
 
+_OLDEST_READER = "v1.0.0"  # BI tools lag behind DuckDB's releases
 
-def publish(database: Path, tables: Iterable[tuple[Table, pl.DataFrame]], about: Mapping[str, str]) -> dict[str, int]:
+
+def publish(
+    store: Store, tables: Iterable[tuple[Table, pl.DataFrame]], in_the_lake: Iterable[Table], about: Mapping[str, str]
+) -> dict[str, int]:
     """Replaces the database with these tables, each in one or more batches, and returns their sizes.
 
     Call it under the warehouse lock.
     """
+    database, config = store.database, {"storage_compatibility_version": _OLDEST_READER}
     for leftover in database.parent.glob(f".*{TEMPORARY_SUFFIX}*"):
         if leftover.is_file():
             leftover.unlink(missing_ok=True)
     rows: dict[str, int] = {}
-    with replacing(database) as temporary, duckdb.connect(temporary) as connection:
+    with replacing(database) as temporary, duckdb.connect(temporary, config=dict(config)) as connection:
         connection.begin()
         for table, data in tables:
-            name = str(table.name)
+            name = table.name
             connection.register("incoming", data.to_arrow())
             if name not in rows:
                 _create(connection, table)
@@ -35,20 +39,44 @@ def publish(database: Path, tables: Iterable[tuple[Table, pl.DataFrame]], about:
             rows[name] = rows.get(name, 0) + data.height
         connection.execute("CREATE TABLE about (key VARCHAR, value VARCHAR)")
         connection.execute("COMMENT ON TABLE about IS 'The format and the software that wrote this database.'")
-        connection.executemany("INSERT INTO about VALUES (?, ?)", [("format", str(FORMAT)), *about.items()])
+        connection.executemany(
+            "INSERT INTO about VALUES (?, ?)", [("format", str(FORMAT)), ("lake", store.lake_address), *about.items()]
+        )
         for name, (description, query) in VIEWS.items():
             connection.execute(f"CREATE VIEW {name} AS {query}; COMMENT ON VIEW {name} IS {literal(description)}")
+        reach_lake(connection, store)
+        for table in in_the_lake:
+            _create_view(connection, store, table)
         connection.commit()
     return rows
 
 
 def _create(connection: duckdb.DuckDBPyConnection, table: Table) -> None:
-    comments = {"plant": "The plant file's name without .yaml"} | {
-        name: str(c.description) for name, c in table.columns.items()
+    connection.execute(f'CREATE TABLE "{table}" AS SELECT * FROM incoming; {_comments("TABLE", table)}')
+
+
+def _create_view(connection: duckdb.DuckDBPyConnection, store: Store, table: Table) -> None:
+    """DuckDB refuses a view over no files, so a fleet without records gets one that is empty."""
+    if not (query := lake_query(store, table.name)):
+        empty = connection.from_arrow(frame(table).to_arrow())
+        nulls = ", ".join(
+            f"NULL::{kind} AS {_quoted(name)}" for name, kind in zip(empty.columns, empty.types, strict=True)
+        )
+        query = f"SELECT '' AS plant, {nulls}, '' AS month WHERE false"
+    month = (
+        f"COMMENT ON COLUMN {table}.month IS 'As YYYY-MM in site time. A filter on it or on plant opens fewer files.'"
+    )
+    connection.execute(f"CREATE VIEW {table} AS {query}; {_comments('VIEW', table)}; {month}")
+
+
+def _comments(kind: str, table: Table) -> str:
+    columns = {"plant": "The plant file's name without .yaml"} | {
+        name: str(column.description) for name, column in table.columns.items()
     }
-    statements = [
-        f'CREATE TABLE "{table.name}" AS SELECT * FROM incoming',
-        f'COMMENT ON TABLE "{table.name}" IS {literal(str(table.description))}',
-        *(f'COMMENT ON COLUMN "{table.name}"."{name}" IS {literal(text)}' for name, text in comments.items()),
-    ]
-    connection.execute(";".join(statements))
+    return f'COMMENT ON {kind} "{table}" IS {literal(table.description)};' + ";".join(
+        f'COMMENT ON COLUMN "{table}".{_quoted(name)} IS {literal(text)}' for name, text in columns.items()
+    )
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'

@@ -3,10 +3,10 @@
 from datetime import timedelta
 
 from pvfleet.errors import listed
-from pvfleet.methods.capacity.evidence import Row
 from pvfleet.methods.capacity.verdict import credited_ratio, warned
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import Row
 
 _VALID = ("pass", "fail")
 

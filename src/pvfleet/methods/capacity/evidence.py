@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import polars as pl
 
 from pvfleet.schemas.capacity import CapacityTest
-
-Row = dict[str, Any]
+from pvfleet.schemas.tables.base import Row
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from math import inf
 
 from pvfleet.errors import listed
 from pvfleet.methods.capacity.cases import Case
-from pvfleet.methods.capacity.evidence import Evidence, Row
+from pvfleet.methods.capacity.evidence import Evidence
 from pvfleet.methods.capacity.variables import conditions_unstated
 from pvfleet.methods.doubts import Doubt, between
 from pvfleet.schemas.channels import channel_of, name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import Row
 
 _AC_LOSSES_PCT = 2.0  # the most that Swami et al. 4.5 allow
 _FRONT_LOSSES = 0.08  # SAM's default soiling of 5 %, and the shade of diffuse light

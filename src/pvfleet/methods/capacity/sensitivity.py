@@ -9,14 +9,14 @@ import polars as pl
 from pvfleet.errors import listed
 from pvfleet.methods.capacity import steps
 from pvfleet.methods.capacity.cases import Case
-from pvfleet.methods.capacity.evidence import Evidence, Row
+from pvfleet.methods.capacity.evidence import Evidence
 from pvfleet.methods.capacity.variables import with_variables
 from pvfleet.methods.capacity.verdict import figures, whole_result
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.filters import Filter, Irradiance
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.base import Row, frame
 from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.verdicts import FIGURES, ROBUSTNESS, SENSITIVITY
 

@@ -9,12 +9,13 @@ import polars as pl
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
-from pvfleet.methods.capacity.evidence import Evidence, Row, rows_during
+from pvfleet.methods.capacity.evidence import Evidence, rows_during
 from pvfleet.methods.capacity.filters.data import sensor_faults
 from pvfleet.methods.capacity.variables import usual_yield
 from pvfleet.methods.doubts import Doubt
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS, meter_doubts
 from pvfleet.methods.sensors.sisters_apart import APART, light_bounds
+from pvfleet.schemas.tables.base import Row
 
 _GROSS = 2  # times the limit on scatter
 _FAR_OUT = 4.6  # widths of the densest third, which are four standard deviations

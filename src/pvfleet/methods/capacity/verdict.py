@@ -8,7 +8,7 @@ from typing import Any
 from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.cautions import cautions
-from pvfleet.methods.capacity.evidence import Evidence, Row
+from pvfleet.methods.capacity.evidence import Evidence
 from pvfleet.methods.capacity.likeness import parts_left_out, unlike_things
 from pvfleet.methods.capacity.regression import NoResultError
 from pvfleet.methods.capacity.soundness import weak_evidence
@@ -20,6 +20,7 @@ from pvfleet.methods.unused_settings import unused_in_plant, unused_in_test
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import Row
 
 
 def _target(evidence: Evidence, case: Case) -> tuple[float | None, str | None]:

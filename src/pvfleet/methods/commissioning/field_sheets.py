@@ -112,4 +112,4 @@ def sheet_results(plant: Plant, read: ReadSheet) -> dict[str, pl.DataFrame]:
         (IV_CURVES, shown),
         (IV_POINTS, curves.points),
     ]
-    return {str(table.name): frame(table, rows) for table, rows in tables}
+    return {table.name: frame(table, rows) for table, rows in tables}

@@ -11,6 +11,7 @@ from pvfleet.errors import listed
 from pvfleet.methods.commissioning.checks import ALL, Check, judged, sentences
 from pvfleet.methods.commissioning.requirements import size_of
 from pvfleet.methods.performance.ratio import figures
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.schemas.base import HOUR, MINUTE, first_instant
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
@@ -135,7 +136,7 @@ def class_checks(
     yield Check("monitoring_class", ALL, verdict, limit_text=limit, note=note)
 
 
-def pr_checks(days: pl.DataFrame, basis: dict[str, Any], plant: Plant) -> Iterator[Check]:
+def pr_checks(days: pl.DataFrame, basis: Basis, plant: Plant) -> Iterator[Check]:
     """The guidelines judge the test's length and its data, and set no limit on PR itself."""
     settings = plant.commissioning
     assert settings and settings.pr_test

@@ -73,7 +73,7 @@ def as_tables(reductions: Mapping[tuple[str, str], Reduction]) -> dict[str, pl.D
         "traces": tables.TRACES,
     }
     return {
-        str(table.name): frame(
+        table.name: frame(
             table,
             [
                 {"inverter": inverter, **({"test": test} if "test" in table.columns else {}), **row}

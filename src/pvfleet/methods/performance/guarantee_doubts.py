@@ -11,6 +11,7 @@ from pvfleet.errors import listed
 from pvfleet.methods.doubts import Doubt
 from pvfleet.methods.sensors.meter_check import meter_doubts
 from pvfleet.methods.sensors.sisters_apart import APART
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tracking import AMOUNTS
 
@@ -37,8 +38,8 @@ def _rests_on_light(metric: str) -> bool:
     return metric.startswith(("pr", "index"))
 
 
-def guarantee_doubts(period: Period, metric: str, findings: pl.DataFrame, basis: dict[str, Any]) -> Iterator[Doubt]:
-    during, sensor = _during(findings, period), basis["irradiance_source"]
+def guarantee_doubts(period: Period, metric: str, findings: pl.DataFrame, basis: Basis) -> Iterator[Doubt]:
+    during, sensor = _during(findings, period), str(basis.irradiance_source)
     channels = ["power", "energy", "power_dc" if metric == "dc_energy_kwh" else "power"]
     channels += (
         []
@@ -90,7 +91,7 @@ def daily_doubts(
     yield Doubt(f"{gaps}, and the figure takes that time to be like the rest.", remedy, coverage, 1, is_binding=False)
 
 
-def _light(period: Period, findings: pl.DataFrame, basis: dict[str, Any]) -> Iterator[Doubt]:
+def _light(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Doubt]:
     low, high = period["light"] / period["most_light"], period["light"] / period["least_light"]
     if (off := max(1 - low, high - 1)) > _NEXT_TO_NOTHING:
         yield Doubt(
@@ -101,7 +102,7 @@ def _light(period: Period, findings: pl.DataFrame, basis: dict[str, Any]) -> Ite
         )
     faults = findings.filter(pl.col("kind").is_in(["sensor_drift", "sensor_shading"]))
     # A drift that sisters show is in the bounds above, and names its sensor.
-    faults = faults if basis["pyranometers"] < 2 else faults.filter(pl.col("sensor").is_null())
+    faults = faults if basis.pyranometers < 2 else faults.filter(pl.col("sensor").is_null())
     for kind, share in faults.select("kind", "share").iter_rows():
         is_drift = kind == "sensor_drift"
         yield Doubt(

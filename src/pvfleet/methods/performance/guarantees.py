@@ -15,6 +15,7 @@ from pvfleet.methods.performance.guarantee_doubts import (
     guarantee_doubts,
 )
 from pvfleet.methods.performance.ratio import figures, labelled
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.methods.unused_settings import unused_in_guarantee, unused_in_plant
 from pvfleet.schemas.base import first_instant
 from pvfleet.schemas.plant import Plant
@@ -24,7 +25,7 @@ from pvfleet.schemas.tracking import Guarantee
 
 
 def guarantee_verdicts(
-    days: pl.DataFrame, findings: pl.DataFrame, plant: Plant, basis: dict[str, Any], sensors: list[str]
+    days: pl.DataFrame, findings: pl.DataFrame, plant: Plant, basis: Basis, sensors: list[str]
 ) -> pl.DataFrame:
     rows = []
     for name, guarantee in plant.guarantees.items():

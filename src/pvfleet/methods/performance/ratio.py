@@ -1,7 +1,5 @@
 """Yields, performance ratios, availability and energy indices (IEC 61724-1 and -3; Bahrain guidelines 7.7 and 7.8)."""
 
-from typing import Any
-
 import polars as pl
 
 from pvfleet.methods.arrays import as_series
@@ -13,6 +11,7 @@ from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS
 from pvfleet.methods.sensors.sisters_apart import light_bounds
 from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
@@ -83,7 +82,7 @@ def every_day(sums: pl.DataFrame) -> pl.DataFrame:
     return sums.upsample("day", every="1d") if sums.height else sums
 
 
-def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     """For days labelled with their `period_start` and `period_end`, the day after it."""
     col, dc_kw, gamma = pl.col, pl.lit(plant.system.dc_kw, pl.Float64), plant.system.gamma_pct_per_c
     start, end = col("period_start"), col("period_end")
@@ -114,7 +113,7 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
     ratios = {
         "pr": col("energy") / dc_kw / col("light"),
         "pr_stc": corrected(STC_TEMPERATURE),
-        "pr_annual_eq": corrected(basis["reference_temperature_c"]),
+        "pr_annual_eq": corrected(basis.reference_temperature_c),
         "pr_bifacial": col("rear_energy")
         / dc_kw
         / (col("rear_light") + pl.lit(plant.system.rear_factor or None, pl.Float64) * col("rear")),
@@ -139,7 +138,7 @@ def figures(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataF
         final_yield_h=col("scaled_kwh") / dc_kw,
         reference_yield_h="irradiation_kwh_m2",
         missing_data=pl.lit(plant.validation.missing),
-        irradiance_source=pl.lit(basis["irradiance_source"], pl.String),
+        irradiance_source=pl.lit(basis.irradiance_source, pl.String),
         reason=_reason(plant, basis),
     )
 
@@ -149,18 +148,18 @@ def labelled(days: pl.DataFrame, period: str) -> pl.DataFrame:
     return days.with_columns(period_start=start, period_end=start.dt.offset_by(PERIODS[period]))
 
 
-def performance(days: pl.DataFrame, plant: Plant, basis: dict[str, Any]) -> pl.DataFrame:
+def performance(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     """Every day, month and year from the first record to the last."""
     tables = (figures(labelled(days, period), plant, basis).with_columns(period=pl.lit(period)) for period in PERIODS)
     return pl.concat([frame(PERFORMANCE), *(conformed(PERFORMANCE, table) for table in tables)])
 
 
-def _reason(plant: Plant, basis: dict[str, Any]) -> pl.Expr:
-    if basis["reason"] or plant.system.dc_kw is None:
-        return pl.lit(basis["reason"] or "system.dc_kw is not set.")
+def _reason(plant: Plant, basis: Basis) -> pl.Expr:
+    if basis.reason or plant.system.dc_kw is None:
+        return pl.lit(basis.reason or "system.dc_kw is not set.")
     nothing = (
         "No day was clear."
-        if basis["irradiance_source"] == "clear_sky"
+        if basis.irradiance_source == "clear_sky"
         else "No daylight record has both valid power and valid irradiance."
     )
     return (

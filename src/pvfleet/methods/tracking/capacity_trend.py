@@ -16,6 +16,7 @@ from pvfleet.methods.capacity.estimates import estimate_of
 from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power
 from pvfleet.methods.capacity.uncertainty import instrument_share
 from pvfleet.methods.thermal import USUAL_WIND
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import Validity
@@ -33,16 +34,14 @@ _FITS = pl.Schema(
 )
 
 
-def capacity_trend(
-    years: Years, days: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: dict[str, Any]
-) -> pl.DataFrame:
+def capacity_trend(years: Years, days: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     """From the years of operating records, and the daily yield."""
-    if basis["first_day"] is None:
+    if basis.first_day is None:
         return frame(CAPACITY_TREND)
-    months = pl.date_range(basis["first_day"].replace(day=1), basis["last_day"], "1mo", eager=True)
-    if reason := basis["reason"] or _lacking(plant, basis):
+    months = pl.date_range(basis.first_day.replace(day=1), basis.span[1], "1mo", eager=True)
+    if reason := basis.reason or _lacking(plant, basis):
         return _without_results(months, reason)
-    hours = _model_hours(model.filter(pl.col("section").is_null()), basis["rear_weight"]) if plant.model else None
+    hours = _model_hours(model.filter(pl.col("section").is_null()), basis.rear_weight) if plant.model else None
     spoiled = days.filter(pl.col("snow") | pl.col("inferred_outage").is_not_null()).select("day")
     found = years.each(_month_fits, hours, own=[years.split(spoiled)])
     first_year = found["kept"].filter(pl.col("day") < pl.col("day").min().dt.offset_by("1y"))
@@ -95,8 +94,8 @@ def _too_few(minutes: float) -> str:
     return f"{minutes:g} minutes of data pass the filters, and {_RULES.min_minutes:g} are needed."
 
 
-def _lacking(plant: Plant, basis: dict[str, Any]) -> str | None:
-    if basis["irradiance_source"] != "poa":
+def _lacking(plant: Plant, basis: Basis) -> str | None:
+    if basis.irradiance_source != "poa":
         return "A capacity test needs irradiance measured in the plane of the array."
     return None if "t_ambient" in plant.channels else "The plant has no t_ambient channel."
 

@@ -1,14 +1,15 @@
 """Degradation rates: the joint fit's, and year on year as the industry computes it (Jordan et al., 2018)."""
 
-from typing import Any
+from dataclasses import asdict, replace
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
-from pvfleet.methods.tracking.joint_fit import too_short
-from pvfleet.schemas.tables.base import frame
+from pvfleet.methods.tracking.basis import Basis
+from pvfleet.methods.tracking.joint_fit import Rate, too_short
+from pvfleet.schemas.tables.base import dtypes, frame
 from pvfleet.schemas.tables.tracking import DEGRADATION, INVERTER_DEGRADATION
 
 _NEIGHBOURS = 0.03
@@ -18,7 +19,7 @@ _BLOCK_DAYS = 45
 _FEWEST_BLOCKS = 3  # fewer cannot show how uncertain the rate is
 
 
-def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
+def year_on_year(days: pl.DataFrame) -> Rate:
     """The median slope between days a year apart, from `day` and `plain`.
 
     Its interval resamples stretches of the calendar, in all years at once. Resampling single slopes would be far too
@@ -36,7 +37,7 @@ def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
     earlier = rows.select(a_year_on=pl.col("day").dt.offset_by("1y"), then="day", was="plain")
     pairs = rows.join_asof(earlier, left_on="day", right_on="a_year_on", tolerance="8d").drop_nulls()
     if pairs.height < _FEWEST_PAIRS:
-        return {"days": rows.height, "reason": f"Only {pairs.height} days have a usable day a year before."}
+        return Rate(rows.height, reason=f"Only {pairs.height} days have a usable day a year before.")
     slopes = (
         pairs.select(100 * (value - pl.col("was")) / ((pl.col("day") - pl.col("then")).dt.total_days() / 365))
         .to_series()
@@ -45,13 +46,13 @@ def year_on_year(days: pl.DataFrame) -> dict[str, Any]:
     order = np.argsort(slopes)
     block = np.unique(np.minimum(pairs["day"].dt.ordinal_day().to_numpy(), 359) // _BLOCK_DAYS, return_inverse=True)[1]
     if (blocks := block.max() + 1) < _FEWEST_BLOCKS:
-        return {"days": rows.height, "reason": "The days that have a usable day a year before all lie in one season."}
+        return Rate(rows.height, reason="The days that have a usable day a year before all lie in one season.")
     medians = slopes[order][_middles(block[order], np.random.default_rng(0).dirichlet(np.ones(blocks), _RESAMPLES))]
     from scipy.special import stdtrit
 
     rate = float(np.median(slopes))
     error = float(stdtrit(blocks - 1, 0.975) * medians.std() * np.sqrt((blocks + 1) / (blocks - 1)))
-    return {"rate_pct_per_year": rate, "low95": rate - error, "high95": rate + error, "days": rows.height}
+    return Rate(rows.height, rate, rate - error, rate + error)
 
 
 def _middles(block: NDArray[np.intp], weights: Floats) -> NDArray[np.intp]:
@@ -65,26 +66,30 @@ def _middles(block: NDArray[np.intp], weights: Floats) -> NDArray[np.intp]:
     return low
 
 
-def _yearly(days: pl.DataFrame, basis: dict[str, Any]) -> dict[str, Any]:
-    return {"days": days["plain"].count(), "reason": reason} if (reason := too_short(basis)) else year_on_year(days)
+def _yearly(days: pl.DataFrame, basis: Basis) -> Rate:
+    return Rate(days["plain"].count(), reason=reason) if (reason := too_short(basis)) else year_on_year(days)
 
 
-def degradation(joint: dict[str, Any], daily: pl.DataFrame, basis: dict[str, Any]) -> pl.DataFrame:
-    source = {"irradiance_source": basis["irradiance_source"]}
+def degradation(joint: Rate, daily: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     yearly = _yearly(daily, basis)
-    rows = [{"method": "joint_fit", "headline": True, **joint}, {"method": "year_on_year", "headline": False, **yearly}]
-    if all(row.get("low95") is not None for row in rows) and (
-        joint["low95"] > yearly["high95"] or yearly["low95"] > joint["high95"]
-    ):
-        doubt = (
-            f"The joint fit ({joint['rate_pct_per_year']:.2f} %/year) and year on year "
-            f"({yearly['rate_pct_per_year']:.2f}) disagree beyond their intervals. Year on year is not corrected for "
+    if joint.lies_above(yearly) or yearly.lies_above(joint):
+        warning = (
+            f"The joint fit ({joint.rate_pct_per_year:.2f} %/year) and year on year "
+            f"({yearly.rate_pct_per_year:.2f}) disagree beyond their intervals. Year on year is not corrected for "
             "steps, soiling, clocks or sensors; if the findings name none of these, doubt both."
         )
-        rows = [row | {"note": f"{row.get('note') or ''} {doubt}".strip()} for row in rows]
-    return frame(DEGRADATION, [row | source for row in rows])
+        joint, yearly = (replace(rate, note=f"{rate.note or ''} {warning}".strip()) for rate in (joint, yearly))
+    rows = [
+        {"method": method, "headline": rate is joint, "irradiance_source": basis.irradiance_source, **asdict(rate)}
+        for method, rate in (("joint_fit", joint), ("year_on_year", yearly))
+    ]
+    return frame(DEGRADATION, rows)
 
 
-def inverter_degradation(inverter_days: pl.DataFrame, basis: dict[str, Any]) -> pl.DataFrame:
-    groups = inverter_days.partition_by("inverter", as_dict=True)
-    return frame(INVERTER_DEGRADATION, [{"inverter": name, **_yearly(days, basis)} for (name,), days in groups.items()])
+def inverter_degradation(inverter_days: pl.DataFrame, basis: Basis) -> pl.DataFrame:
+    rates = {
+        name: _yearly(days, basis) for (name,), days in inverter_days.partition_by("inverter", as_dict=True).items()
+    }
+    return pl.DataFrame(
+        [{"inverter": name, **asdict(rate)} for name, rate in rates.items()], dtypes(INVERTER_DEGRADATION)
+    )

@@ -1,8 +1,6 @@
 """The headline rate: trend, steps, season, weather and soiling, fitted together to a plant's daily yield."""
 
 from dataclasses import asdict, dataclass, field, replace
-from datetime import date
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,6 +13,7 @@ from pvfleet.methods.sensors.pyranometer_drift import (
     against_horizontal,
     drift_from,
 )
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.methods.tracking.by_year import ModuleTrend, speeding_up, year_by_year
 from pvfleet.methods.tracking.daily import FEWEST_DAYS, IS_SOUND, series_of
 from pvfleet.methods.tracking.steps import Witnesses, step_findings, step_table
@@ -36,24 +35,38 @@ _NO_DRIFT = Drift(Mixture.normal(0, 0), 0, 0, 0)
 
 
 @dataclass(frozen=True)
+class Rate:
+    """In % a year with its 95 % interval, or the reason why there is none."""
+
+    days: int
+    rate_pct_per_year: float | None = None
+    low95: float | None = None
+    high95: float | None = None
+    reason: str | None = None
+    note: str | None = None
+
+    def lies_above(self, other: "Rate") -> bool:
+        return self.low95 is not None and other.high95 is not None and self.low95 > other.high95
+
+
+@dataclass(frozen=True)
 class JointFit:
-    rate: dict[str, Any]
-    """The columns of a row of `degradation`."""
+    rate: Rate
     days: pl.DataFrame = field(default_factory=lambda: frame(TREND_FIT))
     steps: pl.DataFrame = field(default_factory=lambda: frame(DEGRADATION_STEPS))
     years: pl.DataFrame = field(default_factory=lambda: frame(DEGRADATION_BY_YEAR))
     findings: pl.DataFrame = field(default_factory=lambda: frame(FINDINGS))
 
 
-def too_short(basis: dict[str, Any]) -> str | None:
+def too_short(basis: Basis) -> str | None:
     """Why no method can give a rate."""
-    if basis["reason"] or basis["first_day"] is None:
-        return str(basis["reason"] or "There is no data.")
-    span = (basis["last_day"] - basis["first_day"]).days + 1
+    if basis.reason or basis.first_day is None:
+        return basis.reason or "There is no data."
+    span = (basis.span[1] - basis.first_day).days + 1
     return f"The data spans {span} days, and a rate needs two years." if span < TWO_YEARS else None
 
 
-def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: dict[str, Any], plant: Plant) -> JointFit:
+def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis, plant: Plant) -> JointFit:
     """The rate is in % of the first day's level a year.
 
     A slope b of the logarithm over T years is relative to the level in the middle, so the rate is 100·b / (1 − b·T/2).
@@ -61,30 +74,25 @@ def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: dict[str, Any
     days, reason = daily.filter(IS_SOUND), too_short(basis)
     too_few = f"The plant ran freely in good light on {days.height} days, which are too few or too close together."
     if days.height < FEWEST_DAYS:
-        return JointFit({"days": days.height, "reason": reason or too_few})
-    first_day = basis["first_day"]
-    series, end = series_of(days, first_day), (basis["last_day"] - first_day).days + 1.0
+        return JointFit(Rate(days.height, reason=reason or too_few))
+    first_day, last_day = basis.span
+    series, end = series_of(days, first_day), (last_day - first_day).days + 1.0
     if not reason and (days.height < _FEWEST_DAYS_FOR_A_RATE or series.span < 1.5 * YEAR_DAYS):
         reason = too_few
     parts, horizontal, drift = _fitted(series, daily.clear() if reason else daily, end, basis, plant)
     steps = step_table(
-        parts, days["day"], first_day, Witnesses(horizontal, inverters, daily, basis["pyranometers"]), plant
+        parts, days["day"], first_day, Witnesses(horizontal, inverters, daily, basis.pyranometers), plant
     )
     table, findings = _daily_table(days, series, parts, drift.slope.mean), list(step_findings(steps))
     if reason:
-        return JointFit({"days": days.height, "reason": reason}, table, steps, findings=_as_table(findings))
-    sensors = drift.slope + Mixture.normal(0, basis["sensor_doubt_pct_per_year"] / 100)
+        return JointFit(Rate(days.height, reason=reason), table, steps, findings=_as_table(findings))
+    sensors = drift.slope + Mixture.normal(0, basis.sensor_doubt_pct_per_year / 100)
     slope = parts.slope + sensors
     low, high = slope.interval()
     to_first_day = 100 / max(1 - slope.mean * end / YEAR_DAYS / 2, 0.5)
     drifting = _drift_findings(drift, basis)
-    rate = {
-        "rate_pct_per_year": to_first_day * slope.mean,
-        "low95": to_first_day * low,
-        "high95": to_first_day * high,
-        "days": days.height,
-        "note": _note(steps, drift, days["day"], basis),
-    }
+    note = _note(steps, drift, days["day"], basis)
+    rate = Rate(days.height, to_first_day * slope.mean, to_first_day * low, to_first_day * high, note=note)
     trend = ModuleTrend(parts, sensors, horizontal if drift.chance >= _SURE else None)
     findings += [*drifting, *speeding_up(trend, first_day)]
     return JointFit(rate, table, steps, year_by_year(trend, series.time, first_day), _as_table(findings))
@@ -95,23 +103,21 @@ def _as_table(findings: list[Finding]) -> pl.DataFrame:
 
 
 def _fitted(
-    series: Series, sky: pl.DataFrame, end: float, basis: dict[str, Any], plant: Plant
+    series: Series, sky: pl.DataFrame, end: float, basis: Basis, plant: Plant
 ) -> tuple[Decomposition, Decomposition | None, Drift]:
     """The yield, the pyranometer against the horizontal one, and its drift.
 
     A step that one series shows is left free in the others, where it would else pass for a slope.
     """
-    first_day: date = basis["first_day"]
+    first_day = basis.span[0]
     changes = plant.declared(*CHANGES)
     declared = [float((event.days[0] - first_day).days) for event in changes]
     declared += [(event.days[1] - first_day).days + 1.0 for event in changes if event.end]
     washes = [float((event.days[0] - first_day).days) for event in plant.declared("cleaning")]
-    is_sensed = basis["irradiance_source"] in ("poa", "ghi")
+    is_sensed = basis.irradiance_source in ("poa", "ghi")
     sky = sky if is_sensed else sky.clear()
-    is_lone = is_sensed and basis["pyranometers"] < 2
-    context = Context(
-        declared, washes, is_sky_measured=basis["irradiance_source"] != "clear_sky", has_lone_sensor=is_lone
-    )
+    is_lone = is_sensed and basis.pyranometers < 2
+    context = Context(declared, washes, is_sky_measured=basis.irradiance_source != "clear_sky", has_lone_sensor=is_lone)
     parts = decompose(series, end, context)
     shared = _joined(declared, _steps_of(parts, _LIKELY))
     horizontal = against_horizontal(sky, first_day, end, shared)
@@ -126,7 +132,7 @@ def _fitted(
         against_clear_sky(sky, first_day, end, [*declared, *more] if horizontal else shared) if is_in_doubt else None
     )
     heating = against_heating(sky, first_day, end, [*shared, *more]) if is_in_doubt and horizontal else None
-    drift = drift_from(horizontal, clear, heating, end / YEAR_DAYS, basis["pyranometers"])
+    drift = drift_from(horizontal, clear, heating, end / YEAR_DAYS, basis.pyranometers)
     # A sawtooth already holds the drift.
     left = 1 - is_lone * parts.serviced
     return parts, horizontal, replace(drift, slope=drift.slope * left, chance=drift.chance * left)
@@ -158,8 +164,8 @@ def _daily_table(days: pl.DataFrame, series: Series, parts: Decomposition, drift
     return conformed(TREND_FIT, table)
 
 
-def _drift_findings(drift: Drift, basis: dict[str, Any]) -> list[Finding]:
-    main, span = basis["irradiance_source"], (basis["first_day"], basis["last_day"])
+def _drift_findings(drift: Drift, basis: Basis) -> list[Finding]:
+    main, span = str(basis.irradiance_source), basis.span
     if (
         max(abs(drift.slope.mean), abs(drift.horizontal)) < _DRIFT_WORTH_TELLING
         or drift.chance + drift.chance_of_horizontal < _SURE
@@ -187,8 +193,8 @@ def _drift_findings(drift: Drift, basis: dict[str, Any]) -> list[Finding]:
     return [Finding("sensor_drift", channel, None, *span, message)]
 
 
-def _note(steps: pl.DataFrame, drift: Drift, used: pl.Series, basis: dict[str, Any]) -> str | None:
-    unused = max((used[0] - basis["first_day"]).days, (basis["last_day"] - used[-1]).days)
+def _note(steps: pl.DataFrame, drift: Drift, used: pl.Series, basis: Basis) -> str | None:
+    unused = max((used[0] - basis.span[0]).days, (basis.span[1] - used[-1]).days)
     sentences = [
         unused > YEAR_DAYS / 2
         and f"The plant ran freely only from {used[0]} to {used[-1]}, and the rate rests on that.",

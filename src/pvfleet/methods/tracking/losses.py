@@ -2,7 +2,6 @@
 
 from itertools import accumulate
 from operator import mul
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,6 +9,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.events import rating_of_the_day
 from pvfleet.methods.thermal import STC_IRRADIANCE
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.methods.years import Years
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -25,10 +25,10 @@ def energy_losses(
     soiling: pl.DataFrame,
     rate_pct: float | None,
     plant: Plant,
-    basis: dict[str, Any],
+    basis: Basis,
 ) -> pl.DataFrame:
     """From the years of operating records, the daily yield, and the joint fit's days."""
-    if plant.system.dc_kw is None or basis["first_day"] is None:
+    if plant.system.dc_kw is None or basis.first_day is None:
         return frame(ENERGY_LOSSES)
     col, dirt = pl.col, _daily_soiling(soiling)
     days = days.select("day", "snow", "inferred_outage").join(dirt, on="day", how="left", maintain_order="left")
@@ -44,7 +44,7 @@ def energy_losses(
         return rows.join(days.lazy(), on="day", how="left", maintain_order="left").with_columns(
             nameplate=nameplate,
             heat=(col("nominal_kw") / nameplate).fill_nan(None).fill_null(1),
-            aged=1 + (rate_pct or 0) / 100 * (col("day") - basis["first_day"]).dt.total_days() / 365.25,
+            aged=1 + (rate_pct or 0) / 100 * (col("day") - basis.first_day).dt.total_days() / 365.25,
             dirt=col("soiling_ratio").fill_null(1).clip(0, 1),
             steps=col("steps").fill_null(1),
             hours=col("pr_irradiation_kwh_m2") / (col("poa") / STC_IRRADIANCE).clip(1e-9),

@@ -1,11 +1,10 @@
 """What holds for a plant's whole history. Were each year judged by its own, the steps would look like a trend."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 from datetime import date
 
 import polars as pl
-from pydantic import TypeAdapter
 
 from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.performance.expected import nameplate_power
@@ -18,7 +17,7 @@ from pvfleet.methods.tracking.reference import Gains, steady_irradiance
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.tracking import NORMS
+from pvfleet.schemas.tables.tracking import BASELINE
 
 GOOD_LIGHT = (200.0, 1200.0)  # W/m²
 MOSTLY = 0.8
@@ -73,14 +72,41 @@ class Norms:
 
     @property
     def table(self) -> pl.DataFrame:
-        return frame(NORMS, [{"norms": _STORED.dump_json(self).decode()}])
+        weather, levels = self.weather, self.levels
+        row = {
+            **(asdict(weather.estimate) if weather.estimate else {}),
+            "gains": [{"sensor": sensor, "gain": gain} for sensor, gain in weather.gains.items()],
+            "rear_weight": weather.rear_weight,
+            "module_temperature": weather.temperature,
+            "mean_wind": weather.wind,
+            "detached": weather.detached,
+            "sizes": [
+                {"first_day": day, "clipping_kw": limit, "best": best}
+                for (day, limit), (_, best) in zip(levels.ceilings, levels.best, strict=True)
+            ],
+            "year_on_year": [
+                {"name": name, "high": high, "usual": usual} for name, (high, usual) in levels.plain.items()
+            ],
+        }
+        return frame(BASELINE, [row | {name: value for name, value in vars(self).items() if name in BASELINE.columns}])
 
     @staticmethod
     def of(table: pl.DataFrame) -> "Norms":
-        return _STORED.validate_json(table["norms"].item())
-
-
-_STORED = TypeAdapter(Norms)
+        row = table.row(0, named=True)
+        weather = Weather(
+            None if row["orientation"] is None else Estimate(row["orientation"], row["roughness"]),
+            {own["sensor"]: own["gain"] for own in row["gains"]},
+            row["rear_weight"],
+            row["module_temperature"],
+            row["mean_wind"],
+            row["detached"],
+        )
+        levels = Levels(
+            [(size["first_day"], size["clipping_kw"]) for size in row["sizes"]],
+            [(size["first_day"], size["best"]) for size in row["sizes"]],
+            {own["name"]: (own["high"], own["usual"]) for own in row["year_on_year"]},
+        )
+        return Norms(weather, levels, **{field.name: row[field.name] for field in fields(Norms)[2:]})
 
 
 def with_weather(rows: pl.DataFrame, plant: Plant, weather: Weather, wrong: pl.DataFrame) -> pl.DataFrame:

@@ -14,13 +14,14 @@ from pvfleet.methods.quality.combine import is_coarse, sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged, trusted
 from pvfleet.methods.quality.plateaus import limit_below
 from pvfleet.methods.sensors.pyranometer_drift import daily_sky
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.methods.tracking.corrections import clock_note, corrected, is_marked
 from pvfleet.methods.tracking.daily import daily_yield
 from pvfleet.methods.tracking.drops import drop_findings, with_sudden_drops
 from pvfleet.methods.tracking.norms import RUNS_FREELY, Levels, Norms, Weather, with_weather
 from pvfleet.methods.tracking.plain_yield import METER, plain_yield
 from pvfleet.methods.tracking.snow import daily_cover, snow_findings, snowy_days
-from pvfleet.methods.years import Tables, Yearly, Years
+from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -32,8 +33,7 @@ _SPOILED = ("unsettled", "stalled", "covered")
 
 @dataclass(frozen=True)
 class Operation:
-    tables: Yearly
-    """With `operating` and `inverter_yield`."""
+    inverter_yield: pl.DataFrame
     basis: pl.DataFrame
     sums: pl.DataFrame
     days: pl.DataFrame
@@ -47,25 +47,27 @@ def operation(years: Years, norms: Norms, wrong: pl.DataFrame, model: pl.DataFra
     snowy = snowy_days(tables["cover"].clear() if irradiance_source(plant) == "clear_sky" else tables["cover"])
     days = tables["days"].sort("day").with_columns(snow=pl.col("day").is_in(snowy.implode()))
     days = with_sudden_drops(days, plant)
-    basis = {
-        "irradiance_source": irradiance_source(plant),
-        "irradiance_note": norms.irradiance_note,
-        "sensor_doubt_pct_per_year": norms.sensor_doubt_pct_per_year,
-        "rear_weight": weather.rear_weight,
-        "module_temperature": weather.temperature,
-        "reference_temperature_c": reference_temperature(model, plant, weather.temperature == "measured"),
-        "expected_from": expected_power(model, plant, weather.rear_weight)[1],
-        "ceiling_kw": levels.ceilings[-1][1],
-        "first_day": norms.first_day,
-        "last_day": norms.last_day,
-        "reason": _reason(plant),
-        "clock_note": clock_note(wrong),
-        "temperature_note": norms.temperature_note,
-        "pyranometers": norms.pyranometers,
-    }
+    basis = Basis(
+        irradiance_source=irradiance_source(plant),
+        irradiance_note=norms.irradiance_note,
+        sensor_doubt_pct_per_year=norms.sensor_doubt_pct_per_year,
+        rear_weight=weather.rear_weight,
+        module_temperature=weather.temperature,
+        reference_temperature_c=reference_temperature(model, plant, weather.temperature == "measured"),
+        expected_from=expected_power(model, plant, weather.rear_weight)[1],
+        ceiling_kw=levels.ceilings[-1][1],
+        first_day=norms.first_day,
+        last_day=norms.last_day,
+        reason=_reason(plant),
+        clock_note=clock_note(wrong),
+        temperature_note=norms.temperature_note,
+        pyranometers=norms.pyranometers,
+    )
     findings = frame(FINDINGS, [asdict(finding) for finding in (*snow_findings(snowy), *drop_findings(days))])
     sums = with_counter_gaps(every_day(_with_inferred_outages(tables["sums"], days)), tables["counter"], plant)
-    return Operation(tables, frame(BASIS, [basis]), sums, conformed(DAILY_YIELD, days), findings)
+    return Operation(
+        tables[INVERTER_YIELD.name], frame(BASIS, [asdict(basis)]), sums, conformed(DAILY_YIELD, days), findings
+    )
 
 
 def _operating_year(
@@ -108,10 +110,10 @@ def _operating_year(
     for own in (watch, daily_yield(rows), plain.filter(name=METER).drop("name")):
         days = days.join(own, on="day", how="full", coalesce=True)
     return {
-        str(OPERATING.name): rows.select(list(OPERATING.columns)).filter(
+        OPERATING.name: rows.select(list(OPERATING.columns)).filter(
             pl.col("pr_energy_kwh").is_not_null() | pl.col("usable")
         ),
-        str(INVERTER_YIELD.name): conformed(INVERTER_YIELD, inverters),
+        INVERTER_YIELD.name: conformed(INVERTER_YIELD, inverters),
         "sums": daily_sums(rows, daylight, plant, is_marked(wrong, "covered")),
         "counter": counter_readings(intervals),
         "days": days.sort("day"),

@@ -2,11 +2,11 @@
 
 from datetime import timedelta
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.tracking.basis import Basis
 from pvfleet.methods.tracking.daily import FEWEST_DAYS
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.tracking import SOILING, SOILING_SPELLS
@@ -15,15 +15,15 @@ _SMALLEST_CLEANING = 0.005
 _LONGEST_BRIDGE = 45  # days
 
 
-def production_soiling(fit: pl.DataFrame, sums: pl.DataFrame, basis: dict[str, Any]) -> pl.DataFrame:
+def production_soiling(fit: pl.DataFrame, sums: pl.DataFrame, basis: Basis) -> pl.DataFrame:
     """A ratio for every day with data. Days too dull or too disturbed to show one lie between their neighbours."""
     if fit.is_empty():
-        reason = basis["reason"] or f"Soiling needs {FEWEST_DAYS} days on which the plant ran freely in good light."
+        reason = basis.reason or f"Soiling needs {FEWEST_DAYS} days on which the plant ran freely in good light."
         return frame(
-            SOILING, [{"day": basis["last_day"], "method": "production", "reason": reason}] if basis["last_day"] else []
+            SOILING, [{"day": basis.last_day, "method": "production", "reason": reason}] if basis.last_day else []
         )
     light = sums.drop_nulls("lit").select("day", pl.col("irradiation_kwh_m2").fill_null(0))
-    days = light.filter(pl.col("day").is_between(basis["first_day"], basis["last_day"]))
+    days = light.filter(pl.col("day").is_between(basis.first_day, basis.last_day))
     known, wanted = fit["day"].cast(pl.Int32).to_numpy(), days["day"].cast(pl.Int32).to_numpy()
     after = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
     near = (

@@ -28,7 +28,7 @@ from pvfleet.methods.tracking.norms import GOOD_LIGHT, MOSTLY, RUNS_FREELY, Leve
 from pvfleet.methods.tracking.plain_yield import plain_yield
 from pvfleet.methods.tracking.reference import plane_ratios, reference_from
 from pvfleet.methods.tracking.states import record_states, with_known_limits, without_curtailment
-from pvfleet.methods.years import PreparedYears, Tables, Yearly, Years, steadied
+from pvfleet.methods.years import PreparedYears, Tables, Years, steadied
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
@@ -39,14 +39,14 @@ from pvfleet.schemas.tables.tracking import CLOCK_SHIFTS, OUTAGES, STATES
 @dataclass(frozen=True)
 class Survey:
     norms: Norms
-    tables: Yearly
-    """With `states` and `outages`."""
+    outages: pl.DataFrame
     corrections: pl.DataFrame
     clock_shifts: pl.DataFrame
     findings: pl.DataFrame
 
 
 def survey(years: Years, plant: Plant) -> Survey:
+    """Each year's work also gives its `states`."""
     shifts, stalled = shifts_and_stalls(years, plant)
     aligned = PreparedYears(years, partial(realigned, plant=plant), corrections(shifts))
     estimate, estimate_note = settle_estimate(aligned, plant)
@@ -106,7 +106,7 @@ def survey(years: Years, plant: Plant) -> Survey:
     ]
     return Survey(
         norms,
-        second,
+        second[OUTAGES.name],
         wrong,
         frame(CLOCK_SHIFTS, list(map(asdict, shifts))),
         frame(FINDINGS, list(map(asdict, findings))),
@@ -172,8 +172,8 @@ def _operation_of_year(
     best = (pl.col("power") / pl.col("nominal_kw")).filter(RUNS_FREELY).quantile(0.9)
     has_data = pl.col("power").is_not_null() | pl.col("poa").is_not_null()
     return {
-        str(STATES.name): rows.select(list(STATES.columns)),
-        str(OUTAGES.name): outage_days(intervals, measured),
+        STATES.name: rows.select(list(STATES.columns)),
+        OUTAGES.name: outage_days(intervals, measured),
         "year": rows.select(
             first_day=pl.col("day").filter(has_data).min(), last_day=pl.col("day").filter(has_data).max()
         ),

@@ -1,9 +1,12 @@
 """A report as plain data. Every string in it is text, in HTML and in PDF alike; only charts are markup."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+import polars as pl
+
+Tables = Mapping[str, pl.DataFrame]
 Tone = Literal["", "good", "bad", "warn", "quiet"]
 TONES: dict[str, Tone] = {
     "pass": "good",
@@ -89,10 +92,19 @@ class Document:
     def add(self, *blocks: Block | None) -> None:
         self.blocks += filter(None, blocks)
 
-    def section(self, heading: str, *blocks: Block | None) -> None:
-        """Left out whole if it has nothing to show."""
-        if any(blocks):
+    def section(self, heading: str, *content: Block | str | pl.DataFrame | None) -> None:
+        """A string is a paragraph and a frame is a table. It is left out whole if it has nothing to show."""
+        if any(blocks := list(map(_block, content))):
             self.add(Heading(heading), *blocks)
+
+
+def _block(content: Block | str | pl.DataFrame | None) -> Block | None:
+    if isinstance(content, pl.DataFrame):
+        names = [f"{name}>" if kind.is_numeric() else name for name, kind in content.schema.items()]
+        return grid(
+            names, [[f"{own:,.6g}" if isinstance(own, float) else own for own in row] for row in content.rows()]
+        )
+    return Text(content) if isinstance(content, str) and content else content or None
 
 
 def _cell(value: object) -> Cell:

@@ -1,20 +1,19 @@
 """The degradation section of a plant's page: the days with their steps and trend, the rates, and each year."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import polars as pl
 
 from pvfleet.reports.layout import charts
 from pvfleet.reports.layout.charts import Chart, figures
-from pvfleet.reports.layout.document import Document, Grid, fixed, grid, note, percent
+from pvfleet.reports.layout.document import Document, Grid, Tables, fixed, grid, note, percent
 
 _METHODS = {"joint_fit": "Joint fit (headline)", "year_on_year": "Year on year"}
 _KINDS = {"lasting": "Lasts", "repaired": "One of two that undo each other", "serviced": "Ends a slow change"}
 _FAR_OUT = 0.05  # from the fitted level; a few such days would flatten the chart
 
 
-def add_degradation(page: Document, tables: Mapping[str, pl.DataFrame]) -> None:
+def degradation_section(page: Document, tables: Tables) -> None:
     rates, steps = tables["degradation"], tables["degradation_steps"]
     every = pl.concat([rates, tables["inverter_degradation"].drop_nulls("low95")], how="diagonal")
     rows = [

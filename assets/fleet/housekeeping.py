@@ -1,14 +1,19 @@
-"""Keeps Dagster's run logs from growing without bound."""
+"""Keeps Dagster's run logs and partitions from growing without bound."""
 
 from collections import Counter
 from pathlib import Path
 
 import dagster as dg
 
-from pvfleet.assets.resources import PARTITION_TAG
+from pvfleet.assets.engine.resources import PARTITION_TAG, PLANTS
 
 KEPT_RUNS = 10  # of each plant, and of publishing
 _FINISHED = [dg.DagsterRunStatus.SUCCESS, dg.DagsterRunStatus.FAILURE, dg.DagsterRunStatus.CANCELED]
+
+
+def prune_partitions(instance: dg.DagsterInstance, plant_ids: list[str]) -> None:
+    for name in set(instance.get_dynamic_partitions(str(PLANTS.name))) - set(plant_ids):
+        instance.delete_dynamic_partition(str(PLANTS.name), name)
 
 
 def prune_runs(instance: dg.DagsterInstance, job: str, partitions: int = 1) -> None:

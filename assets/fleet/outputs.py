@@ -4,9 +4,10 @@ from dataclasses import asdict
 
 import dagster as dg
 
-from pvfleet.assets.fleet import Fleet
-from pvfleet.assets.resources import RESOURCE_KEY
-from pvfleet.assets.warehouse import fleet_warehouse
+from pvfleet.assets.engine.code_version import code_version
+from pvfleet.assets.engine.definition import KeyOf, warning
+from pvfleet.assets.engine.fleet import Fleet
+from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY
 from pvfleet.errors import InputError
 from pvfleet.readers.audit_file import load_expectations
 from pvfleet.reports.layout.render import to_html, with_notice
@@ -14,8 +15,9 @@ from pvfleet.reports.layout.stale import marked
 from pvfleet.reports.pages.fleet import fleet_page
 from pvfleet.storage.atomic import read_json, write_bytes, write_json
 from pvfleet.storage.audit import Outcome, audit
+from pvfleet.storage.plant_folder import PlantFolder
 from pvfleet.storage.query import records, warehouse_fingerprint
-from pvfleet.storage.store import PlantFolder
+from pvfleet.storage.store import Store
 from pvfleet.storage.views import OVERVIEW
 
 _AUDITED = ("plants", "performance", "capacity_tests", "degradation", "soiling", "other")
@@ -25,21 +27,45 @@ def _check_for(table: str) -> str:
     return f"{next((name for name in _AUDITED if table.startswith(name)), 'other')}_expectations"
 
 
-@dg.asset(
-    group_name="fleet",
-    deps=[fleet_warehouse],
-    kinds={"greatexpectations"},
-    check_specs=[
-        dg.AssetCheckSpec(
-            _check_for(name), asset="fleet_audit", description=f"The expectations on {name} tables are met."
-        )
-        for name in _AUDITED
-    ],
-    required_resource_keys={RESOURCE_KEY},
-)
-def fleet_audit(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
-    """Great Expectations on the warehouse: the defaults, and the operator's own in _expectations.yaml."""
-    fleet: Fleet = getattr(context.resources, RESOURCE_KEY).fleet
+def output_assets(key_of: KeyOf) -> list[dg.AssetsDefinition]:
+    warehouse, audited = key_of("fleet_warehouse"), key_of("fleet_audit")
+
+    @dg.asset(
+        key=audited,
+        group_name="fleet",
+        deps=[warehouse],
+        kinds={"greatexpectations"},
+        code_version=code_version(_audit),
+        check_specs=[
+            dg.AssetCheckSpec(
+                _check_for(name), asset=audited, description=f"The expectations on {name} tables are met."
+            )
+            for name in _AUDITED
+        ],
+        io_manager_key=LAKE_KEY,
+        required_resource_keys={FOLDERS_KEY},
+    )
+    def fleet_audit(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
+        """Great Expectations on the warehouse: the defaults, and the operator's own in _expectations.yaml."""
+        return _audit(getattr(context.resources, FOLDERS_KEY).fleet(()))
+
+    @dg.asset(
+        key=key_of("fleet_report"),
+        group_name="fleet",
+        deps=[warehouse, audited],
+        kinds={"html"},
+        code_version=code_version(_report),
+        io_manager_key=LAKE_KEY,
+        required_resource_keys={FOLDERS_KEY},
+    )
+    def fleet_report(context: dg.AssetExecutionContext) -> dg.MaterializeResult[None]:
+        """The fleet's page: which plants need attention, and why."""
+        return _report(getattr(context.resources, FOLDERS_KEY).fleet(()).store)
+
+    return [fleet_audit, fleet_report]
+
+
+def _audit(fleet: Fleet) -> dg.MaterializeResult[None]:
     with fleet.store.lock("warehouse"):
         try:
             outcomes, error = audit(fleet.store, load_expectations(fleet.plants)), None
@@ -58,24 +84,11 @@ def fleet_audit(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-d
             "expectations": len(outcomes),
             "data docs": dg.MetadataValue.path(fleet.store.reports / "audit/index.html"),
         },
-        check_results=[
-            dg.AssetCheckResult(
-                check_name=check,
-                passed=not problems,
-                severity=dg.AssetCheckSeverity.WARN,
-                description="\n".join(problems) or None,
-            )
-            for check, problems in unmet.items()
-        ],
+        check_results=[warning(check, "\n".join(problems)) for check, problems in unmet.items()],
     )
 
 
-@dg.asset(
-    group_name="fleet", deps=[fleet_warehouse, fleet_audit], kinds={"html"}, required_resource_keys={RESOURCE_KEY}
-)
-def fleet_report(context: dg.AssetExecutionContext) -> dg.MaterializeResult[None]:
-    """The fleet's page: which plants need attention, and why."""
-    store = getattr(context.resources, RESOURCE_KEY).fleet.store
+def _report(store: Store) -> dg.MaterializeResult[None]:
     with store.lock("warehouse"):
         plants, (rates,) = records(store, OVERVIEW), records(store, "SELECT * FROM fleet_degradation")
         for plant in plants:

@@ -1,0 +1,101 @@
+"""Every declared analysis, found by loading the package and the user's modules."""
+
+import pkgutil
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+from pvfleet.assets.engine.code_version import code_version
+from pvfleet.assets.engine.declaration import NOT_PARENTS, PlantAsset
+from pvfleet.assets.engine.user_modules import load_module
+from pvfleet.errors import InputError, suggestion
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import Table
+from pvfleet.schemas.tables.fleet import PLANTS
+from pvfleet.schemas.tables.verdicts import HISTORY
+from pvfleet.storage.fingerprints import fingerprint
+from pvfleet.storage.views import RECORD_VIEWS, VIEWS
+
+_GROUPS = ("inputs", "capacity", "tracking", "inverters", "commissioning")  # in the order of a plant's page
+_NOT_FOR_A_PLANT = ("engine", "fleet")
+_FLEET_ASSETS = ("fleet_warehouse", "fleet_audit", "fleet_report")
+_FLEET_TABLES = ("about", PLANTS.name, HISTORY.name, *RECORD_VIEWS, *VIEWS)
+
+
+class Catalog:
+    def __init__(self, declared: Iterable[PlantAsset]) -> None:
+        self.declared = sorted(dict.fromkeys(declared), key=lambda asset: (*_GROUPS, asset.group).index(asset.group))
+        self.named: dict[str, PlantAsset] = {}
+        for asset in self.declared:
+            if self.named.setdefault(asset.name, asset) is not asset or asset.name in (*_FLEET_ASSETS, *NOT_PARENTS):
+                raise InputError(f'"{asset.name}" is taken as the name of an asset. Rename the function.')
+        self.parents = {asset: self._parents_of(asset) for asset in self.declared}
+        self.assets: list[PlantAsset] = []
+        """Parents first."""
+        for asset in self.declared:
+            self._add(asset, ())
+        self.published: dict[str, Table] = {}
+        for asset in self.assets:
+            for table in asset.publishes:
+                self._publish(asset, table)
+        self.code_version = cache(self._code_version)
+
+    def _parents_of(self, asset: PlantAsset) -> list[PlantAsset]:
+        names = [name for name in asset.parameters if name not in NOT_PARENTS]
+        for name in set(names) - set(self.named):
+            raise InputError(f'{asset.name}: its parameter "{name}" names no asset. {suggestion(name, self.named)}')
+        return [*(self.named[name] for name in names), *self.gathered(asset)]
+
+    def gathered(self, asset: PlantAsset) -> list[PlantAsset]:
+        return [other for other in self.declared if asset.gathers and other is not asset and asset.gathers(other)]
+
+    def _add(self, asset: PlantAsset, children: tuple[PlantAsset, ...]) -> None:
+        if asset in children:
+            raise InputError(f"{asset.name}: it depends on itself, by way of {children[-1].name}.")
+        if asset not in self.assets:
+            for parent in self.parents[asset]:
+                self._add(parent, (*children, asset))
+            self.assets.append(asset)
+
+    def _publish(self, asset: PlantAsset, table: Table) -> None:
+        if self.published.setdefault(table.name, table) is not table or table.name in _FLEET_TABLES:
+            raise InputError(f'{asset.name}: the warehouse has a table "{table}" already. Choose another name.')
+        if "plant" in map(str.lower, table.columns):
+            raise InputError(f'{asset.name}: {table} gets its column "plant" by itself. Leave it out.')
+
+    def applies(self, asset: PlantAsset, plant: Plant) -> bool:
+        if asset.applies:
+            return bool(asset.applies(plant))
+        return (any if asset.gathers else all)(self.applies(parent, plant) for parent in self.parents[asset])
+
+    def names_for(self, plant: Plant) -> list[str]:
+        """The assets that a plant has inputs for."""
+        return [asset.name for asset in self.assets if self.applies(asset, plant)]
+
+    def _code_version(self, asset: PlantAsset) -> str:
+        sections = [other.section for other in self.gathered(asset) if other.section]
+        return fingerprint(asset.version(), *map(code_version, (asset.compute, *sections)))
+
+
+def catalog_for(analyses: Sequence[str] = ()) -> Catalog:
+    return _catalog(*map(load_module, analyses))
+
+
+@cache
+def _catalog(*modules: ModuleType) -> Catalog:
+    for module in modules:
+        if not any(_declared_in(module)):
+            raise InputError(f"{getattr(module, '__file__', module.__name__)}: it declares nothing with @plant_asset.")
+    return Catalog(asset for module in (*_modules("pvfleet.assets"), *modules) for asset in _declared_in(module))
+
+
+def _modules(package: str) -> Iterator[ModuleType]:
+    for found in pkgutil.iter_modules(import_module(package).__path__):
+        if found.name not in _NOT_FOR_A_PLANT:
+            name = f"{package}.{found.name}"
+            yield from _modules(name) if found.ispkg else [import_module(name)]
+
+
+def _declared_in(module: ModuleType) -> list[PlantAsset]:
+    return [value for value in vars(module).values() if isinstance(value, PlantAsset)]

@@ -1,0 +1,125 @@
+"""A declaration as a Dagster asset, with a partition for each plant and a check for each table."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dagster as dg
+from pydantic import JsonValue
+
+from pvfleet.assets.engine.catalog import Catalog
+from pvfleet.assets.engine.declaration import PlantAsset
+from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY, PLANTS, REDO_KEY
+from pvfleet.assets.engine.update import Update
+from pvfleet.errors import InputError
+from pvfleet.readers.plant_file import load_plant
+from pvfleet.schemas.tables.base import Table, dtypes
+from pvfleet.storage.contracts import ContractError
+from pvfleet.storage.manifest import Manifest
+from pvfleet.storage.tables import Tables
+
+KeyOf = Callable[[str], dg.AssetKey]
+"""An asset's name with the deployment's prefix."""
+
+
+def column_schema(table: Table) -> dg.TableSchema:
+    types = dtypes(table)
+    return dg.TableSchema(
+        [
+            dg.TableColumn(name, str(types[name].base_type()), own.description, dg.TableColumnConstraints(own.nullable))
+            for name, own in table.columns.items()
+        ]
+    )
+
+
+def schema_check(table: Table) -> str:
+    return f"{table}_schema"
+
+
+def warning(check: str, problem: str | None) -> dg.AssetCheckResult:
+    return dg.AssetCheckResult(
+        check_name=check, passed=not problem, severity=dg.AssetCheckSeverity.WARN, description=problem or None
+    )
+
+
+def _column_lineage(asset: PlantAsset, catalog: Catalog, key_of: KeyOf) -> dg.TableColumnLineage:
+    """What the asset declares, and the columns that it shares with a parent's table."""
+    sources = {}
+    for name, column in asset.tables[0].columns.items():
+        shared = [
+            f"{parent.name}.{name}"
+            for parent in catalog.parents[asset]
+            if name != "reason" and any(table.columns.get(name) is column for table in parent.tables)
+        ]
+        if origins := [own.partition(".") for own in asset.lineage.get(name, "").split() or shared]:
+            sources[name] = [dg.TableColumnDep(key_of(parent), own) for parent, _, own in origins]
+    return dg.TableColumnLineage(sources)
+
+
+def definition(asset: PlantAsset, catalog: Catalog, analyses: tuple[str, ...], key_of: KeyOf) -> dg.AssetsDefinition:
+    checks = {schema_check(table): f"Every value of {table} meets its pandera schema." for table in asset.tables}
+    key = key_of(asset.name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dg.PreviewWarning)  # checks by partition
+        specs = [
+            dg.AssetCheckSpec(name, asset=key, description=about, blocking=name in checks, partitions_def=PLANTS)
+            for name, about in {**checks, **asset.warns}.items()
+        ]
+
+    @dg.asset(
+        key=key,
+        description=asset.description,
+        group_name=asset.group,
+        ins={own.name: dg.AssetIn(key=key_of(own.name), dagster_type=Tables) for own in catalog.parents[asset]},
+        partitions_def=PLANTS,
+        io_manager_key=LAKE_KEY,
+        code_version=catalog.code_version(asset),
+        kinds={"polars", "parquet"},
+        metadata={
+            "dagster/column_schema": column_schema(asset.tables[0]),
+            "dagster/column_lineage": _column_lineage(asset, catalog, key_of),
+        },
+        check_specs=specs,
+        required_resource_keys={FOLDERS_KEY, REDO_KEY},
+    )
+    def materialize(context: dg.AssetExecutionContext, **parents):  # type: ignore[no-untyped-def]
+        fleet = getattr(context.resources, FOLDERS_KEY).fleet(analyses)
+        try:
+            redo = getattr(context.resources, REDO_KEY).with_tags(context.run.tags)
+            update = Update(fleet, catalog, asset, load_plant(fleet.plants, context.partition_key))
+            fleet.prepare()
+            update.prepare(parents, redo)
+        except ContractError as error:
+            own = next(table for table in asset.tables if error.table in table.stored_as)
+            yield dg.AssetCheckResult(check_name=schema_check(own), passed=False, description=str(error))
+            raise dg.Failure(str(error), allow_retries=False) from None
+        except InputError as error:
+            raise dg.Failure(str(error), allow_retries=False) from None
+        yield from _results(update)
+
+    return materialize
+
+
+def _results(update: Update) -> Iterator[dg.Output[Update] | dg.AssetCheckResult]:
+    asset, draft = update.asset, update.draft
+    manifest = draft.manifest if draft else Manifest(metadata={"skipped": "The plant has no inputs for this asset."})
+    metadata = {name: _shown(value) for name, value in manifest.metadata.items()}
+    for table in (own for declared in asset.tables for own in declared.stored_as):
+        if draft:
+            metadata[f"path of {table}"] = dg.MetadataValue.path(str(draft.folder.table_folder(table.name)))
+    metadata["dagster/row_count"] = manifest.rows(asset.tables[0].name)
+    yield dg.Output(update, metadata=metadata, data_version=dg.DataVersion(manifest.digest))
+    for table in asset.tables:
+        yield dg.AssetCheckResult(
+            check_name=schema_check(table), passed=True, metadata={"rows": manifest.rows(table.name)}
+        )
+    for name in asset.warns:
+        yield warning(name, manifest.warnings.get(name))
+
+
+def _shown(value: JsonValue) -> Any:
+    rows = [row for row in value if isinstance(row, dict)] if isinstance(value, list) else []
+    if rows and all(not isinstance(cell, list | dict) for row in rows for cell in row.values()):
+        columns = dg.TableSchema([dg.TableColumn(name) for name in rows[0]])
+        return dg.MetadataValue.table([dg.TableRecord(row) for row in rows], columns)  # type: ignore[arg-type]
+    return value

@@ -1,0 +1,137 @@
+"""Brings one asset's stored output for one plant up to date."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from traceback import extract_tb
+
+import polars as pl
+from pydantic import JsonValue
+from pydantic_core import to_jsonable_python
+
+from pvfleet.assets.engine.catalog import Catalog
+from pvfleet.assets.engine.declaration import PlantAsset
+from pvfleet.assets.engine.fleet import Fleet, file_signatures
+from pvfleet.assets.engine.months import Redo
+from pvfleet.assets.engine.step import Step
+from pvfleet.errors import InputError
+from pvfleet.readers.plant_file import PlantFile
+from pvfleet.storage.contracts import ContractError
+from pvfleet.storage.fingerprints import fingerprint
+from pvfleet.storage.lake import DamagedPartError, LakeDraft, StoredTables
+from pvfleet.storage.plant_folder import PlantFolder
+from pvfleet.storage.tables import InMemory, Tables
+
+_MOST_ROWS_SHOWN = 50
+
+
+@dataclass
+class Update:
+    """`prepare` makes a draft, and `commit` puts it in the lake. Each records its failure in the plant's status."""
+
+    fleet: Fleet
+    catalog: Catalog
+    asset: PlantAsset
+    file: PlantFile
+    draft: LakeDraft | None = None
+    """There is none if the plant has no inputs for the asset."""
+
+    def prepare(self, stored: Mapping[str, StoredTables], redo: Redo) -> None:
+        with self._recorded() as folder:
+            if self.catalog.applies(self.asset, self.file.plant):
+                self.draft = LakeDraft(folder.asset(self.asset.name), self.asset.tables)
+                self._fill(self.draft, folder, stored, redo)
+
+    def commit(self) -> None:
+        with self._recorded() as folder:
+            if self.draft:
+                self.draft.commit()
+            folder.record(self.catalog.names_for(self.file.plant), {self.asset.name: None})
+
+    def _fill(self, draft: LakeDraft, folder: PlantFolder, stored: Mapping[str, StoredTables], redo: Redo) -> None:
+        asset, plant, version = self.asset, self.file.plant, self.catalog.code_version(self.asset)
+        # Taken before any file is read, so that one that changes meanwhile is read again next time.
+        inputs, files = self.fleet.inputs_fingerprint(self.file), file_signatures(self.file, asset.files(plant))
+        parents: dict[PlantAsset, Tables] = {parent: InMemory(parent.tables) for parent in self.catalog.parents[asset]}
+        digests = {}
+        for parent in (parent for parent in parents if self.catalog.applies(parent, plant)):
+            if not stored[parent.name].manifest.fingerprint:
+                raise InputError(
+                    f"{self.file.path}: {asset.name} needs {parent.name}, which has not been materialized. Run that "
+                    "first."
+                )
+            parents[parent], digests[parent.name] = stored[parent.name], stored[parent.name].manifest.digest
+        step = Step(asset, self.file, parents, draft, folder, version, draft.previous.memo, redo)
+        wanted = fingerprint(version, step.plant, digests, files)
+        if draft.previous.fingerprint == wanted and not redo and draft.folder.is_intact(draft.previous):
+            draft.keep_everything()
+            draft.manifest = replace(draft.manifest, inputs=inputs, metadata=draft.manifest.metadata | {"reused": True})
+            return
+        output = step.run()
+        for name, (_, content) in output.reports.items():
+            draft.write_report(name, content)
+        metadata = {
+            **{title: str(folder.reports / name) for name, (title, _) in output.reports.items()},
+            **output.metadata,
+        }
+        draft.manifest = replace(
+            draft.manifest,
+            inputs=inputs,
+            fingerprint=wanted,
+            zone=plant.site.zone,
+            parents=digests,
+            metadata={name: _plain(value) for name, value in metadata.items() if value is not None},
+            warnings={name: text for name, text in output.warnings.items() if text},
+            memo=output.memo,
+        )
+
+    @contextmanager
+    def _recorded(self) -> Iterator[PlantFolder]:
+        with (folder := self.fleet.store.plant(self.file.id)).lock():
+            try:
+                yield folder
+            except (Exception, pl.exceptions.PanicException) as error:
+                if self.draft and not self.draft.folder.is_pending:
+                    self.draft.abandon()
+                if isinstance(error, DamagedPartError):
+                    error.folder.distrust()
+                folder.record(self.catalog.names_for(self.file.plant), {self.asset.name: self._explained(error)})
+                raise
+
+    def _explained(self, error: BaseException) -> str:
+        place = f"{self.file.path}: {self.asset.name}"
+        if isinstance(error, InputError | DamagedPartError):
+            return (
+                str(error)
+                if str(error).startswith((str(self.file.path), self.file.path.name))
+                else f"{self.file.path}: {error}"
+            )
+        if isinstance(error, OSError):
+            return f"{place} could not use {error.filename or 'the disk'}: {error.strerror}. Mend that and run again."
+        problem = f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
+        own = {
+            a.compute.__code__.co_filename
+            for a in self.catalog.assets
+            if not a.compute.__module__.startswith("pvfleet.")
+        }
+        lines = [
+            f"{Path(at.filename).name}, line {at.lineno}"
+            for at in extract_tb(error.__traceback__)
+            if at.filename in own
+        ]
+        if lines or self.asset.compute.__code__.co_filename in own:
+            where = f" at {lines[-1]}" if lines else ""
+            return f"{place} failed{where}: {error if isinstance(error, ContractError) else problem}"
+        return f"{place} failed, which is a fault in pvfleet ({problem}). pvfleet ui has the details."
+
+
+def _plain(value: object) -> JsonValue:
+    """A frame becomes its first rows."""
+    if isinstance(value, pl.DataFrame):
+        shown = value.head(_MOST_ROWS_SHOWN)
+        value = shown.with_columns(
+            pl.selectors.temporal().cast(pl.String), pl.selectors.float().round_sig_figs(6)
+        ).to_dicts()
+    plain: JsonValue = to_jsonable_python(value, fallback=lambda own: own.item() if hasattr(own, "item") else str(own))
+    return plain

@@ -1,0 +1,52 @@
+"""A parent's records a year at a time, with each year's results kept until their inputs change."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import polars as pl
+
+from pvfleet.assets.engine.step import Step
+from pvfleet.methods.years import Piece, Work, Years, months_by_year
+from pvfleet.schemas.tables.base import Table
+from pvfleet.storage.tables import Tables
+
+
+class StoredYears(Years):
+    def __init__(self, step: Step, *sources: tuple[Tables, Table]) -> None:
+        """The sources have the same rows, and stand side by side."""
+        self._step, self._sources = step, sources
+        parts = sources[0][0].parts(sources[0][1])
+        self._months = months_by_year([month for month, part in parts.items() if part.rows] or list(parts)[:1])
+        self.starts = list(self._months)
+
+    def _results(
+        self, work: Work, settings: Sequence[object], own: Sequence[Sequence[object]]
+    ) -> list[Mapping[str, Piece]]:
+        results = []
+        for (year, months), extra in zip(self._months.items(), own, strict=True):
+            arguments, digests = [*settings, *extra], [tables.digests(table, months) for tables, table in self._sources]
+            name, compute = f"{year}{work.__name__}", partial(self._compute, work, months, arguments)
+            results.append(self._step.cached(name, months, [months, digests, arguments], compute))
+        return results
+
+    def _compute(self, work: Work, months: list[str], arguments: list[object]) -> Mapping[str, pl.DataFrame]:
+        """A result that is named as one of the asset's record-level tables is written in the source's months."""
+        rows = self._rows(months)
+        results = dict(work(rows, *arguments))
+        parts = self._sources[0][0].parts(self._sources[0][1])
+        firsts = pl.Series([parts[month].rows for month in months]).cum_sum()[:-1]
+        for table in (table for table in self._step.asset.tables if table.by_month and table.name in results):
+            result = results.pop(table.name)
+            cuts = [0, *result["time"].search_sorted(rows["time"].gather(firsts)), result.height]
+            for month, start, end in zip(months, cuts, cuts[1:], strict=False):
+                self._step.draft.write(table, result.slice(start, end - start), month)
+        return results
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return map(self._rows, self._months.values())
+
+    def _rows(self, months: list[str]) -> pl.DataFrame:
+        columns: dict[str, pl.Series] = {}
+        for tables, table in self._sources:
+            columns |= tables.read(table, months).to_dict()
+        return pl.DataFrame(columns)

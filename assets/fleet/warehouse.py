@@ -1,0 +1,171 @@
+"""The whole fleet's results in DuckDB."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.metadata import version
+
+import dagster as dg
+import polars as pl
+
+from pvfleet.assets.engine.catalog import Catalog
+from pvfleet.assets.engine.code_version import code_version
+from pvfleet.assets.engine.definition import KeyOf, column_schema, schema_check, warning
+from pvfleet.assets.engine.fleet import Fleet, PlantState
+from pvfleet.assets.engine.resources import FLEET_JOB, FOLDERS_KEY, LAKE_KEY, PLANT_JOB
+from pvfleet.assets.fleet.housekeeping import prune_partitions, prune_runs
+from pvfleet.assets.plant_report import described, plant_report
+from pvfleet.assets.sheets import readable_sheets
+from pvfleet.errors import listed
+from pvfleet.schemas.tables.base import Row, Table, conformed, dtypes, frame
+from pvfleet.schemas.tables.fleet import PLANTS
+from pvfleet.schemas.tables.records import INTERVALS, RECORDS
+from pvfleet.schemas.tables.verdicts import HISTORY
+from pvfleet.storage.contracts import enforce
+from pvfleet.storage.history import History
+from pvfleet.storage.lake import DamagedPartError, StoredTables
+from pvfleet.storage.manifest import Manifest
+from pvfleet.storage.plant_folder import PlantFolder
+from pvfleet.storage.query import records
+from pvfleet.storage.warehouse import publish
+
+_BATCH_BYTES = 32 * 2**20
+_CHECKS = {
+    schema_check(PLANTS): "Every value of plants meets its pandera schema.",
+    "every_plant_is_processed": "No plant has failed.",
+    "no_plant_is_silent": "Every plant has recent data.",
+}
+
+
+def warehouse_asset(catalog: Catalog, analyses: tuple[str, ...], key_of: KeyOf) -> dg.AssetsDefinition:
+    @dg.asset(
+        key=(key := key_of("fleet_warehouse")),
+        group_name="fleet",
+        deps=[
+            key_of(asset.name) for asset in catalog.assets if asset.publishes or asset.tables[0] in (RECORDS, INTERVALS)
+        ],
+        kinds={"duckdb"},
+        code_version=code_version(warehouse_asset),
+        metadata={"dagster/column_schema": column_schema(PLANTS)},
+        check_specs=[dg.AssetCheckSpec(name, asset=key, description=about) for name, about in _CHECKS.items()],
+        io_manager_key=LAKE_KEY,
+        required_resource_keys={FOLDERS_KEY},
+    )
+    def fleet_warehouse(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
+        """Every plant's results in fleet.duckdb. A plant that failed keeps its last good rows, marked stale."""
+        return _publish(getattr(context.resources, FOLDERS_KEY).fleet(analyses), catalog, context.instance)
+
+    return fleet_warehouse
+
+
+def _publish(fleet: Fleet, catalog: Catalog, instance: dg.DagsterInstance) -> dg.MaterializeResult[None]:
+    fleet.prepare()
+    with fleet.store.lock("warehouse"):
+        set_aside = fleet.settle()
+        states = fleet.states()
+        about = {
+            "fingerprint": fleet.results_fingerprint(states),
+            "pvfleet_version": version("pvfleet"),
+            "published_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+        known = {state.id: state for state in states if state.error or fleet.store.plant(state.id).has_run}
+        rows = publish(fleet.store, _tables(fleet, catalog, known), [RECORDS, INTERVALS], about)
+        silent = [
+            f"{row['plant']} since {row['last_day']}" for row in records(fleet.store, "SELECT * FROM silent_plants")
+        ]
+        prune_partitions(instance, [state.id for state in states])
+        prune_runs(instance, PLANT_JOB, len(states))
+        prune_runs(instance, FLEET_JOB)
+    failed = [state.error for state in known.values() if state.error]
+    return dg.MaterializeResult(
+        metadata={
+            "path": dg.MetadataValue.path(fleet.store.database),
+            "dagster/row_count": len(known),
+            "rows by table": rows,
+            "plants set aside": listed(set_aside, 20),
+        },
+        check_results=[
+            dg.AssetCheckResult(check_name=schema_check(PLANTS), passed=True),
+            warning("no_plant_is_silent", listed(silent, 20)),
+            warning("every_plant_is_processed", "\n".join(failed[:10])),
+        ],
+    )
+
+
+def _tables(fleet: Fleet, catalog: Catalog, states: dict[str, PlantState]) -> Iterator[tuple[Table, pl.DataFrame]]:
+    """In batches, so that memory does not grow with the fleet.
+
+    A plant whose files turn out damaged is marked as failed in `states`, so `plants` comes last.
+    """
+    pieces = {table: [_labelled(table, frame(table), "")] for table in catalog.published.values()}
+    current: set[tuple[str, str]] = set()
+    held_bytes = 0.0
+    for state in list(states.values()):
+        try:
+            for table, rows in _published(fleet.store.plant(state.id), catalog):
+                pieces[table].append(_labelled(table, rows, state.id))
+                held_bytes += rows.estimated_size()
+                if table.name == "capacity_tests":
+                    current.update((state.id, test) for test in rows["test"])
+        except DamagedPartError as error:
+            with fleet.store.plant(state.id).lock():
+                error.folder.distrust()
+            states[state.id] = replace(state, error=str(error), is_current=False)
+        if held_bytes > _BATCH_BYTES:
+            yield from _emptied(pieces)
+            held_bytes = 0
+    yield from _emptied(pieces)
+    versions = [
+        entry for folder in sorted(fleet.store.history.glob("*")) for entry in History(folder).replaced(current)
+    ]
+    yield HISTORY, pl.DataFrame(versions, schema={"plant": pl.String(), **dtypes(HISTORY)})
+    plants = frame(PLANTS, [_plant_row(fleet, state) for state in states.values()])
+    enforce(PLANTS, plants)
+    yield PLANTS, plants
+
+
+def _published(folder: PlantFolder, catalog: Catalog) -> Iterator[tuple[Table, pl.DataFrame]]:
+    if not folder.has_run:
+        return
+    with folder.lock():
+        names = folder.status().assets
+        for asset in (asset for asset in catalog.assets if asset.publishes and asset.name in names):
+            stored = StoredTables(folder.asset(asset.name))
+            yield from ((table, stored[table]) for table in asset.publishes if stored.manifest.rows(table.name))
+
+
+def _emptied(pieces: dict[Table, list[pl.DataFrame]]) -> Iterator[tuple[Table, pl.DataFrame]]:
+    for table, own in pieces.items():
+        rows = pl.concat(own, rechunk=True)
+        own[:] = [rows.clear()]
+        yield table, rows
+
+
+def _labelled(table: Table, data: pl.DataFrame, plant_id: str) -> pl.DataFrame:
+    """A plant that has failed since an upgrade may still have other columns."""
+    rows = data if data.schema == dtypes(table) else conformed(table, data)
+    return rows.select(pl.repeat(plant_id, pl.len()).alias("plant"), pl.all())
+
+
+def _is_stale(fleet: Fleet, state: PlantState) -> bool:
+    """A bad sheet fails its plant, but leaves every published table up to date."""
+    if state.is_current or state.file is None:
+        return not state.is_current
+    folder = fleet.store.plant(state.id)
+    failed = folder.status().errors
+    return set(failed) != {readable_sheets.name} or not folder.is_current(state.inputs, but=readable_sheets.name)
+
+
+def _plant_row(fleet: Fleet, state: PlantState) -> Row:
+    if state.file:
+        about = described(state.file.plant, state.id)
+    else:
+        last_good = fleet.store.plant(state.id).asset(plant_report.name).manifest() or Manifest()
+        about = last_good.memo if isinstance(last_good.memo, dict) else {"name": state.id}
+    return {
+        "plant": state.id,
+        **about,
+        "status": "failed" if state.error else "ok",
+        "error": state.error,
+        "stale": _is_stale(fleet, state),
+    }

@@ -1,0 +1,127 @@
+"""Where one asset's files for one plant lie, and how a new version takes the place of the old."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pvfleet.locations import is_remote, remote_version
+from pvfleet.storage.atomic import move, remove_empty_folders, write_bytes
+from pvfleet.storage.fingerprints import checksum
+from pvfleet.storage.manifest import WORKING, Address, Manifest, Part
+
+
+def _signature(path: Path) -> list[int]:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return remote_version(path) if is_remote(path) else [(status := path.stat()).st_size, status.st_mtime_ns]
+    return []
+
+
+def _read(path: Path) -> Manifest | None:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return Manifest.from_json(path.read_bytes())
+    return None
+
+
+@dataclass(frozen=True)
+class AssetFolder:
+    """Change it only under the plant's lock."""
+
+    name: str
+    plant: str
+    """The plant's id, as a folder's name."""
+    lake: Path
+    state: Path
+    """Its manifest, working tables and drafts, which are nobody else's concern."""
+    reports: Path
+
+    def table_folder(self, table: str) -> Path:
+        return self.lake / self.name / table / f"plant={self.plant}"
+
+    def path_of(self, address: Address) -> Path:
+        table, key = address
+        if table.startswith(WORKING):
+            return self.state / f"{key}{table}.parquet"
+        month, _, source = key.partition("_")
+        levels = [f"{name}={value}" for name, value in (("month", month), ("source", source)) if value]
+        return self.table_folder(table).joinpath(*levels, "data.parquet")
+
+    def draft_path(self, draft: str, address: Address) -> Path:
+        return self.state / f"draft-{draft}" / "-".join(address)
+
+    def manifest(self) -> Manifest | None:
+        return _read(self.state / "manifest.json")
+
+    def is_untouched(self, manifest: Manifest) -> bool:
+        """It opens no file."""
+        return self._has_reports(manifest) and all(
+            part.signature and _signature(self.path_of(address)) == part.signature
+            for address, part in manifest.addresses()
+        )
+
+    def is_intact(self, manifest: Manifest) -> bool:
+        return self._has_reports(manifest) and all(self.holds(*entry) for entry in manifest.addresses())
+
+    def holds(self, address: Address, part: Part) -> bool:
+        """A file with another size or time may only have been copied, so it is hashed."""
+        found = _signature(path := self.path_of(address))
+        return bool(found) and (found == part.signature or checksum(path.read_bytes()) == part.digest)
+
+    def _has_reports(self, manifest: Manifest) -> bool:
+        return all(_signature(self.reports / name)[:1] == [size] for name, size in manifest.reports.items())
+
+    def distrust(self) -> None:
+        """Has the next run hash every file, and so rebuild one that was damaged with no change of size or time."""
+        if manifest := self.manifest():
+            tables = {
+                table: {key: replace(part, signature=[]) for key, part in parts.items()}
+                for table, parts in manifest.tables.items()
+            }
+            write_bytes(self.state / "manifest.json", replace(manifest, tables=tables).to_json())
+
+    def commit(self, manifest: Manifest) -> None:
+        """Moves its draft into place. From the first line on, `finish_commit` can complete that after a kill."""
+        write_bytes(self.state / "pending.json", manifest.to_json())
+        self.finish_commit()
+
+    @property
+    def is_pending(self) -> bool:
+        return (self.state / "pending.json").exists()
+
+    def finish_commit(self) -> None:
+        if (new := _read(self.state / "pending.json")) is None:
+            return
+        old = self.manifest() or Manifest()
+        drafted = {address for address, _ in new.addresses() if self.draft_path(new.draft, address).exists()}
+        wanted = {self.path_of(address) for address, _ in new.addresses()}
+        if new.zone != old.zone:  # months have other bounds now, so an old and a new file may share rows
+            wanted -= set(map(self.path_of, drafted))
+        for path in set(self._files(old, new)) - wanted:
+            path.unlink(missing_ok=True)
+            remove_empty_folders(path.parent, up_to=self.lake)
+        for address in drafted:
+            move(self.draft_path(new.draft, address), self.path_of(address), scratch=self.lake)
+        for name in old.reports.keys() - new.reports.keys():
+            (self.reports / name).unlink(missing_ok=True)
+        for name in new.reports:
+            if (path := self.draft_path(new.draft, ("report", name))).exists():
+                move(path, self.reports / name, scratch=self.reports)
+        tables = {
+            table: {key: replace(part, signature=_signature(self.path_of((table, key)))) for key, part in parts.items()}
+            for table, parts in new.tables.items()
+        }
+        write_bytes(self.state / "manifest.json", replace(new, tables=tables).to_json())
+        (self.state / "pending.json").unlink()
+        for leftover in self.state.glob("draft-*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+    def _files(self, *manifests: Manifest) -> Iterator[Path]:
+        """Listed, since a lost manifest must leave no rows behind."""
+        yield from self.state.glob("*.parquet")
+        for table in {name for manifest in manifests for name in manifest.tables if not name.startswith(WORKING)}:
+            yield from self.table_folder(table).glob("**/data.parquet")
+
+    def remove(self) -> None:
+        self.commit(Manifest())
+        shutil.rmtree(self.state, ignore_errors=True)

@@ -1,0 +1,127 @@
+"""Everything that is stored of one plant."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from filelock import FileLock
+
+from pvfleet.storage.asset_folder import AssetFolder
+from pvfleet.storage.atomic import move_tree, read_json, remove_empty_folders, write_json
+from pvfleet.storage.manifest import WORKING, Manifest
+
+
+@dataclass(frozen=True)
+class Status:
+    assets: list[str] = field(default_factory=list)
+    """Those that the plant had inputs for at its last run."""
+    errors: dict[str, str] = field(default_factory=dict)
+    """By asset."""
+
+
+@dataclass(frozen=True)
+class PlantFolder:
+    name: str
+    """The plant's id, escaped so that it cannot name a path."""
+    out: Path
+    lake: Path
+
+    @property
+    def state(self) -> Path:
+        return self.out / "state" / self.name
+
+    @property
+    def reports(self) -> Path:
+        return self.out / "reports" / "plants" / self.name
+
+    @property
+    def history(self) -> Path:
+        return self.out / "history" / self.name
+
+    def asset(self, name: str) -> AssetFolder:
+        return AssetFolder(name, self.name, self.lake, self.state / name, self.reports)
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """It first completes what a killed run left half done, and brings back a plant that was set aside."""
+        with self._lock():
+            if self.is_set_aside:
+                for place, aside in self._places():
+                    move_tree(aside, place)
+                    remove_empty_folders(aside.parent, up_to=self.out)
+                (self.state / "set-aside.json").unlink()
+            self._finish_commits()
+            yield
+
+    def _lock(self) -> FileLock:
+        (self.out / "locks").mkdir(parents=True, exist_ok=True)
+        return FileLock(self.out / "locks" / self.name)
+
+    def _finish_commits(self) -> None:
+        for pending in list(self.state.glob("*/pending.json")):
+            self.asset(pending.parent.name).finish_commit()
+
+    def status(self) -> Status:
+        content = read_json(self.state / "status.json")
+        return Status(content.get("assets", []), content.get("errors", {}))
+
+    def record(self, assets: list[str], errors: dict[str, str | None]) -> None:
+        """Sets the plant's assets, and sets or clears some errors. Output of other assets is removed."""
+        before = self.status()
+        for name in set(before.assets) - set(assets):
+            self.asset(name).remove()
+        after = Status(
+            assets, {name: text for name, text in (before.errors | errors).items() if text and name in assets}
+        )
+        if after != before or not self.has_run:
+            write_json(self.state / "status.json", asdict(after))
+
+    @property
+    def has_run(self) -> bool:
+        return (self.state / "status.json").exists()
+
+    def manifests(self) -> dict[str, Manifest | None]:
+        return {name: self.asset(name).manifest() for name in self.status().assets}
+
+    def is_current(self, inputs: str, but: str | None = None) -> bool:
+        """Whether every asset is stored, whole, and follows from these inputs and from its parents as they are."""
+        manifests = {name: manifest for name, manifest in self.manifests().items() if name != but}
+        digests = {name: manifest.digest for name, manifest in manifests.items() if manifest}
+        return (
+            self.has_run
+            and not self.status().errors.keys() - {but}
+            and all(
+                manifest
+                and manifest.inputs == inputs
+                and all(digests.get(parent) == used for parent, used in manifest.parents.items())
+                and self.asset(name).is_untouched(manifest)
+                for name, manifest in manifests.items()
+            )
+        )
+
+    @property
+    def is_set_aside(self) -> bool:
+        return (self.state / "set-aside.json").exists()
+
+    def set_aside(self) -> None:
+        """Takes its tables out of the lake's folders, and its reports off the site. Nothing is deleted."""
+        with self._lock():
+            if read_json(self.state / "set-aside.json").get("done"):
+                return
+            self._finish_commits()
+            write_json(self.state / "set-aside.json", {"done": False})
+            for place, aside in self._places():
+                move_tree(place, aside)
+                remove_empty_folders(place.parent, up_to=self.lake)
+            write_json(self.state / "set-aside.json", {"done": True})
+
+    def _places(self) -> Iterator[tuple[Path, Path]]:
+        """Each folder of its own, and where that is set aside. A lake elsewhere keeps them on its own disk."""
+        aside = self.out / "set-aside" / self.name
+        tables = aside / "lake" if self.lake == self.out / "lake" else self.lake / ".set-aside" / self.name
+        yield self.reports, aside / "reports"
+        for asset, manifest in self.manifests().items():
+            for table in manifest.tables if manifest else ():
+                if not table.startswith(WORKING):
+                    yield self.asset(asset).table_folder(table), tables / asset / table

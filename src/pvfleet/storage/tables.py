@@ -1,0 +1,111 @@
+"""One asset's tables for one plant, wherever they are held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+
+import polars as pl
+
+from pvfleet.errors import InputError, suggestion
+from pvfleet.schemas.tables.base import Table, conformed, frame
+from pvfleet.storage.contracts import ContractError
+from pvfleet.storage.fingerprints import columns_hash
+from pvfleet.storage.manifest import WHOLE, Part
+
+Loader = Callable[[], pl.DataFrame]
+Work = Callable[[], Mapping[str, pl.DataFrame]]
+
+
+class Tables(ABC):
+    """`tables[TABLE]` gives a table whole, together with the sensors beside it. One that is absent reads as empty."""
+
+    def __init__(self, declared: Iterable[Table] = ()) -> None:
+        self.declared = {table.name: table for table in declared}
+
+    @abstractmethod
+    def parts(self, table: Table) -> dict[str, Part]:
+        """By key, in order. The key of a table that is stored by month starts with "YYYY-MM"."""
+
+    @abstractmethod
+    def part(self, table: Table, key: str) -> pl.DataFrame: ...
+
+    def __getitem__(self, table: Table | str) -> pl.DataFrame:
+        if isinstance(table, str):
+            if table not in self.declared:
+                raise InputError(f'there is no table "{table}" in that asset. {suggestion(table, self.declared)}')
+            table = self.declared[table]
+        return self.read(table, self.parts(table))
+
+    def read(self, table: Table, keys: Iterable[str]) -> pl.DataFrame:
+        parts = [self.part(table, key) for key in keys] or [frame(table)]
+        if len(parts) == 1:
+            return parts[0]
+        columns = pl.concat(parts, how="diagonal", rechunk=False).get_columns()
+        parts.clear()
+        # Joined a column at a time, so that the table is never in memory twice.
+        return pl.DataFrame([columns.pop(0).rechunk() for _ in range(len(columns))])
+
+    def scan(self, table: Table) -> pl.LazyFrame:
+        """As the lake has it, without the sensors beside it."""
+        return self[table].lazy().select(pl.all() if table.is_wide else list(table.columns))
+
+    def months(self, table: Table, first: str, last: str) -> list[str]:
+        """The keys from one month to another, both as "YYYY-MM"."""
+        return [key for key in self.parts(table) if first <= key[:7] <= last]
+
+    def digests(self, table: Table, keys: Iterable[str]) -> list[str]:
+        """They change whenever these parts do."""
+        stored = [self.parts(own) for own in table.stored_as]
+        return [parts[key].digest for key in keys for parts in stored if key in parts]
+
+
+class Draft(Tables):
+    """The tables that a step is writing."""
+
+    def write(self, table: Table, data: pl.DataFrame, key: str = WHOLE) -> None:
+        if missing := [name for name in table.columns if name not in data.columns]:
+            raise ContractError(table, f'it lacks the column "{missing[0]}"')
+        try:
+            rows = data if table.is_wide or table.beside else conformed(table, data)
+        except pl.exceptions.PolarsError as error:
+            raise ContractError(table, str(error).partition("\n")[0]) from None
+        self._put(table, key, rows)
+
+    @abstractmethod
+    def _put(self, table: Table, key: str, data: pl.DataFrame) -> None: ...
+
+    @abstractmethod
+    def discard(self, table: Table, key: str) -> None: ...
+
+    def keep(self, table: Table, keys: Iterable[str]) -> bool:
+        """Takes these parts over from the last run, if all are still whole."""
+        return False
+
+    def kept(self, name: str, fingerprint: str) -> Mapping[str, Loader] | None:
+        """Takes over what `compute` gave under this name in the last run, if that had the same fingerprint."""
+        return None
+
+    def compute(self, name: str, fingerprint: str, work: Work) -> Mapping[str, Loader]:
+        """Does a piece of work, such as a month or a year. It may write parts, and returns its working tables."""
+        return {name: partial(pl.DataFrame.clone, rows) for name, rows in work().items()}
+
+
+class InMemory(Draft):
+    def __init__(self, declared: Iterable[Table] = ()) -> None:
+        super().__init__(declared)
+        self._frames: dict[str, dict[str, pl.DataFrame]] = {}
+
+    def parts(self, table: Table) -> dict[str, Part]:
+        return {
+            key: Part(rows.height, columns=columns_hash(rows.columns))
+            for key, rows in sorted(self._frames.get(table.name, {}).items())
+        }
+
+    def part(self, table: Table, key: str) -> pl.DataFrame:
+        return self._frames[table.name][key]
+
+    def _put(self, table: Table, key: str, data: pl.DataFrame) -> None:
+        self._frames.setdefault(table.name, {})[key] = data.rechunk()
+
+    def discard(self, table: Table, key: str) -> None:
+        self._frames.get(table.name, {}).pop(key, None)
