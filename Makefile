@@ -6,9 +6,11 @@ OUT ?= pvfleet-demo
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/installed: pyproject.toml constraints.txt Makefile
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	# The oldest DuckDB that must open the results, for a test.
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .venv/duckdb-1.4 "duckdb==1.4.5"
 	touch $@
 
 demo: install

@@ -41,7 +41,7 @@ def _has_scada(plant: Plant) -> bool:
     group="tracking",
     tables=[OPERATING, BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, FINDINGS],
     internal=[DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD],
-    settings=[*_PLANT, "sections", "model", "tracking"],
+    settings=[*_PLANT, "sections", "validation", "model", "tracking"],
     applies=_has_scada,
     lineage={
         "poa": "interval_records.poa interval_records.ghi",

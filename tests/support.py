@@ -5,6 +5,7 @@ import math
 from datetime import datetime, timedelta
 from pathlib import Path
 
+import dagster as dg
 import duckdb
 import polars as pl
 import pytest
@@ -73,6 +74,20 @@ def sql(out, text):
 def value(out, text):
     (row,) = sql(out, text)
     return next(iter(row.values()))
+
+
+def instance(out):
+    return dg.DagsterInstance.from_config(str(out / "dagster"))
+
+
+def latest(out, asset):
+    """The metadata of an asset's last materialization."""
+    event = instance(out).get_latest_materialization_event(dg.AssetKey(asset))
+    return {name: entry.value for name, entry in event.asset_materialization.metadata.items()}
+
+
+def lake_files(out):
+    return {path.relative_to(out).as_posix(): path.read_bytes() for path in out.glob("lake/**/*") if path.is_file()}
 
 
 def all_results(out):

@@ -36,14 +36,14 @@ def code_version(function: Callable[..., object]) -> str:
     if not path.is_file():  # typed into a notebook
         return _hash([marshal.dumps(function.__code__).hex()])
     module = ast.parse(path.read_bytes())
+    for call in (
+        own for node in module.body for own in getattr(node, "decorator_list", ()) if isinstance(own, ast.Call)
+    ):
+        call.keywords = [keyword for keyword in call.keywords if keyword.arg != "section"]
     wanted, used = {function.__qualname__.partition(".")[0]}, list[ast.stmt]()
     while more := [node for node in module.body if node not in used and _is_needed(node, wanted)]:
         used += more
-        for node in (inner for statement in more for inner in ast.walk(statement)):
-            if isinstance(node, ast.Call):
-                node.keywords = [keyword for keyword in node.keywords if not _is_section(node, keyword)]
-            elif isinstance(node, ast.Name):
-                wanted.add(node.id)
+        wanted |= {node.id for statement in more for node in ast.walk(statement) if isinstance(node, ast.Name)}
     texts = [ast.dump(node) for node in used]
     inner = [node for statement in used for node in ast.walk(statement)]
     imported = [file for _, file in _imports(inner, path)]
@@ -69,10 +69,6 @@ def _hash(texts: list[str]) -> str:
 @cache
 def _release() -> str:
     return version("pvfleet")
-
-
-def _is_section(call: ast.Call, keyword: ast.keyword) -> bool:
-    return keyword.arg == "section" and ast.unparse(call.func).endswith("plant_asset")
 
 
 def _is_needed(node: ast.stmt, wanted: set[str]) -> bool:

@@ -1,7 +1,7 @@
 """A declaration as a Dagster asset, with a partition for each plant and a check for each table."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import dagster as dg
@@ -95,12 +95,12 @@ def definition(asset: PlantAsset, catalog: Catalog, analyses: tuple[str, ...], k
             raise dg.Failure(str(error), allow_retries=False) from None
         except InputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
-        yield from _results(update)
+        yield _result(update)
 
     return materialize
 
 
-def _results(update: Update) -> Iterator[dg.Output[Update] | dg.AssetCheckResult]:
+def _result(update: Update) -> dg.MaterializeResult[Update]:
     asset, draft = update.asset, update.draft
     manifest = draft.manifest if draft else Manifest(metadata={"skipped": "The plant has no inputs for this asset."})
     metadata = {name: _shown(value) for name, value in manifest.metadata.items()}
@@ -108,13 +108,14 @@ def _results(update: Update) -> Iterator[dg.Output[Update] | dg.AssetCheckResult
         if draft:
             metadata[f"path of {table}"] = dg.MetadataValue.path(str(draft.folder.table_folder(table.name)))
     metadata["dagster/row_count"] = manifest.rows(asset.tables[0].name)
-    yield dg.Output(update, metadata=metadata, data_version=dg.DataVersion(manifest.digest))
-    for table in asset.tables:
-        yield dg.AssetCheckResult(
-            check_name=schema_check(table), passed=True, metadata={"rows": manifest.rows(table.name)}
-        )
-    for name in asset.warns:
-        yield warning(name, manifest.warnings.get(name))
+    checks = [
+        dg.AssetCheckResult(check_name=schema_check(table), passed=True, metadata={"rows": manifest.rows(table.name)})
+        for table in asset.tables
+    ]
+    checks += [warning(name, manifest.warnings.get(name)) for name in asset.warns]
+    return dg.MaterializeResult(
+        value=update, metadata=metadata, data_version=dg.DataVersion(manifest.digest), check_results=checks
+    )
 
 
 def _shown(value: JsonValue) -> Any:

@@ -50,7 +50,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, postgre
             victim, deadline = None, time.monotonic() + 600
             while not victim and process.poll() is None and time.monotonic() < deadline:
                 busy = (w for w in workers if any("/locks/" in f.path for f in psutil.Process(w.pid).open_files()))
-                victim = next(busy, None) if s3.exists("fleet/lake/east/raw_scada/manifest.json") else None
+                victim = next(busy, None) if (out / "state/east/raw_scada/manifest.json").exists() else None
                 time.sleep(0.01)
             assert victim, (tmp_path / "log").read_text()
             victim.kill()
@@ -69,5 +69,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, postgre
         assert [run.status.value for run in instance.get_runs()] == [
             "SUCCESS"
         ] * 4  # two plants, the warehouse, the audit
+    count = [sys.executable, "-m", "pvfleet", "query", "SELECT count(power) FROM records", "--format", "csv", "--out"]
+    counted = [
+        subprocess.run([*count, folder], env=os.environ | s3_environment, capture_output=True, text=True)
+        for folder in (out, tmp_path / "local")
+    ]
+    assert counted[0].stdout == counted[1].stdout and int(counted[0].stdout.split()[-1]) > 1000, counted[0].stderr
     again = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert "Running 0 plant(s); 2 up to date" in again.stderr

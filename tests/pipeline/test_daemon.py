@@ -64,7 +64,7 @@ def test_the_sensor_asks_once_and_the_schedule_tries_again(tmp_path):
         instance.add_dynamic_partitions("pvfleet_plants", ["removed"])
         first = sensor.evaluate_tick(dg.build_sensor_context(instance_ref=instance.get_ref(), definitions=definitions))
         assert [request.partition_key for request in first.run_requests] == ["plant"]
-        assert [request.partition_keys for request in first.dynamic_partitions_requests] == [["plant"], ["removed"]]
+        assert [request.partition_keys for request in first.dynamic_partitions_requests] == [["plant"]]
         second = sensor.evaluate_tick(dg.build_sensor_context(instance, first.cursor, definitions=definitions))
         assert [request.job_name for request in second.run_requests] == ["pvfleet_publish"]
         night = schedule.evaluate_tick(

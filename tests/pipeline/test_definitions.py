@@ -1,13 +1,19 @@
+from pathlib import Path
+
 import dagster as dg
 import polars as pl
 import pytest
 
 from pvfleet import build_definitions
+from pvfleet.analysis import Tables
 from pvfleet.assets import tracking
+from pvfleet.assets.engine.catalog import catalog_for
+from pvfleet.pipelines import run_log
+from pvfleet.pipelines.instance import open_instance
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
 from pvfleet.storage.contracts import ContractError, enforce
-from support import run, sunny_days, value, write_plant
+from support import latest, run, source, sunny_days, value, write_plant
 
 LINEAGE = {
     "validated_scada": {"raw_scada"},
@@ -87,3 +93,119 @@ def test_a_broken_contract_fails_its_check_and_stores_nothing(tmp_path, monkeypa
     key = dg.AssetCheckKey(dg.AssetKey("performance_ratio"), "performance_schema")
     record = dg.DagsterInstance.from_config(str(out / "dagster")).get_latest_asset_check_evaluation_record(key)
     assert record.status.value == "FAILED"
+
+
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    plants = tmp_path_factory.mktemp("own") / "plants"
+    write_plant(
+        plants, {"a1.csv": sunny_days("2025-05-10", 2), "a2.csv": sunny_days(days=1)}, "a", scada=[source("a?.csv")]
+    )
+    write_plant(plants, {"b.csv": sunny_days(days=1)}, "b", scada=[source("b.csv")])
+    (plants / "bare.yaml").write_text("name: Bare")
+    assert run(plants, plants.with_name("out")).exit_code == 0
+    return plants, plants.with_name("out")
+
+
+@pytest.fixture
+def instance():
+    with dg.instance_for_test() as own:
+        own.add_dynamic_partitions("pvfleet_plants", ["a", "b", "bare"])
+        yield own
+
+
+def materialize(definitions, instance, *keys, **options):
+    job = definitions.resolve_implicit_global_asset_job_def()
+    selection = list(map(dg.AssetKey.from_user_string, keys))
+    return job.execute_in_process(instance=instance, asset_selection=selection, raise_on_error=False, **options)
+
+
+def test_a_users_assets_receive_the_tables(fleet, instance):
+    seen = {}
+
+    @dg.asset
+    def of_the_fleet(validated_scada: pl.LazyFrame, performance_ratio: pl.DataFrame, fleet_warehouse: Path):
+        seen["fleet"] = validated_scada.group_by("plant").len().sort("plant").collect().rows(), fleet_warehouse.name
+        seen["pr"] = performance_ratio.filter(period="year")["pr"].to_list()
+
+    @dg.asset(partitions_def=dg.DynamicPartitionsDefinition(name="pvfleet_plants"))
+    def of_a_plant(validated_scada, operating_records: Tables):
+        seen["plant"] = (
+            validated_scada.collect().height,
+            operating_records["tracking_basis"]["irradiance_source"].item(),
+        )
+
+    merged = dg.Definitions.merge(build_definitions(*fleet), dg.Definitions(assets=[of_the_fleet, of_a_plant]))
+    assert materialize(merged, instance, "of_the_fleet").success
+    assert materialize(merged, instance, "of_a_plant", partition_key="b").success
+    assert seen == {
+        "fleet": ([("a", 288), ("b", 96)], "fleet.duckdb"),
+        "pr": pytest.approx([0.8, 0.8]),
+        "plant": (96, "poa"),
+    }
+
+
+def redo(**months):
+    return {"resources": {"pvfleet_redo": {"config": months}}}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"run_config": redo(first_month="2025-06")}, {"tags": {"pvfleet/to": "2025-05-31"}}],
+)
+def test_months_to_redo_come_from_config_or_tags(options, fleet, instance):
+    result = materialize(build_definitions(*fleet), instance, "raw_scada", partition_key="a", **options)
+    assert result.asset_materializations_for_node("raw_scada")[0].metadata["files read"].value == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tags": {"pvfleet/from": "2022-4"}}, 'pvfleet/from: "2022-4" is not a month'),
+        ({"run_config": redo(last_month="2022-13")}, 'last_month: "2022-13" is not a month'),
+        ({"run_config": redo(first_month="2025-06", last_month="2025-05")}, "is after the last"),
+        ({"run_config": redo(first_month="2025-06"), "tags": {"pvfleet/from": "2025-05"}}, "differ"),
+    ],
+)
+def test_a_wrong_month_fails_the_run_and_not_the_plant(options, message, fleet, instance):
+    result = materialize(build_definitions(*fleet), instance, "raw_scada", partition_key="a", **options)
+    assert message in result.failure_data_for_node("raw_scada").user_failure_data.description
+    assert "Running 0 plant(s)" in run(*fleet).stderr
+
+
+def test_a_key_prefix_goes_before_every_asset(fleet, instance):
+    definitions = build_definitions(*fleet, key_prefix=["solar", "us"])
+    specs = definitions.resolve_all_asset_specs()
+    keys = [key for spec in specs for key in (spec.key, *(dep.asset_key for dep in spec.deps))]
+    assert {tuple(key.path[:-1]) for key in keys} == {("solar", "us")}
+    assert materialize(
+        definitions, instance, "solar/us/validated_scada", "solar/us/interval_records", partition_key="a"
+    ).success
+
+
+def test_the_ui_gets_versions_lineage_paths_and_numbers(fleet):
+    catalog = catalog_for()
+    specs = {spec.key.path[-1]: spec for spec in build_definitions(*fleet).resolve_all_asset_specs()}
+    assert len({spec.code_version for spec in specs.values()} - {None}) == len(specs)
+    for asset in catalog.assets:
+        lineage = specs[asset.name].metadata["dagster/column_lineage"].deps_by_column
+        assert asset.lineage.keys() <= lineage.keys()
+        for source_column in (own for sources in lineage.values() for own in sources):
+            parent = catalog.named[source_column.asset_key.path[-1]]
+            assert parent in catalog.parents[asset]
+            assert any(source_column.column_name in table.columns for table in parent.tables), source_column
+    shown = latest(fleet[1], "performance_ratio")
+    assert shown["PR, latest month"] == pytest.approx(0.8)
+    assert pl.read_parquet(Path(shown["path of performance"]) / "data.parquet")["pr"][0] == pytest.approx(0.8)
+
+
+def test_the_stock_event_log_takes_over_when_dagster_changes(tmp_path, monkeypatch):
+    def is_quick():
+        with open_instance(tmp_path) as opened:
+            opened.add_dynamic_partitions("pvfleet_plants", ["a"])
+            return type(opened.event_log_storage).__module__ == run_log.__name__
+
+    (tmp_path / "dagster.yaml").write_text("telemetry: {enabled: false}")
+    assert is_quick()
+    monkeypatch.setitem(run_log._RELIED_ON, "_connect", ["self", "something else"])
+    assert not is_quick()

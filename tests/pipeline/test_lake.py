@@ -1,101 +1,168 @@
-"""The shortcuts that storage takes must change nothing that is read, and let nothing bad through."""
+"""The lake and the warehouse as other tools see them."""
 
-import random
-from datetime import UTC, date, datetime, timedelta
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import duckdb
-import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
-from pandera.errors import SchemaError, SchemaErrors
 from polars.testing import assert_frame_equal
 
-from pvfleet.assets import warehouse
-from pvfleet.assets.catalog import PLANT_ASSETS
-from pvfleet.schemas.tables.base import dtypes, wide_table
-from pvfleet.schemas.tables.records import READINGS
-from pvfleet.storage.contracts import ContractError, enforce
-from pvfleet.storage.lake import DamagedPartError, Loaded, read_part, write_part
-from pvfleet.storage.store import AssetFolder, Manifest
-from support import all_results, run, source, sunny_days, write_plant
+from pvfleet import PlantData
+from pvfleet.assets.fleet import warehouse
+from pvfleet.storage import asset_folder
+from support import CHANNELS, all_results, as_csv, cli, lake_files, run, source, sql, sunny_days, value, write_plant
 
-TABLES = {table.name: table for asset in PLANT_ASSETS for table in asset.tables}
-ANYTHING = wide_table("anything", "Any columns.", {}, [])
-NOON = datetime(2025, 6, 1, 12, tzinfo=UTC)
-CANDIDATES = {
-    pl.Float64: [0.5, 1.0, 0.0, -1.0, 2.0, 1e9, float("nan"), float("inf")],
-    pl.Int64: [1, 2, 0, -1],
-    pl.Int32: [60, 900, 0, 7200],
-    pl.Boolean: [True, False],
-    pl.Date: [date(2025, 6, 1), date(2025, 5, 1)],
-    pl.Datetime: [NOON, NOON + timedelta(seconds=30), NOON + timedelta(days=1)],
-}
+OLD_DUCKDB = Path(sys.prefix) / "duckdb-1.4"
+DATA = sunny_days("2025-05-30", days=4)
+PLANTS = ["007", "Süd & west"]
+OWN_COLUMNS = {"readings", "record_sensors", "interval_sensors"}
 
 
-def candidates(column, dtype):
-    if dtype != pl.String:
-        return CANDIDATES[dtype.base_type()]
-    return [*(word for check in column.checks for word in check.name.removeprefix("one of ").split(", ")), "other"]
-
-
-def passes(check, *arguments):
-    try:
-        check(*arguments)
-    except (ContractError, SchemaError, SchemaErrors):
-        return False
-    return True
-
-
-@pytest.mark.parametrize("name", TABLES)
-def test_the_quick_check_agrees_with_pandera(name):
-    table, rng = TABLES[name], random.Random(0)
-    choices = {key: candidates(table.columns[key], dtype) for key, dtype in dtypes(table).items()}
-    row = {key: values[0] for key, values in choices.items()}
-    trials = [[], [row], [row, row]]
-    trials += [[row | {key: rng.choice([None, *choices[key]])}] for key in rng.choices(list(row), k=8)]
-    trials += [[row, {key: rng.choice(values) for key, values in choices.items()}]]
-    for rows in trials:
-        data = pl.DataFrame(rows, schema=dtypes(table))
-        with pl.Config(engine_affinity="in-memory"):
-            assert passes(enforce, table, data) == passes(table.validate, data), rows
-    empty, first = pl.DataFrame(schema=dtypes(table)), next(iter(row))
-    assert not passes(enforce, table, empty.drop(first))
-    assert not passes(enforce, table, empty.with_columns(pl.lit(None, pl.Int8).alias(first)))
-    assert passes(enforce, table, empty.with_columns(extra=1.0)) != table.strict
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    """The second plant has two loggers, and an air sensor from June on."""
+    folder = tmp_path_factory.mktemp("lake [1]")
+    write_plant(folder / "plants", {"a.csv": DATA}, PLANTS[0], scada=[source("a.csv")])
+    files = {"m.csv": DATA, "w5.csv": DATA[:192], "w6.csv": DATA[192:].with_columns(Air=pl.col("POA") / 50)}
+    weather = {"poa": CHANNELS["poa"], "t_ambient": {"columns": "Air"}}
+    sources = [source("m.csv", channels={"power": CHANNELS["power"]}), source("w?.csv", channels=weather)]
+    write_plant(folder / "plants", files, PLANTS[1], scada=sources)
+    assert run(folder / "plants", folder / "out").exit_code == 0
+    return folder
 
 
 @pytest.fixture
-def linked(tmp_path):
-    parent, child = (AssetFolder(tmp_path / name, tmp_path) for name in ("parent", "child"))
-    rng = random.Random(0)
-    given = pl.DataFrame({"a": [rng.random() for _ in range(5000)], "b": [None, *[0.0] * 4999]})
-    # These differ from a stored column in one row only, or in type alone.
-    nearly = {
-        "nearly_a": given["a"].clone().scatter(7, 0.5),
-        "nearly_b": pl.col("b").fill_null(0),
-        "whole_b": pl.col("b").cast(pl.Int64),
-    }
-    data = given.select(flag=pl.lit(0, pl.UInt8), renamed="a", b="b", **nearly, same_flag=pl.lit(0, pl.UInt8))
-    source_part = write_part(parent, ANYTHING, "all", given, "")
-    part = write_part(child, ANYTHING, "all", data, "", [Loaded(parent, source_part, given)])
-    child.commit(Manifest(tables={"anything": {"all": part}}))
-    return parent, child, part, data
+def copy(fleet, tmp_path):
+    shutil.copytree(fleet, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "plants", tmp_path / "out"
 
 
-def test_repeated_columns_are_stored_once_and_outlive_their_source(linked):
-    parent, child, part, data = linked
-    parent.remove()
-    assert pl.read_parquet(child.path / part.file).columns == ["flag", "nearly_a", "nearly_b", "whole_b"]
-    assert_frame_equal(read_part(child, part), data, check_exact=True)
+def test_every_folder_is_one_table_in_polars_pandas_and_duckdb(copy):
+    tables = list(copy[1].glob("lake/*/*"))
+    assert len(tables) > 30
+    for table in tables:
+        for folder in table.iterdir() if table.name in OWN_COLUMNS else [table]:
+            rows = sum(pl.read_parquet(path).height for path in folder.rglob("*") if path.is_file())
+            assert pl.read_parquet(folder / "**/*.parquet", hive_partitioning=True).height == rows, folder
+            assert len(pd.read_parquet(folder)) == rows, folder
+            assert len(duckdb.read_parquet(f"{folder}/**/*.parquet", hive_partitioning=True)) == rows, folder
 
 
-def test_damage_to_a_linked_file_is_seen(linked):
-    _, child, part, _ = linked
-    (path,) = (child.path / name for name in part.links)
-    path.write_bytes(path.read_bytes()[::-1])
-    with pytest.raises(DamagedPartError):
-        read_part(child, part)
-    assert not child.holds(part)
+def test_records_are_what_the_files_say(copy):
+    plants, out = copy
+    records = pl.read_parquet(out / "lake/validated_scada/records/**/*.parquet", hive_partitioning=True)
+    assert records["plant"].unique().sort().to_list() == PLANTS and set(records["month"]) == {"2025-05", "2025-06"}
+    for plant in PLANTS:
+        own = records.filter(plant=plant).drop("plant", "month")
+        assert own["power"].to_list() == DATA["Power"].to_list()
+        assert_frame_equal(own, PlantData(plants / f"{plant}.yaml").records.select(own.columns))
+    sensors = pl.read_parquet(out / "lake/validated_scada/record_sensors/plant=007/**/*.parquet")
+    assert sensors.columns == ["time", "poa:POA", "power:Power", "flag:poa:POA", "flag:power:Power"]
+    assert sensors["poa:POA"].to_list() == DATA["POA"].to_list()
+    assert all(path.stat().st_nlink == 1 for path in out.glob("lake/**/*.parquet"))
+
+
+def test_sql_reaches_the_records_also_after_the_folder_has_moved(fleet, copy):
+    (copy[1] / "lake/validated_scada/records/plant=007/month=2025-06/data.parquet").unlink()
+    text = "SELECT plant, round(sum(power) / 4, 6) AS kwh FROM {} GROUP BY ALL ORDER BY ALL"
+    whole = [{"plant": plant, "kwh": pytest.approx(DATA["Power"].sum() / 4)} for plant in PLANTS]
+    assert sql(fleet / "out", text.format("records")) == sql(fleet / "out", text.format("intervals")) == whole
+    assert value(copy[1], "SELECT count(*) FROM records WHERE plant = '007'") == DATA.height / 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT * FROM records, read_text('{out}/pvfleet.json')",
+        "SELECT * FROM records, '{out}/lake/raw_scada/sensors/plant=007/data.parquet'",
+        "SELECT * FROM read_text('{out}/lake/validated_scada/records/../../../pvfleet.json')",
+        "COPY records TO '{out}/lake/validated_scada/records/more.csv'",
+        "EXPLAIN ANALYZE COPY records TO '{out}/lake/validated_scada/records/more.csv'",
+        "USE memory; DETACH fleet; ATTACH '{out}/fleet.duckdb' AS f; DROP TABLE f.plants",
+        "SET enable_external_access = true",
+    ],
+)
+def test_a_query_reaches_nothing_else_and_writes_nothing(text, copy):
+    out, before = copy[1], lake_files(copy[1])
+    assert cli("query", text.format(out=out), "--out", out).exit_code == 2
+    assert lake_files(out) == before and len(sql(out, "SELECT * FROM plants")) == 2
+
+
+@pytest.mark.parametrize("text", ["SHOW TABLES", "DESCRIBE records", "PIVOT plants ON status", "EXPLAIN FROM plants"])
+def test_other_statements_that_read_are_allowed(text, fleet):
+    assert sql(fleet / "out", text)
+
+
+def test_the_file_and_all_its_views_open_in_duckdb_1_4(fleet):
+    if not OLD_DUCKDB.is_dir():
+        pytest.skip("make install puts DuckDB 1.4 beside the current one")
+    script = (
+        "import duckdb, json, sys; c = duckdb.connect(sys.argv[1], read_only=True); "
+        "names = [n for n, in c.sql('SHOW TABLES').fetchall()]; "
+        "print(json.dumps([duckdb.__version__, {n: len(c.sql(f'FROM {n}').fetchall()) for n in names}]))"
+    )
+    command, environment = [sys.executable, "-c", script, fleet / "out/fleet.duckdb"], {"PYTHONPATH": str(OLD_DUCKDB)}
+    version, rows = json.loads(subprocess.check_output(command, env=os.environ | environment))
+    assert version.startswith("1.4.") and rows["records"] == 2 * DATA.height and rows["plant_ranking"] == 2
+    assert rows.keys() == {row["name"] for row in sql(fleet / "out", "SHOW TABLES")}
+
+
+def test_a_fleet_without_records_has_empty_views(tmp_path):
+    (tmp_path / "bare.yaml").write_text("name: Bare")
+    assert run(tmp_path, tmp_path / "out").exit_code == 0
+    assert (
+        sql(tmp_path / "out", "SELECT plant, time, power FROM records UNION SELECT plant, time, poa FROM intervals")
+        == []
+    )
+
+
+def test_a_step_that_fails_halfway_leaves_the_lake_as_it_was(copy):
+    plants, out = copy
+    before = lake_files(out)
+    (plants / "m.csv").write_text(as_csv(DATA.with_columns(pl.col("Power") / 2)))
+    (plants / "w6.csv").write_text("Time,POA\nnever,1\n")
+    assert run(plants, out).exit_code == 1
+    assert lake_files(out) == before and not list(out.glob("state/*/*/draft-*"))
+
+
+def test_a_commit_that_is_cut_short_shows_no_row_twice_and_is_finished_later(copy, monkeypatch):
+    """The new time zone moves five hours from June into May."""
+    plants, out = copy
+    write_plant(plants, {}, "007", "UTC-5", scada=[source("a.csv", time={"timezone": "UTC"})])
+    moved, move = [], asset_folder.move
+
+    def move_one_month(source, path, scratch):
+        if "records" in path.parts:
+            if moved:
+                raise KeyboardInterrupt
+            moved.append(path)
+        move(source, path, scratch)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(asset_folder, "move", move_one_month)
+        assert run(plants, out, "--plant", "007").exit_code == 1
+    records = out / "lake/validated_scada/records/plant=007/**/*.parquet"
+    assert moved and pl.read_parquet(records)["time"].is_unique().all()
+    assert run(plants, out, "--plant", PLANTS[1]).exit_code == 0
+    assert pl.read_parquet(records).height == DATA.height
+
+
+def test_damage_that_keeps_size_and_time_is_named_and_then_rebuilt(copy):
+    plants, out = copy
+    assert run(plants, out).exit_code == 0
+    path = out / "lake/validated_scada/records/plant=007/month=2025-05/data.parquet"
+    content, status = path.read_bytes(), path.stat()
+    path.write_bytes(content[::-1])
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    shutil.rmtree(out / "lake/interval_records")
+    assert "data.parquet is missing or damaged" in run(plants, out).stderr and path.exists()
+    assert run(plants, out).exit_code == 0 and path.read_bytes() == content
 
 
 def test_publishing_in_batches_gives_the_same_tables(tmp_path, monkeypatch):
@@ -110,30 +177,3 @@ def test_publishing_in_batches_gives_the_same_tables(tmp_path, monkeypatch):
     for name, table in all_results(out).items():
         assert_frame_equal(table, at_once[name])
     assert at_once["performance"].filter(period="day")["plant"].to_list() == ["east"] * 2 + ["west"] * 3
-
-
-def test_readings_come_back_to_the_last_bit_and_their_names_show_the_scale(tmp_path):
-    rng, size = np.random.default_rng(0), 3000
-    noise = rng.normal(0, 500, size)
-    rare = noise.round(1)
-    rare[1234] = 12.345
-    columns = {
-        "decimals": noise.round(2),
-        "one finer value": rare,
-        "gaps": np.where(rng.random(size) < 0.3, np.nan, noise.round(3)),
-        "nothing": noise * np.nan,
-        "ten digits": (noise * 1e4).round(2) + 2e7,
-        "single": noise.astype(np.float32).astype(float),
-        "double": np.where(noise > 0, noise, np.nan),
-        "huge": noise * 1e300,
-    }
-    times = pl.datetime_range(NOON, NOON + timedelta(minutes=size - 1), "1m", eager=True)
-    folder = AssetFolder(tmp_path, tmp_path)
-    for files in (["a.csv"] * size, ["a.csv", "ü.csv"] * (size // 2)):
-        data = pl.DataFrame({"time": times, "seconds": np.full(size, 60, np.int32), "file": files, **columns})
-        data = data.fill_nan(None)
-        part = write_part(folder, READINGS, "all", data, "")
-        assert_frame_equal(read_part(folder, part), data, check_exact=True)
-        seen = duckdb.read_parquet(str(tmp_path / part.file)).pl()
-        assert seen.columns[3:6] == ["decimals × 10^2", "one finer value × 10^3", "gaps × 10^3"]
-        assert seen["decimals × 10^2"].to_list() == pytest.approx(100 * columns["decimals"])

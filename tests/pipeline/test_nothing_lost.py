@@ -17,9 +17,9 @@ import psutil
 import pytest
 from polars.testing import assert_frame_equal
 
-from pvfleet.assets import housekeeping
+from pvfleet.assets.fleet import housekeeping
 from pvfleet.readers.scada import source as source_module
-from support import all_results, as_csv, run, source, sunny_days, write_plant
+from support import all_results, as_csv, lake_files, run, source, sunny_days, write_plant
 
 pytestmark = pytest.mark.crash
 DATA = sunny_days("2025-05-28", days=8)
@@ -65,7 +65,7 @@ def calm(tmp_path_factory):
 
 def test_killed_again_and_again(calm, tmp_path):
     plants, expected = calm
-    for sign in ("dagster/history/runs.db", "lake/east/raw_scada/*.parquet", "lake/west/trend_fit", "fleet.duckdb"):
+    for sign in ("dagster/history/runs.db", "state/east/raw_scada", "lake/trend_fit/*/plant=west", "fleet.duckdb"):
         process = start(plants, tmp_path)
         wait_for(lambda sign=sign: any(tmp_path.glob(sign)), process)
         process.kill()
@@ -80,11 +80,15 @@ def test_killed_at_moments_picked_by_chance(calm, tmp_path, seed):
     (plants, expected), rng = calm, random.Random(seed)
     for _ in range(4):
         process = start(plants, tmp_path, jobs=2, start_new_session=True)
-        files = len(list(tmp_path.glob("lake/*/*/manifest.json"))) + rng.randint(1, 5)
-        wait_for(lambda files=files: len(list(tmp_path.glob("lake/*/*/manifest.json"))) >= min(files, 24), process)
+        files = len(list(tmp_path.glob("state/*/*/manifest.json"))) + rng.randint(1, 5)
+        wait_for(lambda files=files: len(list(tmp_path.glob("state/*/*/manifest.json"))) >= min(files, 24), process)
         time.sleep(rng.uniform(0, 0.03))
         os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+        for table in ("validated_scada/records", "interval_records/intervals", "plant_survey/states"):
+            if any(tmp_path.glob(f"lake/{table}/**/*.parquet")):
+                rows = pl.read_parquet(tmp_path / f"lake/{table}/**/*.parquet", hive_partitioning=True)
+                assert rows.select("plant", "time").is_unique().all()
     assert run(plants, tmp_path).exit_code == 0
     assert_same(tmp_path, expected)
     assert set(statuses(tmp_path)) == {"SUCCESS", "FAILURE"}
@@ -93,7 +97,7 @@ def test_killed_at_moments_picked_by_chance(calm, tmp_path, seed):
 def test_two_runs_at_once_and_a_worker_that_dies(calm, tmp_path):
     plants, expected = calm
     runs = [start(plants, tmp_path, jobs=2) for _ in range(2)]
-    wait_for(lambda: any(tmp_path.glob("lake/*/raw_scada/manifest.json")), runs[0])
+    wait_for(lambda: any(tmp_path.glob("state/*/raw_scada/manifest.json")), runs[0])
     workers = [child for process in runs for child in process.children() if "spawn_main" in " ".join(child.cmdline())]
     workers[0].kill()
     assert [process.wait(300) for process in runs] == [0, 0]
@@ -145,12 +149,12 @@ def test_a_disk_that_is_really_full(calm, tmp_path, room):
 def test_damaged_lake_files_are_rebuilt_while_a_notebook_reads(calm, tmp_path):
     plants, expected = calm
     assert run(plants, tmp_path).exit_code == 0
-    next(tmp_path.glob("lake/east/raw_scada/readings-*")).unlink()
-    next(tmp_path.glob("lake/east/validated_scada/records-*")).write_bytes(b"PAR1")
-    next(tmp_path.glob("lake/west/interval_records/manifest.json")).write_text('{"tab')
-    flipped = next(tmp_path.glob("lake/west/operating_records/operating*"))
+    next(tmp_path.glob("lake/raw_scada/readings/plant=east/**/*.parquet")).unlink()
+    next(tmp_path.glob("lake/validated_scada/records/plant=east/*/*")).write_bytes(b"PAR1")
+    next(tmp_path.glob("state/west/interval_records/manifest.json")).write_text('{"tab')
+    flipped = next(tmp_path.glob("lake/operating_records/operating/plant=west/*/*"))
     flipped.write_bytes(flipped.read_bytes()[::-1])
-    shutil.rmtree(tmp_path / "lake/west/performance_ratio")
+    shutil.rmtree(tmp_path / "lake/performance_ratio")
     with duckdb.connect(tmp_path / "fleet.duckdb") as notebook:
         process = start(plants, tmp_path)
         assert process.wait(300) == 0, process.stderr.read()
@@ -217,6 +221,8 @@ def test_any_sequence_of_changes_equals_a_run_from_nothing(seed, tmp_path, monke
             fresh = tmp_path / f"fresh-{number}"
             assert run(plants, fresh).exit_code == 0
             assert_same(out, all_results(fresh))
-    lakes = [{p.relative_to(folder) for p in folder.glob("lake/**/*.*")} for folder in (out, fresh)]
-    assert len(lakes[0]) == len(lakes[1])
+    assert lake_files(out).keys() == lake_files(fresh).keys()
+    for name in lake_files(out):
+        if "/revisions/" not in name:
+            assert_frame_equal(*(pl.read_parquet(folder / name) for folder in (out, fresh)))
     assert len(statuses(out)) <= 6 and len(list(out.glob("dagster/history/runs/*-*.db"))) <= 6

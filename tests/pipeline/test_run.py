@@ -10,22 +10,13 @@ from polars.testing import assert_frame_equal
 
 from pvfleet import PlantData
 from pvfleet.demo.simulator import Scenario
-from support import all_results, as_csv, run, simulated_plant, sql, sunny_days, value, write_plant
+from support import all_results, as_csv, instance, latest, run, simulated_plant, sql, sunny_days, value, write_plant
 
 TEST = {
     "capacity_tests": {"t": {"start": "2023-04-01", "end": "2023-04-14", "guarantee_pct": 97}},
     "model": {"file": "model.csv"},
 }
 MONTHS = {f"data-{month}.csv": sunny_days(f"2025-{month}-10") for month in ("01", "03", "05", "07")}
-
-
-def instance(out):
-    return dg.DagsterInstance.from_config(str(out / "dagster"))
-
-
-def latest(out, asset):
-    event = instance(out).get_latest_materialization_event(dg.AssetKey(asset))
-    return {name: entry.value for name, entry in event.asset_materialization.metadata.items()}
 
 
 @pytest.fixture(scope="module")

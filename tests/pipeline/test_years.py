@@ -53,9 +53,9 @@ def test_a_new_day_leaves_the_earlier_years_alone(data, tmp_path):
         assert years_computed(out) == [expected] * 3
     assert_as_in_a_notebook(plant_file, out)
 
-    kept = next(out.glob("lake/plant/data_findings/evidence.*"))
+    kept = next(out.glob("state/plant/data_findings/2020-01_evidence.*"))
     kept.write_bytes(kept.read_bytes()[::-1])
-    next(out.glob("lake/plant/plant_survey/states-2020*")).unlink()
+    next(out.glob("lake/plant_survey/states/*/month=2020-03/*")).unlink()
     simulated_plant(plants, SCENARIO, data, zone="UTC-5")
     assert run(plants, out).exit_code == 0
     assert_as_in_a_notebook(plant_file, out)

@@ -101,7 +101,7 @@ def test_mistakes_are_named(text, message, tmp_path):
 
 @pytest.mark.parametrize("plant_id", ["..", "../x", "/etc", "a\\..\\b", "."])
 def test_an_id_cannot_lead_out_of_the_lake(plant_id, tmp_path):
-    assert Store(tmp_path).plant(plant_id).path.resolve().parent == tmp_path.resolve() / "lake"
+    assert Store(tmp_path).plant(plant_id).state.resolve().parent == tmp_path.resolve() / "state"
     with pytest.raises(InputError, match="cannot be the id"):
         load_plant(tmp_path, plant_id)
 

@@ -6,7 +6,6 @@ import pytest
 
 from pvfleet.demo.physics import Design, healthy_power
 from pvfleet.demo.simulator import Scenario, simulate
-from pvfleet.methods.tracking.soiling import soiling_spells
 from support import CHANNELS, load, load_simulated, source, sunny_days
 
 # Four hours that can be worked on paper. In the last the plant is down.
@@ -131,7 +130,7 @@ def test_cleanings_rates_and_lost_energy(tmp_path):
     scenario = Scenario(78, days=400, step_minutes=15, soiling_pct_per_day=0.2, days_between_rains=30)
     simulation = simulate(scenario)
     plant = load_simulated(tmp_path, scenario, simulation.scada)
-    spells = soiling_spells(plant._joint_fit.days)
+    spells = plant.table("soiling_spells")
     large = simulation.truth.filter(pl.col("soiling_ratio").diff() > 0.02)["day"]
     assert len(large) > 4
     assert all((spells["first_day"] - day).dt.total_days().abs().min() <= 2 for day in large)

@@ -1,5 +1,7 @@
 """YAML as people type it, with a line number for every key."""
 
+import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from pvfleet.readers.limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALU
 
 KeyPath = tuple[str | int, ...]
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_NUMBER_OR_TRUTH = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?(e[+-]?[0-9]{1,2})?|true|false", re.IGNORECASE)
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -89,7 +92,11 @@ class _Builder:
             return [self.build(item, (*path, index)) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, path)
-        return None if node.value in _NULLS and not getattr(node, "style", None) else node.value
+        if getattr(node, "style", None):  # in quotes
+            return node.value
+        if path[:1] == ("custom",) and _NUMBER_OR_TRUTH.fullmatch(node.value):  # no schema converts this block
+            return json.loads(node.value.lower())
+        return None if node.value in _NULLS else node.value
 
     def _mapping(self, node: yaml.MappingNode, path: KeyPath) -> dict[str, Any]:
         inherited: dict[str, Any] = {}

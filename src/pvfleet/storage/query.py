@@ -40,7 +40,8 @@ def connect(store: Store, with_lake: bool = False) -> Iterator[duckdb.DuckDBPyCo
 
 def _open_lake(connection: duckdb.DuckDBPyConnection, store: Store) -> None:
     reach_lake(connection, store)
-    connection.execute("SET allowed_directories = ?", [[_folder_of(store, name) for name in RECORD_VIEWS]])
+    folders = [_folder_of(store, name) for name in RECORD_VIEWS]
+    connection.execute("SET allowed_directories = ?", [[*folders, *map(glob.escape, folders)]])
     published = connection.execute("SELECT value FROM about WHERE key = 'lake'").fetchone()
     for name in RECORD_VIEWS if published and published[0] != store.lake_address else ():  # the folder has moved
         if query := lake_query(store, name):

@@ -44,10 +44,10 @@ def publish(
         )
         for name, (description, query) in VIEWS.items():
             connection.execute(f"CREATE VIEW {name} AS {query}; COMMENT ON VIEW {name} IS {literal(description)}")
+        connection.commit()
         reach_lake(connection, store)
         for table in in_the_lake:
             _create_view(connection, store, table)
-        connection.commit()
     return rows
 
 
@@ -56,17 +56,17 @@ def _create(connection: duckdb.DuckDBPyConnection, table: Table) -> None:
 
 
 def _create_view(connection: duckdb.DuckDBPyConnection, store: Store, table: Table) -> None:
-    """DuckDB refuses a view over no files, so a fleet without records gets one that is empty."""
-    if not (query := lake_query(store, table.name)):
-        empty = connection.from_arrow(frame(table).to_arrow())
-        nulls = ", ".join(
-            f"NULL::{kind} AS {_quoted(name)}" for name, kind in zip(empty.columns, empty.types, strict=True)
-        )
-        query = f"SELECT '' AS plant, {nulls}, '' AS month WHERE false"
-    month = (
-        f"COMMENT ON COLUMN {table}.month IS 'As YYYY-MM in site time. A filter on it or on plant opens fewer files.'"
-    )
-    connection.execute(f"CREATE VIEW {table} AS {query}; {_comments('VIEW', table)}; {month}")
+    """DuckDB opens a file to make a view. Where there is none, or that one is damaged, the results must still come."""
+    empty = connection.from_arrow(frame(table).to_arrow())
+    nulls = ", ".join(f"NULL::{kind} AS {_quoted(name)}" for name, kind in zip(empty.columns, empty.types, strict=True))
+    no_rows = f"SELECT '' AS plant, {nulls}, '' AS month WHERE"
+    try:
+        connection.execute(f"CREATE VIEW {table} AS {lake_query(store, table.name) or f'{no_rows} false'}")
+    except duckdb.Error as error:
+        problem = literal(f"{str(error).splitlines()[0]}. Run pvfleet again.")
+        connection.execute(f"CREATE VIEW {table} AS {no_rows} error({problem})")
+    month = "As YYYY-MM in site time. A filter on it or on plant opens fewer files."
+    connection.execute(f"{_comments('VIEW', table)}; COMMENT ON COLUMN {table}.month IS {literal(month)}")
 
 
 def _comments(kind: str, table: Table) -> str:

@@ -1,0 +1,160 @@
+"""One declaration: a user's own analysis, and what makes an asset run again."""
+
+import ast
+import importlib
+import inspect
+import re
+import shutil
+import subprocess
+import sys
+from datetime import date
+from pathlib import Path
+
+import dagster as dg
+import polars as pl
+import pytest
+
+from pvfleet import InputError, PlantData
+from pvfleet.assets.engine.catalog import catalog_for
+from pvfleet.schemas.plant import Plant
+from support import instance, latest, run, sql, sunny_days, value, write_plant
+
+ROOT = Path(__file__).parents[2]
+EXAMPLE = (ROOT / "examples/night_use.py").read_text(encoding="utf-8")
+# 2 kW for the 12 dark hours of 3 days.
+DATA = sunny_days().with_columns(Power=pl.when(pl.col("POA") == 0).then(-2.0).otherwise("Power"))
+
+
+def computed(out):
+    """The assets that the plant's last run did not reuse."""
+    last = instance(out).get_runs(dg.RunsFilter(job_name="pvfleet_plant"), limit=1)[0]
+    events = instance(out).all_logs(last.run_id, dg.DagsterEventType.ASSET_MATERIALIZATION)
+    made = (event.asset_materialization for event in events)
+    return {own.asset_key.path[-1] for own in made if "reused" not in own.metadata}
+
+
+def test_the_manual_shows_the_example_that_is_tested():
+    assert EXAMPLE in (ROOT / "docs/own-analysis.md").read_text(encoding="utf-8")
+
+
+def test_an_analysis_of_ones_own_reaches_warehouse_page_checks_and_notebook(tmp_path):
+    plant, out = write_plant(tmp_path / "plants", {"data.csv": DATA}, custom={"night_limit_kwh": 70}), tmp_path / "out"
+    (plant.parent / "bare.yaml").write_text("name: Bare")
+    (module := tmp_path / "night_use.py").write_text(EXAMPLE, encoding="utf-8")
+    assert "custom has no effect in plant" in run(plant.parent, out).stdout
+    assert run(plant.parent, out, "--analyses", module).exit_code == 0
+    assert computed(out) == {"night_use", "plant_report"}
+    assert sql(out, "SELECT * FROM night_use") == [{"plant": "plant", "month": "2025-06-01", "drawn_kwh": 72}]
+    assert PlantData(plant, analyses=[module]).table("night_use").rows() == [(date(2025, 6, 1), 72)]
+    assert "Energy drawn in the dark" in (out / "reports/plants/plant/index.html").read_text(encoding="utf-8")
+    key = dg.AssetCheckKey(dg.AssetKey("night_use"), "night_use_is_low")
+    assert instance(out).get_latest_asset_check_evaluation_record(key).evaluation.description == "2025-06"
+    assert latest(out, "night_use")["drawn, kWh"] == 72
+
+    module.write_text(EXAMPLE.replace("Energy drawn in the dark", "Standby"), encoding="utf-8")
+    assert run(plant.parent, out, "--analyses", module).exit_code == 0 and computed(out) == {"plant_report"}
+    module.write_text(EXAMPLE.replace(".clip(0).sum()", ".clip(0).sum() / 2"), encoding="utf-8")
+    assert run(plant.parent, out, "--analyses", module).exit_code == 0
+    assert value(out, "SELECT drawn_kwh FROM night_use") == 36
+
+    module.write_text(EXAMPLE.replace('settings=["custom"]', "settings=[]"), encoding="utf-8")
+    result = run(plant.parent, out, "--analyses", module)
+    assert result.exit_code == 1 and re.search(r'night_use.py, line \d+: .*block "custom"', result.stderr)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("(interval_records:", "(interval_record:", 'Did you mean "interval_records"'),
+        ('["custom"]', '["costum"]', 'Did you mean "custom"'),
+        ('    "night_use",', '    "losses",', 'has a table "losses" already'),
+        ("def night_use(", "def degradation(", '"degradation" is taken'),
+        ("import polars as pl", "import polars as", "SyntaxError"),
+    ],
+)
+def test_a_mistake_in_a_declaration_is_named(old, new, message, tmp_path):
+    (tmp_path / "mine.py").write_text(EXAMPLE.replace(old, new), encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        catalog_for([str(tmp_path / "mine.py")])
+
+
+def test_a_setting_redoes_only_the_assets_that_read_it(tmp_path):
+    plants, out = write_plant(tmp_path / "plants", {"data.csv": DATA}).parent, tmp_path / "out"
+    run(plants, out)
+    write_plant(plants, {}, guarantees={"pr": {"metric": "pr", "min_pct": 75}})
+    run(plants, out)
+    assert computed(out) == {"performance_guarantees", "plant_report"}
+    write_plant(plants, {}, events=[{"kind": "cleaning", "start": "2025-06-15"}])
+    run(plants, out)
+    assert (latest(out, "raw_scada")["files read"], latest(out, "validated_scada")["months computed"]) == (0, 0)
+    assert value(out, "SELECT count(*) FROM guarantees") == 0 and not (out / "lake/performance_guarantees").exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "expected"),
+    [
+        (
+            "reports/layout/document.html",
+            {"plant_report", "capacity_documents", "inverter_report", "commissioning_dossier"},
+        ),
+        ("reports/pages/trends.py", {"plant_report"}),
+        ("methods/inverters/derating.py", {"inverter_field", "inverter_report", "verdict_record"}),
+    ],
+)
+def test_an_edit_changes_only_the_code_versions_that_reach_it(file, expected, tmp_path):
+    shutil.copytree(ROOT / "src/pvfleet", tmp_path / "pvfleet")
+    for name in ("assets", "schemas"):
+        shutil.copytree(ROOT / name, tmp_path / "pvfleet" / name)
+    text = (path := tmp_path / "pvfleet" / file).read_text(encoding="utf-8")
+    path.write_text(text.replace("Losses by month", "Monthly losses") + "\n", encoding="utf-8")
+    script = (
+        "import sys; sys.meta_path[:] = [m for m in sys.meta_path if 'ditable' not in repr(m)]; "
+        "from pvfleet.assets.engine.catalog import catalog_for; c = catalog_for(); "
+        "print({a.name: c.code_version(a) for a in c.assets})"
+    )
+    edited, catalog = (
+        ast.literal_eval(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)),
+        catalog_for(),
+    )
+    changed = {asset.name for asset in catalog.assets if catalog.code_version(asset) != edited[asset.name]}
+    assert changed == expected
+
+
+def blocks_read(thing, seen):
+    """The blocks of the plant file that a function can read, by way of any function that it names."""
+    if id(thing) in seen or not getattr(thing, "__module__", "").startswith(
+        ("pvfleet.methods", "pvfleet.re", "pvfleet.assets")
+    ):
+        return set()
+    seen.add(id(thing))
+    if not (inspect.isfunction(thing) or inspect.isclass(thing)):
+        return set().union(*(blocks_read(own, seen) for own in getattr(thing, "__dict__", {}).values()))
+    names, found = vars(importlib.import_module(thing.__module__)), set()
+    source = inspect.getsource(thing)
+    body = source[(re.search(r"^\s*(def|class) ", source, re.MULTILINE) or re.match("", source)).start() :]
+    for attribute in re.findall(r"\bplant(?:\.on\(.*?\)|\.at_its_largest)?\.(\w+)", body):
+        found |= BEHIND.get(attribute, {attribute} & Plant.model_fields.keys())
+    for name, attribute in re.findall(r"(?<![\w.\"])(\w+)(?:\.(\w+))?", body):
+        value = getattr(names[name], attribute, None) if inspect.ismodule(names.get(name)) else names.get(name)
+        for own in value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else [value]:
+            if type(own).__name__ != "PlantAsset" and "engine" not in (getattr(own, "__module__", None) or "engine"):
+                found |= blocks_read(own, seen)
+    return found
+
+
+BEHIND = {
+    **{name: {"scada"} for name in ("channels", "has_meter")},
+    **{name: {"events"} for name in ("declared", "size_days")},
+    **{name: {"events", "system"} for name in ("on", "at_its_largest")},
+    "models": {"model", "sections"},
+    "rear_weight": {"system", "scada"},
+}
+
+
+def test_no_path_through_an_asset_reads_a_setting_that_it_did_not_declare():
+    """A run would fail on it, but only for a plant that takes that path."""
+    read = {asset: blocks_read(asset.compute, set()) for asset in catalog_for().assets}
+    assert {"tracking", "sections"} <= read[catalog_for().named["plant_survey"]]
+    assert {
+        asset.name: blocks - set(asset.settings) for asset, blocks in read.items() if blocks - set(asset.settings)
+    } == {}
