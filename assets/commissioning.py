@@ -12,7 +12,7 @@ from pvfleet.methods.commissioning.checks import Check
 from pvfleet.methods.commissioning.field_sheets import sheet_results
 from pvfleet.methods.commissioning.monitoring import class_checks, pr_checks
 from pvfleet.methods.commissioning.requirements import what_is_missing
-from pvfleet.methods.tracking.basis import Basis
+from pvfleet.methods.trends.basis import Basis
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.reports.equipment.dossier import dossier
 from pvfleet.reports.layout.render import both_forms
@@ -23,7 +23,7 @@ from pvfleet.schemas.tables.commissioning import CHECKS, HARMONICS, IV_CURVES, I
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.records import RECORDS
 from pvfleet.schemas.tables.sheets import SHEETS
-from pvfleet.schemas.tables.tracking import BASIS, DAILY_SUMS
+from pvfleet.schemas.tables.trends import BASIS, DAILY_SUMS
 from pvfleet.storage.tables import Tables
 
 _PLANT = ["commissioning", "scada", "site", "system", "events", "monitoring", "soiling_station"]

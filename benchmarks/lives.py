@@ -217,7 +217,7 @@ def life_with(event: str, seed: int, years: float = 6, minutes: int | None = Non
     return life
 
 
-def _light(life: Life) -> tuple[Floats, Floats, Floats]:
+def _irradiance(life: Life) -> tuple[Floats, Floats, Floats]:
     """Horizontal and in-plane irradiance, and what of it the cells can use."""
     weather, design, rng = life.weather, life.design, life.rng
     zenith, up = np.minimum(weather.zenith, 89), weather.zenith < 89
@@ -253,7 +253,7 @@ def _soiling(life: Life) -> Floats:
 
 def simulated(life: Life) -> Simulated:
     rng, design, size = life.rng, life.design, len(life.day)
-    (ghi, poa, effective), soiling = _light(life), _soiling(life)
+    (ghi, poa, effective), soiling = _irradiance(life), _soiling(life)
     air, wind = life.weather.t_ambient - life.chill, life.weather.wind
     rise = lfilter([0.8], [1, -0.2], temperature.faiman(poa * life.snow, 0, wind, 27, 5.5))
     rise += life.noise * wander(rng, size, 4)

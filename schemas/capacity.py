@@ -96,7 +96,7 @@ class Uncertainty(Settings):
     t_module_c: NotNegative | None = None
     wind_m_s: NotNegative | None = None
     independent_sensors: bool = False
-    """Sister sensors were calibrated apart, so their errors partly cancel."""
+    """Redundant sensors were calibrated apart, so their errors partly cancel."""
     acquisition_pct: NotNegative = 0.2
     soiling_pct: NotNegative = 0.5
     alignment_pct: NotNegative = 0.5
@@ -155,7 +155,7 @@ class Constrained(Settings):
     status_codes: list[float] = Field(default_factory=lambda: [1.0])
     """The values of `inverter_status` that mean constrained."""
     target_kw: Positive | None = None
-    """By default the model's ceiling, or else `system.ac_kw`."""
+    """By default the model's clipping limit, or else `system.ac_kw`."""
     energy_share_pct: Annotated[float, Field(ge=0, le=100)] | None = None
     """Of a typical year's energy. By default from the model."""
 
@@ -182,7 +182,7 @@ class CapacityTest(Period):
     wind_term: Literal["keep", "drop", "auto"] = "auto"
     model_window: ModelWindow = ModelWindow()
     shade_threshold_pct: Annotated[float, Field(ge=0, le=100)] | None = None
-    """A model's hour is shaded if it loses more of its light than this. By default any loss of direct light counts."""
+    """A model's hour is shaded if it loses more irradiance than this. By default any loss of beam irradiance counts."""
     ac_losses_pct: Annotated[float, Field(ge=0, le=20)] | None = None
     """From the inverters to the meter. It is taken off any power, measured or modelled, that is the inverters'."""
     target_kw: Positive | None = None

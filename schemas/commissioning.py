@@ -230,7 +230,7 @@ class InsulationRule(Settings):
 class Limits(Settings):
     voc_pct: Percent = 5.0
     current_pct: Percent = 5.0
-    """From the sister strings."""
+    """From the peer strings."""
     current_datasheet_pct: Percent = 10.0
     """Ours: it allows for a hand-held irradiance meter."""
     combiner_v: Positive = 15.0

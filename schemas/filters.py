@@ -51,7 +51,7 @@ class Plateau(Settings):
 
 
 class Derating(Settings):
-    """Drops records in which power bends away from the light: a cap that hunts, or a limit that sinks with heat."""
+    """Drops records in which power bends away from the irradiance, as under a cap that hunts or thermal derating."""
 
 
 class SensorFault(Settings):
@@ -92,7 +92,7 @@ class Stability(Settings):
 
 
 class SensorDisagreement(Settings):
-    """Drops records in which sister sensors are further apart than this."""
+    """Drops records in which redundant sensors are further apart than this."""
 
     irradiance_pct: Positive | None = 5.0
     t_ambient_c: Positive | None = 4.0

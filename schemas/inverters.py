@@ -174,7 +174,7 @@ class InverterField(Settings):
     dc_columns: dict[str, Names] = Field(default_factory=dict)
     """Each inverter_power column's inverter_dc_power columns, where their names do not show it."""
     departure_points: Positive = 1.0
-    """How many points of efficiency from its sisters or its laboratory curve make a finding."""
+    """How many points of efficiency from its peers or its laboratory curve make a finding."""
     highest_pct: Annotated[float, Field(gt=90, le=100)] = 99.5
     """A day's efficiency above this is a fault of the meters."""
     lowest_pct: Annotated[float, Field(gt=0, le=90)] = 70.0

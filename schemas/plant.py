@@ -75,7 +75,7 @@ class System(Settings):
     """For a horizontal north-south axis. Write {} for the usual one."""
     thermal: Thermal = Thermal()
     losses_pct: Annotated[float, Field(ge=0, lt=60)] = 10.0
-    """From the nameplate to the meter, without heat, soiling and outages.
+    """From the nameplate to the meter, without temperature, soiling and outages.
 
     It gives expected power if there is no model.
     """

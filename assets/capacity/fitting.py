@@ -27,7 +27,7 @@ from pvfleet.schemas.tables.capacity import (
     UNCERTAINTY_BUDGET,
 )
 from pvfleet.schemas.tables.records import RECORDS, SENSORS
-from pvfleet.schemas.tables.tracking import CORRECTIONS, STATES
+from pvfleet.schemas.tables.trends import CORRECTIONS, STATES
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.tables import Tables
 

@@ -7,14 +7,14 @@ import polars as pl
 from pvfleet.assets.engine.declaration import Output, plant_asset
 from pvfleet.assets.engine.step import Step
 from pvfleet.assets.engine.years import StoredYears
-from pvfleet.methods.findings.base import Known
-from pvfleet.methods.findings.searches import KINDS, Surveyed, find_problems
+from pvfleet.methods.findings.base import DetectionContext
+from pvfleet.methods.findings.searches import KINDS, Detected, find_problems
 from pvfleet.methods.performance import intervals
-from pvfleet.methods.tracking.norms import Norms
-from pvfleet.methods.tracking.survey import survey
+from pvfleet.methods.trends.baseline import Baseline
+from pvfleet.methods.trends.baseline_estimation import estimate_baseline
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.records import CONFLICTS, FINDINGS, INTERVALS, RECORDS
-from pvfleet.schemas.tables.tracking import BASELINE, CLOCK_SHIFTS, CORRECTIONS, OUTAGES, STATES
+from pvfleet.schemas.tables.trends import BASELINE, CLOCK_SHIFTS, CORRECTIONS, OUTAGES, STATES
 from pvfleet.storage.tables import Tables
 
 _SETTINGS = ["scada", "site", "system", "sections", "events"]
@@ -63,16 +63,16 @@ def interval_records(validated_scada: Tables, plant: Plant, step: Step) -> Outpu
 )
 def plant_survey(interval_records: Tables, plant: Plant, step: Step) -> Output:
     """Each quarter hour's outages and limits, the days with a wrong clock or sensor, and what all years share."""
-    result = survey(StoredYears(step, (interval_records, INTERVALS)), plant)
+    result = estimate_baseline(StoredYears(step, (interval_records, INTERVALS)), plant)
     return Output(
         {
             OUTAGES: result.outages,
-            BASELINE: result.norms.table,
+            BASELINE: result.baseline.table,
             CORRECTIONS: result.corrections,
             CLOCK_SHIFTS: result.clock_shifts,
             FINDINGS: result.findings,
         },
-        {"years computed": len(step.computed), "clipping limit kW": result.norms.levels.ceilings[-1][1]},
+        {"years computed": len(step.computed), "clipping limit kW": result.baseline.levels.clipping_limits[-1][1]},
     )
 
 
@@ -87,10 +87,13 @@ def data_findings(
 ) -> Output:
     """What is wrong with the files, clocks, units, sensors and inverters, in plain words with dates."""
     years = StoredYears(step, (interval_records, INTERVALS), (plant_survey, STATES))
-    norms = Norms.of(plant_survey[BASELINE])
-    surveyed = Surveyed(plant_survey[OUTAGES], plant_survey[CORRECTIONS], plant_survey[FINDINGS])
+    baseline = Baseline.of(plant_survey[BASELINE])
+    detected = Detected(plant_survey[OUTAGES], plant_survey[CORRECTIONS], plant_survey[FINDINGS])
     found = find_problems(
-        years, surveyed, validated_scada[CONFLICTS], Known(plant, norms.levels.ceilings, norms.daylight)
+        years,
+        detected,
+        validated_scada[CONFLICTS],
+        DetectionContext(plant, baseline.levels.clipping_limits, baseline.daylight),
     )
     findings = pl.concat([found, raw_scada[FINDINGS]])
     return Output(

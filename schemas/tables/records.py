@@ -93,7 +93,7 @@ MODEL_HOURS = table(
         "section": text("The section that it is for; null for the whole plant", required=False),
         "at_inverter": boolean("Power is that of the inverters, for want of that at the grid"),
         "shaded": boolean("Direct light is shaded; null if the file cannot tell", required=False),
-        "shade_pct": number("The share of the light that shade takes, in percent"),
+        "shade_pct": number("The share of the irradiance that shade takes, in percent"),
         "shade_has_diffuse": boolean("That share includes diffuse light, as ShdLoss does"),
         "unavailable": boolean("The model has the plant down"),
         "poa_is_net": boolean("Front irradiance is what is left after shading and soiling"),

@@ -31,7 +31,7 @@ CAPACITY_TESTS = table(
         "target_from": text(
             "contract, model or nameplate", "contract", "model", "nameplate", "sections", required=False
         ),
-        "lowest_ratio": number("The least that the doubts about the evidence allow; null if they set no limit"),
+        "lowest_ratio": number("The least that the caveats about the evidence allow; null if they set no limit"),
         "highest_ratio": number("Likewise the most"),
         "measuring_point": text("Where power was measured", "meter", "inverters", required=False),
         "guarantee_pct": number("The ratio that passes, in percent", 0),

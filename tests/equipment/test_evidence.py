@@ -30,7 +30,7 @@ SHEETS = {
     "harmonics": week(144, **{f"voltage_l{n}": 230.0 for n in (1, 2, 3)}, **LEVELS),
     "current_harmonics": week(power_kw=[20.0, 40.0, 60.0, 90.0] * 252, **{f"h{n}": 0.4 for n in range(2, 51)}),
 }
-# Other evidence stands in for these: the sisters for the datasheet, the curves for Voc and Isc, Voc for the polarity.
+# Other evidence stands in for these: the peers for the datasheet, the curves for Voc and Isc, Voc for the polarity.
 SPARE = {"strings": {"modules", "poa", "t_module", "polarity", "voc_v", "isc_a"}}
 BLOCK = {
     "module": MODULE,

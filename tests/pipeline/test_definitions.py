@@ -6,7 +6,7 @@ import pytest
 
 from pvfleet import build_definitions
 from pvfleet.analysis import Tables
-from pvfleet.assets import tracking
+from pvfleet.assets import trends
 from pvfleet.assets.engine.catalog import catalog_for
 from pvfleet.pipelines import run_log
 from pvfleet.pipelines.instance import open_instance
@@ -85,8 +85,8 @@ def test_contracts_are_enforced_on_values(change):
 
 
 def test_a_broken_contract_fails_its_check_and_stores_nothing(tmp_path, monkeypatch):
-    sound = tracking.performance
-    monkeypatch.setattr(tracking, "performance", lambda *given: sound(*given).with_columns(coverage=pl.lit(2.0)))
+    sound = trends.performance
+    monkeypatch.setattr(trends, "performance", lambda *given: sound(*given).with_columns(coverage=pl.lit(2.0)))
     plants, out = write_plant(tmp_path / "plants", {"data.csv": sunny_days()}).parent, tmp_path / "out"
     assert run(plants, out).exit_code == 1
     assert value(out, "SELECT count(*) FROM performance") == 0

@@ -82,5 +82,5 @@ def source_lines(draft: SourceDraft, files: list[str], question: str | None, tak
 def _channel_lines(name: str, channel: ChannelDraft) -> Iterator[str]:
     yield f"    {name}:  # {CHANNELS[name].description}"
     names = [channel.pattern] if channel.pattern else [member.column.name for member in channel.members]
-    yield _line("columns", Setting(names, "; ".join(channel.doubts)), 6)
+    yield _line("columns", Setting(names, "; ".join(channel.questions)), 6)
     yield from (_line(key, setting, 6) for key, setting in channel.settings.items())

@@ -68,13 +68,13 @@ def _print_plants(rows: list[tuple[Any, ...]]) -> None:
                 plant,
                 plain(status + (", stale" if stale and (pr or test) else ""), "red" if error else ""),
                 "" if pr is None else f"{pr:.3f}",
-                "" if rate is None else f"{rate:+.2f} ± {doubt:.2f}",
+                "" if rate is None else f"{rate:+.2f} ± {uncertainty:.2f}",
                 test,
                 "" if measured is None else f"{measured:,.1f}",
                 "" if ratio is None else f"{100 * ratio:.2f} ± {100 * abs(u95 or 0):.1f} %",
                 plain(verdict, _STYLES.get(verdict, "")),
             )
-            for plant, status, stale, pr, test, ratio, u95, measured, verdict, rate, doubt, error in rows
+            for plant, status, stale, pr, test, ratio, u95, measured, verdict, rate, uncertainty, error in rows
         ),
         numeric=["PR, last 12 months", "%/year", "kW", "Ratio ± U95"],
     )

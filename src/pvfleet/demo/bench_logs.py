@@ -13,16 +13,16 @@ TRACKING = 0.998
 
 
 def _following(available: Floats, step: float, lag: float) -> Floats:
-    """The tracker loses a share that grows with each change of light, and wins it back over `lag` seconds."""
+    """The tracker loses a share that grows with each change of irradiance, and wins it back over `lag` seconds."""
     shock = np.abs(np.diff(available, prepend=available[0])) / available.max()
     fading = np.exp(-np.arange(int(12 * lag / step)) * step / lag)
     return np.asarray(available * TRACKING * (1 - 0.12 * np.convolve(shock, fading)[: len(shock)]))
 
 
 def _ramp(rating: float, corners: list[tuple[float, float]], repeats: int, step: float) -> pl.DataFrame:
-    at, light = np.array(corners, float).T
+    at, irradiance = np.array(corners, float).T
     seconds = np.arange(0, at[-1] * repeats + step / 2, step)
-    available = rating * np.interp(seconds % at[-1], at, light) / 1000
+    available = rating * np.interp(seconds % at[-1], at, irradiance) / 1000
     dc = _following(available, step, 1.5)
     columns = {"time_s": seconds, "expected_power_kw": available, "dc_power_kw": dc}
     return pl.DataFrame(columns | {"ac_power_kw": inverter_output(dc, rating)})

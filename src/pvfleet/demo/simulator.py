@@ -28,7 +28,7 @@ class Scenario:
     soiling_pct_per_day: float = 0.0
     days_between_rains: float = 20.0
     rain_cleans: tuple[float, float] = (1.0, 1.0)
-    """The least and the most that one rain takes off, as a share of the dirt."""
+    """The least and the most that one rain takes off, as a share of the soiling."""
     outages_per_year: float = 0.0
     """Of one inverter, for 1 to 25 days."""
     curtailed_days_per_year: float = 0.0
@@ -36,7 +36,7 @@ class Scenario:
     drift_pct_per_year: float = 0.0
     """Of the last pyranometer."""
     noise: float = 1.0
-    """Scales the scatter of sensors, and what weather does to power beyond light and heat."""
+    """Scales the scatter of sensors, and what weather does to power beyond irradiance and temperature."""
     calibration_pct: float = 0.5
     """The spread of the pyranometers' calibration."""
 
@@ -52,11 +52,11 @@ class Simulation:
 def simulate(scenario: Scenario) -> Simulation:
     design, days, step = scenario.design, scenario.days, scenario.step_minutes
     # A stream for each part, so that switching one fault on leaves everything else as it was.
-    sky, dirt, faults, grid, scatter, sensors = np.random.default_rng(scenario.seed).spawn(6)
+    sky, soiling, faults, grid, scatter, sensors = np.random.default_rng(scenario.seed).spawn(6)
     weather = simulated_weather(CLIMATES[scenario.climate], scenario.first_day, days, step, sky)
     day, years, size = (weather.hours // 24).astype(int), weather.hours / 24 / YEAR_DAYS, len(weather.hours)
     poa, rear = physics.front_irradiance(design, weather), physics.rear_irradiance(weather)
-    soiling, rain = _soiling(scenario, dirt)
+    soiling_ratio, rain = _soiling(scenario, soiling)
     effective = poa + design.bifaciality * rear
     t_module = physics.module_temperature(effective, weather.t_ambient, weather.wind) + scenario.noise * wander(
         scatter, size, 60 / step
@@ -67,7 +67,7 @@ def simulate(scenario: Scenario) -> Simulation:
     )
     aged = scenario.health * (1 + scenario.degradation_pct_per_year / 100 * years)
     rating = design.ac_kw / design.inverters
-    dc = physics.dc_power(design, effective * soiling[day], t_module) * aged * unexplained / design.inverters
+    dc = physics.dc_power(design, effective * soiling_ratio[day], t_module) * aged * unexplained / design.inverters
     dc = dc * (1 + 0.002 * scenario.noise * scatter.standard_normal((design.inverters, size)))
     free = physics.inverter_output(dc, rating)
     clipped = np.minimum(free, rating)
@@ -110,7 +110,7 @@ def simulate(scenario: Scenario) -> Simulation:
 
 
 def _soiling(scenario: Scenario, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Dirt builds up at a rate that differs from one dry spell to the next."""
+    """Soiling builds up at a rate that differs from one dry spell to the next."""
     rain = rng.random(scenario.days) < 1 / scenario.days_between_rains
     loss, rate = np.zeros(scenario.days), scenario.soiling_pct_per_day / 100
     for day in range(1, scenario.days):

@@ -27,7 +27,7 @@ def microseconds(instants: pl.Series) -> NDArray[np.int64]:
 
 def column_medians(values: Floats) -> Floats:
     """The median of each column over the values present, or NaN. Several times faster than `np.nanmedian`."""
-    if len(values) == 3:  # the usual number of sister sensors, for which no sort is needed
+    if len(values) == 3:  # the usual number of redundant sensors, for which no sort is needed
         a, b, c = values
         middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
         short = np.flatnonzero(np.isnan(middle))

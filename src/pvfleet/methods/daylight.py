@@ -23,7 +23,7 @@ def _slots(times: pl.Series) -> np.typing.NDArray[np.intp]:
     return np.asarray((month - 1) * 24 + hour)
 
 
-def light_by_hour(intervals: pl.DataFrame) -> pl.DataFrame:
+def irradiance_by_hour(intervals: pl.DataFrame) -> pl.DataFrame:
     """For each hour of each month's mean day, the sum and count of each signal. Those of several years add up."""
     slots, columns = _slots(intervals["time"]), {}
     for name in _SIGNALS:
@@ -34,8 +34,8 @@ def light_by_hour(intervals: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def usual_daylight(light: pl.DataFrame) -> Daylight:
-    totals = {column.name: column.to_numpy().reshape(-1, 12, 24).sum(axis=0) for column in light}
+def usual_daylight(irradiance: pl.DataFrame) -> Daylight:
+    totals = {column.name: column.to_numpy().reshape(-1, 12, 24).sum(axis=0) for column in irradiance}
     signal = next((name for name in _SIGNALS if totals[f"{name}_count"].any()), None)
     if signal is None:
         return []
@@ -61,7 +61,7 @@ def hours_between(first: datetime, last: datetime, daylight: Daylight, zone: str
 def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
     """The same around these records, going by them alone."""
     times = intervals["time"]
-    return hours_between(times[0], times[-1], usual_daylight(light_by_hour(intervals)), zone)
+    return hours_between(times[0], times[-1], usual_daylight(irradiance_by_hour(intervals)), zone)
 
 
 def daylight_coverage(intervals: pl.DataFrame, daylight: Daylight, zone: str) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""The sun's place, by pvlib's closed formulas. They are good to a fraction of a degree, and fast on years of data."""
+"""The sun's position, the clear sky and transposition, all by pvlib."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +8,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
-from pvfleet.schemas.base import DAY
 from pvfleet.schemas.plant import Plant, Tracker
 
 
-def equation_of_time(day_of_year: NDArray[Any]) -> Floats:
-    """Minutes by which the sun is ahead of mean time (Spencer, 1971). Most runs need nothing else of pvlib's."""
-    angle = 2 * np.pi / 365 * (day_of_year.astype(float) - 1)
-    yearly = 0.001868 * np.cos(angle) - 0.032077 * np.sin(angle)
-    half_yearly = -0.014615 * np.cos(2 * angle) - 0.040849 * np.sin(2 * angle)
-    return np.asarray(1440 / (2 * np.pi) * (0.0000075 + yearly + half_yearly))
+def equation_of_time(days: pl.Series) -> Floats:
+    """Minutes by which solar time is ahead of mean time at noon UTC on these dates."""
+    noons = days.cast(pl.Datetime("us")).dt.offset_by("12h").to_frame("time").with_columns(seconds=0)
+    return 4 * sun_over(noons, 0, 0).hour_angle
 
 
 @dataclass(frozen=True)
@@ -58,19 +55,27 @@ class Orientation:
 
 
 def sun_over(records: pl.DataFrame, latitude: float, longitude: float) -> Sun:
-    """At the middle of each record."""
+    """The sun's true position at the middle of each record, without refraction.
+
+    The hour angle is 15° × (solar time − 12 h). Source: pvlib's `solarposition.ephemeris`, which is far quicker than
+    the full SPA on years of data.
+    """
+    import pandas as pd
     from pvlib import solarposition
 
-    epoch = (records["time"].dt.epoch("s") + records["seconds"] / 2).to_numpy()
-    day = (epoch / DAY) % 365.2425 + 0.5
-    hour_angle = ((epoch % DAY) / 240 + longitude + equation_of_time(day) / 4) % 360 - 180
-    place = np.radians(latitude), np.radians(hour_angle), solarposition.declination_spencer71(day)
-    zenith = solarposition.solar_zenith_analytical(*place)
-    return Sun(np.degrees(zenith), np.degrees(solarposition.solar_azimuth_analytical(*place, zenith)), hour_angle, day)
+    middles = (records["time"].dt.epoch("ms") + 500 * records["seconds"].cast(pl.Int64)).to_numpy()
+    times = pd.to_datetime(middles, unit="ms", utc=True).as_unit("ns")
+    place = solarposition.ephemeris(times, latitude, longitude)
+    zenith, azimuth, solar_time = (place[name].to_numpy(float) for name in ("zenith", "azimuth", "solar_time"))
+    return Sun(zenith, azimuth, 15 * (solar_time - 12), times.dayofyear.to_numpy(float))
 
 
 def clear_sky(sun: Sun, altitude_m: float) -> Sky:
-    """The simplified Solis model, with a usual amount of haze and water."""
+    """GHI, DNI and DHI under a clear sky, in W/m².
+
+    It takes an aerosol optical depth of 0.08 at 700 nm and 1.5 cm of precipitable water.
+    Source: the simplified Solis model (Ineichen, 2008), by pvlib.
+    """
     from pvlib import atmosphere, clearsky, irradiance
 
     top = irradiance.get_extra_radiation(sun.day_of_year)
@@ -79,7 +84,11 @@ def clear_sky(sun: Sun, altitude_m: float) -> Sky:
 
 
 def sky_from(ghi: Floats, sun: Sun) -> Sky:
-    """Split into direct and diffuse light by the model of Erbs."""
+    """GHI split into DNI and DHI, all in W/m².
+
+    DHI = f(k_t)·GHI and DNI = (GHI − DHI) / cos θ_z, where k_t is the clearness index.
+    Source: Erbs, Klein and Duffie (1982), by pvlib.
+    """
     from pvlib import irradiance
 
     parts = irradiance.erbs(np.maximum(ghi, 0), sun.zenith, sun.day_of_year)
@@ -87,6 +96,11 @@ def sky_from(ghi: Floats, sun: Sun) -> Sky:
 
 
 def tracker_angles(sun: Sun, tracker: Tracker) -> dict[str, Floats]:
+    """The tilt and azimuth of a horizontal north-south tracker, in degrees.
+
+    It turns towards the sun up to `max_angle`, and backtracks so that rows at its ground coverage ratio cast no shade.
+    Source: pvlib's `tracking.singleaxis`.
+    """
     from pvlib import tracking
 
     angles = tracking.singleaxis(
@@ -96,7 +110,12 @@ def tracker_angles(sun: Sun, tracker: Tracker) -> dict[str, Floats]:
 
 
 def in_plane(sky: Sky, sun: Sun, orientation: Orientation) -> Floats:
-    """By the model of Hay and Davies, over ground with an albedo of 0.2."""
+    """Irradiance in the plane of the array, in W/m², over ground with an albedo of 0.2.
+
+    G = DNI·cos θ + DHI·(A·R_b + (1 − A)(1 + cos β)/2) + 0.2·GHI·(1 − cos β)/2. θ is the angle of incidence, β the tilt,
+    A = DNI / DNI_extraterrestrial and R_b = cos θ / cos θ_z.
+    Source: Hay and Davies (1980), by pvlib.
+    """
     from pvlib import irradiance
 
     if orientation.is_back_to_back:

@@ -14,16 +14,29 @@ _AIR = pl.col("t_ambient")
 
 
 def temperature_factor(t_module: pl.Expr, gamma_pct_per_c: float, reference_c: float = STC_TEMPERATURE) -> pl.Expr:
-    """Power at `t_module` (°C) relative to power at `reference_c`: C_k of IEC 61724-1."""
+    """Power at the module's temperature, relative to power at the reference.
+
+    C = 1 + γ (T − T_ref) / 100, with T in °C and γ in %/°C, negative for silicon.
+    Source: IEC 61724-1, as in 7.8.4 of the Bahrain guidelines.
+    """
     return 1 + gamma_pct_per_c / 100 * (t_module - reference_c)
 
 
 def module_temperature(irradiance: pl.Expr, thermal: Thermal, air: pl.Expr = _AIR) -> pl.Expr:
-    """The Sandia model, from `t_ambient` and `wind`: T = G·exp(a + b·v) + Ta."""
+    """The temperature of the module's back in °C, from `t_ambient` and `wind`.
+
+    T_m = G·exp(a + b·v) + T_a, with G in W/m², v in m/s and T_a in °C.
+    Source: the Sandia temperature model (King et al., 2004).
+    """
     return irradiance * (thermal.a + thermal.b * pl.col("wind").fill_null(USUAL_WIND)).exp() + air
 
 
 def cell_temperature(t_module: pl.Expr, irradiance: pl.Expr, thermal: Thermal) -> pl.Expr:
+    """The cell's temperature in °C.
+
+    T_c = T_m + ΔT·G/1000, with T_m and ΔT in °C and G in W/m².
+    Source: the Sandia temperature model (King et al., 2004).
+    """
     return t_module + thermal.delta_t * irradiance / STC_IRRADIANCE
 
 

@@ -98,7 +98,7 @@ def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
         or any(f.clipping and f.clipping.judge == "peak" for f in test.filter_list)
     )
     models_heat = "t_module" not in channels and (test.is_iec or test.regression.correct_to_c is not None)
-    has_sisters = any(len(sensors_in(own, channel)) > 1 for channel in (*channels, "energy", "inverter_power"))
+    has_redundancy = any(len(sensors_in(own, channel)) > 1 for channel in (*channels, "energy", "inverter_power"))
     is_nameplate = test.power_model.kind == "nameplate"
     return [
         *(
@@ -141,7 +141,7 @@ def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
             for key, channel in _UNCERTAINTIES.items()
         ),
         ("uncertainty.temperature_model_c", not models_heat, "no temperature is modelled"),
-        ("uncertainty.independent_sensors", not has_sisters, "no channel has a second sensor"),
+        ("uncertainty.independent_sensors", not has_redundancy, "no channel has a second sensor"),
     ]
 
 

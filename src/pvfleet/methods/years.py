@@ -22,7 +22,7 @@ def months_by_year(months: Sequence[str]) -> dict[str, list[str]]:
     return {months[start]: list(months[start:end]) for start, end in zip(starts, [*starts[1:], None], strict=True)}
 
 
-def steadied(value: float, years: int, digits: int) -> float:
+def rounded_for_reuse(value: float, years: int, digits: int) -> float:
     """A figure that all years share. It is rounded, so that a new day seldom changes what the closed years rest on."""
     return value if years < 2 else float(f"{value:.{digits}g}")
 

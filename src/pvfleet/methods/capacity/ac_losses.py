@@ -16,7 +16,11 @@ _WHOLE_DAY = 0.98
 
 
 def ac_loss_test(intervals: pl.DataFrame, plant: Plant, test: AcLossTest) -> list[pl.DataFrame]:
-    """The verdict, and each day."""
+    """The verdict on AC losses, and a row for each day.
+
+    Loss = ΣE_inverters / ΣE_meter − 1, as a fraction, with energies in kWh over the days without interruption.
+    Source: Swami, Sheth and Patel (2024), 4.5.
+    """
     rows = intervals.filter(pl.col("day").is_between(test.bounds[0].date(), test.bounds[1].date()))
     days = _days(rows, plant) if rows.height else frame(AC_LOSS_DAYS)
     valid = days.filter(pl.col("reason").is_null())

@@ -65,10 +65,6 @@ def cases_of(plant: Plant, name: str) -> list[Case]:
     return [_section_case(plant, name, key, section) for key, section in plant.sections.items()]
 
 
-def all_cases(plant: Plant) -> list[Case]:
-    return [case for name in plant.capacity_tests for case in cases_of(plant, name)]
-
-
 def _with_one_model(test: CapacityTest, plant: Plant) -> CapacityTest:
     """An IEC test that takes its target from the model corrects by it too, unless it names another power model."""
     settings = test.power_model

@@ -19,7 +19,11 @@ def band(irradiance: float, factors: tuple[float, float]) -> Drop:
 
 
 def balanced_irradiance(irradiance: Floats, band_pct: float, floor: float) -> float:
-    """The highest reading from Irr_min to Irr_max (equations 1 and 2) that splits its band no worse than 40/60."""
+    """The highest reading, in W/m², that splits the records of its band no worse than 40/60.
+
+    Candidates run from Irr_min = floor / (1 − b) to Irr_max = highest reading / (1 + b), for a band of ± b.
+    Source: Swami, Sheth and Patel (2024), equations 1 and 2.
+    """
     half, ordered = band_pct / 100, np.sort(irradiance)
     least, most = floor / (1 - half), ordered[-1] / (1 + half)
     candidates = ordered[(ordered >= least) & (ordered <= most)]
@@ -36,7 +40,12 @@ def balanced_irradiance(irradiance: Floats, band_pct: float, floor: float) -> fl
 
 
 def reporting_conditions(kept: pl.DataFrame, test: CapacityTest) -> Conditions:
-    """From the records that the filters left. Temperature and wind are means, unless they are given."""
+    """Irradiance in W/m², air temperature in °C and wind in m/s, from the records that the filters left.
+
+    Irradiance is a percentile, the mean, the balanced one or a fixed value. Temperature and wind are means, unless they
+    are given.
+    Source: ASTM E2848, as described by Swami, Sheth and Patel (2024), section 4.
+    """
     settings = test.reporting_conditions
     if settings.poa is None and kept.is_empty():
         raise NoResultError(f"No {settings.source} records are left to choose reporting conditions from.")
@@ -55,11 +64,11 @@ def reporting_conditions(kept: pl.DataFrame, test: CapacityTest) -> Conditions:
         raise NoResultError("The reporting irradiance is not above zero. Add an irradiance filter.")
     if settings.chosen_method in ("balanced", "fixed") and test.band:
         kept = kept.filter(~band(irradiance, test.band).where)
-    # The parts of the light keep their shares of it.
-    light = (
+    # The parts of the irradiance keep their shares of it.
+    irradiance_channels = (
         (pl.col(name).mean() / pl.col("irradiance").mean() * irradiance).fill_nan(None)
         for name in ("poa", "poa_rear", "ghi")
     )
-    values = kept.select(pl.col("t_ambient", "wind", "t_module").mean(), *light).row(0, named=True)
+    values = kept.select(pl.col("t_ambient", "wind", "t_module").mean(), *irradiance_channels).row(0, named=True)
     values |= settings.model_dump(include={"t_ambient", "wind", "t_module"}, exclude_none=True)
     return Conditions(irradiance, values.pop("t_ambient"), values.pop("wind"), values)

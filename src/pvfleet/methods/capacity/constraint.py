@@ -7,7 +7,7 @@ from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.filters import CLIPPING_PCT
 
 _NEAR = CLIPPING_PCT / 100
-_PLATEAU_NEAR = 0.95  # the meter sits behind AC losses
+_FLAT_LINING_NEAR = 0.95  # the meter sits behind AC losses
 _LOW_POWER = (0.05, 0.5)  # of the highest
 
 
@@ -34,8 +34,8 @@ def codes_apply(records: pl.DataFrame, case: Case) -> bool:
 def _by_power(records: pl.DataFrame, case: Case) -> pl.Expr:
     system = case.plant.system
     rating = pl.lit(system.ac_kw, pl.Float64)
-    ceiling = rating * _PLATEAU_NEAR if system.ac_kw else pl.col("power").quantile(0.99) * _NEAR
-    whole_plant = ((pl.col("power") >= _NEAR * rating) | (pl.col("plateau_kw") >= ceiling)).fill_null(False)
+    clipping_limit = rating * _FLAT_LINING_NEAR if system.ac_kw else pl.col("power").quantile(0.99) * _NEAR
+    whole_plant = ((pl.col("power") >= _NEAR * rating) | (pl.col("plateau_kw") >= clipping_limit)).fill_null(False)
     each = [
         _at_limit(pl.col(inverter), system.inverter_ac_kw) for inverter in sensors_in(records.columns, "inverter_power")
     ]
@@ -47,12 +47,12 @@ def _by_power(records: pl.DataFrame, case: Case) -> pl.Expr:
 def _at_limit(power: pl.Expr, rating: float | None) -> pl.Expr:
     if rating:
         return power >= _NEAR * rating
-    # Without a rating, a limit shows as many readings at one top power under very different light.
+    # Without a rating, a limit shows as many readings at one top power under very different irradiance.
     top = power.quantile(0.995)
     at_top, just_below = (power / top).is_between(0.995, 1.005), (power / top).is_between(0.975, 0.985)
-    light = pl.col("poa").filter(at_top)
+    irradiance = pl.col("poa").filter(at_top)
     piled_up = (at_top.sum() >= 6) & (at_top.sum() > 3 * just_below.sum()) & (power.max() < 1.02 * top)
-    return piled_up & (light.quantile(0.9) > 1.04 * light.quantile(0.1)) & (power >= _NEAR * top)
+    return piled_up & (irradiance.quantile(0.9) > 1.04 * irradiance.quantile(0.1)) & (power >= _NEAR * top)
 
 
 def state_of(share: pl.Expr) -> pl.Expr:

@@ -12,7 +12,11 @@ _VALID = ("pass", "fail")
 
 
 def liquidated_damages(row: Row, test: CapacityTest) -> float | None:
-    """(guarantee − ratio) × price, due only below the threshold, and at most the cap."""
+    """What is due for a failed test, in the contract's currency.
+
+    Damages = min(guarantee − ratio, cap) × price, with all three as fractions. They are due only below the threshold.
+    Source: Swami, Sheth and Patel (2024), 4.8.
+    """
     terms = test.contract
     if terms.price is None or row["verdict"] not in _VALID:
         return None

@@ -25,13 +25,21 @@ def _coverage_factor(degrees_of_freedom: int) -> float:
 
 
 def day_by_day_u95(without_each: Floats) -> float:
-    """From how the capacity moves as each day is left out, widened if neighbouring days move it alike."""
+    """The random U95 of a capacity in kW, from the capacities C_i with each of n days left out.
+
+    U95 = t(n − 1)·√((n − 1)/n · Σ(C_i − mean C)² · (1 + ρ)/(1 − ρ)), where ρ is the autocorrelation of neighbouring
+    days.
+    Source: the jackknife's variance. The factor in ρ is that for the mean of an AR(1) series.
+    """
     moves, days = without_each - without_each.mean(), len(without_each)
     squares = float(moves @ moves)
     seen = float(moves[1:] @ moves[:-1]) / squares if squares > 0 else 0.0
     # Few days understate their own correlation, by about (1 + 3ρ) / n, and show it poorly.
-    memory = float(np.clip((seen + (1 + 3 * max(seen, 0)) / days) * days / (days + 2), 0, 0.7))
-    return float(_coverage_factor(days - 1) * np.sqrt((days - 1) / days * squares * (1 + memory) / (1 - memory)))
+    autocorrelation = float(np.clip((seen + (1 + 3 * max(seen, 0)) / days) * days / (days + 2), 0, 0.7))
+    return float(
+        _coverage_factor(days - 1)
+        * np.sqrt((days - 1) / days * squares * (1 + autocorrelation) / (1 - autocorrelation))
+    )
 
 
 def estimate_of(fit: Fit, at: Conditions) -> Estimate:

@@ -45,9 +45,14 @@ def loss_factor(case: Case) -> float | None:
 
 
 def _nameplate_model(case: Case, use_module_sensor: bool) -> pl.Expr:
+    """The power that the nameplate predicts, in kW.
+
+    P = P_dc·L·(G/1000)·(1 + γ (T_c − 25)/100), with G in W/m², T_c in °C, γ in %/°C and L the share left after losses.
+    Source: IEC TS 61724-2, 6.3, which leaves the power model to the parties.
+    """
     system = case.plant.system
-    heat = temperature_factor(cell(case, use_module_sensor), system.gamma_pct_per_c or USUAL_GAMMA_PCT)
-    return (system.dc_kw or 1) * (loss_factor(case) or 1) * pl.col("irradiance") / STC_IRRADIANCE * heat
+    thermal_factor = temperature_factor(cell(case, use_module_sensor), system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    return (system.dc_kw or 1) * (loss_factor(case) or 1) * pl.col("irradiance") / STC_IRRADIANCE * thermal_factor
 
 
 def nameplate_power_at(at: Conditions, case: Case) -> float:
@@ -60,7 +65,11 @@ def nameplate_power_at(at: Conditions, case: Case) -> float:
 
 
 def corrected(kept: pl.DataFrame, at: Conditions, case: Case, model_fit: Fit | None) -> pl.DataFrame:
-    """Adds `predicted`, CF = P_pred,target / P_pred,measured (equation 1), and P_corr = P_meas × CF (equation 2)."""
+    """Each record's power corrected to the target reference conditions, in kW.
+
+    Adds `predicted`, `factor` CF = P_predicted,target / P_predicted,measured, and `corrected` = P_measured × CF.
+    Source: IEC TS 61724-2, 6.3, equations 1 and 2.
+    """
     settings = case.test.power_model
     if settings.kind == "expected_power":
         predicted = pl.col("expected_power")
@@ -82,6 +91,10 @@ def corrected(kept: pl.DataFrame, at: Conditions, case: Case, model_fit: Fit | N
 
 
 def mean_corrected(rows: pl.DataFrame) -> Estimate:
+    """The measured capacity in kW: the mean of P_corrected over the unconstrained records.
+
+    Source: IEC TS 61724-2, 6.3.
+    """
     if rows.height < 3:
         raise NoResultError(f"{rows.height} unconstrained records are too few.")
     check_producing(rows["corrected"].to_numpy())
@@ -89,6 +102,10 @@ def mean_corrected(rows: pl.DataFrame) -> Estimate:
 
 
 def outliers(records: pl.DataFrame) -> pl.DataFrame:
+    """The records for which |P_corrected / mean − 1| exceeds 5 %. Power is in kW.
+
+    Source: IEC TS 61724-2, 6.3.7.
+    """
     if "corrected" not in records.columns:
         return frame(IEC_OUTLIERS)
     rows = records.with_columns(
@@ -98,7 +115,12 @@ def outliers(records: pl.DataFrame) -> pl.DataFrame:
 
 
 def comparisons(result: dict[str, Any], records: pl.DataFrame, model: pl.DataFrame, case: Case) -> pl.DataFrame:
-    """6.4. The composite weights the two ratios by a typical year's energy."""
+    """Measured against target power in kW, for unconstrained and constrained operation and for both.
+
+    Each has the difference M − T and the ratio M / T, also in percent. The composite is Σ w·M/T, where w is each kind's
+    share of a typical year's energy.
+    Source: IEC TS 61724-2, 6.4, equations 3 to 6.
+    """
     if not case.test.is_iec:
         return frame(IEC_RESULTS)
     model = at_measuring_point(model, case, bool(records["at_inverter"].any()))
@@ -108,7 +130,9 @@ def comparisons(result: dict[str, Any], records: pl.DataFrame, model: pl.DataFra
         as_float(limited["power"].sum()) / as_float(model["power"].clip(0).sum()) if model["limited"].count() else None
     )
     share = modelled_share if settings.energy_share_pct is None else settings.energy_share_pct / 100
-    ceiling = settings.target_kw or (as_float(model["power"].max()) if limited.height else case.plant.system.ac_kw)
+    clipping_limit = settings.target_kw or (
+        as_float(model["power"].max()) if limited.height else case.plant.system.ac_kw
+    )
     rows = [
         _compared(
             "unconstrained",
@@ -119,7 +143,7 @@ def comparisons(result: dict[str, Any], records: pl.DataFrame, model: pl.DataFra
         )
     ]
     if held.height:
-        rows.append(_compared(CONSTRAINED, held.height, as_float(held["power"].mean()), ceiling, share))
+        rows.append(_compared(CONSTRAINED, held.height, as_float(held["power"].mean()), clipping_limit, share))
         if share is not None and all("ratio" in row for row in rows):
             ratio = sum(row["ratio"] * row["energy_share"] for row in rows)
             points = result["points"] + held.height

@@ -1,4 +1,4 @@
-"""Doubts that a test compares like with like: the same measuring point, light, model, conditions and plant."""
+"""Caveats that a test compares like with like: the same measuring point, irradiance, model, conditions and plant."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from pvfleet.errors import listed
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.evidence import Evidence
 from pvfleet.methods.capacity.variables import conditions_unstated
-from pvfleet.methods.doubts import Doubt, between
+from pvfleet.methods.caveats import Caveat, between
 from pvfleet.schemas.channels import channel_of, name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import Row
@@ -21,13 +21,13 @@ _USUAL_WINDS, _GAIN_PER_WIND = (1.0, 5.0), 0.005  # m/s that contracts state, an
 _WHOLE = 0.005  # ratings are rounded
 
 
-def unlike_things(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt]:
+def unlike_things(evidence: Evidence, case: Case, row: Row) -> Iterator[Caveat]:
     yield from _measuring_point(evidence, case, row)
     if case.fits_model:
-        yield from _light(evidence, case)
+        yield from _irradiance(evidence, case)
     by_model = evidence.fit("measured")["by_model_kw"]
     if row["target_from"] == "model" and by_model and abs((factor := by_model / row["measured_kw"]) - 1) > _SAME_MODEL:
-        yield Doubt(
+        yield Caveat(
             "The records are corrected by another model than the target's, whose own would give "
             f"{100 * (factor - 1):+.1f} %.",
             "Set power_model.kind: model, or give a target_kw.",
@@ -35,7 +35,7 @@ def unlike_things(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt]:
         )
     if row["target_from"] == "contract" and (unstated := conditions_unstated(case)):
         winds = [1 + _GAIN_PER_WIND * (wind - (row["rc_wind"] or wind)) for wind in _USUAL_WINDS]
-        yield Doubt(
+        yield Caveat(
             "target_kw holds only at the contract's reporting conditions, but these come from the data: "
             f"{listed(unstated)}.",
             "State them under reporting_conditions.",
@@ -43,7 +43,7 @@ def unlike_things(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt]:
         )
 
 
-def _measuring_point(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt]:
+def _measuring_point(evidence: Evidence, case: Case, row: Row) -> Iterator[Caveat]:
     """A target that the plant file states is taken to hold at the meter, if the test has one."""
     if case.test.ac_losses_pct is not None:
         return
@@ -52,14 +52,14 @@ def _measuring_point(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt
     from_model, at_inverter = row["target_from"] == "model", evidence.conditions["at_inverter"].item()
     is_at_meter = not hours["inverter_power"].count() if from_model else case.plant.has_meter and not case.section
     if at_inverter and is_at_meter:
-        yield Doubt(
+        yield Caveat(
             f"The inverters' power is set against a target at the meter, and AC losses may take up to {losses:g} %.",
             f"{remedy}, or use the meter" + (", or export EOutInv from the model." if from_model else "."),
             1 - losses / 100,
             1,
         )
     elif from_model and not at_inverter and hours["at_inverter"].any():
-        yield Doubt(
+        yield Caveat(
             "The target is at the inverters, before AC losses, since the model has no power at the grid.",
             f"{remedy}, or export E_Grid.",
             1,
@@ -67,11 +67,11 @@ def _measuring_point(evidence: Evidence, case: Case, row: Row) -> Iterator[Doubt
         )
 
 
-def _light(evidence: Evidence, case: Case) -> Iterator[Doubt]:
+def _irradiance(evidence: Evidence, case: Case) -> Iterator[Caveat]:
     model, hours = case.plant.model, evidence.model
     assert model
     if hours["poa_is_net"].any():
-        yield Doubt(
+        yield Caveat(
             "The model's irradiance is what is left after shading and soiling, which a clean pyranometer does not see. "
             f"The target may be up to {100 * _FRONT_LOSSES:g} % too high.",
             "Export the nominal irradiance, or name the column in model.columns.poa if the sensor is as soiled as "
@@ -81,7 +81,7 @@ def _light(evidence: Evidence, case: Case) -> Iterator[Doubt]:
             is_binding=model.columns.poa is None,
         )
     if case.plant.rear_weight(case.test) and model.rear == "unshaded" and hours["rear_is_shaded"].any():
-        yield Doubt(
+        yield Caveat(
             "The model's rear irradiance is what is left after shading, and the sensor's is taken as unshaded.",
             "Export BackShd, or set model.rear: shaded.",
             1,
@@ -89,11 +89,11 @@ def _light(evidence: Evidence, case: Case) -> Iterator[Doubt]:
         )
 
 
-def parts_left_out(plant: Plant, sensors: list[str]) -> Iterator[Doubt]:
+def parts_left_out(plant: Plant, sensors: list[str]) -> Iterator[Caveat]:
     """For a test by section: the sections must be the whole plant, and each part of it once."""
     covered = sum(section.dc_kw for section in plant.sections.values())
     if plant.system.dc_kw and abs((share := covered / plant.system.dc_kw) - 1) > _WHOLE:
-        yield Doubt(
+        yield Caveat(
             f"The sections add up to {covered:,.10g} kW, and the plant has {plant.system.dc_kw:,.10g} kW.",
             "Declare every part of it as one section, or correct system.dc_kw.",
             *sorted((share, 1 / share)),  # type: ignore[arg-type]
@@ -104,4 +104,4 @@ def parts_left_out(plant: Plant, sensors: list[str]) -> Iterator[Doubt]:
     channels = set(map(channel_of, uses))
     wrong = [name_of(s) for s in meters if uses[s] > 1 or (not uses[s] and channels == {channel_of(s)})]
     if wrong:
-        yield Doubt(f"No section, or more than one, has {listed(wrong)}.", "Give each meter to one section.")
+        yield Caveat(f"No section, or more than one, has {listed(wrong)}.", "Give each meter to one section.")

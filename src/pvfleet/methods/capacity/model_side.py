@@ -62,7 +62,7 @@ def filter_model(hours: pl.DataFrame, case: Case) -> Ledger:
 
 
 def shade_threshold(hours: pl.DataFrame, test: CapacityTest) -> float:
-    """In percent of an hour's light."""
+    """In percent of an hour's irradiance."""
     given = test.shade_threshold_pct
     return as_float(hours.select(usual_shade_threshold()).item()) if given is None else given
 
@@ -71,7 +71,7 @@ def _shaded(hours: pl.DataFrame, test: CapacityTest) -> Outcome:
     if not hours["shade_pct"].count():
         return CannotRun("the model has no column for shade, such as FShdBm or ShdBLss")
     threshold = shade_threshold(hours, test)
-    detail = f"shade takes over {threshold:.3g} % of the light" if threshold else "direct light is shaded"
+    detail = f"shade takes over {threshold:.3g} % of the irradiance" if threshold else "direct light is shaded"
     return Drop(pl.col("shade_pct") > threshold + _ROUNDING, detail)
 
 
@@ -79,16 +79,16 @@ def _limited(hours: pl.DataFrame) -> Outcome:
     """An export may lack the column for a limit, which then shows only as many hours at the very same top power."""
     declared = pl.col("limited").fill_null(False)
     at_top = pl.col("power") >= _AT_THE_TOP * pl.col("power").max()
-    if hours.select((at_top & ~declared).sum()).item() >= _HOURS_THAT_SHOW_A_LIMIT and _is_a_ceiling(hours):
+    if hours.select((at_top & ~declared).sum()).item() >= _HOURS_THAT_SHOW_A_LIMIT and _is_clipping_limit(hours):
         return Drop(
             declared | at_top,
             f"limited by the inverter or the grid, or at the top of {as_float(hours['power'].max()):g} kW",
         )
     if not hours["limited"].count():
-        return CannotRun("the model has neither IL_Pmax nor EGrdLim, and shows no ceiling")
+        return CannotRun("the model has neither IL_Pmax nor EGrdLim, and shows no clipping limit")
     return Drop(declared, "limited by the inverter or the grid")
 
 
-def _is_a_ceiling(hours: pl.DataFrame) -> bool:
+def _is_clipping_limit(hours: pl.DataFrame) -> bool:
     top = hours.filter(pl.col("power") >= _AT_THE_TOP * pl.col("power").max())
     return bool(top.select(pl.col("poa").max() > 1.02 * pl.col("poa").min()).item())

@@ -18,8 +18,8 @@ from pvfleet.methods.capacity.constraint import codes_apply, constrained_share, 
 from pvfleet.methods.capacity.variables import irradiance, with_spectral_factor, with_variables
 from pvfleet.methods.quality.combine import combined, power_step, sensors_behind, with_channels
 from pvfleet.methods.quality.flags import FALSE, Flag, flagged, trusted
+from pvfleet.methods.quality.flat_lining import flat_lining_level
 from pvfleet.methods.quality.inverters import SUNNY, inverter_states
-from pvfleet.methods.quality.plateaus import plateau_level
 from pvfleet.methods.timeline import utc_of
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.capacity import CapacityTest
@@ -27,7 +27,13 @@ from pvfleet.schemas.channels import RECORD_CHANNELS, name_of, sensors_in
 from pvfleet.schemas.expression import EXTRA_VARIABLES
 from pvfleet.schemas.zones import local
 
-SISTERS = ("poa", "poa_rear", "t_ambient", "t_module", "wind")  # each of their sensors is kept in the records
+REDUNDANT_CHANNELS = (
+    "poa",
+    "poa_rear",
+    "t_ambient",
+    "t_module",
+    "wind",
+)  # each of their sensors is kept in the records
 _MOSTLY_METERED = 0.5
 _NEAR_HELD = 0.05  # around the levels that a limit held on that day
 
@@ -46,7 +52,7 @@ def span_needed(test: CapacityTest, zone: str) -> tuple[datetime, datetime]:
     return start, end + timedelta(seconds=HOUR)
 
 
-def averaged_records(records: pl.DataFrame, survey: PlantStates, case: Case) -> pl.DataFrame:
+def averaged_records(records: pl.DataFrame, states_of_plant: PlantStates, case: Case) -> pl.DataFrame:
     """One row per test interval: the channels' means, and what the filters need to know of the time within it.
 
     An interval belongs to the test if it starts within the test's bounds.
@@ -61,16 +67,16 @@ def averaged_records(records: pl.DataFrame, survey: PlantStates, case: Case) -> 
     extras["power_factor"] = extras["power_factor"].abs()
     rows = with_spectral_factor(with_channels(rows, plant, test.uses_validation).with_columns(**extras), case)
     rows, at_inverter = _at_one_point(rows.with_columns(irradiance=irradiance(case)), case)
-    rows = _with_states(rows, survey.states, case)
+    rows = _with_states(rows, states_of_plant.states, case)
     rows = rows.with_columns(constrained=constrained_share(rows, case))
     mean = mean_for(rows)
     # Power and irradiance must be means over the same moments.
     both = pl.col("power").is_not_null() & pl.col("irradiance").is_not_null()
     paired = {name: pl.when(both).then(name) for name in ("power", "irradiance")}
     enough = seconds_with(paired["power"]) >= step * test.min_coverage_pct / 100
-    light = ["poa", "poa_rear", *(["spectral_factor"] if test.spectral_correction else [])]
+    irradiance_channels = ["poa", "poa_rear", *(["spectral_factor"] if test.spectral_correction else [])]
     rear = ["poa_rear"] if plant.rear_weight(test) else []
-    sisters = [sensor for channel in SISTERS for sensor in sensors_in(rows.columns, channel)]
+    peers = [sensor for channel in REDUNDANT_CHANNELS for sensor in sensors_in(rows.columns, channel)]
     used = [
         sensor for channel in ("power", "poa", "t_ambient", *rear) for sensor in sensors_behind(rows.columns, channel)
     ]
@@ -81,13 +87,13 @@ def averaged_records(records: pl.DataFrame, survey: PlantStates, case: Case) -> 
     averaged = rows.group_by(time="slot").agg(
         *(pl.when(enough).then(mean(value)).alias(name) for name, value in paired.items()),
         *(value.std().alias(f"{name}_sd") for name, value in paired.items()),
-        *(mean(pl.when(both).then(name)).alias(name) for name in light),
+        *(mean(pl.when(both).then(name)).alias(name) for name in irradiance_channels),
         *(
             mean(pl.col(name)).alias(name)
             for name in (*RECORD_CHANNELS, *EXTRA_VARIABLES)
-            if name not in ("power", *light)
+            if name not in ("power", *irradiance_channels)
         ),
-        *(mean(trusted(s) if test.uses_validation else pl.col(s)).alias(s) for s in sisters),
+        *(mean(trusted(s) if test.uses_validation else pl.col(s)).alias(s) for s in peers),
         pl.col("down_share", "plateau_kw", "is_down", "near_limit").max(),
         state=state_of(pl.col("constrained")),
         power_peak=pl.col("power").max(),
@@ -95,7 +101,7 @@ def averaged_records(records: pl.DataFrame, survey: PlantStates, case: Case) -> 
         has_false=holds(FALSE),
     )
     averaged = averaged.sort("time").with_columns(seconds=pl.lit(step, pl.Int32), day=local(zone).dt.date())
-    faults = survey.corrections.select(
+    faults = states_of_plant.corrections.select(
         "day", "covered", "stalled", "detached", shifted=(pl.col("power") != 0) | pl.col("unsettled")
     )
     averaged = averaged.join(faults, on="day", how="left", maintain_order="left")
@@ -126,19 +132,19 @@ def _with_states(rows: pl.DataFrame, states: pl.DataFrame, case: Case) -> pl.Dat
         rows = rows.with_columns(down_share=own if case.section else pl.max_horizontal("down_share", pl.lit(own)))
     if case.section:
         rows = rows.with_columns(
-            plateau_kw=pl.coalesce(pl.lit(_plateaus(rows, zone)), pl.when(held.is_not_null()).then("power"))
+            plateau_kw=pl.coalesce(pl.lit(_flat_lining(rows, zone)), pl.when(held.is_not_null()).then("power"))
         )
     day = local(zone).dt.date()
     is_near = pl.col("power").is_between(
         (1 - _NEAR_HELD) * held.min().over(day), (1 + _NEAR_HELD) * held.max().over(day)
     )
     return rows.with_columns(
-        is_down=(pl.col("down_share") > 0) | pl.col("is_declared_down"), near_limit=pl.col("is_doubtful") & is_near
+        is_down=(pl.col("down_share") > 0) | pl.col("is_declared_down"), near_limit=pl.col("is_unclear") & is_near
     )
 
 
-def _plateaus(rows: pl.DataFrame, zone: str) -> pl.Series:
-    """Plateaus show best in quarter-hour means, whatever the test's interval."""
+def _flat_lining(rows: pl.DataFrame, zone: str) -> pl.Series:
+    """Flat-lining shows best in quarter-hour means, whatever the test's interval."""
     keyed = with_quarter_hours(rows.select("record_start", "record_seconds", "seconds", "power", "poa"), zone)
     quarters = keyed.group_by(time="interval").agg(
         pl.col("power", "poa").mean(),
@@ -146,5 +152,5 @@ def _plateaus(rows: pl.DataFrame, zone: str) -> pl.Series:
         seconds=pl.col("interval_seconds").max(),
     )
     quarters = quarters.sort("time").with_columns(day=local(zone).dt.date())
-    levels = quarters.select(interval="time", level=plateau_level(quarters, power_step(rows)))
+    levels = quarters.select(interval="time", level=flat_lining_level(quarters, power_step(rows)))
     return keyed.join(levels, on="interval", how="left", maintain_order="left")["level"]

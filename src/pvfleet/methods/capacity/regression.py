@@ -96,15 +96,19 @@ def term_columns(terms: Sequence[str]) -> list[pl.Expr]:
 def design_matrix(records: pl.DataFrame, terms: tuple[str, ...]) -> Floats:
     if terms in (ASTM_TERMS, ASTM_TERMS[:3]):
         # The monthly trend fits hundreds of these, and NumPy starts faster than Polars.
-        light = records["irradiance"].to_numpy()
-        return np.column_stack([light, *(light * records[name].to_numpy() for name in _variables(terms))])
+        in_plane_irradiance = records["irradiance"].to_numpy()
+        return np.column_stack(
+            [in_plane_irradiance, *(in_plane_irradiance * records[name].to_numpy() for name in _variables(terms))]
+        )
     return records.with_columns(term_columns(terms)).select(f"term:{term}" for term in terms).to_numpy()
 
 
 def fit_power(records: pl.DataFrame, wind_term: str = "auto", terms: tuple[str, ...] = ()) -> Fit:
     """Ordinary least squares of `response`, or else `power`.
 
-    Under `auto`, a wind term that is absent, constant or not significant is left out and the rest fitted again.
+    P = E·(a1 + a2·E + a3·T_a + a4·v), with P in kW, E in W/m², T_a in °C and v in m/s. Under `auto`, a wind term that
+    is absent, constant or has p > 0.05 is left out and the rest fitted again.
+    Source: ASTM E2848, as described by Swami, Sheth and Patel (2024).
     """
     if terms or wind_term == "keep":
         return _least_squares(records, terms or ASTM_TERMS)

@@ -51,9 +51,9 @@ def _counts(ledger: Ledger, case: Case, side: str) -> pl.DataFrame:
     return frame(FILTER_COUNTS, [{"test": case.name, "side": side, **step} for step in ledger.steps])
 
 
-def filter_step(validated: pl.DataFrame, survey: PlantStates, case: Case) -> list[pl.DataFrame]:
+def filter_step(validated: pl.DataFrame, states_of_plant: PlantStates, case: Case) -> list[pl.DataFrame]:
     """The test's records, and the filter counts."""
-    return refilter(averaged_records(case.own_records(validated), survey, case), case)
+    return refilter(averaged_records(case.own_records(validated), states_of_plant, case), case)
 
 
 def refilter(averaged: pl.DataFrame, case: Case) -> list[pl.DataFrame]:

@@ -12,7 +12,7 @@ from pvfleet.methods.capacity.estimates import Estimate
 from pvfleet.methods.capacity.regression import Conditions, NoResultError, fit_power
 from pvfleet.methods.capacity.variables import with_variables
 from pvfleet.methods.performance.irradiance import irradiance_source
-from pvfleet.methods.quality.combine import sensors_behind, sister_groups
+from pvfleet.methods.quality.combine import redundant_groups, sensors_behind
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, USUAL_WIND
 from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
@@ -51,7 +51,10 @@ def instrument_share(plant: Plant) -> float:
 
 
 def combined(budget: pl.DataFrame, column: str = "u95_kw") -> float | None:
-    """The root of the sum of squares."""
+    """U95 = √(Σ U_i²), in the column's unit, for sources that are independent.
+
+    Source: IEC TS 61724-2, 6.5.
+    """
     return float((budget[column] ** 2).sum()) ** 0.5 if budget[column].count() else None
 
 
@@ -122,7 +125,12 @@ def _lines(sources: list[_Source], slopes: dict[str, float], capacity: float | N
 def measured_budget(
     kept: pl.DataFrame, at: Conditions, case: Case, sensors: list[str], estimate: Callable[[pl.DataFrame], Estimate]
 ) -> list[Line]:
-    """Each sensitivity is found by moving that channel's readings and working the capacity out again."""
+    """A line for each source of uncertainty in the measured capacity C.
+
+    U_i = |∂C/∂x_i|·U95(x_i), in kW. Each sensitivity is found by moving that channel's readings both ways and working
+    the capacity out again.
+    Source: IEC TS 61724-2, 6.5.
+    """
     result = estimate(kept)
 
     def slope(channel: str) -> float:
@@ -157,7 +165,7 @@ def _spatial(kept: pl.DataFrame, case: Case) -> tuple[float, str]:
     It cannot be told from their calibration, so it overlaps that.
     """
     spreads = []
-    for group in sister_groups(kept.columns, "poa", case.plant):
+    for group in redundant_groups(kept.columns, "poa", case.plant):
         used = [sensor for sensor in group if kept[sensor].count() > kept.height / 2]
         means = kept.select(used).drop_nulls().to_numpy()
         if len(used) > 1 and len(means):
@@ -190,17 +198,23 @@ def _nominal_slopes(at: Conditions, case: Case) -> dict[str, float]:
     warming = at.irradiance * float(
         np.exp(system.thermal.a + system.thermal.b * (USUAL_WIND if at.wind is None else at.wind))
     )
-    heat = (
+    module_temperature_c = (
         {"t_module": -gamma}
         if test.power_model.temperature == "measured"
         else {"t_ambient": -gamma, "wind": -gamma * system.thermal.b * warming}
     )
-    light = -(1 + gamma / 100 * warming * ("wind" in heat))
-    return {"poa": light / (1 + rear), "poa_rear": light * rear / (1 + rear), "power": 1.0, "capacity": 1.0, **heat}
+    in_plane_irradiance = -(1 + gamma / 100 * warming * ("wind" in module_temperature_c))
+    return {
+        "poa": in_plane_irradiance / (1 + rear),
+        "poa_rear": in_plane_irradiance * rear / (1 + rear),
+        "power": 1.0,
+        "capacity": 1.0,
+        **module_temperature_c,
+    }
 
 
 def planned_budget(case: Case, sensors: list[str]) -> list[Line]:
-    """Before the test, with the sensitivities of a usual plant, and a tenth of the light on the rear."""
+    """Before the test, with the sensitivities of a usual plant, and a tenth of the irradiance on the rear."""
     given = case.test.reporting_conditions
     at = Conditions(given.poa or 800.0, given.t_ambient, given.wind)
     sources = _sources(case, sensors, (_ALLOWED_SPATIAL_PCT, "allowance"), (_ALLOWED_LINEARITY_PCT, "allowance"))

@@ -49,22 +49,22 @@ def faults(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
     if (false := kept["has_false"].sum()) > kept.height / 2:
         found.append(f"{false} of the {kept.height} records hold stuck, dead or impossible readings. See the findings.")
     found += large_errors(evidence, test) if rules.regression_error == "binding" else []
-    return found + _implausible(row, case) + _doubted_units(evidence, case)
+    return found + _implausible(row, case) + _suspect_units(evidence, case)
 
 
-def _doubted_units(evidence: Evidence, case: Case) -> list[str]:
-    """A doubt about a unit rests on rough limits. It counts once the result is also extrapolated in that quantity."""
+def _suspect_units(evidence: Evidence, case: Case) -> list[str]:
+    """A caveat about a unit rests on rough limits. It counts once the result is also extrapolated in that quantity."""
     kept, conditions = evidence.kept, evidence.conditions.row(0, named=True)
-    doubts = rows_during(evidence.findings, case.test).filter(kind="implausible_unit")
+    caveats = rows_during(evidence.findings, case.test).filter(kind="implausible_unit")
     warned, found = " ".join(evidence.regressions["warnings"].drop_nulls()), []
     for name in needed(case, has_wind=kept["wind"].count() > 0):
-        if name not in ("t_ambient", "t_module", "wind") or name not in doubts["channel"] or not kept[name].count():
+        if name not in ("t_ambient", "t_module", "wind") or name not in caveats["channel"] or not kept[name].count():
             continue
         at = conditions.get(f"rc_{name}")
         uncovered = at is None or not as_float(kept[name].min()) <= at <= as_float(kept[name].max())
         if uncovered if case.test.is_iec else extrapolation_in(name) in warned:
             found.append(
-                f"The result rests on {name}, whose unit is in doubt. {doubts.filter(channel=name)['message'][0]}"
+                f"The result rests on {name}, whose unit is in doubt. {caveats.filter(channel=name)['message'][0]}"
             )
     return found
 

@@ -19,38 +19,48 @@ _MILD_AIR = 20.0  # °C, where none is measured
 
 
 def irradiance(case: Case, measured: bool = True) -> pl.Expr:
-    """E = front + bifaciality × rear (Swami et al., equation 3), times any spectral factor."""
+    """The regression's irradiance in W/m², times any spectral factor.
+
+    E = G_front + φ·G_rear, where φ is the bifaciality times the bifacial share.
+    Source: Swami, Sheth and Patel (2024), equation 3.
+    """
     weight = case.plant.rear_weight(case.test) * (1 - (case.test.rear_shading_pct or 0) / 100 * measured)
     total = pl.col("poa") + weight * pl.col("poa_rear") if weight else pl.col("poa")
     return total * pl.col("spectral_factor") if case.test.spectral_correction else total
 
 
 def cell(case: Case, use_module_sensor: bool) -> pl.Expr:
-    thermal, light = case.plant.system.thermal, pl.col("irradiance")
+    thermal, in_plane_irradiance = case.plant.system.thermal, pl.col("irradiance")
     return cell_temperature(
-        pl.col("t_module") if use_module_sensor else module_temperature(light, thermal), light, thermal
+        pl.col("t_module") if use_module_sensor else module_temperature(in_plane_irradiance, thermal),
+        in_plane_irradiance,
+        thermal,
     )
 
 
 def response(case: Case, measured: bool = True) -> pl.Expr:
-    """Power, less agreed AC losses, scaled up for DC that was off, and corrected for heat if the regression asks."""
+    """Power in kW, less agreed AC losses, scaled up for DC that was off, and corrected for temperature if asked."""
     system, test = case.plant.system, case.test
     power = pl.col("power") * ((system.dc_kw or 1) / test.connected_dc_kw if measured and test.connected_dc_kw else 1)
     if test.ac_losses_pct:
         power *= 1 - pl.col("at_inverter") * test.ac_losses_pct / 100
     if test.regression.correct_to_c is None:
         return power
-    heat = cell(case, "t_module" in case.plant.channels)
-    return power / temperature_factor(heat, system.gamma_pct_per_c or 0, test.regression.correct_to_c)
+    module_temperature_c = cell(case, "t_module" in case.plant.channels)
+    return power / temperature_factor(module_temperature_c, system.gamma_pct_per_c or 0, test.regression.correct_to_c)
 
 
 def usual_yield(case: Case) -> pl.Expr:
     """Power over irradiance and the usual temperature factor. It is about the same in all of a free plant's records."""
-    system, light = case.plant.system, pl.col("irradiance")
-    heat = module_temperature(
-        light, system.thermal, pl.col("t_ambient").fill_null(strategy="mean").fill_null(_MILD_AIR)
+    system, in_plane_irradiance = case.plant.system, pl.col("irradiance")
+    module_temperature_c = module_temperature(
+        in_plane_irradiance, system.thermal, pl.col("t_ambient").fill_null(strategy="mean").fill_null(_MILD_AIR)
     )
-    return pl.col("power") / light.clip(1) / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    return (
+        pl.col("power")
+        / in_plane_irradiance.clip(1)
+        / temperature_factor(module_temperature_c, system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    )
 
 
 def with_variables(records: pl.DataFrame, case: Case, measured: bool = True) -> pl.DataFrame:
@@ -119,7 +129,12 @@ def sun_for(records: pl.DataFrame, case: Case) -> Sun | None:
 
 
 def with_spectral_factor(records: pl.DataFrame, case: Case) -> pl.DataFrame:
-    """First Solar's model, from air mass and precipitable water, or else humidity. It is 1 with the sun low."""
+    """Adds `spectral_factor`, a ratio that is 1 with the sun low.
+
+    M = b0 + b1·AM + b2·w + b3·√AM + b4·√w + b5·AM/√w, with AM the absolute air mass and w the precipitable water in cm,
+    which is derived from humidity where the file lacks it.
+    Source: First Solar's model (Lee and Panchula, 2016), by pvlib.
+    """
     sun = sun_for(records, case) if case.test.spectral_correction else None
     if sun is None:
         return records

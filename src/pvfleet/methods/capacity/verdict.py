@@ -15,7 +15,7 @@ from pvfleet.methods.capacity.soundness import weak_evidence
 from pvfleet.methods.capacity.steps import conditions_in
 from pvfleet.methods.capacity.uncertainty import combined
 from pvfleet.methods.capacity.validity import faults
-from pvfleet.methods.doubts import Doubt, bounds, judged
+from pvfleet.methods.caveats import Caveat, bounds, judged
 from pvfleet.methods.unused_settings import unused_in_plant, unused_in_test
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import CapacityTest
@@ -36,7 +36,7 @@ def _target(evidence: Evidence, case: Case) -> tuple[float | None, str | None]:
 
 
 def figures(evidence: Evidence, case: Case) -> Row:
-    """The row of `capacity_tests`, with no warnings but those of its doubts."""
+    """The row of `capacity_tests`, with no warnings but those of its caveats."""
     test, measured = case.test, evidence.fit("measured")
     target, target_from = _target(evidence, case)
     row = {
@@ -84,19 +84,19 @@ def whole_result(name: str, plant: Plant, sensors: list[str], parts: list[Row]) 
     sums = ("points", "model_points", "measured_kw", "target_kw", "u95_kw", "u95_random_kw")
     row = _with_ratio({"test": name, "target_from": "sections", **{column: total(column) for column in sums}}, test)
     invalid = [f"{part['test']}: {part['reason']}" for part in parts if part["verdict"] == "invalid"]
-    doubts = [*parts_left_out(plant.on(test.bounds[0].date()), sensors)]
-    doubts += _of_sections(parts, row) if row["ratio"] and not invalid else []
+    caveats = [*parts_left_out(plant.on(test.bounds[0].date()), sensors)]
+    caveats += _of_sections(parts, row) if row["ratio"] and not invalid else []
     named = ", ".join(part["test"] for part in parts if part["warnings"])
-    return warned(_judged(row, test, invalid, doubts), [f"See the warnings of {named}."] if named else [])
+    return warned(_judged(row, test, invalid, caveats), [f"See the warnings of {named}."] if named else [])
 
 
-def _of_sections(parts: list[Row], whole: Row) -> list[Doubt]:
+def _of_sections(parts: list[Row], whole: Row) -> list[Caveat]:
     low, high = (
         sum(part["target_kw"] * (part[end] or default) for part in parts) / whole["measured_kw"]
         for end, default in (("lowest_ratio", 0), ("highest_ratio", inf))
     )
-    what = f"The sections' doubts allow {100 * (low - 1):+.1f} to {100 * (high - 1):+.1f} %."
-    return [Doubt(what, "Settle those in their warnings.", low, high)] if high - low > 1e-9 else []
+    what = f"The sections' caveats allow {100 * (low - 1):+.1f} to {100 * (high - 1):+.1f} %."
+    return [Caveat(what, "Settle those in their warnings.", low, high)] if high - low > 1e-9 else []
 
 
 def rows_of_test(name: str, plant: Plant, sensors: list[str], parts: list[Row]) -> list[Row]:
@@ -119,11 +119,15 @@ def _with_ratio(row: Row, test: CapacityTest) -> Row:
 
 
 def credited_ratio(row: Row, test: CapacityTest) -> float:
+    """(Measured capacity + any credit for its uncertainty) / target capacity, all in kW.
+
+    Source: Swami, Sheth and Patel (2024), 4.2 to 4.4.
+    """
     return float((row["measured_kw"] + test.credit_kw(row["measured_kw"], row["u95_kw"])) / row["target_kw"])
 
 
-def _judged(row: Row, test: CapacityTest, found: list[str], doubts: list[Doubt]) -> Row:
-    row = warned(row | {"warnings": None}, [] if row["ratio"] and not found else [doubt.what for doubt in doubts])
+def _judged(row: Row, test: CapacityTest, found: list[str], caveats: list[Caveat]) -> Row:
+    row = warned(row | {"warnings": None}, [] if row["ratio"] and not found else [caveat.what for caveat in caveats])
     if found:
         return row | {"verdict": "invalid", "reason": " ".join(dict.fromkeys(found))}
     if row["ratio"] is None:
@@ -131,8 +135,8 @@ def _judged(row: Row, test: CapacityTest, found: list[str], doubts: list[Doubt])
         return row | {"verdict": "no_target", "reason": f"There is neither {others} to compare with."}
     ratio, credited, guarantee = row["ratio"], credited_ratio(row, test), row["guarantee_pct"]
     upper = inf if test.contract.upper_tolerance_pct is None else 100 + test.contract.upper_tolerance_pct
-    result = judged(ratio, (guarantee / 100 - (credited - ratio), upper / 100 + (credited - ratio)), doubts)
-    low, high = bounds(doubts)
+    result = judged(ratio, (guarantee / 100 - (credited - ratio), upper / 100 + (credited - ratio)), caveats)
+    low, high = bounds(caveats)
     reason = " ".join(result.reasons) or None
     if result.verdict == "fail":
         with_credit = " with U95 credited" if test.credit_uncertainty else ""

@@ -46,8 +46,8 @@ def daily_misfits(intervals: pl.DataFrame) -> pl.DataFrame:
         fit = np.zeros(handicap.shape)
         fit[:, _ZERO] = days.correlation(power, poa)
         # Most days fit so well as stamped that no lag could do better.
-        if (doubted := 1 + _FLOOR - fit[:, _ZERO] > 2 * _FLOOR).any():
-            fit[doubted] = _correlations(intervals, power, poa, np.repeat(doubted, days.sizes), handicap.min(axis=0))
+        if (suspect := 1 + _FLOOR - fit[:, _ZERO] > 2 * _FLOOR).any():
+            fit[suspect] = _correlations(intervals, power, poa, np.repeat(suspect, days.sizes), handicap.min(axis=0))
         misfit = np.log(1 + _FLOOR - fit) + handicap
         misfit = np.minimum(misfit - misfit.min(axis=1, keepdims=True), _MOST_MISFIT)
         rows = pl.DataFrame({"clock": clock, "day": intervals["day"].gather(days.starts), "misfit": misfit})

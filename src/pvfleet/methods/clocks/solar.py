@@ -62,10 +62,10 @@ def _daylight_of_days(values: Floats, at: Floats, seconds: Floats, noon: float) 
     days, position = Groups(day, seconds), np.arange(len(day))
     peak = days.largest(values)
     scale = np.where(peak > 0, peak, np.nan)
-    light = values / np.repeat(_TWILIGHT * scale, days.sizes)
-    lit = np.minimum(light, 1) * seconds
-    dawn = np.minimum.reduceat(np.where(light > 1, position, len(day) - 1), days.starts)
-    dusk = days.largest(np.where(light > 1, position, 0))
+    irradiance = values / np.repeat(_TWILIGHT * scale, days.sizes)
+    lit = np.minimum(irradiance, 1) * seconds
+    dawn = np.minimum.reduceat(np.where(irradiance > 1, position, len(day) - 1), days.starts)
+    dusk = days.largest(np.where(irradiance > 1, position, 0))
     return {
         "day": day[days.starts],
         "middle": days.total(lit * at) / days.total(lit),
@@ -99,7 +99,7 @@ def _lateness(days: pl.DataFrame, site: Site) -> pl.DataFrame:
     )
     dates = whole["day"].cast(pl.Date)
     late = (whole["middle"] - whole["day"].cast(pl.Int64) * DAY - _solar_noon(site)) / MINUTE
-    return pl.DataFrame({"day": dates, "late": late + pl.Series(equation_of_time(dates.dt.ordinal_day().to_numpy()))})
+    return pl.DataFrame({"day": dates, "late": late + pl.Series(equation_of_time(dates))})
 
 
 def stretches_of(middles: pl.DataFrame, channel: str, site: Site) -> list[Stretch]:

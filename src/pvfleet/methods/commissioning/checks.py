@@ -16,7 +16,7 @@ _ANSWERS = {
     "info": r"n/?a|n\.a\.?|not applicable",
     "missing": r"[-–—?]*|tbd|pending|not (tested|done|measured|surveyed|inspected|scanned)\b.*",
 }
-_LEAST_SISTERS = 3
+_LEAST_PEERS = 3
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ def judged(passes: bool) -> str:
 
 
 def usual(values: Iterable[float]) -> float | None:
-    """The sisters' median: unlike their mean, one bad string does not move it."""
+    """The peers' median: unlike their mean, one bad string does not move it."""
     known = list(values)
-    return median(known) if len(known) >= _LEAST_SISTERS else None
+    return median(known) if len(known) >= _LEAST_PEERS else None
 
 
 def sentences(*parts: object) -> str | None:

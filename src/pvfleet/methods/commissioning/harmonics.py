@@ -32,6 +32,12 @@ def _fits_its_total(log: pl.DataFrame, names: list[str]) -> Need:
 def voltage_harmonics(
     log: pl.DataFrame, sheet: VoltageLog, settings: VoltageHarmonics, test: str
 ) -> tuple[list[Check], list[Row]]:
+    """A check for each order and for THD, in percent of the fundamental.
+
+    Of the N ten-minute intervals at normal voltage, N1 exceed an order's limit and N2 that of THD. N1/N and N2/N must
+    stay within the allowed share.
+    Source: 8.2 of the Bahrain guidelines, with the limits of EN 50160.
+    """
     log = logs.as_one_log(logs.in_percent(log, sheet))
     names, volts = logs.harmonic_columns(log), [name for name in log.columns if re.fullmatch(r"voltage(_l\d)?", name)]
     if not volts:
@@ -95,7 +101,8 @@ def current_harmonics(
 ) -> Iterator[Check]:
     """The highest ten-minute value of each order in each quarter of the rating, on whichever phase.
 
-    The total is the root of the sum of the squares of orders 2 to 50, in percent of the rated current (8.3).
+    The total is √(Σ I_h²) over the orders 2 to 50, in percent of the rated current.
+    Source: 8.3 of the Bahrain guidelines.
     """
     if not rated_kw:
         raise InputError("its power bands need system.ac_kw or system.dc_kw.")

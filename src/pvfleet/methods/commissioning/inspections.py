@@ -71,23 +71,23 @@ def survey_records(sheet: pl.DataFrame, test: str, unit: str) -> Iterator[Check]
 
 
 def infrared_checks(sheet: pl.DataFrame, settings: Commissioning) -> Iterator[Check]:
-    """In weak light a fault is not warm enough to be seen (6.5.3.2)."""
+    """In weak irradiance a fault is not warm enough to be seen (6.5.3.2)."""
     assert settings.infrared
     least, stated = settings.limits.infrared_least_poa, pl.lit(settings.infrared.poa, pl.Float64)
     if "poa" in sheet.columns:
         stated = (
             pl.when(pl.col("poa_text").is_null()).then(pl.col("poa").forward_fill().fill_null(stated)).otherwise("poa")
         )
-    light = sheet.with_columns(light=stated)["light"].to_list()
-    for check, poa in zip(survey_records(sheet, "infrared", "°C warmer"), light, strict=True):
+    irradiance = sheet.with_columns(irradiance=stated)["irradiance"].to_list()
+    for check, poa in zip(survey_records(sheet, "infrared", "°C warmer"), irradiance, strict=True):
         yield check.needing(Need(poa is None or poa > least, f"It was surveyed at {poa or 0:g} W/m²."))
-    lowest = min((poa for poa in light if poa is not None), default=None)
+    lowest = min((poa for poa in irradiance if poa is not None), default=None)
     check = Check("infrared", "irradiance during the survey", "pass", lowest, "W/m²", f"> {least:g} W/m²")
-    if None in light and (lowest is None or lowest > least):
+    if None in irradiance and (lowest is None or lowest > least):
         verdict = "missing" if "infrared" in settings.also_required else "warn"
         yield replace(check, verdict=verdict, note="It is not stated throughout. Add poa to the sheet or its block.")
     else:
-        yield check.needing(Need(lowest and lowest > least, "Repeat the survey in stronger light."))
+        yield check.needing(Need(lowest and lowest > least, "Repeat the survey in stronger irradiance."))
 
 
 def ground_checks(sheet: pl.DataFrame, settings: GroundSheet) -> Iterator[Check]:

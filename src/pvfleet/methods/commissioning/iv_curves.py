@@ -32,7 +32,7 @@ def _shape(name: str, curve: Curve, poa: float | None, limits: Limits) -> Check:
     unit_ohm = curve.voc_v / curve.isc_a
     is_stepped = curve.step_pct > limits.iv_step_pct
     flags = sentences(
-        is_stepped and f"A step of {curve.step_pct:.0f} % of Isc: shade, dirt, mismatch or a damaged cell.",
+        is_stepped and f"A step of {curve.step_pct:.0f} % of Isc: shade, soiling, mismatch or a damaged cell.",
         100 * curve.series_ohm > limits.iv_series_pct * unit_ohm
         and f"High series resistance ({curve.series_ohm:.3g} Ω at Voc): check connectors and cable.",
         not is_stepped
@@ -49,6 +49,11 @@ def _shape(name: str, curve: Curve, poa: float | None, limits: Limits) -> Check:
 
 
 def _at_stc(row: Row, settings: Commissioning, gamma: float | None) -> Row:
+    """Isc in A, Voc in V and Pmax in W at STC: each as measured, over its factor for irradiance and temperature.
+
+    Pmax_STC = Pmax / ((G/1000)·(1 + γ (T − 25)/100)). See `voltage_factor` and `current_factor` for the others.
+    Source: 6.5.2.3 of the Bahrain guidelines.
+    """
     poa, t_module, module = row["poa"], row["t_module"], settings.module
     if poa is None or t_module is None or poa < settings.limits.iv_least_poa:
         return dict.fromkeys(("isc_stc_a", "voc_stc_v", "pmax_stc_w"))

@@ -11,7 +11,7 @@ from pvfleet.errors import listed
 from pvfleet.methods.commissioning.checks import ALL, Check, judged, sentences
 from pvfleet.methods.commissioning.requirements import size_of
 from pvfleet.methods.performance.ratio import figures
-from pvfleet.methods.tracking.basis import Basis
+from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.base import HOUR, MINUTE, first_instant
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
@@ -137,7 +137,10 @@ def class_checks(
 
 
 def pr_checks(days: pl.DataFrame, basis: Basis, plant: Plant) -> Iterator[Check]:
-    """The guidelines judge the test's length and its data, and set no limit on PR itself."""
+    """The PR test's length in days and its valid data in percent of daylight. No limit is set on PR itself.
+
+    Source: 7.8.6 of the Bahrain guidelines. `figures` has the equations.
+    """
     settings = plant.commissioning
     assert settings and settings.pr_test
     first, last = (moment.date() for moment in settings.pr_test.bounds)

@@ -1,4 +1,4 @@
-"""A string's open-circuit voltage and its current, against the datasheet and against its sisters."""
+"""A string's open-circuit voltage and its current, against the datasheet and against its peers."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,13 +21,13 @@ class _Comparison:
     value: float
     datasheet: float | None
     """What the datasheet expects of this string in its conditions."""
-    sisters: float | None
-    """What its sisters show, brought to its size and conditions."""
+    peers: float | None
+    """What its peers show, brought to its size and conditions."""
     plant: float | None
     """The same of all groups together."""
 
     def verdict(self, datasheet_pct: float, sisters_pct: float) -> str:
-        limits = [(base, pct) for base, pct in ((self.datasheet, datasheet_pct), (self.sisters, sisters_pct)) if base]
+        limits = [(base, pct) for base, pct in ((self.datasheet, datasheet_pct), (self.peers, sisters_pct)) if base]
         if not limits or self.deviation > _MISTYPED:
             return "invalid"
         return judged(all(within(self.value / base - 1, pct) for base, pct in limits))
@@ -38,12 +38,12 @@ class _Comparison:
         return f"It needs {needed}, or three strings of one group to compare."
 
     def limit_text(self, unit: str, digits: int, datasheet_pct: float, sisters_pct: float) -> str | None:
-        bases = (("datasheet", self.datasheet, datasheet_pct), ("sisters", self.sisters, sisters_pct))
+        bases = (("datasheet", self.datasheet, datasheet_pct), ("peers", self.peers, sisters_pct))
         return "; ".join(f"{name} {base:.{digits}f} {unit} ± {pct:g} %" for name, base, pct in bases if base) or None
 
     @property
     def deviation(self) -> float:
-        return self.value / (self.sisters or self.datasheet or self.value or 1) - 1
+        return self.value / (self.peers or self.datasheet or self.value or 1) - 1
 
 
 def _yardstick(shares: dict[str, float], datasheet: dict[str, float], pct: float) -> float | None:
@@ -54,7 +54,7 @@ def _yardstick(shares: dict[str, float], datasheet: dict[str, float], pct: float
 
 
 def _groups(rows: dict[str, Row]) -> list[list[str]]:
-    """The strings that are in the same light (6.4.6.2.1)."""
+    """The strings that are in the same irradiance (6.4.6.2.1)."""
     by = "group" if any(row["group"] for row in rows.values()) else None
     by = by or (None if any(row["poa"] for row in rows.values()) else "box")
     groups: dict[str | None, list[str]] = {}
@@ -81,7 +81,7 @@ def _compared(
     for group in _groups(read):
         own = {name: possible[name] for name in group if name in possible}
         middle = _yardstick(own, datasheet, pct)
-        # A group too small to stand alone is in the plant's light if one of its strings shows that.
+        # A group too small to stand alone is in the plant's irradiance if one of its strings shows that.
         if not middle and of_plant and any(within(share / of_plant - 1, pct) for share in own.values()):
             middle = of_plant
         middle = middle if middle and low <= middle <= high else None
@@ -106,6 +106,11 @@ def _voltage_cause(deviation: float, modules: float | None, diodes: int) -> str:
 
 
 def voltage_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Check]:
+    """Each string's Voc in V passes if |measured / expected − 1| is within the limit.
+
+    Expected is modules × Voc_STC × `voltage_factor`, and also the median of its peer strings.
+    Source: IEC 62446-1, as in 6.4.5 of the Bahrain guidelines.
+    """
     module, pct = settings.module, settings.limits.voc_pct
     found = _compared(
         rows, "voc_v", "modules", lambda row: voltage_factor(module, row["poa"], row["t_module"]), module.voc_v, pct
@@ -121,14 +126,19 @@ def voltage_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Ch
         note = {"fail": cause, "invalid": lack}.get(verdict)
         yield Check("voc", name, verdict, own.value, "V", own.limit_text("V", 1, pct, pct), note)
         # In a long string, a whole module is less than the limit.
-        if verdict == "pass" and own.sisters and (gap := own.deviation * (row["modules"] or 0)) and abs(gap) >= 0.75:
-            yield Check("module_count", name, "warn", gap, "modules", "within 0.75 of its sisters", cause)
+        if verdict == "pass" and own.peers and (gap := own.deviation * (row["modules"] or 0)) and abs(gap) >= 0.75:
+            yield Check("module_count", name, "warn", gap, "modules", "within 0.75 of its peers", cause)
         elif verdict == "pass" and own.plant and not own.datasheet and not within(own.value / own.plant - 1, pct):
             note = f"Its group agrees, but the plant's other strings show {own.plant:.1f} V."
             yield Check("module_count", name, "warn", own.value, "V", note=note)
 
 
 def current_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Check]:
+    """Each string's Isc or operating current in A passes if |measured / expected − 1| is within the limit.
+
+    Expected is parallel strings × I_STC × `current_factor`, and also the median of its peer strings.
+    Source: IEC 62446-1, as in 6.4.6 of the Bahrain guidelines.
+    """
     module, limits = settings.module, settings.limits
     pcts = (limits.current_datasheet_pct, limits.current_pct)
     tests = {"isc": ("isc_a", module.isc_a, None), "operating_current": ("imp_a", module.imp_a, 0.0)}
@@ -151,7 +161,7 @@ def current_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Ch
                 verdict = "fail" if own.value < _LEAST_AMPS else own.verdict(*pcts)
                 off = f"{100 * abs(own.deviation):.1f} % {'low' if own.deviation < 0 else 'high'}:"
                 cause = (
-                    "look for shade, dirt or a damaged module."
+                    "look for shade, soiling or a damaged module."
                     if own.deviation <= 0
                     else "check the irradiance reading."
                 )

@@ -96,7 +96,11 @@ def unread(test: str, name: str, text: str | None) -> Check:
 
 
 def voltage_factor(module: Module, poa: float | None, t_module: float | None) -> float | None:
-    """Voc in these conditions over Voc at STC."""
+    """Voc in these conditions over Voc at STC.
+
+    1 + β (T − 25)/100 + a·ln(G/1000), with β in %/°C, T in °C and G in W/m².
+    Source: the datasheet's coefficient, and the logarithm of the one-diode model.
+    """
     if t_module is None or module.beta_voc_pct_per_c is None:
         return None
     dimming = module.voc_per_log_irradiance * math.log((poa or 1000) / 1000)
@@ -106,5 +110,10 @@ def voltage_factor(module: Module, poa: float | None, t_module: float | None) ->
 def current_factor(
     module: Module, poa: float | None, t_module: float | None, per_c: float | None = None
 ) -> float | None:
+    """Current in these conditions over current at STC.
+
+    (G/1000)·(1 + α (T − 25)/100), with G in W/m², α in %/°C and T in °C.
+    Source: the datasheet's coefficient.
+    """
     per_c = module.alpha_isc_pct_per_c if per_c is None else per_c
     return poa and poa / 1000 * (1 + per_c / 100 * (0 if t_module is None else t_module - 25))

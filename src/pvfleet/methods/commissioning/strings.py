@@ -17,6 +17,10 @@ _POLES = ("insulation_mohm", "insulation_pos_mohm", "insulation_neg_mohm")
 
 
 def continuity(name: str, row: Row, settings: Commissioning) -> Check:
+    """A conductor passes if its resistance in Ω is at most the limit.
+
+    Source: IEC 62446-1, as in 6.4.2 of the Bahrain guidelines.
+    """
     ohms, text, most = row["continuity_ohm"], row["continuity_ohm_text"], settings.limits.continuity_ohm
     limit = f"≤ {most:g} Ω"
     if ohms is None:
@@ -39,7 +43,11 @@ def _said_polarity(text: str | None, has_plus: bool) -> str:
 
 
 def polarity(name: str, row: Row, trusts_box: bool, marks: set[str | None]) -> Check:
-    """`marks` is all that the column holds. Where sound strings are marked, Voc may be written without its sign."""
+    """A string passes if its Voc in V is positive, or it is marked as sound.
+
+    `marks` is all that the column holds. Where sound strings are marked, Voc may be written without its sign.
+    Source: IEC 62446-1, as in 6.4.3 of the Bahrain guidelines.
+    """
     volts, text = row["voc_v"], row["polarity"]
     said = _said_polarity(text, "+" in marks)
     # An open string shows a few stray volts of either sign.
@@ -61,6 +69,10 @@ def _is_reference(row: Row) -> bool:
 
 
 def _combiner(name: str, row: Row, settings: Commissioning, has_measured: bool) -> Check:
+    """A string passes if the voltage between it and the reference string is 0 V, within the limit.
+
+    Source: IEC 62446-1, as in 6.4.4 of the Bahrain guidelines.
+    """
     volts, text, most = row["combiner_v"], row["combiner_v_text"], settings.limits.combiner_v
     limit = f"0 ± {most:g} V"
     if _is_reference(row):
@@ -74,6 +86,10 @@ def _combiner(name: str, row: Row, settings: Commissioning, has_measured: bool) 
 
 
 def _diode(name: str, row: Row, settings: Commissioning) -> Check:
+    """A blocking diode passes if its forward voltage in V lies within the range.
+
+    Source: IEC 62446-1, as in 6.6.3 of the Bahrain guidelines.
+    """
     volts, (low, high) = row["diode_v"], settings.limits.diode_v
     if volts is None:
         return unread("blocking_diode", name, row["diode_v_text"])
@@ -102,6 +118,11 @@ def _rule(row: Row, settings: Commissioning) -> InsulationRule:
 
 
 def _insulation(test: str, name: str, row: Row, columns: list[str], settings: Commissioning) -> Check:
+    """It passes if the resistance in MΩ reaches the least for a system voltage of 1.25 × Voc at STC.
+
+    The test voltage in V must reach that of the same row.
+    Source: IEC 62446-1, as in 6.4.8 and Table 3 of the Bahrain guidelines.
+    """
     assert settings.strings
     rule, applied = _rule(row, settings), abs(row["test_voltage_v"] or settings.strings.test_voltage_v or 0)
     limit, checks = f"≥ {rule.least_mohm:g} MΩ at {rule.test_v:g} V", []
@@ -110,12 +131,14 @@ def _insulation(test: str, name: str, row: Row, columns: list[str], settings: Co
         if value is None and not re.fullmatch(_OVER_RANGE, text or ""):
             checks.append(unread(test, name, text))
             continue
-        is_floor, is_ceiling = text[0] in ">≥", text[0] in "<≤"
-        is_low = value is not None and (value < rule.least_mohm or is_ceiling)
-        is_open = value is not None and (value < 0 or (is_floor and is_low) or (is_ceiling and value > rule.least_mohm))
+        is_lower_bound, is_upper_bound = text[0] in ">≥", text[0] in "<≤"
+        is_low = value is not None and (value < rule.least_mohm or is_upper_bound)
+        is_open = value is not None and (
+            value < 0 or (is_lower_bound and is_low) or (is_upper_bound and value > rule.least_mohm)
+        )
         note = sentences(
             applied and f"Tested at {applied:g} V.",
-            (value is None or is_floor) and f'Read as "{text}".',
+            (value is None or is_lower_bound) and f'Read as "{text}".',
             is_low and not is_open and "Look for damaged cable, or water in a connector or junction box.",
         )
         checks.append(

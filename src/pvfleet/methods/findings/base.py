@@ -26,20 +26,20 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Known:
+class DetectionContext:
     """What the searches know beside the records."""
 
     plant: Plant
-    ceilings: list[tuple[date, float | None]]
+    clipping_limits: list[tuple[date, float | None]]
     """The clipping limit in kW, from the first day of each of the plant's sizes."""
     daylight: Daylight
 
 
 @dataclass(frozen=True)
 class Search:
-    gather: Callable[[pl.DataFrame, Known], pl.DataFrame]
+    gather: Callable[[pl.DataFrame, DetectionContext], pl.DataFrame]
     """From a year's quarter-hour records, a small table of evidence."""
-    tell: Callable[[pl.DataFrame, Known], Iterator[Finding]]
+    tell: Callable[[pl.DataFrame, DetectionContext], Iterator[Finding]]
     """From the evidence of all years, the findings."""
     as_logged: bool = False
     """It takes the records before any clock is realigned."""

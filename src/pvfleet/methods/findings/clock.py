@@ -7,23 +7,23 @@ import polars as pl
 
 from pvfleet.methods.clocks import solar
 from pvfleet.methods.clocks.realign import Shift
-from pvfleet.methods.findings.base import Finding, Known
+from pvfleet.methods.findings.base import DetectionContext, Finding
 from pvfleet.schemas.plant import Site
 
 SMALLEST_OFFSET = 40.0  # minutes; a horizon or an array that faces east or west moves the middle of the day too
 _OFFSET_WITHOUT_LONGITUDE = 200.0  # minutes; no site is further from its zone's meridian
 
 
-def daylight_middles(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
-    return solar.daylight_middles(intervals, known.plant.site)
+def daylight_middles(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
+    return solar.daylight_middles(intervals, context.plant.site)
 
 
-def clock_errors(middles: pl.DataFrame, known: Known) -> Iterator[Finding]:
-    site = known.plant.site
+def clock_errors(middles: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
+    site = context.plant.site
     told: list[tuple[Finding, float]] = []
     for channel in solar.CHANNELS:
         for finding, size in _findings(solar.stretches_of(middles, channel, site), channel, site):
-            if channel == "power" and "poa" in known.plant.channels and abs(size) < SMALLEST_OFFSET:
+            if channel == "power" and "poa" in context.plant.channels and abs(size) < SMALLEST_OFFSET:
                 continue  # a limit moves the middle of its day that much, and its lag to irradiance is a better guide
             # One logger usually stamps all channels, so the same error is told once.
             if not any(_same(finding, size, *earlier) for earlier in told):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from pvfleet.methods.findings.base import Finding, Known, episodes
+from pvfleet.methods.findings.base import DetectionContext, Finding, episodes
 from pvfleet.methods.performance.counter_gaps import AGREES
 from pvfleet.methods.quality.combine import combined
 from pvfleet.schemas.base import HOUR
@@ -14,7 +14,7 @@ _TICKS_KWH = 2.0  # a counter in whole kWh may be off by one at each end
 _ON_ONE_DAY = 0.15  # samples of power under broken cloud miss by less
 
 
-def both_energies(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def both_energies(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     """For each day, over the records that have both."""
     power, energy = (combined(sensors_in(intervals.columns, channel)) for channel in ("power", "energy"))
     hours = pl.col("seconds") / HOUR
@@ -22,7 +22,7 @@ def both_energies(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     return rows.group_by("day").sum().sort("day")
 
 
-def energy_mismatch(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def energy_mismatch(days: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     apart, size = pl.col("by_energy") - pl.col("by_power"), pl.max_horizontal("by_energy", "by_power")
     week_apart, week_size = (own.rolling_sum(7, min_samples=1, center=True) for own in (apart, size))
     lasts = (week_apart.abs() > AGREES * week_size + _TICKS_KWH) & (apart.abs() > AGREES * size)

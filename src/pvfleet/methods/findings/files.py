@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.errors import listed
-from pvfleet.methods.findings.base import Finding, Known, episodes
+from pvfleet.methods.findings.base import DetectionContext, Finding, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.schemas.channels import name_of
 from pvfleet.schemas.plant import Plant
@@ -22,7 +22,7 @@ def overlap_conflicts(conflicts: pl.DataFrame, plant: Plant) -> Iterator[Finding
             yield Finding("overlap_conflict", None, None, episode.first, episode.last, message)
 
 
-def meters_together(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def meters_together(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     meters = sensors_behind(intervals.columns, "power")
     together = pl.all_horizontal(True, *(pl.col(meter).is_not_null() for meter in meters)).any()
     return intervals.select(
@@ -33,7 +33,7 @@ def meters_together(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     )
 
 
-def meters_apart(years: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def meters_apart(years: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     if not years["together"].any():
         message = (
             f"The meters {years['meters'][0]} never report together, so their sum is never known. If they "

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats, microseconds
 from pvfleet.methods.daylight import hours_between
-from pvfleet.methods.findings.base import Finding, Known, duration, episodes
+from pvfleet.methods.findings.base import DetectionContext, Finding, duration, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.schemas.base import HOUR, MINUTE
@@ -19,7 +19,7 @@ _SHORTEST = 45 * MINUTE  # of daylight in one day
 _SCATTERED = 0.01  # of all daylight, in shorter gaps
 
 
-def absences(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def absences(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     """The stretches, in epoch seconds, that each sensor is missing from.
 
     Those without a sensor are all that is logged.
@@ -51,12 +51,12 @@ def _overlap(years: pl.DataFrame, hours: NDArray[np.int64]) -> Floats:
     return np.asarray(np.interp(hours + HOUR, edges, total) - np.interp(hours, edges, total)).round()
 
 
-def gaps(stretches: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def gaps(stretches: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     logged = stretches.filter(pl.col("sensor").is_null())
     by_sensor = {own["sensor"][0]: own for own in stretches.drop_nulls("sensor").partition_by("sensor")}
     sensors, meters = list(by_sensor), [sensor for sensor, own in by_sensor.items() if own["is_meter"][0]]
     first, last = (datetime.fromtimestamp(edge, UTC) for edge in (logged["starts"][0][0], logged["ends"][-1][-1]))
-    hours = hours_between(first, last, known.daylight, known.plant.site.zone).filter(
+    hours = hours_between(first, last, context.daylight, context.plant.site.zone).filter(
         pl.col("hour") > first, pl.col("hour") <= last - timedelta(hours=2)
     )
     if hours.is_empty() or not sensors:

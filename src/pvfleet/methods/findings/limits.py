@@ -1,4 +1,4 @@
-"""Clipping at the plant's own ceiling, and curtailment below it."""
+"""Clipping at the plant's own clipping limit, and curtailment below it."""
 
 from collections.abc import Iterator
 
@@ -6,9 +6,9 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.events import from_day_on
-from pvfleet.methods.findings.base import HOURS, Finding, Known, days_with, duration, episodes
+from pvfleet.methods.findings.base import HOURS, DetectionContext, Finding, days_with, duration, episodes
 from pvfleet.methods.performance.intervals import DAYLIGHT
-from pvfleet.methods.quality.plateaus import limit_below, lost_power
+from pvfleet.methods.quality.flat_lining import limit_below, lost_power
 from pvfleet.schemas.base import HOUR
 
 # Some clipping at the declared rating is by design, and no finding.
@@ -17,22 +17,22 @@ _CLIPPING_WORTH_TELLING = {"declared": 0.02, "undeclared": 0.003}  # of the ener
 _BRIEF_HOURS, _MILD_LOSS = 2, 0.15
 
 
-def held_records(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def held_records(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     """The records at a limit, and one row with the energy of all."""
     needed = intervals.select(
-        "day", "seconds", "power", "poa", "down_share", limit=limit_below(from_day_on(known.ceilings))
+        "day", "seconds", "power", "poa", "down_share", limit=limit_below(from_day_on(context.clipping_limits))
     )
     held = needed.select("day", "seconds", "power", "poa", "limit", lost_kw=lost_power(needed)).drop_nulls("limit")
     return pl.concat([held, intervals.select(pl.sum("energy_kwh"))], how="diagonal")
 
 
-def power_limits(evidence: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def power_limits(evidence: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     held = evidence.with_columns(lost_kwh=pl.col("lost_kw") * pl.col("seconds") / HOUR)
     clipped = held.filter(limit="clipping")
     energy = float(held["energy_kwh"].sum())
     share = float(clipped["lost_kwh"].sum()) / energy if energy else 0
     if (
-        share >= _CLIPPING_WORTH_TELLING["declared" if known.plant.system.ac_kw else "undeclared"]
+        share >= _CLIPPING_WORTH_TELLING["declared" if context.plant.system.ac_kw else "undeclared"]
         and clipped.select(HOURS).item() >= 2
     ):
         (episode,) = episodes(clipped["day"], bridge=10**6)

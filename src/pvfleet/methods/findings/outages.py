@@ -11,7 +11,7 @@ from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import name_of
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.tracking import OUTAGES
+from pvfleet.schemas.tables.trends import OUTAGES
 
 _SHORTEST_HOURS = 1.0
 _MESSAGES = {

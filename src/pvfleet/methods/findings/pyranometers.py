@@ -1,4 +1,4 @@
-"""A pyranometer that drifts from its sisters, or is shaded at certain hours."""
+"""A pyranometer that drifts from its peers, or is shaded at certain hours."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import as_float, column_medians
-from pvfleet.methods.findings.base import Finding, Known, episodes
+from pvfleet.methods.findings.base import DetectionContext, Finding, episodes
 from pvfleet.methods.quality.combine import plane_views, power_step
 from pvfleet.methods.quality.drift import BRIGHT, Drift, daily_ratios, readable, sensor_drifts, stacked, unstacked
 from pvfleet.methods.quality.flags import trusted
@@ -15,7 +15,7 @@ from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.zones import local
 
 _SHADED = 0.88  # of the sensor's usual ratio to its reference
-_SHADED_ALONE = 0.75  # against power, which is a rougher reference than a sister
+_SHADED_ALONE = 0.75  # against power, which is a rougher reference than a peer
 _APART = 0.06  # between two sensors; more than two class A sensors may differ
 
 
@@ -23,13 +23,13 @@ def _by_plane(intervals: pl.DataFrame, plant: Plant) -> list[tuple[pl.DataFrame,
     return [*((view, "poa") for view in plane_views(intervals, plant)), (intervals, "ghi")]
 
 
-def sister_ratios(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def redundant_ratios(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     """Two tables for each plane: `daily_ratios`, and then `_shares`."""
-    views = _by_plane(intervals, known.plant)
+    views = _by_plane(intervals, context.plant)
     return stacked([measure(view, channel) for view, channel in views for measure in (daily_ratios, _shares)])
 
 
-def drifting_sensors(ratios: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def drifting_sensors(ratios: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     tables = unstacked(ratios)
     for plane in sorted({position // 2 for position in tables}):
         days, shares = tables.get(2 * plane), tables.get(2 * plane + 1)
@@ -41,7 +41,7 @@ def drifting_sensors(ratios: pl.DataFrame, known: Known) -> Iterator[Finding]:
 
 def _drift_finding(drift: Drift) -> Finding:
     message = (
-        f'"{name_of(drift.sensor)}" drifts from its sisters: {100 * drift.change:+.1f} % from {drift.first} to '
+        f'"{name_of(drift.sensor)}" drifts from its peers: {100 * drift.change:+.1f} % from {drift.first} to '
         f"{drift.last}. Clean and recalibrate it."
     )
     if not drift.outvoted:
@@ -83,9 +83,9 @@ def _without_a_majority(days: pl.DataFrame) -> Iterator[Finding]:
             yield Finding("sensor_disagreement", channel, name_of(low), episode.first, episode.last, message)
 
 
-def shaded_records(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def shaded_records(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     nothing = intervals.select("time", "seconds", "day", sensor=pl.lit(None, pl.String)).clear()
-    return pl.concat([nothing, *_shadows(intervals, known.plant)])
+    return pl.concat([nothing, *_shadows(intervals, context.plant)])
 
 
 def _shadows(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[pl.DataFrame]:
@@ -96,15 +96,15 @@ def _shadows(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[pl.DataFrame
             rows = rows.filter(pl.max_horizontal(sensors) > BRIGHT)
             median = pl.Series(column_medians(rows.select(sensors).to_numpy().T), nan_to_null=True)
             for sensor in sensors:
-                sisters = median if len(sensors) > 2 else rows[sensors[1 - sensors.index(sensor)]]
-                yield _shade(rows.with_columns(reference=sisters), sensor, _SHADED)
+                peers = median if len(sensors) > 2 else rows[sensors[1 - sensors.index(sensor)]]
+                yield _shade(rows.with_columns(reference=peers), sensor, _SHADED)
         elif (
             sensors
             and channel == "poa"
             and not plant.sections
             and power_step(intervals) < 0.02 * as_float(intervals["power"].max())
         ):
-            free = intervals.filter(pl.col("plateau_kw").is_null(), ~pl.col("is_doubtful"))
+            free = intervals.filter(pl.col("plateau_kw").is_null(), ~pl.col("is_unclear"))
             rows = free.select("time", "seconds", "day", "power", readable(sensors[0]).alias(sensors[0]))
             scale = (
                 (pl.col(sensors[0]) / pl.col("power")).filter(pl.col(sensors[0]) > BRIGHT, pl.col("power") > 0).median()
@@ -126,9 +126,9 @@ def _shade(rows: pl.DataFrame, sensor: str, limit: float) -> pl.DataFrame:
     return shaded.select("time", "seconds", "day", sensor=pl.lit(sensor))
 
 
-def shaded_sensors(records: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def shaded_sensors(records: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     for (sensor,), shaded in records.partition_by("sensor", as_dict=True).items():
-        yield from _shade_findings(shaded, sensor, known.plant.site.zone)
+        yield from _shade_findings(shaded, sensor, context.plant.site.zone)
 
 
 def _shade_findings(shaded: pl.DataFrame, sensor: str, zone: str) -> Iterator[Finding]:

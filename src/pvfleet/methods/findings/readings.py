@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from pvfleet.methods.findings.base import Finding, Known, days_with, duration, episodes, seconds_by_day
+from pvfleet.methods.findings.base import DetectionContext, Finding, days_with, duration, episodes, seconds_by_day
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.schemas.channels import channel_of, flag_column, name_of, sensors_in
 
@@ -13,12 +13,12 @@ _REPORTS = {
     Flag.DEAD: ("stuck_sensor", 0.5, "is stuck or dead"),
     Flag.RANGE: ("out_of_range", 0.0, "has impossible readings"),
     Flag.ABRUPT: ("abrupt_change", 1.25, "jumps faster than weather can"),
-    Flag.DISAGREEMENT: ("sensor_disagreement", 3.0, "disagrees with its sister sensors"),
+    Flag.DISAGREEMENT: ("sensor_disagreement", 3.0, "disagrees with its redundant sensors"),
 }
 _FEWEST_JUMPS = 4
 
 
-def flagged_days(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def flagged_days(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     tables = [seconds_by_day(intervals.clear(), sensor=None, flag=None)]
     for sensor in sensors_in(intervals.columns):
         raised = intervals[flag_column(sensor)].bitwise_or() or 0
@@ -36,7 +36,7 @@ def flagged_days(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
     return pl.concat(tables)
 
 
-def flagged_readings(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def flagged_readings(days: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     for (sensor, flag), own in days.partition_by("sensor", "flag", as_dict=True).items():
         kind, _, what = _REPORTS[Flag[flag]]
         for episode in episodes(own["day"], bridge=7 if Flag[flag] == Flag.DISAGREEMENT else 1):

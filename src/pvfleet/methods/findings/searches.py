@@ -6,20 +6,20 @@ import polars as pl
 
 from pvfleet.methods.clocks.realign import realigned
 from pvfleet.methods.findings import clock, counter_check, files, gaps, limits, pyranometers, readings, storage, units
-from pvfleet.methods.findings.base import Finding, Known, Search
+from pvfleet.methods.findings.base import DetectionContext, Finding, Search
 from pvfleet.methods.findings.outages import outages
 from pvfleet.methods.quality.flags import Flag
-from pvfleet.methods.tracking.corrections import is_marked
+from pvfleet.methods.trends.corrections import is_marked
 from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
 
 SEARCHES = (
-    Search(units.doubted_months, units.implausible_units),
+    Search(units.suspect_months, units.implausible_units),
     Search(units.daily_energy, units.implausible_yield),
     Search(clock.daylight_middles, clock.clock_errors, as_logged=True),
-    Search(pyranometers.sister_ratios, pyranometers.drifting_sensors),
+    Search(pyranometers.redundant_ratios, pyranometers.drifting_sensors),
     Search(pyranometers.shaded_records, pyranometers.shaded_sensors),
     Search(readings.flagged_days, readings.flagged_readings, as_logged=True),
     Search(files.meters_together, files.meters_apart),
@@ -69,22 +69,22 @@ _LIKE_STORAGE = ("sensor_shading", "plant_down", "curtailment", "clock_offset", 
 
 
 @dataclass(frozen=True)
-class Surveyed:
-    """The survey's tables of those names."""
+class Detected:
+    """The baseline estimation's tables of those names."""
 
     outages: pl.DataFrame
     corrections: pl.DataFrame
     findings: pl.DataFrame
 
 
-def _evidence(logged: pl.DataFrame, known: Known, wrong: pl.DataFrame) -> Tables:
+def _evidence(logged: pl.DataFrame, context: DetectionContext, wrong: pl.DataFrame) -> Tables:
     if logged.is_empty():
         return {}
     # A covered sensor or a stalled tracker has its own finding, and would pass for a wrong unit or clock.
-    rows = realigned(logged, wrong, known.plant)
+    rows = realigned(logged, wrong, context.plant)
     spoiled = is_marked(wrong, "covered", "stalled")
     evidence = {
-        search.gather.__name__: search.gather(logged if search.as_logged else rows, known) for search in SEARCHES
+        search.gather.__name__: search.gather(logged if search.as_logged else rows, context) for search in SEARCHES
     }
     for gather in (clock.daylight_middles, units.daily_energy, pyranometers.shaded_records):
         own = evidence[gather.__name__]
@@ -95,13 +95,13 @@ def _evidence(logged: pl.DataFrame, known: Known, wrong: pl.DataFrame) -> Tables
     return evidence | {name: evidence[name].filter(~(at_dusk & (pl.col("flag") == Flag.DEAD.name)))}
 
 
-def find_problems(years: Years, surveyed: Surveyed, conflicts: pl.DataFrame, known: Known) -> pl.DataFrame:
-    """The years' records have the survey's `states` beside them."""
-    evidence = years.each(_evidence, known, own=[years.split(surveyed.corrections)])
+def find_problems(years: Years, detected: Detected, conflicts: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
+    """The years' records have the baseline estimation's `states` beside them."""
+    evidence = years.each(_evidence, context, own=[years.split(detected.corrections)])
     searches = SEARCHES if any(evidence.pieces) else ()
-    found = [finding for search in searches for finding in search.tell(evidence[search.gather.__name__], known)]
-    found += [Finding(**row) for row in surveyed.findings.iter_rows(named=True)]
-    found += [*outages(surveyed.outages, known.plant), *files.overlap_conflicts(conflicts, known.plant)]
+    found = [finding for search in searches for finding in search.tell(evidence[search.gather.__name__], context)]
+    found += [Finding(**row) for row in detected.findings.iter_rows(named=True)]
+    found += [*outages(detected.outages, context.plant), *files.overlap_conflicts(conflicts, context.plant)]
     if any(finding.kind == "clock_mismatch" for finding in found):  # which times the same error far better
         found = [f for f in found if not (f.kind in ("clock_shift", "clock_offset") and f.channel == "power")]
     stores = [finding for finding in found if finding.kind == "storage"]

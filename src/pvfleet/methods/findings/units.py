@@ -11,7 +11,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.events import rating_of_the_day
-from pvfleet.methods.findings.base import Finding, Known, episodes
+from pvfleet.methods.findings.base import DetectionContext, Finding, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.timeline import split_months
 from pvfleet.schemas.channels import CHANNELS, channel_of, main_sensors, name_of
@@ -37,42 +37,42 @@ class _Month:
     high_power: float
 
 
-def doubted_months(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def suspect_months(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     """For each sensor and month with readings, the doubt about them, if any."""
-    meters, months = sensors_behind(intervals.columns, "power"), _Months(intervals, known.plant.site.zone)
+    meters, months = sensors_behind(intervals.columns, "power"), _Months(intervals, context.plant.site.zone)
     rows = []
     for sensor in main_sensors(intervals.columns):
         judge = _JUDGES[CHANNELS[channel_of(sensor)].quantity]
         rows += [
-            (sensor, m.first, m.last, judge(m, sensor, known.plant.at_its_largest, meters == [sensor]))
+            (sensor, m.first, m.last, judge(m, sensor, context.plant.at_its_largest, meters == [sensor]))
             for m in months.of(sensor)
         ]
-    schema = {"sensor": pl.String, "first": pl.Date, "last": pl.Date, "doubt": pl.String}
+    schema = {"sensor": pl.String, "first": pl.Date, "last": pl.Date, "remark": pl.String}
     return pl.DataFrame(rows, schema, orient="row")
 
 
-def implausible_units(months: pl.DataFrame, known: Known) -> Iterator[Finding]:
-    doubted = months.filter(pl.col("doubt").is_not_null().any().over("sensor"))
-    for own in doubted.partition_by("sensor"):
-        for is_doubted, run in groupby(own.iter_rows(), key=lambda month: month[-1] is not None):
+def implausible_units(months: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
+    suspect = months.filter(pl.col("remark").is_not_null().any().over("sensor"))
+    for own in suspect.partition_by("sensor"):
+        for is_suspect, run in groupby(own.iter_rows(), key=lambda month: month[-1] is not None):
             found = list(run)
-            (sensor, first, _, doubt), last = found[0], found[-1][2]
-            if is_doubted:
-                message = f'From {first} to {last}, "{name_of(sensor)}" {doubt} The readings were not rescaled.'
+            (sensor, first, _, remark), last = found[0], found[-1][2]
+            if is_suspect:
+                message = f'From {first} to {last}, "{name_of(sensor)}" {remark} The readings were not rescaled.'
                 yield Finding("implausible_unit", channel_of(sensor), name_of(sensor), first, last, message)
 
 
-def daily_energy(intervals: pl.DataFrame, known: Known) -> pl.DataFrame:
+def daily_energy(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
     return intervals.group_by("day").agg(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2").sum()).sort("day")
 
 
-def implausible_yield(days: pl.DataFrame, known: Known) -> Iterator[Finding]:
+def implausible_yield(days: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     """Power, irradiance and the nameplate may each look fine and still not fit together."""
-    if not known.plant.system.dc_kw:
+    if not context.plant.system.dc_kw:
         return
     days = days.filter(pl.col("pr_irradiation_kwh_m2") > 0.5, pl.col("pr_energy_kwh") > 0)
     days = days.with_columns(
-        pr=pl.col("pr_energy_kwh") / rating_of_the_day(known.plant, "dc_kw") / pl.col("pr_irradiation_kwh_m2")
+        pr=pl.col("pr_energy_kwh") / rating_of_the_day(context.plant, "dc_kw") / pl.col("pr_irradiation_kwh_m2")
     )
     # Snow and outages make low days, so only a whole month of them speaks against the units.
     best = pl.col("pr").max().over(pl.col("day").dt.truncate("1mo"))
@@ -97,12 +97,12 @@ class _Months:
     def of(self, sensor: str) -> Iterator[_Month]:
         values = self._intervals[sensor].to_numpy()
         for rows, highs in zip(self._rows, self._highs, strict=True):
-            if not len(known := np.flatnonzero(~np.isnan(values[rows])) + rows.start):
+            if not len(context := np.flatnonzero(~np.isnan(values[rows])) + rows.start):
                 continue
-            days, ordered = self._days[known[[0, -1]]], np.sort(values[known])
+            days, ordered = self._days[context[[0, -1]]], np.sort(values[context])
             low, high = (float(ordered[int(share * (len(ordered) - 1) + 0.5)]) for share in (0.03, 0.97))
             median = float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
-            hours = int(np.count_nonzero(np.bincount(self._hours[known])))
+            hours = int(np.count_nonzero(np.bincount(self._hours[context])))
             yield _Month(days[0].item(), days[-1].item(), low, median, high, hours, *highs)
 
 

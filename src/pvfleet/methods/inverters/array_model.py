@@ -30,7 +30,12 @@ class OperatingPoint:
 
 
 def curve_constants(fill_factor: float) -> tuple[float, float]:
-    """C1 and C2, with the fill factor shared equally by voltage and current."""
+    """C1 and C2 of the array's curve, which have no unit.
+
+    With the fill factor shared equally by voltage and current, s = √FF, C2 = (s − 1) / ln(1 − s) and C1 = (1 −
+    s)·exp(−s / C2).
+    Source: the Sandia inverter test protocol, Annex A1.
+    """
     share = math.sqrt(fill_factor)
     c2 = (share - 1) / math.log(1 - share)
     return (1 - share) * math.exp(-share / c2), c2
@@ -49,7 +54,12 @@ def maximum_power_point(fill_factor: float) -> tuple[float, float]:
 
 
 def operating_point(array: SimulatedArray, poa: Floats, t_cell: Floats) -> OperatingPoint:
-    """Equations 11 to 13. The logarithm gives no voltage at or below 1 W/m², so the array is dark there."""
+    """The array's maximum power point in kW, V and A, for irradiance G in W/m² and cell temperature T in °C.
+
+    P = P_ref·(G/1000)·k and V = V_ref·(ln G / ln 1000)·k, with k = 1 + β (T − 50), and I = P / V. The logarithm gives
+    no voltage at or below 1 W/m², so the array is dark there.
+    Source: the Sandia inverter test protocol, Annex A2, equations 11 to 13.
+    """
     warmth, lit = 1 + array.beta * (t_cell - REFERENCE_C), poa > 1
     power = np.where(lit, array.power_kw * poa / REFERENCE_POA * warmth, 0.0)
     voltage = array.voltage_v * np.log(np.maximum(poa, 1)) / math.log(REFERENCE_POA) * warmth
@@ -60,9 +70,9 @@ def ramp_profiles(array: SimulatedArray) -> dict[str, pl.DataFrame]:
     """What to feed an array simulator, second by second."""
     profiles, (of_voc, of_isc) = {}, maximum_power_point(array.fill_factor)
     for name, (corners, repeats) in _RAMPS.items():
-        at, light, heat = np.array(corners, float).T
+        at, irradiance, temperature = np.array(corners, float).T
         seconds = np.arange(at[-1] * repeats + 1 + _DWELL * (name == "fast"))
-        poa, t_cell = (np.interp(seconds % at[-1], at, values) for values in (light, heat))
+        poa, t_cell = (np.interp(seconds % at[-1], at, values) for values in (irradiance, temperature))
         if name == "triangle":
             poa[:30] = np.linspace(100, 800, 30, endpoint=False)  # only the first rise starts from 100
         point = operating_point(array, poa, t_cell)

@@ -92,6 +92,11 @@ def _cautions(cells: list[dict[str, Any]]) -> str | None:
 
 
 def conversion_efficiency(readings: pl.DataFrame, site_weights: Weights | None) -> Reduction:
+    """Efficiency at each power level and DC voltage, with its peak, nominal average and weighted values.
+
+    η = mean P_ac / mean P_dc, as a fraction. The nominal average is the mean at 50, 75 and 100 % of the rating.
+    Source: the Sandia inverter test protocol, 5.5.
+    """
     result = Reduction(curves=[_cell(rows) for _, rows in logs.groups(readings, "condition", "level_pct")])
     sound = [cell for cell in result.curves if not cell["foldback"]]
     weightings = STANDARD | ({"site_weighted": site_weights} if site_weights else {})

@@ -34,6 +34,11 @@ def _shares(values: Floats, edges: Sequence[int]) -> Weights:
 
 
 def site_weights(log: pl.DataFrame, settings: SiteIrradiance) -> SiteWeights:
+    """The shares of a site's daylight by irradiance level and by slope, from a log of irradiance in W/m².
+
+    A second is static if |ΔG/Δt| in W/m²/s is below `dynamic_from`, and α is the static share of all seconds.
+    Source: IEC TS 63156.
+    """
     log = log.drop_nulls(["time", "poa"]).filter(pl.col("poa").is_between(-100, 2000))
     log = log.unique("time").sort("time")
     if (log["poa"] > max(settings.night_below, 20)).sum() < 2:
@@ -45,11 +50,13 @@ def site_weights(log: pl.DataFrame, settings: SiteIrradiance) -> SiteWeights:
         return SiteWeights(_shares(poa[poa > settings.night_below] / 10, LEVELS), {}, None, step)
     kept = by_day & (steps <= 1.5 * step)
     # Rounded, so that a change of exactly 2 falls on the same side whatever the floats do.
-    rate, light = (np.abs(np.diff(poa)) / steps).round(6)[kept], poa[1:][kept]
+    rate, irradiance = (np.abs(np.diff(poa)) / steps).round(6)[kept], poa[1:][kept]
     if not len(rate):
         return SiteWeights(_shares(poa[poa > settings.night_below] / 10, LEVELS), {}, None, float(steps[by_day].min()))
     static = rate < settings.dynamic_from
-    return SiteWeights(_shares(light[static] / 10, LEVELS), _shares(rate[~static], SLOPES), float(static.mean()), step)
+    return SiteWeights(
+        _shares(irradiance[static] / 10, LEVELS), _shares(rate[~static], SLOPES), float(static.mean()), step
+    )
 
 
 def reported_weights(site: SiteWeights) -> Reduction:
@@ -65,7 +72,11 @@ def reported_weights(site: SiteWeights) -> Reduction:
 
 
 def energy_efficiencies(log: pl.DataFrame, test: InverterTest) -> tuple[Reduction, dict[float, float]]:
-    """Formulas 1 to 3 for each level or slope, and the total efficiency by it."""
+    """The three efficiencies at each level or slope as fractions, and the total one by level or slope.
+
+    η_MPPT = ∫P_dc / ∫P_mpp, η_conversion = ∫P_ac / ∫P_dc, and η_total is their product.
+    Source: IEC TS 63156, formulas 1 to 3.
+    """
     step, unit = (100 * pl.col("level"), "%") if "level" in log.columns else (pl.col("slope"), SLOPE_UNIT)
     result, totals = Reduction(), {}
     for at, rows in logs.groups(logs.with_expected(log, test).with_columns(step=step.round(1)), "step"):
@@ -82,7 +93,11 @@ def energy_efficiencies(log: pl.DataFrame, test: InverterTest) -> tuple[Reductio
 def site_efficiency(
     site: SiteWeights | None, static: dict[float, float], dynamic: dict[float, float] | None
 ) -> Reduction:
-    """Formulas 4 to 6. `dynamic` is None where that test was not made."""
+    """The efficiency weighted for a site, as a fraction. `dynamic` is None where that test was not made.
+
+    η = α·Σ w_i·η_static,i + (1 − α)·Σ w_j·η_dynamic,j, with the weights and α of `site_weights`.
+    Source: IEC TS 63156, formulas 4 to 6.
+    """
     result = Reduction()
     if site is None:
         result.efficiency("energy_weighted", None, note="It needs site_irradiance, for the weights.")

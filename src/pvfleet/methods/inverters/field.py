@@ -1,4 +1,4 @@
-"""Inverter efficiency from SCADA: curves by year, and departures from sisters and from the laboratory."""
+"""Inverter efficiency from SCADA: curves by year, and departures from peers and from the laboratory."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -34,7 +34,7 @@ class _Inverter:
     rows: pl.DataFrame
     rating_kw: float | None
     model: str | None
-    heat: str
+    temperature: str
     """Which temperature its rows hold."""
 
 
@@ -60,9 +60,11 @@ def _dc_columns(intervals: pl.DataFrame, plant: Plant) -> dict[str, list[str]]:
 
 def needed_of(intervals: pl.DataFrame) -> pl.DataFrame:
     """The part of the records that is used here, so that many years of it fit into memory."""
-    ac, dc, heat = (sensors_in(intervals.columns, f"inverter_{name}") for name in ("power", "dc_power", "temperature"))
+    ac, dc, temperature = (
+        sensors_in(intervals.columns, f"inverter_{name}") for name in ("power", "dc_power", "temperature")
+    )
     channels = ("time", "day", "seconds", "power", "power_dc", "poa", "t_ambient", "t_module")
-    return intervals.select(*channels, *ac, *dc, *heat).filter(pl.max_horizontal("power", *ac) > 0)
+    return intervals.select(*channels, *ac, *dc, *temperature).filter(pl.max_horizontal("power", *ac) > 0)
 
 
 def _inverters(intervals: pl.DataFrame, plant: Plant) -> Iterator[_Inverter]:
@@ -70,7 +72,7 @@ def _inverters(intervals: pl.DataFrame, plant: Plant) -> Iterator[_Inverter]:
     everyone = sensors_in(intervals.columns, "inverter_power")
     thermometers = paired(everyone, sensors_in(intervals.columns, "inverter_temperature")) if everyone else {}
     t_module = pl.coalesce("t_module", pl.col("t_ambient") + 0.03 * pl.col("poa"))
-    light = pl.col("poa") * (1 + (system.gamma_pct_per_c or -0.35) / 100 * (t_module - 25))
+    corrected_poa = pl.col("poa") * (1 + (system.gamma_pct_per_c or -0.35) / 100 * (t_module - 25))
     for ac, dc in _dc_columns(intervals, plant).items():
         is_plant = ac == "power"
         models = (n for n, test in tests.items() if named([ac], test.field_inverters or ["*"] * (len(tests) == 1)))
@@ -83,12 +85,12 @@ def _inverters(intervals: pl.DataFrame, plant: Plant) -> Iterator[_Inverter]:
             ac=ac,
             dc=pl.sum_horizontal(dc, ignore_nulls=False),
             hours=pl.col("seconds") / HOUR,
-            heat=pl.mean_horizontal(thermometers.get(ac, ["t_ambient"])),
-            light=light,
+            temperature=pl.mean_horizontal(thermometers.get(ac, ["t_ambient"])),
+            corrected_poa=corrected_poa,
             level=100 * pl.col(ac) / (rating or pl.col(ac).max()),
         ).filter(pl.col("level") >= 2, pl.col("dc").is_not_null())
-        heat = "its own temperature" if ac in thermometers else "air temperature"
-        yield _Inverter(WHOLE_PLANT if is_plant else name_of(ac), rows, rating, model, heat)
+        temperature = "its own temperature" if ac in thermometers else "air temperature"
+        yield _Inverter(WHOLE_PLANT if is_plant else name_of(ac), rows, rating, model, temperature)
 
 
 def _possible(inverter: _Inverter, plant: Plant, findings: list[dict[str, object]]) -> pl.DataFrame:
@@ -150,17 +152,17 @@ def _apart(gaps: pl.DataFrame, points: float, *keys: str) -> pl.DataFrame:
     )
 
 
-def _apart_from_sisters(loaded: dict[tuple[str, str], pl.DataFrame], points: float) -> Iterator[pl.DataFrame]:
+def _apart_from_peers(loaded: dict[tuple[str, str], pl.DataFrame], points: float) -> Iterator[pl.DataFrame]:
     """Year by year, from the efficiencies of each name and model."""
     count, value, year = pl.len().over("time", "model"), pl.col("value"), pl.col("day").dt.year()
     # Of two, the better one is the yardstick.
     usual = pl.when(count > 2).then(value.median().over("time", "model")).otherwise(value.max().over("time", "model"))
     for each in sorted({day.year for rows in loaded.values() for day in rows["day"].unique()}):
-        sisters = pl.concat(
+        peers = pl.concat(
             rows.filter(year == each).with_columns(name=pl.lit(name), model=pl.lit(model))
             for (name, model), rows in loaded.items()
         )
-        gaps = sisters.select("day", "name", gap=pl.when(count > 1).then(value - usual)).drop_nulls()
+        gaps = peers.select("day", "name", gap=pl.when(count > 1).then(value - usual)).drop_nulls()
         yield _apart(gaps, points, "name")
 
 
@@ -203,13 +205,13 @@ def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plan
         if inverter.rating_kw:
             hot = reductions[name, "field_derating"] = derating(inverter.rows, inverter.rating_kw)
             if (onset := hot.value("onset")) is not None:
-                hot.results[0]["note"] = f"By {inverter.heat}."
+                hot.results[0]["note"] = f"By {inverter.temperature}."
                 message = (
-                    f"{name}: it limits its power above {onset:.0f} °C, by {inverter.heat}. That has cost about "
+                    f"{name}: it limits its power above {onset:.0f} °C, by {inverter.temperature}. That has cost about "
                     f"{hot.value('energy_lost'):,.0f} kWh. Check its cooling."
                 )
                 findings.append(_finding("temperature_derating", name, message))
-    if len(loaded) > 1 and (years := list(_apart_from_sisters(loaded, points))):
+    if len(loaded) > 1 and (years := list(_apart_from_peers(loaded, points))):
         for name, apart in groups(pl.concat(years), "name"):
-            findings += _departures(name, apart, "efficiency_off_sisters", "its sisters'")
+            findings += _departures(name, apart, "efficiency_off_sisters", "its peers'")
     return as_tables(reductions) | {"findings": frame(FINDINGS, findings)}

@@ -150,8 +150,8 @@ def outliers(values: Floats) -> int:
     apart = (values - values.mean()) * size / (size - 1)
     squares = np.maximum(values.var() * size - apart**2 * (size - 1) / size, 0)
     # The floor stands for the resolution of readings that agree to the last digit.
-    spread = np.maximum(np.sqrt(squares / (size - 2)), 5e-4 * abs(values.mean()))
-    return int((np.abs(apart) > stdtrit(size - 2, _THREE_SIGMA) * spread * np.sqrt(size / (size - 1))).sum())
+    deviation = np.maximum(np.sqrt(squares / (size - 2)), 5e-4 * abs(values.mean()))
+    return int((np.abs(apart) > stdtrit(size - 2, _THREE_SIGMA) * deviation * np.sqrt(size / (size - 1))).sum())
 
 
 def temperature_steps(log: pl.DataFrame, apart_c: float) -> pl.DataFrame:

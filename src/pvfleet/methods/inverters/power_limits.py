@@ -43,6 +43,11 @@ def _held_power(rows: pl.DataFrame, is_warm: bool, within_c: float) -> tuple[flo
 
 
 def continuous_power(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """The maximum continuous AC power in kW: the lowest five-minute mean under any of the conditions A to E.
+
+    Each run is held for 180 minutes once the heat sink is stable.
+    Source: the Sandia inverter test protocol, 5.4.
+    """
     assert test.continuous_power
     logs.check_scale(log, "ac_power", test)
     result, by_role, ambients, warm_until = Reduction(), {}, [], None
@@ -71,6 +76,11 @@ def continuous_power(log: pl.DataFrame, test: InverterTest) -> Reduction:
 
 
 def tare_losses(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """Standby power, and the DC power at which output is zero, at startup and at shutdown, all in W.
+
+    The inverter counts as running while P_ac ≥ 0.01·P_dc.
+    Source: the Sandia inverter test protocol, 5.7.
+    """
     logs.check_scale(log, "dc_power", test, least=0)
     result = Reduction()
     for phase, rows in logs.groups(log.with_columns(phase=pl.Series(list(map(bare, log["phase"])))), "phase"):
@@ -104,6 +114,11 @@ def tare_losses(log: pl.DataFrame, test: InverterTest) -> Reduction:
 
 
 def temperature_foldback(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """The least, mean and greatest AC power in kW at each air temperature in °C.
+
+    Foldback starts at the first step whose mean is under 98 % of the coolest step's, which is our own threshold.
+    Source: the Sandia inverter test protocol, 5.8.1.
+    """
     logs.check_scale(log, "ac_power", test)
     result, steps = Reduction(), logs.temperature_steps(log, 1.5).sort("step_c", maintain_order=True)
     if (steps["t_ambient"] - steps["step_c"]).abs().gt(_AMBIENT_TOLERANCE_C).any():
@@ -122,6 +137,10 @@ def temperature_foldback(log: pl.DataFrame, test: InverterTest) -> Reduction:
 
 
 def over_power(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """The greatest and the final AC power in kW at each level of array power, and the seconds above the rating.
+
+    Source: the Sandia inverter test protocol, 5.8.2.
+    """
     logs.check_scale(log, "ac_power", test)
     result, finals = Reduction(), {}
     for level, rows in logs.groups(log.with_columns(pl.col("level").round(3)), "level"):
@@ -140,6 +159,10 @@ def over_power(log: pl.DataFrame, test: InverterTest) -> Reduction:
 
 
 def inverter_yield(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """Each day's yield in kWh/kW: ∫P_ac dt / P_rated.
+
+    Source: the Sandia inverter test protocol, 5.9.
+    """
     logs.check_scale(log, "ac_power", test)
     unnamed = pl.col("stamp").dt.date().cast(pl.String) if "stamp" in log.columns else pl.col("file")
     day = pl.col("day").forward_fill().fill_null(unnamed) if "day" in log.columns else unnamed

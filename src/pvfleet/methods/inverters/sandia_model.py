@@ -32,6 +32,11 @@ _LIBRARY = {
 
 
 def fit_model(readings: pl.DataFrame, test: InverterTest, standby_w: float | None) -> Reduction:
+    """The parameters of the Sandia inverter model, with power in W and voltage in V.
+
+    P_ac = (P_aco / (A − B) − C·(A − B))·(P_dc − B) + C·(P_dc − B)², where A, B and C are linear in V_dc − V_dco.
+    Source: King et al. (2007), by pvlib's `fit_sandia`.
+    """
     from pvlib.inverter import fit_sandia, sandia
 
     names = dict(zip("ABC", VOLTAGES, strict=True))

@@ -20,7 +20,10 @@ _RAMP_SECONDS = 3.0
 
 
 def mppt_range(log: pl.DataFrame, _: InverterTest) -> Reduction:
-    """The narrowest range that any repeat showed."""
+    """The tracker's limits of voltage in V and of current in A: the narrowest that any repeat showed.
+
+    Source: the Sandia inverter test protocol, 5.3.
+    """
     result = Reduction()
     for name, unit in _LIMITS.items():
         if name in log.columns and (rows := log.drop_nulls(name)).height:
@@ -39,6 +42,11 @@ def mppt_range(log: pl.DataFrame, _: InverterTest) -> Reduction:
 
 
 def steady_accuracy(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """Measured over expected DC voltage, current and power at each steady level, as fractions.
+
+    The extremes are taken from 50 % of the rating up.
+    Source: the Sandia inverter test protocol, 5.6.1.
+    """
     result, from_half = Reduction(), []
     log = logs.with_condition(logs.with_expected(log, test), _ONLY).with_columns(pl.col("level").round(3))
     for (condition, level), rows in logs.groups(log, "condition", "level"):
@@ -78,7 +86,11 @@ def _too_coarse(step: float, most: float) -> str | None:
 
 
 def utilisation(log: pl.DataFrame, test: InverterTest, most_step: float) -> Reduction:
-    """Equation 5, as energies, so that uneven sampling does not tilt it."""
+    """Array utilisation during slow ramps, as a fraction: ∫P_dc dt / ∫P_mpp dt.
+
+    It is taken as energies, so that uneven sampling does not tilt it.
+    Source: the Sandia inverter test protocol, 5.6.2, equation 5.
+    """
     result = Reduction()
     for condition, (seconds, dc, expected) in _ramp_runs(log, test, result).items():
         share = logs.ratio(logs.integral(seconds, dc), logs.integral(seconds, expected), "the utilisation")
@@ -89,12 +101,16 @@ def utilisation(log: pl.DataFrame, test: InverterTest, most_step: float) -> Redu
 
 
 def stabilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
+    """The seconds after each fast ramp until P_dc / P_mpp stays within a band around its final value.
+
+    Source: the Sandia inverter test protocol, 5.6.2.
+    """
     assert test.fast_ramp
     result, band = Reduction(), test.fast_ramp.stable_within_pct / 100
     longest: list[float | None] = []
     cautions: list[str | None] = []
     for condition, (seconds, dc, expected) in _ramp_runs(log, test, result).items():
-        stays, step = _plateaus(expected), _step(seconds)
+        stays, step = _steady_stretches(expected), _step(seconds)
         cautions.append(_too_coarse(step, FAST_STEP))
         if step > _COARSEST_STEP:
             result = Reduction(traces=result.traces)
@@ -128,7 +144,7 @@ def stabilisation(log: pl.DataFrame, test: InverterTest) -> Reduction:
     return result
 
 
-def _plateaus(expected: Floats) -> list[slice]:
+def _steady_stretches(expected: Floats) -> list[slice]:
     """The stays at the high or the low level that follow a ramp."""
     low, high = np.quantile(expected, [0.1, 0.9])
     if low <= 0 or high < 1.5 * low:

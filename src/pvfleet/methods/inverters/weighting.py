@@ -12,7 +12,10 @@ STANDARD: dict[str, Weights] = {
 
 
 def weighted(values: Mapping[float, float], weights: Weights, unit: str = "%") -> tuple[float | None, str | None]:
-    """The weighted sum, or else why there is none. Nothing is interpolated."""
+    """η = Σ w_i·η_i over the power levels, as a fraction, or else why there is none. Nothing is interpolated.
+
+    Source: the Sandia inverter test protocol, 5.5.2.
+    """
     if lacking := [f"{level:g}" for level, weight in weights.items() if weight and level not in values]:
         return None, f"It needs {', '.join(lacking)} {unit}, for which there is no measurement."
     return sum(weight * values[level] for level, weight in weights.items() if weight), None

@@ -21,7 +21,7 @@ _IRRADIANCE = pl.col("irradiance")
 
 
 def _terms() -> list[pl.Expr]:
-    """The regression of ASTM E2848, with two more terms that carry it down to low light."""
+    """The regression of ASTM E2848, with two more terms that carry it down to low irradiance."""
     suns = pl.col("irradiance") / STC_IRRADIANCE
     wind = pl.col("wind").fill_null(pl.col("wind").mean()).fill_null(USUAL_WIND)
     return [
@@ -35,7 +35,7 @@ def _terms() -> list[pl.Expr]:
 
 
 def fitted_to_model(model: pl.DataFrame, rear_weight: float) -> pl.Expr | None:
-    """The model's power as a function of `irradiance`, `t_ambient` and `wind`, below its ceiling."""
+    """The model's power as a function of `irradiance`, `t_ambient` and `wind`, below its clipping limit."""
     hours = model.with_columns(irradiance=pl.col("poa") + (rear_weight * pl.col("poa_rear") if rear_weight else 0))
     free = hours.filter(
         pl.col("irradiance") >= DAYLIGHT,
@@ -56,7 +56,11 @@ def fitted_to_model(model: pl.DataFrame, rear_weight: float) -> pl.Expr | None:
 
 
 def nameplate_power(plant: Plant, t_module: pl.Expr, irradiance: pl.Expr = _IRRADIANCE) -> pl.Expr:
-    """Nameplate × irradiance × temperature factor, before any loss. Without a nameplate it is per kW."""
+    """DC power before any loss, in kW, or per kW if there is no nameplate.
+
+    P = P_dc·(G/1000)·(1 + γ (T − 25)/100), with G in W/m², T in °C and γ in %/°C.
+    Source: the PVWatts model of DC power (Dobos, 2014).
+    """
     gamma = plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
     return (plant.system.dc_kw or 1.0) * irradiance / STC_IRRADIANCE * temperature_factor(t_module, gamma)
 
@@ -76,9 +80,10 @@ def expected_power(model: pl.DataFrame, plant: Plant, rear_weight: float) -> tup
 
 
 def reference_temperature(model: pl.DataFrame, plant: Plant, measured: bool) -> float | None:
-    """The model year's irradiance-weighted module temperature (Bahrain guidelines 7.8.5).
+    """The model year's irradiance-weighted module temperature in °C: Σ G·T / Σ G.
 
     Where the plant's temperature is modelled, the year's is modelled the same way, or the two would not compare.
+    Source: IEC 61724-1, as in 7.8.5 of the Bahrain guidelines.
     """
     if plant.tracking.reference_temperature_c is not None:
         return plant.tracking.reference_temperature_c

@@ -6,16 +6,16 @@ from typing import Any
 
 import polars as pl
 
-from pvfleet.methods.doubts import Judgement, judged
-from pvfleet.methods.performance.guarantee_doubts import (
+from pvfleet.methods.caveats import Judgement, judged
+from pvfleet.methods.performance.guarantee_caveats import (
     AC_AMOUNTS,
     coverage_of,
-    daily_doubts,
+    daily_caveats,
     guarantee_cautions,
-    guarantee_doubts,
+    guarantee_caveats,
 )
 from pvfleet.methods.performance.ratio import figures, labelled
-from pvfleet.methods.tracking.basis import Basis
+from pvfleet.methods.trends.basis import Basis
 from pvfleet.methods.unused_settings import unused_in_guarantee, unused_in_plant
 from pvfleet.schemas.base import first_instant
 from pvfleet.schemas.plant import Plant
@@ -37,11 +37,11 @@ def guarantee_verdicts(
                 result = Judgement("invalid", [reason], [])
             else:
                 own = labelled_days.filter(period_start=period["period_start"])
-                doubts = [
-                    *guarantee_doubts(period, guarantee.metric, findings, basis),
-                    *daily_doubts(own, period, guarantee.metric, findings, plant),
+                caveats = [
+                    *guarantee_caveats(period, guarantee.metric, findings, basis),
+                    *daily_caveats(own, period, guarantee.metric, findings, plant),
                 ]
-                result = judged(value, (guarantee.required, inf), doubts)
+                result = judged(value, (guarantee.required, inf), caveats)
             warnings = [*result.warnings, *guarantee_cautions(period, guarantee.metric, findings), *unused]
             rows.append(
                 {

@@ -93,7 +93,7 @@ def _with_pairs(records: pl.DataFrame) -> pl.DataFrame:
     """Adds power and irradiance where both are valid.
 
     Sources with different intervals are paired over the longer record: an hour's mean power belongs with that
-    whole hour's light.
+    whole hour's irradiance.
     """
     power, poa = pl.col("power"), pl.col("poa")
     if (records["seconds"] != records["record_seconds"]).any():

@@ -9,7 +9,7 @@ from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.performance.intervals import with_pairs_of_means
 from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, declared_orientation, in_plane, sky_from, sun_over
 from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
-from pvfleet.methods.years import Tables, Years, steadied
+from pvfleet.methods.years import Tables, Years, rounded_for_reuse
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant, Tracker
 
@@ -53,7 +53,7 @@ def settle_estimate(years: Years, plant: Plant) -> tuple[Estimate | None, str | 
         return None, None
     position, how = 0, "as declared"
     if len(candidates) > 1:
-        # Horizontal light is enough to tell clear days, which the orientation is then fitted to.
+        # Horizontal irradiance is enough to tell clear days, which the orientation is then fitted to.
         misfits = years.each(_misfits_of_year, plant, _clear_roughness(years, plant, None))["misfits"]["misfit"]
         if len(misfits):
             position = int(misfits.to_numpy().reshape(-1, len(candidates)).sum(axis=0).argmin())
@@ -70,7 +70,7 @@ def _clear_roughness(years: Years, plant: Plant, orientation: int | None) -> flo
         return None
     work = _horizontal_roughness if orientation is None else _plane_roughness
     roughness = years.each(work, plant, orientation)["days"]["roughness"].quantile(0.3) or 0
-    return steadied(min(max(roughness, 0.01), 0.08), len(years.starts), 2)
+    return rounded_for_reuse(min(max(roughness, 0.01), 0.08), len(years.starts), 2)
 
 
 def _horizontal_roughness(intervals: pl.DataFrame, plant: Plant, orientation: None) -> Tables:
@@ -114,12 +114,12 @@ def _daily_shape(intervals: pl.DataFrame, clear: Floats) -> pl.DataFrame:
     return days.filter(pl.col("hours") >= 3, pl.col("level") > 0).sort("day")
 
 
-def _is_known(intervals: pl.DataFrame, light: Floats, roughness: float | None) -> Mask:
+def _is_known(intervals: pl.DataFrame, irradiance: Floats, roughness: float | None) -> Mask:
     """On a clear day power runs smoothly along the clear-sky curve, near the best level of those weeks."""
     if roughness is None:
         return np.full(intervals.height, True)
     best = pl.col("level").rolling_quantile(0.9, window_size=31, min_samples=1, center=True)
-    clear = _daily_shape(intervals, light).filter(pl.col("roughness") <= roughness, pl.col("level") > 0.92 * best)
+    clear = _daily_shape(intervals, irradiance).filter(pl.col("roughness") <= roughness, pl.col("level") > 0.92 * best)
     return intervals["day"].is_in(clear["day"].implode()).to_numpy()
 
 
@@ -127,9 +127,11 @@ def _misfits_of_year(intervals: pl.DataFrame, plant: Plant, roughness: float | N
     """How badly each candidate fits the plant's power. It is empty if there is too little data."""
     system, (sun, sky) = plant.system, _sun_and_sky(intervals, plant)
     known = _is_known(intervals, sky.ghi, roughness)
-    heat = pl.coalesce("t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25)
+    temperature = pl.coalesce(
+        "t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25
+    )
     cooled = (
-        intervals.select(pl.col("power") / temperature_factor(heat, system.gamma_pct_per_c or USUAL_GAMMA_PCT))
+        intervals.select(pl.col("power") / temperature_factor(temperature, system.gamma_pct_per_c or USUAL_GAMMA_PCT))
         .to_series()
         .to_numpy()
     )

@@ -8,10 +8,10 @@ from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.quality.inverters import SUNNY
+from pvfleet.methods.sensors.irradiance_bounds import irradiance_bounds
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS
-from pvfleet.methods.sensors.sisters_apart import light_bounds
 from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
-from pvfleet.methods.tracking.basis import Basis
+from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
@@ -19,7 +19,7 @@ from pvfleet.schemas.zones import instants_of
 
 PERIODS = {"day": "1d", "month": "1mo", "year": "1y"}
 _BESIDE_POWER = ("counter_energy_kwh", "partial_energy_kwh")
-_ENERGY, _LIGHT = pl.col("pr_energy_kwh"), pl.col("pr_irradiation_kwh_m2")
+_ENERGY, _IRRADIATION = pl.col("pr_energy_kwh"), pl.col("pr_irradiation_kwh_m2")
 
 
 def _total(values: pl.Expr) -> pl.Expr:
@@ -36,12 +36,12 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
         pl.when(~is_covered).then(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2", "irradiation_kwh_m2")),
         pl.col("paired_seconds" if irradiance_source(plant) else "power_seconds").alias("paired_seconds") * ~is_covered,
     )
-    expected = pl.col("expected_kw") * _LIGHT / (pl.col("poa") / 1000).clip(1e-9)
+    expected = pl.col("expected_kw") * _IRRADIATION / (pl.col("poa") / 1000).clip(1e-9)
     sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
     energies = pl.col("energy_kwh", *_BESIDE_POWER)
     pairs = {
-        "heat": _LIGHT * pl.col("t_module"),
-        "rear": _LIGHT * pl.col("poa_rear") / pl.col("poa").clip(1),
+        "temperature": _IRRADIATION * pl.col("t_module"),
+        "rear": _IRRADIATION * pl.col("poa_rear") / pl.col("poa").clip(1),
         "expected": expected,
     }
     terms = {
@@ -51,10 +51,13 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
         },
         "energy_kwh": pl.when(pl.any_horizontal(energies.is_not_null())).then(pl.sum_horizontal(energies)),
         "energy": _ENERGY,
-        "light": _LIGHT,
+        "irradiation": _IRRADIATION,
         **pairs,
         **{f"{name}_energy": pl.when(term.is_not_null()).then(_ENERGY) for name, term in pairs.items()},
-        **{f"{name}_light": pl.when(pairs[name].is_not_null()).then(_LIGHT) for name in ("heat", "rear")},
+        **{
+            f"{name}_irradiation": pl.when(pairs[name].is_not_null()).then(_IRRADIATION)
+            for name in ("temperature", "rear")
+        },
         "expected_down": expected * pl.col("down_share"),
         "sunny": sunny,
         "sunny_down": sunny * pl.col("down_share"),
@@ -69,12 +72,12 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
     bright = operating.filter(pl.col("poa") > SUNNY)
     for own in (
         daylight_coverage(operating, daylight, plant.site.zone),
-        light_bounds(bright, plant, is_validated=True),
+        irradiance_bounds(bright, plant, is_validated=True),
     ):
         days = days.join(own, on="day", how="left", maintain_order="left")
     metered = bright.group_by("day").agg(meter_ratio=METER_OVER_INVERTERS)
     days = days.join(metered, on="day", how="left", maintain_order="left")
-    return days.with_columns(pl.col("least_light", "most_light").fill_null(1) * pl.col("light"))
+    return days.with_columns(pl.col("least_irradiation", "most_irradiation").fill_null(1) * pl.col("irradiation"))
 
 
 def every_day(sums: pl.DataFrame) -> pl.DataFrame:
@@ -83,13 +86,30 @@ def every_day(sums: pl.DataFrame) -> pl.DataFrame:
 
 
 def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
-    """For days labelled with their `period_start` and `period_end`, the day after it."""
+    """Yields, ratios and availability, for days labelled with `period_start` and `period_end`, the day after it.
+
+    With energy E in kWh, irradiation H in kWh/m² and the nameplate P_0 in kW: the final yield is E / P_0, the reference
+    yield is H / (1 kW/m²), and PR is the first over the second. The corrected PRs take Σ H·(1 + γ (T − T_ref)) for H,
+    and the bifacial one H_front + φ·H_rear.
+    The all-in index is E / E_expected, and the in-service index E / (E_expected − E_expected in outages). Availability
+    is 1 less the outages' share of sunny time, or of E_expected.
+    Sources: IEC 61724-1, as in 7.7 and 7.8 of the Bahrain guidelines; IEC TS 61724-3 for the indices.
+    """
     col, dc_kw, gamma = pl.col, pl.lit(plant.system.dc_kw, pl.Float64), plant.system.gamma_pct_per_c
     start, end = col("period_start"), col("period_end")
     # Each day's irradiation counts by that day's nameplate, so that PR is energy over the nameplate's energy.
     size = size_of_the_day(plant)
     days = days.with_columns(
-        col("light", "least_light", "most_light", "heat", "heat_light", "rear", "rear_light") * size,
+        col(
+            "irradiation",
+            "least_irradiation",
+            "most_irradiation",
+            "temperature",
+            "temperature_irradiation",
+            "rear",
+            "rear_irradiation",
+        )
+        * size,
         scaled_kwh=col("energy_kwh") / size,
     )
     sums = days.group_by(start, end).agg(
@@ -105,18 +125,21 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
         if gamma is None or reference is None:
             return pl.lit(None, pl.Float64)
         return (
-            col("heat_energy")
+            col("temperature_energy")
             / dc_kw
-            / (col("heat_light") * temperature_factor(col("heat") / col("heat_light"), gamma, reference))
+            / (
+                col("temperature_irradiation")
+                * temperature_factor(col("temperature") / col("temperature_irradiation"), gamma, reference)
+            )
         )
 
     ratios = {
-        "pr": col("energy") / dc_kw / col("light"),
+        "pr": col("energy") / dc_kw / col("irradiation"),
         "pr_stc": corrected(STC_TEMPERATURE),
         "pr_annual_eq": corrected(basis.reference_temperature_c),
         "pr_bifacial": col("rear_energy")
         / dc_kw
-        / (col("rear_light") + pl.lit(plant.system.rear_factor or None, pl.Float64) * col("rear")),
+        / (col("rear_irradiation") + pl.lit(plant.system.rear_factor or None, pl.Float64) * col("rear")),
         "index_all_in": col("expected_energy") / col("expected"),
         "index_in_service": col("expected_energy") / (col("expected") - col("expected_down")),
     }

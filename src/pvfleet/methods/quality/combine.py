@@ -29,7 +29,7 @@ def chosen(columns: Sequence[str], channels: Sequence[str], patterns: Sequence[s
 
 
 def planes(columns: Sequence[str], plant: Plant) -> list[tuple[list[str], float]]:
-    """The pyranometers of each orientation, with its share of the DC rating. Only those of one plane are sisters."""
+    """The pyranometers of each orientation, with its share of the DC rating. Only those of one plane are peers."""
     own = [chosen(columns, ["poa"], section.poa, f"sections.{name}.poa") for name, section in plant.sections.items()]
     return list(zip(own or [sensors_in(columns, "poa")], plane_shares(plant), strict=True))
 
@@ -39,7 +39,7 @@ def plane_shares(plant: Plant) -> list[float]:
     return [section.dc_kw / total for section in plant.sections.values()] or [1.0]
 
 
-def sister_groups(columns: Sequence[str], channel: str, plant: Plant) -> list[list[str]]:
+def redundant_groups(columns: Sequence[str], channel: str, plant: Plant) -> list[list[str]]:
     groups = [own for own, _ in planes(columns, plant)] if channel == "poa" else [sensors_in(columns, channel)]
     return [group for group in groups if len(group) > 1]
 
@@ -102,5 +102,5 @@ def power_step(records: pl.DataFrame) -> float:
 
 
 def is_coarse(records: pl.DataFrame) -> bool:
-    """Power then jumps from record to record whatever the light does."""
+    """Power then jumps from record to record whatever the irradiance does."""
     return power_step(records) > _COARSE * as_float(records["power"].max())

@@ -1,4 +1,4 @@
-"""Readings stuck at one value. Night zeros, calm air, plateaus and coarse rounding are not."""
+"""Readings stuck at one value. Night zeros, calm air, flat-lining and coarse rounding are not."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,7 @@ from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.schemas.base import HOUR
 
 _FEWEST_RECORDS = 4  # one more than in IEC TS 61724-2 Table 1, since years of data hold three alike by chance
-_LONGEST_PLATEAU_HOURS = 20
+_LONGEST_FLAT_LINING_HOURS = 20
 _SAME_SET_POINT, _SET_POINT_RUNS = 0.005, 3
 _MOVING = 0.02  # the standard deviation of the inverters' sum, as a share of it
 _PLAINLY_RUNNING = 0.2  # of the inverters' highest power
@@ -113,7 +113,7 @@ def dead_weather(values: Floats, clock: Clock, channel: str, polar: bool) -> Mas
 
 
 def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> Mask:
-    """A plateau ends when the light no longer supports it. A stuck reading goes on, or freezes with the weather.
+    """Flat-lining ends when the irradiance no longer supports it. A stuck reading goes on, or freezes with the weather.
 
     A battery also gives steady power in the dark. But it starts there, or comes back to the same set point.
     """
@@ -131,7 +131,7 @@ def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> M
     levels = np.sort(runs.level[outlasts])
     low, high = (np.searchsorted(levels, runs.level * (1 + side * _SAME_SET_POINT)) for side in (-1, 1))
     is_battery = (runs.first(unsupported) | (high - low >= _SET_POINT_RUNS)) & (runs.total(poa_frozen * 1.0) == 0)
-    return runs.rows_of((outlasts & ~is_battery) | (candidates & (runs.hours >= _LONGEST_PLATEAU_HOURS)))
+    return runs.rows_of((outlasts & ~is_battery) | (candidates & (runs.hours >= _LONGEST_FLAT_LINING_HOURS)))
 
 
 def zero_while_inverters_run(meter: Floats, others: Floats, inverters: Floats, clock: Clock) -> Mask:
@@ -153,8 +153,8 @@ def held_while_inverters_move(meter: Floats, inverters: Floats, clock: Clock) ->
     runs, known = _Runs(meter, clock), ~np.isnan(inverters)
     count, total, squares = (runs.total(np.nan_to_num(inverters) ** power * known) for power in (0, 1, 2))
     mean = total / np.maximum(count, 1)
-    spread = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
-    moves = spread > np.maximum(_MOVING * mean, 2 * runs.smallest_step(np.inf))
+    deviation = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
+    moves = deviation > np.maximum(_MOVING * mean, 2 * runs.smallest_step(np.inf))
     return runs.rows_of(runs.repeats & (runs.level > 0) & (runs.hours >= 0.5) & moves)
 
 

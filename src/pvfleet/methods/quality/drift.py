@@ -1,4 +1,4 @@
-"""The slow movement of one irradiance sensor against its sisters."""
+"""The slow movement of one irradiance sensor against its peers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class Drift:
 
 
 def readable(sensor: str) -> pl.Expr:
-    """A sensor's readings that are real, whether or not they agree with its sisters."""
+    """A sensor's readings that are real, whether or not they agree with its peers."""
     return pl.when(~flagged(sensor, Flag.MISSING | Flag.RANGE | Flag.DEAD | Flag.DECLARED)).then(pl.col(sensor))
 
 

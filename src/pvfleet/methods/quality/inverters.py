@@ -16,7 +16,7 @@ from pvfleet.methods.quality.flags import FALSE
 from pvfleet.schemas.channels import flag_column, sensors_in
 
 SUNNY = 100.0  # W/m²; below this an inverter may rightly be off
-_QUIET = 0.05  # of what its sisters make
+_QUIET = 0.05  # of what its peers make
 _RUNNING = 0.05  # of the highest reading
 _FEWEST_TOGETHER = 8  # records
 _VALUES_AT_ONCE = 200_000
@@ -44,7 +44,7 @@ class Usual:
     peak: float
     """The highest reading of any inverter."""
     sizes: tuple[float, ...]
-    """Of each inverter, against its sisters."""
+    """Of each inverter, against its peers."""
 
 
 def power_per_irradiance(power: Floats, poa: Floats) -> float:

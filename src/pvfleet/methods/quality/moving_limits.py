@@ -1,6 +1,6 @@
 """Power that a moving limit holds down: a set point that wanders or ramps, or a plant that follows its site's load.
 
-No plateau shows then. But in the day's brighter records the yield falls short, and power does not follow the light.
+Power is never flat then. But in the day's brighter records the yield falls short, and power does not follow irradiance.
 After an outage or under soiling it still does, and shade falls on the dim ends of the day.
 """
 
@@ -13,7 +13,7 @@ from pvfleet.schemas.base import HOUR
 _LIT = 150.0  # W/m²
 _SHORT, _FAR_SHORT = 0.95, 0.88  # of the day's best yield
 _NOISES = 4.0  # a record is also short by this many of the plant's usual changes of yield
-_FOLLOWS = 0.55  # Δ ln power / Δ ln light; it is 1 in a free plant and 0 under a limit
+_FOLLOWS = 0.55  # Δ ln power / Δ ln irradiance; it is 1 in a free plant and 0 under a limit
 _LEAST_HOURS, _HOURS_IN_ALL = 0.75, 2.25
 _HABIT_DAYS, _HABIT_SHARE = 21, 0.15  # where limits come this often, one short record is taken for another
 _WEEK_OF_HABIT, _STRONG_HABIT = 7, 0.4  # days among those; and the share at which no bright record is trusted
@@ -21,7 +21,7 @@ _NEVER_FREE = 0.8  # a day whose best yield is below this share of its months' h
 NEAR_LIMIT = 0.85  # a mean this near the limit may hold minutes that reached it
 
 
-def moving_limits(rows: pl.DataFrame, ceiling: pl.Expr) -> pl.DataFrame:
+def moving_limits(rows: pl.DataFrame, clipping_limit: pl.Expr) -> pl.DataFrame:
     """From records with `nominal_kw` and `down_share`: `is_held`, and `near_limit` for those that may be."""
     running = 1 - pl.col("down_share")
     lit = (
@@ -36,22 +36,22 @@ def moving_limits(rows: pl.DataFrame, ceiling: pl.Expr) -> pl.DataFrame:
         "day",
         "power",
         nominal=pl.col("nominal_kw") * running,
-        ceiling=ceiling * running,
+        clipping_limit=clipping_limit * running,
         has_frost="has_frost",
     )
     lit = lit.with_columns(own=pl.col("power") / pl.col("nominal")).with_columns(
-        pl.col("ceiling").fill_null(float("inf"))
+        pl.col("clipping_limit").fill_null(float("inf"))
     )
     lit = lit.join(_best_yields(lit), on="day", maintain_order="left").with_columns(
         free=pl.col("best") * pl.col("nominal")
     )
-    reached = pl.col("power") / pl.min_horizontal("free", "ceiling")
+    reached = pl.col("power") / pl.min_horizontal("free", "clipping_limit")
     noise = _NOISES * (pl.col("own").log().diff().abs().quantile(0.4))
-    below_ceiling = pl.col("power") < NEAR_LIMIT * pl.col("ceiling")
+    below_clipping = pl.col("power") < NEAR_LIMIT * pl.col("clipping_limit")
     lit = lit.with_columns(
         reached=reached,
         short=reached < pl.min_horizontal(_SHORT, 1 - noise / 2),
-        far=(reached < pl.min_horizontal(_FAR_SHORT, 1 - noise)) & below_ceiling,
+        far=(reached < pl.min_horizontal(_FAR_SHORT, 1 - noise)) & below_clipping,
     )
     days = _limited_days(lit)
     lit = lit.join(days, on="day", how="left", maintain_order="left").with_columns(
@@ -80,7 +80,7 @@ def _best_yields(lit: pl.DataFrame) -> pl.DataFrame:
 
 def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
     """For each day at or among limited ones, the lowest `limit` in kW."""
-    short, light = pl.col("short"), pl.col("free")
+    short, in_plane_irradiance = pl.col("short"), pl.col("free")
     goes_on = (short & short.shift(1) & (END.shift(1) == pl.col("time"))).fill_null(False)
     changes = {name: pl.when(goes_on).then(pl.col(name).log().diff()) for name in ("power", "free")}
     runs = (
@@ -89,7 +89,7 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
             run=(~goes_on).cum_sum(),
             d_power=changes["power"],
             d_free=changes["free"],
-            free_light=light.filter(~short).mean().over("day"),
+            free_irradiance=in_plane_irradiance.filter(~short).mean().over("day"),
         )
         .filter(short)
         .group_by("run")
@@ -99,7 +99,7 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
             hours=pl.sum("seconds") / HOUR,
             may_be_snow=(pl.col("is_first") & pl.col("has_frost")).any(),
             far=pl.col("far").sum(),
-            is_bright=light.mean() > pl.first("free_light").fill_null(0),
+            is_bright=in_plane_irradiance.mean() > pl.first("free_light").fill_null(0),
             follows=(pl.col("d_power") * pl.col("d_free")).sum() / (pl.col("d_free") ** 2).sum(),
         )
         .filter(

@@ -8,7 +8,7 @@ from pvfleet.methods.averaging import with_quarter_hours
 from pvfleet.methods.events import sensors_of, touched
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.abrupt import LARGEST_CHANGE, abrupt
-from pvfleet.methods.quality.combine import sister_groups
+from pvfleet.methods.quality.combine import redundant_groups
 from pvfleet.methods.quality.dead import (
     PATIENCE,
     Clock,
@@ -21,7 +21,7 @@ from pvfleet.methods.quality.dead import (
 )
 from pvfleet.methods.quality.flags import Flag
 from pvfleet.methods.quality.ranges import valid_range
-from pvfleet.methods.quality.sisters import TOLERANCES, odd_ones_out
+from pvfleet.methods.quality.redundancy import TOLERANCES, odd_ones_out
 from pvfleet.methods.sun import sun_over
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import channel_of, flag_column, sensors_in
@@ -132,7 +132,7 @@ class _Flags:
             self._mark(sensor, abrupt(values, epoch, channel_of(sensor)), Flag.ABRUPT)
 
     def disagreement(self) -> None:
-        groups = [own for channel in TOLERANCES for own in sister_groups(self.records.columns, channel, self.plant)]
+        groups = [own for channel in TOLERANCES for own in redundant_groups(self.records.columns, channel, self.plant)]
         if not groups:
             return
         keys = self.records[["record_start", "record_seconds"]]

@@ -13,7 +13,7 @@ _LEAST_IRRADIATION = 0.5  # kWh/m² in the day, as the witness shows it
 
 
 def _covered_days(days: pl.DataFrame) -> pl.DataFrame:
-    """From `daily_summary`: the days on which the horizontal sensor, or in frost the plant, saw far more light."""
+    """From `daily_summary`: the days on which the horizontal sensor, or in frost the plant, saw far more irradiance."""
     against_horizontal = pl.col("poa_beside_ghi") / pl.col("ghi")
     usual = pl.min_horizontal(against_horizontal.filter(pl.col("ghi") > _LEAST_IRRADIATION).median(), 1)
     # Half a year on either side holds days that neither snow nor an outage has spoiled.
@@ -33,7 +33,7 @@ def covered_sensor(summary: pl.DataFrame, channel: str) -> Iterator[Finding]:
     for episode in episodes(days["day"], bridge=3):
         cause = "Snow probably covers it" if episode.of(days)["is_cold"].any() else "It is covered, or has slipped"
         message = (
-            f"The {channel} sensor sees far less light than the other instruments do {episode}. {cause}. Those days "
-            "stay out of PR, availability and trends."
+            f"The {channel} sensor sees far less irradiance than the other instruments do {episode}. {cause}. Those "
+            "days stay out of PR, availability and trends."
         )
         yield Finding("sensor_covered", channel, None, episode.first, episode.last, message)

@@ -14,10 +14,10 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.thermal import module_temperature
-from pvfleet.methods.tracking.trend.fit import Decomposition, decompose
-from pvfleet.methods.tracking.trend.mixture import Mixture
-from pvfleet.methods.tracking.trend.model.priors import YEAR_DAYS
-from pvfleet.methods.tracking.trend.model.series import Context, Series
+from pvfleet.methods.trends.decomposition.fit import Decomposition, decompose
+from pvfleet.methods.trends.decomposition.mixture import Mixture
+from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
+from pvfleet.methods.trends.decomposition.model.series import Context, Series
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
 
@@ -133,7 +133,9 @@ def drift_from(
         ((0, 1) if horizontal else (1, 0), clear_sky, haze),
         ((1, 0), heating, HEATING),
     )
-    seen = [(row, fit.slope.mean, fit.slope.deviation**2 + doubt**2) for row, fit, doubt in witnesses if fit]
+    seen = [
+        (row, fit.slope.mean, fit.slope.deviation**2 + uncertainty**2) for row, fit, uncertainty in witnesses if fit
+    ]
     design, values = np.array([row for row, _, _ in seen]).reshape(-1, 2), np.array([value for _, value, _ in seen])
     chances, cases, results = (
         (CHANCE_OF_DRIFT / (1 if sensors < 2 else 5), CHANCE_OF_DRIFT),

@@ -10,8 +10,8 @@ from pvfleet.schemas.plant import Plant
 def daily_summary(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """Irradiation is in kWh/m², and `nominal` is that corrected for temperature. A yield is in kW for 1000 W/m²."""
     hours, poa, power = pl.col("seconds") / HOUR, pl.col("poa"), pl.col("power")
-    heat = pl.coalesce("t_module", module_temperature(poa, plant.system.thermal), 25)
-    suns = poa / 1000 * temperature_factor(heat, plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    temperature = pl.coalesce("t_module", module_temperature(poa, plant.system.thermal), 25)
+    suns = poa / 1000 * temperature_factor(temperature, plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT)
     both, paired = poa.is_not_null() & pl.col("ghi").is_not_null(), poa.is_not_null() & (power > 0)
     inverters = pl.sum_horizontal(pl.lit(0.0), pl.selectors.starts_with("inverter_power:"))
     terms = intervals.select(

@@ -1,4 +1,4 @@
-"""Trackers that stand still: the day's light then fits one fixed angle far better than it fits tracking."""
+"""Trackers that stand still: the day's irradiance then fits one fixed angle far better than it fits tracking."""
 
 from collections.abc import Iterator
 

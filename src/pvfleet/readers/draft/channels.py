@@ -12,7 +12,7 @@ from pvfleet.readers.tables.columns import Column
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.units import Unit, find_unit
 
-_LIGHT = ("poa", "poa_rear", "ghi")
+_IRRADIATION = ("poa", "poa_rear", "ghi")
 _OUTPUT = ("power", "inverter_power", "power_dc", "energy")
 # What the high readings lie within, in any usual unit.
 _RANGES = {"irradiance": (0, 2000), "temperature": (-60, 360), "speed": (0, 120)}
@@ -54,7 +54,7 @@ class Setting:
 @dataclass
 class ChannelDraft:
     members: list[Candidate]
-    doubts: list[str] = field(default_factory=list)
+    questions: list[str] = field(default_factory=list)
     settings: dict[str, Setting] = field(default_factory=dict)
     pattern: str | None = None
     """A glob for the members that takes in later devices too."""
@@ -69,7 +69,9 @@ def draft_channels(candidates: list[Candidate], dc_kw: float | None) -> dict[str
             is_inverter = named.channel == "power" and candidate.device is not None
             found["inverter_power" if is_inverter else named.channel].append((candidate, named))
     # A temperature with no other name is the air's in a weather file, and the inverter's own in its export.
-    if not found.keys() & {*_LIGHT, "wind"} or any(c.device for channel in _OUTPUT for c, _ in found.get(channel, ())):
+    if not found.keys() & {*_IRRADIATION, "wind"} or any(
+        c.device for channel in _OUTPUT for c, _ in found.get(channel, ())
+    ):
         found["t_ambient"] = [pair for pair in found["t_ambient"] if not pair[1].is_guess]
     has_load = any(re.search(_SITE_LOAD, words_of(candidate.label)) for candidate in candidates)
     if has_load:
@@ -81,7 +83,7 @@ def draft_channels(candidates: list[Candidate], dc_kw: float | None) -> dict[str
         found["energy"] = [pair for pair in found["energy"] if re.search(_METER, words_of(pair[0].label))]
     drafts = {channel: _chosen(channel, found[channel]) for channel in CHANNELS if found.get(channel)}
     for channel in drafts.keys() & {"power", "energy"} if has_load else ():
-        drafts[channel].doubts.append("the site has a load, so this must be what the plant made, and not the export")
+        drafts[channel].questions.append("the site has a load, so this must be what the plant made, and not the export")
     if "power" in drafts and "energy" in drafts:
         _counter_beside_power(drafts["energy"], drafts["power"])
     if "power" in drafts and "inverter_power" in drafts:
@@ -109,7 +111,7 @@ def _without_export(found: dict[str, list[tuple[Candidate, Named]]]) -> None:
 
 def _counter_beside_power(energy: ChannelDraft, power: ChannelDraft) -> None:
     if energy.members[0].values.share_missed_by(power.members[0].values) > _MISSED:
-        energy.doubts.append("it rises where there is no power, and fills those gaps. Is it of the same meter?")
+        energy.questions.append("it rises where there is no power, and fills those gaps. Is it of the same meter?")
     else:
         energy.offer = "a counter of the same meter fills gaps in power, and checks it"
 
@@ -144,10 +146,10 @@ def _chosen(channel: str, pairs: list[tuple[Candidate, Named]]) -> ChannelDraft:
         _of_one_plane(draft)
     if (
         channel in (*_OUTPUT, "poa")
-        and draft.doubts
+        and draft.questions
         and (others := [c.column.name for c in everyone if c not in draft.members])
     ):
-        draft.doubts.append(f"left out: {listed(others, 6)}")
+        draft.questions.append(f"left out: {listed(others, 6)}")
     return draft
 
 
@@ -166,7 +168,7 @@ def _of_one_plane(draft: ChannelDraft) -> None:
     ]
     if len(alike) < len(draft.members):
         draft.members = alike
-        draft.doubts.append("the columns differ. Which is in the plane of the array?")
+        draft.questions.append("the columns differ. Which is in the plane of the array?")
 
 
 def _without_double_counts(channel: str, draft: ChannelDraft) -> None:
@@ -175,10 +177,10 @@ def _without_double_counts(channel: str, draft: ChannelDraft) -> None:
     if members[0].device:
         own = _likeliest([c for c in members if c.device == members[0].device], channel)
         draft.members = [c for c in members if c.label == own.label]
-        draft.doubts += ["each device has several such columns"] * (len(draft.members) < len(members))
+        draft.questions += ["each device has several such columns"] * (len(draft.members) < len(members))
         devices = [words_of(c.device or "") for c in draft.members]
         if len(devices) > 1 and not all(re.search(rf"\d|{INVERTER}", device) for device in devices):
-            draft.doubts.append(summed)
+            draft.questions.append(summed)
         return
     if len(members) < 2:
         return
@@ -196,14 +198,14 @@ def _without_double_counts(channel: str, draft: ChannelDraft) -> None:
         draft.members = [c for c in members if c is not totals[0]]
     elif totals:
         draft.members = totals[:1]
-        draft.doubts += ["it looks like the sum of the others"] * has_twin[totals[0]]
+        draft.questions += ["it looks like the sum of the others"] * has_twin[totals[0]]
     elif channel == "power_dc" or all(is_phase) or inverters == members:
         model = _likeliest(members, channel) if channel == "energy" else members[0]
         draft.members = [c for c in members if kinds[c] == kinds[model]]
-        draft.doubts += [summed] * (len(draft.members) < len(members) or channel != "inverter_power")
+        draft.questions += [summed] * (len(draft.members) < len(members) or channel != "inverter_power")
     else:
         draft.members = [_likeliest([c for c, phase in zip(members, is_phase, strict=True) if not phase], channel)]
-        draft.doubts.append("one of several. Add the others only if they are further meters of this plant")
+        draft.questions.append("one of several. Add the others only if they are further meters of this plant")
 
 
 def _likeliest(members: list[Candidate], channel: str) -> Candidate:
@@ -223,7 +225,7 @@ def _beside_a_meter(drafts: dict[str, ChannelDraft]) -> None:
     ratio = drafts["power"].members[0].values.ratio_to([c.values for c in inverters.members])
     if not any(abs((ratio or 0) * scale - 1) < 0.1 for scale in (1e-3, 1, 1e3)):
         for channel in drafts.keys() & {"inverter_power", "power_dc"}:
-            drafts[channel].doubts.append("this may not be the whole plant, since it does not add up to the meter")
+            drafts[channel].questions.append("this may not be the whole plant, since it does not add up to the meter")
 
 
 def _unit_of(candidate: Candidate, channel: str) -> Unit | None:

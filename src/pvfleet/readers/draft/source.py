@@ -64,18 +64,18 @@ def draft_source(table: Table, file_name: str, label: str | None, dc_kw: float |
     cells = cells.drop_nulls("wall").sort("wall", maintain_order=True) if cells["wall"].count() else cells
     # Further time columns, such as an interval's other end, hold no readings.
     others = [column for column in others if not any(map(is_date, table.sample_of(column, 3)))]
-    doubts: list[str] = []
+    questions: list[str] = []
     if pivot := _pivot(table, cells, others):
         draft.settings["pivot"] = Setting(pivot.name)
-        cells, doubts = _of_one_plant(cells, others, pivot)
+        cells, questions = _of_one_plant(cells, others, pivot)
         candidates = _in_long_table(table, cells, pivot, others)
     else:
         candidates = [_in_wide_table(c, _values(table, cells, c), file_name) for c in others]
     draft.channels = draft_channels(candidates, dc_kw) or _by_shape(candidates, dc_kw)
     for channel in draft.channels.values():
-        channel.doubts += doubts
+        channel.questions += questions
         first = channel.members[0]
-        if first.device and not doubts and len(channel.members) == len({c.device for c in candidates}):
+        if first.device and not questions and len(channel.members) == len({c.device for c in candidates}):
             channel.pattern = f"*{JOINER}{first.label}"
     used = [member for channel in draft.channels.values() for member in channel.members]
     draft.unused = list(dict.fromkeys(c.label if c.device else c.column.name for c in candidates if c not in used))
@@ -189,14 +189,14 @@ def _pivot(table: Table, cells: pl.DataFrame, others: list[Column]) -> Column | 
 
 
 def _of_one_plant(cells: pl.DataFrame, others: list[Column], pivot: Column) -> tuple[pl.DataFrame, list[str]]:
-    """The rows of the first plant, and a doubt if there are more."""
+    """The rows of the first plant, and a question if there are more."""
     for column in (pivot, *others):
         if (
             re.fullmatch(_PLANT, normalized(column.name))
             and len(plants := cells[column.key].drop_nulls().unique(maintain_order=True)) > 1
         ):
-            doubt = f"{column.name} names {len(plants)} plants, and these columns are those of {plants[0]}"
-            return cells.filter(pl.col(column.key) == plants[0]), [doubt]
+            question = f"{column.name} names {len(plants)} plants, and these columns are those of {plants[0]}"
+            return cells.filter(pl.col(column.key) == plants[0]), [question]
     return cells, []
 
 
@@ -243,6 +243,6 @@ def _by_shape(candidates: list[Candidate], dc_kw: float | None) -> dict[str, Cha
             label = "irradiance" if 0.3 < high < 1.5 or 300 < high < 1500 else "power"
             drafts = draft_channels([Candidate(candidate.column, label, candidate.values)], dc_kw)
             for draft in drafts.values():
-                draft.doubts = ["a guess from its daily shape and its size alone"]
+                draft.questions = ["a guess from its daily shape and its size alone"]
             return drafts
     return {}

@@ -46,7 +46,7 @@ TESTS = {
     "blocking_diode": "Blocking diodes",
     "voltage_to_ground": "Voltage to ground",
     "iv_power": "I-V power against the nameplate",
-    "iv_sisters": "I-V power against sister strings",
+    "iv_sisters": "I-V power against peer strings",
     "iv_shape": "I-V shape",
     "infrared": "Infrared survey",
     "shade": "Shade record",
@@ -224,10 +224,10 @@ def _bands(checks: pl.DataFrame) -> Block | None:
 
 def _pr_uncertainty(plant: Plant, checks: pl.DataFrame) -> Block | None:
     stated = dict(checks.filter(test="monitoring").drop_nulls("value").select("item", "value").iter_rows())
-    light, meter, heat = (stated.get(f"{name} uncertainty") for name in ("poa", "power", "t_module"))
-    if light is None or meter is None:
+    irradiance, meter, temperature = (stated.get(f"{name} uncertainty") for name in ("poa", "power", "t_module"))
+    if irradiance is None or meter is None:
         return note("The uncertainty of PR needs that of the pyranometers and the meter, under monitoring.instruments.")
-    plain, correction = (light**2 + meter**2) ** 0.5, (heat or 3) * abs(plant.system.gamma_pct_per_c or 0)
+    plain, correction = (irradiance**2 + meter**2) ** 0.5, (temperature or 3) * abs(plant.system.gamma_pct_per_c or 0)
     return note(
         f"From the instruments alone, PR is uncertain by {plain:.1f} % of its value (95 %), and the temperature "
         f"correction by {correction:.1f} %. Both assume that power is linear in irradiance and in temperature. "

@@ -72,11 +72,11 @@ def plant_page(
 def _tiles(tables: Tables) -> Tiles:
     months = tables["performance"].filter(period="month").tail(12)
     losses, rate = tables["losses"].tail(12), tables["degradation"].filter("headline").row(0, named=True)
-    light = pl.col("irradiation_kwh_m2") * pl.col("pr").is_not_null()
+    irradiation = pl.col("irradiation_kwh_m2") * pl.col("pr").is_not_null()
 
     def mean(name: str) -> Any:
         return months.select(
-            ((pl.col(name) * light).sum() / light.filter(pl.col(name).is_not_null()).sum()).fill_nan(None)
+            ((pl.col(name) * irradiation).sum() / irradiation.filter(pl.col(name).is_not_null()).sum()).fill_nan(None)
         ).item()
 
     days = tables["performance"].filter(period="day").height

@@ -12,7 +12,7 @@ from pvfleet.reports.layout.document import (
     note,
     percent,
 )
-from pvfleet.schemas.tables.tracking import LOSSES, PARTS_OF_LOSSES
+from pvfleet.schemas.tables.trends import LOSSES, PARTS_OF_LOSSES
 
 _MID_MONTH = pl.duration(days=14)
 
@@ -73,7 +73,7 @@ def performance_section(page: Document, tables: Tables) -> None:
 
 
 def soiling_section(page: Document, tables: Tables) -> None:
-    days, spells = tables["soiling"], tables["soiling_spells"]
+    days, soiling_intervals = tables["soiling"], tables["soiling_spells"]
     chart = Chart("Soiling ratio, %").including(97, 100)
     for ((method,), rows), colour in zip(
         days.partition_by("method", as_dict=True).items(), charts.PALETTE, strict=False
@@ -81,15 +81,15 @@ def soiling_section(page: Document, tables: Tables) -> None:
         rows = rows.upsample("day", every="1d")
         chart.line(rows["day"], 100 * rows["soiling_ratio"], method.replace("_", ", ").capitalize(), colour)
     summary = (
-        f"{spells['recovered'].count()} cleanings were found. Between them the ratio typically moves by "
-        f"{fixed(spells.select(pl.col('rate_pct_per_day').median()).item(), 2, '% a day')}."
+        f"{soiling_intervals['recovered'].count()} cleanings were found. Between them the ratio typically moves by "
+        f"{fixed(soiling_intervals.select(pl.col('rate_pct_per_day').median()).item(), 2, '% a day')}."
     )
     if days["soiling_ratio"].count() and not (days["soiling_ratio"] < 1).any():
         page.section("Soiling", note("The production data shows no soiling."))
     else:
         page.section(
             "Soiling",
-            figures(chart, caption=summary if spells.height else ""),
+            figures(chart, caption=summary if soiling_intervals.height else ""),
             note(" ".join(days["reason"].drop_nulls().unique().sort())),
         )
 
@@ -148,9 +148,9 @@ def capacity_trend_section(page: Document, tables: Tables) -> None:
         page.section("Capacity by month", note(months["reason"][0] if months.height else None))
         return
     first, width = known.row(0, named=True), HALF if known["ratio"].count() else charts.WIDE
-    capacity, doubt = known["measured_kw"], known["u95_random_kw"]
+    capacity, uncertainty = known["measured_kw"], known["u95_random_kw"]
     absolute = Chart("Capacity, kW", width=width).spans(
-        known["month"], capacity - doubt, capacity + doubt, colour=charts.SKY
+        known["month"], capacity - uncertainty, capacity + uncertainty, colour=charts.SKY
     )
     relative = (
         Chart("Against the model, %", width=width)

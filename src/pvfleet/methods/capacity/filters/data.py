@@ -7,7 +7,7 @@ from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
 from pvfleet.methods.capacity.regression import NoResultError, fit_power
 from pvfleet.methods.capacity.variables import channels_used, needed
-from pvfleet.methods.quality.combine import sister_groups
+from pvfleet.methods.quality.combine import redundant_groups
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.filters import (
@@ -46,7 +46,10 @@ def irradiance(settings: Irradiance, scope: Scope) -> Outcome:
 
 
 def stability(settings: Stability, scope: Scope) -> Outcome:
-    """IEC TS 61724-2 Table 1: the standard deviation within the interval, as a share of the mean."""
+    """Drops a record if σ / |mean| of irradiance or power within its interval exceeds the limit, in percent.
+
+    Source: IEC TS 61724-2, Table 1.
+    """
     if scope.kept.height and not scope.kept["irradiance_sd"].count():
         return CannotRun("the data is no finer than the test interval")
     limits = {
@@ -111,7 +114,7 @@ def working_sensors(settings: WorkingSensors, scope: Scope) -> Outcome:
 def sensor_disagreement(settings: SensorDisagreement, scope: Scope) -> Outcome:
     rules = []
     for channel, limit, unit in (("poa", settings.irradiance_pct, "%"), ("t_ambient", settings.t_ambient_c, "°C")):
-        for sensors in sister_groups(scope.records.columns, channel, scope.plant) if limit else ():
+        for sensors in redundant_groups(scope.records.columns, channel, scope.plant) if limit else ():
             spread = pl.max_horizontal(sensors) - pl.min_horizontal(sensors)
             allowed = (limit or 0) / 100 * pl.mean_horizontal(sensors) if unit == "%" else pl.lit(limit)
             rules.append(Drop(spread > allowed, f"{channel} sensors are over {limit:g} {unit} apart"))

@@ -1,10 +1,10 @@
-"""A limit that leaves no plateau: a cap that hunts, a limit that sinks with heat, or some inverters at theirs.
+"""A limit that leaves no flat-lining: a cap that hunts, thermal derating, or some inverters at theirs.
 
 Power is fitted as the lower of two planes, P = min(free, held), by sorting the records between them in turn:
 
     free = E · (a1 + a2·E + a3·Ta)        held = b1 + b2·E + b3·Ta
 
-A free plant has no use for the second. It counts if it hardly follows the light, and lies well below the first.
+A free plant has no use for the second. It counts if it hardly follows the irradiance, and lies well below the first.
 """
 
 from dataclasses import dataclass
@@ -36,17 +36,25 @@ def derating(settings: Derating, scope: Scope) -> Outcome:
     rows = scope.kept.filter(pl.col("state") != "constrained", pl.col("irradiance") > 0, pl.col("power") > 0)
     if rows.height < 3 * _FEWEST:
         return CannotRun(f"it needs {3 * _FEWEST} records")
-    light, power = ((values := rows[name].to_numpy()) / values.mean() for name in ("irradiance", "power"))
+    in_plane_irradiance, power = ((values := rows[name].to_numpy()) / values.mean() for name in ("irradiance", "power"))
     air = rows.select(pl.col("t_ambient").sub(pl.mean("t_ambient")).fill_null(0)).to_series().to_numpy()
-    free, held = np.column_stack([light, light**2, light * air]), np.column_stack([light**0, light, air])
+    free, held = (
+        np.column_stack([in_plane_irradiance, in_plane_irradiance**2, in_plane_irradiance * air]),
+        np.column_stack([in_plane_irradiance**0, in_plane_irradiance, air]),
+    )
     plain = float(((power - free @ np.linalg.lstsq(free, power)[0]) ** 2).sum())
     yields = rows.select(usual_yield(scope.case)).to_series().to_numpy()
-    fits = (_planes(free, held, power, yields, light > np.quantile(light, 1 - share)) for share in _FIRST_SHARES)
+    fits = (
+        _planes(free, held, power, yields, in_plane_irradiance > np.quantile(in_plane_irradiance, 1 - share))
+        for share in _FIRST_SHARES
+    )
     best = min(
         (fit for fit in fits if fit and fit.squares < _BETTER * plain), key=lambda fit: fit.squares, default=None
     )
     times = rows["time"].filter(pl.Series(best.is_held)) if best else rows["time"].clear()
-    return Drop(pl.col("time").is_in(times.implode()), "power bends away from the light, as under a cap or derating")
+    return Drop(
+        pl.col("time").is_in(times.implode()), "power bends away from the irradiance, as under a cap or derating"
+    )
 
 
 def _planes(free: Floats, held: Floats, power: Floats, yields: Floats, is_held: Mask) -> _Planes | None:

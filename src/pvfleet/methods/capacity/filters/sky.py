@@ -31,7 +31,11 @@ def backtracking(settings: Backtracking, scope: Scope) -> Outcome:
 
 
 def clear_sky(settings: ClearSky, scope: Scope) -> Outcome:
-    """Horizontal irradiance is judged if there is any; else that in the plane, whose orientation must be declared."""
+    """Drops records whose irradiance in W/m² does not follow the clear-sky curve in level and smoothness.
+
+    Horizontal irradiance is judged if there is any; else that in the plane, whose orientation must be declared.
+    Source: Reno and Hansen (2016), by pvlib's `detect_clearsky`.
+    """
     system, channel = scope.plant.system, "ghi" if "ghi" in scope.plant.channels else "poa"
     if channel == "poa" and system.tilt is None and system.tracker is None:
         return CannotRun("it needs a ghi channel, system.tilt or system.tracker")

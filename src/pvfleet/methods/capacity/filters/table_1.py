@@ -14,6 +14,10 @@ def _change(name: str) -> pl.Expr:
 
 
 def value_range(settings: Range, scope: Scope) -> Outcome:
+    """Drops a record with air temperature (°C), wind (m/s) or power (% of the AC rating) outside its range.
+
+    Source: IEC TS 61724-2, Table 1.
+    """
     limits = {"t_ambient": settings.t_ambient, "wind": settings.wind}
     if rating := scope.plant.system.ac_kw:
         limits["power"] = (rating * settings.power_pct[0] / 100, rating * settings.power_pct[1] / 100)
@@ -22,6 +26,11 @@ def value_range(settings: Range, scope: Scope) -> Outcome:
 
 
 def dead_value(settings: DeadValue, scope: Scope) -> Outcome:
+    """Drops a record whose reading has moved by less than the limit since the record before.
+
+    Limits are in W/m², °C and m/s. Power is judged in percent over three records, and only while it is unconstrained.
+    Source: IEC TS 61724-2, Table 1.
+    """
     limits = {"irradiance": settings.irradiance, "t_ambient": settings.t_ambient, "wind": settings.wind}
     rules = {name: _change(name) < limit for name, limit in limits.items() if limit}
     if settings.power_pct:
@@ -32,9 +41,17 @@ def dead_value(settings: DeadValue, scope: Scope) -> Outcome:
 
 
 def abrupt_change(settings: AbruptChange, scope: Scope) -> Outcome:
+    """Drops a record if air temperature (°C) or wind (m/s) has jumped by more than the limit since the last.
+
+    Source: IEC TS 61724-2, Table 1.
+    """
     jumps = (_change("t_ambient") > settings.t_ambient) | (_change("wind") > settings.wind)
     return Drop(jumps, f"air moves by over {settings.t_ambient:g} °C, or wind by over {settings.wind:g} m/s")
 
 
 def inverter_status(settings: InverterStatus, scope: Scope) -> Outcome:
+    """Drops a record in which the inverters are neither all constrained nor all unconstrained.
+
+    Source: IEC TS 61724-2, 6.2.2 and Table 1.
+    """
     return Drop(pl.col("state") == "mixed", "only some inverters are constrained, or only for a part of the interval")

@@ -1,0 +1,140 @@
+"""What the findings and the sums of a period leave in doubt about a guaranteed figure."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from math import inf
+from typing import Any
+
+import polars as pl
+
+from pvfleet.errors import listed
+from pvfleet.methods.caveats import Caveat
+from pvfleet.methods.sensors.irradiance_bounds import APART
+from pvfleet.methods.sensors.meter_check import meter_caveats
+from pvfleet.methods.trends.basis import Basis
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tracking import AMOUNTS
+
+Period = dict[str, Any]
+AC_AMOUNTS = ("energy_kwh", "final_yield_h")
+_LONE_SENSOR = 0.05  # what drift or a shadow does to a pyranometer that has no peer to show how much
+_NEXT_TO_NOTHING = 0.001
+_BAD_DATA = "declare those readings as bad_data under events"
+
+
+def _during(findings: pl.DataFrame, period: Period) -> pl.DataFrame:
+    """With the `share` of the period's days that each spans."""
+    start, end = period["period_start"], period["period_end"]
+    days = pl.col("last_day").clip(None, end - timedelta(days=1)) - pl.col("first_day").clip(start)
+    return findings.with_columns(share=(days.dt.total_days() + 1) / (end - start).days).filter(pl.col("share") > 0)
+
+
+def coverage_of(period: Period, metric: str) -> float:
+    """Energy needs no irradiance."""
+    return float(period["energy_coverage" if metric in AC_AMOUNTS else "daylight_coverage"])
+
+
+def _rests_on_irradiance(metric: str) -> bool:
+    return metric.startswith(("pr", "index"))
+
+
+def guarantee_caveats(period: Period, metric: str, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
+    during, sensor = _during(findings, period), str(basis.irradiance_source)
+    channels = ["power", "energy", "power_dc" if metric == "dc_energy_kwh" else "power"]
+    channels += (
+        []
+        if metric in AMOUNTS
+        else [sensor, *["t_module"] * (metric not in ("pr", "pr_bifacial") and _rests_on_irradiance(metric))]
+    )
+    is_meant = pl.col("channel").is_in(channels) | (pl.col("channel").is_null() & _rests_on_irradiance(metric))
+    for message in during.filter(is_meant, kind="implausible_unit")["message"]:
+        yield Caveat(message, f"Correct the unit, or {_BAD_DATA}.")
+    for message in during.filter(kind="energy_mismatch")["message"] if not metric.startswith(("avail", "dc_")) else ():
+        yield Caveat(message, "Correct the one that is wrong, or leave it out.")
+    if metric in AMOUNTS:
+        return
+    if during.filter(kind="storage").height:
+        yield Caveat("The meter shows power in the dark, as from a battery.", "Name the array's own meter as power.")
+    if covered := min(float(during.filter(kind="sensor_covered")["share"].sum()), 1):
+        yield Caveat(
+            f"The pyranometer is covered on {100 * covered:.0f} % of the days, on which the array may have been too.",
+            f"Use another sensor's irradiance for those days, or {_BAD_DATA}.",
+            1 - covered,
+            1,
+        )
+    if _rests_on_irradiance(metric):
+        yield from _irradiance(period, during.filter(channel=sensor), basis)
+        yield from _size(period, findings)
+
+
+def daily_caveats(
+    days: pl.DataFrame, period: Period, metric: str, findings: pl.DataFrame, plant: Plant
+) -> Iterator[Caveat]:
+    """From the period's daily sums: the meter against the inverters, and the gaps."""
+    if not metric.startswith(("availability", "dc_")):
+        yield from meter_caveats(days.select(pl.median("meter_ratio")).item())
+    coverage = coverage_of(period, metric)
+    if coverage >= 1 - _NEXT_TO_NOTHING:
+        return
+    gaps, remedy = f"{100 * (1 - coverage):.1f} % of daylight lacks valid data", "Add the missing data."
+    if metric in AMOUNTS:
+        yield Caveat(f"{gaps}, and no energy is made up for it.", remedy, 1, 1 / coverage if coverage else inf)
+        return
+    # min_coverage_pct allows gaps, but not those that something shows to be outages.
+    spans = [event.days for event in plant.declared("outage")]
+    spans += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
+    is_suspect = pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in spans))
+    missing = days.filter(is_suspect).select((1 - pl.col("daylight_coverage").fill_null(0)).sum()).item()
+    if (share := missing / (period["period_end"] - period["period_start"]).days) > _NEXT_TO_NOTHING:
+        what = f"{100 * share:.1f} % of daylight lacks data during a declared outage, or for a silent inverter."
+        yield Caveat(what, f"{remedy} Power that was not made is 0.", 1 - share, 1)
+    yield Caveat(f"{gaps}, and the figure takes that time to be like the rest.", remedy, coverage, 1, is_binding=False)
+
+
+def _irradiance(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
+    low, high = period["irradiation"] / period["most_irradiation"], period["irradiation"] / period["least_irradiation"]
+    if (off := max(1 - low, high - 1)) > _NEXT_TO_NOTHING:
+        yield Caveat(
+            f"The pyranometers are over {100 * APART:g} % apart, so their mean may be off by {100 * off:.1f} %.",
+            f"Find the wrong one, and {_BAD_DATA}.",
+            low,
+            high,
+        )
+    faults = findings.filter(pl.col("kind").is_in(["sensor_drift", "sensor_shading"]))
+    # A drift that peers show is in the bounds above, and names its sensor.
+    faults = faults if basis.pyranometers < 2 else faults.filter(pl.col("sensor").is_null())
+    for kind, share in faults.select("kind", "share").iter_rows():
+        is_drift = kind == "sensor_drift"
+        yield Caveat(
+            f"The pyranometer {'drifts' if is_drift else 'is shaded'}, which may move the figure by "
+            f"{100 * _LONE_SENSOR * share:.1f} %.",
+            "Correct its readings by a calibration, or use another sensor.",
+            1 - _LONE_SENSOR * share,
+            1 + _LONE_SENSOR * share * is_drift,
+        )
+
+
+def _size(period: Period, findings: pl.DataFrame) -> Iterator[Caveat]:
+    """The nameplate is that of the plant either before or after it grew."""
+    for day in findings.filter(kind="inverter_added")["first_day"].unique().sort():
+        yield Caveat(
+            f"An inverter was added on {day}, and the nameplate does not follow.",
+            "Declare a capacity_change under events.",
+            0 if day < period["period_end"] else 1,
+            inf if day > period["period_start"] else 1,
+        )
+
+
+def guarantee_cautions(period: Period, metric: str, findings: pl.DataFrame) -> Iterator[str]:
+    if period["irradiance_source"] in ("ghi", "satellite") and _rests_on_irradiance(metric):
+        source = "a satellite" if period["irradiance_source"] == "satellite" else "the horizontal sensor"
+        yield f"In-plane irradiance comes from {source}."
+    for name, source in (("counter", "the counter alone"), ("partial", "records in which some inverters are silent")):
+        if metric in AC_AMOUNTS and (energy := period[f"{name}_energy_kwh"] or 0) > _NEXT_TO_NOTHING * (
+            period["energy_kwh"] or 0
+        ):
+            yield f"{energy:,.6g} kWh come from {source}."
+    if period["filled"]:
+        yield f"{100 * period['filled']:.2g} % of the time is interpolated."
+    if (during := _during(findings, period)).height:
+        yield f"See the findings for these days: {listed(during['kind'].unique().sort(), 8)}."

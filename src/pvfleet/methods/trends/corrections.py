@@ -1,0 +1,59 @@
+"""What is wrong on which day, as one table that every later step applies."""
+
+from collections.abc import Sequence
+from datetime import date
+
+import polars as pl
+
+from pvfleet.methods.clocks.realign import CLOCKS, Shift, realigned
+from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.performance.irradiance import Estimate, with_estimated_poa
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.trends import CORRECTIONS
+
+
+def corrections(shifts: Sequence[Shift], **marked: Sequence[date]) -> pl.DataFrame:
+    """A row for each day on which a clock is shifted or unsettled, or that is `marked` with one of the columns."""
+    rows: dict[date, dict[str, object]] = {}
+    for shift in shifts:
+        for day in days_between(shift.first_day, shift.last_day):
+            rows.setdefault(day, {}).update({shift.clock: shift.minutes} if shift.minutes else {"unsettled": True})
+    for column, days in marked.items():
+        for day in days:
+            rows.setdefault(day, {})[column] = True
+    table = frame(CORRECTIONS, [{"day": day, **rows[day]} for day in sorted(rows)])
+    return conformed(CORRECTIONS, table.with_columns(pl.col(CLOCKS).fill_null(0), pl.col(pl.Boolean).fill_null(False)))
+
+
+def days_between(first: date, last: date) -> list[date]:
+    return [date.fromordinal(day) for day in range(first.toordinal(), last.toordinal() + 1)]
+
+
+def days_of(findings: Sequence[Finding]) -> list[date]:
+    return [day for f in findings if f.first_day and f.last_day for day in days_between(f.first_day, f.last_day)]
+
+
+def is_marked(days: pl.DataFrame, *columns: str) -> pl.Expr:
+    return pl.col("day").is_in(days.filter(pl.any_horizontal(columns))["day"].implode())
+
+
+def corrected(intervals: pl.DataFrame, days: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> pl.DataFrame:
+    """With clocks realigned, and in-plane irradiance estimated if it must be."""
+    return with_estimated_poa(realigned(intervals, days, plant), plant, estimate)
+
+
+def clock_note(days: pl.DataFrame) -> str | None:
+    sentences = []
+    for clock, name in (("power", "Power"), ("weather", "Irradiance"), ("inverter_power", "Inverter power")):
+        if len(moved := days.filter(pl.col(clock) != 0)) and not (
+            clock == CLOCKS[1] and days[clock].equals(days["power"], check_names=False)
+        ):
+            minutes = " or ".join(f"{abs(value):g}" for value in moved[clock].abs().unique().sort())
+            sentences.append(
+                f"{name} is realigned by {minutes} minutes on {moved.height} day(s) from {moved['day'][0]} to "
+                f"{moved['day'][-1]}, since its clock was shifted."
+            )
+    if sentences and (unsettled := days["unsettled"].sum()):
+        sentences.append(f"{unsettled} day(s) whose clock could not be settled are left out of trends.")
+    return " ".join(sentences) or None

@@ -1,0 +1,64 @@
+"""What the model is given, and the columns that it is built from."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
+
+
+@dataclass(frozen=True)
+class Series:
+    time: Floats
+    """In days from the first day of data."""
+    values: Floats
+    scale: Floats
+    """Each day's noise relative to the usual."""
+    weather: Floats
+    """Days by variables."""
+
+    @property
+    def span(self) -> float:
+        return float(self.time[-1] - self.time[0])
+
+    @property
+    def repeats(self) -> bool:
+        """Enough seasons are seen twice to tell their shape from a trend."""
+        return self.span > 1.5 * YEAR_DAYS
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known beside the series."""
+
+    certain_jumps: list[float]
+    """The times of changes that are declared, or that another instrument shows."""
+    cleanings: list[float] = field(default_factory=list)
+    """The times of those that are declared."""
+    is_plant: bool = True
+    """False for a series of sensors, which neither soils nor has a plausible rate."""
+    has_own_steps: bool = True
+    """False for a rough series, in which only the certain jumps may last."""
+    is_sky_measured: bool = True
+    has_lone_sensor: bool = False
+    """The irradiance rests on one pyranometer, which may drift and be recalibrated."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Columns of the design, and the standard deviation of each one's coefficient beforehand."""
+
+    columns: Floats
+    deviation: Floats
+
+    @staticmethod
+    def of(time: Floats, terms: list[tuple[Floats, float]]) -> "Terms":
+        columns = np.column_stack([np.empty((len(time), 0)), *(column for column, _ in terms)])
+        return Terms(columns, np.array([deviation for _, deviation in terms]))
+
+    def __add__(self, other: "Terms") -> "Terms":
+        return Terms(np.hstack([self.columns, other.columns]), np.append(self.deviation, other.deviation))
+
+    def __len__(self) -> int:
+        return len(self.deviation)

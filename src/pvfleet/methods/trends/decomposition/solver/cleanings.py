@@ -1,0 +1,143 @@
+"""Whether a plant soils, and the days on which it was cleaned, from its daily yield alone.
+
+The clean level that they go by is a local one. So no trend, and no step elsewhere, changes what is found.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.trends.decomposition.model import priors
+from pvfleet.methods.trends.decomposition.model.noise import WANDER
+from pvfleet.methods.trends.decomposition.model.priors import JUMP, LONGEST_BRIDGE
+from pvfleet.methods.trends.decomposition.model.series import Series, Terms
+from pvfleet.methods.trends.decomposition.model.soiling import Cleanings, Soiling
+from pvfleet.methods.trends.decomposition.solver.lines import Lines, Start, cut_into_lines
+from pvfleet.methods.trends.decomposition.solver.noise import (
+    daily_noise,
+    first_guess,
+    fitted,
+    robust_deviation,
+    rough_slope,
+    without_waves,
+)
+
+_CORRELATED = 1.5  # by this much, the likeness of neighbouring days inflates the variance of a few days' mean
+_FEW_DAYS = 5
+BEST_DAYS_PERCENTILE = 92  # on these a soiled plant is about clean
+_CLEAN_DAYS = 201  # a first clean level goes by the best days of the half year before, or after
+_ROUNDS = 2
+# In standard deviations of a day's noise.
+_SEEN, _PLAIN = 2.5, 4.0  # a jump counts not at all at the first, and fully at the second
+_POOR_CLEANING = 3.0
+_FIRST_UNCERTAINTY, _LATER_UNCERTAINTY = 2.0, 0.5  # about the clean level
+
+
+class SoilingFinder:
+    def __init__(self, series: Series, smooth: Terms, declared: list[float]) -> None:
+        self._time, self._smooth, rest = series.time, smooth, without_waves(series, smooth)
+        self._is_declared = np.isin(np.arange(len(rest)), np.searchsorted(self._time, declared)) & (
+            self._time > self._time[0]
+        )
+        self.noise = daily_noise(series, rest)
+        # The median change per day, which the rare cleanings do not move, and its standard error.
+        slopes = (rest[_FEW_DAYS:] - rest[:-_FEW_DAYS]) / (self._time[_FEW_DAYS:] - self._time[:-_FEW_DAYS])
+        self._slope = float(np.median(slopes))
+        self._error = np.sqrt(np.pi / 2 / len(slopes)) * robust_deviation(_FEW_DAYS * slopes) / _FEW_DAYS
+        steps = self._plain_steps(rest)
+        trend = rough_slope(series, rest - steps)
+        self._slope, known = self._slope - trend, steps + trend * self._time
+        self._series, self._rest = replace(series, values=series.values - known), rest - known
+
+    def _plain_steps(self, rest: Floats) -> Floats:
+        """The sum so far of the jumps that soiling cannot make: down, or up to more than the plant gave for months."""
+        from scipy.ndimage import maximum_filter1d, median_filter
+
+        time, day, level = self._time, np.arange(len(rest)), median_filter(rest, _FEW_DAYS, mode="nearest")
+        earlier, later = np.maximum(day - _FEW_DAYS // 2 - 1, 0), np.minimum(day + _FEW_DAYS // 2, day[-1])
+        jump = level[later] - level[earlier] - self._slope * (time[later] - time[earlier])
+        best = maximum_filter1d(level, _CLEAN_DAYS, mode="nearest", origin=_CLEAN_DAYS // 2)[earlier]
+        least, change = max(_SEEN * self.noise, JUMP / 2), np.diff(level, prepend=level[0])
+        is_up = (level[later] - best > np.maximum(least, jump / 2)) & (time - time[0] > _CLEAN_DAYS / 2)
+        is_down = (jump < -2 * least) & (change < -least) & (np.diff(time, prepend=time[0]) <= _FEW_DAYS)
+        is_sharpest = np.abs(change) == maximum_filter1d(np.abs(change), 2 * _FEW_DAYS + 1)
+        is_step = (is_up | is_down) & is_sharpest & (maximum_filter1d(self._is_declared, _FEW_DAYS) == 0)
+        return np.asarray((jump * is_step).cumsum())
+
+    def _lines(self, values: Floats, slope: tuple[float, float], starts: list[Start]) -> Lines:
+        variance = _CORRELATED * (self.noise * self._series.scale) ** 2
+        return cut_into_lines(self._time, values, variance, slope, starts, self._is_declared)
+
+    def chance(self) -> float:
+        """Soiling builds up slowly and goes at once, while noise rises and falls alike. Either sign of that counts.
+
+        Most days lie below those a few days before, by more than the trend explains. Or the level jumps up far more
+        often than down: z = (up − down) / √(up + down + 1). A declared cleaning that shows settles it.
+        """
+        time, rest, slope, error = self._time, self._rest, self._slope, self._error
+        anywhere = Start(rest, np.full(len(time), JUMP), np.full(len(time), -np.log(priors.CLEANINGS_PER_DAY / 4)))
+        lines = self._lines(rest, (slope, float(np.hypot(priors.RATES_DIFFER * slope, 3 * error))), [anywhere])
+        jumps = (lines.after - lines.before) / self.noise
+        if (jumps[self._is_declared[lines.first]] > 1).any():
+            return 1.0
+        if not self._series.repeats:
+            error = float(np.hypot(error, priors.SEASONAL_SLOPE))
+        up, down = (np.interp(sign * jumps, (_SEEN, _PLAIN), (0, 1)).sum() for sign in (1, -1))
+        by_slope = np.interp(-slope / error, priors.SOILING_SLOPE_Z, (0, 1))
+        by_jumps = np.interp((up - down) / np.sqrt(up + down + 1), priors.SOILING_JUMP_Z, (0, 1))
+        return float(max(by_slope, by_jumps)) if (jumps > 1).any() else 0.0
+
+    def soiling(self, readiness: float = 1.0) -> Soiling:
+        """The cleanings are found against a clean level, which is then fitted again given the cleanings.
+
+        `readiness` multiplies the odds of a cleaning.
+        """
+        from scipy.ndimage import percentile_filter
+
+        series, smooth, usual = self._series, self._smooth, float(np.hypot(min(self._slope, 0), 2 * self._error))
+        sides = (-(_CLEAN_DAYS // 2), _CLEAN_DAYS // 2)
+        wander = np.minimum(
+            *(percentile_filter(self._rest, BEST_DAYS_PERCENTILE, _CLEAN_DAYS, origin=s) for s in sides)
+        )
+        wander -= self.noise / 2
+        soiling = Soiling(
+            self._time, self._cleanings(wander - self._rest, wander, usual, 0.0, _FIRST_UNCERTAINTY, readiness), usual
+        )
+        for _ in range(_ROUNDS):
+            terms, covariance = smooth + soiling.terms(), first_guess(self.noise, soiling).covariance(series, soiling)
+            mean = fitted(series, terms, covariance).mean
+            wander = covariance.processes_in((series.values - terms.columns @ mean)[:, None])[:, WANDER, 0]
+            loss, (rate, _, share) = smooth.columns @ mean[: len(smooth)] + wander - series.values, mean[len(smooth) :]
+            cleanings = self._cleanings(
+                loss, wander, max(rate, usual / 2), float(np.clip(share, 0, 0.5)), _LATER_UNCERTAINTY, readiness
+            )
+            soiling = Soiling(self._time, cleanings, usual)
+        return soiling
+
+    def _cleanings(
+        self, loss: Floats, wander: Floats, rate: float, share: float, caveat: float, readiness: float
+    ) -> Cleanings:
+        """Cuts the loss into rising lines, each of which starts about clean, or else anywhere."""
+        reached = np.maximum(np.convolve(loss, [0, 0.5, 0.5])[: len(loss)], 0)
+        steps = np.diff(self._time, prepend=-np.inf)
+        days = np.minimum(steps, LONGEST_BRIDGE)
+        cost, waited = -np.log(readiness * np.expm1(priors.CLEANINGS_PER_DAY * days)), rate * (days - 1)
+        poor = np.where(steps > LONGEST_BRIDGE, 0.5, priors.POOR_CLEANINGS)
+        variance = (caveat * self.noise) ** 2 + ((priors.CLEANINGS_DIFFER + share / 2) * reached) ** 2 + waited**2 / 12
+        clean = Start(share * reached + waited / 2, np.sqrt(variance), cost - np.log1p(-poor))
+        anywhere = Start(loss, np.full(len(loss), JUMP), cost - np.log(poor))
+        lines = self._lines(loss, (rate, priors.RATES_DIFFER * rate), [clean, anywhere])
+        seems_whole = (lines.start == 0) | (lines.after < clean.mean[lines.first])
+        # The clean level may have sagged into a long dry season. So a whole cleaning must also undo most of the fall.
+        before, after = (own - wander[lines.first] for own in (lines.before, lines.after))
+        found, since, left = [], after[0], 0.0
+        for line in range(1, len(before)):
+            day, jump, fall = lines.first[line], before[line] - after[line], before[line] - since
+            is_whole = seems_whole[line] and jump > max(fall / 2 - self.noise, 0)
+            if is_whole or jump > _POOR_CLEANING * self.noise or self._is_declared[day]:
+                built_up = max(left + fall, jump, 0)
+                found.append((day, is_whole, built_up))
+                since, left = after[line], share * built_up if is_whole else built_up - jump
+        positions, whole, reached = np.array(found).reshape(-1, 3).T
+        return Cleanings(positions.astype(int), whole > 0, reached)

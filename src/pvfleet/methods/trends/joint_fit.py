@@ -1,0 +1,205 @@
+"""The headline rate: trend, steps, season, weather and soiling, fitted together to a plant's daily yield."""
+
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.sensors.pyranometer_drift import (
+    Drift,
+    against_clear_sky,
+    against_heating,
+    against_horizontal,
+    drift_from,
+)
+from pvfleet.methods.trends.basis import Basis
+from pvfleet.methods.trends.by_year import ModuleTrend, speeding_up, year_by_year
+from pvfleet.methods.trends.daily import FEWEST_DAYS, IS_SOUND, series_of
+from pvfleet.methods.trends.decomposition.fit import Decomposition, decompose
+from pvfleet.methods.trends.decomposition.mixture import Mixture
+from pvfleet.methods.trends.decomposition.model.priors import SMALLEST_STEP, YEAR_DAYS
+from pvfleet.methods.trends.decomposition.model.series import Context, Series
+from pvfleet.methods.trends.steps import Witnesses, step_findings, step_table
+from pvfleet.schemas.events import CHANGES
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.records import FINDINGS
+from pvfleet.schemas.tables.trends import DEGRADATION_BY_YEAR, DEGRADATION_STEPS, TREND_FIT
+
+TWO_YEARS = 730  # days
+_FEWEST_DAYS_FOR_A_RATE = 90
+_LIKELY, _SURE = 0.5, 0.9
+_DRIFT_WORTH_TELLING = 0.003  # per year
+_NO_DRIFT = Drift(Mixture.normal(0, 0), 0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Rate:
+    """In % a year with its 95 % interval, or the reason why there is none."""
+
+    days: int
+    rate_pct_per_year: float | None = None
+    low95: float | None = None
+    high95: float | None = None
+    reason: str | None = None
+    note: str | None = None
+
+    def lies_above(self, other: "Rate") -> bool:
+        return self.low95 is not None and other.high95 is not None and self.low95 > other.high95
+
+
+@dataclass(frozen=True)
+class JointFit:
+    rate: Rate
+    days: pl.DataFrame = field(default_factory=lambda: frame(TREND_FIT))
+    steps: pl.DataFrame = field(default_factory=lambda: frame(DEGRADATION_STEPS))
+    years: pl.DataFrame = field(default_factory=lambda: frame(DEGRADATION_BY_YEAR))
+    findings: pl.DataFrame = field(default_factory=lambda: frame(FINDINGS))
+
+
+def too_short(basis: Basis) -> str | None:
+    """Why no method can give a rate."""
+    if basis.reason or basis.first_day is None:
+        return basis.reason or "There is no data."
+    span = (basis.span[1] - basis.first_day).days + 1
+    return f"The data spans {span} days, and a rate needs two years." if span < TWO_YEARS else None
+
+
+def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis, plant: Plant) -> JointFit:
+    """The rate is in % of the first day's level a year.
+
+    A slope b of the logarithm over T years is relative to the level in the middle, so the rate is 100·b / (1 − b·T/2).
+    """
+    days, reason = daily.filter(IS_SOUND), too_short(basis)
+    too_few = f"The plant ran freely in good irradiance on {days.height} days, which are too few or too close together."
+    if days.height < FEWEST_DAYS:
+        return JointFit(Rate(days.height, reason=reason or too_few))
+    first_day, last_day = basis.span
+    series, end = series_of(days, first_day), (last_day - first_day).days + 1.0
+    if not reason and (days.height < _FEWEST_DAYS_FOR_A_RATE or series.span < 1.5 * YEAR_DAYS):
+        reason = too_few
+    parts, horizontal, drift = _fitted(series, daily.clear() if reason else daily, end, basis, plant)
+    steps = step_table(
+        parts, days["day"], first_day, Witnesses(horizontal, inverters, daily, basis.pyranometers), plant
+    )
+    table, findings = _daily_table(days, series, parts, drift.slope.mean), list(step_findings(steps))
+    if reason:
+        return JointFit(Rate(days.height, reason=reason), table, steps, findings=_as_table(findings))
+    sensors = drift.slope + Mixture.normal(0, basis.sensor_doubt_pct_per_year / 100)
+    slope = parts.slope + sensors
+    low, high = slope.interval()
+    to_first_day = 100 / max(1 - slope.mean * end / YEAR_DAYS / 2, 0.5)
+    drifting = _drift_findings(drift, basis)
+    note = _note(steps, drift, days["day"], basis)
+    rate = Rate(days.height, to_first_day * slope.mean, to_first_day * low, to_first_day * high, note=note)
+    trend = ModuleTrend(parts, sensors, horizontal if drift.chance >= _SURE else None)
+    findings += [*drifting, *speeding_up(trend, first_day)]
+    return JointFit(rate, table, steps, year_by_year(trend, series.time, first_day), _as_table(findings))
+
+
+def _as_table(findings: list[Finding]) -> pl.DataFrame:
+    return frame(FINDINGS, list(map(asdict, findings)))
+
+
+def _fitted(
+    series: Series, sky: pl.DataFrame, end: float, basis: Basis, plant: Plant
+) -> tuple[Decomposition, Decomposition | None, Drift]:
+    """The yield, the pyranometer against the horizontal one, and its drift.
+
+    A step that one series shows is left free in the others, where it would else pass for a slope.
+    """
+    first_day = basis.span[0]
+    changes = plant.declared(*CHANGES)
+    declared = [float((event.days[0] - first_day).days) for event in changes]
+    declared += [(event.days[1] - first_day).days + 1.0 for event in changes if event.end]
+    washes = [float((event.days[0] - first_day).days) for event in plant.declared("cleaning")]
+    is_sensed = basis.irradiance_source in ("poa", "ghi")
+    sky = sky if is_sensed else sky.clear()
+    is_lone = is_sensed and basis.pyranometers < 2
+    context = Context(declared, washes, is_sky_measured=basis.irradiance_source != "clear_sky", has_lone_sensor=is_lone)
+    parts = decompose(series, end, context)
+    shared = _joined(declared, _steps_of(parts, _LIKELY))
+    horizontal = against_horizontal(sky, first_day, end, shared)
+    if more := _joined(shared, _steps_of(horizontal, _SURE))[len(shared) :]:
+        parts = decompose(series, end, replace(context, certain_jumps=[*declared, *more]))
+    # Sensors that agree with each other need no third opinion.
+    is_uncertain = abs(horizontal.slope.mean) > _DRIFT_WORTH_TELLING / 3 if horizontal else is_lone
+    if not (horizontal or is_uncertain):
+        return parts, None, _NO_DRIFT
+    # The clear sky is seen by the horizontal sensor if there are two, which the steps in the yield are not those of.
+    clear = (
+        against_clear_sky(sky, first_day, end, [*declared, *more] if horizontal else shared) if is_uncertain else None
+    )
+    heating = against_heating(sky, first_day, end, [*shared, *more]) if is_uncertain and horizontal else None
+    drift = drift_from(horizontal, clear, heating, end / YEAR_DAYS, basis.pyranometers)
+    # A sawtooth already holds the drift.
+    left = 1 - is_lone * parts.serviced
+    return parts, horizontal, replace(drift, slope=drift.slope * left, chance=drift.chance * left)
+
+
+def _steps_of(parts: Decomposition | None, chance: float) -> list[float]:
+    found = [step for step in parts.found if step.kind in ("lasting", "serviced")] if parts else []
+    return [step.time for step in found if step.chance >= chance and abs(step.size) >= SMALLEST_STEP]
+
+
+def _joined(times: list[float], more: list[float]) -> list[float]:
+    """Two series date the same step a few weeks apart."""
+    return [*times, *(time for time in more if all(abs(time - other) > 30 for other in times))]
+
+
+def _daily_table(days: pl.DataFrame, series: Series, parts: Decomposition, drift: float) -> pl.DataFrame:
+    """All on a scale on which the straight line starts at 1, and the sensor does not drift."""
+    shift = drift * series.time / YEAR_DAYS - parts.line[0] + parts.slope.mean * series.time[0] / YEAR_DAYS
+    columns = {
+        "corrected": series.values + parts.soiling - parts.season_and_weather + shift,
+        "trend": parts.line + shift,
+        "level": parts.trend + parts.steps + shift,
+        "steps": parts.steps,
+        "soiling_ratio": -parts.soiling,
+    }
+    table = days.select("day").with_columns(
+        cleaning=parts.cleaning, **{name: np.exp(own) for name, own in columns.items()}
+    )
+    return conformed(TREND_FIT, table)
+
+
+def _drift_findings(drift: Drift, basis: Basis) -> list[Finding]:
+    main, span = str(basis.irradiance_source), basis.span
+    if (
+        max(abs(drift.slope.mean), abs(drift.horizontal)) < _DRIFT_WORTH_TELLING
+        or drift.chance + drift.chance_of_horizontal < _SURE
+    ):
+        return []
+    if drift.chance_of_horizontal > drift.chance:
+        channel, size, chance, effect = (
+            "ghi",
+            drift.horizontal,
+            drift.chance_of_horizontal,
+            "The rate does not rest on it",
+        )
+    else:
+        channel, size, chance, effect = (
+            main,
+            drift.slope.mean,
+            drift.chance,
+            "The headline rate is corrected for it, and PR is not",
+        )
+    remark = "" if chance >= _SURE else " It could also be the other pyranometer that moves the other way."
+    message = (
+        f"The {channel} irradiance drifts by about {100 * size:+.1f} % a year on average against the site's other "
+        f"irradiance and the clear sky. {effect}.{remark} Clean and recalibrate the sensor."
+    )
+    return [Finding("sensor_drift", channel, None, *span, message)]
+
+
+def _note(steps: pl.DataFrame, drift: Drift, used: pl.Series, basis: Basis) -> str | None:
+    unused = max((used[0] - basis.span[0]).days, (basis.span[1] - used[-1]).days)
+    sentences = [
+        unused > YEAR_DAYS / 2
+        and f"The plant ran freely only from {used[0]} to {used[-1]}, and the rate rests on that.",
+        steps.height and f"{steps.height} step(s) are taken out; see degradation_steps.",
+        abs(drift.slope.mean) >= _DRIFT_WORTH_TELLING / 6
+        and f"A likely drift of the irradiance sensor, {100 * drift.slope.mean:+.2f} % a year, is taken out.",
+    ]
+    return " ".join(sentence for sentence in sentences if isinstance(sentence, str)) or None

@@ -1,0 +1,126 @@
+"""Each month's energy from nameplate to meter, in steps that add up."""
+
+from itertools import accumulate
+from operator import mul
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.arrays import Floats
+from pvfleet.methods.events import rating_of_the_day
+from pvfleet.methods.thermal import STC_IRRADIANCE
+from pvfleet.methods.trends.basis import Basis
+from pvfleet.methods.years import Years
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.trends import ENERGY_LOSSES
+
+_BIN = 50  # W/m²
+
+
+def energy_losses(
+    years: Years,
+    days: pl.DataFrame,
+    fit: pl.DataFrame,
+    soiling: pl.DataFrame,
+    rate_pct: float | None,
+    plant: Plant,
+    basis: Basis,
+) -> pl.DataFrame:
+    """From the years of operating records, the daily yield, and the joint fit's days."""
+    if plant.system.dc_kw is None or basis.first_day is None:
+        return frame(ENERGY_LOSSES)
+    col, soiling = pl.col, _daily_soiling(soiling)
+    days = days.select("day", "snow", "inferred_outage").join(soiling, on="day", how="left", maintain_order="left")
+    # A drop that counts as an outage is not a step as well.
+    steps = fit.select("day", "steps").join(
+        days.drop_nulls("inferred_outage"), on="day", how="anti", maintain_order="left"
+    )
+    days = days.join_asof(steps, on="day")
+    nameplate = rating_of_the_day(plant, "dc_kw") * col("irradiance") / STC_IRRADIANCE
+
+    def with_factors(operating: pl.DataFrame) -> pl.LazyFrame:
+        rows = operating.lazy().drop_nulls("pr_energy_kwh").with_columns(col("irradiance").fill_null(col("poa")))
+        return rows.join(days.lazy(), on="day", how="left", maintain_order="left").with_columns(
+            nameplate=nameplate,
+            thermal_factor=(col("nominal_kw") / nameplate).fill_nan(None).fill_null(1),
+            aged=1 + (rate_pct or 0) / 100 * (col("day") - basis.first_day).dt.total_days() / 365.25,
+            soiling=col("soiling_ratio").fill_null(1).clip(0, 1),
+            steps=col("steps").fill_null(1),
+            hours=col("pr_irradiation_kwh_m2") / (col("poa") / STC_IRRADIANCE).clip(1e-9),
+        )
+
+    curve = _efficiency(pl.concat(_shares(with_factors(rows)) for rows in years), 1 - plant.system.losses_pct / 100)
+    return pl.concat(_months(with_factors(rows).collect(), curve) for rows in years)
+
+
+def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats]) -> pl.DataFrame:
+    """Clipping comes before ageing and soiling, so that those two are the energy that could be won back."""
+    col = pl.col
+    new = col("nameplate") * pl.Series(np.interp(rows["irradiance"].to_numpy(), *curve))
+    warm = new * col("thermal_factor")
+    factors = accumulate((pl.lit(1.0), col("aged"), col("steps"), col("soiling")), mul)
+    capped, aged, stepped, soiled = (pl.min_horizontal(warm * factor, "ceiling_kw") for factor in factors)
+    is_free, running = col("limit").is_null(), soiled * (1 - col("down_share"))
+    # Under snow the plant as a whole seems down, but an inverter that is down beside its peers really is.
+    without_snow = pl.when(col("down_share") < 1).then(running).otherwise(soiled)
+    snow = pl.when("snow", is_free).then((without_snow - col("power")).clip(0)).otherwise(0)
+    running = (
+        pl.when("snow", is_free)
+        .then(without_snow - snow)
+        .otherwise(running * (1 - is_free * col("inferred_outage").fill_null(0)))
+    )
+    curtailed = pl.when(col("limit") == "curtailment").then((running - col("power")).clip(0)).otherwise(0)
+    steps = {
+        "nameplate_kwh": col("nameplate"),
+        "conversion_kwh": col("nameplate") - new,
+        "temperature_kwh": new - warm,
+        "clipping_kwh": warm - capped,
+        "degradation_kwh": capped - aged,
+        "soiling_kwh": stepped - soiled,
+        "outage_kwh": soiled - running,
+        "curtailment_kwh": curtailed,
+    }
+    energies = rows.select(
+        month=col("day").dt.truncate("1mo"),
+        measured_kwh="pr_energy_kwh",
+        **{
+            name: power * col("hours")
+            for name, power in (steps | {"snow_kwh": snow, "step_kwh": aged - stepped}).items()
+        },
+    )
+    months = energies.group_by("month").sum().sort("month")
+    return conformed(
+        ENERGY_LOSSES,
+        months.with_columns(unexplained_kwh=col("nameplate_kwh") - pl.sum_horizontal(*list(steps)[1:], "measured_kwh")),
+    )
+
+
+def _daily_soiling(soiling: pl.DataFrame) -> pl.DataFrame:
+    """A station's measurement where there is one, by power rather than current; else that from production."""
+    rank = pl.col("method").replace_strict({"station_power": 0, "station_current": 1, "production": 2})
+    return soiling.drop_nulls("soiling_ratio").sort(rank).unique("day", keep="first").select("day", "soiling_ratio")
+
+
+def _shares(rows: pl.LazyFrame) -> pl.DataFrame:
+    """What the plant makes of the irradiance when new and clean at 25 °C, in each of its free records."""
+    col = pl.col
+    rows = rows.filter(~col("snow"), col("inferred_outage").is_null(), col("limit").is_null())
+    is_dim = (col("irradiance") < 200) & (col("power") > 0)
+    free = rows.filter(col("usable") | ((is_dim | col("is_coarse")) & (col("down_share") == 0)))
+    share = col("power") / (
+        col("nameplate") * col("thermal_factor") * col("aged") * col("steps") * col("soiling") * (1 - col("down_share"))
+    )
+    return free.select("irradiance", "is_coarse", share=share).collect()
+
+
+def _efficiency(shares: pl.DataFrame, usual: float) -> tuple[Floats, Floats]:
+    """Levels of irradiance, and the share at each."""
+    # Most records of a coarse counter are a tick too high or too low, and only their mean is right.
+    mean = (pl.col("share") * pl.col("irradiance")).sum() / pl.sum("irradiance")
+    share = pl.when(pl.col("is_coarse").any()).then(mean).otherwise(pl.median("share"))
+    bins = shares.group_by(level=pl.col("irradiance") // _BIN).agg(pl.mean("irradiance"), pl.len(), share=share)
+    bins = bins.filter(pl.col("len") >= 3, pl.col("share").is_finite()).sort("level")
+    return (
+        (bins["irradiance"].to_numpy(), bins["share"].to_numpy()) if bins.height else (np.zeros(1), np.full(1, usual))
+    )

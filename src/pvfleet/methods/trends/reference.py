@@ -1,0 +1,91 @@
+"""An irradiance that stays true over the years: a sensor that wanders off is left out for good."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pvfleet.errors import listed
+from pvfleet.methods.arrays import as_float, column_medians
+from pvfleet.methods.quality.combine import combined, plane_shares, plane_views, planes
+from pvfleet.methods.quality.drift import daily_ratios, sensor_drifts, since_the_start, stacked, unstacked
+from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
+from pvfleet.schemas.channels import name_of, sensors_in
+from pvfleet.schemas.plant import Plant
+
+_STEADY = 0.002  # root mean square of a sensor's monthly movement against its peers
+
+
+Gains = dict[str, float]
+"""Each steady pyranometer's level against its peers. A plane that has none here takes the plain mean."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    gains: Gains
+    left_out: str | None = None
+    standard_error_pct_per_year: float = 0.0
+
+
+def steady_irradiance(columns: Sequence[str], plant: Plant, gains: Gains) -> pl.Expr:
+    """The mean of the steady sensors, each brought to their common level so that a gap in one makes no step.
+
+    A median would do worse: it changes sensors as a drifting one passes the others.
+    """
+
+    def mean(sensors: list[str], plain: pl.Expr) -> pl.Expr:
+        steady = [trusted(sensor) / gains[sensor] for sensor in sensors if sensor in gains]
+        return pl.mean_horizontal(steady) if steady else plain
+
+    if not plant.sections or "poa" not in plant.channels:
+        return mean(sensors_in(columns, "poa"), pl.col("poa"))
+    weighted = (mean(own, combined(own)) * weight for own, weight in planes(columns, plant))
+    return pl.sum_horizontal(weighted, ignore_nulls=False)
+
+
+def plane_ratios(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    return stacked([daily_ratios(view, "poa") for view in plane_views(intervals, plant)])
+
+
+def reference_from(ratios: pl.DataFrame, plant: Plant) -> Reference:
+    """From the whole history's `plane_ratios`."""
+    parts = [(_steady_in_plane(days), plane_shares(plant)[plane]) for plane, days in unstacked(ratios).items()]
+    return Reference(
+        {sensor: gain for part, _ in parts for sensor, gain in part.gains.items()},
+        " ".join(filter(None, (part.left_out for part, _ in parts))) or None,
+        sum((part.standard_error_pct_per_year * weight for part, weight in parts), 0.0),
+    )
+
+
+def _steady_in_plane(days: pl.DataFrame) -> Reference:
+    if days.height < 60:
+        return Reference({})
+    sensors = sensors_in(days.columns)
+    wandering = _outvoted(days, sensors) if len(sensors) > 2 else [drift.sensor for drift in sensor_drifts(days)]
+    steady = [sensor for sensor in sensors if sensor not in wandering]
+    relative = days.select("day", *((pl.col(s) - pl.mean_horizontal(steady)).alias(s) for s in steady))
+    # Rounded, so that a new day seldom changes what the earlier years rest on.
+    gains = {s: float(np.exp(np.nan_to_num(as_float(relative[s].median())).round(4))) for s in steady}
+    slopes = [_slope(relative, sensor) for sensor in steady]
+    return Reference(
+        gains,
+        f"Left out of trends for drifting: {listed(map(name_of, wandering))}." if wandering else None,
+        100 * float(np.std(slopes, ddof=1) / np.sqrt(len(slopes))) if len(slopes) > 1 else 0.0,
+    )
+
+
+def _outvoted(days: pl.DataFrame, sensors: list[str]) -> list[str]:
+    moved = np.array([since_the_start(days[sensor], 30) for sensor in sensors])
+    against = pl.DataFrame((moved - column_medians(moved)).T, schema=sensors).fill_nan(None)
+    monthly = against.group_by(days["day"].dt.truncate("1mo").alias("month")).median().select(sensors)
+    scores = np.nan_to_num(np.array(monthly.select(pl.all().pow(2).mean().sqrt()).row(0), float))
+    return [
+        sensor for sensor, score in zip(sensors, scores, strict=True) if score > max(_STEADY, 2.5 * np.median(scores))
+    ]
+
+
+def _slope(days: pl.DataFrame, sensor: str) -> float:
+    rows = days.select(years=pl.col("day").cast(pl.Int32) / YEAR_DAYS, value=sensor).drop_nulls()
+    return float(np.polyfit(rows["years"] - rows["years"][0], rows["value"], 1)[0]) if rows.height > 365 else 0.0

@@ -1,0 +1,58 @@
+"""Soiling from production data: the joint fit's daily ratio, and the soiling intervals between cleanings."""
+
+from datetime import timedelta
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.trends.basis import Basis
+from pvfleet.methods.trends.daily import FEWEST_DAYS
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.trends import SOILING, SOILING_SPELLS
+
+_SMALLEST_CLEANING = 0.005
+_LONGEST_BRIDGE = 45  # days
+
+
+def production_soiling(fit: pl.DataFrame, sums: pl.DataFrame, basis: Basis) -> pl.DataFrame:
+    """A ratio for every day with data. Days too dull or too disturbed to show one lie between their neighbours."""
+    if fit.is_empty():
+        reason = basis.reason or f"Soiling needs {FEWEST_DAYS} days on which the plant ran freely in good irradiance."
+        return frame(
+            SOILING, [{"day": basis.last_day, "method": "production", "reason": reason}] if basis.last_day else []
+        )
+    irradiation = sums.drop_nulls("lit").select("day", pl.col("irradiation_kwh_m2").fill_null(0))
+    days = irradiation.filter(pl.col("day").is_between(basis.first_day, basis.last_day))
+    known, wanted = fit["day"].cast(pl.Int32).to_numpy(), days["day"].cast(pl.Int32).to_numpy()
+    after = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+    near = (
+        np.minimum(np.abs(known[after] - wanted), np.abs(known[np.maximum(after - 1, 0)] - wanted))
+        <= _LONGEST_BRIDGE / 2
+    )
+    days = days.with_columns(
+        soiling_ratio=pl.Series(np.interp(wanted, known, fit["soiling_ratio"])), method=pl.lit("production")
+    )
+    return conformed(SOILING, days.filter(pl.Series(near)))
+
+
+def soiling_spells(fit: pl.DataFrame) -> pl.DataFrame:
+    ratio, day = fit["soiling_ratio"].to_numpy(), fit["day"].cast(pl.Int32).to_numpy()
+    if not (ratio < 1).any():
+        return frame(SOILING_SPELLS)
+    # The day of a small cleaning is uncertain, so its rise may be spread over a few.
+    rise = np.diff(ratio, prepend=ratio[0])
+    edges = np.flatnonzero(np.diff(rise > 0, prepend=False, append=False))
+    gains = {int(a + rise[a:b].argmax()): float(rise[a:b].sum()) for a, b in zip(edges[::2], edges[1::2], strict=True)}
+    starts = [0, *(start for start, gain in gains.items() if gain >= _SMALLEST_CLEANING), len(ratio)]
+    rows = [
+        {
+            "first_day": fit["day"][a],
+            "last_day": fit["day"][b] - timedelta(days=1) if b < len(ratio) else fit["day"][-1],
+            "recovered": gains.get(a),
+            "rate_pct_per_day": 100 * float(np.polyfit(day[a:b] - day[a], ratio[a:b], 1)[0]) if b - a >= 4 else None,
+            "last_ratio": float(ratio[b - 1]),
+        }
+        for a, b in pairwise(starts)
+    ]
+    return frame(SOILING_SPELLS, rows)
