@@ -1,6 +1,6 @@
 """Capacity tests and performance tracking for fleets of solar plants.
 
-The names in `__all__` are the public Python interface. Everything else may change.
+The names in `__all__` and in `pvfleet.analysis` are the public Python interface. Everything else may change.
 """
 
 from importlib import import_module
