@@ -51,11 +51,11 @@ class Launcher:
             return
         folder, assets = self.fleet.store.plant(plant_id), catalog_for(self.fleet.analyses).names_for(state.file.plant)
         with folder.lock():
-            folder.record(assets, dict.fromkeys(assets))
+            folder.record(assets, dict.fromkeys(assets), state.inputs)
         if assets and (error := self._execute_plant(assets, plant_id, tags)):
             with folder.lock():
                 if not folder.status().errors:
-                    folder.record(assets, {assets[0]: f"{state.file.path}: {error}"})
+                    folder.record(assets, {assets[0]: f"{state.file.path}: {error}"}, state.inputs)
 
     def _execute_plant(self, assets: list[str], plant_id: str, tags: Mapping[str, str]) -> str | None:
         if address := scheduler_address():

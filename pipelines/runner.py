@@ -173,4 +173,4 @@ def _record_death(fleet: Fleet, plant_id: str) -> None:
     folder = fleet.store.plant(plant_id)
     assets = folder.status().assets or ["raw_scada"]
     message = f"{plant_id}: its worker process died twice. If memory ran out, lower --jobs or split the largest files."
-    folder.record(assets, {assets[0]: message})
+    folder.record(assets, {assets[0]: message}, fleet.state(plant_id).inputs)

@@ -74,6 +74,8 @@ class PlantAsset:
     def __post_init__(self) -> None:
         if not self.tables or not all(isinstance(table, Table) for table in self.tables):
             raise InputError(f"{self.name}: tables must list what it returns, each made with table().")
+        if isinstance(self.settings, str):
+            raise InputError(f'{self.name}: settings is a list, like ["{self.settings}"].')
         for setting in set(self.settings) - set(Plant.model_fields):
             hint = suggestion(setting, Plant.model_fields)
             raise InputError(f'{self.name}: settings: a plant file has no block "{setting}". {hint}')

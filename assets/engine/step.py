@@ -86,6 +86,7 @@ class Step:
             result = self.asset.compute(
                 **{name: self._argument(name, kind) for name, kind in self.asset.parameters.items()}
             )
+            result = Output(result) if isinstance(result, Mapping) else result
             output = result if isinstance(result, Output) else Output({self.asset.tables[0]: result})
             self._write(output)
         for name in output.warnings.keys() - self.asset.warns.keys():
@@ -99,6 +100,10 @@ class Step:
         tables, first = self.parents[parent], parent.tables[0]
         if kind is Tables:
             return tables
+        if str(getattr(kind, "__module__", "")).startswith("pandas"):
+            raise InputError(
+                f"{self.asset.name}: {name} comes as a Polars frame. Type it pl.DataFrame, and call to_pandas()."
+            )
         is_lazy = kind is pl.LazyFrame or (first.by_month and kind is not pl.DataFrame)
         return tables.scan(first) if is_lazy else tables[first]
 

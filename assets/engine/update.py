@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from traceback import extract_tb
 
@@ -37,6 +38,11 @@ class Update:
     draft: LakeDraft | None = None
     """There is none if the plant has no inputs for the asset."""
 
+    @cached_property
+    def inputs(self) -> str:
+        """Taken before any file is read, so that one that changes meanwhile is read again next time."""
+        return self.fleet.inputs_fingerprint(self.file)
+
     def prepare(self, stored: Mapping[str, StoredTables], redo: Redo) -> None:
         with self._recorded() as folder:
             if self.catalog.applies(self.asset, self.file.plant):
@@ -47,12 +53,11 @@ class Update:
         with self._recorded() as folder:
             if self.draft:
                 self.draft.commit()
-            folder.record(self.catalog.names_for(self.file.plant), {self.asset.name: None})
+            folder.record(self.catalog.names_for(self.file.plant), {self.asset.name: None}, self.inputs)
 
     def _fill(self, draft: LakeDraft, folder: PlantFolder, stored: Mapping[str, StoredTables], redo: Redo) -> None:
         asset, plant, version = self.asset, self.file.plant, self.catalog.code_version(self.asset)
-        # Taken before any file is read, so that one that changes meanwhile is read again next time.
-        inputs, files = self.fleet.inputs_fingerprint(self.file), file_signatures(self.file, asset.files(plant))
+        inputs, files = self.inputs, file_signatures(self.file, asset.files(plant))
         parents: dict[PlantAsset, Tables] = {parent: InMemory(parent.tables) for parent in self.catalog.parents[asset]}
         digests = {}
         for parent in (parent for parent in parents if self.catalog.applies(parent, plant)):
@@ -96,7 +101,9 @@ class Update:
                     self.draft.abandon()
                 if isinstance(error, DamagedPartError):
                     error.folder.distrust()
-                folder.record(self.catalog.names_for(self.file.plant), {self.asset.name: self._explained(error)})
+                folder.record(
+                    self.catalog.names_for(self.file.plant), {self.asset.name: self._explained(error)}, self.inputs
+                )
                 raise
 
     def _explained(self, error: BaseException) -> str:

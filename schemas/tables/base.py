@@ -32,6 +32,8 @@ class Table:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[a-z][a-z0-9_]*", self.name):
             raise ValueError(f'"{self.name}" cannot name a table. Use small letters, digits and _.')
+        for name in set(self.key) - set(self.columns):
+            raise ValueError(f'the key of {self.name} names "{name}", which is not among its columns.')
 
     def __str__(self) -> str:
         return self.name
@@ -69,7 +71,7 @@ def table(
     name: str, about: str, columns: dict[str, pa.Column], *, key: Sequence[str] = (), checks: Sequence[pa.Check] = ()
 ) -> Table:
     """A table with exactly these columns, and at most one row for each `key`."""
-    return Table(name, about, columns, key, checks)
+    return Table(name, about, columns, [key] if isinstance(key, str) else key, checks)
 
 
 def number(about: str, low: float | None = None, high: float | None = None, *, required: bool = False) -> pa.Column:

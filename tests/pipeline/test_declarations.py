@@ -17,6 +17,7 @@ import pytest
 from pvfleet import InputError, PlantData
 from pvfleet.assets.engine.catalog import catalog_for
 from pvfleet.schemas.plant import Plant
+from pvfleet.storage.contracts import ContractError
 from support import instance, latest, run, sql, sunny_days, value, write_plant
 
 ROOT = Path(__file__).parents[2]
@@ -158,3 +159,40 @@ def test_no_path_through_an_asset_reads_a_setting_that_it_did_not_declare():
     assert {
         asset.name: blocks - set(asset.settings) for asset, blocks in read.items() if blocks - set(asset.settings)
     } == {}
+
+
+def test_a_table_comes_back_with_its_analysis(tmp_path):
+    (tmp_path / "bare.yaml").write_text("name: Bare")
+    (module := tmp_path / "one.py").write_text(ONE_ROW.format(column='count("n")', value="[1]"))
+    for options in (["--analyses", module], [], ["--analyses", module]):
+        assert run(tmp_path, tmp_path / "out", *options).exit_code == 0
+    assert value(tmp_path / "out", "SELECT x FROM t") == 1
+
+
+ONE_ROW = """
+from datetime import datetime
+import polars as pl
+from pvfleet.analysis import *
+
+@plant_asset(tables=[table("t", "", {{"x": {column}}}, key=["x"])])
+def one():
+    return pl.DataFrame({{"x": {value}}})
+"""
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "message"),
+    [
+        ('number("", high=1)', "[1.7]", r"1 row\(s\) break the rule .x is finite and within"),
+        ('number("")', '[float("nan")]', "finite"),
+        ('count("")', "[1, 1]", "no two rows have the same x"),
+        ('count("")', "[1.7]", "is Float64, and is declared as Int64"),
+        ('day("")', "[3]", "is Int64, and is declared as Date"),
+        ('instant("")', "[datetime(2025, 1, 1)]", "time_zone=None"),
+    ],
+)
+def test_a_notebook_holds_a_table_to_its_contract_too(column, values, message, tmp_path):
+    (tmp_path / "bare.yaml").write_text("name: Bare")
+    (tmp_path / "one.py").write_text(ONE_ROW.format(column=column, value=values))
+    with pytest.raises(ContractError, match=message):
+        PlantData(tmp_path / "bare.yaml", analyses=[tmp_path / "one.py"]).table("t")

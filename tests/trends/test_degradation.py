@@ -100,7 +100,7 @@ def test_year_on_year_equals_rdtools_on_its_own_daily_series():
     days = pl.read_csv(SHARED / "data/doe_rtc/rdtools_daily.csv").select(
         pl.col("day").str.head(10).str.to_date(), plain="normalized"
     )
-    assert year_on_year(days)["rate_pct_per_year"] == pytest.approx(-0.5965, abs=0.01)
+    assert year_on_year(days).rate_pct_per_year == pytest.approx(-0.5965, abs=0.01)
 
 
 def test_a_declared_azimuth_is_kept_when_the_tilt_is_fitted(tmp_path):

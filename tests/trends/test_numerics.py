@@ -1,13 +1,16 @@
 """Quick arithmetic against the plain way of doing it."""
 
+from datetime import datetime
 from itertools import pairwise, product
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
-from pvlib.solarposition import equation_of_time_spencer71
+from pvlib.solarposition import spa_python
 from scipy.stats import multivariate_normal, norm
 
-from pvfleet.methods.sun import equation_of_time
+from pvfleet.methods.sun import equation_of_time, sun_over
 from pvfleet.methods.trends.decomposition.gaussian import Covariance, Process, Regression
 from pvfleet.methods.trends.decomposition.mixture import Mixture
 from pvfleet.methods.trends.decomposition.model.jumps import Jump, accounts
@@ -85,6 +88,9 @@ def test_weighted_medians_agree_with_numpy():
     assert _middles(block, weights).tolist() == expected
 
 
-def test_the_equation_of_time_agrees_with_pvlib():
-    days = np.arange(1, 367)
-    assert equation_of_time(days) == pytest.approx(equation_of_time_spencer71(days), abs=1e-9)
+def test_the_suns_position_agrees_with_the_spa():
+    times = pl.datetime_range(datetime(2021, 1, 1), datetime(2022, 1, 1), "37h", time_zone="UTC", eager=True)
+    sun = sun_over(times.to_frame("time").with_columns(seconds=0), 35.0, -106.5)
+    spa = spa_python(pd.DatetimeIndex(times.to_list()), 35.0, -106.5)
+    assert sun.zenith == pytest.approx(spa["zenith"].to_numpy(), abs=0.02)
+    assert equation_of_time(times.dt.date()) == pytest.approx(spa["equation_of_time"].to_numpy(), abs=0.3)

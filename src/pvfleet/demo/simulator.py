@@ -99,7 +99,7 @@ def simulate(scenario: Scenario) -> Simulation:
 
     truth = {
         "day": pl.select(pl.lit(scenario.first_day) + pl.duration(days=pl.int_range(days))).to_series(),
-        "soiling_ratio": soiling,
+        "soiling_ratio": soiling_ratio,
         "rain": rain,
         "irradiation_kwh_m2": daily(poa) / 1000,
         "clipping_kwh": daily((free - clipped).sum(axis=0)) * physics.AC_LOSSES,

@@ -63,6 +63,8 @@ def sun_over(records: pl.DataFrame, latitude: float, longitude: float) -> Sun:
     import pandas as pd
     from pvlib import solarposition
 
+    if records.is_empty():  # which pvlib refuses
+        return Sun(*np.empty((4, 0)))
     middles = (records["time"].dt.epoch("ms") + 500 * records["seconds"].cast(pl.Int64)).to_numpy()
     times = pd.to_datetime(middles, unit="ms", utc=True).as_unit("ns")
     place = solarposition.ephemeris(times, latitude, longitude)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import polars as pl
 
-from pvfleet.schemas.tables.base import Table, conformed
+from pvfleet.schemas.tables.base import Table, frame
 from pvfleet.schemas.tables.capacity import MODEL_RECORDS, TEST_RECORDS
 from pvfleet.schemas.tables.records import INTERVALS, READINGS, RECORDS
 from pvfleet.storage.atomic import read_json, remove_empty_folders
@@ -19,6 +19,7 @@ from pvfleet.storage.fingerprints import checksum
 from pvfleet.storage.lake import LakeDraft
 from pvfleet.storage.manifest import WHOLE
 from pvfleet.storage.plant_folder import PlantFolder
+from pvfleet.storage.tables import split
 
 _SPLIT = {table.name: table for table in (RECORDS, INTERVALS, TEST_RECORDS, MODEL_RECORDS)}
 _MOVED = {("performance_ratio", "guarantees"): "performance_guarantees"}
@@ -37,7 +38,7 @@ def migrate(old: Path, plant: PlantFolder) -> None:
                 _convert(old / asset, plant, drafts)
             for draft in drafts.values():
                 draft.commit()
-            plant.record(list(drafts), status.get("errors", {}))
+            plant.record(list(drafts), status.get("errors", {}), inputs="")
         # A plant may be named like an asset, whose folder this now is too. The new files lie deeper.
         for path in [*(path for path in old.glob("*/*") if path.is_file()), *old.glob(".*.tmp"), old / "status.json"]:
             path.unlink(missing_ok=True)
@@ -71,10 +72,9 @@ def _parts(folder: Path, table: str, files: dict[str, str]) -> Iterator[tuple[st
 
 
 def _as_stored(table: Table | None, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    if table is None or table.beside is None:
+    if table is None:
         return {"": rows}
-    others = [name for name in rows.columns if name not in table.columns]
-    return {table.name: conformed(table, rows), table.beside.name: rows[[*table.beside.columns, *others]]}
+    return {own.name: part for own, part in split(table, pl.concat([frame(table), rows], how="diagonal")).items()}
 
 
 def _read(path: Path) -> pl.DataFrame:

@@ -14,10 +14,9 @@ import polars as pl
 from pvfleet.locations import is_remote
 from pvfleet.schemas.tables.base import Table, dtypes, frame
 from pvfleet.storage.asset_folder import AssetFolder
-from pvfleet.storage.contracts import enforce
 from pvfleet.storage.fingerprints import checksum, columns_hash
 from pvfleet.storage.manifest import WORKING, Address, Manifest, Part, Piece
-from pvfleet.storage.tables import Draft, Loader, Tables, Work
+from pvfleet.storage.tables import Draft, Loader, Tables, Work, split
 
 
 class DamagedPartError(Exception):
@@ -79,13 +78,7 @@ class LakeDraft(StoredTables, Draft):
         return self.folder.draft_path(self.manifest.draft, address) if is_new else self.folder.path_of(address)
 
     def _put(self, table: Table, key: str, data: pl.DataFrame) -> None:
-        data = data.rechunk()
-        stored = {table: data}
-        if table.beside:
-            others = [name for name in data.columns if name not in table.columns]
-            stored = {table: data[list(table.columns)], table.beside: data[[*table.beside.columns, *others]]}
-        for own, rows in stored.items():
-            enforce(own, rows)
+        for own, rows in split(table, data).items():
             self.store((own.name, key), rows)
 
     def store(self, address: Address, data: pl.DataFrame) -> None:

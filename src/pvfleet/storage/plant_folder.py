@@ -18,6 +18,8 @@ class Status:
     """Those that the plant had inputs for at its last run."""
     errors: dict[str, str] = field(default_factory=dict)
     """By asset."""
+    inputs: str = ""
+    """The fingerprint of the files, settings and code that both follow from."""
 
 
 @dataclass(frozen=True)
@@ -64,15 +66,15 @@ class PlantFolder:
 
     def status(self) -> Status:
         content = read_json(self.state / "status.json")
-        return Status(content.get("assets", []), content.get("errors", {}))
+        return Status(content.get("assets", []), content.get("errors", {}), content.get("inputs", ""))
 
-    def record(self, assets: list[str], errors: dict[str, str | None]) -> None:
+    def record(self, assets: list[str], errors: dict[str, str | None], inputs: str) -> None:
         """Sets the plant's assets, and sets or clears some errors. Output of other assets is removed."""
         before = self.status()
         for name in set(before.assets) - set(assets):
             self.asset(name).remove()
         after = Status(
-            assets, {name: text for name, text in (before.errors | errors).items() if text and name in assets}
+            assets, {name: text for name, text in (before.errors | errors).items() if text and name in assets}, inputs
         )
         if after != before or not self.has_run:
             write_json(self.state / "status.json", asdict(after))
@@ -89,7 +91,7 @@ class PlantFolder:
         manifests = {name: manifest for name, manifest in self.manifests().items() if name != but}
         digests = {name: manifest.digest for name, manifest in manifests.items() if manifest}
         return (
-            self.has_run
+            self.status().inputs == inputs
             and not self.status().errors.keys() - {but}
             and all(
                 manifest

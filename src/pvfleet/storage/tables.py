@@ -7,13 +7,21 @@ from functools import partial
 import polars as pl
 
 from pvfleet.errors import InputError, suggestion
-from pvfleet.schemas.tables.base import Table, conformed, frame
-from pvfleet.storage.contracts import ContractError
+from pvfleet.schemas.tables.base import Table, frame
+from pvfleet.storage.contracts import as_declared, enforce
 from pvfleet.storage.fingerprints import columns_hash
 from pvfleet.storage.manifest import WHOLE, Part
 
 Loader = Callable[[], pl.DataFrame]
 Work = Callable[[], Mapping[str, pl.DataFrame]]
+
+
+def split(table: Table, data: pl.DataFrame) -> dict[Table, pl.DataFrame]:
+    """The table's own columns, and those of the table beside it."""
+    if table.beside is None:
+        return {table: data}
+    others = [name for name in data.columns if name not in table.columns]
+    return {table: data[list(table.columns)], table.beside: data[[*table.beside.columns, *others]]}
 
 
 class Tables(ABC):
@@ -63,13 +71,10 @@ class Draft(Tables):
     """The tables that a step is writing."""
 
     def write(self, table: Table, data: pl.DataFrame, key: str = WHOLE) -> None:
-        if missing := [name for name in table.columns if name not in data.columns]:
-            raise ContractError(table, f'it lacks the column "{missing[0]}"')
-        try:
-            rows = data if table.is_wide or table.beside else conformed(table, data)
-        except pl.exceptions.PolarsError as error:
-            raise ContractError(table, str(error).partition("\n")[0]) from None
-        self._put(table, key, rows)
+        data = as_declared(table, data).rechunk()
+        for own, rows in split(table, data).items():
+            enforce(own, rows)
+        self._put(table, key, data)
 
     @abstractmethod
     def _put(self, table: Table, key: str, data: pl.DataFrame) -> None: ...
@@ -105,7 +110,7 @@ class InMemory(Draft):
         return self._frames[table.name][key]
 
     def _put(self, table: Table, key: str, data: pl.DataFrame) -> None:
-        self._frames.setdefault(table.name, {})[key] = data.rechunk()
+        self._frames.setdefault(table.name, {})[key] = data
 
     def discard(self, table: Table, key: str) -> None:
         self._frames.get(table.name, {}).pop(key, None)

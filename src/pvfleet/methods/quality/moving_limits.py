@@ -99,7 +99,7 @@ def _limited_days(lit: pl.DataFrame) -> pl.DataFrame:
             hours=pl.sum("seconds") / HOUR,
             may_be_snow=(pl.col("is_first") & pl.col("has_frost")).any(),
             far=pl.col("far").sum(),
-            is_bright=in_plane_irradiance.mean() > pl.first("free_light").fill_null(0),
+            is_bright=in_plane_irradiance.mean() > pl.first("free_irradiance").fill_null(0),
             follows=(pl.col("d_power") * pl.col("d_free")).sum() / (pl.col("d_free") ** 2).sum(),
         )
         .filter(
