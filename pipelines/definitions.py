@@ -11,8 +11,8 @@ from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY, REDO_KEY, Fle
 from pvfleet.assets.engine.user_modules import Analyses, module_names
 from pvfleet.assets.fleet.outputs import output_assets
 from pvfleet.assets.fleet.warehouse import warehouse_asset
-from pvfleet.pipelines.automation import Planner, changes_sensor, freshness_schedule, nightly_schedule
-from pvfleet.pipelines.jobs import fleet_job, plant_job
+from pvfleet.pipelines.automation import Planner, changes_sensor, schedules
+from pvfleet.pipelines.jobs import fleet_job, plant_executor, plant_job
 
 
 def build_definitions(
@@ -39,13 +39,13 @@ def build_definitions(
 
     of_a_plant = [definition(asset, catalog, names, key_of) for asset in catalog.assets]
     of_the_fleet = [warehouse_asset(catalog, names, key_of), *output_assets(key_of)]
-    run_plant, publish = plant_job(of_a_plant, dask_scheduler), fleet_job(of_the_fleet)
+    run_plant, publish = plant_job(of_a_plant, plant_executor(dask_scheduler, out)), fleet_job(of_the_fleet)
     planner = Planner(folders.fleet(names), catalog, key_of)
     return dg.Definitions(
         assets=[*of_a_plant, *of_the_fleet],
         jobs=[run_plant, publish],
         sensors=[changes_sensor(planner, run_plant, publish, sensor_seconds)],
-        schedules=[nightly_schedule(planner, run_plant, cron, timezone), freshness_schedule(publish, cron, timezone)],
+        schedules=schedules(planner, run_plant, publish, cron, timezone),
         resources={
             FOLDERS_KEY: folders,
             LAKE_KEY: LakeIOManager(folders=folders, analyses=list(names)),

@@ -6,7 +6,11 @@ from pathlib import Path
 
 import dagster as dg
 
+from pvfleet.assets.engine.catalog import catalog_for
+from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.assets.engine.resources import PLANTS
+from pvfleet.assets.fleet.housekeeping import Runs
+from pvfleet.pipelines.home import dagster_home
 
 
 def open_instance(home: Path) -> dg.DagsterInstance:
@@ -21,6 +25,13 @@ def open_instance(home: Path) -> dg.DagsterInstance:
     instance.get_runs(limit=1)
     unfinished.unlink(missing_ok=True)
     return instance
+
+
+def close_dead_runs(fleet: Fleet) -> None:
+    """For the service as it starts: no run of its own can be on the way to a process yet."""
+    with fleet.store.lock("instance"), open_instance(dagster_home(fleet.store)) as instance:
+        runs = Runs(instance, set(map(dg.AssetKey, catalog_for(fleet.analyses).every_name)))
+        runs.close_dead(fleet.store, runs.unfinished(), is_patient=False)
 
 
 def _quickest(home: Path) -> dg.DagsterInstance:

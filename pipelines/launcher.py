@@ -9,12 +9,13 @@ import dagster as dg
 from pvfleet.assets.engine.catalog import catalog_for
 from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.assets.engine.resources import FLEET_JOB, PARTITION_TAG, PLANT_JOB, PLANTS
-from pvfleet.pipelines.automation import UNFINISHED, new_partitions
+from pvfleet.pipelines.automation import Planner, new_partitions
 from pvfleet.pipelines.cluster import execute_on_cluster
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import dagster_home, scheduler_address
 from pvfleet.pipelines.instance import open_instance
 from pvfleet.pipelines.jobs import first_error
+from pvfleet.readers.plant_file import is_plant_id
 
 _OUR_RUN = {"pvfleet/launched_by": "cli"}
 # This tag files a run under its job in the UI.
@@ -30,6 +31,7 @@ class Launcher:
         with fleet.store.lock("instance"):
             self.instance = open_instance(dagster_home(fleet.store))
         self._definitions = build_definitions(fleet.plants, fleet.out, analyses=fleet.analyses)
+        self._planner = Planner(fleet, catalog_for(fleet.analyses), dg.AssetKey)
         self._job = cache(self._subset)
 
     def _subset(self, name: str, assets: tuple[str, ...] = ()) -> dg.JobDefinition:
@@ -40,21 +42,23 @@ class Launcher:
         self.instance.add_dynamic_partitions(str(PLANTS.name), new_partitions(self.instance, plant_ids))
 
     def close_abandoned_runs(self) -> None:
-        """Fails what an earlier command left running. Call it only while no other command runs."""
-        for run in self.instance.get_runs(dg.RunsFilter(statuses=UNFINISHED, tags=_OUR_RUN)):
-            self.instance.report_run_failed(run, "The process that ran this stopped before it finished.")
+        """Ends what an earlier command left running. Call it only while no other command runs."""
+        runs = self._planner.runs(self.instance)
+        own = [run for run in runs.unfinished() if _OUR_RUN.items() <= run.tags.items()]
+        runs.close_dead(self.fleet.store, own, is_patient=False)
 
     def run_plant(self, plant_id: str, tags: Mapping[str, str]) -> None:
         """Errors are recorded in the plant's folder."""
-        state = self.fleet.state(plant_id)
-        if state.file is None:
-            return
-        folder, assets = self.fleet.store.plant(plant_id), catalog_for(self.fleet.analyses).names_for(state.file.plant)
-        with folder.lock():
-            folder.record(assets, dict.fromkeys(assets), state.inputs)
-        if assets and (error := self._execute_plant(assets, plant_id, tags)):
+        state, folder = self.fleet.state(plant_id), self.fleet.store.plant(plant_id)
+        assets = self._planner.catalog.names_for(state.file.plant) if state.file else []
+        if state.file:
             with folder.lock():
-                if not folder.status().errors:
+                folder.record(assets, dict.fromkeys(assets), state.inputs)
+        # A plant without inputs needs no run, unless Dagster shows it as failed.
+        if (assets or state.error) and is_plant_id(plant_id):
+            error = self._execute_plant(self._planner.assets_of(state), plant_id, tags)
+            with folder.lock():
+                if error and state.file and assets and not folder.status().errors:
                     folder.record(assets, {assets[0]: f"{state.file.path}: {error}"}, state.inputs)
 
     def _execute_plant(self, assets: list[str], plant_id: str, tags: Mapping[str, str]) -> str | None:

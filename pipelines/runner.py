@@ -8,9 +8,11 @@ from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
 from pvfleet.assets.engine.fleet import Fleet, PlantState
+from pvfleet.assets.fleet.alerting import undelivered
 from pvfleet.errors import InputError
 from pvfleet.pipelines.home import dagster_home, scheduler_address, usable_cores
 from pvfleet.pipelines.workers import Worker, WorkerDiedError, load, started
+from pvfleet.readers.plant_file import is_plant_id
 from pvfleet.storage.query import published_fingerprint
 
 if TYPE_CHECKING:
@@ -19,7 +21,8 @@ if TYPE_CHECKING:
 Tags = Mapping[str, str]
 _LAUNCHER, _AUDITOR = "pvfleet.pipelines.launcher", "great_expectations"
 _FITTER = "statsmodels.regression.linear_model"
-_WAREHOUSE, _AUDIT_AND_PAGE = ("fleet_warehouse",), ("fleet_audit", "fleet_report")
+_WAREHOUSE, _AUDIT_AND_PAGE = ("fleet_warehouse",), ("fleet_audit", "fleet_report", "fleet_alerts")
+_ALERTS = ("fleet_alerts",)
 
 
 class PublishError(InputError):
@@ -41,7 +44,13 @@ def run_fleet(
     with _disk_errors(fleet), fleet.store.lock("run"):
         states = fleet.states()
         chosen = [state for state in states if state.id in plant_ids]
-        due = [state.id for state in chosen if state.file and (tags or not state.is_current)]
+        due = [
+            state.id
+            for state in chosen
+            if (tags or not state.is_current)
+            and (state.file or not state.has_failed_as_it_is)
+            and is_plant_id(state.id)
+        ]
         all_ids, jobs = [state.id for state in states], min(jobs or usable_cores(), len(due))
         progress.started(len(due), sum(state.is_current and state.id not in due for state in chosen))
         if due and (address := scheduler_address()):
@@ -54,6 +63,9 @@ def run_fleet(
                 _run_in_workers(fleet, all_ids, due, workers, tags, progress)
         elif due or fleet.results_fingerprint(states) != published_fingerprint(fleet.store):
             _run_here(fleet, all_ids, due, tags, progress)
+        elif undelivered(fleet):
+            _begin(fleet, all_ids)
+            _publish(fleet, _ALERTS)
         elif fleet.store.running.exists():  # an earlier command was killed after its last result
             _begin(fleet, all_ids)
         fleet.store.running.unlink(missing_ok=True)
@@ -108,7 +120,7 @@ def _run_plant(fleet: Fleet, plant_id: str, tags: Tags) -> None:
 
 
 def _publish(fleet: Fleet, assets: tuple[str, ...] = ()) -> None:
-    if assets != _WAREHOUSE:
+    if assets not in (_WAREHOUSE, _ALERTS):
         load(_AUDITOR)
     with _launcher(fleet) as launcher:
         launcher.close_abandoned_runs()  # of workers that died

@@ -7,6 +7,7 @@ import dagster as dg
 
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import scheduler_address
+from pvfleet.pipelines.jobs import plant_executor
 from pvfleet.storage.store import Store
 
 _out = Path(os.environ.get("PVFLEET_OUT", "pvfleet-demo")).resolve()
@@ -23,5 +24,6 @@ defs = dg.Definitions.merge(
         dask_scheduler=scheduler_address(),
         analyses=_analyses.split(os.pathsep) if _analyses is not None else Store(_out).analyses,
     ),
-    dg.Definitions(executor=dg.in_process_executor),
+    # For launches and backfills from an asset's page.
+    dg.Definitions(executor=plant_executor(scheduler_address(), _out)),
 )

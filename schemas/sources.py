@@ -144,6 +144,8 @@ class Source(FileFormat):
     """Paths or globs, relative to the plant file. {plant} stands for the plant's id."""
     time: TimeSettings
     channels: Channels
+    archive: bool = False
+    """Keeps a compressed copy of each export in the output folder, and reads that when the original is gone."""
     satellite: bool = False
     """The irradiance comes from a satellite service, not from sensors on the site. Results are labelled so."""
     pivot: str | None = None

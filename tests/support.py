@@ -94,7 +94,7 @@ def all_results(out):
     """Every table of results, for comparing two runs."""
     with duckdb.connect(out / "fleet.duckdb", read_only=True) as connection:
         tables = connection.sql("SELECT table_name FROM duckdb_tables()").fetchall()
-        names = [name for (name,) in tables if name not in ("about", "capacity_history")]
+        names = [name for (name,) in tables if name != "about" and not name.endswith("_history")]
         return {name: connection.sql(f"SELECT * FROM {name}").pl() for name in names}
 
 

@@ -13,14 +13,23 @@ from pvfleet.errors import InputError, suggestion
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import Table
 from pvfleet.schemas.tables.fleet import PLANTS
+from pvfleet.schemas.tables.history import DEGRADATION_HISTORY, GUARANTEE_HISTORY
 from pvfleet.schemas.tables.verdicts import HISTORY
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.views import RECORD_VIEWS, VIEWS
 
 _GROUPS = ("inputs", "capacity", "tracking", "inverters", "commissioning")  # in the order of a plant's page
 _NOT_FOR_A_PLANT = ("engine", "fleet")
-_FLEET_ASSETS = ("fleet_warehouse", "fleet_audit", "fleet_report")
-_FLEET_TABLES = ("about", PLANTS.name, HISTORY.name, *RECORD_VIEWS, *VIEWS)
+_FLEET_ASSETS = ("fleet_warehouse", "fleet_audit", "fleet_report", "fleet_alerts")
+_FLEET_TABLES = (
+    "about",
+    PLANTS.name,
+    HISTORY.name,
+    DEGRADATION_HISTORY.name,
+    GUARANTEE_HISTORY.name,
+    *RECORD_VIEWS,
+    *VIEWS,
+)
 
 
 class Catalog:
@@ -39,6 +48,7 @@ class Catalog:
         for asset in self.assets:
             for table in asset.publishes:
                 self._publish(asset, table)
+        self.every_name = [*self.named, *_FLEET_ASSETS]
         self.code_version = cache(self._code_version)
 
     def _parents_of(self, asset: PlantAsset) -> list[PlantAsset]:

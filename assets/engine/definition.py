@@ -9,15 +9,17 @@ from pydantic import JsonValue
 
 from pvfleet.assets.engine.catalog import Catalog
 from pvfleet.assets.engine.declaration import PlantAsset
+from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY, PLANTS, REDO_KEY
 from pvfleet.assets.engine.update import Update
 from pvfleet.errors import InputError
-from pvfleet.readers.plant_file import load_plant
+from pvfleet.readers.plant_file import PlantFile, load_plant, plant_ids
 from pvfleet.schemas.tables.base import Table, dtypes
 from pvfleet.storage.contracts import ContractError
 from pvfleet.storage.manifest import Manifest
 from pvfleet.storage.tables import Tables
 
+_STOPPED = (dg.DagsterRunStatus.CANCELING, dg.DagsterRunStatus.CANCELED)
 KeyOf = Callable[[str], dg.AssetKey]
 """An asset's name with the deployment's prefix."""
 
@@ -84,10 +86,13 @@ def definition(asset: PlantAsset, catalog: Catalog, analyses: tuple[str, ...], k
     )
     def materialize(context: dg.AssetExecutionContext, **parents):  # type: ignore[no-untyped-def]
         fleet = getattr(context.resources, FOLDERS_KEY).fleet(analyses)
+        # On a cluster, no signal reaches the worker.
+        if (run := context.instance.get_run_by_id(context.run.run_id)) and run.status in _STOPPED:
+            raise dg.DagsterExecutionInterruptedError
         try:
             redo = getattr(context.resources, REDO_KEY).with_tags(context.run.tags)
-            update = Update(fleet, catalog, asset, load_plant(fleet.plants, context.partition_key))
             fleet.prepare()
+            update = Update(fleet, catalog, asset, _plant_file(fleet, context.partition_key, asset))
             update.prepare(parents, redo)
         except ContractError as error:
             own = next(table for table in asset.tables if error.table in table.stored_as)
@@ -98,6 +103,15 @@ def definition(asset: PlantAsset, catalog: Catalog, analyses: tuple[str, ...], k
         yield _result(update)
 
     return materialize
+
+
+def _plant_file(fleet: Fleet, plant_id: str, asset: PlantAsset) -> PlantFile:
+    try:
+        return load_plant(fleet.plants, plant_id)
+    except InputError as error:
+        if plant_id in plant_ids(fleet.plants):
+            fleet.record_broken(plant_id, asset.name, error)
+        raise
 
 
 def _result(update: Update) -> dg.MaterializeResult[Update]:

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from pvfleet.assets.engine.user_modules import user_version
 from pvfleet.errors import InputError
+from pvfleet.readers.patterns import listing
 from pvfleet.readers.plant_file import PlantFile, load_plant, plant_ids
-from pvfleet.storage.fingerprints import file_signature, fingerprint, package_version
+from pvfleet.storage.fingerprints import fingerprint, package_version
 from pvfleet.storage.store import Store
 
 _COMPUTING = ("schemas", "readers", "methods", "reports", "storage", "assets")
@@ -19,7 +20,8 @@ def file_signatures(plant_file: PlantFile, files: Sequence[list[str]]) -> list[o
     signatures: list[object] = []
     for patterns in files:
         try:
-            signatures.append({plant_file.label(path): file_signature(path) for path in plant_file.find(patterns)})
+            found = plant_file.listing(patterns, is_archived=lambda pattern: True)
+            signatures.append({plant_file.label(path): signature for path, signature in found.items()})
         except (InputError, OSError) as error:
             signatures.append(str(error))
     return signatures
@@ -33,6 +35,8 @@ class PlantState:
     inputs: str
     error: str | None
     is_current: bool
+    has_failed_as_it_is: bool = False
+    """A run has failed on just these files and settings, so another would most likely fail too."""
 
 
 @dataclass(frozen=True)
@@ -64,13 +68,31 @@ class Fleet:
         try:
             plant_file = load_plant(self.plants, plant_id)
         except InputError as error:
-            return PlantState(plant_id, None, fingerprint(str(error)), str(error), is_current=False)
+            inputs, status = self.broken_fingerprint(plant_id, error), self.store.plant(plant_id).status()
+            return PlantState(plant_id, None, inputs, str(error), False, status.failed_on == inputs)
         folder, inputs = self.store.plant(plant_id), self.inputs_fingerprint(plant_file)
-        errors = "\n".join(dict.fromkeys(folder.status().errors.values()))
-        return PlantState(plant_id, plant_file, inputs, errors or None, folder.is_current(inputs))
+        status = folder.status()
+        errors = "\n".join(dict.fromkeys(status.errors.values())) or None
+        return PlantState(
+            plant_id, plant_file, inputs, errors, folder.is_current(inputs), bool(errors) and status.failed_on == inputs
+        )
+
+    def broken_fingerprint(self, plant_id: str, error: InputError) -> str:
+        """Of a plant whose file is not valid."""
+        return fingerprint(plant_id, str(error).replace(str(self.plants), ""))
+
+    def record_broken(self, plant_id: str, asset: str, error: InputError) -> None:
+        """Its stored results stand. It will be run again once the file is mended, even if to what it was."""
+        with (folder := self.store.plant(plant_id)).lock():
+            assets = folder.status().assets or [asset]
+            folder.record(assets, {assets[0]: str(error)}, self.broken_fingerprint(plant_id, error))
 
     def states(self) -> list[PlantState]:
         return [self.state(plant_id) for plant_id in plant_ids(self.plants)]
+
+    def check_plants_folder(self) -> None:
+        if not plant_ids(self.plants):
+            raise InputError(f"{self.plants}: it has no plant files. Any earlier results stand.")
 
     def settle(self) -> list[str]:
         """Sets aside the stored plants whose file is gone, and returns them. Those whose file is back return."""
@@ -87,7 +109,7 @@ class Fleet:
 
     def results_fingerprint(self, states: list[PlantState]) -> str:
         """Changes whenever the warehouse would."""
-        expectations = [file_signature(path) for path in sorted(self.plants.glob("_expectations.y*ml"))]
+        expectations = list(listing(self.plants, "_expectations.y*ml").values())
         return fingerprint(
             self.code_version,
             expectations,

@@ -1,7 +1,9 @@
 """The partitions and the resources that every asset shares."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Self
 
 import dagster as dg
 import polars as pl
@@ -14,6 +16,7 @@ from pvfleet.assets.engine.update import Update
 from pvfleet.errors import InputError
 from pvfleet.schemas.tables.base import frame
 from pvfleet.storage.lake import StoredTables
+from pvfleet.storage.liveness import working_on
 from pvfleet.storage.tables import Tables
 
 PLANTS = dg.DynamicPartitionsDefinition(name="pvfleet_plants")
@@ -30,6 +33,11 @@ class FleetFolders(dg.ConfigurableResource):  # type: ignore[type-arg]
 
     def fleet(self, analyses: tuple[str, ...]) -> Fleet:
         return Fleet(Path(self.plants), Path(self.out), analyses)
+
+    @contextmanager
+    def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:
+        with working_on(self.fleet(()).store, context.run.run_id if context.run else "none"):
+            yield self
 
 
 class RedoMonths(dg.ConfigurableResource):  # type: ignore[type-arg]
@@ -61,7 +69,12 @@ class LakeIOManager(dg.ConfigurableIOManager):
     def load_input(self, context: dg.InputContext) -> object:
         """The parent's first table with a column `plant`, for the partitions that the child depends on."""
         store, name = self.folders.fleet(()).store, context.asset_key.path[-1]
-        files = {"fleet_warehouse": store.database, "fleet_audit": store.audit, "fleet_report": store.fleet_page}
+        files = {
+            "fleet_warehouse": store.database,
+            "fleet_audit": store.audit,
+            "fleet_report": store.fleet_page,
+            "fleet_alerts": store.alerts,
+        }
         if name in files:
             return files[name]
         asset, kind = catalog_for(self.analyses).named[name], context.dagster_type.typing_type

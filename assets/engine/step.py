@@ -39,6 +39,8 @@ class Step:
     redo: Redo = field(default_factory=Redo)
     only_test: str | None = None
     """A notebook runs one capacity test at a time."""
+    archive: Path | None = None
+    """The folder of the plant's archived exports."""
     computed: Counter[str] = field(default_factory=Counter)
     """The pieces of work that could not be taken over, with how often each was done."""
 

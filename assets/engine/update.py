@@ -67,7 +67,9 @@ class Update:
                     "first."
                 )
             parents[parent], digests[parent.name] = stored[parent.name], stored[parent.name].manifest.digest
-        step = Step(asset, self.file, parents, draft, folder, version, draft.previous.memo, redo)
+        step = Step(
+            asset, self.file, parents, draft, folder, version, draft.previous.memo, redo, archive=folder.archive
+        )
         wanted = fingerprint(version, step.plant, digests, files)
         if draft.previous.fingerprint == wanted and not redo and draft.folder.is_intact(draft.previous):
             draft.keep_everything()

@@ -1,4 +1,4 @@
-"""What follows each publish: the audit, and the fleet's page."""
+"""What follows each publish: the audit, the fleet's page and the alerts."""
 
 from dataclasses import asdict
 
@@ -8,6 +8,7 @@ from pvfleet.assets.engine.code_version import code_version
 from pvfleet.assets.engine.definition import KeyOf, warning
 from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY
+from pvfleet.assets.fleet.alerting import deliver
 from pvfleet.errors import InputError
 from pvfleet.readers.audit_file import load_expectations
 from pvfleet.reports.layout.render import to_html, with_notice
@@ -62,7 +63,22 @@ def output_assets(key_of: KeyOf) -> list[dg.AssetsDefinition]:
         """The fleet's page: which plants need attention, and why."""
         return _report(getattr(context.resources, FOLDERS_KEY).fleet(()).store)
 
-    return [fleet_audit, fleet_report]
+    @dg.asset(
+        key=(alerts := key_of("fleet_alerts")),
+        group_name="fleet",
+        deps=[warehouse],
+        code_version=code_version(deliver),
+        check_specs=[dg.AssetCheckSpec("alerts_are_delivered", asset=alerts, description="Every digest has gone out.")],
+        io_manager_key=LAKE_KEY,
+        required_resource_keys={FOLDERS_KEY},
+    )
+    def fleet_alerts(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
+        """One digest for each destination in _alerts.yaml, of what has come, changed or cleared."""
+        sent, problems = deliver(getattr(context.resources, FOLDERS_KEY).fleet(()))
+        checks = [warning("alerts_are_delivered", "\n".join(problems))]
+        return dg.MaterializeResult(metadata={"digests sent": sent}, check_results=checks)
+
+    return [fleet_audit, fleet_report, fleet_alerts]
 
 
 def _audit(fleet: Fleet) -> dg.MaterializeResult[None]:

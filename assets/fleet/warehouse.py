@@ -12,17 +12,16 @@ from pvfleet.assets.engine.catalog import Catalog
 from pvfleet.assets.engine.code_version import code_version
 from pvfleet.assets.engine.definition import KeyOf, column_schema, schema_check, warning
 from pvfleet.assets.engine.fleet import Fleet, PlantState
-from pvfleet.assets.engine.resources import FLEET_JOB, FOLDERS_KEY, LAKE_KEY, PLANT_JOB
-from pvfleet.assets.fleet.housekeeping import prune_partitions, prune_runs
+from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY
+from pvfleet.assets.fleet.histories import Histories
+from pvfleet.assets.fleet.housekeeping import Runs
 from pvfleet.assets.plant_report import described, plant_report
 from pvfleet.assets.sheets import readable_sheets
-from pvfleet.errors import listed
+from pvfleet.errors import InputError, listed
 from pvfleet.schemas.tables.base import Row, Table, conformed, dtypes, frame
 from pvfleet.schemas.tables.fleet import PLANTS
 from pvfleet.schemas.tables.records import INTERVALS, RECORDS
-from pvfleet.schemas.tables.verdicts import HISTORY
 from pvfleet.storage.contracts import enforce
-from pvfleet.storage.history import History
 from pvfleet.storage.lake import DamagedPartError, StoredTables
 from pvfleet.storage.manifest import Manifest
 from pvfleet.storage.plant_folder import PlantFolder
@@ -33,6 +32,7 @@ _BATCH_BYTES = 32 * 2**20
 _CHECKS = {
     schema_check(PLANTS): "Every value of plants meets its pandera schema.",
     "every_plant_is_processed": "No plant has failed.",
+    "no_plant_file_is_gone": "No stored plant is set aside for want of its file.",
     "no_plant_is_silent": "Every plant has recent data.",
 }
 
@@ -53,12 +53,17 @@ def warehouse_asset(catalog: Catalog, analyses: tuple[str, ...], key_of: KeyOf) 
     )
     def fleet_warehouse(context: dg.AssetExecutionContext):  # type: ignore[no-untyped-def]
         """Every plant's results in fleet.duckdb. A plant that failed keeps its last good rows, marked stale."""
-        return _publish(getattr(context.resources, FOLDERS_KEY).fleet(analyses), catalog, context.instance)
+        runs = Runs(context.instance, set(map(key_of, catalog.every_name)))
+        try:
+            return _publish(getattr(context.resources, FOLDERS_KEY).fleet(analyses), catalog, runs)
+        except InputError as error:
+            raise dg.Failure(str(error), allow_retries=False) from None
 
     return fleet_warehouse
 
 
-def _publish(fleet: Fleet, catalog: Catalog, instance: dg.DagsterInstance) -> dg.MaterializeResult[None]:
+def _publish(fleet: Fleet, catalog: Catalog, runs: Runs) -> dg.MaterializeResult[None]:
+    fleet.check_plants_folder()
     fleet.prepare()
     with fleet.store.lock("warehouse"):
         set_aside = fleet.settle()
@@ -73,19 +78,17 @@ def _publish(fleet: Fleet, catalog: Catalog, instance: dg.DagsterInstance) -> dg
         silent = [
             f"{row['plant']} since {row['last_day']}" for row in records(fleet.store, "SELECT * FROM silent_plants")
         ]
-        prune_partitions(instance, [state.id for state in states])
-        prune_runs(instance, PLANT_JOB, len(states))
-        prune_runs(instance, FLEET_JOB)
+        runs.prune([state.id for state in states])
     failed = [state.error for state in known.values() if state.error]
     return dg.MaterializeResult(
         metadata={
             "path": dg.MetadataValue.path(fleet.store.database),
             "dagster/row_count": len(known),
             "rows by table": rows,
-            "plants set aside": listed(set_aside, 20),
         },
         check_results=[
             dg.AssetCheckResult(check_name=schema_check(PLANTS), passed=True),
+            warning("no_plant_file_is_gone", listed(set_aside, 20)),
             warning("no_plant_is_silent", listed(silent, 20)),
             warning("every_plant_is_processed", "\n".join(failed[:10])),
         ],
@@ -98,15 +101,14 @@ def _tables(fleet: Fleet, catalog: Catalog, states: dict[str, PlantState]) -> It
     A plant whose files turn out damaged is marked as failed in `states`, so `plants` comes last.
     """
     pieces = {table: [_labelled(table, frame(table), "")] for table in catalog.published.values()}
-    current: set[tuple[str, str]] = set()
-    held_bytes = 0.0
+    histories, held_bytes = Histories(fleet.store), 0.0
     for state in list(states.values()):
         try:
-            for table, rows in _published(fleet.store.plant(state.id), catalog):
+            tables = dict(_published(fleet.store.plant(state.id), catalog))
+            for table, rows in tables.items():
                 pieces[table].append(_labelled(table, rows, state.id))
                 held_bytes += rows.estimated_size()
-                if table.name == "capacity_tests":
-                    current.update((state.id, test) for test in rows["test"])
+            histories.note(state.id, tables)
         except DamagedPartError as error:
             with fleet.store.plant(state.id).lock():
                 error.folder.distrust()
@@ -115,10 +117,7 @@ def _tables(fleet: Fleet, catalog: Catalog, states: dict[str, PlantState]) -> It
             yield from _emptied(pieces)
             held_bytes = 0
     yield from _emptied(pieces)
-    versions = [
-        entry for folder in sorted(fleet.store.history.glob("*")) for entry in History(folder).replaced(current)
-    ]
-    yield HISTORY, pl.DataFrame(versions, schema={"plant": pl.String(), **dtypes(HISTORY)})
+    yield from histories.tables()
     plants = frame(PLANTS, [_plant_row(fleet, state) for state in states.values()])
     enforce(PLANTS, plants)
     yield PLANTS, plants

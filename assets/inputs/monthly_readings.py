@@ -9,12 +9,15 @@ import polars as pl
 from pydantic import JsonValue, TypeAdapter, ValidationError
 
 from pvfleet.assets.engine.step import Step
+from pvfleet.assets.inputs.archived import exports_of
+from pvfleet.errors import InputError
 from pvfleet.methods.timeline import split_months
 from pvfleet.readers.scada.source import SourceReader
 from pvfleet.readers.scada.summary import FileSummary
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.tables.records import READINGS
-from pvfleet.storage.fingerprints import columns_hash, file_signature, fingerprint
+from pvfleet.storage.fingerprints import columns_hash, fingerprint
+from pvfleet.storage.store import Store
 
 _BUFFERED_BYTES = 32 * 1024**2
 
@@ -54,16 +57,21 @@ def without_absent_sensors(rows: pl.DataFrame) -> pl.DataFrame:
 class MonthlyReadings:
     def __init__(self, step: Step, source: int) -> None:
         self.step, self.draft, self.source = step, step.draft, source
-        self.reader = SourceReader(step.file, source)
+        store = Store(step.folder.out) if step.folder else None
+        self.reader = SourceReader(step.file, source, exports_of(step.file, source, step.archive, store))
         self.files_read = 0
         self.months_written: set[str] = set()
         self._pending: defaultdict[str, list[pl.DataFrame]] = defaultdict(list)
         self._withdrawn: defaultdict[str, set[str]] = defaultdict(set)
 
     def update(self, earlier: SourceIndex | None) -> SourceIndex:
-        settings = fingerprint(self.step.code_version, self.reader.source, self.reader.zone)
+        settings = fingerprint(
+            self.step.code_version,
+            self.reader.source.model_copy(update={"archive": False, "files": []}),
+            self.reader.zone,
+        )
         known = earlier.files if earlier and earlier.settings == settings else {}
-        signatures = {name: file_signature(path) for name, path in self.reader.files.items()}
+        signatures = {name: export.signature for name, export in self.reader.files.items()}
         unchanged = {
             name: file
             for name, file in known.items()
@@ -94,8 +102,8 @@ class MonthlyReadings:
             return False
         if signature == file.signature:
             return True
-        with suppress(OSError), self.reader.files[name].open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest() == file.summary.sha256
+        with suppress(InputError):
+            return hashlib.sha256(self.reader.files[name].read()).hexdigest() == file.summary.sha256
         return False
 
     def _withdraw(self, name: str, months: list[str]) -> None:

@@ -1,21 +1,28 @@
 """The assets that read a plant's files."""
 
+from dataclasses import asdict
+
+import polars as pl
+
 from pvfleet.assets.engine.declaration import Output, plant_asset
 from pvfleet.assets.engine.step import Step
 from pvfleet.assets.inputs.monthly_readings import INDEXES, MonthlyReadings, known_files
+from pvfleet.methods.findings.vanished import files_lost, lost_days
 from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.model import model_hours, read_plant_models
-from pvfleet.readers.scada.inventory import file_findings, file_table, sensor_table
+from pvfleet.readers.scada.exports import name_and_version
+from pvfleet.readers.scada.inventory import file_findings, file_table, overwritten_table, sensor_table
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, READINGS, SENSORS, SOURCE_FILES
+from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, OVERWRITTEN, READINGS, SENSORS, SOURCE_FILES, VANISHED
 from pvfleet.schemas.tables.sheets import SHEETS
+from pvfleet.storage.archive import Archive, Index
 
 
 @plant_asset(
     group="inputs",
-    tables=[READINGS, SENSORS, SOURCE_FILES, FINDINGS, SHEETS],
-    internal=[SENSORS, FINDINGS],
+    tables=[READINGS, SENSORS, SOURCE_FILES, FINDINGS, SHEETS, OVERWRITTEN, VANISHED],
+    internal=[SENSORS, FINDINGS, OVERWRITTEN, VANISHED],
     settings=["scada", "site", "events"],
     files=lambda plant: plant.scada_files,
     applies=lambda plant: bool(plant.scada),
@@ -33,8 +40,16 @@ def raw_scada(step: Step) -> Output:
     for source in sources:
         source.give_every_month(sorted(set(sensors["id"])))
     with_event_log(step.file, log := SheetReader(step.file))
+    vanished, lost = _vanished(step, files)
     return Output(
-        {SENSORS: sensors, SOURCE_FILES: files, FINDINGS: file_findings(readers), SHEETS: log.outcomes},
+        {
+            SENSORS: sensors,
+            SOURCE_FILES: files,
+            FINDINGS: pl.concat([lost, file_findings(readers)]),
+            SHEETS: log.outcomes,
+            OVERWRITTEN: overwritten_table(readers),
+            VANISHED: vanished,
+        },
         {
             "files": files.height,
             "files read": sum(source.files_read for source in sources),
@@ -44,6 +59,25 @@ def raw_scada(step: Step) -> Output:
         },
         memo=INDEXES.dump_python(indexes, mode="json"),
     )
+
+
+def _vanished(step: Step, files: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The files that took days with them, and the findings. One that only dropped out of `files` was meant to."""
+    archive = Archive(step.archive).index if step.archive else Index()
+    earlier = pl.concat(step.draft.earlier(table).select(list(VANISHED.columns)) for table in (VANISHED, SOURCE_FILES))
+    rows = []
+    for row in earlier.filter(~pl.col("sha256").is_in([*files["sha256"], *archive.dropped])).iter_rows(named=True):
+        name = name_and_version(row["file"])[0]
+        roles = [
+            f"scada[{index}]"
+            for index, source in enumerate(step.plant.scada)
+            if any(step.file.names(pattern, name) for pattern in source.files)
+        ]
+        if roles or not (step.file.path.parent / name).exists():
+            rows.append(row | {"file": name} | ({"role": roles[0]} if roles and row["role"] not in roles else {}))
+    days = lost_days(frame(VANISHED, rows), files)
+    findings = files_lost(days, {copy.name for copy in archive.copies})
+    return days.drop("day").unique(maintain_order=True), frame(FINDINGS, list(map(asdict, findings)))
 
 
 @plant_asset(

@@ -64,6 +64,23 @@ SOURCE_FILES = table(
     key=["role", "file"],
 )
 
+OVERWRITTEN = table(
+    "overwritten",
+    "The times for which an archived version of a file gives way to a later one.",
+    {
+        "source": count("Position in the plant file's scada list"),
+        "file": text("The earlier version"),
+        "start": instant("From here"),
+        "end": instant("To just before here"),
+    },
+)
+
+VANISHED = table(
+    "vanished_files",
+    "Exports that were read once, and had days that no file has now.",
+    {name: SOURCE_FILES.columns[name] for name in ("role", "file", "sha256", "first_day", "last_day")},
+)
+
 MODEL_LIMITS = {"power": (-1e7, 1e8), "irradiance": (-50, 2000), "temperature": (-90, 120), "speed": (-1, 100)}
 _BRIGHT, _ABOVE_DIFFUSE_PCT = 400, 1.0
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,21 +42,30 @@ def reaching(place: object) -> Iterator[None]:
         raise InputError(f"{place}: it cannot be reached ({error}). Check the endpoint and the credentials.") from None
 
 
-def remote_files(pattern: str) -> list[Path]:
-    """The objects that a name, a folder or a glob stands for."""
-    fixed = re.split(r"/(?=[^/]*[*?\[])", pattern, maxsplit=1)
-    with reaching(pattern):
-        folder = location(fixed[0])
-        if len(fixed) == 1 and folder.is_file():
-            return [folder]
-        glob = re.sub(r"\.[A-Za-z]+$", any_case, fixed[1]) if len(fixed) > 1 else "*"
-        return [path for path in folder.glob(glob) if path.is_file()]
+def object_version(size: int, etag: str) -> list[int]:
+    return [size, int.from_bytes(hashlib.sha256(etag.encode()).digest()[:7])]
 
 
-def any_case(suffix: re.Match[str]) -> str:
-    return "".join(f"[{c.lower()}{c.upper()}]" if c.isalpha() else c for c in suffix[0])
+def stored_files(folder: Path) -> dict[Path, list[int]]:
+    """Every file below a folder of pvfleet's own, with its size and its time or version."""
+    if not is_remote(folder):
+        paths = (Path(top, name) for top, _, names in os.walk(folder) for name in names)
+        return {path: signature for path in paths if (signature := stored_signature(path))}
+    remote = cast(Any, folder)
+    found = remote.fs.find(remote.path, detail=True)
+    return {
+        folder / key.removeprefix(remote.path).lstrip("/"): object_version(own["size"], own["ETag"])
+        for key, own in found.items()
+        if own["type"] == "file"
+    }
 
 
-def remote_version(path: Path) -> list[int]:
-    about = cast(Any, path.stat()).as_info()
-    return [about["size"], int.from_bytes(hashlib.sha256(str(about.get("ETag") or about).encode()).digest()[:7])]
+def stored_signature(path: Path) -> list[int]:
+    """The same of one file. It is empty if there is none."""
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    if is_remote(path):
+        return object_version(status.st_size, cast(Any, status).as_info()["ETag"])
+    return [status.st_size, status.st_mtime_ns]

@@ -14,6 +14,7 @@ from pvfleet.assets.engine.user_modules import Analyses, module_names
 from pvfleet.errors import InputError, suggestion
 from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.plant_file import PlantFile, load_plant
+from pvfleet.storage.store import Store
 from pvfleet.storage.tables import InMemory
 
 
@@ -33,10 +34,16 @@ class _Results:
     """Each asset's tables, computed when they are first asked for."""
 
     def __init__(
-        self, catalog: Catalog, file: PlantFile, only_test: str | None = None, shared: "_Results | None" = None
+        self,
+        catalog: Catalog,
+        file: PlantFile,
+        archive: Path | None,
+        only_test: str | None = None,
+        shared: "_Results | None" = None,
     ) -> None:
         """`shared` has the same plant but for its capacity tests."""
         self.catalog, self.file, self._only_test, self._shared = catalog, file, only_test, shared
+        self.archive = archive
         self._done: dict[PlantAsset, InMemory] = {}
 
     def __getitem__(self, name: str) -> InMemory:
@@ -47,7 +54,7 @@ class _Results:
             draft = InMemory(asset.tables)
             if self.catalog.applies(asset, self.file.plant):
                 parents = {parent: self[parent.name] for parent in self.catalog.parents[asset]}
-                Step(asset, self.file, parents, draft, only_test=self._only_test).run()
+                Step(asset, self.file, parents, draft, only_test=self._only_test, archive=self.archive).run()
             self._done[asset] = draft
         return self._done[asset]
 
@@ -58,10 +65,13 @@ class _Results:
 class PlantData:
     """A plant file with its data read and validated. Raises `InputError` on bad input."""
 
-    def __init__(self, plant_file: str | Path, analyses: Analyses = ()) -> None:
+    def __init__(self, plant_file: str | Path, analyses: Analyses = (), out: str | Path | None = None) -> None:
+        """With `out`, the exports that are archived in that output folder are read too."""
         file = load_plant(Path(plant_file).parent, Path(plant_file).stem)
         self._plant = with_event_log(file)
-        self._results = _Results(catalog_for(module_names(analyses)), file)
+        self._results = _Results(
+            catalog_for(module_names(analyses)), file, Store(Path(out)).plant(file.id).archive if out else None
+        )
         self.records = self._results["validated_scada"]["records"]
         self.model = self._results["model_output"]["model_hours"]
 
@@ -121,7 +131,7 @@ class PlantData:
             problem = error.errors()[0]
             place = ".".join(map(str, problem["loc"]))
             raise InputError(f"{place}: {problem['msg'].removeprefix('Value error, ')}.".removeprefix(": ")) from None
-        results = _Results(self._results.catalog, replace(self._results.file, plant=plant), name, self._results)
+        results = _Results(self._results.catalog, replace(self._results.file, plant=plant), None, name, self._results)
         verdict = results["capacity_verdict"]
         # A section's two sides stand together.
         counts, fits = (pl.concat(verdict[table].partition_by("test")) for table in ("filter_counts", "regressions"))

@@ -1,7 +1,9 @@
 import os
 import subprocess
 import sys
+import threading
 import time
+from contextlib import suppress
 
 import dagster as dg
 import psutil
@@ -9,8 +11,16 @@ import pytest
 import yaml
 from polars.testing import assert_frame_equal
 
+from pvfleet.assets.engine.catalog import catalog_for
+from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.demo.simulator import Scenario
-from support import all_results, run, simulated_plant
+from pvfleet.pipelines.cluster import execute_on_cluster
+from pvfleet.pipelines.home import dagster_home
+from pvfleet.pipelines.instance import open_instance
+from pvfleet.readers.patterns import listing
+from pvfleet.readers.plant_file import load_plant
+from pvfleet.storage.liveness import is_worked_on
+from support import all_results, as_csv, run, simulated_plant, source, sunny_days, write_plant
 
 pytestmark = pytest.mark.cluster
 TEST = {"acceptance": {"start": "2023-01-02", "end": "2023-01-25", "target_kw": 3000}}
@@ -77,3 +87,65 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, postgre
     assert counted[0].stdout == counted[1].stdout and int(counted[0].stdout.split()[-1]) > 1000, counted[0].stderr
     again = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert "Running 0 plant(s); 2 up to date" in again.stderr
+
+
+def test_terminate_stops_a_run_and_a_run_without_workers_says_so(tmp_path, dask, monkeypatch):
+    from pvfleet.pipelines import dask_executor
+
+    (address, workers), fleet = dask, Fleet(tmp_path / "plants", tmp_path / "out")
+    write_plant(fleet.plants, {"data.csv": sunny_days()})
+    fleet.prepare()
+    instance = open_instance(dagster_home(fleet.store))
+    instance.add_dynamic_partitions("pvfleet_plants", ["plant"])
+    assets = catalog_for().names_for(load_plant(fleet.plants, "plant").plant)
+
+    def execute():
+        with suppress(dg.DagsterExecutionInterruptedError):
+            return execute_on_cluster(fleet, address, instance, assets, {"dagster/partition": "plant"}, {})
+
+    def terminate():
+        while not (fleet.out / "state/plant/raw_scada/manifest.json").exists():
+            time.sleep(0.01)
+        instance.report_run_canceling(instance.get_runs()[0])
+
+    threading.Thread(target=terminate, daemon=True).start()
+    execute()
+    (terminated,) = instance.get_runs()
+    while is_worked_on(fleet.store, terminated.run_id):
+        time.sleep(0.1)
+    assert terminated.status.value == "CANCELED" and not (fleet.out / "state/plant/plant_report").exists()
+
+    for worker in workers:
+        worker.kill()
+    monkeypatch.setattr(dask_executor, "SECONDS_WITHOUT_WORKERS", 2)
+    assert "has no workers" in execute()
+
+
+def test_an_error_of_the_storage_is_no_absence_and_a_prefix_is_listed_once(tmp_path, s3_environment, monkeypatch):
+    import fsspec.asyn
+    import s3fs
+
+    for name, text in s3_environment.items():
+        monkeypatch.setenv(name, text)
+    s3fs.S3FileSystem.clear_instance_cache()
+    s3 = s3fs.S3FileSystem()
+    s3.mkdir("exports")
+    for name in ("a.csv", "b.CSV", ".a.csv", "~$a.csv", "a.csv.tmp", "old/c.csv"):
+        s3.pipe(f"exports/p/{name}", as_csv(sunny_days()).encode())
+    calls, call = [], s3fs.S3FileSystem._call_s3
+
+    async def counted(self, method, *arguments, **options):
+        calls.append(method)
+        if "refuse" in calls:
+            raise PermissionError("Forbidden")
+        return await call(self, method, *arguments, **options)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
+    monkeypatch.setattr(s3fs.S3FileSystem, "call_s3", fsspec.asyn.sync_wrapper(counted))
+    assert [path.name for path in listing(tmp_path, "s3://exports/p/*.csv")] == ["a.csv", "b.CSV"]
+    assert calls == ["list_objects_v2"]
+    plants = write_plant(tmp_path / "plants", {}, scada=[source("s3://exports/p/a.csv", archive=True)]).parent
+    assert run(plants, tmp_path / "out").exit_code == 0
+    calls.append("refuse")
+    result = run(plants, tmp_path / "out")
+    assert result.exit_code == 1 and "cannot be reached (Forbidden)" in result.stderr and "lost" not in result.stderr

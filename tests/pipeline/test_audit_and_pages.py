@@ -1,3 +1,4 @@
+import io
 import shutil
 from datetime import date
 
@@ -5,8 +6,10 @@ import dagster as dg
 import polars as pl
 import pytest
 from playwright.sync_api import sync_playwright
+from pypdf import PdfReader
 
-from pvfleet.reports.layout.render import to_html
+from pvfleet.reports.layout.document import Document
+from pvfleet.reports.layout.render import to_html, to_pdf
 from pvfleet.reports.pages.fleet import fleet_page
 from pvfleet.storage.query import records
 from pvfleet.storage.store import Store
@@ -106,3 +109,33 @@ def test_500_plants_can_be_filtered_and_fit_the_screen(fleet, page, tmp_path):
     assert page.evaluate("document.body.scrollWidth <= innerWidth")
     page.get_by_role("searchbox").fill("plant 49")
     assert page.locator(".sortable tbody tr:visible").count() == 11
+
+
+def test_a_plain_date_is_a_bound(tmp_path):
+    plants = write_plant(tmp_path / "plants", {"data.csv": sunny_days()}).parent
+    between = "expect: expect_column_values_to_be_between"
+    (plants / "_expectations.yaml").write_text(
+        "defaults: false\nexpectations:\n"
+        f"  - {{name: a, table: tracking_basis, {between}, column: last_day, min_value: 2025-06-16}}\n"
+        f"  - {{name: b, table: tracking_basis, {between}, column: last_day, min_value: 2025-06-17}}\n"
+        f"  - {{name: c, table: intervals, {between}, column: time, min_value: 2025-06-14, max_value: 2025-06-16}}\n"
+    )
+    result = run(plants, tmp_path / "out")
+    assert result.exit_code == 0 and "Expectations not met: b." in result.stdout
+
+
+@pytest.mark.parametrize(("title", "is_told"), [("Žďár, 25 °C ± 2 %", False), ("Plant \U00016fe4\U00018b00", True)])
+def test_a_pdf_says_that_it_lacks_a_font(title, is_told):
+    """The second is in Khitan small script, which hardly any machine has a font for."""
+    text = PdfReader(io.BytesIO(to_pdf(Document(title)))).pages[0].extract_text()
+    assert ("fonts-noto" in text) == is_told
+
+
+def test_plant_ids_in_any_script(tmp_path):
+    ids = ["सौर संयंत्र", "โรงไฟฟ้า", "東京・第１", "نیروگاه\u200cها", "Cafe\u0301"]
+    write_plant(tmp_path / "plants", {"data.csv": sunny_days(days=1)}, ids[0])
+    for plant_id in ids[1:]:
+        (tmp_path / f"plants/{plant_id}.yaml").write_text("name: Bare")
+    assert run(tmp_path / "plants", tmp_path / "out").exit_code == 0
+    assert {row["plant"] for row in sql(tmp_path / "out", "FROM plants WHERE status = 'ok'")} == set(ids)
+    assert value(tmp_path / "out", "SELECT DISTINCT plant FROM records") == ids[0]

@@ -93,6 +93,7 @@ def test_add_drafts_a_file_that_runs_and_never_overwrites(long, tmp_path):
     command = ["add", tmp_path / "My Export.csv", "--plants", tmp_path / "plants", "--dc-kw", 2000]
     assert cli(*command).exit_code == 0
     draft = tmp_path / "plants/my-export.yaml"
+    assert "archive: true" in draft.read_text(encoding="utf-8")
     assert "label: start  # CONFIRM" in draft.read_text(encoding="utf-8")
     assert PlantData(draft).performance()["pr"][0] == pytest.approx(0.8)
     assert "exists already" in cli(*command).stderr

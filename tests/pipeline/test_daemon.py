@@ -14,7 +14,11 @@ import dagster as dg
 import pytest
 
 from pvfleet import build_definitions
-from support import as_csv, cli, sunny_days, write_plant
+from pvfleet.assets.engine.resources import PLANTS
+from pvfleet.assets.fleet import housekeeping
+from pvfleet.storage.liveness import working_on
+from pvfleet.storage.store import Store
+from support import as_csv, cli, instance, run, sunny_days, write_plant
 
 
 def wait_for(out, text, expected):
@@ -71,3 +75,58 @@ def test_the_sensor_asks_once_and_the_schedule_tries_again(tmp_path):
             dg.build_schedule_context(instance, repository_def=definitions.get_repository_def())
         )
         assert [request.partition_key for request in night.run_requests] == ["plant"]
+
+
+def ticks(plants, out, instance):
+    definitions = build_definitions(plants, out)
+    sensor = definitions.resolve_sensor_def("pvfleet_changes")
+    context = dg.build_schedule_context(instance, repository_def=definitions.get_repository_def())
+    return [
+        sensor.evaluate_tick(dg.build_sensor_context(instance, definitions=definitions)),
+        *(
+            definitions.resolve_schedule_def(name).evaluate_tick(context)
+            for name in ("pvfleet_nightly", "pvfleet_freshness")
+        ),
+    ]
+
+
+def test_a_missing_or_empty_folder_is_skipped_with_its_reason(tmp_path):
+    with dg.instance_for_test() as instance:
+        assert all(
+            "no such folder" in tick.skip_message for tick in ticks(tmp_path / "plants", tmp_path / "out", instance)
+        )
+        (tmp_path / "plants").mkdir()
+        assert all(
+            "no plant files" in tick.skip_message for tick in ticks(tmp_path / "plants", tmp_path / "out", instance)
+        )
+
+
+def test_a_broken_file_is_a_failed_partition_until_it_is_mended(tmp_path):
+    path, out = write_plant(tmp_path / "plants", {"data.csv": sunny_days(days=1)}), tmp_path / "out"
+    good = path.read_text()
+
+    def status(asset):
+        return instance(out).get_status_by_partition(dg.AssetKey(asset), ["plant"], PLANTS)["plant"].value
+
+    assert run(path.parent, out).exit_code == 0
+    path.write_text(good + "system: [")
+    assert run(path.parent, out).exit_code == 1
+    assert status("raw_scada") == status("performance_ratio") == "FAILED"
+    sensor, nightly, _ = ticks(path.parent, out, instance(out))
+    assert sensor.skip_message == "Failed: plant." and [own.partition_key for own in nightly.run_requests] == ["plant"]
+    path.write_text(good)
+    assert run(path.parent, out).exit_code == 0
+    assert status("raw_scada") == status("performance_ratio") == "MATERIALIZED"
+
+
+def test_the_sensor_closes_a_dead_run_and_leaves_a_live_one(tmp_path, monkeypatch):
+    plants, out = write_plant(tmp_path / "plants", {"data.csv": sunny_days(days=1)}).parent, tmp_path / "out"
+    monkeypatch.setattr(housekeeping, "_PATIENCE", 0)
+    with dg.instance_for_test() as own:
+        started = {"tags": {"dagster/partition": "plant"}, "status": dg.DagsterRunStatus.STARTED}
+        ours, theirs = (own.add_run(dg.DagsterRun(job, **started)) for job in ("pvfleet_plant", "invoices"))
+        with working_on(Store(out), ours.run_id):
+            sensor, nightly, _ = ticks(plants, out, own)
+        assert sensor.skip_message == nightly.skip_message == "Being run: plant."
+        assert [request.partition_key for request in ticks(plants, out, own)[0].run_requests] == ["plant"]
+        assert [own.get_run_by_id(one.run_id).status.value for one in (ours, theirs)] == ["FAILURE", "STARTED"]

@@ -18,8 +18,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from pvfleet.assets.fleet import housekeeping
-from pvfleet.readers.scada import source as source_module
-from support import all_results, as_csv, lake_files, run, source, sunny_days, write_plant
+from pvfleet.readers.scada import exports as source_module
+from support import all_results, as_csv, cli, lake_files, run, source, sunny_days, value, write_plant
 
 pytestmark = pytest.mark.crash
 DATA = sunny_days("2025-05-28", days=8)
@@ -217,6 +217,8 @@ def test_any_sequence_of_changes_equals_a_run_from_nothing(seed, tmp_path, monke
                 settings[key] = rng.choice(choices[key])
                 write_plant(plants, {}, **settings)
         assert run(plants, out).exit_code == 0
+        if value(out, "SELECT count(*) FROM findings WHERE kind = 'files_lost'"):
+            assert cli("forget", "plant", "--lost", "--yes", "--out", out).exit_code == run(plants, out).exit_code == 0
         if number % 2:
             fresh = tmp_path / f"fresh-{number}"
             assert run(plants, fresh).exit_code == 0

@@ -98,6 +98,7 @@ def test_only_changed_files_and_months_are_redone(tmp_path):
     (plants / "data-05.csv").touch()
     (plants / "data-07.csv").unlink()
     run(plants, out)
+    assert value(out, "SELECT first_day FROM findings WHERE kind = 'files_lost'") == "2025-07-10"
     assert (latest(out, "raw_scada")["files read"], latest(out, "validated_scada")["months computed"]) == (1, 1)
     months = sql(out, "SELECT round(pr, 6) AS pr FROM performance WHERE period = 'month'")
     assert [month["pr"] for month in months] == [0.8, None, 0.4, None, 0.8]

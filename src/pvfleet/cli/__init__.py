@@ -160,11 +160,12 @@ def add(
 @click.option(
     "--preview", type=click.Path(file_okay=False, path_type=Path), help="A folder for a page of charts for each plant."
 )
-def check(plants: Path, only: tuple[str, ...], preview: Path | None) -> None:
+@click.option("--out", type=_FOLDER, help="An output folder, whose archived exports are read too.")
+def check(plants: Path, only: tuple[str, ...], preview: Path | None, out: Path | None) -> None:
     """Show how each plant's files are read. Nothing is run or stored."""
     from pvfleet.cli.checking import check_plants
 
-    sys.exit(check_plants(plants, only, preview))
+    sys.exit(check_plants(plants, only, preview, out))
 
 
 @main.command()
@@ -176,6 +177,19 @@ def sheets(plants: Path, only: tuple[str, ...], form: str) -> None:
     from pvfleet.cli.blank_sheets import write_blank_sheets
 
     write_blank_sheets(plants, only, form)
+
+
+@main.command()
+@click.argument("plant_id", metavar="PLANT")
+@_results
+@click.option("--file", "files", multiple=True, metavar="NAME", help="Only this archived export. May be repeated.")
+@click.option("--lost", is_flag=True, help="Only the finding about exports that are gone.")
+@click.option("--yes", is_flag=True, help="Delete without asking.")
+def forget(plant_id: str, out: Path, files: tuple[str, ...], lost: bool, yes: bool) -> None:
+    """Delete what is stored of a plant, or one archived export. It first shows what would go."""
+    from pvfleet.cli.forgetting import forget as forget_stored
+
+    forget_stored(out, plant_id, files, lost, yes)
 
 
 @main.command()

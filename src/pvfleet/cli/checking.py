@@ -7,6 +7,7 @@ from typing import get_args
 
 import polars as pl
 
+from pvfleet.assets.inputs.archived import exports_of
 from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.cli.previewing import write_preview
 from pvfleet.errors import InputError, listed
@@ -26,27 +27,30 @@ from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.channels import CHANNELS, channel_of, sensors_in
 from pvfleet.schemas.events import EventKind
 from pvfleet.schemas.plant import Plant
+from pvfleet.storage.store import Store
 
 _MOST_IMPOSSIBLE = 0.05  # of a column's readings; more is no glitch
 
 
-def check_plants(folder: Path, only: Sequence[str], preview: Path | None = None) -> int:
+def check_plants(folder: Path, only: Sequence[str], preview: Path | None = None, out: Path | None = None) -> int:
     status = 0
     for plant_id in chosen_plants(folder, only):
         say(f"\n{plant_id}", "bold")
         try:
-            _check_plant(load_plant(folder, plant_id), preview)
+            _check_plant(load_plant(folder, plant_id), preview, Store(out).plant(plant_id).archive if out else None)
         except InputError as error:
             say(str(error), "red", stderr=True)
             status = 1
     return status
 
 
-def _check_plant(plant_file: PlantFile, preview: Path | None) -> None:
+def _check_plant(plant_file: PlantFile, preview: Path | None, archive: Path | None) -> None:
     plant = with_event_log(plant_file, sheets := SheetReader(plant_file))
     if unsettled := plant_file.path.read_bytes().count(b"# CONFIRM:"):
         say(f"  {unsettled} line(s) of {plant_file.path} are still marked CONFIRM.", "yellow")
-    readers = [SourceReader(plant_file, index) for index in range(len(plant.scada))]
+    readers = [
+        SourceReader(plant_file, index, exports_of(plant_file, index, archive)) for index in range(len(plant.scada))
+    ]
     for index, reader in enumerate(readers):
         _check_source(reader, index, plant.at_its_largest)
     if readers:

@@ -56,6 +56,7 @@ def source_lines(draft: SourceDraft, files: list[str], question: str | None, tak
         f"{CONFIRM} {_comment(question)}" if question else "# a glob such as scada/*.csv takes in later exports too"
     )
     lines = [f"- files: {quoted(patterns[0] if len(files) == 1 else patterns)}  {ending}"]
+    lines += ["  archive: true  # keeps a copy of each export, so that rotating them away loses nothing"]
     lines += [f"  # Read as {draft.form}."] if draft.form else []
     lines += ["  time:", *(_line(key, setting, 4) for key, setting in draft.time.items())]
     lines += [*(_line(key, setting, 2) for key, setting in draft.settings.items()), "  channels:"]

@@ -10,7 +10,6 @@ from pvfleet.methods.sun import clear_sky, sun_over
 from pvfleet.readers.plant_file import PlantFile
 from pvfleet.readers.scada.file import read_scada_file
 from pvfleet.readers.scada.source import SourceReader
-from pvfleet.readers.tables.files import read_bytes
 from pvfleet.reports.layout.render import to_html
 from pvfleet.reports.pages.preview import preview_page
 from pvfleet.schemas.plant import Site
@@ -48,7 +47,7 @@ def _readings(reader: SourceReader, first: datetime, last: datetime) -> pl.DataF
         if pieces and begins >= start + _SHOWN:
             break
         rows = read_scada_file(
-            name, read_bytes(reader.files[name]), reader.source, reader.zone, reader.summaries[name].assumed
+            name, reader.files[name].read(), reader.source, reader.zone, reader.summaries[name].assumed
         ).readings
         assert rows is not None
         if not pieces:

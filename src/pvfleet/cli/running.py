@@ -7,10 +7,12 @@ from rich import progress as bars
 
 from pvfleet.assets.engine.fleet import Fleet, PlantState
 from pvfleet.assets.engine.user_modules import module_names
+from pvfleet.assets.fleet.alerting import alert_log
 from pvfleet.cli.console import chosen_plants, console, plain, say
 from pvfleet.cli.summary import print_summary
 from pvfleet.errors import listed
 from pvfleet.pipelines.runner import Progress, PublishError, run_fleet
+from pvfleet.storage.query import query
 
 
 def run_and_report(
@@ -52,11 +54,25 @@ def run_and_report(
             say(str(error), "red", stderr=True)
             return 1
     errors = print_summary(fleet.store, [state.id for state in states])
+    _print_warnings(fleet)
     if not fleet.analyses and (unread := [state.id for state in states if state.file and state.file.plant.custom]):
         say(f"custom has no effect in {listed(unread)}: no analyses of your own are loaded. Add --analyses.", "yellow")
     for message in errors:
         say(message, "red", stderr=True)
     return 1 if errors else 0
+
+
+def _print_warnings(fleet: Fleet) -> None:
+    store = fleet.store
+    lost = query(store, "SELECT plant || ': ' || message FROM findings WHERE kind = 'files_lost'")[1]
+    texts = [*(text for (text,) in lost), *alert_log(store).problems]
+    if aside := [plant_id for plant_id in store.stored_plants() if store.plant(plant_id).is_set_aside]:
+        texts.append(
+            f"{fleet.plants} has no file for {listed(aside, 20)}, now left out of the results. The stored data is set "
+            "aside, and comes back with the file. Only pvfleet forget deletes it."
+        )
+    for text in texts:
+        say(f"Warning: {text}", "yellow", stderr=True)
 
 
 def run_demo(out: Path, jobs: int | None) -> int:

@@ -12,6 +12,7 @@ from pvfleet.assets.engine.user_modules import module_names
 from pvfleet.cli.console import say
 from pvfleet.errors import InputError
 from pvfleet.pipelines.home import dagster_home
+from pvfleet.pipelines.instance import close_dead_runs
 from pvfleet.readers.plant_file import plant_ids
 from pvfleet.storage.atomic import write_bytes
 from pvfleet.storage.store import Store
@@ -27,10 +28,12 @@ def serve(out: Path, plants: Path | None, port: int, analyses: Sequence[str]) ->
         raise InputError(
             f"{out}: nothing has been run here yet. Run pvfleet demo or pvfleet run first, or give --plants."
         )
-    plant_ids(plants)
+    if plants.resolve() != store.plants_folder:  # after a reboot, the usual folder may be mounted later
+        plant_ids(plants)
     _check_free(port)
     fleet = Fleet(plants, out, module_names(analyses) if analyses else store.analyses)
     fleet.prepare()
+    close_dead_runs(fleet)
     home = dagster_home(store)
     write_bytes(home / "workspace.yaml", _WORKSPACE)
     os.environ.update(DAGSTER_HOME=str(home), PVFLEET_OUT=str(out.resolve()), PVFLEET_PLANTS=str(plants.resolve()))

@@ -1,9 +1,8 @@
 """A folder of plant files, each laid over `_defaults.yaml`."""
 
-import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
@@ -12,13 +11,16 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from pvfleet.errors import InputError, suggestion
-from pvfleet.locations import any_case, is_remote, is_url, remote_files
+from pvfleet.locations import is_remote, is_url
+from pvfleet.readers.patterns import Listing, listing, matches
 from pvfleet.readers.yaml_file import Document, KeyPath, read_yaml
 from pvfleet.schemas.plant import Plant
 
 Root = TypeVar("Root", bound=BaseModel)
 SUFFIXES = (".yaml", ".yml")
 _PLANT_ID = re.compile(r"\w[\w .()+&'-]{0,79}")
+_JOINERS = "\u200c\u200d\u3000"  # invisible, and part of ordinary spelling in Persian, Indic scripts and Japanese
+_MOST_ID_BYTES = 240
 
 
 @dataclass(frozen=True)
@@ -28,23 +30,34 @@ class PlantFile:
     plant: Plant
 
     def find(self, patterns: Sequence[str]) -> list[Path]:
-        """The files that `patterns` name, in natural order. A pattern that names none is an error."""
-        found: dict[Path, None] = {}
+        return list(self.listing(patterns))
+
+    def listing(self, patterns: Sequence[str], is_archived: Callable[[str], bool] | None = None) -> Listing:
+        """The files that `patterns` name, in natural order. A pattern that names none is an error, unless archived."""
+        found: Listing = {}
         for pattern in patterns:
-            if is_url(pattern):
-                if not (objects := remote_files(pattern.replace("{plant}", self.id))):
-                    raise InputError(f'no object matches "{pattern}". Check the bucket and the path.')
-                found |= dict.fromkeys(objects)
-                continue
-            text = str(Path(pattern.replace("{plant}", self.id).replace("\\", "/")).expanduser())
-            paths = _matching_files(self.path.parent, text)
-            if not paths:
-                folder = (self.path.parent / text).parent
-                nearby = sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
-                hint = suggestion(Path(text).name, nearby) or "Paths are relative to the plant file."
-                raise InputError(f'no file matches "{pattern}". {hint}')
-            found |= dict.fromkeys(paths)
-        return sorted(found, key=natural_order)
+            files = listing(self.path.parent, text := self._spelled_out(pattern))
+            if not files and not (is_archived and is_archived(pattern)):
+                raise InputError(self._nothing_matches(pattern, text))
+            found |= files
+        return {path: found[path] for path in sorted(found, key=natural_order)}
+
+    def names(self, pattern: str, label: str) -> bool:
+        """Whether the pattern stands for a file with this label, be it there or not."""
+        text = self._spelled_out(pattern)
+        return matches(text if is_url(text) else self.label(self.path.parent / text), label)
+
+    def _spelled_out(self, pattern: str) -> str:
+        text = pattern.replace("{plant}", self.id)
+        return text if is_url(text) else str(Path(text.replace("\\", "/")).expanduser())
+
+    def _nothing_matches(self, pattern: str, text: str) -> str:
+        if is_url(text):
+            return f'no object matches "{pattern}". Check the bucket and the path.'
+        folder = (self.path.parent / text).parent
+        nearby = sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
+        hint = suggestion(Path(text).name, nearby) or "Paths are relative to the plant file."
+        return f'no file matches "{pattern}". {hint}'
 
     def label(self, path: Path) -> str:
         """A name for a data file that stays the same when the fleet's folder moves."""
@@ -54,18 +67,6 @@ class PlantFile:
             return Path(os.path.relpath(path, self.path.parent)).as_posix()
         except ValueError:  # another drive
             return path.as_posix()
-
-
-def _matching_files(folder: Path, pattern: str) -> list[Path]:
-    if (folder / pattern).is_file():
-        return [folder / pattern]
-    if (folder / pattern).is_dir():
-        pattern = f"{glob.escape(pattern)}/*"
-    # An export saved as .CSV must not drop out of *.csv unnoticed.
-    pattern = re.sub(r"\.[A-Za-z]+$", any_case, pattern)
-    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-    paths = (folder / name for name in names)
-    return [path for path in paths if path.is_file() and not path.name.startswith("~$")]
 
 
 def natural_order(path: Path | str) -> list[tuple[str, int]]:
@@ -84,7 +85,10 @@ def plant_ids(folder: Path) -> list[str]:
 
 
 def is_plant_id(text: str) -> bool:
-    return bool(_PLANT_ID.fullmatch(text)) and ".." not in text and not text.endswith((" ", "."))
+    """Letters, marks and digits of any script. Of ASCII's punctuation, only what is safe in a path and a partition."""
+    plain = "".join("x" if not c.isascii() and (c.isprintable() or c in _JOINERS) else c for c in text)
+    is_short = len(text.encode(errors="replace")) <= _MOST_ID_BYTES
+    return bool(_PLANT_ID.fullmatch(plain)) and is_short and ".." not in text and not text.endswith((" ", "."))
 
 
 def yaml_named(folder: Path, stem: str) -> Path | None:
@@ -99,7 +103,7 @@ def load_plant(folder: Path, plant_id: str) -> PlantFile:
     if not is_plant_id(plant_id):
         raise InputError(
             f'{folder}: "{plant_id}" cannot be the id of a plant. '
-            "Name its file with up to 80 letters, digits, spaces, - and _."
+            "Name its file with up to 80 letters, digits, spaces and the signs - _ . ( ) + & '."
         )
     path = yaml_named(folder, plant_id)
     if path is None:

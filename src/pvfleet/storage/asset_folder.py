@@ -6,16 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pvfleet.locations import is_remote, remote_version
+from pvfleet.locations import is_remote, stored_files, stored_signature
 from pvfleet.storage.atomic import move, remove_empty_folders, write_bytes
 from pvfleet.storage.fingerprints import checksum
 from pvfleet.storage.manifest import WORKING, Address, Manifest, Part
-
-
-def _signature(path: Path) -> list[int]:
-    with suppress(FileNotFoundError, NotADirectoryError):
-        return remote_version(path) if is_remote(path) else [(status := path.stat()).st_size, status.st_mtime_ns]
-    return []
 
 
 def _read(path: Path) -> Manifest | None:
@@ -55,21 +49,28 @@ class AssetFolder:
 
     def is_untouched(self, manifest: Manifest) -> bool:
         """It opens no file."""
+        found = self._signatures(manifest)
         return self._has_reports(manifest) and all(
-            part.signature and _signature(self.path_of(address)) == part.signature
-            for address, part in manifest.addresses()
+            part.signature and found[address] == part.signature for address, part in manifest.addresses()
         )
+
+    def _signatures(self, manifest: Manifest) -> dict[Address, list[int]]:
+        """Object storage is asked once for each table, and not for each month."""
+        tables = [name for name in manifest.tables if is_remote(self.lake) and not name.startswith(WORKING)]
+        listed = {path: own for name in tables for path, own in stored_files(self.table_folder(name)).items()}
+        paths = {address: self.path_of(address) for address, _ in manifest.addresses()}
+        return {address: listed.get(path) or stored_signature(path) for address, path in paths.items()}
 
     def is_intact(self, manifest: Manifest) -> bool:
         return self._has_reports(manifest) and all(self.holds(*entry) for entry in manifest.addresses())
 
     def holds(self, address: Address, part: Part) -> bool:
         """A file with another size or time may only have been copied, so it is hashed."""
-        found = _signature(path := self.path_of(address))
+        found = stored_signature(path := self.path_of(address))
         return bool(found) and (found == part.signature or checksum(path.read_bytes()) == part.digest)
 
     def _has_reports(self, manifest: Manifest) -> bool:
-        return all(_signature(self.reports / name)[:1] == [size] for name, size in manifest.reports.items())
+        return all(stored_signature(self.reports / name)[:1] == [size] for name, size in manifest.reports.items())
 
     def distrust(self) -> None:
         """Has the next run hash every file, and so rebuild one that was damaged with no change of size or time."""
@@ -79,6 +80,11 @@ class AssetFolder:
                 for table, parts in manifest.tables.items()
             }
             write_bytes(self.state / "manifest.json", replace(manifest, tables=tables).to_json())
+
+    def expire(self) -> None:
+        """Has the next run compute it again."""
+        if manifest := self.manifest():
+            write_bytes(self.state / "manifest.json", replace(manifest, inputs="", fingerprint="expired").to_json())
 
     def commit(self, manifest: Manifest) -> None:
         """Moves its draft into place. From the first line on, `finish_commit` can complete that after a kill."""
@@ -107,8 +113,9 @@ class AssetFolder:
         for name in new.reports:
             if (path := self.draft_path(new.draft, ("report", name))).exists():
                 move(path, self.reports / name, scratch=self.reports)
+        found = self._signatures(new)
         tables = {
-            table: {key: replace(part, signature=_signature(self.path_of((table, key)))) for key, part in parts.items()}
+            table: {key: replace(part, signature=found[table, key]) for key, part in parts.items()}
             for table, parts in new.tables.items()
         }
         write_bytes(self.state / "manifest.json", replace(new, tables=tables).to_json())
@@ -120,7 +127,7 @@ class AssetFolder:
         """Listed, since a lost manifest must leave no rows behind."""
         yield from self.state.glob("*.parquet")
         for table in {name for manifest in manifests for name in manifest.tables if not name.startswith(WORKING)}:
-            yield from self.table_folder(table).glob("**/data.parquet")
+            yield from stored_files(self.table_folder(table))
 
     def remove(self) -> None:
         self.commit(Manifest())

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pvfleet.locations import is_remote
+from pvfleet.locations import is_remote, stored_files
 
 TEMPORARY_SUFFIX = ".tmp"
 
@@ -35,6 +35,14 @@ def write_bytes(path: Path, data: bytes) -> None:
         temporary.write_bytes(data)
 
 
+def write_durably(path: Path, data: bytes) -> None:
+    """For what cannot be computed again, and so must outlast a power cut."""
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
 def move(source: Path, path: Path, scratch: Path) -> None:
     """To another disk it goes by way of the folder `scratch` there, so that no half file lies among the whole ones."""
     if is_remote(path):
@@ -53,7 +61,7 @@ def move(source: Path, path: Path, scratch: Path) -> None:
 
 def move_tree(source: Path, folder: Path) -> None:
     """File by file, so that it works in object storage too and can go on after a kill."""
-    for path in [path for path in source.glob("**/*") if path.is_file()]:
+    for path in list(stored_files(source)):
         move(path, folder.joinpath(*path.parts[len(source.parts) :]), scratch=folder)
         remove_empty_folders(path.parent, up_to=source.parent)
 

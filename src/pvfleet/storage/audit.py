@@ -83,10 +83,10 @@ def _rows(connection: duckdb.DuckDBPyConnection, table: str, where: str | None, 
         raise InputError(f"{place}: where: {str(error).splitlines()[0]}") from None
 
 
-def _built(place: str, expectation: Expectation, columns: list[str]) -> Any:
+def _built(place: str, expectation: Expectation, rows: Any) -> Any:
     from great_expectations.expectations import registry
 
-    known = registry.list_registered_expectation_implementations()
+    columns, known = list(rows.columns), registry.list_registered_expectation_implementations()
     if expectation.expect not in known:
         raise InputError(
             f'{place}: there is no expectation "{expectation.expect}". {suggestion(expectation.expect, known)}'
@@ -94,11 +94,34 @@ def _built(place: str, expectation: Expectation, columns: list[str]) -> Any:
     if (column := expectation.arguments.get("column")) and column not in columns:
         raise InputError(f'{place}: {expectation.table} has no column "{column}". {suggestion(str(column), columns)}')
     try:
-        return registry.get_expectation_impl(expectation.expect)(**expectation.arguments, meta={"place": place})
+        return registry.get_expectation_impl(expectation.expect)(
+            **_with_dates(expectation.arguments, rows), meta={"place": place}
+        )
     except Exception as error:  # its own errors share no base class
         raise InputError(
             f"{place}: {' '.join(str(error).split())}. See the Great Expectations gallery for its arguments."
         ) from None
+
+
+def _with_dates(arguments: dict[str, Any], rows: Any) -> dict[str, Any]:
+    """pandas holds dates as instants, and will not compare those with a plain date or with text."""
+    import pandas as pd
+
+    column = rows[arguments["column"]] if "column" in arguments else None
+    if column is None or not pd.api.types.is_datetime64_any_dtype(column):
+        return arguments
+
+    def instant(value: Any, is_end: bool) -> Any:
+        moment, is_day = pd.Timestamp(str(value)), len(str(value)) <= len("YYYY-MM-DD")
+        if is_end and is_day and column.dt.tz and not arguments.get("strict_max"):
+            moment += pd.Timedelta(days=1, microseconds=-1)
+        return (moment if moment.tzinfo else moment.tz_localize(column.dt.tz)).to_pydatetime()
+
+    bounds = {
+        key: instant(arguments[key], key == "max_value") for key in ("min_value", "max_value") if arguments.get(key)
+    }
+    sets = {"value_set": [instant(own, False) for own in arguments["value_set"]]} if "value_set" in arguments else {}
+    return arguments | bounds | sets
 
 
 def _validate(
@@ -106,9 +129,7 @@ def _validate(
 ) -> list[tuple[str, str, str | None]]:
     import great_expectations as gx
 
-    suite = context.suites.add(
-        gx.ExpectationSuite(name, expectations=[_built(place, e, list(rows.columns)) for place, e in group])
-    )
+    suite = context.suites.add(gx.ExpectationSuite(name, expectations=[_built(place, e, rows) for place, e in group]))
     batch = source.add_dataframe_asset(name).add_batch_definition_whole_dataframe(name)
     definition = context.validation_definitions.add(gx.ValidationDefinition(name=name, data=batch, suite=suite))
     index = {"unexpected_index_column_names": ["plant"]} if "plant" in rows.columns else {}

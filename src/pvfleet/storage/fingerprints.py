@@ -12,8 +12,6 @@ from pathlib import Path
 import xxhash
 from pydantic import BaseModel
 
-from pvfleet.locations import is_remote, remote_version
-
 _LENGTH = 20
 
 
@@ -53,11 +51,3 @@ def package_version(*packages: str) -> str:
             for path in sorted(p for p in Path(folder).rglob("*") if p.suffix in (".py", ".html", ".typ")):
                 sources.update(path.read_bytes())
     return sources.hexdigest()[:_LENGTH]
-
-
-def file_signature(path: Path) -> list[int]:
-    """Changes whenever the content may have. The change time catches copies that keep size and date."""
-    if is_remote(path):
-        return remote_version(path)
-    status = path.stat()
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]

@@ -1,13 +1,12 @@
 """Every version of each capacity result. Unlike the lake it cannot be computed again, so nothing here is deleted."""
 
 import json
-import os
 from datetime import UTC, datetime
 from itertools import groupby, zip_longest
 from pathlib import Path
 from typing import Any
 
-from pvfleet.storage.atomic import read_json, replacing
+from pvfleet.storage.atomic import read_json, write_durably
 
 Entry = dict[str, Any]
 
@@ -39,13 +38,7 @@ class History:
             self._write(entry)
 
     def _write(self, entry: Entry) -> None:
-        with (
-            replacing(self.folder / f"{entry['number']:06}.json") as temporary,
-            temporary.open("w", encoding="utf-8") as file,
-        ):
-            json.dump(entry, file, indent=1)
-            file.flush()
-            os.fsync(file.fileno())
+        write_durably(self.folder / f"{entry['number']:06}.json", json.dumps(entry, indent=1).encode())
 
     def replaced(self, current_tests: set[tuple[str, str]]) -> list[Entry]:
         """The versions that no longer stand. `current_tests` holds each plant and test that has a result."""

@@ -105,6 +105,11 @@ class LakeDraft(StoredTables, Draft):
     def discard(self, table: Table, key: str) -> None:
         self.manifest.tables.get(table.name, {}).pop(key, None)
 
+    def earlier(self, table: Table) -> pl.DataFrame:
+        with suppress(DamagedPartError):
+            return StoredTables(self.folder)[table]
+        return frame(table)
+
     def keep(self, table: Table, keys: Iterable[str]) -> bool:
         return self._keep([(table.name, key) for key in keys])
 

@@ -19,7 +19,9 @@ class Status:
     errors: dict[str, str] = field(default_factory=dict)
     """By asset."""
     inputs: str = ""
-    """The fingerprint of the files, settings and code that both follow from."""
+    """The fingerprint of the files, settings and code that the assets follow from."""
+    failed_on: str = ""
+    """The same when the last error came."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class PlantFolder:
     @property
     def history(self) -> Path:
         return self.out / "history" / self.name
+
+    @property
+    def archive(self) -> Path:
+        return self.out / "archive" / self.name
 
     def asset(self, name: str) -> AssetFolder:
         return AssetFolder(name, self.name, self.lake, self.state / name, self.reports)
@@ -66,16 +72,20 @@ class PlantFolder:
 
     def status(self) -> Status:
         content = read_json(self.state / "status.json")
-        return Status(content.get("assets", []), content.get("errors", {}), content.get("inputs", ""))
+        return Status(
+            content.get("assets", []),
+            content.get("errors", {}),
+            content.get("inputs", ""),
+            content.get("failed_on", ""),
+        )
 
     def record(self, assets: list[str], errors: dict[str, str | None], inputs: str) -> None:
         """Sets the plant's assets, and sets or clears some errors. Output of other assets is removed."""
         before = self.status()
         for name in set(before.assets) - set(assets):
             self.asset(name).remove()
-        after = Status(
-            assets, {name: text for name, text in (before.errors | errors).items() if text and name in assets}, inputs
-        )
+        merged = {name: text for name, text in (before.errors | errors).items() if text and name in assets}
+        after = Status(assets, merged, inputs, inputs if any(errors.values()) else before.failed_on if merged else "")
         if after != before or not self.has_run:
             write_json(self.state / "status.json", asdict(after))
 
@@ -117,6 +127,15 @@ class PlantFolder:
                 move_tree(place, aside)
                 remove_empty_folders(place.parent, up_to=self.lake)
             write_json(self.state / "set-aside.json", {"done": True})
+
+    def everything(self) -> dict[str, list[Path]]:
+        """The folders that hold it, by what they are."""
+        places = [folder for pair in self._places() for folder in pair]
+        return {
+            "archived exports": [self.archive],
+            "history of results": [self.history],
+            "tables and reports": [*places, self.state],
+        }
 
     def _places(self) -> Iterator[tuple[Path, Path]]:
         """Each folder of its own, and where that is set aside. A lake elsewhere keeps them on its own disk."""

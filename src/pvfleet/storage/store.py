@@ -26,6 +26,7 @@ class Store:
         self.fleet_page = self.reports / "index.html"
         self.audit = path / "audit.json"
         self.published = path / "published.json"
+        self.alerts = path / "alerts.json"
         self.running = path / ".running"
         self._marker = path / "pvfleet.json"
 
@@ -106,7 +107,12 @@ class Store:
         return tuple(read_json(self._marker).get("analyses", ()))
 
     def plant(self, plant_id: str) -> PlantFolder:
-        name = "".join(c if c.isalnum() or c in "-_" else quote(c, safe="").replace(".", "%2E") for c in plant_id)
+        name = "".join(
+            c
+            if c.isalnum() or c in "-_" or not (c.isascii() or "\ud800" <= c <= "\udfff")
+            else quote(c, safe="", errors="replace").replace(".", "%2E")
+            for c in plant_id
+        )
         return PlantFolder(name, self.path, self.lake)
 
     def stored_plants(self) -> list[str]:

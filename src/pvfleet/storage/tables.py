@@ -82,6 +82,10 @@ class Draft(Tables):
     @abstractmethod
     def discard(self, table: Table, key: str) -> None: ...
 
+    def earlier(self, table: Table) -> pl.DataFrame:
+        """As the last run left it. It is empty if that is not to be had."""
+        return frame(table)
+
     def keep(self, table: Table, keys: Iterable[str]) -> bool:
         """Takes these parts over from the last run, if all are still whole."""
         return False

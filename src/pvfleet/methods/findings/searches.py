@@ -30,7 +30,7 @@ SEARCHES = (
 )
 # Every kind of finding, under the asset check that it trips.
 KINDS = {
-    "files_are_sound": ("unreadable_data", "stray_dates", "overlap_conflict", "event_unclear"),
+    "files_are_sound": ("unreadable_data", "stray_dates", "overlap_conflict", "event_unclear", "files_lost"),
     "units_are_plausible": ("implausible_unit", "energy_mismatch"),
     "clock_is_right": ("clock_shift", "clock_offset", "clock_mismatch"),
     "sensors_are_healthy": (

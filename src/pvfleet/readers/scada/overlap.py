@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.readers.plant_file import natural_order
+from pvfleet.readers.scada.exports import name_and_version
 from pvfleet.schemas.channels import channel_of, sensors_in
 from pvfleet.schemas.sources import Source
 
@@ -44,12 +45,25 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
     ]
 
 
+def without_overwritten(readings: pl.DataFrame, overwritten: pl.DataFrame) -> pl.DataFrame:
+    """Within the span of a file's later version, the earlier has no say: a row may have been taken out on purpose."""
+    stale = [
+        (pl.col("file") == file) & pl.col("time").is_between(start, end, "left")
+        for file, start, end in overwritten.select("file", "start", "end").iter_rows()
+    ]
+    return readings.filter(~pl.any_horizontal(stale)) if stale else readings
+
+
 def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, pl.Series]:
     """`settle_duplicates` for rows from several files, which rank by name."""
     seconds = readings["seconds"]
     if _increasing(readings) and seconds.min() == seconds.max():
         return settle_duplicates(readings)
-    names = sorted(readings["file"].unique(), key=natural_order, reverse=source.overlap == "first")
+    names = sorted(
+        readings["file"].unique(),
+        key=lambda label: natural_order(name_and_version(label)[0]),
+        reverse=source.overlap == "first",
+    )
     if len(names) > 1 and not _increasing(readings):
         rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})
         readings = readings.sort(*KEYS, rank)

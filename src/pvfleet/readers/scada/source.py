@@ -1,28 +1,30 @@
 """All the files of one source. A file that cannot show its date order or interval borrows them from the rest."""
 
+import hashlib
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import polars as pl
 
 from pvfleet.errors import InputError, located, suggestion
 from pvfleet.readers.clock.dates import pooled, settle_order
 from pvfleet.readers.plant_file import PlantFile
+from pvfleet.readers.scada.exports import Export, name_and_version, originals
 from pvfleet.readers.scada.file import FileReading, read_scada_file
-from pvfleet.readers.scada.summary import Assumptions, FileSummary
-from pvfleet.readers.tables.files import read_bytes
+from pvfleet.readers.scada.summary import Assumptions, FileSummary, Note
 from pvfleet.schemas.channels import sensor_column
 
 
 class SourceReader:
-    def __init__(self, plant_file: PlantFile, index: int) -> None:
+    def __init__(self, plant_file: PlantFile, index: int, files: Mapping[str, Export] | None = None) -> None:
         self.source = plant_file.plant.scada[index]
         self.zone = plant_file.plant.site.zone
         self.place = f"{plant_file.path}: scada[{index}]"
         with located(f"{self.place}.files"):
-            self.files: dict[str, Path] = {plant_file.label(p): p for p in plant_file.find(self.source.files)}
+            self.files = originals(plant_file, index) if files is None else files
+        self._plant_id = plant_file.id
         self.summaries: dict[str, FileSummary] = {}
 
     def read(self, unchanged: Mapping[str, FileSummary]) -> Iterator[tuple[str, pl.DataFrame | None]]:
@@ -41,8 +43,18 @@ class SourceReader:
         self._check_columns()
 
     def _read(self, name: str, assumed: Assumptions) -> FileReading:
-        with located(f"{self.place}: {name}"):
-            reading = read_scada_file(name, read_bytes(self.files[name]), self.source, self.zone, assumed)
+        export, content = self.files[name], b""
+        try:
+            reading = read_scada_file(
+                name_and_version(name)[0], content := export.read(), self.source, self.zone, assumed
+            )
+        except InputError as error:
+            way_out = f" To drop this copy: pvfleet forget {shlex.quote(self._plant_id)} --file {shlex.quote(name)}"
+            if not content or name_and_version(name)[0] == name:
+                raise InputError(f"{self.place}: {name}: {error}{way_out * export.is_copy}") from None
+            # It has been overwritten since, which is how a bad export is mended.
+            note = Note("unreadable_data", f"It was not used: {error}{way_out}")
+            reading = FileReading(FileSummary(hashlib.sha256(content).hexdigest(), assumed=assumed, notes=[note]), None)
         self.summaries[name] = reading.summary
         return reading
 

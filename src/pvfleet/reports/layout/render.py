@@ -11,9 +11,15 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined, Template
 
-from pvfleet.reports.layout.document import Document
+from pvfleet.reports.layout.document import Block, Document, Text
 
 _NOTICE = re.compile(rb"(?<=<!--notice-->).*?(?=<!--/notice-->)", re.DOTALL)
+_LAST_LATIN = "\u024f"
+_NO_FONT = (
+    "Some characters show as boxes, since the machine that wrote this PDF has no font for them. The HTML page has the "
+    "same content. To mend it, install a font for that script, such as Debian's fonts-noto, then delete this PDF, "
+    "start pvfleet anew and run it."
+)
 _NOTICE_BYTES = 2400  # room for any text that is shown, with every character escaped
 
 
@@ -43,10 +49,28 @@ def to_pdf(document: Document) -> bytes:
     """The content reaches Typst as JSON, so none of it can be taken for markup."""
     import typst
 
-    blocks = [{"kind": type(block).__name__, **asdict(block)} for block in document.blocks]
+    shown = list[Block]([Text(_NO_FONT, "bad")]) * _lacks_a_font(repr(document)) + document.blocks
+    blocks = [{"kind": type(block).__name__, **asdict(block)} for block in shown]
     content = json.dumps({"title": document.title, "subtitle": document.subtitle, "blocks": blocks})
     pdf: bytes = typst.compile(_source("document.typ").encode(), sys_inputs={"document": content}, format="pdf")
     return pdf
+
+
+def _lacks_a_font(text: str) -> bool:
+    return not _can_be_set("".join(sorted({c for c in text if c > _LAST_LATIN and c.isprintable()})))
+
+
+@cache
+def _can_be_set(characters: str) -> bool:
+    """Typst draws a box for a missing character and says nothing, except where it is to meet PDF/A."""
+    import typst
+
+    probe = b'#set document(date: datetime.today())\n#set text(font: "Libertinus Serif")\n#sys.inputs.text'
+    try:
+        typst.compile(probe, sys_inputs={"text": " ".join(characters)}, format="pdf", pdf_standards=["a-2b"])
+    except typst.TypstError as error:
+        return "could not be displayed" not in str(error)
+    return True
 
 
 def both_forms(stem: str, title: str, document: Document) -> dict[str, tuple[str, bytes]]:

@@ -1,0 +1,34 @@
+"""Exports that are gone, and the months that went with them."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from pvfleet.methods.findings.base import Finding, episodes
+
+_DAYS = pl.date_ranges("first_day", "last_day").alias("day")
+
+
+def lost_days(vanished: pl.DataFrame, present: pl.DataFrame) -> pl.DataFrame:
+    """A row for each day of a vanished file that no file of its source has now."""
+    before, now = (own.drop_nulls("first_day").with_columns(_DAYS).explode("day") for own in (vanished, present))
+    return before.join(now, on=["role", "day"], how="anti", maintain_order="left")
+
+
+def files_lost(days: pl.DataFrame, archived: set[str]) -> Iterator[Finding]:
+    """`archived` names the files of which the archive has a copy."""
+    for (role,), own in days.partition_by("role", as_dict=True).items():
+        for episode in episodes(own["day"], bridge=31):
+            files = episode.of(own)["file"].unique(maintain_order=True)
+            months = " to ".join(dict.fromkeys(f"{day:%Y-%m}" for day in (episode.first, episode.last)))
+            remedy = (
+                "The archive has copies. To read them, keep archive: true and a pattern in files that fits their names."
+                if set(files) & archived
+                else "Put them back, and set archive: true to keep copies."
+            )
+            message = (
+                f"{role}: the data of {months} is lost ({episode.days} day(s)), and no result includes it any more. It "
+                f"was in {files[0]}{f' and {len(files) - 1} more' * (len(files) > 1)}, now gone or overwritten. "
+                f"{remedy} If that is meant, use pvfleet forget with --lost."
+            )
+            yield Finding("files_lost", None, files[0], episode.first, episode.last, message)

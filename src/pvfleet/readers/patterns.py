@@ -1,0 +1,82 @@
+"""The files that a pattern names, on a disk or in object storage. An error is never taken for an absence."""
+
+import glob
+import os
+import re
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, cast
+
+from pvfleet.errors import InputError
+from pvfleet.locations import is_url, location, object_version, reaching
+
+Listing = dict[Path, list[int]]
+"""Each file with a signature that changes whenever its content may have."""
+_OPEN_IN_OFFICE = "~$"
+
+
+def listing(folder: Path, pattern: str) -> Listing:
+    """A pattern is a file, a folder or a glob. Hidden files and Office's lock files are passed over."""
+    if is_url(pattern):
+        return _objects(pattern)
+    try:
+        return {path: _signature(path) for path in _files(folder, pattern)}
+    except OSError as error:
+        raise InputError(f'"{pattern}" cannot be listed: {error.filename}: {error.strerror}.') from None
+
+
+def matches(pattern: str, name: str) -> bool:
+    """Whether `listing` would give a file of this name, if there were one."""
+    wanted, parts = _in_any_case(pattern).rstrip("/").split("/"), name.split("/")
+    is_in_folder = name.rpartition("/")[0] == pattern.rstrip("/") and not parts[-1].startswith(".")
+    return name == pattern or ((is_in_folder or _fit(wanted, parts)) and not parts[-1].startswith(_OPEN_IN_OFFICE))
+
+
+def _fit(wanted: list[str], parts: list[str]) -> bool:
+    if not (wanted and parts):
+        return not parts and wanted in ([], ["**"])
+    is_hidden = parts[0].startswith(".") and not wanted[0].startswith(".")
+    if wanted[0] == "**":
+        return _fit(wanted[1:], parts) or (not is_hidden and _fit(wanted, parts[1:]))
+    return not is_hidden and fnmatchcase(parts[0], wanted[0]) and _fit(wanted[1:], parts[1:])
+
+
+def _in_any_case(pattern: str) -> str:
+    """An export saved as .CSV must not drop out of *.csv unnoticed."""
+    return re.sub(r"(?<=\.)[A-Za-z]+$", lambda suffix: "".join(f"[{c.lower()}{c.upper()}]" for c in suffix[0]), pattern)
+
+
+def _fixed_part(pattern: str) -> str:
+    return re.split(r"[*?\[]", pattern, maxsplit=1)[0]
+
+
+def _files(folder: Path, pattern: str) -> list[Path]:
+    if (folder / pattern).is_file():
+        return [folder / pattern]
+    pattern = f"{glob.escape(pattern)}/*" if (folder / pattern).is_dir() else pattern
+    if (top := folder / os.path.dirname(_fixed_part(pattern))).is_dir():  # noqa: PTH120
+        os.scandir(top).close()  # glob would pass over a folder that cannot be read
+    paths = (folder / name for name in glob.glob(_in_any_case(pattern), root_dir=folder, recursive=True))  # noqa: PTH207
+    return [path for path in paths if path.is_file() and not path.name.startswith(_OPEN_IN_OFFICE)]
+
+
+def _signature(path: Path) -> list[int]:
+    """The change time catches copies that keep size and date."""
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def _objects(pattern: str) -> Listing:
+    """One request for each thousand objects under the pattern's fixed start, and none for a single object."""
+    bucket, _, key = pattern.removeprefix("s3://").partition("/")
+    top = location(f"s3://{bucket}/")
+    arguments, found = {"Bucket": bucket, "Prefix": _fixed_part(key)}, {}
+    with reaching(pattern):
+        while True:
+            page = cast(Any, top).fs.call_s3("list_objects_v2", **arguments)
+            for own in page.get("Contents", ()):
+                if not own["Key"].endswith("/") and matches(pattern, f"s3://{bucket}/{own['Key']}"):
+                    found[top / own["Key"]] = object_version(own["Size"], own["ETag"])
+            if not page.get("IsTruncated"):
+                return found
+            arguments["ContinuationToken"] = page["NextContinuationToken"]

@@ -1,0 +1,159 @@
+"""Exports that are rotated away or overwritten, and plant files that go missing."""
+
+import gzip
+import io
+import shutil
+
+import polars as pl
+import pytest
+
+from pvfleet import PlantData
+from pvfleet.readers.patterns import listing, matches
+from pvfleet.storage.archive import Archive
+from support import as_csv, cli, lake_files, latest, run, source, sql, sunny_days, value, write_plant
+
+MONTHS = {f"data-{month}.csv": sunny_days(f"2025-{month}-10", 2) for month in ("04", "05", "06")}
+GUARANTEE = {"april": {"metric": "pr", "min_pct": 85, "start": "2025-04-10", "end": "2025-04-11"}}
+
+
+def daily_pr(out):
+    rows = sql(out, "SELECT period_start, round(pr, 6) AS pr FROM performance WHERE period = 'day' AND pr IS NOT NULL")
+    return {row["period_start"][5:]: row["pr"] for row in rows}
+
+
+def weaker(rows, factor):
+    return rows.with_columns(pl.col("Power") * factor)
+
+
+def test_without_an_archive_the_lost_months_are_named_until_they_return_or_are_forgotten(tmp_path):
+    plants, out = write_plant(tmp_path / "plants", MONTHS, guarantees=GUARANTEE).parent, tmp_path / "out"
+    run(plants, out)
+    for name in ("data-04.csv", "data-05.csv"):
+        (plants / name).unlink()
+    (plants / "data-06.csv").rename(plants / "data-june.csv")
+    result = run(plants, out)
+    assert result.exit_code == 0 and "Warning: plant: scada[0]: the data of 2025-04 to 2025-05 is lost" in result.stderr
+    assert sql(out, "SELECT verdict, changes FROM guarantee_history") == [
+        {"verdict": "fail", "changes": "Result: verdict fail → invalid, value 0.8 → None."}
+    ]
+    write_plant(plants, {"data-may.csv": MONTHS["data-05.csv"]}, zone="UTC+1")
+    assert "the data of 2025-04 is lost (2 day(s))" in run(plants, out).stderr
+    assert "data-04.csv" in cli("forget", "plant", "--lost", "--yes", "--out", out).stdout
+    assert "lost" not in run(plants, out).stderr
+
+
+def test_the_archive_outlives_the_originals_new_settings_and_a_new_name(tmp_path):
+    path, out = write_plant(tmp_path / "plants", MONTHS), tmp_path / "out"
+    plants = path.parent
+    run(plants, out)
+    write_plant(plants, {}, scada=[source(archive=True)])
+    run(plants, out)
+    whole = daily_pr(out)
+    assert {gzip.decompress(own.read_bytes()) for own in out.glob("archive/plant/*.gz")} == {
+        (plants / name).read_bytes() for name in MONTHS
+    }
+    for name in MONTHS:
+        (plants / name).unlink()
+    assert run(plants, out).exit_code == 0 and daily_pr(out) == whole and latest(out, "raw_scada")["files read"] == 0
+    assert (
+        PlantData(path, out=out).records.height == 3 * 192
+        and cli("check", "--plants", plants, "--out", out).exit_code == 0
+    )
+
+    shutil.rmtree(out / "lake")
+    path.unlink()
+    halved = {"power": {"columns": "Power", "unit": "kW", "scale": 0.5}, "poa": {"columns": "POA"}}
+    write_plant(plants, {}, "renamed", scada=[source("data-*.csv", archive=True, channels=halved)])
+    assert run(plants, out).exit_code == 0 and daily_pr(out) == dict.fromkeys(whole, 0.4)
+
+
+def test_a_file_that_is_overwritten_adds_up_and_the_newer_version_wins(tmp_path):
+    plants, out = tmp_path / "plants", tmp_path / "out"
+    versions = [
+        sunny_days("2025-06-01", 2),
+        "Time,Power,POA\nnot a time,1,2\n",
+        weaker(sunny_days("2025-06-02", 2), 0.5),
+        weaker(sunny_days("2025-06-04", 1), 0.1),
+        sunny_days("2025-06-05", 1),
+    ]
+    for rows in versions:
+        write_plant(plants, {"data.csv": rows}, scada=[source(archive=True, overlap="first")])
+        run(plants, out)
+    assert daily_pr(out) == {"06-01": 0.8, "06-02": 0.4, "06-03": 0.4, "06-04": 0.08, "06-05": 0.8}
+    told = sql(
+        out, "SELECT kind, sensor FROM findings WHERE kind IN ('overlap_conflict', 'unreadable_data', 'files_lost')"
+    )
+    assert told == [{"kind": "unreadable_data", "sensor": "data.csv (version 2)"}]
+
+    command = ["forget", "plant", "--file", "data.csv (version 3)", "--out", out]
+    assert "Nothing was deleted" in cli(*command).stdout and len(list(out.glob("archive/plant/*.gz"))) == 5
+    assert cli(*command, "--yes").exit_code == 0 and len(list(out.glob("archive/plant/*.gz"))) == 4
+    assert "lost" not in run(plants, out).stderr
+    assert daily_pr(out) == {"06-01": 0.8, "06-02": 0.8, "06-04": 0.08, "06-05": 0.8}
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_a_file_that_only_grows_is_kept_once(form, tmp_path):
+    plants, out = tmp_path / "plants", tmp_path / "out"
+    for days in (1, 2):
+        sunny_days(days=days).write_parquet(buffer := io.BytesIO())
+        content = buffer.getvalue() if form == "parquet" else as_csv(sunny_days(days=days))
+        write_plant(plants, {f"data.{form}": content}, scada=[source(archive=True)])
+        assert run(plants, out).exit_code == 0
+    assert len(list(out.glob("archive/plant/*.gz"))) == value(out, "SELECT count(*) FROM source_files") == 1
+
+
+def test_a_file_that_is_rotated_to_a_new_name_is_kept_under_that(tmp_path):
+    archive = Archive(tmp_path)
+    for step, files in enumerate([{"today": b"a,b"}, {"today": b"c", "monday": b"a,b,more"}]):
+        archive.take_in({name: [step] for name in files}, files.get, lambda *_: False, set())
+        archive.save()
+    assert {copy.name: archive.read(copy) for copy in Archive(tmp_path).index.copies} == files
+    assert len(list(tmp_path.glob("*.gz"))) == 2
+
+
+def test_a_plant_whose_file_is_gone_is_set_aside_comes_back_and_can_be_forgotten(tmp_path):
+    path, out = (
+        write_plant(tmp_path / "plants", MONTHS, scada=[source(archive=True)], guarantees=GUARANTEE),
+        tmp_path / "out",
+    )
+    (path.parent / "other.yaml").write_text("name: Other")
+    run(path.parent, out)
+    stored = lake_files(out)
+    path.rename(tmp_path / "away")
+    assert "has no file for plant, now left out" in run(path.parent, out).stderr
+    assert not lake_files(out) and not (out / "reports/plants/plant").exists()
+    assert (
+        value(out, "SELECT count(*) FROM records") == 0
+        and value(out, "SELECT verdict FROM guarantee_history") == "fail"
+    )
+
+    path.write_text("system: [")
+    assert run(path.parent, out).exit_code == 1
+    assert lake_files(out) == stored and len(daily_pr(out)) == 6 and not sql(out, "FROM guarantee_history")
+
+    path.unlink()
+    run(path.parent, out)
+    shown = cli("forget", "plant", "--out", out).stdout
+    assert (
+        "archived exports: 4 file(s)" in shown and "Nothing was deleted" in shown and (out / "archive/plant").exists()
+    )
+    assert cli("forget", "plant", "--out", out, "--yes").exit_code == 0
+    assert "Warning" not in run(path.parent, out).stderr and not sql(out, "FROM guarantee_history")
+    assert [
+        own
+        for own in out.rglob("*")
+        if "plant" in own.relative_to(out).parts[1:] and own.is_file() and "locks" not in own.parts
+    ] == []
+
+
+@pytest.mark.parametrize(
+    "pattern", ["*.csv", "a", "a/*", "**/*.csv", "a/**", "?.csv", "[ab].csv", "a/b/c.csv", "*/*/*"]
+)
+def test_a_name_fits_a_pattern_just_where_the_disk_would_give_it(pattern, tmp_path):
+    names = ["a.csv", "B.CSV", ".a.csv", "~$a.csv", "a/x.csv", "a/.x", "a/b/c.csv", "a/.git/d.csv", "a.csv.tmp"]
+    for name in names:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    found = {path.relative_to(tmp_path).as_posix() for path in listing(tmp_path, pattern)}
+    assert found and {name for name in names if matches(pattern, name)} == found
