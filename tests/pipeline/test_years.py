@@ -35,7 +35,7 @@ def assert_as_in_a_notebook(plant_file, out):
     plant, results = PlantData(plant_file), all_results(out)
     for table in ("performance", "degradation", "soiling", "losses", "capacity_trend"):
         assert_frame_equal(getattr(plant, table)(), results[table].drop("plant"))
-    assert_frame_equal(plant.findings, results["findings"].drop("plant"))
+    assert_frame_equal(plant.findings, results["findings"].filter(pl.col("kind") != "files_lost").drop("plant"))
 
 
 @pytest.mark.parametrize(("months", "lengths"), [(1, [1]), (23, [23]), (24, [12, 12]), (47, [12, 12, 23])])

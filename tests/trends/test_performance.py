@@ -160,7 +160,7 @@ def station_ratios(folder, dull=0, **settings):
         Is=9 * suns * (1 + 0.0005 * (pl.col("Ts") - 25)) * (1 - soiling_ratio),
         Ps=400 * suns * (1 - 0.0035 * (pl.col("Ts") - 25)) * (1 - 2 * soiling_ratio),
     )
-    readings = pl.exclude("Time", "soiling")
+    readings = pl.exclude("Time", "soiling_ratio")
     data = data.with_columns(pl.when(time.day() == dull).then(readings / 20).otherwise(readings).name.keep())
     station = {"clean_isc_a": 10, "gamma_pct_per_c": -0.35, **settings}
     days = (
@@ -169,7 +169,7 @@ def station_ratios(folder, dull=0, **settings):
         .filter(pl.col("method") != "production")
     )
     bright = data.filter(time.day() == 15, pl.col("POA") >= 200)
-    return days, None if dull else np.average(bright["soiling"], weights=bright["POA"])
+    return days, None if dull else np.average(bright["soiling_ratio"], weights=bright["POA"])
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ VIEWS = {
                 weighted_avg(pr, irradiation_kwh_m2) AS pr, weighted_avg(pr_stc, irradiation_kwh_m2) AS pr_stc,
                 weighted_avg(availability_energy, irradiation_kwh_m2) AS availability
             FROM recent GROUP BY plant
-        ), soiling AS (
+        ), soiled AS (
             SELECT plant, weighted_avg(soiling_ratio, irradiation_kwh_m2) AS soiling_ratio
             FROM soiling JOIN tracking_basis USING (plant)
             WHERE day > last_day - 365 AND soiling_ratio IS NOT NULL GROUP BY plant, method
@@ -24,7 +24,7 @@ VIEWS = {
         SELECT CASE WHEN pr IS NOT NULL THEN rank() OVER (ORDER BY coalesce(pr_stc, pr) DESC NULLS LAST) END AS rank,
             plant, name, dc_kw, energy_kwh, final_yield_h, pr, pr_stc, availability, soiling_ratio,
             rate_pct_per_year, low95, high95
-        FROM plants LEFT JOIN figures USING (plant) LEFT JOIN soiling USING (plant)
+        FROM plants LEFT JOIN figures USING (plant) LEFT JOIN soiled USING (plant)
         LEFT JOIN (SELECT * FROM degradation WHERE headline) USING (plant)
         ORDER BY rank NULLS LAST, plant
         """,
