@@ -67,7 +67,7 @@ def _monitoring(validated_scada: Tables, operating_records: Tables, plant: Plant
 @plant_asset(
     group="commissioning",
     tables=[CHECKS],
-    settings=[*_PLANT, "validation"],
+    settings=[*_PLANT, "validation", "availability"],
     applies=_has_commissioning,
     warns={"commissioning_is_complete": "No commissioning check has failed, and none is missing."},
 )

@@ -1,15 +1,17 @@
-"""A plant's page."""
+"""A plant's page, and its monthly report."""
 
 import polars as pl
 from pydantic import JsonValue
 
 from pvfleet.assets.engine.declaration import Output, PlantAsset, plant_asset
 from pvfleet.assets.engine.step import Step
-from pvfleet.reports.layout.render import to_html
+from pvfleet.reports.layout.render import both_forms, to_html
+from pvfleet.reports.pages import monthly
 from pvfleet.reports.pages.plant import plant_page
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.fleet import REPORTS
 from pvfleet.schemas.tables.records import FINDINGS
+from pvfleet.storage.tables import Tables
 
 
 def described(plant: Plant, plant_id: str) -> dict[str, JsonValue]:
@@ -19,15 +21,58 @@ def described(plant: Plant, plant_id: str) -> dict[str, JsonValue]:
         "dc_kw": plant.system.dc_kw,
         "ac_kw": plant.system.ac_kw,
         "silent_after_days": plant.tracking.silent_after_days,
+        "timezone": plant.site.zone,
+        "excused_time": plant.availability.excused,
     }
+
+
+@plant_asset(
+    group="reports",
+    tables=[REPORTS],
+    settings=["name", "site", "availability"],
+    applies=lambda plant: bool(plant.scada),
+)
+def monthly_report(
+    performance_ratio: pl.DataFrame,
+    budget_bridge: pl.DataFrame,
+    loss_events: Tables,
+    performance_guarantees: pl.DataFrame,
+    data_findings: pl.DataFrame,
+    operating_records: Tables,
+    trend_fit: Tables,
+    inverter_field: Tables,
+    plant: Plant,
+    step: Step,
+) -> Output:
+    """The owner's report on the latest closed month, as HTML and PDF."""
+    tables = {
+        "performance": performance_ratio,
+        "budget": budget_bridge,
+        "events": loss_events["events"],
+        "event_losses": loss_events["event_losses"],
+        "guarantees": performance_guarantees,
+        "findings": pl.concat(
+            [data_findings, *(own[FINDINGS] for own in (operating_records, trend_fit, inverter_field))]
+        ),
+    }
+    about = monthly.About(step.title, plant.site.zone, plant.availability.excused == "excluded")
+    month = monthly.latest_closed_month(performance_ratio)
+    if not (month and (document := monthly.plant_month(about, tables, month))):
+        return Output()
+    return Output(reports=both_forms(monthly.stem(month), f"Monthly report: {month:%B %Y}", document))
 
 
 def _is_shown(asset: PlantAsset) -> bool:
     return bool(asset.section) or FINDINGS in asset.publishes or REPORTS in asset.publishes
 
 
-@plant_asset(group="reports", tables=[REPORTS], settings=["name", "system", "events", "tracking"], gathers=_is_shown)
-def plant_report(plant: Plant, step: Step) -> Output:
+@plant_asset(
+    group="reports",
+    tables=[REPORTS],
+    settings=["name", "system", "site", "events", "tracking", "availability"],
+    gathers=_is_shown,
+)
+def plant_report(interval_records: pl.LazyFrame, plant: Plant, step: Step) -> Output:
     """The plant's page: the headline figures, the section of each analysis, data coverage and findings."""
     tables = {
         table.name: own[table] for asset, own in step.parents.items() for table in asset.internal if not table.by_month
@@ -39,5 +84,5 @@ def plant_report(plant: Plant, step: Step) -> Output:
     ]
     verdicts = [section for asset, section in drawn if asset.group == "capacity"]
     others = [section for asset, section in drawn if asset.group != "capacity"]
-    page = plant_page(step.title, plant, tables, verdicts, others)
+    page = plant_page(step.title, plant, tables, interval_records, verdicts, others)
     return Output(reports={"index.html": ("Plant page", to_html(page))}, memo=described(plant, step.file.id))

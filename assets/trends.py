@@ -39,8 +39,8 @@ def _has_scada(plant: Plant) -> bool:
 
 @plant_asset(
     group="tracking",
-    tables=[OPERATING, BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, FINDINGS],
-    internal=[DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD],
+    tables=[OPERATING, BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, tables.INVERTER_DAYS, FINDINGS],
+    internal=[DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, tables.INVERTER_DAYS],
     settings=[*_PLANT, "sections", "validation", "model", "tracking"],
     applies=_has_scada,
     lineage={
@@ -64,6 +64,7 @@ def operating_records(
             DAILY_SUMS: result.sums,
             DAILY_YIELD: result.days,
             INVERTER_YIELD: result.inverter_yield,
+            tables.INVERTER_DAYS: result.inverter_days,
             FINDINGS: result.findings,
         },
         {"years computed": len(step.computed), "rows kept": int(result.sums["usable"].sum()), "basis": result.basis},
@@ -98,7 +99,7 @@ def trend_fit(operating_records: Tables, plant: Plant) -> Output:
 @plant_asset(
     group="tracking",
     tables=[GUARANTEES],
-    settings=[*_PLANT, "validation", "monitoring", "guarantees"],
+    settings=[*_PLANT, "validation", "monitoring", "availability", "guarantees"],
     applies=lambda plant: bool(plant.scada and plant.guarantees),
     warns={"guarantees_are_met": "No guarantee on performance has failed."},
     section=guarantees_section,
@@ -118,7 +119,7 @@ def performance_guarantees(
 @plant_asset(
     group="tracking",
     tables=[PERFORMANCE],
-    settings=[*_PLANT, "validation"],
+    settings=[*_PLANT, "validation", "availability"],
     section=performance_section,
     lineage={
         **dict.fromkeys(("pr", "pr_stc", "pr_annual_eq", "pr_bifacial"), _PR),
@@ -181,7 +182,8 @@ def soiling_ratio(
 
 @plant_asset(
     group="tracking",
-    tables=[tables.ENERGY_LOSSES],
+    tables=[tables.ENERGY_LOSSES, tables.LOSS_RECORDS],
+    internal=[tables.LOSS_RECORDS],
     settings=["system", "events"],
     section=losses_section,
     lineage={
@@ -205,8 +207,10 @@ def energy_losses(
     """Each month from nameplate to meter, in kWh: temperature, clipping, ageing, soiling, outages and curtailment."""
     years, basis = StoredYears(step, (operating_records, OPERATING)), Basis.of(operating_records[BASIS])
     rate = degradation.filter("headline")["rate_pct_per_year"].item()
-    months = losses.energy_losses(years, operating_records[DAILY_YIELD], trend_fit, soiling_ratio, rate, plant, basis)
-    return Output({tables.ENERGY_LOSSES: months}, {"totals": months.drop("month").sum()})
+    months, records = losses.energy_losses(
+        years, operating_records[DAILY_YIELD], trend_fit, soiling_ratio, rate, plant, basis
+    )
+    return Output({tables.ENERGY_LOSSES: months, tables.LOSS_RECORDS: records}, {"totals": months.drop("month").sum()})
 
 
 @plant_asset(

@@ -18,3 +18,6 @@ model:
   file: "{plant}/model.csv"
 tracking:
   silent_after_days: null  # the simulated data ends in 2024
+tariff: {price_per_kwh: 0.072, currency: USD}
+budget: {degradation_pct_per_year: 0.5}  # the model's months, less this each year
+warranty: {first_year_pct: 1, yearly_pct: 0.55}

@@ -22,3 +22,7 @@ capacity_tests:
     contract: {tolerance_pct: 3, price: 11000000, currency: USD}
     extra_filters:
       - exclude: {start: "2022-02-10 09:00", end: "2022-02-10 12:00", reason: tracker maintenance}
+events:  # the operator's log. pvfleet finds the outages that it leaves out
+  - {kind: outage, equipment: Inverter 4, start: 2022-10-07, end: 2022-10-27, excused: true, note: Storm damage.}
+  - {kind: outage, equipment: Inverter 3, start: 2023-05-29, end: 2023-06-16, note: Waiting for a power stage.}
+  - {kind: curtailment, start: 2024-11-14, end: 2024-11-14, excused: true, note: Ordered by the grid operator.}

@@ -9,6 +9,7 @@ from pydantic import Field, JsonValue, TypeAdapter, ValidationInfo, field_valida
 
 from pvfleet.schemas.base import HOUR, Names, Positive, Seconds, Settings, Zone
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
+from pvfleet.schemas.commercial import Availability, Budget, Cleaning, Tariff, Warranty
 from pvfleet.schemas.commissioning import Commissioning
 from pvfleet.schemas.contract import AcLossTest
 from pvfleet.schemas.events import Event, EventKind, EventLog
@@ -166,6 +167,11 @@ class Plant(Settings):
     inverter_tests: dict[str, InverterTest] = Field(default_factory=dict)
     inverter_field: InverterField = InverterField()
     commissioning: Commissioning | None = None
+    tariff: Tariff | None = None
+    budget: Budget | None = None
+    availability: Availability = Availability()
+    cleaning: Cleaning | None = None
+    warranty: Warranty | None = None
     custom: dict[str, JsonValue] = Field(default_factory=dict)
     """Any settings for analyses of your own."""
 
@@ -204,13 +210,17 @@ class Plant(Settings):
     @property
     def file_patterns(self) -> list[list[str]]:
         """Every data file that the plant file names, by block."""
-        return [*self.scada_files, *self.model_files, *self.sheet_files]
+        return [*self.scada_files, *self.model_files, *self.sheet_files, *self.price_files]
 
     @property
     def scada_files(self) -> list[list[str]]:
         """With the event log."""
         log = [[self.events.file]] if isinstance(self.events, EventLog) else []
         return [*(source.files for source in self.scada), *log]
+
+    @property
+    def price_files(self) -> list[list[str]]:
+        return [self.tariff.prices.files] if self.tariff and self.tariff.prices else []
 
     @property
     def model_files(self) -> list[list[str]]:
@@ -304,6 +314,8 @@ class Plant(Settings):
         thermometer = {"measured": "t_module", "modelled": "t_ambient"}.get(self.tracking.module_temperature)
         if self.scada and thermometer and thermometer not in self.channels:
             raise ValueError(f"tracking.module_temperature: needs a {thermometer} channel")
+        if self.budget and not (self.budget.monthly_kwh or self.model):
+            raise ValueError("budget: needs monthly_kwh, or a model whose months are the budget")
         station_channels = {name for name in self.channels if name.startswith("soiling_")}
         if station_channels and self.soiling_station is None:
             raise ValueError("soiling_station: is needed for the soiling channels. Add it, like {clean_isc_a: 11.4}")

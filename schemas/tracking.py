@@ -8,8 +8,10 @@ from pvfleet.schemas.base import Moment, NotNegative, Positive, Settings, first_
 
 Metric = Literal[
     "pr", "pr_stc", "pr_annual_eq", "pr_bifacial", "availability_time", "availability_energy", "index_all_in",
-    "index_in_service", "energy_kwh", "dc_energy_kwh", "final_yield_h",
+    "index_in_service", "energy_kwh", "dc_energy_kwh", "final_yield_h", "availability_contract",
+    "availability_contract_energy",
 ]  # fmt: skip
+CONTRACTUAL = ("availability_contract", "availability_contract_energy")
 AMOUNTS = ("energy_kwh", "dc_energy_kwh", "final_yield_h")
 
 

@@ -18,7 +18,14 @@ from pvfleet.schemas.tables.verdicts import HISTORY
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.views import RECORD_VIEWS, VIEWS
 
-_GROUPS = ("inputs", "capacity", "tracking", "inverters", "commissioning")  # in the order of a plant's page
+_GROUPS = (
+    "inputs",
+    "capacity",
+    "operations",
+    "tracking",
+    "inverters",
+    "commissioning",
+)  # in the order of a plant's page
 _NOT_FOR_A_PLANT = ("engine", "fleet")
 _FLEET_ASSETS = ("fleet_warehouse", "fleet_audit", "fleet_report", "fleet_alerts")
 _FLEET_TABLES = (

@@ -16,7 +16,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 _IMPORT = re.compile(r"^[ \t]*((?:from[ \t]+[\w.]+[ \t]+)?import[ \t]+(?:\([^)]*\)|.*))", re.MULTILINE)
-_NAMED_FILE = re.compile(r"""["']([\w-]+\.(?:html|typ|csv|json|sql|ya?ml|txt))["']""")
+_NAMED_FILE = re.compile(r"""["']([\w-]+\.(?:html|typ|js|csv|json|sql|ya?ml|txt))["']""")
 _INSTALLED = {sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")}
 
 

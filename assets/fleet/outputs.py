@@ -9,9 +9,11 @@ from pvfleet.assets.engine.definition import KeyOf, warning
 from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY
 from pvfleet.assets.fleet.alerting import deliver
+from pvfleet.assets.fleet.monthly import latest_month, write_fleet_month
 from pvfleet.errors import InputError
 from pvfleet.readers.audit_file import load_expectations
-from pvfleet.reports.layout.render import to_html, with_notice
+from pvfleet.reports.layout.document import Cell
+from pvfleet.reports.layout.render import chart_library, to_html, with_notice
 from pvfleet.reports.layout.stale import marked
 from pvfleet.reports.pages.fleet import fleet_page
 from pvfleet.storage.atomic import read_json, write_bytes, write_json
@@ -19,7 +21,7 @@ from pvfleet.storage.audit import Outcome, audit
 from pvfleet.storage.plant_folder import PlantFolder
 from pvfleet.storage.query import records, warehouse_fingerprint
 from pvfleet.storage.store import Store
-from pvfleet.storage.views import OVERVIEW
+from pvfleet.storage.views import MONTHS, OVERVIEW
 
 _AUDITED = ("plants", "performance", "capacity_tests", "degradation", "soiling", "other")
 
@@ -60,7 +62,7 @@ def output_assets(key_of: KeyOf) -> list[dg.AssetsDefinition]:
         required_resource_keys={FOLDERS_KEY},
     )
     def fleet_report(context: dg.AssetExecutionContext) -> dg.MaterializeResult[None]:
-        """The fleet's page: which plants need attention, and why."""
+        """The fleet's page: which plants need attention, and why. And its report on the latest closed month."""
         return _report(getattr(context.resources, FOLDERS_KEY).fleet(()).store)
 
     @dg.asset(
@@ -109,7 +111,15 @@ def _report(store: Store) -> dg.MaterializeResult[None]:
         plants, (rates,) = records(store, OVERVIEW), records(store, "SELECT * FROM fleet_degradation")
         for plant in plants:
             _set_notice(store.plant(plant["plant"]), plant["stale"], plant["error"])
-        write_bytes(store.fleet_page, to_html(fleet_page(plants, rates, read_json(store.audit).get("outcomes", []))))
+        links = []
+        if month := latest_month(store):
+            page = write_fleet_month(store, month)
+            links = [Cell(f"Monthly report: {month:%B %Y}", link=page.name), Cell("PDF", link=f"{page.stem}.pdf")]
+        library, content = store.reports / "plotly.min.js", chart_library()
+        if not library.exists() or library.stat().st_size != len(content):
+            write_bytes(library, content)
+        outcomes = read_json(store.audit).get("outcomes", [])
+        write_bytes(store.fleet_page, to_html(fleet_page(plants, rates, outcomes, records(store, MONTHS), links)))
         write_json(store.published, {"fingerprint": warehouse_fingerprint(store)})
     return dg.MaterializeResult(metadata={"path": dg.MetadataValue.path(store.fleet_page), "plants": len(plants)})
 

@@ -14,7 +14,7 @@ from pvfleet.methods.trends.baseline import Baseline
 from pvfleet.methods.trends.baseline_estimation import estimate_baseline
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.records import CONFLICTS, FINDINGS, INTERVALS, RECORDS
-from pvfleet.schemas.tables.trends import BASELINE, CLOCK_SHIFTS, CORRECTIONS, OUTAGES, STATES
+from pvfleet.schemas.tables.trends import BASELINE, CLOCK_SHIFTS, CORRECTIONS, INVERTERS_DOWN, OUTAGES, STATES
 from pvfleet.storage.tables import Tables
 
 _SETTINGS = ["scada", "site", "system", "sections", "events"]
@@ -52,8 +52,8 @@ def interval_records(validated_scada: Tables, plant: Plant, step: Step) -> Outpu
 
 @plant_asset(
     group="inputs",
-    tables=[STATES, OUTAGES, BASELINE, CORRECTIONS, CLOCK_SHIFTS, FINDINGS],
-    internal=[OUTAGES, BASELINE, CORRECTIONS, FINDINGS],
+    tables=[STATES, OUTAGES, INVERTERS_DOWN, BASELINE, CORRECTIONS, CLOCK_SHIFTS, FINDINGS],
+    internal=[OUTAGES, INVERTERS_DOWN, BASELINE, CORRECTIONS, FINDINGS],
     settings=[*_SETTINGS, "tracking"],
     lineage={
         "time": "interval_records.time",
@@ -67,6 +67,7 @@ def plant_survey(interval_records: Tables, plant: Plant, step: Step) -> Output:
     return Output(
         {
             OUTAGES: result.outages,
+            INVERTERS_DOWN: result.inverters_down,
             BASELINE: result.baseline.table,
             CORRECTIONS: result.corrections,
             CLOCK_SHIFTS: result.clock_shifts,

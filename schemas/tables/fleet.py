@@ -16,6 +16,8 @@ PLANTS = table(
         "status": text("ok or failed", "ok", "failed"),
         "error": text("Why it failed", required=False),
         "stale": boolean("Its rows in the other tables are from before its latest files or settings"),
+        "timezone": text("In which its days are cut", required=False),
+        "excused_time": text("Its availability.excused", "excluded", "available", required=False),
     },
     key=["plant"],
     checks=[holds("a failure has its error", (pl.col("status") == "ok") | pl.col("error").is_not_null())],

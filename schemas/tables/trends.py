@@ -61,6 +61,7 @@ STATES = Table(
     {
         **_START,
         **_DOWN,
+        "excused_share": reading("The part of the plant that is down, and excused by the log"),
         "plateau_kw": reading("The level at which a limit holds power, if one does"),
         "is_declared_down": boolean("The event log has an outage"),
         "is_unclear": boolean("It is near a moving limit, or in a declared outage that no inverter shows"),
@@ -77,6 +78,17 @@ OUTAGES = table(
         "sensor": text("The inverter", required=False),
         **_DAY,
         "seconds": count("How long in sunshine"),
+    },
+)
+
+INVERTERS_DOWN = table(
+    "inverters_down",
+    "The quarter hours in which an inverter was down while others ran.",
+    {
+        **_START,
+        "inverter": text("Its column"),
+        "part": number("Its part of that quarter hour's outage", 0, 1, required=True),
+        "is_unsure": boolean("The meter shows that only some of the silent inverters were down"),
     },
 )
 
@@ -188,6 +200,10 @@ DAILY_SUMS = Table(
         "expected_down": reading("The part of expected that fell in outages"),
         "sunny": reading("Seconds of sunshine with valid data"),
         "sunny_down": reading("The part of them in outages, weighted by capacity"),
+        "sunny_excused": reading("The part of sunny_down that the log excuses"),
+        "expected_excused": reading("The part of expected_down that the log excuses"),
+        "counter_excess_kwh": reading("What the energy channel shows beyond power, where both are whole"),
+        "irradiance_coverage": reading("Share of the daylight with valid irradiance"),
         "lit": reading("Records that count towards PR"),
         "impossible": reading("Records lost to a reading out of range"),
         "usable": reading("Records in which the plant ran freely"),
@@ -249,6 +265,20 @@ INVERTER_YIELD = table(
     "inverter_yield",
     "Each inverter's daily output, as the year-on-year method computes it.",
     {"inverter": text("Its column"), **_DAY, "plain": number("Relative to irradiance and temperature", 0)},
+)
+
+INVERTER_DAYS = table(
+    "inverter_days",
+    "Each inverter's daily sums over its valid records in sunshine.",
+    {
+        "inverter": text("Its column"),
+        **_DAY,
+        "energy_kwh": number("Its energy"),
+        "nominal_kwh": number("The plant's nameplate energy in the same records"),
+        "running_kwh": number("Its energy while it ran, and no limit held the plant"),
+        "running_nominal_kwh": number("The plant's nameplate energy in those records"),
+        "running_hours": number("Their length"),
+    },
 )
 
 TREND_FIT = table(
@@ -396,6 +426,26 @@ ENERGY_LOSSES = table(
             <= 1e-6 * (1 + pl.col("nameplate_kwh")),
         )
     ],
+)
+
+LOSS_RECORDS = table(
+    "loss_records",
+    "The losses of each quarter hour that counts towards PR. Months and events are sums of these.",
+    {
+        **{
+            name: OPERATING.columns[name]
+            for name in ("time", "seconds", "day", "power", "poa", "down_share", "limit", "usable")
+        },
+        "soiling_ratio": number("The day's", 0, 1),
+        "possible_kw": number("What the plant as it then was would have made without outage or curtailment"),
+        "possible_kwh": number("The same as energy"),
+        "down_kwh": number("Lost while inverters or the plant were down"),
+        "inferred_kwh": number("Lost to an outage that only the daily yield shows"),
+        **{
+            name: number((LOSSES | PARTS_OF_LOSSES)[name])
+            for name in ("snow_kwh", "curtailment_kwh", "soiling_kwh", "step_kwh")
+        },
+    },
 )
 
 CAPACITY_TREND = table(

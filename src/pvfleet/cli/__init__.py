@@ -117,6 +117,17 @@ def query(sql: str, out: Path, style: str) -> None:
 
 @main.command()
 @_results
+@click.option("--month", type=_DAY, metavar="YYYY-MM", help="The month.  [default: the latest closed one]")
+@_plant
+def report(out: Path, month: datetime | None, only: tuple[str, ...]) -> None:
+    """Write the monthly reports of the plants and the fleet, from the results of the last run."""
+    from pvfleet.cli.reporting import write_reports
+
+    write_reports(out, month.date().replace(day=1) if month else None, only)
+
+
+@main.command()
+@_results
 @click.option("--plants", type=_FOLDER, help="The folder of plant files.  [default: that of the last run]")
 @click.option("--port", type=click.IntRange(1, 65535), default=3000, show_default=True)
 @_analyses

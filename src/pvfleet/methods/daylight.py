@@ -65,8 +65,12 @@ def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
 
 
 def daylight_coverage(intervals: pl.DataFrame, daylight: Daylight, zone: str) -> pl.DataFrame:
-    """For each day, the share of its daylight with both power and irradiance valid, and that with known energy."""
-    names = {"daylight_coverage": "paired_seconds", "energy_coverage": "energy_seconds"}
+    """For each day, the share of its daylight with both power and irradiance valid, and with each known."""
+    names = {
+        "daylight_coverage": "paired_seconds",
+        "energy_coverage": "energy_seconds",
+        "irradiance_coverage": "poa_seconds",
+    }
     if intervals.is_empty():
         return pl.DataFrame(schema={"day": pl.Date, **dict.fromkeys(names, pl.Float64)})
     known = intervals.group_by(hour=pl.col("time").dt.truncate("1h")).agg(pl.sum(*names.values()))

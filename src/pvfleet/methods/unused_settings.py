@@ -10,7 +10,7 @@ from pvfleet.methods.capacity.cases import Case, cases_of
 from pvfleet.methods.capacity.variables import channels_used, conditions_used
 from pvfleet.schemas.channels import channel_of, name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tracking import AMOUNTS, Guarantee
+from pvfleet.schemas.tracking import AMOUNTS, CONTRACTUAL, Guarantee
 
 Rule = tuple[str, object, str]
 """Keys, apart by spaces; whether they have no effect; and why."""
@@ -64,8 +64,12 @@ def unused_in_plant(plant: Plant, sensors: list[str]) -> list[str]:
 def unused_in_guarantee(plant: Plant, guarantee: Guarantee) -> list[str]:
     has_time = any(getattr(guarantee, key) and hasattr(getattr(guarantee, key), "hour") for key in ("start", "end"))
     told = list(_told(guarantee, [("period", guarantee.start, "start and end give the period")]))
-    if guarantee.metric not in AMOUNTS and any(event.excused for event in plant.declared("outage", "curtailment")):
-        told.append(no_effect("excused", f"{guarantee.metric} counts every outage and curtailment"))
+    if guarantee.metric not in (*AMOUNTS, *CONTRACTUAL) and any(
+        event.excused for event in plant.declared("outage", "curtailment")
+    ):
+        told.append(
+            no_effect("excused", f"{guarantee.metric} counts every outage. availability_contract allows for it")
+        )
     return told + [no_effect("The time of day in start or end", "a guarantee takes whole days")] * has_time
 
 

@@ -48,6 +48,6 @@ def package_version(*packages: str) -> str:
     sources = hashlib.sha256(version("pvfleet").encode())
     for package in packages:
         for folder in import_module(f"pvfleet.{package}").__path__:
-            for path in sorted(p for p in Path(folder).rglob("*") if p.suffix in (".py", ".html", ".typ")):
+            for path in sorted(p for p in Path(folder).rglob("*") if p.suffix in (".py", ".html", ".typ", ".js")):
                 sources.update(path.read_bytes())
     return sources.hexdigest()[:_LENGTH]

@@ -55,6 +55,21 @@ VIEWS = {
         FROM commissioning_checks GROUP BY plant ORDER BY plant
         """,
     ),
+    "recent_losses": (
+        "What each plant's events lost in its last 30 days of data, and its costliest event in them.",
+        """
+        WITH by_event AS (
+            SELECT plant, event, any_value(concat_ws(': ', kind, equipment)) AS what, any_value(currency) AS currency,
+                sum(lost_kwh) AS kwh, CASE WHEN count(lost_revenue) = count(*) THEN sum(lost_revenue) END AS revenue
+            FROM event_losses JOIN tracking_basis USING (plant) WHERE day > last_day - 30 AND lost_kwh > 0
+            GROUP BY plant, event
+        )
+        SELECT plant, sum(kwh) AS lost_kwh, CASE WHEN count(revenue) = count(*) THEN sum(revenue) END AS lost_revenue,
+            any_value(by_event.currency) AS currency, arg_max(what, kwh) AS largest,
+            bool_or(ended IS NULL) AS is_ongoing
+        FROM by_event JOIN (SELECT plant, event, ended FROM events) USING (plant, event) GROUP BY plant ORDER BY plant
+        """,
+    ),
     "silent_plants": (
         "Plants whose data is older than their tracking.silent_after_days, as of today.",
         """
@@ -77,13 +92,15 @@ WITH verdicts AS (
         WHERE verdict <> 'invalid' GROUP BY ALL
     )
 )
-SELECT r.*, p.error, p.stale, b.last_day, b.irradiance_source,
+SELECT r.*, l.* EXCLUDE (plant), p.error, p.stale, b.last_day, b.irradiance_source,
     max(b.last_day) OVER () - b.last_day > p.silent_after_days AS days_behind,
     (SELECT list(what ORDER BY what) FROM verdicts v WHERE v.plant = r.plant AND verdict = 'fail') AS failed,
     (SELECT list(what ORDER BY what) FROM verdicts v WHERE v.plant = r.plant AND verdict IN ('invalid', 'missing')) AS
     invalid,
     (SELECT arg_max(verdict, (last_day, test)) FROM capacity_tests t WHERE t.plant = r.plant AND part_of IS NULL) AS
     capacity_verdict,
+    (SELECT bool_or(pays_now) FROM wash_advice w WHERE w.plant = r.plant) AS wash_pays,
+    (SELECT any_value(verdict) FROM warranty w WHERE w.plant = r.plant) AS warranty,
     (SELECT any_value(state) FROM commissioning_state c WHERE c.plant = r.plant) AS commissioning,
     (SELECT count(*) FROM findings f WHERE f.plant = r.plant) AS findings,
     (
@@ -94,4 +111,15 @@ SELECT r.*, p.error, p.stale, b.last_day, b.irradiance_source,
     monthly_pr,
     (SELECT any_value(path) FROM reports d WHERE d.plant = r.plant AND file = 'index.html') AS page
 FROM plant_ranking r JOIN plants p USING (plant) LEFT JOIN tracking_basis b USING (plant)
+LEFT JOIN recent_losses l USING (plant)
+"""
+
+# The fleet's last 24 months, in percent, for the heat map.
+MONTHS = """
+SELECT plant, strftime(period_start, '%Y-%m') AS month, round(100 * pr, 1) AS pr,
+    round(100 * availability_energy, 1) AS availability,
+    round(100 * measured_kwh / nullif(budget_kwh + weather_kwh, 0), 1) AS of_budget
+FROM (SELECT * FROM performance WHERE period = 'month') m
+LEFT JOIN (SELECT *, month AS period_start FROM budget) USING (plant, period_start)
+QUALIFY period_start > max(period_start) OVER () - INTERVAL 24 MONTH
 """

@@ -37,8 +37,8 @@ def power_limits(evidence: pl.DataFrame, context: DetectionContext) -> Iterator[
     ):
         (episode,) = episodes(clipped["day"], bridge=10**6)
         message = (
-            f"Power is clipped at {as_float(clipped['power'].median()):,.5g} kW for {duration(clipped)} {episode}, "
-            f"which costs about {100 * share:.1f} % of the energy."
+            f"Power is clipped at {as_float(clipped['power'].median()):,.5g} kW for {duration(clipped)} {episode}. "
+            "Its cost is clipping_kwh in the losses."
         )
         yield Finding("clipping", "power", None, episode.first, episode.last, message)
     curtailed = days_with(
@@ -58,6 +58,6 @@ def power_limits(evidence: pl.DataFrame, context: DetectionContext) -> Iterator[
         level = f"{high:,.4g} kW" if high < 1.03 * low else f"limits from {low:,.4g} to {high:,.4g} kW"
         message = (
             f"Power is held at {level}, below what the plant can deliver, for {duration(rows)} {episode}. "
-            f"About {rows['lost_kwh'].sum():,.0f} kWh were lost."
+            "Its cost is among the events."
         )
         yield Finding("curtailment", "power", None, episode.first, episode.last, message)

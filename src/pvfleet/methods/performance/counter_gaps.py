@@ -3,8 +3,10 @@
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.quality.combine import combined
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.base import HOUR
+from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 
 AGREES = 0.03  # the counter and the integral of power may differ by this share
@@ -18,6 +20,13 @@ def counter_readings(intervals: pl.DataFrame) -> pl.DataFrame:
     rows = intervals if "counter_kwh" in intervals.columns else intervals.clear()
     known = pl.sum_horizontal("energy_kwh", "counter_energy_kwh")
     return rows.select("day", "energy_seconds", end=END, total=own, known=known)
+
+
+def counter_excess(intervals: pl.DataFrame) -> pl.Series:
+    """The kWh that the energy channel shows beyond the sum of power, in each record in which both are whole."""
+    meters = sensors_in(intervals.columns, "energy") if sensors_in(intervals.columns, "power") else []
+    excess = combined(meters) * pl.col("seconds") / HOUR - pl.col("energy_kwh")
+    return intervals.with_columns(excess=pl.when(pl.col("power_seconds") >= pl.col("seconds")).then(excess))["excess"]
 
 
 def _spans(readings: pl.DataFrame) -> pl.DataFrame:

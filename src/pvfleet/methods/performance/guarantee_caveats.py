@@ -13,7 +13,7 @@ from pvfleet.methods.sensors.irradiance_bounds import APART
 from pvfleet.methods.sensors.meter_check import meter_caveats
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tracking import AMOUNTS
+from pvfleet.schemas.tracking import AMOUNTS, CONTRACTUAL
 
 Period = dict[str, Any]
 AC_AMOUNTS = ("energy_kwh", "final_yield_h")
@@ -81,7 +81,7 @@ def daily_caveats(
         yield Caveat(f"{gaps}, and no energy is made up for it.", remedy, 1, 1 / coverage if coverage else inf)
         return
     # min_coverage_pct allows gaps, but not those that something shows to be outages.
-    spans = [event.days for event in plant.declared("outage")]
+    spans = [event.days for event in plant.declared("outage") if not (event.excused and metric in CONTRACTUAL)]
     spans += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
     is_suspect = pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in spans))
     missing = days.filter(is_suspect).select((1 - pl.col("daylight_coverage").fill_null(0)).sum()).item()

@@ -21,7 +21,7 @@ from pvfleet.schemas.base import first_instant
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.performance import GUARANTEES
-from pvfleet.schemas.tracking import Guarantee
+from pvfleet.schemas.tracking import CONTRACTUAL, Guarantee
 
 
 def guarantee_verdicts(
@@ -72,6 +72,8 @@ def _why_invalid(period: dict[str, Any], guarantee: Guarantee, is_over: bool) ->
     if not is_over:
         return "The data ends before the period does."
     if period[guarantee.metric] is None:
+        if guarantee.metric in CONTRACTUAL and period["excused_h"]:
+            return "All of the period is excused."
         return str(period["reason"] or f"The plant lacks the inputs for {guarantee.metric}.")
     if period["irradiance_source"] == "clear_sky" and guarantee.metric not in AC_AMOUNTS:
         return "Irradiance is not measured."

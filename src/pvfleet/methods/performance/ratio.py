@@ -12,6 +12,7 @@ from pvfleet.methods.sensors.irradiance_bounds import irradiance_bounds
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS
 from pvfleet.methods.thermal import STC_TEMPERATURE, temperature_factor
 from pvfleet.methods.trends.basis import Basis
+from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.performance import PERFORMANCE
@@ -35,6 +36,7 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
     operating = operating.with_columns(
         pl.when(~is_covered).then(pl.col("pr_energy_kwh", "pr_irradiation_kwh_m2", "irradiation_kwh_m2")),
         pl.col("paired_seconds" if irradiance_source(plant) else "power_seconds").alias("paired_seconds") * ~is_covered,
+        poa_seconds=pl.col("seconds") * (pl.col("poa").is_not_null() & ~is_covered),
     )
     expected = pl.col("expected_kw") * _IRRADIATION / (pl.col("poa") / 1000).clip(1e-9)
     sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
@@ -61,6 +63,9 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
         "expected_down": expected * pl.col("down_share"),
         "sunny": sunny,
         "sunny_down": sunny * pl.col("down_share"),
+        "sunny_excused": sunny * pl.col("excused_share"),
+        "expected_excused": expected * pl.col("excused_share"),
+        "counter_excess_kwh": pl.col("counter_excess_kwh"),
         "lit": _ENERGY.is_not_null().cast(pl.Float64),
         **{name: pl.col(name).cast(pl.Float64) for name in ("impossible", "usable")},
     }
@@ -146,6 +151,8 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     shares = {
         "availability_time": 1 - col("sunny_down") / col("sunny"),
         "availability_energy": 1 - col("expected_down") / col("expected"),
+        "availability_contract": contractual_availability("sunny", plant),
+        "availability_contract_energy": contractual_availability("expected", plant),
         "coverage": col("paired_seconds").fill_null(0) / seconds,
         **{
             name: col(name).fill_null(0) / (end - start).dt.total_days()
@@ -158,12 +165,29 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
         **{name: pl.when(sound & ratio.is_finite()).then(ratio) for name, ratio in ratios.items()},
         **{name: share.fill_nan(None).clip(0, 1) for name, share in shares.items()},
         expected_kwh="expected",
+        expected_down_kwh="expected_down",
+        expected_excused_kwh="expected_excused",
+        **{
+            f"{name}_h": col(own) / HOUR
+            for name, own in (("sunny", "sunny"), ("down", "sunny_down"), ("excused", "sunny_excused"))
+        },
         final_yield_h=col("scaled_kwh") / dc_kw,
         reference_yield_h="irradiation_kwh_m2",
         missing_data=pl.lit(plant.validation.missing),
         irradiance_source=pl.lit(basis.irradiance_source, pl.String),
         reason=_reason(plant, basis),
     )
+
+
+def contractual_availability(weight: str, plant: Plant) -> pl.Expr:
+    """A fraction, from the period T, its downtime D and the excused part X of that, in hours or in expected kWh.
+
+    It is (T − D) / (T − X) with excused time taken out of the period, and (T − D + X) / T if that counts as available.
+    """
+    whole, down, excused = (pl.col(weight + part) for part in ("", "_down", "_excused"))
+    if plant.availability.excused == "available":
+        return (whole - down + excused) / whole
+    return pl.when(whole - excused > 1e-9 * whole).then((whole - down) / (whole - excused))
 
 
 def labelled(days: pl.DataFrame, period: str) -> pl.DataFrame:

@@ -34,6 +34,13 @@ class InverterStates:
     plant_down: Mask
     down_share: Floats
     """The part of the plant's capacity that is down."""
+    sizes: Floats
+    """Of each inverter, against its peers."""
+
+    def part_of(self, inverters: Mask) -> Floats:
+        """Of what is down in each record, the part that is marked in this mask of inverters by records."""
+        whole = self.sizes @ self.down
+        return np.asarray(self.sizes @ (self.down & inverters) / np.where(whole > 0, whole, np.inf))
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,9 @@ def inverter_states(
     if not inverters.highest > 0.03 * usual.peak:
         nothing = np.zeros((len(names), len(power)), bool)
         silent = nothing | (all_quiet & ~plant_down)
-        return InverterStates(names, nothing | plant_down, silent, power < -np.inf, plant_down, plant_down * 1.0)
+        return InverterStates(
+            names, nothing | plant_down, silent, power < -np.inf, plant_down, plant_down * 1.0, np.ones(len(names))
+        )
     inverters.set_sizes(np.array(usual.sizes))
     level, brightest = inverters.level, np.nanmax(inverters.level)
     daylight = np.where(np.isnan(poa), level > 0.15 * brightest, (poa > SUNNY) & (level > 0.03 * brightest))
@@ -107,7 +116,9 @@ def inverter_states(
         share[rows] = np.nan_to_num(lost / total[rows])
     down |= plant_down
     silent = (((zero | blank) & ~np.isnan(power)) | all_quiet) & ~down
-    return InverterStates(names, down, silent, unsure & ~plant_down, plant_down, np.where(plant_down, 1.0, share))
+    return InverterStates(
+        names, down, silent, unsure & ~plant_down, plant_down, np.where(plant_down, 1.0, share), inverters.sizes
+    )
 
 
 def _believed(records: pl.DataFrame, name: str) -> Floats:

@@ -35,19 +35,26 @@ from pvfleet.methods.trends.corrections import corrected, corrections, days_of
 from pvfleet.methods.trends.idle_years import NEXT_TO_NOTHING, usual_by_year
 from pvfleet.methods.trends.plain_yield import plain_yield
 from pvfleet.methods.trends.reference import plane_ratios, reference_from
-from pvfleet.methods.trends.states import record_states, with_known_limits, without_curtailment
+from pvfleet.methods.trends.states import (
+    excused_share,
+    inverters_down,
+    record_states,
+    with_known_limits,
+    without_curtailment,
+)
 from pvfleet.methods.years import PreparedYears, Tables, Years, rounded_for_reuse
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
-from pvfleet.schemas.tables.trends import CLOCK_SHIFTS, OUTAGES, STATES
+from pvfleet.schemas.tables.trends import CLOCK_SHIFTS, INVERTERS_DOWN, OUTAGES, STATES
 
 
 @dataclass(frozen=True)
 class BaselineEstimate:
     baseline: Baseline
     outages: pl.DataFrame
+    inverters_down: pl.DataFrame
     corrections: pl.DataFrame
     clock_shifts: pl.DataFrame
     findings: pl.DataFrame
@@ -115,6 +122,7 @@ def estimate_baseline(years: Years, plant: Plant) -> BaselineEstimate:
     return BaselineEstimate(
         baseline,
         second[OUTAGES.name],
+        second[INVERTERS_DOWN.name],
         wrong,
         frame(CLOCK_SHIFTS, list(map(asdict, shifts))),
         frame(FINDINGS, list(map(asdict, findings))),
@@ -179,10 +187,12 @@ def _operation_of_year(
     signs = pl.concat(clipping_signs(own).with_columns(size=pl.lit(size, pl.Int32)) for size, own in parts.items())
     clipping_limit = from_day_on(list(zip(size_days, sizes.clipping_limits(signs, size_days, plant), strict=True)))
     rows = record_states(rows, plant, clipping_limit).with_columns(limit=limit_below(clipping_limit))
+    rows = rows.with_columns(excused_share=excused_share(rows, states, plant))
     best = (pl.col("power") / pl.col("nominal_kw")).filter(RUNS_FREELY).quantile(0.9)
     has_data = pl.col("power").is_not_null() | pl.col("poa").is_not_null()
     return {
         STATES.name: rows.select(list(STATES.columns)),
+        INVERTERS_DOWN.name: inverters_down(rows, states),
         OUTAGES.name: outage_days(intervals, measured),
         "year": rows.select(
             first_day=pl.col("day").filter(has_data).min(), last_day=pl.col("day").filter(has_data).max()

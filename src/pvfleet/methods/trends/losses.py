@@ -13,7 +13,7 @@ from pvfleet.methods.trends.basis import Basis
 from pvfleet.methods.years import Years
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.trends import ENERGY_LOSSES
+from pvfleet.schemas.tables.trends import ENERGY_LOSSES, LOSS_RECORDS
 
 _BIN = 50  # W/m²
 
@@ -26,10 +26,13 @@ def energy_losses(
     rate_pct: float | None,
     plant: Plant,
     basis: Basis,
-) -> pl.DataFrame:
-    """From the years of operating records, the daily yield, and the joint fit's days."""
-    if plant.system.dc_kw is None or basis.first_day is None:
-        return frame(ENERGY_LOSSES)
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The months, and the records that they are sums of. From operating records, the daily yield and the joint fit.
+
+    Without a nameplate there are no months. The records' losses rest on the plant's own output, and need none.
+    """
+    if basis.first_day is None:
+        return frame(ENERGY_LOSSES), frame(LOSS_RECORDS)
     col, soiling = pl.col, _daily_soiling(soiling)
     days = days.select("day", "snow", "inferred_outage").join(soiling, on="day", how="left", maintain_order="left")
     # A drop that counts as an outage is not a step as well.
@@ -37,7 +40,7 @@ def energy_losses(
         days.drop_nulls("inferred_outage"), on="day", how="anti", maintain_order="left"
     )
     days = days.join_asof(steps, on="day")
-    nameplate = rating_of_the_day(plant, "dc_kw") * col("irradiance") / STC_IRRADIANCE
+    nameplate = rating_of_the_day(plant, "dc_kw").fill_null(1) * col("irradiance") / STC_IRRADIANCE
 
     def with_factors(operating: pl.DataFrame) -> pl.LazyFrame:
         rows = operating.lazy().drop_nulls("pr_energy_kwh").with_columns(col("irradiance").fill_null(col("poa")))
@@ -51,10 +54,11 @@ def energy_losses(
         )
 
     curve = _efficiency(pl.concat(_shares(with_factors(rows)) for rows in years), 1 - plant.system.losses_pct / 100)
-    return pl.concat(_months(with_factors(rows).collect(), curve) for rows in years)
+    months, records = zip(*(_account(with_factors(rows).collect(), curve) for rows in years), strict=True)
+    return pl.concat(months) if plant.system.dc_kw else frame(ENERGY_LOSSES), pl.concat(records)
 
 
-def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats]) -> pl.DataFrame:
+def _account(rows: pl.DataFrame, curve: tuple[Floats, Floats]) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Clipping comes before ageing and soiling, so that those two are the energy that could be won back."""
     col = pl.col
     new = col("nameplate") * pl.Series(np.interp(rows["irradiance"].to_numpy(), *curve))
@@ -65,6 +69,7 @@ def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats]) -> pl.DataFrame:
     # Under snow the plant as a whole seems down, but an inverter that is down beside its peers really is.
     without_snow = pl.when(col("down_share") < 1).then(running).otherwise(soiled)
     snow = pl.when("snow", is_free).then((without_snow - col("power")).clip(0)).otherwise(0)
+    down = soiled - pl.when("snow", is_free).then(without_snow).otherwise(running)
     running = (
         pl.when("snow", is_free)
         .then(without_snow - snow)
@@ -81,18 +86,20 @@ def _months(rows: pl.DataFrame, curve: tuple[Floats, Floats]) -> pl.DataFrame:
         "outage_kwh": soiled - running,
         "curtailment_kwh": curtailed,
     }
-    energies = rows.select(
-        month=col("day").dt.truncate("1mo"),
-        measured_kwh="pr_energy_kwh",
-        **{
-            name: power * col("hours")
-            for name, power in (steps | {"snow_kwh": snow, "step_kwh": aged - stepped}).items()
-        },
+    parts = {"snow_kwh": snow, "step_kwh": aged - stepped, "down_kwh": down, "possible_kwh": soiled}
+    energies = rows.with_columns(
+        **{name: power * col("hours") for name, power in (steps | parts).items()}, possible_kw=soiled
     )
-    months = energies.group_by("month").sum().sort("month")
-    return conformed(
-        ENERGY_LOSSES,
-        months.with_columns(unexplained_kwh=col("nameplate_kwh") - pl.sum_horizontal(*list(steps)[1:], "measured_kwh")),
+    months = energies.group_by(month=col("day").dt.truncate("1mo")).agg(
+        pl.sum(*steps, *parts), measured_kwh=pl.sum("pr_energy_kwh")
+    )
+    unexplained = col("nameplate_kwh") - pl.sum_horizontal(*list(steps)[1:], "measured_kwh")
+    inferred = (
+        pl.when(col("inferred_outage") > 0).then(col("outage_kwh") - col("down_kwh") - col("snow_kwh")).otherwise(0)
+    )
+    return (
+        conformed(ENERGY_LOSSES, months.with_columns(unexplained_kwh=unexplained).sort("month")),
+        conformed(LOSS_RECORDS, energies.with_columns(inferred_kwh=inferred, soiling_ratio="soiling")),
     )
 
 

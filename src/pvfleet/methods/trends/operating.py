@@ -6,7 +6,8 @@ import polars as pl
 
 from pvfleet.methods.daylight import Daylight
 from pvfleet.methods.events import from_day_on
-from pvfleet.methods.performance.counter_gaps import counter_readings, with_counter_gaps
+from pvfleet.methods.operations.weak_inverters import inverter_days
+from pvfleet.methods.performance.counter_gaps import counter_excess, counter_readings, with_counter_gaps
 from pvfleet.methods.performance.expected import expected_power, reference_temperature
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.performance.ratio import daily_sums, every_day
@@ -26,7 +27,7 @@ from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.records import FINDINGS
-from pvfleet.schemas.tables.trends import BASIS, DAILY_YIELD, INVERTER_YIELD, OPERATING
+from pvfleet.schemas.tables.trends import BASIS, DAILY_YIELD, INVERTER_DAYS, INVERTER_YIELD, OPERATING
 
 _SPOILED = ("unsettled", "stalled", "covered")
 
@@ -34,6 +35,7 @@ _SPOILED = ("unsettled", "stalled", "covered")
 @dataclass(frozen=True)
 class Operation:
     inverter_yield: pl.DataFrame
+    inverter_days: pl.DataFrame
     basis: pl.DataFrame
     sums: pl.DataFrame
     days: pl.DataFrame
@@ -66,7 +68,12 @@ def operation(years: Years, baseline: Baseline, wrong: pl.DataFrame, model: pl.D
     findings = frame(FINDINGS, [asdict(finding) for finding in (*snow_findings(snowy), *drop_findings(days))])
     sums = with_counter_gaps(every_day(_with_inferred_outages(tables["sums"], days)), tables["counter"], plant)
     return Operation(
-        tables[INVERTER_YIELD.name], frame(BASIS, [asdict(basis)]), sums, conformed(DAILY_YIELD, days), findings
+        tables[INVERTER_YIELD.name],
+        tables[INVERTER_DAYS.name],
+        frame(BASIS, [asdict(basis)]),
+        sums,
+        conformed(DAILY_YIELD, days),
+        findings,
     )
 
 
@@ -92,6 +99,7 @@ def _operating_year(
     rows = rows.with_columns(limit=limit_below(clipping_limit), ceiling_kw=clipping_limit).with_columns(
         usable=usable.fill_null(False),
         is_coarse=is_coarse(rows),
+        counter_excess_kwh=counter_excess(intervals),
         expected_kw=windy.with_columns(kw=expected_power(model, plant, weather.rear_weight)[0])["kw"],
         impossible=(pl.col("paired_seconds") == 0)
         & pl.any_horizontal(False, *(flagged(s, Flag.RANGE) for s in inputs)),
@@ -114,6 +122,7 @@ def _operating_year(
             pl.col("pr_energy_kwh").is_not_null() | pl.col("usable")
         ),
         INVERTER_YIELD.name: conformed(INVERTER_YIELD, inverters),
+        INVERTER_DAYS.name: inverter_days(rows.filter(~is_marked(wrong, *_SPOILED))),
         "sums": daily_sums(rows, daylight, plant, is_marked(wrong, "covered")),
         "counter": counter_readings(intervals),
         "days": days.sort("day"),

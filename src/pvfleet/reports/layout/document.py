@@ -79,7 +79,16 @@ class Signatures:
     """Each gets lines for a name, a date and a signature."""
 
 
-Block = Signatures | Heading | Text | Banner | Tiles | Bullets | Grid | Figures
+@dataclass(frozen=True)
+class Interactive:
+    """A chart that `interactive.js` draws from this data. A PDF leaves it out."""
+
+    chart: str
+    data: Mapping[str, object]
+    caption: str = ""
+
+
+Block = Interactive | Signatures | Heading | Text | Banner | Tiles | Bullets | Grid | Figures
 
 
 @dataclass
@@ -88,6 +97,10 @@ class Document:
     subtitle: str = ""
     links: Sequence[Cell] = ()
     blocks: list[Block] = field(default_factory=list)
+    zone: str = "UTC"
+    """In which its times are shown."""
+    root: str = ""
+    """The way from its folder to that of the fleet's page."""
 
     def add(self, *blocks: Block | None) -> None:
         self.blocks += filter(None, blocks)
@@ -140,6 +153,10 @@ def fixed(value: float | None, digits: int = 1, unit: str = "", signed: bool = F
 
 def percent(fraction: float | None, digits: int = 1, signed: bool = False) -> str:
     return fixed(None if fraction is None else 100 * fraction, digits, "%", signed)
+
+
+def money(amount: float | None, currency: str | None) -> str:
+    return fixed(amount, 0 if abs(amount or 0) >= 100 else 2) + (f" {currency}" if amount is not None else "")
 
 
 def energy(kwh: float) -> str:

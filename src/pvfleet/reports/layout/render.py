@@ -31,7 +31,13 @@ def _source(name: str) -> str:
 def _template() -> Template:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.filters["kind"] = lambda block: type(block).__name__
-    return environment.from_string(_source("document.html"))
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.from_string(_source("document.html"), {"interactive": _source("interactive.js")})
+
+
+def chart_library() -> bytes:
+    """All pages share one copy, which lies beside the fleet's page."""
+    return files("plotly").joinpath("package_data", "plotly.min.js").read_bytes()
 
 
 def to_html(document: Document) -> bytes:

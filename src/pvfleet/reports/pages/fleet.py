@@ -6,12 +6,31 @@ from typing import Any
 
 from pvfleet.errors import listed
 from pvfleet.reports.layout import charts
-from pvfleet.reports.layout.document import Cell, Document, Tiles, energy, fixed, grid, note, percent, verdict
+from pvfleet.reports.layout.document import (
+    Cell,
+    Document,
+    Interactive,
+    Tiles,
+    Tone,
+    energy,
+    fixed,
+    grid,
+    money,
+    note,
+    percent,
+    verdict,
+)
 
 Row = dict[str, Any]
 FAST_DEGRADATION = -0.75  # %/year: the published median of US fleets
 LOW_AVAILABILITY, HEAVY_SOILING = 0.98, 0.98
 _RATE_SPAN = (-2.5, 0.5)
+_MOST_IN_NEED = 10
+_MEASURES = {
+    "Performance ratio": ("pr", (50, 90)),
+    "Availability": ("availability", (80, 101)),
+    "Against the budget for the actual weather": ("of_budget", (70, 106)),
+}
 _PR_SPAN = (0.6, 1.0)
 
 
@@ -27,6 +46,13 @@ def _concerns(plant: Row) -> list[tuple[int, str]]:
         (200, plant["days_behind"], f"Silent since {plant['last_day']}"),
         (100, plant["failed"], f"Failed: {listed(plant['failed'] or [], 3)}"),
         (20, plant["invalid"], f"Invalid or missing: {listed(plant['invalid'] or [], 3)}"),
+        (
+            60 if plant["is_ongoing"] else 15,
+            plant["largest"],
+            f"{'Ongoing. ' * bool(plant['is_ongoing'])}Largest loss: {plant['largest']}",
+        ),
+        (30, plant["warranty"] == "beyond", "Declines beyond the module warranty"),
+        (20, plant["wash_pays"], "A wash pays"),
         (30, plant["high95"] is not None and plant["high95"] < FAST_DEGRADATION, "Degrades fast"),
         (30, (plant["availability"] or 1) < LOW_AVAILABILITY or plant["availability"] == 0, "Low availability"),
         (20, (plant["soiling_ratio"] or 1) < HEAVY_SOILING, "Heavy soiling"),
@@ -43,9 +69,84 @@ def _figure(value: float | None) -> Cell:
     return Cell(percent(value), order=value)
 
 
-def _row(plant: Row, names: Counter[str]) -> list[object]:
-    concerns, rate = _concerns(plant), plant["rate_pct_per_year"]
+def _name(plant: Row, names: Counter[str]) -> Cell:
+    return Cell(plant["name"] + (f" ({plant['plant']})" if names[plant["name"]] > 1 else ""), link=plant["page"] or "")
+
+
+def _ranked(plants: Sequence[Row]) -> tuple[list[Row], str]:
+    """Plants whose losses cannot be known go first. Money ranks the rest only if it is all of one currency."""
+    losing = [plant for plant in plants if plant["lost_kwh"]]
+    is_one_money = len({plant["currency"] for plant in losing}) == 1 and all(
+        own["lost_revenue"] is not None for own in losing
+    )
+
+    def rank(plant: Row) -> tuple[object, ...]:
+        lost = plant["lost_revenue" if is_one_money else "lost_kwh"] or 0
+        return (
+            not plant["error"],
+            not plant["days_behind"],
+            -lost,
+            -sum(weight for weight, _ in _concerns(plant)),
+            plant["name"].casefold(),
+        )
+
+    return sorted(plants, key=rank), "money" if is_one_money else "energy"
+
+
+def _attention(page: Document, ordered: list[Row], names: Counter[str], measure: str) -> None:
+    troubled = [plant for plant in ordered if _concerns(plant)]
+    rows = [
+        (
+            _name(plant, names),
+            energy(plant["lost_kwh"]) if plant["lost_kwh"] else "–",
+            money(plant["lost_revenue"], plant["currency"]),
+            _concerns_cell(plant, 3),
+        )
+        for plant in troubled[:_MOST_IN_NEED]
+    ]
+    rest = f" {len(troubled) - len(rows)} more are in the table of all plants." * (len(troubled) > len(rows))
+    page.section(
+        "Needs attention",
+        grid(["Plant", "Lost>", "Cost>", "Why"], rows) or note("Nothing."),
+        note(
+            f"Failed and silent plants come first, and then those that lost the most {measure} to events in their "
+            f"last 30 days.{rest}"
+            if rows
+            else None
+        ),
+    )
+
+
+def _heat_map(ordered: list[Row], names: Counter[str], months: Sequence[Row]) -> Interactive | None:
+    values = {(row["plant"], row["month"]): row for row in months}
+    columns, with_data = sorted({row["month"] for row in months}), {row["plant"] for row in months}
+    shown = [plant for plant in ordered if plant["plant"] in with_data]
+    measures = {
+        title: {
+            "range": span,
+            "values": [[values.get((own["plant"], month), {}).get(name) for month in columns] for own in shown],
+        }
+        for title, (name, span) in _MEASURES.items()
+        if any(row[name] is not None for row in months)
+    }
+    data = {
+        "months": columns,
+        "plants": [_name(plant, names).text for plant in shown],
+        "pages": [plant["page"] for plant in shown],
+        "measures": measures,
+    }
+    return Interactive("fleet", data, "White has no value. Click a row to open the plant.") if measures else None
+
+
+def _concerns_cell(plant: Row, most: int | None = None) -> Cell:
+    concerns = sorted(_concerns(plant), key=lambda concern: -concern[0])
     weight = sum(weight for weight, _ in concerns)
+    tone: Tone = "bad" if weight >= 100 else "warn" if weight else "quiet"
+    return Cell("\n".join(text for _, text in concerns[:most]) or "Nothing", tone, order=-weight)
+
+
+def _row(plant: Row, names: Counter[str]) -> list[object]:
+    rate = plant["rate_pct_per_year"]
     degradation = Cell("–")
     if rate is not None:
         colour = charts.RED if plant["high95"] < FAST_DEGRADATION else charts.BLUE
@@ -58,12 +159,9 @@ def _row(plant: Row, names: Counter[str]) -> list[object]:
     )
     months = charts.sparkline(plant["monthly_pr"], *_PR_SPAN, "PR by month") if plant["monthly_pr"] else ""
     return [
-        Cell(plant["name"] + (f" ({plant['plant']})" if names[plant["name"]] > 1 else ""), link=plant["page"] or ""),
-        Cell(
-            "\n".join(text for _, text in concerns) or "Nothing",
-            "bad" if weight >= 100 else "warn" if weight else "quiet",
-            order=-weight,
-        ),
+        _name(plant, names),
+        _concerns_cell(plant),
+        Cell(fixed(plant["lost_kwh"], 0), order=plant["lost_kwh"]),
         Cell(fixed(plant["dc_kw"], 0), order=plant["dc_kw"]),
         Cell(percent(plant["pr"]) + estimated, svg=months, order=plant["pr"]),
         _figure(plant["availability"]),
@@ -75,10 +173,10 @@ def _row(plant: Row, names: Counter[str]) -> list[object]:
     ]
 
 
-def fleet_page(plants: Sequence[Row], rates: Row, audit: Sequence[Row]) -> Document:
-    ordered = sorted(
-        plants, key=lambda plant: (-sum(weight for weight, _ in _concerns(plant)), plant["name"].casefold())
-    )
+def fleet_page(
+    plants: Sequence[Row], rates: Row, audit: Sequence[Row], months: Sequence[Row] = (), links: Sequence[Cell] = ()
+) -> Document:
+    ordered, measure = _ranked(plants)
     names = Counter(plant["name"] for plant in plants)
     newest = max((plant["last_day"] for plant in plants if plant["last_day"]), default=None)
     page = Document("Fleet", f"Data up to {newest}. Figures are for each plant's last 12 months." if newest else "")
@@ -96,6 +194,7 @@ def fleet_page(plants: Sequence[Row], rates: Row, audit: Sequence[Row]) -> Docum
     columns = [
         "Plant",
         "Needs attention for",
+        "Lost in 30 days, kWh>",
         "kW DC>",
         "PR, and by month>",
         "Availability>",
@@ -105,8 +204,11 @@ def fleet_page(plants: Sequence[Row], rates: Row, audit: Sequence[Row]) -> Docum
         "Commissioning",
         "Findings>",
     ]
-    page.add(
-        Tiles(tiles),
+    page.add(Tiles(tiles))
+    _attention(page, ordered, names, measure)
+    page.section("Month by month", _heat_map(ordered, names, months))
+    page.section(
+        "All plants",
         grid(columns, [_row(plant, names) for plant in ordered], sortable=True),
         note(
             "Click a heading to sort. The PR line shows up to 24 months, from 60 to 100 %. Degradation has its 95 % "
@@ -119,7 +221,7 @@ def fleet_page(plants: Sequence[Row], rates: Row, audit: Sequence[Row]) -> Docum
         if row["problem"]
     ]
     pages = {row["table"]: row["page"] for row in audit if row["page"]}
-    page.links = [Cell("Audit (Data Docs)", link="audit/index.html")] if pages else []
+    page.links = [*links, *([Cell("Audit (Data Docs)", link="audit/index.html")] if pages else [])]
     page.section(
         "Audit",
         note(f"{len(audit) - len(unmet)} of {len(audit)} expectations are met." if audit else None),

@@ -21,6 +21,8 @@ from pvfleet.reports.layout.document import (
     note,
     percent,
 )
+from pvfleet.reports.pages.explorer import inverter_heat_map, power_explorer
+from pvfleet.reports.pages.operations import availability_working, day_link
 from pvfleet.schemas.plant import Plant
 
 Section = Callable[[Document, Tables], None]
@@ -33,7 +35,12 @@ _MOST_FINDINGS = 200
 
 
 def plant_page(
-    title: str, plant: Plant, tables: Tables, verdicts: Sequence[Section], sections: Sequence[Section]
+    title: str,
+    plant: Plant,
+    tables: Tables,
+    intervals: pl.LazyFrame,
+    verdicts: Sequence[Section],
+    sections: Sequence[Section],
 ) -> Document:
     basis = tables["tracking_basis"].row(0, named=True) if tables["tracking_basis"].height else {}
     system = plant.on(basis.get("last_day") or date.max).system
@@ -43,7 +50,13 @@ def plant_page(
         basis.get("first_day") and f"data from {basis['first_day']} to {basis['last_day']}",
     ]
     links = [Cell(name, link=file) for name, file in tables["reports"].select("title", "file").iter_rows()]
-    page = Document(title, " · ".join(map(str, filter(None, about))), [Cell("← Fleet", link="../../index.html")])
+    page = Document(
+        title,
+        " · ".join(map(str, filter(None, about))),
+        [Cell("← Fleet", link="../../index.html")],
+        zone=plant.site.zone,
+        root="../../",
+    )
     if basis:
         notes = [basis["reason"], SOURCES.get(basis["irradiance_source"])]
         notes += [basis[name] for name in ("irradiance_note", "clock_note", "temperature_note")]
@@ -51,14 +64,17 @@ def plant_page(
     for section in verdicts:
         section(page, tables)
     page.section("Documents", bullets(links))
+    page.section("Power", power_explorer(intervals, tables, plant.site.zone))
+    page.section("Inverters", inverter_heat_map(tables["inverter_performance"]))
     for section in sections:
         section(page, tables)
     if basis:
+        _availability(page, plant, tables["performance"])
         _coverage(page, tables)
     findings = tables["findings"].sort("last_day", descending=True, maintain_order=True)
     rows = [
-        (kind.replace("_", " "), message)
-        for kind, message in findings.select("kind", "message").head(_MOST_FINDINGS).iter_rows()
+        (day_link(day if basis else None, kind.replace("_", " ")), message)
+        for kind, day, message in findings.select("kind", "first_day", "message").head(_MOST_FINDINGS).iter_rows()
     ]
     rest = (
         f"{findings.height - len(rows)} older ones are in the findings table." if findings.height > len(rows) else None
@@ -98,6 +114,11 @@ def _tiles(tables: Tables) -> Tiles:
             ("Lost to soiling", soiling, span),
         ]
     )
+
+
+def _availability(page: Document, plant: Plant, performance: pl.DataFrame) -> None:
+    years = [(str(row["period_start"].year), row) for row in performance.filter(period="year").to_dicts()]
+    page.section("Availability", availability_working(years, plant.availability.excused == "excluded"))
 
 
 def _coverage(page: Document, tables: Tables) -> None:

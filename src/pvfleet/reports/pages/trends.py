@@ -12,6 +12,7 @@ from pvfleet.reports.layout.document import (
     note,
     percent,
 )
+from pvfleet.reports.pages.operations import energy_unit
 from pvfleet.schemas.tables.trends import LOSSES, PARTS_OF_LOSSES
 
 _MID_MONTH = pl.duration(days=14)
@@ -19,10 +20,6 @@ _MID_MONTH = pl.duration(days=14)
 
 def loss_name(column: str) -> str:
     return column.removesuffix("_kwh").capitalize()
-
-
-def _energy_unit(monthly_kwh: pl.Series) -> tuple[str, int]:
-    return ("MWh", 1000) if monthly_kwh.sum() >= 100_000 else ("kWh", 1)
 
 
 def performance_section(page: Document, tables: Tables) -> None:
@@ -38,7 +35,7 @@ def performance_section(page: Document, tables: Tables) -> None:
         chart.line(rows["period_start"], 100 * rows[name], label, colour).points(
             rows["period_start"], 100 * rows[name], colour=colour, size=5
         )
-    unit, kwh_each = _energy_unit(months["energy_kwh"])
+    unit, kwh_each = energy_unit(months["energy_kwh"])
     shares = (
         "pr",
         "pr_stc",
@@ -112,7 +109,7 @@ def losses_section(page: Document, tables: Tables) -> None:
         start = above.zip_with(share >= 0, below)
         chart.spans(middle, start, start + share, loss_name(name), colour, thickness=24)
         above, below = above + share.clip(0), below + share.clip(None, 0)
-    unit, kwh_each = _energy_unit(months["measured_kwh"])
+    unit, kwh_each = energy_unit(months["measured_kwh"])
     years = months.group_by(year=pl.col("month").dt.year(), maintain_order=True).agg(
         pl.exclude("month").sum() / kwh_each
     )

@@ -1,0 +1,64 @@
+"""Monthly reports from the warehouse: the fleet's at each publish, and any month's for `pvfleet report`."""
+
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from pvfleet.reports.layout.document import Document
+from pvfleet.reports.layout.render import to_html, to_pdf, with_notice
+from pvfleet.reports.layout.stale import marked
+from pvfleet.reports.pages.monthly import TABLES, About, fleet_month, latest_closed_month, plant_month, stem
+from pvfleet.storage.atomic import write_bytes
+from pvfleet.storage.query import connect, records
+from pvfleet.storage.store import Store
+
+_PLANTS = """
+SELECT *, (SELECT any_value(path) FROM reports r WHERE r.plant = p.plant AND file = 'index.html') AS page
+FROM plants p WHERE plant IN (SELECT plant FROM tracking_basis) ORDER BY plant
+"""
+
+
+def latest_month(store: Store) -> date | None:
+    """The latest that is closed for any plant."""
+    ends = """
+        SELECT * FROM performance WHERE period = 'day' AND energy_kwh IS NOT NULL
+        WINDOW own AS (PARTITION BY plant)
+        QUALIFY period_start IN (min(period_start) OVER own, max(period_start) OVER own)
+        ORDER BY period_start
+    """
+    with connect(store) as connection:
+        days = connection.sql(ends).pl()
+    return max(filter(None, map(latest_closed_month, days.partition_by("plant"))), default=None)
+
+
+def _tables(store: Store, month: date) -> dict[str, pl.DataFrame]:
+    only = {"performance": "period = 'month'", "event_losses": f"date_trunc('month', day) = DATE '{month}'"}
+    with connect(store) as connection:
+        return {name: connection.table(name).filter(only.get(name, "true")).pl() for name in TABLES}
+
+
+def _write(folder: Path, month: date, document: Document, notice: str | None = None) -> Path:
+    page, html = folder / f"{stem(month)}.html", with_notice(to_html(document), notice)
+    if not (page.with_suffix(".pdf").exists() and page.exists() and page.read_bytes() == html):
+        pdf = to_pdf(document)
+        write_bytes(page.with_suffix(".pdf"), marked(".pdf", pdf) if notice else pdf)
+        write_bytes(page, html)
+    return page
+
+
+def write_fleet_month(store: Store, month: date) -> Path:
+    return _write(store.reports, month, fleet_month(records(store, _PLANTS), _tables(store, month), month))
+
+
+def write_plant_months(store: Store, month: date, only: list[str]) -> list[Path]:
+    """For each of these plants that has that month."""
+    tables, written = _tables(store, month), []
+    by_plant = {name: rows.partition_by("plant", as_dict=True) for name, rows in tables.items()}
+    for plant in (row for row in records(store, _PLANTS) if row["plant"] in only):
+        own = {name: rows.get((plant["plant"],), tables[name].clear()) for name, rows in by_plant.items()}
+        about = About(plant["name"], plant["timezone"] or "UTC", plant["excused_time"] != "available")
+        if document := plant_month(about, own, month):
+            notice = "These are earlier results. Run pvfleet again." if plant["stale"] else None
+            written.append(_write(store.plant(plant["plant"]).reports, month, document, notice))
+    return written

@@ -1,0 +1,142 @@
+"""What was lost and what it cost, the budget, and the decisions that follow."""
+
+import polars as pl
+
+from pvfleet.assets.engine.declaration import Output, plant_asset
+from pvfleet.assets.engine.step import Step
+from pvfleet.methods.operations import decisions
+from pvfleet.methods.operations.budget import budget_table
+from pvfleet.methods.operations.events import plant_events
+from pvfleet.methods.operations.prices import with_prices
+from pvfleet.methods.operations.weak_inverters import against_peers
+from pvfleet.methods.trends.basis import Basis
+from pvfleet.readers.prices import read_prices
+from pvfleet.reports.pages.operations import budget_section, events_section, warranty_section, wash_section
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables import operations as tables
+from pvfleet.schemas.tables.trends import (
+    BASIS,
+    DAILY_SUMS,
+    DEGRADATION_STEPS,
+    INVERTER_DAYS,
+    INVERTERS_DOWN,
+    LOSS_RECORDS,
+    SOILING_SPELLS,
+)
+from pvfleet.storage.tables import Tables
+
+
+@plant_asset(
+    group="operations",
+    tables=[tables.PRICES],
+    internal=[tables.PRICES],
+    settings=["tariff", "site"],
+    files=lambda plant: plant.price_files,
+    applies=lambda plant: bool(plant.scada and plant.price_files),
+)
+def tariff_prices(plant: Plant, step: Step) -> pl.DataFrame:
+    """The tariff's timed prices, for a kWh and in UTC."""
+    assert plant.tariff and plant.tariff.prices
+    return read_prices(step.file, plant.tariff.prices)
+
+
+@plant_asset(
+    group="operations",
+    tables=[tables.BUDGET],
+    settings=["budget", "scada", "events"],
+    applies=lambda plant: bool(plant.scada and (plant.budget or plant.model)),
+    warns={"budget_is_known": "Every month has a budget."},
+    section=budget_section,
+    lineage={
+        "budget_kwh": "model_output.power",
+        "weather_kwh": "operating_records.irradiation_kwh_m2 model_output.poa",
+        "measured_kwh": "operating_records.energy_kwh",
+        **{name: f"energy_losses.{name}" for name in ("outage_kwh", "curtailment_kwh", "soiling_kwh")},
+    },
+)
+def budget_bridge(
+    operating_records: Tables, energy_losses: pl.DataFrame, model_output: pl.DataFrame, plant: Plant
+) -> Output:
+    """Each month from the budget to the meter: weather, outages, curtailment, soiling and the rest."""
+    sums = operating_records[DAILY_SUMS]
+    months = budget_table(sums, energy_losses, model_output, plant, Basis.of(operating_records[BASIS]))
+    lacking = sums["day"].dt.month_start().n_unique() - months.height if plant.budget else 0
+    return Output(
+        {tables.BUDGET: months},
+        {"latest": months.tail(12)},
+        {
+            "budget_is_known": f"{lacking} month(s) have none. Give budget.monthly_kwh, or a model of a whole year."
+            * bool(lacking)
+        },
+    )
+
+
+@plant_asset(
+    group="operations",
+    tables=[tables.EVENTS, tables.EVENT_LOSSES, tables.INVERTER_PERFORMANCE],
+    settings=["events", "site", "tariff"],
+    applies=lambda plant: bool(plant.scada),
+    section=events_section,
+    lineage={
+        "lost_kwh": "energy_losses.outage_kwh energy_losses.curtailment_kwh energy_losses.step_kwh",
+        "lost_revenue": "energy_losses.outage_kwh energy_losses.curtailment_kwh tariff_prices.price",
+        "equipment": "plant_survey.inverter trend_fit.equipment",
+    },
+)
+def loss_events(
+    energy_losses: Tables,
+    plant_survey: Tables,
+    operating_records: Tables,
+    trend_fit: Tables,
+    soiling_ratio: Tables,
+    tariff_prices: pl.DataFrame,
+    plant: Plant,
+) -> Output:
+    """Each outage, curtailment, snow cover, step and weak inverter with its cost, merged with the event log."""
+    records, relative = (
+        with_prices(energy_losses[LOSS_RECORDS], plant.tariff, tariff_prices),
+        against_peers(operating_records[INVERTER_DAYS]),
+    )
+    events, daily = plant_events(
+        records,
+        plant_survey[INVERTERS_DOWN],
+        relative,
+        trend_fit[DEGRADATION_STEPS],
+        soiling_ratio[SOILING_SPELLS],
+        plant,
+    )
+    return Output(
+        {tables.EVENTS: events, tables.EVENT_LOSSES: daily, tables.INVERTER_PERFORMANCE: relative},
+        {"lost kWh": events["lost_kwh"].sum(), "latest": events.tail(20)},
+    )
+
+
+@plant_asset(
+    group="operations",
+    tables=[tables.WASH_ADVICE],
+    settings=["cleaning", "tariff", "events"],
+    applies=lambda plant: bool(plant.scada and plant.cleaning),
+    section=wash_section,
+    lineage={"soiling_ratio": "soiling_ratio.soiling_ratio", "rate_pct_per_day": "soiling_ratio.rate_pct_per_day"},
+)
+def wash_advice(
+    energy_losses: Tables, soiling_ratio: Tables, tariff_prices: pl.DataFrame, plant: Plant
+) -> pl.DataFrame:
+    """When a wash pays, from the rate of soiling, the tariff and the cost of cleaning."""
+    records = with_prices(energy_losses[LOSS_RECORDS], plant.tariff, tariff_prices)
+    return decisions.wash_advice(records, soiling_ratio[SOILING_SPELLS], plant)
+
+
+@plant_asset(
+    group="operations",
+    tables=[tables.WARRANTY],
+    settings=["warranty"],
+    applies=lambda plant: bool(plant.scada and plant.warranty),
+    section=warranty_section,
+    lineage={"verdict": "degradation.low95 degradation.high95"},
+)
+def warranty_check(degradation: pl.DataFrame, operating_records: Tables, plant: Plant) -> pl.DataFrame:
+    """Whether the headline rate is beyond the line of the module warranty, by its 95 % interval."""
+    assert plant.warranty
+    headline = degradation.filter("headline").row(0, named=True)
+    return decisions.against_warranty(headline, plant.warranty, Basis.of(operating_records[BASIS]))

@@ -1,0 +1,186 @@
+"""Each month from the budget to the meter."""
+
+from calendar import monthrange
+from dataclasses import dataclass
+from datetime import date
+
+import polars as pl
+
+from pvfleet.methods.trends.basis import Basis
+from pvfleet.schemas.base import HOUR, first_instant
+from pvfleet.schemas.commercial import Budget
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import Row, frame
+from pvfleet.schemas.tables.operations import BUDGET
+
+_LOSSES = ("outage_kwh", "curtailment_kwh", "soiling_kwh")
+_WHOLE = 0.995  # of a month's hours in the model, or of a day's daylight
+_FEWEST_DAYS = 3  # from which a month's own means are taken
+_COUNTER_AGREES = 0.1  # beyond it, the counter has the wrong unit or is of another meter
+
+
+@dataclass(frozen=True)
+class MonthBudget:
+    kwh: float
+    irradiation: float | None
+    source: str
+
+
+def budget_table(
+    sums: pl.DataFrame, losses: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: Basis
+) -> pl.DataFrame:
+    """budget + weather − outage − curtailment − soiling − other = measured, all in kWh.
+
+    weather = budget × (measured / budgeted irradiation − 1). `other` closes the sum.
+    """
+    if basis.first_day is None or "power" not in plant.channels:
+        return frame(BUDGET)
+    settings, (first, last) = plant.budget or Budget(), basis.span
+    year, start = _typical_year(settings, model), first_instant(settings.start).date() if settings.start else first
+    lost = {row["month"]: row for row in losses.iter_rows(named=True)}
+    days = _with_gaps(sums.filter(pl.col("day").is_between(first, last)), plant)
+    rows = []
+    for (month,), own in (
+        days.with_columns(month=pl.col("day").dt.month_start()).partition_by("month", as_dict=True).items()
+    ):
+        if typical := year.get(month.month):
+            age = max((12 * (month.year - start.year) + month.month - start.month) // 12, 0)
+            aged = MonthBudget(
+                typical.kwh * (1 - abs(settings.degradation_pct_per_year) / 100 * age),
+                typical.irradiation,
+                typical.source,
+            )
+            rows.append(_month(month, own, aged, {name: lost.get(month, {}).get(name, 0.0) for name in _LOSSES}, basis))
+    return frame(BUDGET, rows)
+
+
+def _typical_year(settings: Budget, model: pl.DataFrame) -> dict[int, MonthBudget]:
+    """By the month's number. A model of several years gives their mean, and a month that it lacks has no budget."""
+    if settings.monthly_kwh:
+        irradiation = settings.monthly_irradiation_kwh_m2 or [0.0] * 12
+        return {
+            n + 1: MonthBudget(kwh, irradiation[n] or None, "plant_file") for n, kwh in enumerate(settings.monthly_kwh)
+        }
+    hours = pl.col("seconds") / HOUR
+    months = (
+        model.filter(pl.col("section").is_null())
+        .group_by(month=pl.col("time").dt.truncate("1mo"))
+        .agg(
+            kwh=(pl.col("power") * hours).sum(),
+            irradiation=(pl.col("poa").clip(0) * hours / 1000).sum(),
+            hours=hours.sum(),
+        )
+    )
+    whole = months.filter(
+        pl.col("hours")
+        >= _WHOLE * 24 * pl.col("month").dt.month_end().dt.day().clip(None, 28 + 3 * (pl.col("month").dt.month() != 2))
+    )
+    means = whole.group_by(pl.col("month").dt.month()).agg(pl.mean("kwh", "irradiation"))
+    return {
+        month: MonthBudget(max(kwh, 0), irradiation or None, "model") for month, kwh, irradiation in means.iter_rows()
+    }
+
+
+def _with_gaps(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """Each day's `weight`, and the shares of its daylight that lack energy, irradiance or both.
+
+    The first and the last day count only as far as they have data.
+    """
+    energy, irradiance, both = (
+        pl.col(f"{name}_coverage").fill_null(0) for name in ("energy", "irradiance", "daylight")
+    )
+    either = (energy + irradiance - both).clip(pl.max_horizontal(energy, irradiance), 1)
+    is_edge = (pl.col("day") == pl.col("day").min()) | (pl.col("day") == pl.col("day").max())
+    weight = pl.when(is_edge & (either < _WHOLE)).then(either).otherwise(1.0)
+    stops = (pl.col("day").is_between(*event.days) for event in plant.declared("outage") if not event.equipment)
+    return days.with_columns(
+        weight=weight,
+        only_energy=either - irradiance,
+        only_irradiance=either - energy,
+        neither=weight - either,
+        is_stopped=pl.any_horizontal(False, *stops),
+    )
+
+
+def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str, float], basis: Basis) -> Row:
+    total = days.select(pl.selectors.float().sum()).row(0, named=True)
+    length = monthrange(month.year, month.month)[1]
+    share, notes = total["weight"] / length, []
+    if share < 1:
+        notes.append(f"The budget is prorated for {total['weight']:.3g} of {length} days.")
+    energy = total["energy_kwh"]
+    if abs(total["counter_excess_kwh"]) <= _COUNTER_AGREES * abs(energy):
+        energy += total["counter_excess_kwh"]
+    else:
+        notes.append("The counter disagrees with power, so power is taken.")
+    is_measured = basis.irradiance_source not in (None, "clear_sky")
+    more_irradiation, more_energy = _filled(days, total, budget, sum(lost.values()), length, is_measured)
+    irradiation = total["irradiation_kwh_m2"] + more_irradiation if is_measured else None
+    if is_measured and more_irradiation > 0.001 * (irradiation or 0):
+        notes.append(f"{more_irradiation:.3g} kWh/m² of the irradiation are filled in.")
+    if more_energy > 0.001 * abs(energy):
+        notes.append(f"{more_energy:,.0f} kWh of the energy are filled in.")
+    weather = 0.0
+    if irradiation is not None and budget.irradiation and share:
+        weather = share * budget.kwh * (irradiation / (share * budget.irradiation) - 1)
+    else:
+        notes.append(
+            f"The weather's part is in other_kwh: {'the budget has no' if is_measured else 'nothing measures'} "
+            "irradiation."
+        )
+    if basis.irradiance_source in ("ghi", "satellite"):
+        notes.append(f"In-plane irradiation is estimated, from {basis.irradiance_source}.")
+    measured = energy + more_energy
+    return {
+        "month": month,
+        "budget_kwh": share * budget.kwh,
+        "weather_kwh": weather,
+        **lost,
+        "other_kwh": share * budget.kwh + weather - sum(lost.values()) - measured,
+        "measured_kwh": measured,
+        "filled_kwh": more_energy,
+        "budget_irradiation_kwh_m2": budget.irradiation and share * budget.irradiation,
+        "irradiation_kwh_m2": irradiation,
+        "filled_irradiation_kwh_m2": more_irradiation if is_measured else None,
+        "share_of_month": min(share, 1),
+        "budget_from": budget.source,
+        "note": " ".join(notes) or None,
+    }
+
+
+def _filled(
+    days: pl.DataFrame, total: Row, budget: MonthBudget, lost: float, length: int, is_measured: bool
+) -> tuple[float, float]:
+    """The irradiation in kWh/m² and the energy in kWh that the gaps lack.
+
+    Where one of the two is known, the other follows by the month's kWh for each kWh/m². Where neither is, the day is
+    taken as the month's mean day. A month with under three days of data takes both figures from the budget. No energy
+    is made up for a day with a declared outage of the whole plant.
+    """
+    col, runs = pl.col, ~pl.col("is_stopped")
+    if not is_measured:
+        known = total["energy_coverage"]
+        daily = total["energy_kwh"] / known if known >= _FEWEST_DAYS else budget.kwh / length
+        return 0.0, daily * days.select((col("weight") - col("energy_coverage").fill_null(0)).filter(runs).sum()).item()
+    if total["daylight_coverage"] >= _FEWEST_DAYS and total["irradiation"] > 0 and total["energy"] > 0:
+        made, possible = total["energy"] / total["irradiation"], (total["energy"] + lost) / total["irradiation"]
+    else:
+        made = possible = budget.kwh / budget.irradiation if budget.irradiation else 0.0
+    seen = total["irradiance_coverage"]
+    mean_day = total["irradiation_kwh_m2"] / seen if seen >= _FEWEST_DAYS else (budget.irradiation or 0) / length
+    unpaired_energy, unpaired_irradiation = (
+        (col(whole).fill_null(0) - col(paired).fill_null(0)).clip(0)
+        for whole, paired in (("energy_kwh", "energy"), ("irradiation_kwh_m2", "irradiation"))
+    )
+    both = col("daylight_coverage").fill_null(0)
+    from_energy = (unpaired_energy * col("only_energy") / (col("energy_coverage") - both)).fill_nan(0) / (possible or 1)
+    irradiation = pl.when(runs & (possible > 0)).then(from_energy.fill_null(0)).otherwise(col("only_energy") * mean_day)
+    lacking = (
+        (unpaired_irradiation * col("only_irradiance") / (col("irradiance_coverage") - both)).fill_nan(0).fill_null(0)
+    )
+    finite = [pl.when(own.is_finite()).then(own).otherwise(0) for own in (irradiation, lacking)]
+    sums = days.select(
+        (finite[0] + col("neither") * mean_day).sum().alias("irradiation"),
+        (made * (finite[1] + col("neither") * mean_day)).filter(runs).sum().alias("energy"),
+    )
+    return max(sums["irradiation"][0], 0.0), max(sums["energy"][0], 0.0)

@@ -1,0 +1,147 @@
+// The charts that zoom. Each <div data-chart> is followed by a <script> with its data.
+const COLOURS = {
+  outage: "#d55e00", curtailment: "#009e73", snow: "#56b4e9", underperformance: "#cc79a7", bad_data: "#a9b1ba",
+};
+const DAY = 864e5, LONGEST_IN_DETAIL = 14 * DAY;
+const CONFIG = {responsive: true, displayModeBar: false, doubleClick: false};
+const BAD_TO_GOOD = [[0, "#8c2d04"], [0.45, "#e69f00"], [0.75, "#f3e9c6"], [0.86, "#dcebf3"], [1, "#0072b2"]];
+
+// Plotly reads a few HTML tags in labels, and users' text must stay text.
+const asText = text => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+// Site time is carried as if it were UTC, so that the reader's own zone moves nothing.
+const toTime = text => Date.parse(String(text).slice(0, 19).replace(" ", "T").padEnd(16, "T00:00") + "Z");
+const toText = time => new Date(time).toISOString().slice(0, 19).replace("T", " ");
+const layoutOf = more => ({
+  font: {family: "system-ui, sans-serif", size: 12, color: "#1d2733"}, margin: {l: 8, r: 8, t: 8, b: 8}, ...more,
+});
+
+function addButtons(box, actions) {
+  const bar = Object.assign(document.createElement("div"), {className: "buttons"});
+  for (const [textContent, onclick] of Object.entries(actions)) {
+    bar.append(Object.assign(document.createElement("button"), {textContent, onclick}));
+  }
+  box.before(bar);
+  return bar;
+}
+
+function powerTraces(data, from, to) {
+  const x = [], power = [], expected = [], out = {x: [], y: []};
+  for (const name of new Set([from, to].map(time => toText(time).slice(0, 7)))) {
+    if (!data.months[name]) continue;
+    const month = JSON.parse(data.months[name]), leftOut = new Set(month.left_out);
+    let time = month.first * 1000;
+    month.steps.forEach((step, index) => {
+      time += step * 30e3;
+      if (time < from || time > to) return;
+      if (!index || step * 30 > month.seconds) [x, power, expected].forEach(list => list.push(null));
+      const [kw, possible] = [month.power, month.expected].map(own => own[index] === null ? null : own[index] * data.kwEach);
+      x.push(toText(time)); power.push(kw); expected.push(possible);
+      if (leftOut.has(index)) { out.x.push(toText(time)); out.y.push(kw); }
+    });
+  }
+  const line = {mode: "lines", hovertemplate: "%{y:,.4r} kW"};
+  return [
+    {...line, name: "Expected", x, y: expected, line: {color: "#1d2733", width: 1.2, dash: "dot"}},
+    {...line, name: "Measured", x, y: power, line: {color: "#0072b2", width: 2}},
+    {...out, name: "Left out", mode: "markers", hoverinfo: "skip", marker: {color: "#7b8490", size: 6, symbol: "x-thin-open"}},
+  ];
+}
+
+function dailyTraces(data, from, to) {
+  const shown = data.days.flatMap((day, index) => toTime(day) >= from - DAY && toTime(day) <= to ? [index] : []);
+  const pick = values => shown.map(index => values[index]), isLong = shown.length > 200;
+  const daily = {x: pick(data.days).map(day => day + " 12:00"), hovertemplate: "%{y:,.0f} kWh"};
+  const measured = isLong ? {mode: "lines", line: {color: "#0072b2", width: 1}} : {type: "bar", marker: {color: "#56b4e9"}};
+  return [
+    {...daily, name: "Expected", y: pick(data.expected), mode: "markers", marker: {color: "#1d2733", size: isLong ? 2 : 5}},
+    {...daily, name: "Measured", y: pick(data.measured), ...measured},
+  ];
+}
+
+function eventMarks(data, from, to, last) {
+  const shapes = [], named = new Set();
+  for (const [kind, equipment, started, ended] of data.events) {
+    const start = toTime(started), end = ended ? toTime(ended) : last, colour = COLOURS[kind];
+    if ((colour ? end : start) < from || start > to) continue;
+    const name = asText(kind.replace("_", " ") + (equipment && to - from <= LONGEST_IN_DETAIL ? `: ${equipment}` : ""));
+    const place = {xref: "x", yref: "paper", y0: 0, y1: 1, x0: toText(start), name, showlegend: !named.has(name), layer: "below"};
+    named.add(name);
+    shapes.push(colour
+      ? {...place, type: "rect", x1: toText(Math.max(end, start + (to - from) / 500)), fillcolor: colour, opacity: 0.28, line: {width: 0}}
+      : {...place, type: "line", x1: place.x0, line: {color: "#8a5a00", width: 1.5, dash: "dash"}});
+  }
+  return shapes;
+}
+
+const CHARTS = {
+  power(box, data) {
+    const first = toTime(data.days[0]), last = toTime(data.days.at(-1)) + DAY;
+    let view;
+    const show = (from, to) => {
+      const span = Math.min(to - from, last - first), start = Math.min(Math.max(from, first), last - span);
+      const isDetailed = span <= LONGEST_IN_DETAIL;
+      view = [start, start + span];
+      return Plotly.react(box, (isDetailed ? powerTraces : dailyTraces)(data, ...view), layoutOf({
+        height: 380, hovermode: "x unified", showlegend: true, legend: {orientation: "h", x: 0, y: 1, yanchor: "bottom"},
+        xaxis: {type: "date", range: view.map(toText), automargin: true, hoverformat: isDetailed ? "%d %b %Y %H:%M" : "%d %b %Y"},
+        yaxis: {title: {text: isDetailed ? "kW" : "kWh a day"}, rangemode: "tozero", fixedrange: true, automargin: true},
+        shapes: eventMarks(data, ...view, last),
+      }), CONFIG);
+    };
+    const endingNow = days => () => { const end = Math.ceil(view[1] / DAY) * DAY; show(end - days * DAY, end); };
+    const moved = sign => () => show(...view.map(time => time + sign * (view[1] - view[0])));
+    const bar = addButtons(box, {
+      All: () => show(first, last), Year: endingNow(365), Month: endingNow(31), Week: endingNow(7), Day: endingNow(1),
+      "← Earlier": moved(-1), "Later →": moved(1),
+    });
+    window.showDay = day => { show(toTime(day), toTime(day) + DAY); bar.scrollIntoView(); };
+    const follow = hash => /^#day=\d{4}-\d\d-\d\d$/.test(hash) && showDay(hash.slice(5));
+    addEventListener("hashchange", () => follow(location.hash));
+    addEventListener("click", event => event.target.hash === location.hash && follow(location.hash));
+    show(first, last).then(() => {
+      box.on("plotly_relayout", change => change["xaxis.range[0]"] && show(toTime(change["xaxis.range[0]"]), toTime(change["xaxis.range[1]"])));
+      box.on("plotly_click", click => view[1] - view[0] > DAY && showDay(String(click.points[0].x).slice(0, 10)));
+      follow(location.hash);
+    });
+  },
+
+  inverters(box, data) {
+    heatMap(box, data.days, data.inverters, data.values, [20, 112], "%d %b %Y")
+      .then(() => box.on("plotly_click", click => window.showDay?.(String(click.points[0].x).slice(0, 10))));
+  },
+
+  fleet(box, data) {
+    const draw = name => {
+      [...bar.children].forEach(button => button.ariaPressed = String(button.textContent === name));
+      return heatMap(box, data.months, data.plants, data.measures[name].values, data.measures[name].range);
+    };
+    const bar = addButtons(box.parentNode, Object.fromEntries(Object.keys(data.measures).map(name => [name, () => draw(name)])));
+    draw(Object.keys(data.measures)[0]).then(() => box.on("plotly_click", click => {
+      const page = data.pages[click.points[0].y];
+      if (page) location.href = page;
+    }));
+  },
+};
+
+function heatMap(box, x, names, z, [zmin, zmax], dateFormat) {
+  const labels = names.map(name => asText(name.length > 20 ? name.slice(0, 19) + "…" : name));
+  const rows = labels.map((_, index) => index), isTall = names.length > 60, step = Math.ceil(names.length / 1200);
+  const rowHeight = dateFormat && isTall ? 11 : 22, gap = dateFormat ? 0 : 1;
+  return Plotly.react(box, [{
+    type: "heatmap", x, y: rows, z, zmin, zmax, colorscale: BAD_TO_GOOD, xgap: gap, ygap: 1, hoverongaps: false,
+    hovertemplate: "%{x}: %{z} %<extra></extra>",
+    colorbar: {thickness: 10, ticksuffix: " %", outlinewidth: 0, lenmode: "pixels", len: Math.min(30 + 22 * names.length, 200), y: 1, yanchor: "top"},
+  }], layoutOf({
+    height: 60 + rowHeight * names.length,
+    xaxis: {side: "top", type: dateFormat ? "date" : "category", hoverformat: dateFormat, showgrid: false, automargin: true, fixedrange: !dateFormat, nticks: 8, tickangle: 0},
+    yaxis: {autorange: "reversed", tickvals: rows.filter(row => row % step === 0), ticktext: labels.filter((_, row) => row % step === 0), showgrid: false, zeroline: false, automargin: true, fixedrange: true},
+  }), {...CONFIG, doubleClick: "reset"});
+}
+
+for (const box of document.querySelectorAll("[data-chart]")) {
+  if (window.Plotly) {
+    CHARTS[box.dataset.chart](box, JSON.parse(box.parentNode.nextElementSibling.textContent));
+  } else {
+    box.textContent = "This chart needs plotly.min.js, which lies beside the fleet's page. Copy the whole folder of reports.";
+  }
+}

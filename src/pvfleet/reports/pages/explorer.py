@@ -1,0 +1,83 @@
+"""The data behind a plant's charts that zoom: power from years down to one day, and the inverters day by day."""
+
+from datetime import datetime
+
+import polars as pl
+
+from pvfleet.reports.layout.document import Interactive, Tables
+from pvfleet.schemas.zones import local, rules
+
+_BRIGHT = 200  # W/m²; dimmer records stay out of trends anyway
+_STEPS = 2000  # of the highest power; whole numbers keep ten years small
+
+
+def power_explorer(intervals: pl.LazyFrame, tables: Tables, zone: str) -> Interactive | None:
+    """Each month's records are text of their own, which the browser parses only when it shows them."""
+    account = (
+        tables["loss_records"]
+        .lazy()
+        .select("time", "possible_kw", realigned="power", left_out=~pl.col("usable") & (pl.col("poa") >= _BRIGHT))
+    )
+    rows = (
+        intervals.select("time", "seconds", "day", "power")
+        .join(account, on="time", how="left", maintain_order="left")
+        .with_columns(power=pl.coalesce("realigned", "power"))
+        .filter((pl.col("power") > 0) | pl.col("possible_kw").is_not_null())
+        .collect()
+    )
+    if rows.is_empty():
+        return None
+    kw_each = (rows.select(pl.max_horizontal(pl.max("power"), pl.max("possible_kw"))).item() or 1) / _STEPS
+    wall = local(zone, pl.col("time") + pl.duration(seconds=pl.col("seconds") // 2)).dt.epoch("s")
+    months = rows.group_by(month=pl.col("day").dt.strftime("%Y-%m"), maintain_order=True).agg(
+        first=wall.first(),
+        seconds=pl.max("seconds"),
+        steps=(wall.diff().fill_null(0) // 30),
+        power=(pl.col("power") / kw_each).round().cast(pl.Int32),
+        expected=(pl.col("possible_kw") / kw_each).round().cast(pl.Int32),
+        left_out=pl.col("left_out").fill_null(False).arg_true(),
+    )
+    expected = tables["loss_records"].group_by(period_start="day").agg(pl.sum("possible_kwh"))
+    days = (
+        tables["performance"].filter(period="day").join(expected, on="period_start", how="left", maintain_order="left")
+    )
+
+    def wall_text(instant: datetime | None) -> str | None:
+        return f"{instant.astimezone(rules(zone)):%Y-%m-%d %H:%M}" if instant else None
+
+    data = {
+        "kwEach": kw_each,
+        "days": days["period_start"].cast(pl.String).to_list(),
+        "measured": days["energy_kwh"].round_sig_figs(5).to_list(),
+        "expected": days["possible_kwh"].round_sig_figs(5).to_list(),
+        "months": dict(months.select("month", pl.struct(pl.exclude("month")).struct.json_encode()).rows()),
+        "events": [
+            [row["kind"], row["equipment"], wall_text(row["started"]), wall_text(row["ended"])]
+            for row in tables["events"].iter_rows(named=True)
+        ],
+    }
+    caption = (
+        "Drag to zoom, or click a day. Up to two weeks show power. Expected is what the plant, as aged and soiled "
+        "as it then was, makes without outage or curtailment. Grey marks are records in good irradiance that stay "
+        "out of trends."
+    )
+    return Interactive("power", data, caption)
+
+
+def inverter_heat_map(days: pl.DataFrame) -> Interactive | None:
+    if days.is_empty():
+        return None
+    wide = days.with_columns((100 * pl.col("relative")).round().cast(pl.Int16, strict=False)).pivot(
+        "inverter", index="day", values="relative"
+    )
+    wide = wide.rename({name: f"_{name}" for name in wide.columns[1:]}).sort("day").upsample("day", every="1d")
+    data = {
+        "days": wide["day"].cast(pl.String).to_list(),
+        "inverters": [name[1:] for name in wide.columns[1:]],
+        "values": [wide[name].to_list() for name in wide.columns[1:]],
+    }
+    return Interactive(
+        "inverters",
+        data,
+        "Each inverter's yield in percent of its peers'. White has no data. Click a day to see its power.",
+    )

@@ -1,0 +1,187 @@
+"""The sections on the budget, events, washing and the warranty."""
+
+from collections.abc import Callable
+from datetime import date, datetime, timedelta
+
+import polars as pl
+
+from pvfleet.reports.layout import charts
+from pvfleet.reports.layout.charts import Chart, figures
+from pvfleet.reports.layout.document import (
+    Cell,
+    Document,
+    Grid,
+    Tables,
+    energy,
+    facts,
+    fixed,
+    grid,
+    money,
+    note,
+    percent,
+)
+from pvfleet.schemas.tables.base import Row
+from pvfleet.schemas.tables.operations import BRIDGE
+from pvfleet.schemas.zones import rules
+
+_MOST_EVENTS, _MONTHS_SHOWN = 25, 12
+_WARRANTY = {
+    "beyond": "The decline is beyond the warranty's line, over the whole of its interval.",
+    "within": "The decline is within the warranty's line, over the whole of its interval.",
+    "undecided": "The warranty's line lies within the rate's interval, so the data cannot yet tell.",
+}
+
+
+def day_link(day: date | None, text: str) -> Cell:
+    """It opens that day in the page's chart of power."""
+    return Cell(text, link=f"#day={day}" if day else "")
+
+
+def energy_unit(monthly_kwh: pl.Series) -> tuple[str, int]:
+    return ("MWh", 1000) if (monthly_kwh.abs().max() or 0) >= 20_000 else ("kWh", 1)  # type: ignore[operator]
+
+
+def bridge_grid(rows: list[tuple[str, Row]], unit: str, kwh_each: int) -> Grid | None:
+    """Every step has the sign with which it moves the budget, so that a row adds up from left to right."""
+    steps = [name.removesuffix("_kwh").capitalize() + ">" for name in BRIDGE]
+    lines = [
+        (
+            label,
+            fixed(row["budget_kwh"] / kwh_each),
+            *(fixed(row[name] / kwh_each * (1 if name == "weather_kwh" else -1), signed=True) for name in BRIDGE),
+            fixed(row["measured_kwh"] / kwh_each),
+            percent(row["measured_kwh"] / row["budget_kwh"] if row["budget_kwh"] else None),
+        )
+        for label, row in rows
+    ]
+    return grid([unit, "Budget>", *steps, "Measured>", "Of budget>"], lines)
+
+
+def budget_section(page: Document, tables: Tables) -> None:
+    if (months := tables["budget"]).is_empty():
+        return
+    unit, kwh_each = energy_unit(months["budget_kwh"])
+    middles, recent = months["month"].dt.offset_by("14d"), months.tail(_MONTHS_SHOWN)
+    chart = Chart(f"Energy by month, {unit}").including(0)
+    chart.spans(middles, [0] * months.height, months["measured_kwh"] / kwh_each, "Measured", charts.SKY, thickness=22)
+    chart.points(middles, months["budget_kwh"] / kwh_each, "Budget", charts.INK, 7)
+    rows = [(f"{row['month']:%b %Y}{'*' * bool(row['note'])}", row) for row in recent.to_dicts()]
+    notes = recent.drop_nulls("note").group_by("note", maintain_order=True).agg(pl.col("month").dt.strftime("%b"))
+    page.section(
+        "Budget",
+        figures(chart),
+        bridge_grid(rows, unit, kwh_each),
+        note(" ".join(f"* {', '.join(own)}: {text}" for text, own in notes.rows())),
+    )
+
+
+def events_grid(events: pl.DataFrame, zone: str, link: Callable[[date, str], object]) -> Grid | None:
+    def local(instant: datetime) -> datetime:
+        return instant.astimezone(rules(zone))
+
+    def span(row: Row) -> str:
+        start = local(row["started"])
+        if row["ended"] is None:
+            return f"since {start:%Y-%m-%d}"
+        end, last = local(row["ended"]), local(row["ended"] - timedelta(seconds=1)).date()
+        if last > start.date():
+            return f"{start:%Y-%m-%d} to {last}"
+        return f"{start:%Y-%m-%d}" + (f", {start:%H:%M} to {end:%H:%M}" if end - start < timedelta(hours=23) else "")
+
+    has_money = bool(events["currency"].count())
+    rows = [
+        (
+            link(local(row["started"]).date(), span(row)),
+            row["kind"].replace("_", " ").capitalize() + (f": {row['equipment']}" if row["equipment"] else ""),
+            "–" if row["lost_kwh"] is None else energy(row["lost_kwh"]),
+            *[money(row["lost_revenue"], row["currency"])] * has_money,
+            {"both": "declared and detected"}.get(row["origin"], row["origin"]) + ", excused" * row["excused"],
+            row["note"],
+        )
+        for row in events.iter_rows(named=True)
+    ]
+    return grid(["When", "What", "Lost>", *["Cost>"] * has_money, "Known as", "Note"], rows)
+
+
+def events_section(page: Document, tables: Tables) -> None:
+    events = tables["events"]
+    largest = events.sort("lost_kwh", descending=True, nulls_last=True, maintain_order=True).head(_MOST_EVENTS - 10)
+    shown = pl.concat([largest, events.tail(10)]).unique("event").sort("event", descending=True)
+    rest = f"These are the largest and the latest of {events.height}. The table events has them all."
+    page.section(
+        "Events",
+        events_grid(shown, page.zone, day_link) or note("None."),
+        note(rest if shown.height < events.height else None),
+    )
+
+
+def wash_section(page: Document, tables: Tables) -> None:
+    row = tables["wash_advice"].row(0, named=True)
+    if row["reason"]:
+        page.section("Washing", note(row["reason"]))
+        return
+    later = f"A wash pays from {row['wash_on']}, if no rain comes first." if row["wash_on"] else "A wash does not pay."
+    page.section(
+        "Washing",
+        f"A wash pays now, as of {row['day']}." if row["pays_now"] else later,
+        facts(
+            {
+                "Soiling now costs": f"{money(row['loss_per_day'], row['currency'])} a day, at a ratio of "
+                f"{percent(row['soiling_ratio'])}",
+                "A wash costs": money(row["cost"], row["currency"]),
+                "It earns that in": row["payback_days"] and fixed(row["payback_days"], 0, "days"),
+                "Rain cleans the plant every": row["days_between_cleanings"]
+                and fixed(row["days_between_cleanings"], 0, "days"),
+                "Without rain, wash every": fixed(row["best_interval_days"], 0, "days"),
+            }
+        ),
+    )
+
+
+def warranty_section(page: Document, tables: Tables) -> None:
+    row = tables["warranty"].row(0, named=True)
+    if row["verdict"] == "no_rate":
+        page.section("Module warranty", note(row["reason"]))
+        return
+    figures_shown: dict[str, object] = {
+        "Measured": f"{fixed(row['rate_pct_per_year'], 2, '%/year')} (95 %: {fixed(row['low95'], 2)} to "
+        f"{fixed(row['high95'], 2)})",
+        "Allowed over the same years": fixed(row["allowed_pct_per_year"], 2, "%/year"),
+    }
+    caution = "This is the whole plant's decline. A claim needs measurements on the modules themselves."
+    page.section("Module warranty", _WARRANTY[row["verdict"]], facts(figures_shown), note(caution))
+
+
+def availability_working(periods: list[tuple[str, Row]], is_excluded: bool) -> Grid | None:
+    """For rows with the columns of `performance`: the sums, and the arithmetic that leads to each figure."""
+    rows = []
+    for label, row in periods:
+        for name, unit, sums, raw, contract in (
+            ("by time", "h", ("sunny_h", "down_h", "excused_h"), "availability_time", "availability_contract"),
+            (
+                "by energy",
+                "kWh",
+                ("expected_kwh", "expected_down_kwh", "expected_excused_kwh"),
+                "availability_energy",
+                "availability_contract_energy",
+            ),
+        ):
+            if row[raw] is not None:
+                whole, down, excused = (fixed(row[own] or 0, int(unit == "h")) for own in sums)
+                working = (
+                    f"({whole} − {down}) ÷ ({whole} − {excused})"
+                    if is_excluded
+                    else f"({whole} − {down} + {excused}) ÷ {whole}"
+                )
+                rows.append(
+                    (
+                        f"{label}, {name} ({unit})",
+                        whole,
+                        down,
+                        excused,
+                        percent(row[raw], 2),
+                        working,
+                        percent(row[contract], 2),
+                    )
+                )
+    return grid(["Availability", "Period>", "Down>", "Excused>", "Raw>", "Working>", "Contractual>"], rows)
