@@ -19,7 +19,7 @@ SCENARIOS = {
     "piedmont": Scenario(1, Design(5000, 4600), "greensboro", _START, _DAYS, degradation_pct_per_year=-0.4),
     "sawgrass": Scenario(
         2, Design(12_000, 10_000, inverters=5, tilt=None, bifaciality=0.7), "miami", _START, _DAYS,
-        health=0.935, degradation_pct_per_year=-1.1, outages_per_year=2, curtailed_days_per_year=3,
+        health=0.935, degradation_pct_per_year=-1.1, outages_per_year=2, last_days_down=4, curtailed_days_per_year=3,
     ),
     "quarry": Scenario(
         3, Design(2400, 1550, inverters=3), "greensboro", _START, _DAYS, step_minutes=15,

@@ -31,6 +31,8 @@ class Scenario:
     """The least and the most that one rain takes off, as a share of the soiling."""
     outages_per_year: float = 0.0
     """Of one inverter, for 1 to 25 days."""
+    last_days_down: int = 0
+    """The first inverter is off for so many days at the end."""
     curtailed_days_per_year: float = 0.0
     pyranometers: int = 3
     drift_pct_per_year: float = 0.0
@@ -127,6 +129,7 @@ def _running(scenario: Scenario, rng: np.random.Generator, days: Floats) -> Floa
     for _ in range(round(scenario.outages_per_year * scenario.days / YEAR_DAYS)):
         start = rng.uniform(0, scenario.days)
         running[rng.integers(len(running)), (days >= start) & (days < start + rng.uniform(1, 25))] = 0
+    running[0, days >= scenario.days - scenario.last_days_down] = 0
     return running
 
 

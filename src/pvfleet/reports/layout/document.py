@@ -148,7 +148,8 @@ def fixed(value: float | None, digits: int = 1, unit: str = "", signed: bool = F
     if value is None:
         return "–"
     # Adding 0.0 turns -0.0 into 0.0.
-    return f"{round(value, digits) + 0.0:{'+' if signed else ''},.{digits}f} {unit}".strip().replace("-", "−")
+    rounded = round(value, digits) + 0.0
+    return f"{rounded:{'+' if signed and rounded else ''},.{digits}f} {unit}".strip().replace("-", "−")
 
 
 def percent(fraction: float | None, digits: int = 1, signed: bool = False) -> str:

@@ -133,7 +133,7 @@ function heatMap(box, x, names, z, [zmin, zmax], dateFormat) {
     colorbar: {thickness: 10, ticksuffix: " %", outlinewidth: 0, lenmode: "pixels", len: Math.min(30 + 22 * names.length, 200), y: 1, yanchor: "top"},
   }], layoutOf({
     height: 60 + rowHeight * names.length,
-    xaxis: {side: "top", type: dateFormat ? "date" : "category", hoverformat: dateFormat, showgrid: false, automargin: true, fixedrange: !dateFormat, nticks: 8, tickangle: 0},
+    xaxis: {side: "top", type: dateFormat ? "date" : "category", hoverformat: dateFormat, showgrid: false, automargin: true, fixedrange: !dateFormat, nticks: box.clientWidth < 600 ? 3 : 8, tickangle: 0},
     yaxis: {autorange: "reversed", tickvals: rows.filter(row => row % step === 0), ticktext: labels.filter((_, row) => row % step === 0), showgrid: false, zeroline: false, automargin: true, fixedrange: true},
   }), {...CONFIG, doubleClick: "reset"});
 }

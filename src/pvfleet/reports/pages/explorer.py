@@ -67,7 +67,7 @@ def power_explorer(intervals: pl.LazyFrame, tables: Tables, zone: str) -> Intera
 def inverter_heat_map(days: pl.DataFrame) -> Interactive | None:
     if days.is_empty():
         return None
-    wide = days.with_columns((100 * pl.col("relative")).round().cast(pl.Int16, strict=False)).pivot(
+    wide = days.with_columns((pl.col("relative") * 100).round().cast(pl.Int16, strict=False)).pivot(
         "inverter", index="day", values="relative"
     )
     wide = wide.rename({name: f"_{name}" for name in wide.columns[1:]}).sort("day").upsample("day", every="1d")

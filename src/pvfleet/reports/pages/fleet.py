@@ -93,13 +93,17 @@ def _ranked(plants: Sequence[Row]) -> tuple[list[Row], str]:
     return sorted(plants, key=rank), "money" if is_one_money else "energy"
 
 
+def _loss(plant: Row) -> list[str]:
+    cost = [] if plant["lost_revenue"] is None else [money(plant["lost_revenue"], plant["currency"])]
+    return [*cost, energy(plant["lost_kwh"])]
+
+
 def _attention(page: Document, ordered: list[Row], names: Counter[str], measure: str) -> None:
     troubled = [plant for plant in ordered if _concerns(plant)]
     rows = [
         (
             _name(plant, names),
-            energy(plant["lost_kwh"]) if plant["lost_kwh"] else "–",
-            money(plant["lost_revenue"], plant["currency"]),
+            "–" if not plant["lost_kwh"] else "\n".join(_loss(plant)),
             _concerns_cell(plant, 3),
         )
         for plant in troubled[:_MOST_IN_NEED]
@@ -107,7 +111,7 @@ def _attention(page: Document, ordered: list[Row], names: Counter[str], measure:
     rest = f" {len(troubled) - len(rows)} more are in the table of all plants." * (len(troubled) > len(rows))
     page.section(
         "Needs attention",
-        grid(["Plant", "Lost>", "Cost>", "Why"], rows) or note("Nothing."),
+        grid(["Plant", "Lost in 30 days", "Why"], rows) or note("Nothing."),
         note(
             f"Failed and silent plants come first, and then those that lost the most {measure} to events in their "
             f"last 30 days.{rest}"

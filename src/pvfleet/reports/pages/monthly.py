@@ -115,9 +115,7 @@ def _bridge(budget: Row | None) -> Figures | None:
         (label, start - floor, end - floor, colour, text)
         for label, start, end, colour, text in (ends[0], *steps, ends[1])
     ]
-    return figures(
-        charts.bars("From budget to meter" + ", on an axis that does not start at zero" * (floor > 0), rows, 700)
-    )
+    return figures(charts.bars("From budget to meter" + " (the axis is cut)" * (floor > 0), rows, charts.HALF))
 
 
 def _events_of(tables: Tables, month: date) -> pl.DataFrame:
