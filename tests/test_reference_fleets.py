@@ -21,7 +21,7 @@ def expected(case):
 
 
 @needs_shared
-@pytest.mark.parametrize("fleet", ["capacity", "awkward", "tracking", "equipment", "sheets"])
+@pytest.mark.parametrize("fleet", ["capacity", "awkward", "tracking", "equipment", "sheets", "operations"])
 def test_every_expected_value(fleet, tmp_path):
     folder = SHARED / "reference" / fleet
     command = [sys.executable, "-m", "pvfleet", "run", "--plants", folder, "--out", tmp_path, "--jobs", "2"]

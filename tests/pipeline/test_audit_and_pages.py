@@ -1,11 +1,9 @@
 import io
-import shutil
 from datetime import date
 
 import dagster as dg
 import polars as pl
 import pytest
-from playwright.sync_api import sync_playwright
 from pypdf import PdfReader
 
 from pvfleet.reports.layout.document import Document
@@ -16,7 +14,6 @@ from pvfleet.storage.store import Store
 from pvfleet.storage.views import OVERVIEW
 from support import run, source, sql, sunny_days, value, write_plant
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 NASTY = '<img src=x onerror="document.title=1"> & {{ 7*7 }}'
 EXPECTATIONS = """
 expectations:
@@ -35,19 +32,6 @@ def fleet(tmp_path_factory):
     (folder / "plants/_expectations.yaml").write_text(EXPECTATIONS)
     assert run(folder / "plants", folder / "out").exit_code == 0
     return folder
-
-
-@pytest.fixture
-def page():
-    if not CHROMIUM:
-        pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=CHROMIUM).new_context(offline=True).new_page()
-        problems = []
-        page.on("pageerror", problems.append)
-        page.on("request", lambda request: request.url.startswith("file:") or problems.append(request.url))
-        yield page
-        assert problems == []
 
 
 def check(out, asset, name):
@@ -92,10 +76,10 @@ def test_pages_work_offline_and_keep_text_as_text(fleet, page):
     assert "Silent since 2025-06-16" in page.inner_text(".sortable tbody tr")
     page.get_by_role("button", name="PR, and by month").click()
     assert names.all_inner_texts() == ["weak & new", NASTY]
-    page.get_by_role("link", name="weak & new").click()
+    names.get_by_role("link", name="weak & new").click()
     assert "56.0 %" in page.inner_text(".tiles")
     page.get_by_role("link", name="Fleet").click()
-    page.get_by_role("link", name=NASTY).click()
+    names.get_by_role("link", name=NASTY).click()
     assert (page.title(), page.locator("img").count()) == (NASTY, 0)
     assert page.locator("figure svg").count() >= 3
 

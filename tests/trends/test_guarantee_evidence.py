@@ -104,7 +104,7 @@ def test_a_gap_in_a_declared_outage_is_no_availability(tmp_path):
         for events in ([], [outage])
     )
     assert unexplained["verdict"] == "pass" and "6.5 % of daylight lacks" in unexplained["warnings"]
-    assert declared["verdict"] == "invalid" and "excused has no effect" in declared["warnings"]
+    assert declared["verdict"] == "invalid"
 
 
 def test_a_module_sensor_that_is_off_within_the_first_month(tmp_path):

@@ -69,7 +69,7 @@ def sun_over(records: pl.DataFrame, latitude: float, longitude: float) -> Sun:
     times = pd.to_datetime(middles, unit="ms", utc=True).as_unit("ns")
     place = solarposition.ephemeris(times, latitude, longitude)
     zenith, azimuth, solar_time = (place[name].to_numpy(float) for name in ("zenith", "azimuth", "solar_time"))
-    return Sun(zenith, azimuth, 15 * (solar_time - 12), times.dayofyear.to_numpy(float))
+    return Sun(zenith, azimuth, 15 * (solar_time - 12), times.day_of_year.to_numpy(float))
 
 
 def clear_sky(sun: Sun, altitude_m: float) -> Sky:
