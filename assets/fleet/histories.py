@@ -7,8 +7,6 @@ import polars as pl
 
 from pvfleet.schemas.tables.base import Table, dtypes, frame
 from pvfleet.schemas.tables.history import DEGRADATION_HISTORY, GUARANTEE_HISTORY
-from pvfleet.schemas.tables.performance import GUARANTEES
-from pvfleet.schemas.tables.trends import BASIS, DEGRADATION
 from pvfleet.schemas.tables.verdicts import CAPACITY_TESTS, HISTORY
 from pvfleet.storage.history import History
 from pvfleet.storage.store import Store
@@ -25,11 +23,7 @@ class Histories:
         """Takes in a plant's tables as they are published."""
         self._plants.add(plant_id)
         self._tests.update((plant_id, test) for test in tables.get(CAPACITY_TESTS, frame(CAPACITY_TESTS))["test"])
-        history = TrackedHistory(self._store.plant(plant_id).history)
-        last_day = tables[BASIS]["last_day"].item() if BASIS in tables else None
-        if DEGRADATION in tables:
-            history.note_rate(tables[DEGRADATION].filter("headline").row(0, named=True), last_day)
-        history.note_guarantees(tables.get(GUARANTEES, frame(GUARANTEES)), last_day)
+        TrackedHistory(self._store.plant(plant_id).history).note(tables)
 
     def tables(self) -> Iterator[tuple[Table, pl.DataFrame]]:
         folders = sorted(path for path in self._store.history.glob("*") if path.is_dir())

@@ -100,13 +100,13 @@ def _tables(fleet: Fleet, catalog: Catalog, states: dict[str, PlantState]) -> It
 
     A plant whose files turn out damaged is marked as failed in `states`, so `plants` comes last.
     """
-    pieces = {table: [_labelled(table, frame(table), "")] for table in catalog.published.values()}
+    pieces = {table: [_labelled(frame(table), "")] for table in catalog.published.values()}
     histories, held_bytes = Histories(fleet.store), 0.0
     for state in list(states.values()):
         try:
             tables = dict(_published(fleet.store.plant(state.id), catalog))
             for table, rows in tables.items():
-                pieces[table].append(_labelled(table, rows, state.id))
+                pieces[table].append(_labelled(rows, state.id))
                 held_bytes += rows.estimated_size()
             histories.note(state.id, tables)
         except DamagedPartError as error:
@@ -130,7 +130,10 @@ def _published(folder: PlantFolder, catalog: Catalog) -> Iterator[tuple[Table, p
         names = folder.status().assets
         for asset in (asset for asset in catalog.assets if asset.publishes and asset.name in names):
             stored = StoredTables(folder.asset(asset.name))
-            yield from ((table, stored[table]) for table in asset.publishes if stored.manifest.rows(table.name))
+            for table in (table for table in asset.publishes if stored.manifest.rows(table.name)):
+                rows = stored[table]
+                # A plant that has failed since an upgrade may still have other columns.
+                yield table, rows if rows.schema == dtypes(table) else conformed(table, rows)
 
 
 def _emptied(pieces: dict[Table, list[pl.DataFrame]]) -> Iterator[tuple[Table, pl.DataFrame]]:
@@ -140,9 +143,7 @@ def _emptied(pieces: dict[Table, list[pl.DataFrame]]) -> Iterator[tuple[Table, p
         yield table, rows
 
 
-def _labelled(table: Table, data: pl.DataFrame, plant_id: str) -> pl.DataFrame:
-    """A plant that has failed since an upgrade may still have other columns."""
-    rows = data if data.schema == dtypes(table) else conformed(table, data)
+def _labelled(rows: pl.DataFrame, plant_id: str) -> pl.DataFrame:
     return rows.select(pl.repeat(plant_id, pl.len()).alias("plant"), pl.all())
 
 

@@ -11,18 +11,18 @@ from pvfleet.methods.findings.vanished import files_lost, lost_days
 from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.model import model_hours, read_plant_models
 from pvfleet.readers.scada.exports import name_and_version
-from pvfleet.readers.scada.inventory import file_findings, file_table, overwritten_table, sensor_table
+from pvfleet.readers.scada.inventory import file_findings, file_table, sensor_table
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, OVERWRITTEN, READINGS, SENSORS, SOURCE_FILES, VANISHED
+from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, READINGS, SENSORS, SOURCE_FILES, VANISHED
 from pvfleet.schemas.tables.sheets import SHEETS
 from pvfleet.storage.archive import Archive, Index
 
 
 @plant_asset(
     group="inputs",
-    tables=[READINGS, SENSORS, SOURCE_FILES, FINDINGS, SHEETS, OVERWRITTEN, VANISHED],
-    internal=[SENSORS, FINDINGS, OVERWRITTEN, VANISHED],
+    tables=[READINGS, SENSORS, SOURCE_FILES, FINDINGS, SHEETS, VANISHED],
+    internal=[SENSORS, FINDINGS, VANISHED],
     settings=["scada", "site", "events"],
     files=lambda plant: plant.scada_files,
     applies=lambda plant: bool(plant.scada),
@@ -47,7 +47,6 @@ def raw_scada(step: Step) -> Output:
             SOURCE_FILES: files,
             FINDINGS: pl.concat([lost, file_findings(readers)]),
             SHEETS: log.outcomes,
-            OVERWRITTEN: overwritten_table(readers),
             VANISHED: vanished,
         },
         {

@@ -13,7 +13,7 @@ from pvfleet.methods.timeline import between, month_bounds, shift_month
 from pvfleet.readers.scada.overlap import settle_files, tracks_of, without_overwritten
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.records import CONFLICTS, OVERWRITTEN, READINGS, RECORDS, SENSORS
+from pvfleet.schemas.tables.records import CONFLICTS, READINGS, RECORDS, SENSORS
 from pvfleet.storage.tables import Tables
 
 
@@ -37,7 +37,7 @@ def validated_scada(raw_scada: Tables, plant: Plant, step: Step) -> Output:
     ]
     for month in sorted({key[:7] for key in months.keys}):
         near = [key for source in range(len(plant.scada)) for key in months.around(month, source)]
-        inputs = [near, raw_scada.digests(READINGS, near), months.names, months.overwritten_near(month), settings]
+        inputs = [near, raw_scada.digests(READINGS, near), months.names, settings]
         conflicts += [rows() for rows in step.cached(month, [month], inputs, partial(months.validate, month)).values()]
     return Output(
         {CONFLICTS: pl.concat([frame(CONFLICTS), *conflicts], how="diagonal"), SENSORS: raw_scada[SENSORS]},
@@ -54,7 +54,7 @@ class _Months:
 
     def __init__(self, raw: Tables, step: Step) -> None:
         self.step, self.plant, self.keys = step, step.plant, set(raw.parts(READINGS))
-        sensors, self._overwritten = raw[SENSORS], raw[OVERWRITTEN]
+        sensors = raw[SENSORS]
         self.names = [
             dict(sensors.filter(source=i).select("id", "sensor").iter_rows()) for i in range(len(self.plant.scada))
         ]
@@ -64,10 +64,6 @@ class _Months:
     def around(self, month: str, source: int) -> list[str]:
         return [key for by in (-1, 0, 1) if (key := part_key(shift_month(month, by), source)) in self.keys]
 
-    def overwritten_near(self, month: str) -> pl.DataFrame:
-        start, end = month_bounds(month, self.plant.site.zone)
-        return self._overwritten.filter(pl.col("end") > start - CONTEXT, pl.col("start") < end + CONTEXT)
-
     def validate(self, month: str) -> dict[str, pl.DataFrame]:
         """Writes the month's records, and returns its conflicts if there are any."""
         zone = self.plant.site.zone
@@ -76,9 +72,7 @@ class _Months:
             pieces = [between(self._load(key), start - CONTEXT, end + CONTEXT) for key in self.around(month, index)]
             if pieces:
                 rows = pl.concat(pieces, how="diagonal", rechunk=True)
-                readings, times = settle_files(
-                    without_overwritten(rows, self.overwritten_near(month).filter(source=index)), source
-                )
+                readings, times = settle_files(without_overwritten(rows), source)
                 if len(times):
                     conflicts.append(conflicts_by_day(between(times.to_frame(), start, end), index, zone))
             tracks.append(tracks_of(readings.rename(self.names[index], strict=False)) if pieces else [])

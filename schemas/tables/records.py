@@ -64,17 +64,6 @@ SOURCE_FILES = table(
     key=["role", "file"],
 )
 
-OVERWRITTEN = table(
-    "overwritten",
-    "The times for which an archived version of a file gives way to a later one.",
-    {
-        "source": count("Position in the plant file's scada list"),
-        "file": text("The earlier version"),
-        "start": instant("From here"),
-        "end": instant("To just before here"),
-    },
-)
-
 VANISHED = table(
     "vanished_files",
     "Exports that were read once, and had days that no file has now.",

@@ -157,3 +157,14 @@ def test_a_name_fits_a_pattern_just_where_the_disk_would_give_it(pattern, tmp_pa
         (tmp_path / name).touch()
     found = {path.relative_to(tmp_path).as_posix() for path in listing(tmp_path, pattern)}
     assert found and {name for name in names if matches(pattern, name)} == found
+
+
+def test_neither_a_stray_stamp_nor_an_overwritten_version_displaces_good_days(tmp_path):
+    plants, out = tmp_path / "plants", tmp_path / "out"
+    first, last = sunny_days("2025-06-01", 3), sunny_days("2025-06-04", 1)
+    write_plant(plants, {"data-today.csv": weaker(first, 0.5)}, scada=[source(archive=True)])
+    run(plants, out)
+    files = {"data-today.csv": pl.concat([first.head(1), last]), "data-03.csv": first.tail(96)}
+    write_plant(plants, files, scada=[source(archive=True)])
+    run(plants, out)
+    assert daily_pr(out) == {"06-01": 0.4, "06-02": 0.4, "06-03": 0.8, "06-04": 0.8}

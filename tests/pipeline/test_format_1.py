@@ -62,7 +62,9 @@ def store(written, tmp_path):
 
 def irreplaceable(out):
     return {
-        path.relative_to(out): path.read_bytes() for path in (*out.glob("history/*/*"), out / "dagster/dagster.yaml")
+        path.relative_to(out): path.read_bytes()
+        for path in (*out.glob("history/*/*"), out / "dagster/dagster.yaml")
+        if path.suffix != ".parquet"  # the histories that format 2 adds
     }
 
 
@@ -106,6 +108,14 @@ def test_the_next_run_gives_the_results_of_a_run_from_nothing(store, tmp_path):
     files = [{path.relative_to(own) for path in own.glob("lake/**/*")} for own in (out, tmp_path / "fresh")]
     assert files[0] == files[1]
     assert value(out, "SELECT target_kw FROM capacity_history WHERE version = 1") == 3000
+
+
+def test_a_verdict_that_changes_with_the_upgrade_is_remembered(store):
+    plants, out = store
+    (plants / "tested.yaml").unlink()
+    DATA.with_columns(pl.col("Power") * 1.1).write_csv(plants / "data.csv")
+    assert run(plants, out).exit_code == 0
+    assert value(out, "SELECT changes FROM guarantee_history") == "Result: verdict fail → pass, value 0.8 → 0.88."
 
 
 @pytest.mark.crash

@@ -11,15 +11,18 @@ from pathlib import Path
 
 import polars as pl
 
-from pvfleet.schemas.tables.base import Table, frame
+from pvfleet.schemas.tables.base import Table, conformed, frame
 from pvfleet.schemas.tables.capacity import MODEL_RECORDS, TEST_RECORDS
+from pvfleet.schemas.tables.performance import GUARANTEES
 from pvfleet.schemas.tables.records import INTERVALS, READINGS, RECORDS
+from pvfleet.schemas.tables.trends import BASIS, DEGRADATION
 from pvfleet.storage.atomic import read_json, remove_empty_folders
 from pvfleet.storage.fingerprints import checksum
-from pvfleet.storage.lake import LakeDraft
+from pvfleet.storage.lake import LakeDraft, StoredTables
 from pvfleet.storage.manifest import WHOLE
 from pvfleet.storage.plant_folder import PlantFolder
 from pvfleet.storage.tables import split
+from pvfleet.storage.tracked_history import TrackedHistory
 
 _SPLIT = {table.name: table for table in (RECORDS, INTERVALS, TEST_RECORDS, MODEL_RECORDS)}
 _MOVED = {("performance_ratio", "guarantees"): "performance_guarantees"}
@@ -38,11 +41,20 @@ def migrate(old: Path, plant: PlantFolder) -> None:
                 _convert(old / asset, plant, drafts)
             for draft in drafts.values():
                 draft.commit()
+            TrackedHistory(plant.history).note(dict(_results(plant, list(drafts))))
             plant.record(list(drafts), status.get("errors", {}), inputs="")
         # A plant may be named like an asset, whose folder this now is too. The new files lie deeper.
         for path in [*(path for path in old.glob("*/*") if path.is_file()), *old.glob(".*.tmp"), old / "status.json"]:
             path.unlink(missing_ok=True)
             remove_empty_folders(path.parent, up_to=old.parent)
+
+
+def _results(plant: PlantFolder, assets: list[str]) -> Iterator[tuple[Table, pl.DataFrame]]:
+    """Format 1 kept no history of these, so they become its first version."""
+    for stored in (StoredTables(plant.asset(name)) for name in assets):
+        for table in (BASIS, DEGRADATION, GUARANTEES):
+            if stored.manifest.rows(table.name):
+                yield table, conformed(table, stored[table])
 
 
 def _convert(folder: Path, plant: PlantFolder, drafts: dict[str, LakeDraft]) -> None:

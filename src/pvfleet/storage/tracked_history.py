@@ -1,6 +1,7 @@
 """How each plant's degradation rate and guarantees stood at every publish. It cannot be computed again."""
 
 import io
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from math import isclose
 from pathlib import Path
@@ -10,6 +11,8 @@ import polars as pl
 from pvfleet.errors import InputError
 from pvfleet.schemas.tables.base import Row, Table, conformed, frame
 from pvfleet.schemas.tables.history import DEGRADATION_HISTORY, GUARANTEE_HISTORY
+from pvfleet.schemas.tables.performance import GUARANTEES
+from pvfleet.schemas.tables.trends import BASIS, DEGRADATION
 from pvfleet.storage.atomic import write_durably
 
 _RATE = ("rate_pct_per_year", "low95", "high95")
@@ -19,7 +22,7 @@ _REMOVED = "The guarantee, its period or its plant was removed."
 
 def _differing(before: Row, after: Row, names: tuple[str, ...]) -> list[str]:
     def is_same(a: object, b: object) -> bool:
-        return isclose(a, b, rel_tol=1e-9) if isinstance(a, float) and isinstance(b, float) else a == b
+        return isclose(a, b, rel_tol=1e-6) if isinstance(a, float) and isinstance(b, float) else a == b
 
     return [name for name in names if not is_same(before[name], after[name])]
 
@@ -47,7 +50,14 @@ class TrackedHistory:
             after.write_parquet(buffer := io.BytesIO())
             write_durably(self.folder / f"{table}.parquet", buffer.getvalue())
 
-    def note_rate(self, headline: Row, last_day: object) -> None:
+    def note(self, tables: Mapping[Table, pl.DataFrame]) -> None:
+        """Takes in a plant's tables as they are published."""
+        last_day = tables[BASIS]["last_day"].item() if BASIS in tables else None
+        if DEGRADATION in tables:
+            self._note_rate(tables[DEGRADATION].filter("headline").row(0, named=True), last_day)
+        self._note_guarantees(tables.get(GUARANTEES, frame(GUARANTEES)), last_day)
+
+    def _note_rate(self, headline: Row, last_day: object) -> None:
         """A plant that has never had a rate has no history."""
         rows = (before := self.read(DEGRADATION_HISTORY)).to_dicts()
         if _differing(rows[-1] if rows else dict.fromkeys(_RATE), headline, _RATE):
@@ -55,7 +65,7 @@ class TrackedHistory:
             rows.append({"version": len(rows) + 1, "recorded_at": datetime.now(UTC), "last_day": last_day, **figures})
             self._write(DEGRADATION_HISTORY, rows, before)
 
-    def note_guarantees(self, verdicts: pl.DataFrame, last_day: object) -> None:
+    def _note_guarantees(self, verdicts: pl.DataFrame, last_day: object) -> None:
         """While a period is under way its value moves daily, so only a new verdict makes a new version."""
         rows, now = (before := self.read(GUARANTEE_HISTORY)).to_dicts(), datetime.now(UTC)
         latest = {(row["guarantee"], row["first_day"]): row for row in rows}

@@ -8,10 +8,9 @@ import polars as pl
 
 from pvfleet.readers.scada.exports import name_and_version
 from pvfleet.readers.scada.source import SourceReader
-from pvfleet.readers.scada.summary import FileSummary
 from pvfleet.schemas.channels import channel_of, sensor_column
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.records import FINDINGS, OVERWRITTEN, SENSORS, SOURCE_FILES
+from pvfleet.schemas.tables.records import FINDINGS, SENSORS, SOURCE_FILES
 from pvfleet.schemas.zones import rules
 
 
@@ -60,32 +59,17 @@ def file_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
     return frame(SOURCE_FILES, rows)
 
 
-def _overlap(a: FileSummary, b: FileSummary) -> tuple[datetime, datetime] | None:
-    if not (a.first and a.last and b.first and b.last):
-        return None
-    start, end = max(a.first, b.first), min(a.last, b.last)
-    return (start, end) if start < end else None
-
-
-def _overwritten(reader: SourceReader) -> dict[str, list[tuple[datetime, datetime]]]:
-    """For each earlier version of a file, the times that a later version covers."""
-    spans: dict[str, list[tuple[datetime, datetime]]] = {}
-    later: defaultdict[str, list[FileSummary]] = defaultdict(list)
+def _wholly_overwritten(reader: SourceReader) -> set[str]:
+    """The earlier versions of files that a later version covers from end to end."""
+    found = set()
+    later: defaultdict[str, list[tuple[datetime, datetime]]] = defaultdict(list)
     for label in sorted(reader.summaries, key=name_and_version, reverse=True):
         name, own = name_and_version(label)[0], reader.summaries[label]
-        spans[label] = [span for other in later[name] if (span := _overlap(own, other))]
-        later[name].append(own)
-    return spans
-
-
-def overwritten_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
-    rows = [
-        {"source": index, "file": name, "start": start, "end": end}
-        for index, reader in enumerate(readers)
-        for name, spans in _overwritten(reader).items()
-        for start, end in spans
-    ]
-    return frame(OVERWRITTEN, rows)
+        if own.first and own.last:
+            if any(first <= own.first and own.last <= last for first, last in later[name]):
+                found.add(label)
+            later[name].append((own.first, own.last))
+    return found
 
 
 def file_findings(readers: Sequence[SourceReader]) -> pl.DataFrame:
@@ -97,9 +81,9 @@ def file_findings(readers: Sequence[SourceReader]) -> pl.DataFrame:
             "last_day": note.last_day or _day(summary.last, reader.zone, seconds_before=1),
             "message": f"{name}: {note.message}",
         }
-        for reader, overwritten in zip(readers, map(_overwritten, readers), strict=True)
+        for reader, overwritten in zip(readers, map(_wholly_overwritten, readers), strict=True)
         for name, summary in reader.summaries.items()
         for note in summary.notes
-        if (summary.first, summary.last) not in overwritten[name]
+        if name not in overwritten
     ]
     return frame(FINDINGS, rows).unique(maintain_order=True)

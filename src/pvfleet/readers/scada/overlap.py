@@ -1,5 +1,8 @@
 """Readings that cover the same time: the later one wins, and disagreements are counted."""
 
+from datetime import timedelta
+from itertools import groupby
+
 import numpy as np
 import polars as pl
 
@@ -11,6 +14,7 @@ from pvfleet.schemas.sources import Source
 KEYS = ["time", "seconds"]
 END = pl.col("time") + pl.duration(seconds="seconds")
 _OVERLAPS = pl.col("time") < END.cum_max().shift(1)
+_SHORT_GAP = timedelta(hours=6)
 _SAME = 1e-3  # relative; two exports of one reading may be rounded differently
 
 
@@ -45,25 +49,39 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
     ]
 
 
-def without_overwritten(readings: pl.DataFrame, overwritten: pl.DataFrame) -> pl.DataFrame:
-    """Within the span of a file's later version, the earlier has no say: a row may have been taken out on purpose."""
-    stale = [
-        (pl.col("file") == file) & pl.col("time").is_between(start, end, "left")
-        for file, start, end in overwritten.select("file", "start", "end").iter_rows()
-    ]
-    return readings.filter(~pl.any_horizontal(stale)) if stale else readings
+def without_overwritten(readings: pl.DataFrame) -> pl.DataFrame:
+    """Where a file's later version has readings, the earlier has no say, even on a row that was taken out."""
+    labels = sorted(readings["file"].unique(), key=name_and_version, reverse=True)
+    if len({name_and_version(label)[0] for label in labels}) == len(labels):
+        return readings
+    kept, files = [], readings.partition_by("file", as_dict=True)
+    for _, versions in groupby(labels, key=lambda label: name_and_version(label)[0]):
+        later = readings.select("time", end=END).clear()
+        for own in (files[(label,)] for label in versions):
+            until = own.select("time").join_asof(later, on="time")["end"]
+            kept.append(own.filter((pl.col("time") >= until).fill_null(True)))
+            later = _stretches(pl.concat([later, own.select("time", end=END)]))
+    return pl.concat(kept).sort(KEYS)
+
+
+def _stretches(spans: pl.DataFrame) -> pl.DataFrame:
+    """Joined across short gaps only, or one stray stamp would displace all the days between."""
+    is_new = (pl.col("time") > pl.col("end").cum_max().shift(1) + _SHORT_GAP).fill_null(True)
+    joined = spans.sort("time").group_by(is_new.cum_sum().alias("stretch")).agg(pl.min("time"), pl.max("end"))
+    return joined.drop("stretch").sort("time")
 
 
 def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, pl.Series]:
-    """`settle_duplicates` for rows from several files, which rank by name."""
+    """`settle_duplicates` for rows from several files, which rank by name, and above any overwritten version."""
     seconds = readings["seconds"]
     if _increasing(readings) and seconds.min() == seconds.max():
         return settle_duplicates(readings)
     names = sorted(
-        readings["file"].unique(),
+        sorted(readings["file"].unique()),
         key=lambda label: natural_order(name_and_version(label)[0]),
         reverse=source.overlap == "first",
     )
+    names.sort(key=lambda label: name_and_version(label)[0] == label)
     if len(names) > 1 and not _increasing(readings):
         rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})
         readings = readings.sort(*KEYS, rank)
