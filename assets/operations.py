@@ -100,6 +100,7 @@ def loss_events(
     events, daily = plant_events(
         records,
         plant_survey[INVERTERS_DOWN],
+        operating_records[DAILY_SUMS],
         relative,
         trend_fit[DEGRADATION_STEPS],
         soiling_ratio[SOILING_SPELLS],

@@ -104,11 +104,11 @@ def _tables(fleet: Fleet, catalog: Catalog, states: dict[str, PlantState]) -> It
     histories, held_bytes = Histories(fleet.store), 0.0
     for state in list(states.values()):
         try:
-            tables = dict(_published(fleet.store.plant(state.id), catalog))
-            for table, rows in tables.items():
+            tables = list(_published(fleet.store.plant(state.id), catalog))  # several assets may add to one table
+            for table, rows in tables:
                 pieces[table].append(_labelled(rows, state.id))
                 held_bytes += rows.estimated_size()
-            histories.note(state.id, tables)
+            histories.note(state.id, dict(tables))
         except DamagedPartError as error:
             with fleet.store.plant(state.id).lock():
                 error.folder.distrust()

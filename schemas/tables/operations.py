@@ -39,7 +39,7 @@ EVENTS = table(
         "ended": instant("When it was over; null if it lasts at the end of the data", required=False),
         **_LOST,
         "origin": text("detected, declared or both", "detected", "declared", "both"),
-        "excused": boolean("The log excuses it"),
+        "excused": boolean("The log excuses all of it"),
         "excused_kwh": number("The part of an outage's or a curtailment's loss that falls in excused time"),
         "note": text("The log's note, and how it was found", required=False),
     },

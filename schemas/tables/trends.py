@@ -203,6 +203,7 @@ DAILY_SUMS = Table(
         "sunny_excused": reading("The part of sunny_down that the log excuses"),
         "expected_excused": reading("The part of expected_down that the log excuses"),
         "counter_excess_kwh": reading("What the energy channel shows beyond power, where both are whole"),
+        "counter_stopped": reading("Share of the daylight without power in which the counter stood still"),
         "irradiance_coverage": reading("Share of the daylight with valid irradiance"),
         "lit": reading("Records that count towards PR"),
         "impossible": reading("Records lost to a reading out of range"),

@@ -81,7 +81,7 @@ def test_the_service_is_killed_loses_its_plant_files_and_meets_a_broken_one(tmp_
     with service(plants, out) as address:
         eventually(lambda: answer(out, "SELECT count(pr) FROM performance WHERE period = 'day'") == [6])
         eventually(lambda: last_tick() == "Every plant is up to date.")
-        assert {own.status.value for own in log.get_runs()} == {"SUCCESS", "FAILURE"}
+        eventually(lambda: {own.status.value for own in log.get_runs()} == {"SUCCESS", "FAILURE"})
         stored, runs = lake_files(out), log.get_runs_count()
 
         for path in plants.glob("*.yaml"):

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import polars as pl
 import pytest
-from sound_plant import DAY, HOUR, INVERTERS, plant, records, where
+from sound_plant import DAY, HOUR, INVERTERS, SYSTEM, plant, records, where
 
 from pvfleet.methods.operations.decisions import against_warranty, wash_advice
 from pvfleet.schemas.commercial import Warranty
@@ -146,6 +146,57 @@ def test_a_gap_is_filled_and_labelled(lost, tmp_path):
     row = only(plant(tmp_path, where(DAY.is_between(8, 10), lost, None, MONTH), budget=BUDGET).table("budget"))
     assert (row["measured_kwh"], row["irradiation_kwh_m2"]) == pytest.approx((ENERGY, IRRADIATION), rel=0.005)
     assert "filled in" in row["note"] and (row["filled_kwh"] > 0) == ("Meter" in lost)
+
+
+def test_a_gap_within_a_partial_outage_is_filled_at_its_level(tmp_path):
+    spell, log = DAY.is_between(5, 24), [{"kind": "outage", "start": "2025-05-05", "end": "2025-05-24"}]
+    data = slowed(spell).filter(~DAY.is_between(10, 14))
+    row = only(plant(tmp_path, data, channels={"inverter_power": None}, budget=BUDGET, events=log).table("budget"))
+    assert row["measured_kwh"] == pytest.approx(ENERGY - kwh(spell) / 4, rel=0.01)
+
+
+def test_no_energy_is_made_up_for_a_silent_inverter_that_is_declared_down(tmp_path):
+    spell = DAY.is_between(10, 19)
+    log = [{"kind": "outage", "start": "2025-05-10", "end": "2025-05-19", "equipment": "Inverter 2"}]
+    data = where(spell, "Inverter 2", None, MONTH)
+    row = only(plant(tmp_path, data, channels={"power": None}, budget=BUDGET, events=log).table("budget"))
+    assert row["measured_kwh"] == pytest.approx(data.select(INVERTERS).sum_horizontal().sum() / 4, rel=0.001)
+
+
+@pytest.mark.parametrize(("runs_on", "verdict"), [(True, "pass"), (False, "invalid")])
+def test_the_counter_tells_a_dead_logger_from_a_dead_plant(runs_on, verdict, tmp_path):
+    gap = DAY.is_between(8, 9)
+    data = MONTH.with_columns(Counter=(METER * (~gap | runs_on)).cum_sum() / 4).filter(~gap)
+    counter = {"energy": {"columns": "Counter", "unit": "kWh", "kind": "counter"}}
+    guarantee = {"metric": "availability_contract", "min_pct": 98, "period": "month"}
+    loaded = plant(tmp_path, data, channels=counter, budget=BUDGET, guarantees={"g": guarantee})
+    assert only(loaded.guarantees())["verdict"] == verdict
+    assert loaded.table("events").select("started", "ended").rows() == [(may(8), may(10))] * (not runs_on)
+    assert only(loaded.table("budget"))["irradiation_kwh_m2"] == pytest.approx(IRRADIATION, rel=0.005)
+
+
+def test_a_limit_that_stands_for_days_is_one_event(tmp_path):
+    cut = pl.when(DAY.is_between(8, 17)).then(pl.min_horizontal(1, 3000 / METER)).otherwise(1)
+    data = MONTH.with_columns(pl.col("Meter", *INVERTERS) * cut)
+    event = only(plant(tmp_path, data).table("events"))
+    assert (event["kind"], event["lost_kwh"]) == (
+        "curtailment",
+        pytest.approx(ENERGY - data["Meter"].sum() / 4, rel=0.02),
+    )
+
+
+def test_a_derated_inverter_beside_clipping_ones_is_no_curtailment(tmp_path):
+    healthy = MONTH.with_columns(pl.col(INVERTERS).clip(None, 850))
+    data = where(DAY.is_between(8, 17), "Inverter 2", pl.col("Inverter 2").clip(None, 550), healthy)
+    data = data.with_columns(Meter=0.98 * pl.sum_horizontal(INVERTERS))
+    event = only(plant(tmp_path, data, system=SYSTEM | {"ac_kw": 3340}).table("events"))
+    assert (event["kind"], event["equipment"]) == ("underperformance", "Inverter 2")
+
+
+def test_an_outage_that_outlasts_its_excuse_is_not_excused(tmp_path):
+    log = [{"kind": "outage", "start": "2025-05-08", "equipment": "Inverter 2", "excused": True}]
+    event = only(plant(tmp_path, slowed(DAY.is_between(8, 10)), events=log).table("events"))
+    assert (event["excused"], event["excused_kwh"]) == (False, pytest.approx(kwh(DAY == 8) / 4, rel=0.01))
 
 
 def test_a_month_in_progress_is_prorated(tmp_path):

@@ -1,6 +1,7 @@
 """Each month from the budget to the meter."""
 
 from calendar import monthrange
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 
@@ -92,14 +93,31 @@ def _with_gaps(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     either = (energy + irradiance - both).clip(pl.max_horizontal(energy, irradiance), 1)
     is_edge = (pl.col("day") == pl.col("day").min()) | (pl.col("day") == pl.col("day").max())
     weight = pl.when(is_edge & (either < _WHOLE)).then(either).otherwise(1.0)
-    stops = (pl.col("day").is_between(*event.days) for event in plant.declared("outage") if not event.equipment)
     return days.with_columns(
         weight=weight,
         only_energy=either - irradiance,
         only_irradiance=either - energy,
         neither=weight - either,
-        is_stopped=pl.any_horizontal(False, *stops),
+        running=pl.min_horizontal(1 - pl.col("counter_stopped"), *_in_declared_outages(days, plant)),
     )
+
+
+def _in_declared_outages(days: pl.DataFrame, plant: Plant) -> Iterator[pl.Expr]:
+    """For each, the share of the plant that ran, as its days with data show. Without such a day, a plant stood."""
+    day, outages = pl.col("day"), plant.declared("outage")
+    yields = (pl.sum("energy") / pl.sum("irradiation")).fill_nan(None)
+    usual = days.filter(*(~day.is_between(*event.days) for event in outages), True).select(yields).item()
+    for event in outages:
+        start, end = event.bounds
+        assert end
+        noon = day.cast(pl.Datetime) + pl.duration(hours=12)
+        # Daylight is taken as the twelve hours around noon.
+        until, since = ((pl.lit(edge) - noon).dt.total_seconds().clip(-6 * HOUR, 6 * HOUR) for edge in (end, start))
+        covers = (until - since) / (12 * HOUR)
+        seen = days.filter(covers == 1, pl.col("daylight_coverage") > 0.5).select(yields).item()
+        level = min(max(seen / usual, 0), 1) if usual and seen is not None else float(bool(event.equipment))
+        # Without a meter, the inverter that says nothing is the one that is down.
+        yield 1 - covers * pl.when(pl.col("partial_energy_kwh") > 0).then(1).otherwise(1 - level)
 
 
 def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str, float], basis: Basis) -> Row:
@@ -120,6 +138,11 @@ def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str,
         notes.append(f"{more_irradiation:.3g} kWh/m² of the irradiation are filled in.")
     if more_energy > 0.001 * abs(energy):
         notes.append(f"{more_energy:,.0f} kWh of the energy are filled in.")
+    if total["counter_stopped"]:
+        notes.append(
+            f"For {total['counter_stopped']:.2g} day(s) without data the counter stood still. That loss is in "
+            "other_kwh."
+        )
     weather = 0.0
     if irradiation is not None and budget.irradiation and share:
         weather = share * budget.kwh * (irradiation / (share * budget.irradiation) - 1)
@@ -154,14 +177,16 @@ def _filled(
     """The irradiation in kWh/m² and the energy in kWh that the gaps lack.
 
     Where one of the two is known, the other follows by the month's kWh for each kWh/m². Where neither is, the day is
-    taken as the month's mean day. A month with under three days of data takes both figures from the budget. No energy
-    is made up for a day with a declared outage of the whole plant.
+    taken as the month's mean day. A month with under three days of data takes both figures from the budget. In an
+    outage, energy is filled in only for the share of the plant that is `running`, and says nothing of irradiation.
     """
-    col, runs = pl.col, ~pl.col("is_stopped")
+    col, runs = pl.col, pl.col("running") == 1
     if not is_measured:
         known = total["energy_coverage"]
         daily = total["energy_kwh"] / known if known >= _FEWEST_DAYS else budget.kwh / length
-        return 0.0, daily * days.select((col("weight") - col("energy_coverage").fill_null(0)).filter(runs).sum()).item()
+        return 0.0, daily * days.select(
+            ((col("weight") - col("energy_coverage").fill_null(0)) * col("running")).sum()
+        ).item()
     if total["daylight_coverage"] >= _FEWEST_DAYS and total["irradiation"] > 0 and total["energy"] > 0:
         made, possible = total["energy"] / total["irradiation"], (total["energy"] + lost) / total["irradiation"]
     else:
@@ -179,8 +204,9 @@ def _filled(
         (unpaired_irradiation * col("only_irradiance") / (col("irradiance_coverage") - both)).fill_nan(0).fill_null(0)
     )
     finite = [pl.when(own.is_finite()).then(own).otherwise(0) for own in (irradiation, lacking)]
+    rate = pl.when(runs).then(made).otherwise(possible * col("running"))
     sums = days.select(
         (finite[0] + col("neither") * mean_day).sum().alias("irradiation"),
-        (made * (finite[1] + col("neither") * mean_day)).filter(runs).sum().alias("energy"),
+        (rate * (finite[1] + col("neither") * mean_day)).sum().alias("energy"),
     )
     return max(sums["irradiation"][0], 0.0), max(sums["energy"][0], 0.0)

@@ -2,21 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import date, datetime, time, timedelta
+from datetime import date, timedelta
 
 import polars as pl
 
 from pvfleet.methods.events import touched
-from pvfleet.methods.operations.occurrences import Occurrence, from_the_log, stoppages
+from pvfleet.methods.operations.occurrences import Occurrence, from_the_log, midnight, stoppages
 from pvfleet.methods.operations.prices import revenue
 from pvfleet.methods.operations.weak_inverters import weak_spells
-from pvfleet.methods.timeline import utc_of
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import Row, conformed, frame
 from pvfleet.schemas.tables.operations import EVENT_LOSSES, EVENTS
 
 _LIKELY = 0.5
+_ALL_BUT = 0.98  # a log's times are rounded
 _SAME_DAY = timedelta(days=7)  # a step's date is known to about this
 _SAME_WASH = timedelta(days=2)
 
@@ -24,6 +24,7 @@ _SAME_WASH = timedelta(days=2)
 def plant_events(
     records: pl.DataFrame,
     inverters_down: pl.DataFrame,
+    sums: pl.DataFrame,
     relative: pl.DataFrame,
     steps: pl.DataFrame,
     soiling_intervals: pl.DataFrame,
@@ -38,7 +39,7 @@ def plant_events(
     )
     weak = list(_underperformance(relative, days, plant))
     found = [
-        *stoppages(records, inverters_down, plant),
+        *stoppages(records, inverters_down, sums, plant),
         *weak,
         *_with_changes(list(_steps(steps, days, plant)), weak, plant),
         *_cleanings(soiling_intervals, plant),
@@ -71,27 +72,24 @@ def _row(own: Occurrence, plant: Plant) -> Row:
         **{name: getattr(own, name) for name in ("kind", "equipment", "started", "ended")},
         "origin": "detected" if not own.declared else "both" if own.is_detected else "declared",
         "excused": bool(excused) and len(excused) == len(own.declared),
-        "note": " ".join(dict.fromkeys(filter(None, [*(event.note for event in own.declared), own.remark]))) or None,
+        "note": " · ".join(dict.fromkeys(filter(None, [*(event.note for event in own.declared), own.remark]))) or None,
     }
     if own.losses is not None:
         row |= own.losses.select(lost_kwh=pl.sum("kwh"), lost_revenue=revenue(pl.col("kwh"))).row(0, named=True)
     if own.losses is not None and "time" in own.losses.columns:
         row["excused_kwh"] = own.losses.filter(touched(own.losses, excused, plant.site.zone))["kwh"].sum()
+        row["excused"] &= row["excused_kwh"] >= _ALL_BUT * row["lost_kwh"]
     return row
-
-
-def _midnight(day: date, plant: Plant) -> datetime:
-    return utc_of(datetime.combine(day, time.min), plant.site.zone)
 
 
 def _underperformance(relative: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
     for inverter, spell, well_again in weak_spells(relative):
-        ended = _midnight(spell["day"][-1] + timedelta(days=1), plant) if well_again else None
+        ended = midnight(spell["day"][-1] + timedelta(days=1), plant) if well_again else None
         remark = (
             f"It runs about {100 * (1 - spell.select(pl.median('relative_running')).item()):.0f} % below its peers."
         )
         losses = spell.join(days, on="day", how="left", maintain_order="left")
-        yield Occurrence("underperformance", inverter, _midnight(spell["day"][0], plant), ended, losses, remark=remark)
+        yield Occurrence("underperformance", inverter, midnight(spell["day"][0], plant), ended, losses, remark=remark)
 
 
 def _steps(steps: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
@@ -118,9 +116,9 @@ def _steps(steps: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> Iterator[Oc
             None: "Its cause is not known.",
         }
         remark = f"Output steps by {step['size_pct']:+.1f} %. {cause.get(step['cause'], '')}".strip()
-        ended = step["until"] and _midnight(step["until"], plant)
+        ended = step["until"] and midnight(step["until"], plant)
         yield Occurrence(
-            "step", step["equipment"], _midnight(step["day"], plant), ended, losses if is_loss else None, remark=remark
+            "step", step["equipment"], midnight(step["day"], plant), ended, losses if is_loss else None, remark=remark
         )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, time, timedelta
 
 import polars as pl
 
@@ -14,12 +14,13 @@ from pvfleet.schemas.channels import name_of, named, sensor_column
 from pvfleet.schemas.events import Event
 from pvfleet.schemas.plant import Plant
 
-# Hours of normal running in sunshine that end an occurrence. A limit is not reached while a cloud passes.
-_APART_HOURS = {"outage": 1.0, "curtailment": 3.0, "snow": 12.0}
+# Hours of normal running in sunshine that end an occurrence.
+_APART_HOURS = {"outage": 1.0, "curtailment": 1.0, "snow": 12.0}
 _LONGEST_GAP = timedelta(days=7)  # without data, nothing says that it went on
 _BRIEF_HOURS, _MILD = {"outage": 1.0, "curtailment": 2.0, "snow": 0.0}, 0.15
 _ONE_RECORD = 0.25  # hours
 _INFERRED = "Inferred from a drop in the meter's daily yield. No inverter confirms it, so check it."
+_COUNTER = "There is no power data, and the counter stood still. The loss and the hours are not known."
 _UNSURE = "It and others reported nothing. The meter's shortfall is shared among them."
 
 
@@ -46,7 +47,13 @@ def from_the_log(event: Event, zone: str) -> Occurrence:
     return Occurrence(event.kind, event.equipment, utc_of(start, zone), end and utc_of(end, zone), None, False, [event])
 
 
-def stoppages(records: pl.DataFrame, inverters_down: pl.DataFrame, plant: Plant) -> list[Occurrence]:
+def midnight(day: date, plant: Plant) -> datetime:
+    return utc_of(datetime.combine(day, time.min), plant.site.zone)
+
+
+def stoppages(
+    records: pl.DataFrame, inverters_down: pl.DataFrame, sums: pl.DataFrame, plant: Plant
+) -> list[Occurrence]:
     """`records` are those of `loss_records` with a `price`, and `inverters_down` each inverter's share of an outage."""
     rows = records.with_columns(is_sunny=(pl.col("poa") > SUNNY).fill_null(False)).with_row_index()
     shares = inverters_down.join(rows.select("time", "index", "down_kwh"), on="time")
@@ -56,6 +63,7 @@ def stoppages(records: pl.DataFrame, inverters_down: pl.DataFrame, plant: Plant)
         *_episodes(rows.with_columns(kwh=of_the_plant), "outage"),
         *_episodes(rows.with_columns(kwh="curtailment_kwh"), "curtailment"),
         *_episodes(rows.with_columns(kwh="snow_kwh"), "snow"),
+        *_in_gaps(sums, plant),
     ]
     # While the whole plant stands still, nothing says that an inverter is mended.
     neutral = rows.with_columns(pl.col("is_sunny") & (pl.col("down_share") < 1))
@@ -71,11 +79,21 @@ def stoppages(records: pl.DataFrame, inverters_down: pl.DataFrame, plant: Plant)
     return [_with_no_loss(own, rows, plant) for own in merged if own.declared or not _is_trifling(own)]
 
 
+def _in_gaps(sums: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
+    is_stopped = pl.col("counter_stopped") > 0
+    for own in sums.with_columns(run=is_stopped.rle_id()).filter(is_stopped).partition_by("run"):
+        start, end = own["day"][0], own["day"][-1] + timedelta(days=1)
+        yield Occurrence("outage", None, midnight(start, plant), midnight(end, plant), remark=_COUNTER)
+
+
 def _episodes(rows: pl.DataFrame, kind: str, equipment: str | None = None) -> Iterator[Occurrence]:
     """Nights do not split one, since only time in sunshine counts as normal running."""
     is_lost = (pl.col("kwh") > 0).fill_null(False)
-    normal = (pl.col("seconds").cast(pl.Int64) * (pl.col("is_sunny") & ~is_lost)).cum_sum()
-    lost = rows.with_columns(normal=normal, normal_after=normal.max() - normal).filter(is_lost)
+    seconds = pl.col("seconds").cast(pl.Int64) * (pl.col("is_sunny") & ~is_lost)
+    # Only power above a limit shows that it was lifted.
+    is_above = (pl.col("power") > pl.when(is_lost).then("power").forward_fill()).fill_null(False)
+    normal = (seconds * is_above if kind == "curtailment" else seconds).cum_sum()
+    lost = rows.with_columns(normal=normal, normal_after=seconds.cum_sum(reverse=True)).filter(is_lost)
     is_new = (pl.col("normal").diff() >= _APART_HOURS[kind] * HOUR) | (pl.col("time").diff() > _LONGEST_GAP)
     for own in lost.with_columns(episode=is_new.fill_null(True).cum_sum()).partition_by("episode"):
         is_over = own["normal_after"][-1] > 0
@@ -93,7 +111,8 @@ def _mostly(holds: pl.Series) -> bool:
 
 def _is_trifling(own: Occurrence) -> bool:
     """A cloud over a part of the plant, or an inverter that wakes late, imitates what is both brief and mild."""
-    assert own.losses is not None
+    if own.losses is None:
+        return False
     hours, share = own.losses.select(pl.sum("seconds") / HOUR, pl.sum("kwh") / pl.sum("possible_kwh")).row(0)
     return bool(hours <= _ONE_RECORD if own.equipment else hours < _BRIEF_HOURS[own.kind] and share < _MILD)
 
@@ -136,12 +155,13 @@ def _joined(parts: list[Occurrence], equipment: str | None) -> Occurrence:
         pl.concat(losses) if losses else None,
         any(own.is_detected for own in parts),
         sorted((event for own in parts for event in own.declared), key=lambda event: event.bounds[0]),
+        _COUNTER if any(own.remark == _COUNTER for own in parts) else None,
     )
 
 
 def _with_no_loss(own: Occurrence, rows: pl.DataFrame, plant: Plant) -> Occurrence:
     """A declared event that the data does not show cost nothing. Without data, its cost is not known."""
-    if own.losses is not None:
+    if own.is_detected:
         return own
     seen = rows.filter(touched(rows, own.declared, plant.site.zone))
     if seen.is_empty():

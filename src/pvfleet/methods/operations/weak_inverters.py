@@ -29,7 +29,9 @@ def inverter_days(rows: pl.DataFrame) -> pl.DataFrame:
     for inverter in inverters if len(inverters) > 1 else ():
         own = lit.select("day", "seconds", "nominal_kw", "limit", kw=trusted(inverter)).drop_nulls("kw")
         ratio = pl.col("kw") / pl.col("nominal_kw")
-        runs = (ratio > _RUNNING * ratio.quantile(0.95)) & pl.col("limit").is_null()
+        is_on = ratio > _RUNNING * ratio.quantile(0.95)
+        # The record in which it stops or starts is partly an outage.
+        runs = is_on & is_on.shift(1, fill_value=True) & is_on.shift(-1, fill_value=True) & pl.col("limit").is_null()
         sums = (
             own.with_columns(runs=runs)
             .group_by("day")

@@ -84,9 +84,15 @@ def daily_caveats(
     spans = [event.days for event in plant.declared("outage") if not (event.excused and metric in CONTRACTUAL)]
     spans += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
     is_suspect = pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in spans))
+    excused = [event.days for event in plant.declared("outage") if event.excused and metric in CONTRACTUAL]
+    is_excused = pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in excused))
+    is_suspect |= (pl.col("counter_stopped") > 0) & ~is_excused
     missing = days.filter(is_suspect).select((1 - pl.col("daylight_coverage").fill_null(0)).sum()).item()
     if (share := missing / (period["period_end"] - period["period_start"]).days) > _NEXT_TO_NOTHING:
-        what = f"{100 * share:.1f} % of daylight lacks data during a declared outage, or for a silent inverter."
+        what = (
+            f"{100 * share:.1f} % of daylight lacks data during a declared outage, for a silent inverter, or while "
+            "the counter stood still."
+        )
         yield Caveat(what, f"{remedy} Power that was not made is 0.", 1 - share, 1)
     yield Caveat(f"{gaps}, and the figure takes that time to be like the rest.", remedy, coverage, 1, is_binding=False)
 

@@ -9,6 +9,7 @@ from pvfleet.methods.events import during, sensors_of, touched
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.quality.combine import combined, is_coarse
+from pvfleet.methods.quality.flags import trusted
 from pvfleet.methods.quality.inverters import SUNNY, InverterStates
 from pvfleet.methods.quality.moving_limits import NEAR_LIMIT, moving_limits
 from pvfleet.schemas.channels import name_of, sensors_in
@@ -51,7 +52,7 @@ def record_states(rows: pl.DataFrame, plant: Plant, clipping_limit: pl.Expr) -> 
         moving_limits(rows if can_tell else rows.with_columns(power=pl.lit(None, pl.Float64)), clipping_limit)
     )
     is_held = pl.col("is_ordered") | (pl.col("is_held") & (power >= _FAR_BELOW_SET_POINT * set_point).fill_null(True))
-    held_at = pl.when(pl.col("is_ordered") | ~pl.col("is_declared_down")).then(
+    held_at = pl.when(pl.col("is_ordered") | ~(pl.col("is_declared_down") | _lags_while_others_clip(rows))).then(
         pl.coalesce("plateau_kw", pl.when(is_held).then(power))
     )
     near_set_point = (power >= NEAR_LIMIT * set_point) & (set_point < _AT_SET_POINT * clipping_limit).fill_null(True)
@@ -61,6 +62,15 @@ def record_states(rows: pl.DataFrame, plant: Plant, clipping_limit: pl.Expr) -> 
         down_share=pl.max_horizontal("down_share", _declared_shortfall(rows, clipping_limit)),
         is_unclear=(pl.col("near_limit") | near_set_point.fill_null(False) | pl.col("unseen")),
     )
+
+
+def _lags_while_others_clip(rows: pl.DataFrame) -> pl.Expr:
+    """The meter is then flat below its usual limit, though nothing holds the plant down."""
+    shares = [trusted(own) / trusted(own).quantile(0.999) for own in sensors_in(rows.columns, "inverter_power")]
+    if len(shares) < 2:
+        return pl.lit(False)
+    most_clip = pl.sum_horizontal(own > 0.99 for own in shares) > len(shares) / 2
+    return (most_clip & (pl.min_horizontal(shares) < 0.9) & (pl.col("down_share") == 0)).fill_null(False)
 
 
 def excused_share(rows: pl.DataFrame, states: InverterStates, plant: Plant) -> pl.Series:

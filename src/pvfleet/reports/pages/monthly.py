@@ -128,7 +128,10 @@ def _events_of(tables: Tables, month: date) -> pl.DataFrame:
         .agg(pl.sum("lost_kwh"), lost_revenue=priced)
     )
     events = tables["events"].drop("lost_kwh", "lost_revenue").join(lost.filter(pl.col("lost_kwh") > 0), on=keys)
-    return events.sort("lost_kwh", *keys, descending=True)
+    is_in_month = pl.col("started").dt.date().dt.month_start() == month
+    unknown = tables["events"].filter(is_in_month, pl.col("lost_kwh").is_null(), kind="outage")
+    # An outage whose loss is not known may be the largest.
+    return pl.concat([unknown, events.sort("lost_kwh", *keys, descending=True)], how="diagonal")
 
 
 def cost_of(events: pl.DataFrame) -> str:
@@ -136,7 +139,9 @@ def cost_of(events: pl.DataFrame) -> str:
     sums = events.drop_nulls("lost_revenue").group_by("currency").agg(pl.sum("lost_revenue")).sort("currency")
     text = ", ".join(money(amount, currency) for currency, amount in sums.rows())
     unpriced = events.filter(pl.col("lost_revenue").is_null())["lost_kwh"].sum()
-    return f"{text}, and {energy(float(unpriced))} without a price" if text and unpriced else text
+    text += f", and {energy(float(unpriced))} without a price" if text and unpriced else ""
+    unknown = events["lost_kwh"].null_count()
+    return f"{text}, and {unknown} outage(s) of unknown loss".removeprefix(", ") if unknown else text
 
 
 def plant_month(about: About, tables: Tables, month: date) -> Document | None:
@@ -264,7 +269,7 @@ def fleet_month(plants: Sequence[Row], tables: Tables, month: date) -> Document:
         (
             names[row["plant"]],
             row["kind"].capitalize() + (f": {row['equipment']}" if row["equipment"] else ""),
-            energy(row["lost_kwh"]),
+            "not known" if row["lost_kwh"] is None else energy(row["lost_kwh"]),
             money(row["lost_revenue"], row["currency"]),
             row["note"],
         )

@@ -95,7 +95,8 @@ def events_grid(events: pl.DataFrame, zone: str, link: Callable[[date, str], obj
             row["kind"].replace("_", " ").capitalize() + (f": {row['equipment']}" if row["equipment"] else ""),
             "–" if row["lost_kwh"] is None else energy(row["lost_kwh"]),
             *[money(row["lost_revenue"], row["currency"])] * has_money,
-            {"both": "declared and detected"}.get(row["origin"], row["origin"]) + ", excused" * row["excused"],
+            {"both": "declared and detected"}.get(row["origin"], row["origin"])
+            + (", excused" if row["excused"] else ", partly excused" if row["excused_kwh"] else ""),
             row["note"],
         )
         for row in events.iter_rows(named=True)
