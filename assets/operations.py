@@ -7,13 +7,14 @@ from pvfleet.assets.engine.step import Step
 from pvfleet.methods.operations import decisions
 from pvfleet.methods.operations.budget import budget_table
 from pvfleet.methods.operations.events import plant_events
-from pvfleet.methods.operations.prices import with_prices
+from pvfleet.methods.operations.prices import missing_prices, with_prices
 from pvfleet.methods.operations.weak_inverters import against_peers
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.readers.prices import read_prices
 from pvfleet.reports.pages.operations import budget_section, events_section, warranty_section, wash_section
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables import operations as tables
+from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.trends import (
     BASIS,
     DAILY_SUMS,
@@ -28,16 +29,18 @@ from pvfleet.storage.tables import Tables
 
 @plant_asset(
     group="operations",
-    tables=[tables.PRICES],
+    tables=[tables.PRICES, FINDINGS],
     internal=[tables.PRICES],
     settings=["tariff", "site"],
     files=lambda plant: plant.price_files,
     applies=lambda plant: bool(plant.scada and plant.price_files),
 )
-def tariff_prices(plant: Plant, step: Step) -> pl.DataFrame:
+def tariff_prices(energy_losses: Tables, plant: Plant, step: Step) -> Output:
     """The tariff's timed prices, for a kWh and in UTC."""
     assert plant.tariff and plant.tariff.prices
-    return read_prices(step.file, plant.tariff.prices)
+    prices, findings = read_prices(step.file, plant.tariff.prices)
+    gaps = missing_prices(energy_losses[LOSS_RECORDS], prices)
+    return Output({tables.PRICES: prices, FINDINGS: pl.concat([findings, gaps])})
 
 
 @plant_asset(

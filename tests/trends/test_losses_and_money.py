@@ -226,3 +226,11 @@ def test_the_manuals_warranty(rate, verdict):
     basis = SimpleNamespace(span=(date(2022, 1, 1), date(2025, 1, 1)))
     row = only(against_warranty(headline, Warranty(first_year_pct=1, yearly_pct=0.55), basis))
     assert (row["verdict"], row["allowed_pct_per_year"]) == (verdict, pytest.approx(-0.7, abs=0.001))
+
+
+def test_a_price_that_is_missing_is_told(tmp_path):
+    lines = [f"2025-05-01 {hour:02}:00,{'ask' if hour == 9 else 40 + hour}" for hour in range(24)]
+    (tmp_path / "prices.csv").write_text("\n".join(["Time,Price", *lines]))
+    prices = {"files": "prices.csv", "column": "Price", "per": "MWh", "time": {"label": "start"}}
+    finding = only(plant(tmp_path, MONTH.filter(DAY == 1), tariff=TARIFF | {"prices": prices}).table("findings"))
+    assert finding["kind"] == "prices_missing" and "for 1 h of daylight" in finding["message"]

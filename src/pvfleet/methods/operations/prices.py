@@ -2,7 +2,10 @@
 
 import polars as pl
 
+from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.commercial import Tariff
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.records import FINDINGS
 
 
 def with_prices(records: pl.DataFrame, tariff: Tariff | None, timed: pl.DataFrame) -> pl.DataFrame:
@@ -16,6 +19,18 @@ def with_prices(records: pl.DataFrame, tariff: Tariff | None, timed: pl.DataFram
     return records.with_columns(
         price=pl.coalesce(pl.lit(_mean_prices(records, timed)), monthly, pl.lit(tariff.price_per_kwh, pl.Float64))
     )
+
+
+def missing_prices(records: pl.DataFrame, timed: pl.DataFrame) -> pl.DataFrame:
+    """A finding if the file of prices leaves out any of these records."""
+    if (without := records.filter(_mean_prices(records, timed).is_null())).is_empty():
+        return frame(FINDINGS)
+    first, last = without["day"][0], without["day"][-1]
+    message = (
+        f"tariff.prices has no price for {without['seconds'].cast(pl.Int64).sum() / HOUR:,.4g} h of daylight from "
+        f"{first} to {last}. Losses then take the month's price or price_per_kwh, if there is one."
+    )
+    return frame(FINDINGS, [{"kind": "prices_missing", "first_day": first, "last_day": last, "message": message}])
 
 
 def _mean_prices(records: pl.DataFrame, timed: pl.DataFrame) -> pl.Series:
