@@ -1,4 +1,5 @@
 import io
+import shutil
 from datetime import date
 
 import dagster as dg
@@ -86,9 +87,16 @@ def test_pages_work_offline_and_keep_text_as_text(fleet, page):
 
 def test_500_plants_can_be_filtered_and_fit_the_screen(fleet, page, tmp_path):
     plant = records(Store(fleet / "out"), OVERVIEW)[0]
-    plants = [plant | {"name": f"Plant {number}", "days_behind": number == 321} for number in range(500)]
-    (tmp_path / "fleet.html").write_bytes(to_html(fleet_page(plants, {"median_pct_per_year": None, "plants": 0}, [])))
+    plants = [plant | {"plant": n, "name": f"Plant {n}", "days_behind": n == 321} for n in range(500)]
+    months = [{"plant": n, "month": "2025-06", "pr": n, "availability": None, "of_budget": None} for n in range(500)]
+    document = fleet_page(plants, {"median_pct_per_year": None, "plants": 0}, [], months)
+    (tmp_path / "fleet.html").write_bytes(to_html(document))
+    shutil.copy(fleet / "out/reports/plotly.min.js", tmp_path)
     page.goto((tmp_path / "fleet.html").as_uri())
+    drawn = "document.querySelector('[data-chart=fleet]').data[0].z"
+    assert page.evaluate(drawn)[0] == [321]
+    page.get_by_label("Rows", exact=True).select_option(label="481 to 500 of 500")
+    assert len(page.evaluate(drawn)) == 20
     assert page.inner_text(".sortable tbody td") == "Plant 321"
     assert page.evaluate("document.body.scrollWidth <= innerWidth")
     page.get_by_role("searchbox").fill("plant 49")

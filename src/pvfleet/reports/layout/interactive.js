@@ -2,7 +2,7 @@
 const COLOURS = {
   outage: "#d55e00", curtailment: "#009e73", snow: "#56b4e9", underperformance: "#cc79a7", bad_data: "#a9b1ba",
 };
-const DAY = 864e5, LONGEST_IN_DETAIL = 14 * DAY;
+const DAY = 864e5, LONGEST_IN_DETAIL = 14 * DAY, ROWS_A_PAGE = 30;
 const CONFIG = {responsive: true, displayModeBar: false, doubleClick: false};
 const BAD_TO_GOOD = [[0, "#8c2d04"], [0.45, "#e69f00"], [0.75, "#f3e9c6"], [0.86, "#dcebf3"], [1, "#0072b2"]];
 
@@ -106,36 +106,52 @@ const CHARTS = {
   },
 
   inverters(box, data) {
-    heatMap(box, data.days, data.inverters, data.values, [20, 112], "%d %b %Y")
+    heatMap(box, data.days, data.inverters, "%d %b %Y")({values: data.values, range: [20, 112]})
       .then(() => box.on("plotly_click", click => window.showDay?.(String(click.points[0].x).slice(0, 10))));
   },
 
   fleet(box, data) {
-    const draw = name => {
+    const choose = name => {
       [...bar.children].forEach(button => button.ariaPressed = String(button.textContent === name));
-      return heatMap(box, data.months, data.plants, data.measures[name].values, data.measures[name].range);
+      return draw(data.measures[name]);
     };
-    const bar = addButtons(box.parentNode, Object.fromEntries(Object.keys(data.measures).map(name => [name, () => draw(name)])));
-    draw(Object.keys(data.measures)[0]).then(() => box.on("plotly_click", click => {
+    const bar = addButtons(box, Object.fromEntries(Object.keys(data.measures).map(name => [name, () => choose(name)])));
+    const draw = heatMap(box, data.months, data.plants);
+    choose(Object.keys(data.measures)[0]).then(() => box.on("plotly_click", click => {
       const page = data.pages[click.points[0].y];
       if (page) location.href = page;
     }));
   },
 };
 
-function heatMap(box, x, names, z, [zmin, zmax], dateFormat) {
-  const labels = names.map(name => asText(name.length > 20 ? name.slice(0, 19) + "…" : name));
-  const rows = labels.map((_, index) => index), isTall = names.length > 60, step = Math.ceil(names.length / 1200);
-  const rowHeight = dateFormat && isTall ? 11 : 22, gap = dateFormat ? 0 : 1;
-  return Plotly.react(box, [{
-    type: "heatmap", x, y: rows, z, zmin, zmax, colorscale: BAD_TO_GOOD, xgap: gap, ygap: 1, hoverongaps: false,
-    hovertemplate: "%{x}: %{z} %<extra></extra>",
-    colorbar: {thickness: 10, ticksuffix: " %", outlinewidth: 0, lenmode: "pixels", len: Math.min(30 + 22 * names.length, 200), y: 1, yanchor: "top"},
-  }], layoutOf({
-    height: 60 + rowHeight * names.length,
-    xaxis: {side: "top", type: dateFormat ? "date" : "category", hoverformat: dateFormat, showgrid: false, automargin: true, fixedrange: !dateFormat, nticks: box.clientWidth < 600 ? 3 : 8, tickangle: 0},
-    yaxis: {autorange: "reversed", tickvals: rows.filter(row => row % step === 0), ticktext: labels.filter((_, row) => row % step === 0), showgrid: false, zeroline: false, automargin: true, fixedrange: true},
-  }), {...CONFIG, doubleClick: "reset"});
+// Returns the function that draws a measure. Rows come a page at a time, since Plotly is slow with hundreds of labels.
+function heatMap(box, x, names, dateFormat) {
+  let first = 0, shown;
+  const draw = (measure = shown) => {
+    const rows = [...names.keys()].slice(first, first + ROWS_A_PAGE), [zmin, zmax] = (shown = measure).range;
+    const labels = rows.map(row => asText(names[row].length > 20 ? names[row].slice(0, 19) + "…" : names[row]));
+    return Plotly.react(box, [{
+      type: "heatmap", x, y: rows, z: rows.map(row => measure.values[row]), zmin, zmax, colorscale: BAD_TO_GOOD,
+      xgap: dateFormat ? 0 : 1, ygap: 1, hoverongaps: false, hovertemplate: "%{x}: %{z} %<extra></extra>",
+      colorbar: {thickness: 10, ticksuffix: " %", outlinewidth: 0, lenmode: "pixels", len: Math.min(30 + 20 * rows.length, 200), y: 1, yanchor: "top"},
+    }], layoutOf({
+      height: 60 + 20 * rows.length,
+      xaxis: {
+        side: "top", type: dateFormat ? "date" : "category", hoverformat: dateFormat, showgrid: false, automargin: true,
+        fixedrange: !dateFormat, nticks: box.clientWidth < 600 ? 3 : 8, tickangle: 0,
+      },
+      yaxis: {range: [rows.at(-1) + 0.5, first - 0.5], tickvals: rows, ticktext: labels, showgrid: false, zeroline: false, automargin: true, fixedrange: true},
+    }), {...CONFIG, doubleClick: "reset"});
+  };
+  if (names.length > ROWS_A_PAGE) {
+    const pages = Object.assign(document.createElement("select"), {ariaLabel: "Rows"});
+    for (let row = 0; row < names.length; row += ROWS_A_PAGE) {
+      pages.add(new Option(`${row + 1} to ${Math.min(row + ROWS_A_PAGE, names.length)} of ${names.length}`, row));
+    }
+    pages.onchange = () => { first = Number(pages.value); draw(); };
+    addButtons(box, {}).append(pages);
+  }
+  return draw;
 }
 
 for (const box of document.querySelectorAll("[data-chart]")) {

@@ -1,5 +1,6 @@
 """The data behind a plant's charts that zoom: power from years down to one day, and the inverters day by day."""
 
+import re
 from datetime import datetime
 
 import polars as pl
@@ -71,10 +72,11 @@ def inverter_heat_map(days: pl.DataFrame) -> Interactive | None:
         "inverter", index="day", values="relative"
     )
     wide = wide.rename({name: f"_{name}" for name in wide.columns[1:]}).sort("day").upsample("day", every="1d")
+    names = sorted(wide.columns[1:], key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(9), name))
     data = {
         "days": wide["day"].cast(pl.String).to_list(),
-        "inverters": [name[1:] for name in wide.columns[1:]],
-        "values": [wide[name].to_list() for name in wide.columns[1:]],
+        "inverters": [name[1:] for name in names],
+        "values": [wide[name].to_list() for name in names],
     }
     return Interactive(
         "inverters",
