@@ -149,3 +149,19 @@ def test_an_error_of_the_storage_is_no_absence_and_a_prefix_is_listed_once(tmp_p
     calls.append("refuse")
     result = run(plants, tmp_path / "out")
     assert result.exit_code == 1 and "cannot be reached (Forbidden)" in result.stderr and "lost" not in result.stderr
+
+
+def test_a_launch_from_an_assets_page_runs_on_the_cluster(tmp_path, dask):
+    (address, workers), fleet = dask, Fleet(tmp_path / "plants", tmp_path / "out")
+    write_plant(fleet.plants, {"data.csv": sunny_days()})
+    fleet.prepare()
+    instance = open_instance(home := dagster_home(fleet.store))
+    instance.add_dynamic_partitions("pvfleet_plants", ["plant"])
+    settings = {"PVFLEET_DASK": address, "PVFLEET_PLANTS": fleet.plants, "PVFLEET_OUT": fleet.out, "DAGSTER_HOME": home}
+    # This command launches the same implicit job as the page does.
+    launch = "asset materialize -m pvfleet.pipelines.workspace --select raw_scada --partition plant"
+    environment = os.environ | {name: str(own) for name, own in settings.items()}
+    subprocess.run([sys.executable, "-m", "dagster", *launch.split()], env=environment, check=True)
+    (launched,) = instance.get_runs()
+    (step,) = instance.all_logs(launched.run_id, dg.DagsterEventType.STEP_SUCCESS)
+    assert launched.job_name == "__ASSET_JOB" and step.dagster_event.pid in [worker.pid for worker in workers]

@@ -82,7 +82,7 @@ def ticks(plants, out, instance):
     sensor = definitions.resolve_sensor_def("pvfleet_changes")
     context = dg.build_schedule_context(instance, repository_def=definitions.get_repository_def())
     return [
-        sensor.evaluate_tick(dg.build_sensor_context(instance, definitions=definitions)),
+        sensor.evaluate_tick(dg.build_sensor_context(instance_ref=instance.get_ref(), definitions=definitions)),
         *(
             definitions.resolve_schedule_def(name).evaluate_tick(context)
             for name in ("pvfleet_nightly", "pvfleet_freshness")
@@ -130,3 +130,13 @@ def test_the_sensor_closes_a_dead_run_and_leaves_a_live_one(tmp_path, monkeypatc
         assert sensor.skip_message == nightly.skip_message == "Being run: plant."
         assert [request.partition_key for request in ticks(plants, out, own)[0].run_requests] == ["plant"]
         assert [own.get_run_by_id(one.run_id).status.value for one in (ours, theirs)] == ["FAILURE", "STARTED"]
+
+
+def test_runs_from_an_assets_page_are_pruned_and_those_of_others_stay():
+    with dg.instance_for_test() as own:
+        for asset in ("raw_scada", "invoices") * 15:
+            finished = {"status": dg.DagsterRunStatus.SUCCESS, "tags": {"dagster/partition": "plant"}}
+            own.add_run(dg.DagsterRun("__ASSET_JOB", asset_selection={dg.AssetKey(asset)}, **finished))
+        housekeeping.Runs(own, {dg.AssetKey("raw_scada")}).prune(["plant"])
+        kept = [key.path[0] for one in own.get_runs() for key in one.asset_selection]
+    assert (kept.count("raw_scada"), kept.count("invoices")) == (10, 15)

@@ -84,7 +84,7 @@ def test_a_setting_redoes_only_the_assets_that_read_it(tmp_path):
     run(plants, out)
     write_plant(plants, {}, guarantees={"pr": {"metric": "pr", "min_pct": 75}})
     run(plants, out)
-    assert computed(out) == {"performance_guarantees", "plant_report"}
+    assert computed(out) == {"performance_guarantees", "monthly_report", "plant_report"}
     write_plant(plants, {}, events=[{"kind": "cleaning", "start": "2025-06-15"}])
     run(plants, out)
     assert (latest(out, "raw_scada")["files read"], latest(out, "validated_scada")["months computed"]) == (0, 0)
@@ -96,7 +96,7 @@ def test_a_setting_redoes_only_the_assets_that_read_it(tmp_path):
     [
         (
             "reports/layout/document.html",
-            {"plant_report", "capacity_documents", "inverter_report", "commissioning_dossier"},
+            {"plant_report", "monthly_report", "capacity_documents", "inverter_report", "commissioning_dossier"},
         ),
         ("reports/pages/trends.py", {"plant_report"}),
         ("methods/inverters/derating.py", {"inverter_field", "inverter_report", "verdict_record"}),

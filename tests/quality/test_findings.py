@@ -193,8 +193,9 @@ def test_a_limit_that_moves_every_half_hour(tmp_path):
     scenario = replace(BASE, step_minutes=5, pyranometers=1)
     limit = 800 + 170 * (STAMP.dt.epoch("s") // 1800 * 5 % 7)
     data = healthy(scenario).with_columns(during("Meter", pl.min_horizontal("Meter", limit)))
-    finding = only(found(tmp_path, data, scenario, without=["inverter_power"]), "curtailment")
-    told = float(finding["message"].split("About ")[1].split()[0].replace(",", ""))
+    plant = load_simulated(tmp_path, scenario, data, without=["inverter_power"])
+    only(plant.findings, "curtailment")
+    told = plant.table("events").filter(kind="curtailment")["lost_kwh"].sum()
     assert told == pytest.approx((healthy(scenario)["Meter"] - data["Meter"]).sum() / 12, rel=0.2)
 
 

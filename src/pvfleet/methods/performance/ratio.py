@@ -29,7 +29,7 @@ def _total(values: pl.Expr) -> pl.Expr:
 
 
 def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_covered: pl.Expr) -> pl.DataFrame:
-    """Everything that the figures need, as sums that add up over any period. Each ratio has its own pair of sums.
+    """Everything that the ratios need, as sums that add up over any period. Each has its own pair of sums.
 
     A day on which the pyranometer `is_covered` counts as one without irradiance.
     """
