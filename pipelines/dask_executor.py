@@ -4,6 +4,8 @@ Its own names a task after job and step alone, so two plants that run at once wo
 them would never be computed. Dask also cannot take apart a partitioned run, which is therefore sent as text.
 """
 
+import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,9 +19,19 @@ from pvfleet.storage.liveness import working_on
 from pvfleet.storage.store import Store
 
 SECONDS_WITHOUT_WORKERS = 60.0  # long enough for one to be started again
+_WORKSPACE = "pvfleet.pipelines.workspace"
+_FLEET_VARIABLES = ("PVFLEET_OUT", "PVFLEET_PLANTS", "PVFLEET_ANALYSES", "PVFLEET_DASK")
 
 
-def _on_worker(sent: str) -> str:
+def _fleet_of_the_workspace() -> dict[str, str]:
+    """The UI's definitions find their fleet in the environment, and a worker must build the same ones."""
+    return {name: os.environ[name] for name in _FLEET_VARIABLES if name in os.environ and _WORKSPACE in sys.modules}
+
+
+def _on_worker(sent: str, fleet: dict[str, str]) -> str:
+    if fleet and _WORKSPACE in sys.modules and fleet != _fleet_of_the_workspace():
+        raise RuntimeError("This Dask worker has served the UI of another fleet, or with other analyses. Restart it.")
+    os.environ.update(fleet)
     job, run, run_config, steps, instance, state = dg.deserialize_value(sent, list)
     with suppress(dg.DagsterExecutionInterruptedError):
         return dg.serialize_value(list(query_on_dask_worker(None, job, run, run_config, steps, instance, state)))
@@ -36,7 +48,7 @@ class WholeRunExecutor(DaskExecutor):  # type: ignore[misc]
         parts = [plan_context.reconstructable_job, run, plan_context.run_config, steps, plan_context.instance.get_ref()]
         sent = dg.serialize_value([*parts, execution_plan.known_state])
         with working_on(self._store, run.run_id), Client(self._address, set_as_default=False) as client:
-            task = client.submit(_on_worker, sent, key=f"{run.job_name}-{run.run_id}")
+            task = client.submit(_on_worker, sent, _fleet_of_the_workspace(), key=f"{run.job_name}-{run.run_id}")
             self._wait_for(task, client, plan_context.instance, run.run_id)
             events = task.result()
         yield from dg.deserialize_value(events, list)
