@@ -18,6 +18,7 @@ from pvfleet.schemas.plant import Plant
 _APART_HOURS = {"outage": 1.0, "curtailment": 1.0, "snow": 12.0}
 _LONGEST_GAP = timedelta(days=7)  # without data, nothing says that it went on
 _BRIEF_HOURS, _MILD = {"outage": 1.0, "curtailment": 2.0, "snow": 0.0}, 0.15
+_NOISE, _LONGEST_NOISE = 0.01, 4.0  # a share of the energy, and hours; the crest of a clear day looks flat
 _ONE_RECORD = 0.25  # hours
 _INFERRED = "Inferred from a drop in the meter's daily yield. No inverter confirms it, so check it."
 _COUNTER = "There is no power data, and the counter stood still. The loss and the hours are not known."
@@ -114,7 +115,10 @@ def _is_trifling(own: Occurrence) -> bool:
     if own.losses is None:
         return False
     hours, share = own.losses.select(pl.sum("seconds") / HOUR, pl.sum("kwh") / pl.sum("possible_kwh")).row(0)
-    return bool(hours <= _ONE_RECORD if own.equipment else hours < _BRIEF_HOURS[own.kind] and share < _MILD)
+    if own.equipment:
+        return bool(hours <= _ONE_RECORD)
+    is_noise = own.kind == "curtailment" and share < _NOISE and hours < _LONGEST_NOISE
+    return bool(is_noise or (hours < _BRIEF_HOURS[own.kind] and share < _MILD))
 
 
 def _with_the_log(found: list[Occurrence], plant: Plant, inverters: list[str]) -> list[Occurrence]:

@@ -42,14 +42,17 @@
   }
   if item.kind == "Figures" {
     block(breakable: false)[
-      #grid(columns: (1fr,) * item.charts.len(), gutter: 8pt, ..item.charts.map(svg => image(bytes(svg), format: "svg", width: 100%)))
+      #grid(columns: (1fr,) * item.charts.len(), gutter: 8pt, ..item.charts.map(svg => image(bytes(svg), format: "svg", width: if item.charts.len() == 1 and svg.contains("viewBox=\"0 0 470 ") { 65% } else { 100% })))
       #text(size: 8.5pt, fill: colours.quiet, item.caption)
     ]
   }
   if item.kind == "Grid" {
     set text(size: 9pt)
     let names = item.columns
-    let longest = range(item.rows.first().len()).map(column => calc.max(..item.rows.map(row => row.at(column).text.len())))
+    let longest = range(item.rows.first().len()).map(column => calc.max(
+      ..item.rows.map(row => row.at(column).text.len()),
+      ..names.at(column, default: "").split(" ").map(word => word.len()),
+    ))
     table(
       columns: if names.len() == 0 { (42mm, 1fr) } else { longest.map(length => if length > 28 or calc.max(..longest) <= 28 { (calc.min(length, 70) + 8) * 1fr } else { auto }) },
       stroke: (x, y) => (bottom: rule),

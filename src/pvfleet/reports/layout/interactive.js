@@ -138,7 +138,7 @@ function heatMap(box, x, names, dateFormat) {
       height: 60 + 20 * rows.length,
       xaxis: {
         side: "top", type: dateFormat ? "date" : "category", hoverformat: dateFormat, showgrid: false, automargin: true,
-        fixedrange: !dateFormat, nticks: box.clientWidth < 600 ? 3 : 8, tickangle: 0,
+        fixedrange: !dateFormat, nticks: box.clientWidth < 600 ? 2 + Boolean(dateFormat) : 8, tickangle: 0,
       },
       yaxis: {range: [rows.at(-1) + 0.5, first - 0.5], tickvals: rows, ticktext: labels, showgrid: false, zeroline: false, automargin: true, fixedrange: true},
     }), {...CONFIG, doubleClick: "reset"});
