@@ -21,9 +21,9 @@ from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.commissioning import CHECKS, HARMONICS, IV_CURVES, IV_POINTS
 from pvfleet.schemas.tables.fleet import REPORTS
+from pvfleet.schemas.tables.operating import BASIS, DAILY_SUMS
 from pvfleet.schemas.tables.records import RECORDS
 from pvfleet.schemas.tables.sheets import SHEETS
-from pvfleet.schemas.tables.trends import BASIS, DAILY_SUMS
 from pvfleet.storage.tables import Tables
 
 _PLANT = ["commissioning", "scada", "site", "system", "events", "monitoring", "soiling_station"]

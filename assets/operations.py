@@ -14,16 +14,9 @@ from pvfleet.readers.prices import read_prices
 from pvfleet.reports.pages.operations import budget_section, events_section, warranty_section, wash_section
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables import operations as tables
+from pvfleet.schemas.tables.operating import BASIS, DAILY_SUMS, INVERTER_DAYS, INVERTERS_DOWN
 from pvfleet.schemas.tables.records import FINDINGS
-from pvfleet.schemas.tables.trends import (
-    BASIS,
-    DAILY_SUMS,
-    DEGRADATION_STEPS,
-    INVERTER_DAYS,
-    INVERTERS_DOWN,
-    LOSS_RECORDS,
-    SOILING_SPELLS,
-)
+from pvfleet.schemas.tables.trends import DEGRADATION_STEPS, LOSS_RECORDS, SOILING_SPELLS
 from pvfleet.storage.tables import Tables
 
 

@@ -23,9 +23,19 @@ from pvfleet.reports.pages.verdicts import guarantees_section
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables import trends as tables
 from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.operating import (
+    BASELINE,
+    BASIS,
+    CORRECTIONS,
+    DAILY_SUMS,
+    DAILY_YIELD,
+    INVERTER_DAYS,
+    INVERTER_YIELD,
+    OPERATING,
+    STATES,
+)
 from pvfleet.schemas.tables.performance import GUARANTEES, PERFORMANCE
 from pvfleet.schemas.tables.records import FINDINGS, INTERVALS, SENSORS
-from pvfleet.schemas.tables.trends import BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, OPERATING
 from pvfleet.storage.tables import Tables
 
 _PLANT = ["scada", "site", "system", "events"]
@@ -39,8 +49,8 @@ def _has_scada(plant: Plant) -> bool:
 
 @plant_asset(
     group="tracking",
-    tables=[OPERATING, BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, tables.INVERTER_DAYS, FINDINGS],
-    internal=[DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, tables.INVERTER_DAYS],
+    tables=[OPERATING, BASIS, DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, INVERTER_DAYS, FINDINGS],
+    internal=[DAILY_SUMS, DAILY_YIELD, INVERTER_YIELD, INVERTER_DAYS],
     settings=[*_PLANT, "sections", "validation", "model", "tracking"],
     applies=_has_scada,
     lineage={
@@ -54,17 +64,15 @@ def operating_records(
     interval_records: Tables, plant_survey: Tables, model_output: pl.DataFrame, plant: Plant, step: Step
 ) -> Output:
     """Each quarter hour's steady irradiance, outages and limits, and each day's sums and normalised yield."""
-    years = StoredYears(step, (interval_records, INTERVALS), (plant_survey, tables.STATES))
-    result = operation(
-        years, Baseline.of(plant_survey[tables.BASELINE]), plant_survey[tables.CORRECTIONS], model_output, plant
-    )
+    years = StoredYears(step, (interval_records, INTERVALS), (plant_survey, STATES))
+    result = operation(years, Baseline.of(plant_survey[BASELINE]), plant_survey[CORRECTIONS], model_output, plant)
     return Output(
         {
             BASIS: result.basis,
             DAILY_SUMS: result.sums,
             DAILY_YIELD: result.days,
             INVERTER_YIELD: result.inverter_yield,
-            tables.INVERTER_DAYS: result.inverter_days,
+            INVERTER_DAYS: result.inverter_days,
             FINDINGS: result.findings,
         },
         {"years computed": len(step.computed), "rows kept": int(result.sums["usable"].sum()), "basis": result.basis},

@@ -26,8 +26,8 @@ from pvfleet.schemas.tables.capacity import (
     TEST_RECORDS,
     UNCERTAINTY_BUDGET,
 )
+from pvfleet.schemas.tables.operating import CORRECTIONS, STATES
 from pvfleet.schemas.tables.records import RECORDS, SENSORS
-from pvfleet.schemas.tables.trends import CORRECTIONS, STATES
 from pvfleet.storage.fingerprints import fingerprint
 from pvfleet.storage.tables import Tables
 

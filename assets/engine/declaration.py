@@ -93,6 +93,10 @@ class PlantAsset:
         """Each with its type."""
         return {name: own.annotation for name, own in inspect.signature(self.compute, eval_str=True).parameters.items()}
 
+    def comes_lazily(self, kind: object) -> bool:
+        """Whether a parameter of this type gets the first table as a scan. By default, a record-level one does."""
+        return kind is pl.LazyFrame or (self.tables[0].by_month and kind is not pl.DataFrame)
+
     @cached_property
     def publishes(self) -> list[Table]:
         return [table for table in self.tables if not (table in self.internal or table.by_month or table.beside)]

@@ -93,4 +93,4 @@ class LakeIOManager(dg.ConfigurableIOManager):
             if not store.plant(plant).is_set_aside:
                 scans.append(tables.scan(table).with_columns(plant=pl.lit(plant)))
         rows = pl.concat(scans, how="diagonal")
-        return rows if kind is pl.LazyFrame or (table.by_month and kind is not pl.DataFrame) else rows.collect()
+        return rows if asset.comes_lazily(kind) else rows.collect()

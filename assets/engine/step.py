@@ -106,8 +106,7 @@ class Step:
             raise InputError(
                 f"{self.asset.name}: {name} comes as a Polars frame. Type it pl.DataFrame, and call to_pandas()."
             )
-        is_lazy = kind is pl.LazyFrame or (first.by_month and kind is not pl.DataFrame)
-        return tables.scan(first) if is_lazy else tables[first]
+        return tables.scan(first) if parent.comes_lazily(kind) else tables[first]
 
     def _write(self, output: Output) -> None:
         given = {str(table): rows for table, rows in output.tables.items()}

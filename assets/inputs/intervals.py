@@ -13,8 +13,8 @@ from pvfleet.methods.performance import intervals
 from pvfleet.methods.trends.baseline import Baseline
 from pvfleet.methods.trends.baseline_estimation import estimate_baseline
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.operating import BASELINE, CLOCK_SHIFTS, CORRECTIONS, INVERTERS_DOWN, OUTAGES, STATES
 from pvfleet.schemas.tables.records import CONFLICTS, FINDINGS, INTERVALS, RECORDS
-from pvfleet.schemas.tables.trends import BASELINE, CLOCK_SHIFTS, CORRECTIONS, INVERTERS_DOWN, OUTAGES, STATES
 from pvfleet.storage.tables import Tables
 
 _SETTINGS = ["scada", "site", "system", "sections", "events"]

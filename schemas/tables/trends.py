@@ -1,45 +1,19 @@
-"""Tables of the long-term analyses."""
+"""Tables of the long-term analyses: degradation, soiling, losses and capacity by month."""
 
-import pandera.polars as pa
 import polars as pl
 
 from pvfleet.schemas.tables.base import (
-    ALL_FINITE,
-    Table,
     boolean,
     count,
     day,
     holds,
-    instant,
     number,
-    reading,
     table,
     text,
-    typed,
 )
+from pvfleet.schemas.tables.operating import DAY_COLUMN, OPERATING, REASON_COLUMN
 from pvfleet.schemas.tables.performance import IRRADIANCE_SOURCE
-from pvfleet.schemas.tables.records import INTERVALS
 
-_DAY = {"day": day("Day in site time")}
-_FROM_INTERVALS = (
-    "seconds",
-    "power",
-    "power_sd",
-    "poa_sd",
-    "t_ambient",
-    "wind",
-    "pr_energy_kwh",
-    "pr_irradiation_kwh_m2",
-)
-_SUMMED = (
-    "counter_energy_kwh",
-    "partial_energy_kwh",
-    "dc_energy_kwh",
-    "irradiation_kwh_m2",
-    "paired_seconds",
-    "filled_seconds",
-)
-_REASON = {"reason": text("Why there is no result", required=False)}
 _RATE = {
     "rate_pct_per_year": number("Change of output, in percent of its first level; negative is loss"),
     "low95": number("Lower end of its 95 % interval"),
@@ -51,242 +25,12 @@ _HAS_RATE = [
     holds("the interval holds the rate", pl.col("rate_pct_per_year").is_between("low95", "high95")),
 ]
 
-_START = {"time": instant("Start of the interval")}
-_DOWN = {"down_share": reading("The part of the plant that is down")}
-_DOWN_IS_A_SHARE = holds("shares are within 0 and 1", pl.col("down_share").is_between(0, 1))
-
-STATES = Table(
-    "states",
-    "For each quarter hour, what held the plant back.",
-    {
-        **_START,
-        **_DOWN,
-        "excused_share": reading("The part of the plant that is down, and excused by the log"),
-        "plateau_kw": reading("The level at which a limit holds power, if one does"),
-        "is_declared_down": boolean("The event log has an outage"),
-        "is_unclear": boolean("It is near a moving limit, or in a declared outage that no inverter shows"),
-    },
-    checks=[ALL_FINITE, _DOWN_IS_A_SHARE],
-    by_month=True,
-)
-
-OUTAGES = table(
-    "outages",
-    "The days on which the plant or an inverter was down, or an inverter silent, for an hour or more.",
-    {
-        "kind": text("What was seen", "plant_down", "inverter_down", "inverter_unsure", "inverter_silent"),
-        "sensor": text("The inverter", required=False),
-        **_DAY,
-        "seconds": count("How long in sunshine"),
-    },
-)
-
-INVERTERS_DOWN = table(
-    "inverters_down",
-    "The quarter hours in which an inverter was down while others ran.",
-    {
-        **_START,
-        "inverter": text("Its column"),
-        "part": number("Its part of that quarter hour's outage", 0, 1, required=True),
-        "is_unsure": boolean("The meter shows that only some of the silent inverters were down"),
-    },
-)
-
-CORRECTIONS = table(
-    "corrections",
-    "The days on which a clock, a sensor or the trackers were wrong.",
-    {
-        **_DAY,
-        "power": number("Minutes by which the meter's clock is ahead", required=True),
-        "inverter_power": number("The same for the inverters", required=True),
-        "weather": number("The same for the weather station", required=True),
-        "unsettled": boolean("A clock's error is not known"),
-        "covered": boolean("The pyranometer is covered"),
-        "detached": boolean("A module sensor is off its module"),
-        "stalled": boolean("The trackers stand still"),
-    },
-    key=["day"],
-)
-
-CLOCK_SHIFTS = table(
-    "clock_shifts",
-    "The errors of clocks that tracking estimated and took out. Declared ones are not here.",
-    {
-        "clock": text("power, inverter_power or weather", "power", "inverter_power", "weather"),
-        "first_day": day("First day of the stretch"),
-        "last_day": day("Last day of the stretch"),
-        "minutes": number("How far the stamps were ahead; null for days that could not be settled"),
-    },
-)
-
-
-def _list_of(about: str, **fields: type[pl.DataType]) -> pa.Column:
-    return typed(pl.List(pl.Struct(fields)), about)
-
-
-BASELINE = table(
-    "baseline",
-    "What holds for the whole history: the steady sensors, the clipping limit, the daylight and the filters' levels.",
-    {
-        "orientation": count("Where in-plane irradiance is estimated: which of the candidates", required=False),
-        "roughness": number("The most that a clear day's power may have, without any irradiance sensor"),
-        "gains": _list_of("Each steady pyranometer's level against the others", sensor=pl.String, gain=pl.Float64),
-        "rear_weight": number("What rear irradiance counts for", 0, 1),
-        "module_temperature": text("measured or modelled", "measured", "modelled", required=False),
-        "mean_wind": number("It stands in for missing readings, m/s"),
-        "detached": typed(pl.List(pl.String), "Module sensors that came off at some time"),
-        "sizes": _list_of(
-            "From each change of size: the clipping limit, and the best free power over nominal power",
-            first_day=pl.Date,
-            clipping_kw=pl.Float64,
-            best=pl.Float64,
-        ),
-        "year_on_year": _list_of(
-            "Of the meter and each inverter, the high power and the usual yield that this method filters by",
-            name=pl.String,
-            high=pl.Float64,
-            usual=pl.Float64,
-        ),
-        "daylight": typed(pl.List(pl.Int64), "The usually bright hours, numbered by month and UTC hour"),
-        "irradiance_note": text("Sensors left out, or the orientation taken", required=False),
-        "temperature_note": text("Module sensors left out, and what stands in", required=False),
-        "pyranometers": count("How many sensors the irradiance rests on"),
-        "sensor_doubt_pct_per_year": number("Standard error of the irradiance reference's drift", 0),
-        "first_day": day("First day with data", required=False),
-        "last_day": day("Last day with data", required=False),
-    },
-)
-
-OPERATING = Table(
-    "operating",
-    "Quarter-hour records in daylight, with the nameplate for their weather, and what held the plant back.",
-    {
-        **_START,
-        **_DAY,
-        **{name: INTERVALS.columns[name] for name in _FROM_INTERVALS},
-        "poa": reading("In-plane irradiance, measured or estimated, W/m²"),
-        "irradiance": reading("The same from the steady sensors, plus rear times bifaciality"),
-        "nominal_kw": reading("The nameplate at this irradiance and module temperature"),
-        **_DOWN,
-        "ceiling_kw": reading("The clipping limit of the plant's size on that day"),
-        "limit": text("clipping or curtailment, if power is held down", required=False),
-        "is_coarse": boolean("Power comes from a counter whose ticks are large against it"),
-        "usable": boolean("The plant runs freely in good irradiance"),
-    },
-    checks=[ALL_FINITE, _DOWN_IS_A_SHARE],
-    by_month=True,
-)
-
-DAILY_SUMS = Table(
-    "daily_sums",
-    "For every day, the sums that add up to the figures of any period. Each ratio has its own pair.",
-    {
-        **_DAY,
-        **{name: INTERVALS.columns[name] for name in _SUMMED},
-        "energy_kwh": reading("All energy that is known, kWh"),
-        "energy": reading("Energy of the records that count towards PR, kWh"),
-        "irradiation": reading("Their irradiation, kWh/m²"),
-        "temperature": reading("Their irradiation times module temperature"),
-        "rear": reading("Their rear irradiation, kWh/m²"),
-        "expected": reading("Their expected energy, kWh"),
-        **{
-            f"{name}_energy": reading(f"The part of energy whose records have a value for {name}")
-            for name in ("temperature", "rear", "expected")
-        },
-        **{
-            f"{name}_irradiation": reading(f"The same part of irradiance for {name}")
-            for name in ("temperature", "rear")
-        },
-        "expected_down": reading("The part of expected that fell in outages"),
-        "sunny": reading("Seconds of sunshine with valid data"),
-        "sunny_down": reading("The part of them in outages, weighted by capacity"),
-        "sunny_excused": reading("The part of sunny_down that the log excuses"),
-        "expected_excused": reading("The part of expected_down that the log excuses"),
-        "counter_excess_kwh": reading("What the energy channel shows beyond power, where both are whole"),
-        "counter_stopped": reading("Share of the daylight without power in which the counter stood still"),
-        "irradiance_coverage": reading("Share of the daylight with valid irradiance"),
-        "lit": reading("Records that count towards PR"),
-        "impossible": reading("Records lost to a reading out of range"),
-        "usable": reading("Records in which the plant ran freely"),
-        "daylight_coverage": reading("Share of the daylight with valid power and irradiance"),
-        "energy_coverage": reading("Share of the daylight with known energy"),
-        "least_irradiation": reading("The least irradiation that redundant sensors allow, kWh/m²"),
-        "most_irradiation": reading("The most"),
-        "meter_ratio": reading("The meter's power over the inverters'"),
-    },
-    checks=[ALL_FINITE],
-)
-
-BASIS = table(
-    "tracking_basis",
-    "What a plant's long-term results rest on.",
-    {
-        **IRRADIANCE_SOURCE,
-        "irradiance_note": text("Sensors left out, or the orientation taken", required=False),
-        "sensor_doubt_pct_per_year": number("Standard error of the irradiance reference's drift", 0),
-        "rear_weight": number("What rear irradiance counts for; 0 if it is not used", 0, 1),
-        "module_temperature": text("measured or modelled", "measured", "modelled", required=False),
-        "reference_temperature_c": number("For pr_annual_eq"),
-        "expected_from": text("model or nameplate", "model", "nameplate", required=False),
-        "ceiling_kw": number("The power at which the plant clips, at its latest size", 0),
-        "first_day": day("First day with data", required=False),
-        "last_day": day("Last day with data", required=False),
-        **_REASON,
-        "clock_note": text("Which clock was realigned, and on how many days", required=False),
-        "temperature_note": text("Module sensors left out, and what stands in", required=False),
-        "pyranometers": count("How many sensors the irradiance rests on", required=False),
-    },
-)
-
-DAILY_YIELD = table(
-    "daily_yield",
-    "Each day's output relative to nameplate, irradiance and temperature.",
-    {
-        **_DAY,
-        "normalized": number("From the records in which the plant ran freely", 0),
-        "plain": number("As the year-on-year method computes it", 0),
-        "weight": number("Irradiation of the free records, kWh/m²", 0),
-        "mean_irradiance": number("Their irradiance-weighted irradiance, W/m²", 0),
-        "mean_log_irradiance": number("The same mean of its logarithm"),
-        "mean_t_module": number("Their irradiance-weighted module temperature, °C"),
-        "dropped": number("The part of the plant that seems to be off, going by a sudden drop", 0, 1),
-        "inferred_outage": number("The same, where no inverter data says otherwise", 0, 1),
-        "unwatched": boolean("For most of the day, no inverter gave a reading"),
-        "limited": number("1 if the day's brighter records were near a limit and left out", 0, 1),
-        "snow": boolean("Snow lay on the modules"),
-        "in_plane": number("In-plane irradiation of the records that have horizontal irradiance too, kWh/m²", 0),
-        "horizontal": number("Their horizontal irradiation, kWh/m²", 0),
-        "peak": number("The best two hours of horizontal irradiance, or else of in-plane, W/m²", 0),
-        "heating": number("The module's rise above the air, over that of the thermal model"),
-    },
-    key=["day"],
-)
-
-INVERTER_YIELD = table(
-    "inverter_yield",
-    "Each inverter's daily output, as the year-on-year method computes it.",
-    {"inverter": text("Its column"), **_DAY, "plain": number("Relative to irradiance and temperature", 0)},
-)
-
-INVERTER_DAYS = table(
-    "inverter_days",
-    "Each inverter's daily sums over its valid records in sunshine.",
-    {
-        "inverter": text("Its column"),
-        **_DAY,
-        "energy_kwh": number("Its energy"),
-        "nominal_kwh": number("The plant's nameplate energy in the same records"),
-        "running_kwh": number("Its energy while it ran, and no limit held the plant"),
-        "running_nominal_kwh": number("The plant's nameplate energy in those records"),
-        "running_hours": number("Their length"),
-    },
-)
 
 TREND_FIT = table(
     "trend_fit",
     "The joint fit of trend, season, weather and soiling, day by day.",
     {
-        **_DAY,
+        **DAY_COLUMN,
         "corrected": number("Output without season, weather and soiling, relative to the first day's trend", 0),
         "trend": number("The headline's straight line, on the same scale", 0),
         "level": number("The fitted level with its bends and steps, on the same scale", 0),
@@ -300,7 +44,7 @@ TREND_FIT = table(
 JOINT_RATE = table(
     "joint_rate",
     "The joint fit's rate, in one row.",
-    {**_RATE, **_REASON, "note": text("What was taken out of the rate", required=False)},
+    {**_RATE, **REASON_COLUMN, "note": text("What was taken out of the rate", required=False)},
     checks=_HAS_RATE,
 )
 
@@ -312,7 +56,7 @@ DEGRADATION = table(
         "headline": boolean("True on the one row to quote"),
         **_RATE,
         **IRRADIANCE_SOURCE,
-        **_REASON,
+        **REASON_COLUMN,
         "note": text("What was taken out of the rate, and whether the methods disagree", required=False),
     },
     key=["method"],
@@ -362,7 +106,7 @@ DEGRADATION_STEPS = table(
 INVERTER_DEGRADATION = table(
     "inverter_degradation",
     "The year-on-year rate of each inverter.",
-    {"inverter": text("Its column"), **_RATE, **_REASON},
+    {"inverter": text("Its column"), **_RATE, **REASON_COLUMN},
     key=["inverter"],
     checks=_HAS_RATE,
 )
@@ -371,7 +115,7 @@ SOILING = table(
     "soiling",
     "Daily soiling ratio: output over what the clean plant would give.",
     {
-        **_DAY,
+        **DAY_COLUMN,
         "method": text(
             "production, station_power or station_current", "production", "station_power", "station_current"
         ),
@@ -462,7 +206,7 @@ CAPACITY_TREND = table(
         "rc_poa": number("The common irradiance, W/m²", 0),
         "rc_t_ambient": number("The common air temperature, °C"),
         "rc_wind": number("The common wind speed, m/s"),
-        **_REASON,
+        **REASON_COLUMN,
     },
     key=["month"],
     checks=[holds("a capacity or a reason", pl.col("measured_kw").is_not_null() | pl.col("reason").is_not_null())],

@@ -1,6 +1,6 @@
 """The declared events, as conditions on records and days."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 
 import numpy as np
@@ -26,6 +26,11 @@ def touched(records: pl.DataFrame, events: Sequence[Event], zone: str) -> pl.Ser
 
 def during(records: pl.DataFrame, plant: Plant, kind: EventKind) -> pl.Series:
     return touched(records, plant.declared(kind), plant.site.zone)
+
+
+def on_days(spans: Iterable[tuple[date, date]]) -> pl.Expr:
+    """Whether each `day` lies within one of these pairs of a first and a last day."""
+    return pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in spans))
 
 
 def sensors_of(event: Event, sensors: Sequence[str]) -> list[str]:

@@ -13,9 +13,10 @@ import polars as pl
 
 from pvfleet.schemas.tables.base import Table, conformed, frame
 from pvfleet.schemas.tables.capacity import MODEL_RECORDS, TEST_RECORDS
+from pvfleet.schemas.tables.operating import BASIS
 from pvfleet.schemas.tables.performance import GUARANTEES
 from pvfleet.schemas.tables.records import INTERVALS, READINGS, RECORDS
-from pvfleet.schemas.tables.trends import BASIS, DEGRADATION
+from pvfleet.schemas.tables.trends import DEGRADATION
 from pvfleet.storage.atomic import read_json, remove_empty_folders
 from pvfleet.storage.fingerprints import checksum
 from pvfleet.storage.lake import LakeDraft, StoredTables

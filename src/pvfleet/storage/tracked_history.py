@@ -11,8 +11,9 @@ import polars as pl
 from pvfleet.errors import InputError
 from pvfleet.schemas.tables.base import Row, Table, conformed, frame
 from pvfleet.schemas.tables.history import DEGRADATION_HISTORY, GUARANTEE_HISTORY
+from pvfleet.schemas.tables.operating import BASIS
 from pvfleet.schemas.tables.performance import GUARANTEES
-from pvfleet.schemas.tables.trends import BASIS, DEGRADATION
+from pvfleet.schemas.tables.trends import DEGRADATION
 from pvfleet.storage.atomic import write_durably
 
 _RATE = ("rate_pct_per_year", "low95", "high95")

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.methods.arrays import Mask
+from pvfleet.methods.events import on_days
 from pvfleet.methods.findings.base import Finding, duration, episodes, seconds_by_day
 from pvfleet.methods.quality.inverters import InverterStates
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import name_of
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.trends import OUTAGES
+from pvfleet.schemas.tables.operating import OUTAGES
 
 _SHORTEST_HOURS = 1.0
 _MESSAGES = {
@@ -42,8 +43,8 @@ def outage_days(intervals: pl.DataFrame, states: InverterStates) -> pl.DataFrame
 
 def outages(days: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
     """A stop of the whole plant that the event log knows of is no news."""
-    known = (pl.col("day").is_between(*event.days) for event in plant.declared("outage") if not event.equipment)
-    days = days.filter(~((pl.col("kind") == "plant_down") & pl.any_horizontal(False, *known)))
+    known = on_days(event.days for event in plant.declared("outage") if not event.equipment)
+    days = days.filter(~((pl.col("kind") == "plant_down") & known))
     for (kind, sensor), own in days.partition_by("kind", "sensor", as_dict=True).items():
         for episode in episodes(own["day"], bridge=2):
             message = _MESSAGES[kind].format(

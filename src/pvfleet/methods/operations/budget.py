@@ -7,6 +7,7 @@ from datetime import date
 
 import polars as pl
 
+from pvfleet.methods.events import on_days
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.base import HOUR, first_instant
 from pvfleet.schemas.commercial import Budget
@@ -106,7 +107,7 @@ def _in_declared_outages(days: pl.DataFrame, plant: Plant) -> Iterator[pl.Expr]:
     """For each, the share of the plant that ran, as its days with data show. Without such a day, a plant stood."""
     day, outages = pl.col("day"), plant.declared("outage")
     yields = (pl.sum("energy") / pl.sum("irradiation")).fill_nan(None)
-    usual = days.filter(*(~day.is_between(*event.days) for event in outages), True).select(yields).item()
+    usual = days.filter(~on_days(event.days for event in outages)).select(yields).item()
     for event in outages:
         start, end = event.bounds
         assert end

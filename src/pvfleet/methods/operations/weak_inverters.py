@@ -11,8 +11,8 @@ from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.operating import INVERTER_DAYS
 from pvfleet.schemas.tables.operations import INVERTER_PERFORMANCE
-from pvfleet.schemas.tables.trends import INVERTER_DAYS
 
 _RUNNING = 0.1  # of its own usual yield
 _LEAST_HOURS = 2.0

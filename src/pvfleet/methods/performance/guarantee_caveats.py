@@ -9,6 +9,7 @@ import polars as pl
 
 from pvfleet.errors import listed
 from pvfleet.methods.caveats import Caveat
+from pvfleet.methods.events import on_days
 from pvfleet.methods.sensors.irradiance_bounds import APART
 from pvfleet.methods.sensors.meter_check import meter_caveats
 from pvfleet.methods.trends.basis import Basis
@@ -83,10 +84,8 @@ def daily_caveats(
     # min_coverage_pct allows gaps, but not those that something shows to be outages.
     spans = [event.days for event in plant.declared("outage") if not (event.excused and metric in CONTRACTUAL)]
     spans += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
-    is_suspect = pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in spans))
     excused = [event.days for event in plant.declared("outage") if event.excused and metric in CONTRACTUAL]
-    is_excused = pl.any_horizontal(False, *(pl.col("day").is_between(*span) for span in excused))
-    is_suspect |= (pl.col("counter_stopped") > 0) & ~is_excused
+    is_suspect = on_days(spans) | ((pl.col("counter_stopped") > 0) & ~on_days(excused))
     missing = days.filter(is_suspect).select((1 - pl.col("daylight_coverage").fill_null(0)).sum()).item()
     if (share := missing / (period["period_end"] - period["period_start"]).days) > _NEXT_TO_NOTHING:
         what = (

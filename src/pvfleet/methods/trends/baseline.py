@@ -17,7 +17,7 @@ from pvfleet.methods.trends.reference import Gains, steady_irradiance
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.trends import BASELINE
+from pvfleet.schemas.tables.operating import BASELINE
 
 GOOD_IRRADIANCE = (200.0, 1200.0)  # W/m²
 MOSTLY = 0.8

@@ -46,8 +46,8 @@ from pvfleet.methods.years import PreparedYears, Tables, Years, rounded_for_reus
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.operating import CLOCK_SHIFTS, INVERTERS_DOWN, OUTAGES, STATES
 from pvfleet.schemas.tables.records import FINDINGS
-from pvfleet.schemas.tables.trends import CLOCK_SHIFTS, INVERTERS_DOWN, OUTAGES, STATES
 
 
 @dataclass(frozen=True)

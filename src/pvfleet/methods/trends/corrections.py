@@ -10,7 +10,7 @@ from pvfleet.methods.findings.base import Finding
 from pvfleet.methods.performance.irradiance import Estimate, with_estimated_poa
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.trends import CORRECTIONS
+from pvfleet.schemas.tables.operating import CORRECTIONS
 
 
 def corrections(shifts: Sequence[Shift], **marked: Sequence[date]) -> pl.DataFrame:

@@ -26,8 +26,8 @@ from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.operating import BASIS, DAILY_YIELD, INVERTER_DAYS, INVERTER_YIELD, OPERATING
 from pvfleet.schemas.tables.records import FINDINGS
-from pvfleet.schemas.tables.trends import BASIS, DAILY_YIELD, INVERTER_DAYS, INVERTER_YIELD, OPERATING
 
 _SPOILED = ("unsettled", "stalled", "covered")
 

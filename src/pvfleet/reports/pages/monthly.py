@@ -76,12 +76,14 @@ def _period(tables: Tables, first: date, month: date, is_excluded: bool) -> Row:
         row[raw] = 1 - down / whole if whole else None
         row[contract] = 1 - (down - excused) / period if period > 1e-9 * whole else None
     budget = _between(tables["budget"], "month", first, month)
-    has_budget = budget.height == months.height > 0
-    return row | {
-        "budget": budget.select(pl.sum("budget_kwh", *BRIDGE, "measured_kwh")).row(0, named=True)
-        if has_budget
-        else None
-    }
+    return row | {"budget": _budget_sums(budget) if budget.height == months.height else None}
+
+
+def _budget_sums(months: pl.DataFrame) -> Row | None:
+    """None if no month has a budget."""
+    if not months["budget_kwh"].count():
+        return None
+    return months.select(pl.sum("budget_kwh", *BRIDGE, "measured_kwh")).row(0, named=True)
 
 
 def _measured(period: Row) -> float:
@@ -227,20 +229,13 @@ def fleet_month(plants: Sequence[Row], tables: Tables, month: date) -> Document:
     rows = rows.with_columns(made=pl.coalesce("measured_kwh", "energy_kwh"))
     now = rows.filter(period_start=month).join(pl.DataFrame(plants).select("plant", "dc_kw"), on="plant")
 
-    def budgeted(own: pl.DataFrame) -> Row | None:
-        return (
-            own.select(pl.sum("budget_kwh", *BRIDGE, "measured_kwh")).row(0, named=True)
-            if own["budget_kwh"].count()
-            else None
-        )
-
     def weighted(name: str, weight: pl.Expr) -> float | None:
         mean: float | None = (
             now.drop_nulls(name).select(((pl.col(name) * weight).sum() / weight.sum()).fill_nan(None)).item()
         )
         return mean
 
-    this, year = budgeted(now), budgeted(rows)
+    this, year = _budget_sums(now), _budget_sums(rows)
     page = Document("Fleet", f"Monthly report, {month:%B %Y}", [Cell("← Fleet page", link="index.html")])
     tiles = [
         ("Energy", energy(float(now["made"].sum())), _against_budget(this["measured_kwh"] if this else 0, this)),
