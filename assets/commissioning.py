@@ -1,7 +1,7 @@
 """Commissioning: from field sheets and monitoring data to checks and a dossier."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import polars as pl
 
@@ -79,7 +79,7 @@ def commissioning_checks(
         *(Check(**row) for row in field_sheets.to_dicts()),
         *_monitoring(validated_scada, operating_records, plant),
     ]
-    table = frame(CHECKS, [asdict(check) for check in (*checks, *what_is_missing(checks, plant))])
+    table = frame(CHECKS, [*checks, *what_is_missing(checks, plant)])
     tests = table.filter(pl.col("verdict").is_in(["fail", "missing", "invalid"]))["test"].unique(maintain_order=True)
     return Output(
         {CHECKS: table},

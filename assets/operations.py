@@ -10,10 +10,12 @@ from pvfleet.methods.operations.events import plant_events
 from pvfleet.methods.operations.prices import missing_prices, with_prices
 from pvfleet.methods.operations.weak_inverters import against_peers
 from pvfleet.methods.trends.basis import Basis
+from pvfleet.methods.trends.joint_fit import Rate
 from pvfleet.readers.prices import read_prices
 from pvfleet.reports.pages.operations import budget_section, events_section, warranty_section, wash_section
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables import operations as tables
+from pvfleet.schemas.tables.base import rows_as
 from pvfleet.schemas.tables.operating import BASIS, DAILY_SUMS, INVERTER_DAYS, INVERTERS_DOWN
 from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.trends import DEGRADATION_STEPS, LOSS_RECORDS, SOILING_SPELLS
@@ -135,5 +137,5 @@ def wash_advice(
 def warranty_check(degradation: pl.DataFrame, operating_records: Tables, plant: Plant) -> pl.DataFrame:
     """Whether the headline rate is beyond the line of the module warranty, by its 95 % interval."""
     assert plant.warranty
-    headline = degradation.filter("headline").row(0, named=True)
+    (headline,) = rows_as(Rate, degradation.filter("headline"))
     return decisions.against_warranty(headline, plant.warranty, Basis.of(operating_records[BASIS]))

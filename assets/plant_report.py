@@ -31,16 +31,13 @@ def described(plant: Plant, plant_id: str) -> dict[str, JsonValue]:
     tables=[REPORTS],
     settings=["name", "site", "availability"],
     applies=lambda plant: bool(plant.scada),
+    gathers=lambda asset: FINDINGS in asset.publishes,
 )
 def monthly_report(
     performance_ratio: pl.DataFrame,
     budget_bridge: pl.DataFrame,
     loss_events: Tables,
     performance_guarantees: pl.DataFrame,
-    data_findings: pl.DataFrame,
-    operating_records: Tables,
-    trend_fit: Tables,
-    inverter_field: Tables,
     plant: Plant,
     step: Step,
 ) -> Output:
@@ -51,9 +48,7 @@ def monthly_report(
         "events": loss_events["events"],
         "event_losses": loss_events["event_losses"],
         "guarantees": performance_guarantees,
-        "findings": pl.concat(
-            [data_findings, *(own[FINDINGS] for own in (operating_records, trend_fit, inverter_field))]
-        ),
+        "findings": pl.concat(own[FINDINGS] for asset, own in step.parents.items() if FINDINGS in asset.publishes),
     }
     about = monthly.About(step.title, plant.site.zone, plant.availability.excused == "excluded")
     month = monthly.latest_closed_month(performance_ratio)

@@ -1,7 +1,5 @@
 """The assets that follow a plant over the years, in the order of their sections on its page."""
 
-from dataclasses import asdict
-
 import polars as pl
 
 from pvfleet.assets.engine.declaration import Output, plant_asset
@@ -94,7 +92,7 @@ def trend_fit(operating_records: Tables, plant: Plant) -> Output:
     return Output(
         {
             tables.TREND_FIT: fit.days,
-            tables.JOINT_RATE: frame(tables.JOINT_RATE, [asdict(fit.rate)]),
+            tables.JOINT_RATE: frame(tables.JOINT_RATE, [fit.rate]),
             tables.DEGRADATION_STEPS: fit.steps,
             tables.DEGRADATION_BY_YEAR: fit.years,
             FINDINGS: fit.findings,

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import polars as pl
 import psutil
-from scenarios import varied, write_plant
+from scenarios import CHANNELS, varied, write_plant
 
 from pvfleet.demo.simulator import simulate
 from pvfleet.pipelines.home import usable_cores
@@ -36,6 +36,9 @@ class Work:
     """In place of the years."""
     minutes: int = 1
     channels: int = 20
+    with_dc: bool = False
+    """Each inverter has its DC power too."""
+    one_file: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,13 @@ def write_files(number: int, work: Work) -> None:
     days = work.days or base.days
     scenario = replace(base, design=design, step_minutes=work.minutes, first_day=date(2015, 1, 1), days=days - 1)
     data, name = simulate(scenario).scada, f"plant-{number}"
-    write_plant(work.folder / "plants" / f"{name}.yaml", scenario, f"{name}/*")
+    channels = dict(CHANNELS)
+    if work.with_dc:
+        channels["inverter_dc_power"] = {"columns": "DC *", "unit": "kW"}
+        dc_power = (pl.selectors.starts_with("Inverter ") / 0.98).round(2)
+        data = data.with_columns(dc_power.name.map(lambda own: own.replace("Inverter", "DC")))
+    scada = [{"files": f"{name}/*", "time": {"label": "start"}, "channels": channels}]
+    write_plant(work.folder / "plants" / f"{name}.yaml", scenario, "", scada=scada)
     (folder := work.folder / "plants" / name).mkdir()
 
     def write(rows: pl.DataFrame, path: Path) -> None:
@@ -62,7 +71,8 @@ def write_files(number: int, work: Work) -> None:
             rows.write_parquet(path)
 
     day = pl.col("Timestamp").dt.date()
-    for rows in data.with_columns(month=day.dt.month_start()).partition_by("month", include_key=False):
+    months = data.with_columns(month=day.dt.month_start())
+    for rows in [data] if work.one_file else months.partition_by("month", include_key=False):
         file = f"{rows['Timestamp'][0]:%Y-%m}.{work.form}"
         write(rows.filter(day < data["Timestamp"][-1].date()), folder / file)
     (work.folder / "later" / name).mkdir(parents=True)
@@ -134,7 +144,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="a new folder for the files and the results")
     parser.add_argument("--peers", type=Path, help="the Python of an environment with captest and rdtools")
     parser.add_argument("--form", choices=["csv", "parquet"], default="csv")
-    for size in fields(Work)[2:]:
+    for size in fields(Work)[2:-2]:
         parser.add_argument(f"--{size.name}", type=int, default=size.default)
     options = vars(parser.parse_args())
     python = options.pop("peers")

@@ -1,6 +1,7 @@
 """`_expectations.yaml`: what the operator expects of the fleet's results."""
 
 import re
+from dataclasses import dataclass
 from typing import Any
 
 from pydantic import ConfigDict, Field
@@ -78,3 +79,14 @@ DEFAULT_EXPECTATIONS = (
     _between("degradation", "rate_pct_per_year", -3, 0.5, "Headline degradation is from -3 to +0.5 %/year", "headline"),
     _between("soiling_summary", "soiling_ratio", 0.85, 1.01, "Mean soiling ratios are from 0.85 to 1.01"),
 )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one expectation."""
+
+    table: str
+    expectation: str
+    problem: str | None
+    page: str | None
+    """Its page of the Data Docs, relative to the reports' folder."""

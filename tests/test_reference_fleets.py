@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from itertools import chain
 
 import duckdb
 import polars as pl
@@ -10,8 +11,8 @@ import pytest
 
 from pvfleet import PlantData
 from pvfleet.methods.capacity.contract import under_contract
-from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.verdicts import CAPACITY_TESTS
+from pvfleet.schemas.tables.base import frame, rows_as
+from pvfleet.schemas.tables.verdicts import CAPACITY_TESTS, CapacityRow
 from support import SHARED, needs_shared, value
 
 
@@ -42,9 +43,9 @@ def test_every_expected_verdict(fleet):
         if any("FROM degradation" in case["sql"] for case in own):
             continue
         plant, connection = PlantData(path), duckdb.connect()
-        results = [row for name in plant._plant.capacity_tests for row in plant.capacity_test(name).summary.to_dicts()]
+        results = [rows_as(CapacityRow, plant.capacity_test(name).summary) for name in plant._plant.capacity_tests]
         tables = {"plants": pl.DataFrame({"status": ["ok"]})}
-        tables["capacity_tests"] = frame(CAPACITY_TESTS, under_contract(results, plant._plant))
+        tables["capacity_tests"] = frame(CAPACITY_TESTS, under_contract(list(chain(*results)), plant._plant))
         if not results:
             names = ("performance", "guarantees", "losses", "tracking_basis")
             tables |= {"findings": plant.findings} | {name: getattr(plant, name)() for name in names}

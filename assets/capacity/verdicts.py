@@ -1,5 +1,6 @@
 """The verdict, whether it holds, and the record of how it came about."""
 
+from dataclasses import replace
 from importlib.metadata import version
 
 import polars as pl
@@ -19,7 +20,7 @@ from pvfleet.methods.capacity.verdict import case_result, rows_of_test
 from pvfleet.reports.pages.verdicts import ac_losses_section, capacity_tests_section
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables import verdicts as results
-from pvfleet.schemas.tables.base import Row, frame
+from pvfleet.schemas.tables.base import frame, rows_as
 from pvfleet.schemas.tables.capacity import (
     FILTER_COUNTS,
     PLANNED_BUDGET,
@@ -29,6 +30,7 @@ from pvfleet.schemas.tables.capacity import (
     UNCERTAINTY_BUDGET,
 )
 from pvfleet.schemas.tables.records import FINDINGS, INTERVALS, SENSORS, SOURCE_FILES
+from pvfleet.schemas.tables.verdicts import CapacityRow, Revision
 from pvfleet.storage.fingerprints import package_version
 from pvfleet.storage.history import History
 from pvfleet.storage.tables import Tables
@@ -78,7 +80,7 @@ def capacity_verdict(
         tables[UNCERTAINTY_BUDGET],
     ]
     findings = pl.concat([data_findings, operating_records[FINDINGS]])
-    sensors, rows, details = validated_scada[SENSORS]["sensor"].to_list(), list[Row](), []
+    sensors, rows, details = validated_scada[SENSORS]["sensor"].to_list(), list[CapacityRow](), []
     for name in step.tests:
         parts = []
         for case in cases_of(plant, name):
@@ -121,7 +123,7 @@ def verdict_sensitivity(
     step: Step,
 ) -> Output:
     """Each verdict again with other bands and conditions, each filter off, each day left out and each sensor alone."""
-    verdicts = {row["test"]: row for row in capacity_verdict[results.CAPACITY_TESTS].iter_rows(named=True)}
+    verdicts = {row.test: row for row in rows_as(CapacityRow, capacity_verdict[results.CAPACITY_TESTS])}
     inputs = [
         filtered_records[TEST_RECORDS],
         filtered_records[FILTER_COUNTS],
@@ -129,7 +131,7 @@ def verdict_sensitivity(
         capacity_verdict[UNCERTAINTY_BUDGET],
     ]
     found = [[frame(table) for table in step.asset.tables]]
-    for name in (name for name in step.tests if verdicts[name]["verdict"] != "invalid"):
+    for name in (name for name in step.tests if verdicts[name].verdict != "invalid"):
         parts = []
         for case in cases_of(plant, name):
             records, counts, conditions, budget = rows_of(case, *inputs)
@@ -165,17 +167,18 @@ def verdict_record(
     origins = {name: provenance(plant, name, files, _software()) for name in step.tests}
     history, changed = History(step.history), []
     for row in capacity_verdict.filter(pl.col("test").is_in(list(origins))).iter_rows(named=True):
-        result = {"plant": step.file.id, **origins[row["test"]], **{name: row[name] for name in results.FIGURES}}
-        before = history.latest(row["test"])
+        figures = {name: row[name] for name in results.FIGURES}
+        result = Revision(plant=step.file.id, **vars(origins[row["test"]]), **figures)
+        before = history.latest(result.test)
         if before and not changed_figures(before, result):
-            history.amend(before | result)
+            history.amend(before, result)
         else:
-            history.add(result | {"changes": before and what_changed(before, result)})
-            changed += [row["test"]] if before else []
+            history.add(replace(result, changes=what_changed(before, result) if before else None))
+            changed += [result.test] if before else []
     return Output(
         {
             results.PROVENANCE: frame(results.PROVENANCE, list(origins.values())),
-            results.REVISIONS: frame(results.REVISIONS, [history.revision(name) for name in origins]),
+            results.REVISIONS: history.revisions(list(origins)),
         },
         {"software": _software(), "results changed": ", ".join(changed) or "none"},
     )

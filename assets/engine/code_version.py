@@ -10,7 +10,7 @@ import sysconfig
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -35,11 +35,7 @@ def code_version(function: Callable[..., object]) -> str:
     path = Path(inspect.getfile(function))
     if not path.is_file():  # typed into a notebook
         return _hash([marshal.dumps(function.__code__).hex()])
-    module = ast.parse(path.read_bytes())
-    for call in (
-        own for node in module.body for own in getattr(node, "decorator_list", ()) if isinstance(own, ast.Call)
-    ):
-        call.keywords = [keyword for keyword in call.keywords if keyword.arg != "section"]
+    module = _without_sections(path.read_bytes())
     wanted, used = {function.__qualname__.partition(".")[0]}, list[ast.stmt]()
     while more := [node for node in module.body if node not in used and _is_needed(node, wanted)]:
         used += more
@@ -49,6 +45,15 @@ def code_version(function: Callable[..., object]) -> str:
     imported = [file for _, file in _imports(inner, path)]
     imported += [file for name, file in _imports(module.body, path) if name in wanted or name == "*"]
     return _hash([*sorted(texts), files_version([*imported, *_named_files(" ".join(texts), path)])])
+
+
+@lru_cache(8)
+def _without_sections(source: bytes) -> ast.Module:
+    module = ast.parse(source)
+    for node in module.body:
+        for call in (own for own in getattr(node, "decorator_list", ()) if isinstance(own, ast.Call)):
+            call.keywords = [keyword for keyword in call.keywords if keyword.arg != "section"]
+    return module
 
 
 def files_version(paths: Iterable[Path], with_pvfleet: bool = True) -> str:

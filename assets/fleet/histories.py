@@ -27,8 +27,8 @@ class Histories:
 
     def tables(self) -> Iterator[tuple[Table, pl.DataFrame]]:
         folders = sorted(path for path in self._store.history.glob("*") if path.is_dir())
-        versions = [entry for folder in folders for entry in History(folder).replaced(self._tests)]
-        yield HISTORY, pl.DataFrame(versions, schema={"plant": pl.String(), **dtypes(HISTORY)})
+        no_versions = pl.DataFrame(schema={"plant": pl.String(), **dtypes(HISTORY)})
+        yield HISTORY, pl.concat([no_versions, *(History(folder).replaced(self._tests) for folder in folders)])
         kept = {unquote(folder.name): TrackedHistory(folder) for folder in folders}
         rates = {plant: own.read(DEGRADATION_HISTORY) for plant, own in kept.items()}
         verdicts = {plant: own.replaced_guarantees(plant in self._plants) for plant, own in kept.items()}

@@ -10,7 +10,7 @@ from pvfleet.reports.layout.render import to_html, to_pdf, with_notice
 from pvfleet.reports.layout.stale import marked
 from pvfleet.reports.pages.monthly import TABLES, About, fleet_month, latest_closed_month, plant_month, stem
 from pvfleet.storage.atomic import write_bytes
-from pvfleet.storage.query import connect, records
+from pvfleet.storage.query import connect, table_of
 from pvfleet.storage.store import Store
 
 _PLANTS = """
@@ -27,8 +27,7 @@ def latest_month(store: Store) -> date | None:
         QUALIFY period_start IN (min(period_start) OVER own, max(period_start) OVER own)
         ORDER BY period_start
     """
-    with connect(store) as connection:
-        days = connection.sql(ends).pl()
+    days = table_of(store, ends)
     return max(filter(None, map(latest_closed_month, days.partition_by("plant"))), default=None)
 
 
@@ -48,14 +47,14 @@ def _write(folder: Path, month: date, document: Document, notice: str | None = N
 
 
 def write_fleet_month(store: Store, month: date) -> Path:
-    return _write(store.reports, month, fleet_month(records(store, _PLANTS), _tables(store, month), month))
+    return _write(store.reports, month, fleet_month(table_of(store, _PLANTS), _tables(store, month), month))
 
 
 def write_plant_months(store: Store, month: date, only: list[str]) -> list[Path]:
     """For each of these plants that has that month."""
     tables, written = _tables(store, month), []
     by_plant = {name: rows.partition_by("plant", as_dict=True) for name, rows in tables.items()}
-    for plant in (row for row in records(store, _PLANTS) if row["plant"] in only):
+    for plant in table_of(store, _PLANTS).filter(pl.col("plant").is_in(only)).iter_rows(named=True):
         own = {name: rows.get((plant["plant"],), tables[name].clear()) for name, rows in by_plant.items()}
         about = About(plant["name"], plant["timezone"] or "UTC", plant["excused_time"] != "available")
         if document := plant_month(about, own, month):

@@ -15,11 +15,13 @@ from pvfleet.readers.audit_file import load_expectations
 from pvfleet.reports.layout.document import Cell
 from pvfleet.reports.layout.render import chart_library, to_html, with_notice
 from pvfleet.reports.layout.stale import marked
-from pvfleet.reports.pages.fleet import fleet_page
+from pvfleet.reports.pages.fleet import Overview, fleet_page
+from pvfleet.schemas.audit import Outcome
+from pvfleet.schemas.tables.base import rows_as
 from pvfleet.storage.atomic import read_json, write_bytes, write_json
-from pvfleet.storage.audit import Outcome, audit
+from pvfleet.storage.audit import audit
 from pvfleet.storage.plant_folder import PlantFolder
-from pvfleet.storage.query import records, warehouse_fingerprint
+from pvfleet.storage.query import table_of, warehouse_fingerprint
 from pvfleet.storage.store import Store
 from pvfleet.storage.views import MONTHS, OVERVIEW
 
@@ -108,9 +110,9 @@ def _audit(fleet: Fleet) -> dg.MaterializeResult[None]:
 
 def _report(store: Store) -> dg.MaterializeResult[None]:
     with store.lock("warehouse"):
-        plants, (rates,) = records(store, OVERVIEW), records(store, "SELECT * FROM fleet_degradation")
+        plants = rows_as(Overview, table_of(store, OVERVIEW))
         for plant in plants:
-            _set_notice(store.plant(plant["plant"]), plant["stale"], plant["error"])
+            _set_notice(store.plant(plant.plant), plant.stale, plant.error)
         links = []
         if month := latest_month(store):
             page = write_fleet_month(store, month)
@@ -118,8 +120,8 @@ def _report(store: Store) -> dg.MaterializeResult[None]:
         library, content = store.reports / "plotly.min.js", chart_library()
         if not library.exists() or library.stat().st_size != len(content):
             write_bytes(library, content)
-        outcomes = read_json(store.audit).get("outcomes", [])
-        write_bytes(store.fleet_page, to_html(fleet_page(plants, rates, outcomes, records(store, MONTHS), links)))
+        outcomes = [Outcome(**own) for own in read_json(store.audit).get("outcomes", [])]
+        write_bytes(store.fleet_page, to_html(fleet_page(plants, outcomes, table_of(store, MONTHS), links)))
         write_json(store.published, {"fingerprint": warehouse_fingerprint(store)})
     return dg.MaterializeResult(metadata={"path": dg.MetadataValue.path(store.fleet_page), "plants": len(plants)})
 

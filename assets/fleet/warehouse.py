@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 import dagster as dg
 import polars as pl
+from pydantic import JsonValue
 
 from pvfleet.assets.engine.catalog import Catalog
 from pvfleet.assets.engine.code_version import code_version
@@ -18,14 +19,14 @@ from pvfleet.assets.fleet.housekeeping import Runs
 from pvfleet.assets.plant_report import described, plant_report
 from pvfleet.assets.sheets import readable_sheets
 from pvfleet.errors import InputError, listed
-from pvfleet.schemas.tables.base import Row, Table, conformed, dtypes, frame
+from pvfleet.schemas.tables.base import Table, conformed, dtypes, frame
 from pvfleet.schemas.tables.fleet import PLANTS
 from pvfleet.schemas.tables.records import INTERVALS, RECORDS
 from pvfleet.storage.contracts import enforce
 from pvfleet.storage.lake import DamagedPartError, StoredTables
 from pvfleet.storage.manifest import Manifest
 from pvfleet.storage.plant_folder import PlantFolder
-from pvfleet.storage.query import records
+from pvfleet.storage.query import table_of
 from pvfleet.storage.warehouse import publish
 
 _BATCH_BYTES = 32 * 2**20
@@ -75,9 +76,7 @@ def _publish(fleet: Fleet, catalog: Catalog, runs: Runs) -> dg.MaterializeResult
         }
         known = {state.id: state for state in states if state.error or fleet.store.plant(state.id).has_run}
         rows = publish(fleet.store, _tables(fleet, catalog, known), [RECORDS, INTERVALS], about)
-        silent = [
-            f"{row['plant']} since {row['last_day']}" for row in records(fleet.store, "SELECT * FROM silent_plants")
-        ]
+        silent = table_of(fleet.store, "SELECT plant || ' since ' || last_day FROM silent_plants").to_series()
         runs.prune([state.id for state in states])
     failed = [state.error for state in known.values() if state.error]
     return dg.MaterializeResult(
@@ -156,7 +155,7 @@ def _is_stale(fleet: Fleet, state: PlantState) -> bool:
     return set(failed) != {readable_sheets.name} or not folder.is_current(state.inputs, but=readable_sheets.name)
 
 
-def _plant_row(fleet: Fleet, state: PlantState) -> Row:
+def _plant_row(fleet: Fleet, state: PlantState) -> dict[str, JsonValue]:
     if state.file:
         about = described(state.file.plant, state.id)
     else:

@@ -12,9 +12,11 @@ from pvfleet.assets.engine.step import Step
 from pvfleet.assets.inputs.archived import exports_of
 from pvfleet.errors import InputError
 from pvfleet.methods.timeline import split_months
+from pvfleet.readers.scada.overlap import is_increasing
 from pvfleet.readers.scada.source import SourceReader
 from pvfleet.readers.scada.summary import FileSummary
 from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.tables.base import stacked
 from pvfleet.schemas.tables.records import READINGS
 from pvfleet.storage.fingerprints import columns_hash, fingerprint
 from pvfleet.storage.store import Store
@@ -54,6 +56,11 @@ def without_absent_sensors(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.drop(sensor for sensor in sensors_in(rows.columns) if not rows[sensor].count())
 
 
+def _in_order(rows: pl.DataFrame) -> pl.DataFrame:
+    """Sorting copies them, and they are mostly in order already."""
+    return rows if is_increasing(rows) else rows.sort("time", "seconds", "file")
+
+
 class MonthlyReadings:
     def __init__(self, step: Step, source: int) -> None:
         self.step, self.draft, self.source = step, step.draft, source
@@ -81,9 +88,11 @@ class MonthlyReadings:
         months = {name: file.months for name, file in unchanged.items()}
         for name in known.keys() - unchanged.keys():
             self._withdraw(name, known[name].months)
-        for name, readings in self.reader.read({name: file.summary for name, file in unchanged.items()}):
-            self._withdraw(name, months.get(name, []))
-            months[name] = self._add(name, readings)
+        for batch in self.reader.read({name: file.summary for name, file in unchanged.items()}):
+            if not batch.continues:
+                self.files_read += 1
+                self._withdraw(batch.file, months.pop(batch.file, []))
+            months[batch.file] = sorted({*months.get(batch.file, []), *self._add(batch.file, batch.readings)})
         self._flush(list({*self._pending, *self._withdrawn}))
         summaries = self.reader.summaries
         return SourceIndex(
@@ -109,14 +118,14 @@ class MonthlyReadings:
     def _withdraw(self, name: str, months: list[str]) -> None:
         for month in months:
             self._withdrawn[month].add(name)
+            self._pending[month] = [rows for rows in self._pending[month] if rows["file"][0] != name]
 
     def _add(self, name: str, readings: pl.DataFrame | None) -> list[str]:
-        self.files_read += 1
         months = {} if readings is None else split_months(readings, self.reader.zone)
         for month, rows in months.items():
             self._pending[month].append(rows.with_columns(file=pl.lit(name)))
         if sum(piece.estimated_size() for pieces in self._pending.values() for piece in pieces) > _BUFFERED_BYTES:
-            # The next file will most likely add to this one's last month.
+            # The next batch will most likely add to this one's last month.
             self._flush([month for month in self._pending if month not in list(months)[-1:]])
         return list(months)
 
@@ -128,8 +137,7 @@ class MonthlyReadings:
                 pieces.append(self.draft.part(READINGS, key).filter(~pl.col("file").is_in(list(withdrawn))))
                 self.draft.discard(READINGS, key)
             if pieces := [piece for piece in pieces if piece.height]:
-                rows = pl.concat(pieces, how="diagonal")
-                self._write(month, rows.sort("time", "seconds", "file") if len(pieces) > 1 else rows, sensors)
+                self._write(month, _in_order(stacked(pieces)), sensors)
 
     def _write(self, month: str, rows: pl.DataFrame, sensors: list[str]) -> None:
         absent = [pl.lit(None, pl.Float64).alias(sensor) for sensor in sensors if sensor not in rows.columns]

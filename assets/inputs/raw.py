@@ -1,7 +1,5 @@
 """The assets that read a plant's files."""
 
-from dataclasses import asdict
-
 import polars as pl
 
 from pvfleet.assets.engine.declaration import Output, plant_asset
@@ -76,7 +74,7 @@ def _vanished(step: Step, files: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFra
             rows.append(row | {"file": name} | ({"role": roles[0]} if roles and row["role"] not in roles else {}))
     days = lost_days(frame(VANISHED, rows), files)
     findings = files_lost(days, {copy.name for copy in archive.copies})
-    return days.drop("day").unique(maintain_order=True), frame(FINDINGS, list(map(asdict, findings)))
+    return days.drop("day").unique(maintain_order=True), frame(FINDINGS, list(findings))
 
 
 @plant_asset(

@@ -2,6 +2,7 @@
 
 from functools import lru_cache, partial
 
+import numpy as np
 import polars as pl
 
 from pvfleet.assets.engine.declaration import Output, plant_asset
@@ -12,9 +13,11 @@ from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated
 from pvfleet.methods.timeline import between, month_bounds, shift_month
 from pvfleet.readers.scada.overlap import settle_files, tracks_of, without_overwritten
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.base import frame, stacked
 from pvfleet.schemas.tables.records import CONFLICTS, READINGS, RECORDS, SENSORS
 from pvfleet.storage.tables import Tables
+
+_MOST_VALUES_HELD = 8_000_000  # of a month; larger ones are read again for each neighbour, and not held
 
 
 @plant_asset(
@@ -58,24 +61,33 @@ class _Months:
         self.names = [
             dict(sensors.filter(source=i).select("id", "sensor").iter_rows()) for i in range(len(self.plant.scada))
         ]
+        rows = max((part.rows for part in raw.parts(READINGS).values()), default=0)
+        self._is_wide = rows * sensors.height > _MOST_VALUES_HELD
         # It must not refer to self: a cycle would keep three months in memory after the step.
-        self._load = lru_cache(3 * len(self.names))(lambda key: without_absent_sensors(raw.part(READINGS, key)))
+        held = lru_cache(0 if self._is_wide else 3 * len(self.names))
+        self._load = held(lambda key: without_absent_sensors(raw.part(READINGS, key)))
 
     def around(self, month: str, source: int) -> list[str]:
         return [key for by in (-1, 0, 1) if (key := part_key(shift_month(month, by), source)) in self.keys]
+
+    def _near(self, key: str, month: str) -> pl.DataFrame:
+        start, end = month_bounds(month, self.plant.site.zone)
+        rows = between(self._load(key), start - CONTEXT, end + CONTEXT)
+        # A slice would keep its whole month in memory, and a copy does not.
+        return rows[np.arange(rows.height)] if self._is_wide and key[:7] != month else rows
 
     def validate(self, month: str) -> dict[str, pl.DataFrame]:
         """Writes the month's records, and returns its conflicts if there are any."""
         zone = self.plant.site.zone
         (start, end), tracks, conflicts = month_bounds(month, zone), [], []
         for index, source in enumerate(self.plant.scada):
-            pieces = [between(self._load(key), start - CONTEXT, end + CONTEXT) for key in self.around(month, index)]
-            if pieces:
-                rows = pl.concat(pieces, how="diagonal", rechunk=True)
+            keys = self.around(month, index)
+            if keys:
+                rows = stacked([self._near(key, month) for key in keys])
                 readings, times = settle_files(without_overwritten(rows), source)
                 if len(times):
                     conflicts.append(conflicts_by_day(between(times.to_frame(), start, end), index, zone))
-            tracks.append(tracks_of(readings.rename(self.names[index], strict=False)) if pieces else [])
+            tracks.append(tracks_of(readings.rename(self.names[index], strict=False)) if keys else [])
         with located(str(self.step.file.path)):
             records = validated_records(tracks, [list(names.values()) for names in self.names], self.plant)
         self.step.draft.write(RECORDS, between(records, start, end, on="record_start"), month)

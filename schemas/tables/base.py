@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandera.polars as pa
 import polars as pl
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
 Condition = Callable[[pl.Expr], pl.Expr]
-Row = dict[str, Any]
-"""A row on its way into or out of a table, whose declaration gives the names and types."""
+Row = TypeVar("Row", bound="DataclassInstance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,11 +134,27 @@ def dtypes(schema: Table) -> pl.Schema:
     return pl.Schema({name: column.dtype.type for name, column in schema.columns.items()})
 
 
-def frame(schema: Table, rows: Sequence[Row] = ()) -> pl.DataFrame:
-    """Rows as a frame of this table. Columns that a row leaves out are null."""
-    if unknown := {name for row in rows for name in row} - set(schema.columns):
+def frame(
+    schema: Table, rows: Sequence["Mapping[str, object] | DataclassInstance"] = (), **shared: object
+) -> pl.DataFrame:
+    """Rows as a frame of this table, each with the `shared` values too. Columns that a row leaves out are null."""
+    given = [{**shared, **(row if isinstance(row, Mapping) else vars(row))} for row in rows]
+    if unknown := {name for row in given for name in row} - set(schema.columns):
         raise KeyError(f"{schema.name} has no column {sorted(unknown)}")
-    return pl.DataFrame([dict.fromkeys(schema.columns) | row for row in rows], schema=dtypes(schema))
+    return pl.DataFrame([dict.fromkeys(schema.columns) | row for row in given], schema=dtypes(schema))
+
+
+def rows_as(kind: type[Row], data: pl.DataFrame) -> list[Row]:
+    """Each row as this dataclass. Other columns are left out, and a field without a column keeps its default."""
+    present = [field.name for field in fields(kind) if field.name in data.columns]
+    return [kind(**row) for row in data[present].iter_rows(named=True)]
+
+
+def stacked(parts: list[pl.DataFrame]) -> pl.DataFrame:
+    """One frame with the columns of all. It empties `parts` and goes by columns, so nothing is in memory twice."""
+    columns = pl.concat(parts, how="diagonal", rechunk=False).get_columns()
+    parts.clear()
+    return pl.DataFrame([columns.pop(0).rechunk() for _ in range(len(columns))])
 
 
 def conformed(schema: Table, data: pl.DataFrame) -> pl.DataFrame:

@@ -1,5 +1,7 @@
 """Events, money, the budget and the decisions that follow."""
 
+from dataclasses import dataclass
+from datetime import datetime
 from typing import get_args
 
 import polars as pl
@@ -45,6 +47,23 @@ EVENTS = table(
     },
     key=["event"],
 )
+
+
+@dataclass(frozen=True)
+class ListedEvent:
+    """A row of `events`, without its number and its currency."""
+
+    kind: str
+    equipment: str | None
+    started: datetime
+    ended: datetime | None
+    lost_kwh: float | None
+    lost_revenue: float | None
+    origin: str
+    excused: bool
+    excused_kwh: float | None
+    note: str | None
+
 
 EVENT_LOSSES = table(
     "event_losses",

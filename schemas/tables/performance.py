@@ -65,3 +65,14 @@ GUARANTEES = table(
     },
     key=["guarantee", "first_day"],
 )
+
+
+def contractual_availability(whole: pl.Expr, down: pl.Expr, excused: pl.Expr, is_excluded: bool) -> pl.Expr:
+    """A fraction, from the period T, its downtime D and the excused part X of that, in hours or in expected kWh.
+
+    It is (T − D) / (T − X) with excused time taken out of the period, and (T − D + X) / T if that counts as available.
+    It stands here because a report works it out again for sums of months.
+    """
+    if not is_excluded:
+        return (whole - down + excused) / whole
+    return pl.when(whole - excused > 1e-9 * whole).then((whole - down) / (whole - excused))

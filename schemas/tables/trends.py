@@ -1,5 +1,8 @@
 """Tables of the long-term analyses: degradation, soiling, losses and capacity by month."""
 
+from dataclasses import dataclass
+from datetime import date
+
 import polars as pl
 
 from pvfleet.schemas.tables.base import (
@@ -102,6 +105,23 @@ DEGRADATION_STEPS = table(
         "origin": text("detected or declared", "detected", "declared"),
     },
 )
+
+
+@dataclass(frozen=True)
+class OutputStep:
+    """A row of `degradation_steps`."""
+
+    day: date
+    earliest_day: date
+    kind: str
+    size_pct: float
+    low95: float
+    high95: float
+    chance: float
+    cause: str | None
+    equipment: str | None
+    origin: str
+
 
 INVERTER_DEGRADATION = table(
     "inverter_degradation",

@@ -1,5 +1,8 @@
 """The results of capacity tests."""
 
+from dataclasses import dataclass
+from datetime import date
+
 import polars as pl
 
 from pvfleet.schemas.tables.base import boolean, count, day, holds, instant, number, table, text
@@ -52,6 +55,43 @@ CAPACITY_TESTS = table(
     ],
 )
 
+
+@dataclass(frozen=True, kw_only=True)
+class CapacityRow:
+    """A row of `capacity_tests`."""
+
+    test: str
+    last_day: date
+    first_day: date | None = None
+    method: str = "astm_e2848"
+    part_of: str | None = None
+    interval_minutes: float | None = None
+    points: int = 0
+    model_points: int | None = None
+    rc_poa: float | None = None
+    rc_t_ambient: float | None = None
+    rc_wind: float | None = None
+    measuring_point: str | None = None
+    measured_kw: float | None = None
+    target_kw: float | None = None
+    target_from: str | None = None
+    ratio: float | None = None
+    lowest_ratio: float | None = None
+    highest_ratio: float | None = None
+    u95_kw: float | None = None
+    u95_pct: float | None = None
+    u95_random_kw: float | None = None
+    regression_error: float | None = None
+    guarantee_pct: float | None = None
+    verdict: str = "invalid"
+    reason: str | None = None
+    warnings: str | None = None
+    damages: float | None = None
+    rejectable: bool | None = None
+    cure_until: date | None = None
+    superseded_by: str | None = None
+
+
 IEC_RESULTS = table(
     "iec_results",
     "The comparisons of IEC TS 61724-2, 6.4, for unconstrained and constrained operation and for both together.",
@@ -97,6 +137,21 @@ PROGRESS = table(
     key=["test"],
 )
 
+
+@dataclass(frozen=True)
+class Progress:
+    """A row of `test_progress`."""
+
+    test: str
+    under_way: bool
+    days_with_data: int
+    valid_points: int
+    points_needed: int
+    costliest_filter: str | None
+    costliest_removed: int | None
+    more_days: int | None
+
+
 SENSITIVITY = table(
     "capacity_sensitivity",
     "Each test again under other defensible choices.",
@@ -136,6 +191,35 @@ REVISIONS = table(
     {**TEST, "version": count("From 1"), "recorded_at": instant("When it was computed")},
     key=["test"],
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Origin:
+    """A row of `capacity_provenance`."""
+
+    test: str
+    software: str
+    settings: str
+    input_files: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Revision(Origin):
+    """One version of a result, as its history keeps it."""
+
+    plant: str
+    points: int
+    measured_kw: float | None
+    target_kw: float | None
+    ratio: float | None
+    u95_kw: float | None
+    verdict: str
+    changes: str | None = None
+    """Against the version before."""
+    number: int = 0
+    """Among all of the plant's versions."""
+    recorded_at: str = ""
+
 
 HISTORY = table(
     "capacity_history",

@@ -7,6 +7,7 @@ from sound_plant import plant, row_of, scaled
 
 from pvfleet.methods.capacity.contract import under_contract
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.verdicts import CapacityRow
 
 
 def chain(ratios, **contract):
@@ -18,7 +19,7 @@ def chain(ratios, **contract):
         tests[f"t{n}"] = {"start": day, "end": day, "contract": {"price": 1e6, **contract}} | terms
         verdict = "invalid" if ratio is None else "pass" if ratio >= 0.97 else "fail"
         figures = {"measured_kw": ratio, "target_kw": 1, "u95_kw": 0, "guarantee_pct": 97, "warnings": None}
-        rows.append({"test": f"t{n}", "last_day": day, "verdict": verdict} | figures)
+        rows.append(CapacityRow(test=f"t{n}", last_day=day, verdict=verdict, **figures))
     return under_contract(rows, Plant.model_validate({"capacity_tests": tests}))
 
 
@@ -36,12 +37,12 @@ def chain(ratios, **contract):
     ],
 )
 def test_damages_follow_the_last_valid_test_that_is_allowed(ratios, contract, damages):
-    assert [row.get("damages") for row in chain(ratios, **contract)] == pytest.approx(damages)
+    assert [row.damages for row in chain(ratios, **contract)] == pytest.approx(damages)
 
 
 def test_only_a_test_that_stands_lets_the_plant_be_rejected():
-    assert [row["rejectable"] for row in chain([0.85], reject_below_pct=90)] == [True]
-    assert [row["rejectable"] for row in chain([0.85, 0.92], reject_below_pct=90)] == [False, False]
+    assert [row.rejectable for row in chain([0.85], reject_below_pct=90)] == [True]
+    assert [row.rejectable for row in chain([0.85, 0.92], reject_below_pct=90)] == [False, False]
 
 
 @pytest.mark.parametrize(
@@ -78,6 +79,6 @@ def test_a_retest_on_another_target_says_so():
         "first": {"start": "2025-05-01", "end": "2025-05-05", "target_kw": 1},
         "again": {"start": "2025-05-06", "end": "2025-05-09", "retest_of": "first"},
     }
-    row = {"last_day": date(2025, 5, 5), "verdict": "fail", "warnings": None}
-    rows = under_contract([row | {"test": name} for name in tests], Plant.model_validate({"capacity_tests": tests}))
-    assert "differs from first in target_kw" in rows[1]["warnings"]
+    failed = [CapacityRow(test=name, last_day=date(2025, 5, 5), verdict="fail") for name in tests]
+    rows = under_contract(failed, Plant.model_validate({"capacity_tests": tests}))
+    assert "differs from first in target_kw" in rows[1].warnings

@@ -1,5 +1,6 @@
 """Every key of a capacity test and of a guarantee changes something, is refused, or is named as having no effect."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import polars as pl
@@ -12,6 +13,8 @@ from pvfleet.methods.capacity.cases import cases_of
 from pvfleet.methods.capacity.contract import under_contract
 from pvfleet.methods.capacity.uncertainty import planned_budget
 from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.tables.base import rows_as
+from pvfleet.schemas.tables.verdicts import CapacityRow
 from pvfleet.schemas.tracking import Guarantee
 from support import cli
 
@@ -122,12 +125,12 @@ def outcome(loaded, settings):
     """All that a run makes of a test, with a passing retest ten days later. The warnings come apart."""
     settings = {"start": "2025-05-01", "end": "2025-05-10"} | settings
     result, own = loaded.capacity_test("t", **settings), loaded._plant.with_test("t", settings)
-    row, later = result.summary.row(0, named=True), {"start": "2025-05-11", "end": "2025-05-20", "retest_of": "t"}
-    retest = row | {"test": "r", "verdict": "pass", "measured_kw": 1e4, "last_day": row["last_day"] + timedelta(10)}
-    settled = under_contract([row, retest], own.with_test("r", later))[0] if row["ratio"] else row
+    row, later = rows_as(CapacityRow, result.summary)[0], {"start": "2025-05-11", "end": "2025-05-20", "retest_of": "t"}
+    retest = replace(row, test="r", verdict="pass", measured_kw=1e4, last_day=row.last_day + timedelta(10))
+    settled = under_contract([row, retest], own.with_test("r", later))[0] if row.ratio else row
     tables = (result.regressions, result.uncertainty_budget, result.iec_results)
-    figures = [row | {"warnings": None}, settled["superseded_by"], planned_budget(cases_of(own, "t")[0], [])]
-    return [*figures, *(table.rows() for table in tables)], row["warnings"] or ""
+    figures = [replace(row, warnings=None), settled.superseded_by, planned_budget(cases_of(own, "t")[0], [])]
+    return [*figures, *(table.rows() for table in tables)], row.warnings or ""
 
 
 def test_every_key_is_walked():

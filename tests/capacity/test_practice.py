@@ -17,6 +17,7 @@ from pvfleet.methods.capacity.contract import under_contract
 from pvfleet.methods.capacity.estimates import day_by_day_u95, estimate_of
 from pvfleet.methods.capacity.regression import Conditions, fit_power
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.verdicts import CapacityRow
 from support import load_simulated
 
 DATA = exact_records()
@@ -234,16 +235,16 @@ def contract_rows(ratios, contract, ends=("05-06", "05-20", "06-10")):
         for n in range(len(ratios))
     }
     rows = [
-        {
-            "test": name,
-            "measured_kw": ratio,
-            "target_kw": 1,
-            "u95_kw": 0,
-            "guarantee_pct": 97,
-            "warnings": None,
-            "last_day": date.fromisoformat(test["end"]),
-            "verdict": "pass" if ratio >= 0.97 else "fail",
-        }
+        CapacityRow(
+            test=name,
+            measured_kw=ratio,
+            target_kw=1,
+            u95_kw=0,
+            guarantee_pct=97,
+            warnings=None,
+            last_day=date.fromisoformat(test["end"]),
+            verdict="pass" if ratio >= 0.97 else "fail",
+        )
         for (name, test), ratio in zip(tests.items(), ratios, strict=True)
     ]
     return under_contract(rows, Plant(capacity_tests=tests))
@@ -260,18 +261,18 @@ def contract_rows(ratios, contract, ends=("05-06", "05-20", "06-10")):
     ],
 )
 def test_liquidated_damages(ratio, terms, damages):
-    assert contract_rows([ratio], {"price": 1e6, **terms})[0]["damages"] == pytest.approx(damages)
+    assert contract_rows([ratio], {"price": 1e6, **terms})[0].damages == pytest.approx(damages)
 
 
 def test_a_retest_counts_only_within_the_cure_period():
     first, retest, late = contract_rows([0.90, 0.95, 0.99], {"price": 1e6})
-    assert (first["superseded_by"], first["damages"], first["cure_until"]) == ("t1", 0, date(2025, 6, 5))
-    assert (retest["damages"], retest["cure_until"], retest.get("superseded_by")) == (
+    assert (first.superseded_by, first.damages, first.cure_until) == ("t1", 0, date(2025, 6, 5))
+    assert (retest.damages, retest.cure_until, retest.superseded_by) == (
         pytest.approx(20_000),
         date(2025, 6, 5),
         None,
     )
-    assert "after the cure period" in late["warnings"]
+    assert "after the cure period" in late.warnings
 
 
 def test_tolerance_is_another_way_to_give_the_guarantee(tested):

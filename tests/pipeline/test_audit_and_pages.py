@@ -1,5 +1,6 @@
 import io
 import shutil
+from dataclasses import replace
 from datetime import date
 
 import dagster as dg
@@ -9,8 +10,9 @@ from pypdf import PdfReader
 
 from pvfleet.reports.layout.document import Document
 from pvfleet.reports.layout.render import to_html, to_pdf
-from pvfleet.reports.pages.fleet import fleet_page
-from pvfleet.storage.query import records
+from pvfleet.reports.pages.fleet import Overview, fleet_page
+from pvfleet.schemas.tables.base import rows_as
+from pvfleet.storage.query import table_of
 from pvfleet.storage.store import Store
 from pvfleet.storage.views import OVERVIEW
 from support import run, source, sql, sunny_days, value, write_plant
@@ -86,10 +88,10 @@ def test_pages_work_offline_and_keep_text_as_text(fleet, page):
 
 
 def test_500_plants_can_be_filtered_and_fit_the_screen(fleet, page, tmp_path):
-    plant = records(Store(fleet / "out"), OVERVIEW)[0]
-    plants = [plant | {"plant": n, "name": f"Plant {n}", "days_behind": n == 321} for n in range(500)]
+    plant = rows_as(Overview, table_of(Store(fleet / "out"), OVERVIEW))[0]
+    plants = [replace(plant, plant=n, name=f"Plant {n}", days_behind=n == 321) for n in range(500)]
     months = [{"plant": n, "month": "2025-06", "pr": n, "availability": None, "of_budget": None} for n in range(500)]
-    document = fleet_page(plants, {"median_pct_per_year": None, "plants": 0}, [], months)
+    document = fleet_page(plants, [], pl.DataFrame(months))
     (tmp_path / "fleet.html").write_bytes(to_html(document))
     shutil.copy(fleet / "out/reports/plotly.min.js", tmp_path)
     page.goto((tmp_path / "fleet.html").as_uri())

@@ -8,6 +8,7 @@ import pytest
 from sound_plant import DAY, HOUR, INVERTERS, SYSTEM, plant, records, where
 
 from pvfleet.methods.operations.decisions import against_warranty, wash_advice
+from pvfleet.methods.trends.joint_fit import Rate
 from pvfleet.schemas.commercial import Warranty
 from support import CHANNELS, load, source, sunny_days
 
@@ -222,7 +223,7 @@ def test_the_manuals_wash(rains, days_to_go, tmp_path):
 
 @pytest.mark.parametrize(("rate", "verdict"), [(-0.9, "beyond"), (-0.75, "undecided"), (-0.5, "within")])
 def test_the_manuals_warranty(rate, verdict):
-    headline = {"rate_pct_per_year": rate, "low95": rate - 0.1, "high95": rate + 0.1}
+    headline = Rate(1000, rate, rate - 0.1, rate + 0.1)
     basis = SimpleNamespace(span=(date(2022, 1, 1), date(2025, 1, 1)))
     row = only(against_warranty(headline, Warranty(first_year_pct=1, yearly_pct=0.55), basis))
     assert (row["verdict"], row["allowed_pct_per_year"]) == (verdict, pytest.approx(-0.7, abs=0.001))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
 
@@ -126,17 +127,37 @@ def _span(values: pl.Series) -> tuple[str, str]:
     return ("", "") if not values.count() else (f"{values.min():,.7g}", f"{values.max():,.7g}")  # type: ignore[str-bytes-safe]
 
 
+@dataclass(frozen=True)
+class _Seen:
+    """Of some readings, by sensor."""
+
+    extremes: pl.DataFrame
+    counts: Counter[str]
+    impossible: Counter[str]
+
+
+def _seen_in(readings: pl.DataFrame, plant: Plant) -> _Seen:
+    values = readings.select(sensors_in(readings.columns))
+    impossible = {
+        column.name: int((~column.is_between(*valid_range(channel_of(column.name), plant))).sum())
+        for column in values
+        if channel_of(column.name) != "energy"
+    }
+    counts = Counter(values.count().row(0, named=True))
+    return _Seen(pl.concat([values.min(), values.max()]), counts, Counter(impossible))
+
+
 def _check_source(reader: SourceReader, index: int, plant: Plant) -> None:
-    extremes, counts, impossible = [], Counter[str](), Counter[str]()
-    for _, readings in reader.read({}):
-        if readings is not None:
-            values = readings.select(sensors_in(readings.columns))
-            extremes += [values.min(), values.max()]
-            counts.update(values.count().row(0, named=True))
-            for column in values:
-                if channel_of(column.name) != "energy":
-                    low, high = valid_range(channel_of(column.name), plant)
-                    impossible[column.name] += int((~column.is_between(low, high)).sum())
+    seen: dict[str, list[_Seen]] = {}
+    for batch in reader.read({}):
+        earlier = seen[batch.file] if batch.continues else []
+        seen[batch.file] = earlier + ([] if batch.readings is None else [_seen_in(batch.readings, plant)])
+    parts = [part for own in seen.values() for part in own]
+    extremes = [part.extremes for part in parts]
+    counts, impossible = (
+        sum((p.counts for p in parts), Counter[str]()),
+        sum((p.impossible for p in parts), Counter[str]()),
+    )
     summaries, files, time = [s for s in reader.summaries.values() if s.rows], file_table([reader]), reader.source.time
     orders = {order for summary in summaries for order in (*summary.dates.proven, summary.assumed.order) if order}
     intervals = sum((Counter(summary.intervals) for summary in summaries), Counter[int]())

@@ -4,27 +4,17 @@ import logging
 import os
 import shutil
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import duckdb
 
 from pvfleet.errors import InputError, listed, suggestion
-from pvfleet.schemas.audit import Expectation
+from pvfleet.schemas.audit import Expectation, Outcome
 from pvfleet.storage.query import connect
 from pvfleet.storage.store import Store
 from pvfleet.storage.views import RECORD_VIEWS
-
-
-@dataclass(frozen=True)
-class Outcome:
-    table: str
-    expectation: str
-    problem: str | None
-    page: str | None
-    """Its page of the Data Docs, relative to the reports' folder."""
 
 
 def audit(store: Store, expectations: Sequence[tuple[str, Expectation]]) -> list[Outcome]:
@@ -143,7 +133,7 @@ def _validate(
     ]
 
 
-def _problem(result: dict[str, Any]) -> str:
+def _problem(result: Mapping[str, Any]) -> str:
     if "unexpected_count" not in result:
         return (
             f"The value is {result['observed_value']}." if "observed_value" in result else "It could not be worked out."

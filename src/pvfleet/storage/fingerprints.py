@@ -19,7 +19,7 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:_LENGTH]
 
 
-def checksum(data: bytes) -> str:
+def checksum(data: bytes | memoryview) -> str:
     """For the lake's own files, which are many and large. Input files are named in reports, and get SHA-256."""
     return xxhash.xxh3_128_hexdigest(data)[:_LENGTH]
 

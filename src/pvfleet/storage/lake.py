@@ -18,6 +18,8 @@ from pvfleet.storage.fingerprints import checksum, columns_hash
 from pvfleet.storage.manifest import WORKING, Address, Manifest, Part, Piece
 from pvfleet.storage.tables import Draft, Loader, Tables, Work, split
 
+_GROUP_VALUES = 2_500_000  # a row group is in memory twice more while it is written
+
 
 class DamagedPartError(Exception):
     def __init__(self, folder: AssetFolder, path: Path) -> None:
@@ -83,8 +85,8 @@ class LakeDraft(StoredTables, Draft):
 
     def store(self, address: Address, data: pl.DataFrame) -> None:
         """Without a contract."""
-        data.write_parquet(buffer := io.BytesIO(), compression="lz4")
-        content = buffer.getvalue()
+        data.write_parquet(buffer := io.BytesIO(), compression="lz4", row_group_size=_GROUP_VALUES // data.width)
+        content = buffer.getbuffer()
         self._hold(address, content)
         self._drafted.add(address)
         self._written.append(address)
@@ -94,7 +96,7 @@ class LakeDraft(StoredTables, Draft):
         self._hold(("report", name), content)
         self.manifest.reports[name] = len(content)
 
-    def _hold(self, address: Address, content: bytes) -> None:
+    def _hold(self, address: Address, content: bytes | memoryview) -> None:
         path = self.folder.draft_path(self.manifest.draft, address)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)

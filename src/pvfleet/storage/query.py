@@ -4,7 +4,7 @@ import glob
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import duckdb
 
@@ -13,6 +13,9 @@ from pvfleet.locations import is_remote
 from pvfleet.storage.atomic import read_json
 from pvfleet.storage.store import Store
 from pvfleet.storage.views import RECORD_VIEWS
+
+if TYPE_CHECKING:
+    import polars as pl
 
 _CHANGING = {"ALTER", "ATTACH", "COPY", "CREATE", "DELETE", "DETACH", "DROP", "EXPORT", "INSERT", "UPDATE"}
 _MAY_ONLY_READ = {"CALL", "EXPLAIN", "MULTI", "PRAGMA"}  # a PIVOT counts as several statements
@@ -96,9 +99,11 @@ def query(store: Store, sql: str, parameters: Sequence[object] = ()) -> tuple[li
         return [column[0] for column in result.description], result.fetchall()
 
 
-def records(store: Store, sql: str) -> list[dict[str, Any]]:
-    names, rows = query(store, sql)
-    return [dict(zip(names, row, strict=True)) for row in rows]
+def table_of(store: Store, sql: str) -> "pl.DataFrame":
+    """For pvfleet's own queries of the results."""
+    with connect(store) as connection:
+        rows: pl.DataFrame = connection.sql(sql).pl()
+    return rows
 
 
 def warehouse_fingerprint(store: Store) -> str | None:

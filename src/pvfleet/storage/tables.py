@@ -7,7 +7,7 @@ from functools import partial
 import polars as pl
 
 from pvfleet.errors import InputError, suggestion
-from pvfleet.schemas.tables.base import Table, frame
+from pvfleet.schemas.tables.base import Table, frame, stacked
 from pvfleet.storage.contracts import as_declared, enforce
 from pvfleet.storage.fingerprints import columns_hash
 from pvfleet.storage.manifest import WHOLE, Part
@@ -46,12 +46,7 @@ class Tables(ABC):
 
     def read(self, table: Table, keys: Iterable[str]) -> pl.DataFrame:
         parts = [self.part(table, key) for key in keys] or [frame(table)]
-        if len(parts) == 1:
-            return parts[0]
-        columns = pl.concat(parts, how="diagonal", rechunk=False).get_columns()
-        parts.clear()
-        # Joined a column at a time, so that the table is never in memory twice.
-        return pl.DataFrame([columns.pop(0).rechunk() for _ in range(len(columns))])
+        return parts[0] if len(parts) == 1 else stacked(parts)
 
     def scan(self, table: Table) -> pl.LazyFrame:
         """As the lake has it, without the sensors beside it."""

@@ -2,14 +2,15 @@
 
 import io
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
 from math import isclose
 from pathlib import Path
 
 import polars as pl
 
 from pvfleet.errors import InputError
-from pvfleet.schemas.tables.base import Row, Table, conformed, frame
+from pvfleet.schemas.tables.base import Table, conformed, frame, rows_as
 from pvfleet.schemas.tables.history import DEGRADATION_HISTORY, GUARANTEE_HISTORY
 from pvfleet.schemas.tables.operating import BASIS
 from pvfleet.schemas.tables.performance import GUARANTEES
@@ -21,11 +22,45 @@ _JUDGED = ("verdict", "metric", "required", "last_day", "value")
 _REMOVED = "The guarantee, its period or its plant was removed."
 
 
-def _differing(before: Row, after: Row, names: tuple[str, ...]) -> list[str]:
+@dataclass(frozen=True)
+class _Rate:
+    """A row of `degradation_history`."""
+
+    days: int = 0
+    rate_pct_per_year: float | None = None
+    low95: float | None = None
+    high95: float | None = None
+    reason: str | None = None
+    version: int = 0
+    recorded_at: datetime | None = None
+    last_day: date | None = None
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    """A row of `guarantee_history`."""
+
+    guarantee: str
+    metric: str
+    first_day: date
+    last_day: date
+    value: float | None
+    required: float
+    daylight_coverage: float
+    verdict: str
+    reason: str | None
+    data_until: date | None = None
+    version: int = 0
+    recorded_at: datetime | None = None
+    replaced_at: datetime | None = None
+    changes: str | None = None
+
+
+def _differing(before: object, after: object, names: tuple[str, ...]) -> list[str]:
     def is_same(a: object, b: object) -> bool:
         return isclose(a, b, rel_tol=1e-6) if isinstance(a, float) and isinstance(b, float) else a == b
 
-    return [name for name in names if not is_same(before[name], after[name])]
+    return [name for name in names if not is_same(getattr(before, name), getattr(after, name))]
 
 
 def _shown(value: object) -> str:
@@ -46,7 +81,7 @@ class TrackedHistory:
         except pl.exceptions.PolarsError:
             raise InputError(f"{path}: it is damaged. Restore it from your backup, or move it away.") from None
 
-    def _write(self, table: Table, rows: list[Row], before: pl.DataFrame) -> None:
+    def _write(self, table: Table, rows: list[_Rate] | list[_Verdict], before: pl.DataFrame) -> None:
         if not (after := frame(table, rows)).equals(before):
             after.write_parquet(buffer := io.BytesIO())
             write_durably(self.folder / f"{table}.parquet", buffer.getvalue())
@@ -55,34 +90,39 @@ class TrackedHistory:
         """Takes in a plant's tables as they are published."""
         last_day = tables[BASIS]["last_day"].item() if BASIS in tables else None
         if DEGRADATION in tables:
-            self._note_rate(tables[DEGRADATION].filter("headline").row(0, named=True), last_day)
+            self._note_rate(rows_as(_Rate, tables[DEGRADATION].filter("headline"))[0], last_day)
         self._note_guarantees(tables.get(GUARANTEES, frame(GUARANTEES)), last_day)
 
-    def _note_rate(self, headline: Row, last_day: object) -> None:
+    def _note_rate(self, headline: _Rate, last_day: date | None) -> None:
         """A plant that has never had a rate has no history."""
-        rows = (before := self.read(DEGRADATION_HISTORY)).to_dicts()
-        if _differing(rows[-1] if rows else dict.fromkeys(_RATE), headline, _RATE):
-            figures = {name: headline[name] for name in (*_RATE, "days", "reason")}
-            rows.append({"version": len(rows) + 1, "recorded_at": datetime.now(UTC), "last_day": last_day, **figures})
+        rows = rows_as(_Rate, before := self.read(DEGRADATION_HISTORY))
+        if _differing(rows[-1] if rows else _Rate(), headline, _RATE):
+            rows.append(replace(headline, version=len(rows) + 1, recorded_at=datetime.now(UTC), last_day=last_day))
             self._write(DEGRADATION_HISTORY, rows, before)
 
-    def _note_guarantees(self, verdicts: pl.DataFrame, last_day: object) -> None:
+    def _note_guarantees(self, verdicts: pl.DataFrame, last_day: date | None) -> None:
         """While a period is under way its value moves daily, so only a new verdict makes a new version."""
-        rows, now = (before := self.read(GUARANTEE_HISTORY)).to_dicts(), datetime.now(UTC)
-        latest = {(row["guarantee"], row["first_day"]): row for row in rows}
-        for result in verdicts.drop("warnings").iter_rows(named=True):
-            result["data_until"], old = last_day, latest.pop((result["guarantee"], result["first_day"]), None)
-            if old and not old["changes"]:
-                is_under_way = old["data_until"] is None or old["data_until"] < old["last_day"]
-                changed = _differing(old, result, _JUDGED)
+        rows, now = rows_as(_Verdict, before := self.read(GUARANTEE_HISTORY)), datetime.now(UTC)
+        latest = {(row.guarantee, row.first_day): index for index, row in enumerate(rows)}
+        for result in rows_as(_Verdict, verdicts):
+            new = replace(result, data_until=last_day, version=1, recorded_at=now)
+            if (index := latest.pop((new.guarantee, new.first_day), None)) is None:
+                rows.append(new)
+                continue
+            old = rows[index]
+            if not old.changes:
+                is_under_way = old.data_until is None or old.data_until < old.last_day
+                changed = _differing(old, new, _JUDGED)
                 if not changed or (is_under_way and changed == ["value"]):
-                    old |= result if changed or is_under_way else {}
+                    rows[index] = (
+                        replace(new, version=old.version, recorded_at=old.recorded_at) if is_under_way else old
+                    )
                     continue
-                changes = ", ".join(f"{name} {_shown(old[name])} → {_shown(result[name])}" for name in changed)
-                old |= {"replaced_at": now, "changes": f"Result: {changes}."}
-            rows.append(result | {"version": old["version"] + 1 if old else 1, "recorded_at": now})
-        for old in latest.values():
-            old["changes"] = old["changes"] or _REMOVED
+                changes = (f"{name} {_shown(getattr(old, name))} → {_shown(getattr(new, name))}" for name in changed)
+                rows[index] = replace(old, replaced_at=now, changes=f"Result: {', '.join(changes)}.")
+            rows.append(replace(new, version=old.version + 1))
+        for index in latest.values():
+            rows[index] = replace(rows[index], changes=rows[index].changes or _REMOVED)
         self._write(GUARANTEE_HISTORY, rows, before)
 
     def replaced_guarantees(self, has_plant: bool) -> pl.DataFrame:

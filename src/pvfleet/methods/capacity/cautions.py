@@ -1,7 +1,5 @@
 """What a reviewer should know about a test, though it puts no verdict in doubt."""
 
-from typing import Any
-
 from pvfleet.errors import listed
 from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
@@ -12,12 +10,13 @@ from pvfleet.methods.capacity.validity import large_errors
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.unused_settings import no_effect
 from pvfleet.schemas.base import MINUTE
+from pvfleet.schemas.tables.verdicts import CapacityRow
 
 AGREED_BANDS = (15, 40)  # Swami et al. 4, item 8
 _FRACTION = 0.2  # a percentage below this was probably meant as a share
 
 
-def cautions(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
+def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
     plant, test, kept = case.plant, case.test, evidence.kept
     if kept.is_empty():
         return []
@@ -38,7 +37,7 @@ def cautions(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
             0 < (test.contract.tolerance_pct or 0) < _FRACTION,
             f"contract.tolerance_pct is in percent, so the guarantee is {test.guarantee} %.",
         ),
-        (test.guarantee is None and row["target_kw"], "No guarantee_pct is set, so 100 % is taken."),
+        (test.guarantee is None and row.target_kw, "No guarantee_pct is set, so 100 % is taken."),
         (
             test.target_kw and not is_fixed and test.reporting_conditions.source == "model",
             "target_kw holds only at the contract's reporting conditions, but these come from the model.",

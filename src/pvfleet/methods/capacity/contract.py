@@ -1,66 +1,75 @@
 """What a verdict means under the contract: damages, rejection, the cure period and retests (Swami et al. 4.8)."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 from pvfleet.errors import listed
 from pvfleet.methods.capacity.verdict import credited_ratio, warned
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import Row
+from pvfleet.schemas.tables.verdicts import CapacityRow
 
 _VALID = ("pass", "fail")
 
 
-def liquidated_damages(row: Row, test: CapacityTest) -> float | None:
+def liquidated_damages(row: CapacityRow, test: CapacityTest) -> float | None:
     """What is due for a failed test, in the contract's currency.
 
     Damages = min(guarantee − ratio, cap) × price, with all three as fractions. They are due only below the threshold.
     Source: Swami, Sheth and Patel (2024), 4.8.
     """
     terms = test.contract
-    if terms.price is None or row["verdict"] not in _VALID:
+    if terms.price is None or row.verdict not in _VALID or row.guarantee_pct is None:
         return None
-    ratio, guarantee = credited_ratio(row, test), row["guarantee_pct"] / 100
-    if row["verdict"] == "pass" or ratio >= min((terms.damages_below_pct or 100 * guarantee) / 100, guarantee):
+    ratio, guarantee = credited_ratio(row, test), row.guarantee_pct / 100
+    if row.verdict == "pass" or ratio >= min((terms.damages_below_pct or 100 * guarantee) / 100, guarantee):
         return 0.0
     return float(min(guarantee - ratio, terms.damages_cap_pct / 100) * terms.price)
 
 
-def under_contract(rows: list[Row], plant: Plant) -> list[Row]:
+def under_contract(rows: list[CapacityRow], plant: Plant) -> list[CapacityRow]:
     """A test and its retests form a chain, in which the last valid one that the contract allows stands."""
-    tests, results = plant.capacity_tests, {row["test"]: dict(row) for row in rows}
-    chains: dict[str, list[Row]] = {}
+    tests, results = plant.capacity_tests, {row.test: row for row in rows}
+    chains: dict[str, list[CapacityRow]] = {}
     for name in sorted(tests.keys() & results.keys(), key=lambda name: (tests[name].bounds[1], name)):
         first = name
         while original := tests[first].retest_of:
             first = original
         chains.setdefault(first, []).append(results[name])
     for chain in chains.values():
-        _settle([row for row in chain if row["verdict"] in _VALID], plant)
+        results |= _settled([row for row in chain if row.verdict in _VALID], plant)
     return list(results.values())
 
 
-def _settle(valid: list[Row], plant: Plant) -> None:
+def _settled(valid: list[CapacityRow], plant: Plant) -> dict[str, CapacityRow]:
     """The first failure opens the cure period, which all later tests share. An invalid test changes nothing."""
-    standing: Row | None = None
-    failed: Row | None = None
+    settled: dict[str, CapacityRow] = {}
+    standing: CapacityRow | None = None
+    failed: CapacityRow | None = None
     retests = 0
     for row in valid:
-        test = plant.capacity_tests[row["test"]]
+        test = plant.capacity_tests[row.test]
         if failed and standing:
             retests += 1
             if barred := _barred(row, retests, failed, plant):
-                row.update(warned(row, [f"This retest {barred}, so it does not replace {standing['test']}."]))
+                settled[row.test] = warned(row, [f"This retest {barred}, so it does not replace {standing.test}."])
                 continue
-            row.update(warned(row, _other_basis(plant.capacity_tests[standing["test"]], test, standing["test"])))
-            standing.update(superseded_by=row["test"], damages=standing["damages"] and 0.0)
-            standing["rejectable"] = standing["rejectable"] and False
+            row = warned(row, _other_basis(plant.capacity_tests[standing.test], test, standing.test))
+            settled[standing.test] = replace(
+                standing,
+                superseded_by=row.test,
+                damages=standing.damages and 0.0,
+                rejectable=standing.rejectable and False,
+            )
         limit = test.contract.reject_below_pct
-        row.update(damages=liquidated_damages(row, test), rejectable=limit and 100 * credited_ratio(row, test) < limit)
-        if row["verdict"] == "fail":
-            own = row["last_day"] + timedelta(days=test.contract.cure_days)
-            row["cure_until"], failed = failed["cure_until"] if failed else own, failed or row
-        standing = row
+        rejectable = 100 * credited_ratio(row, test) < limit if limit else None
+        row = replace(row, damages=liquidated_damages(row, test), rejectable=rejectable)
+        if row.verdict == "fail":
+            own = row.last_day + timedelta(days=test.contract.cure_days)
+            row = replace(row, cure_until=failed.cure_until if failed else own)
+            failed = failed or row
+        settled[row.test] = standing = row
+    return settled
 
 
 def _other_basis(before: CapacityTest, retest: CapacityTest, name: str) -> list[str]:
@@ -73,8 +82,8 @@ def _other_basis(before: CapacityTest, retest: CapacityTest, name: str) -> list[
     return [f"This retest differs from {name} in {listed(differ, 8)}, which it does not inherit."] if differ else []
 
 
-def _barred(row: Row, number: int, failed: Row, plant: Plant) -> str | None:
-    most = plant.capacity_tests[failed["test"]].contract.max_retests
-    if row["last_day"] > failed["cure_until"]:
-        return f"ends after the cure period ({failed['cure_until']})"
+def _barred(row: CapacityRow, number: int, failed: CapacityRow, plant: Plant) -> str | None:
+    most = plant.capacity_tests[failed.test].contract.max_retests
+    if failed.cure_until and row.last_day > failed.cure_until:
+        return f"ends after the cure period ({failed.cure_until})"
     return f"is beyond the {most} that contract.max_retests allows" if most is not None and number > most else None

@@ -6,7 +6,19 @@ from functools import cached_property
 import polars as pl
 
 from pvfleet.schemas.capacity import CapacityTest
-from pvfleet.schemas.tables.base import Row
+from pvfleet.schemas.tables.base import rows_as
+
+
+@dataclass(frozen=True)
+class SideResult:
+    """Of the measured or the model's row of `regressions`."""
+
+    points: int
+    capacity_kw: float | None
+    by_model_kw: float | None
+    u95_random_kw: float | None
+    regression_error: float | None
+    reason: str | None
 
 
 @dataclass(frozen=True)
@@ -26,8 +38,14 @@ class Evidence:
     def kept(self) -> pl.DataFrame:
         return self.records.filter(pl.col("dropped_by").is_null())
 
-    def fit(self, side: str) -> Row:
-        return next((row for row in self.regressions.iter_rows(named=True) if row["side"] == side), {})
+    @cached_property
+    def measured(self) -> SideResult:
+        return rows_as(SideResult, self.regressions.filter(side="measured"))[0]
+
+    @cached_property
+    def modelled(self) -> SideResult | None:
+        """None if the test needs no model."""
+        return next(iter(rows_as(SideResult, self.regressions.filter(side="model"))), None)
 
 
 def rows_during(rows: pl.DataFrame, test: CapacityTest) -> pl.DataFrame:

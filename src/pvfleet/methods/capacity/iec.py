@@ -1,8 +1,8 @@
 """IEC TS 61724-2: each record is corrected to the target reference conditions by a power model."""
 
+from dataclasses import dataclass
 from datetime import date
 from math import prod
-from typing import Any
 
 import polars as pl
 
@@ -14,7 +14,7 @@ from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, 
 from pvfleet.methods.capacity.variables import cell
 from pvfleet.methods.thermal import STC_IRRADIANCE, USUAL_GAMMA_PCT, temperature_factor
 from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.verdicts import IEC_OUTLIERS, IEC_RESULTS
+from pvfleet.schemas.tables.verdicts import IEC_OUTLIERS, IEC_RESULTS, CapacityRow
 
 OUTLIER = 0.05  # 6.3.7
 CONSTRAINED = "constrained"
@@ -26,6 +26,16 @@ _SEASONS = (
     ("11-21", "autumn", 550, 40),
     ("12-31", "winter", 450, 20),
 )
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    operation: str
+    points: int
+    measured_kw: float | None
+    target_kw: float | None
+    energy_share: float | None
+    ratio: float | None
 
 
 def season_of(case: Case) -> tuple[str, int, int]:
@@ -114,7 +124,7 @@ def outliers(records: pl.DataFrame) -> pl.DataFrame:
     return conformed(IEC_OUTLIERS, rows.filter(pl.col("deviation").abs() > OUTLIER))
 
 
-def comparisons(result: dict[str, Any], records: pl.DataFrame, model: pl.DataFrame, case: Case) -> pl.DataFrame:
+def comparisons(result: CapacityRow, records: pl.DataFrame, model: pl.DataFrame, case: Case) -> pl.DataFrame:
     """Measured against target power in kW, for unconstrained and constrained operation and for both.
 
     Each has the difference M − T and the ratio M / T, also in percent. The composite is Σ w·M/T, where w is each kind's
@@ -133,49 +143,23 @@ def comparisons(result: dict[str, Any], records: pl.DataFrame, model: pl.DataFra
     clipping_limit = settings.target_kw or (
         as_float(model["power"].max()) if limited.height else case.plant.system.ac_kw
     )
-    rows = [
-        _compared(
-            "unconstrained",
-            result["points"],
-            result["measured_kw"],
-            result["target_kw"],
-            None if share is None else 1 - share,
-        )
-    ]
+    free_share = None if share is None else 1 - share
+    rows = [_compared("unconstrained", result.points, result.measured_kw, result.target_kw, free_share)]
     if held.height:
         rows.append(_compared(CONSTRAINED, held.height, as_float(held["power"].mean()), clipping_limit, share))
-        if share is not None and all("ratio" in row for row in rows):
-            ratio = sum(row["ratio"] * row["energy_share"] for row in rows)
-            points = result["points"] + held.height
-            rows.append(
-                {
-                    "operation": "composite",
-                    "points": points,
-                    "ratio": ratio,
-                    "ratio_pct": 100 * ratio,
-                    "difference_pct": 100 * (ratio - 1),
-                    "energy_share": 1.0,
-                }
-            )
-    return frame(IEC_RESULTS, [{"test": case.name, **row} for row in rows])
+        if share is not None and rows[0].ratio is not None and rows[1].ratio is not None:
+            ratio = (1 - share) * rows[0].ratio + share * rows[1].ratio
+            rows.append(_Comparison("composite", result.points + held.height, None, None, 1.0, ratio))
+    ratio_pct = 100 * pl.col("ratio")
+    return frame(IEC_RESULTS, rows, test=case.name).with_columns(
+        difference_kw=pl.when(ratio_pct.is_not_null()).then(pl.col("measured_kw") - pl.col("target_kw")),
+        difference_pct=100 * (pl.col("ratio") - 1),
+        ratio_pct=ratio_pct,
+    )
 
 
 def _compared(
     operation: str, points: int, measured: float | None, target: float | None, share: float | None
-) -> dict[str, Any]:
-    row = {
-        "operation": operation,
-        "points": points,
-        "measured_kw": measured,
-        "target_kw": target,
-        "energy_share": share,
-    }
-    if measured is None or not target:
-        return row
-    ratio = measured / target
-    return row | {
-        "difference_kw": measured - target,
-        "difference_pct": 100 * (ratio - 1),
-        "ratio": ratio,
-        "ratio_pct": 100 * ratio,
-    }
+) -> _Comparison:
+    ratio = measured / target if measured is not None and target else None
+    return _Comparison(operation, points, measured, target, share, ratio)

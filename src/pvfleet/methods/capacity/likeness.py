@@ -11,7 +11,7 @@ from pvfleet.methods.capacity.variables import conditions_unstated
 from pvfleet.methods.caveats import Caveat, between
 from pvfleet.schemas.channels import channel_of, name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import Row
+from pvfleet.schemas.tables.verdicts import CapacityRow
 
 _AC_LOSSES_PCT = 2.0  # the most that Swami et al. 4.5 allow
 _FRONT_LOSSES = 0.08  # SAM's default soiling of 5 %, and the shade of diffuse light
@@ -21,20 +21,21 @@ _USUAL_WINDS, _GAIN_PER_WIND = (1.0, 5.0), 0.005  # m/s that contracts state, an
 _WHOLE = 0.005  # ratings are rounded
 
 
-def unlike_things(evidence: Evidence, case: Case, row: Row) -> Iterator[Caveat]:
+def unlike_things(evidence: Evidence, case: Case, row: CapacityRow) -> Iterator[Caveat]:
     yield from _measuring_point(evidence, case, row)
     if case.fits_model:
         yield from _irradiance(evidence, case)
-    by_model = evidence.fit("measured")["by_model_kw"]
-    if row["target_from"] == "model" and by_model and abs((factor := by_model / row["measured_kw"]) - 1) > _SAME_MODEL:
+    by_model = evidence.measured.by_model_kw
+    factor = by_model / row.measured_kw if by_model and row.measured_kw else 1
+    if row.target_from == "model" and abs(factor - 1) > _SAME_MODEL:
         yield Caveat(
             "The records are corrected by another model than the target's, whose own would give "
             f"{100 * (factor - 1):+.1f} %.",
             "Set power_model.kind: model, or give a target_kw.",
             *between(factor),
         )
-    if row["target_from"] == "contract" and (unstated := conditions_unstated(case)):
-        winds = [1 + _GAIN_PER_WIND * (wind - (row["rc_wind"] or wind)) for wind in _USUAL_WINDS]
+    if row.target_from == "contract" and (unstated := conditions_unstated(case)):
+        winds = [1 + _GAIN_PER_WIND * (wind - (row.rc_wind or wind)) for wind in _USUAL_WINDS]
         yield Caveat(
             "target_kw holds only at the contract's reporting conditions, but these come from the data: "
             f"{listed(unstated)}.",
@@ -43,13 +44,13 @@ def unlike_things(evidence: Evidence, case: Case, row: Row) -> Iterator[Caveat]:
         )
 
 
-def _measuring_point(evidence: Evidence, case: Case, row: Row) -> Iterator[Caveat]:
+def _measuring_point(evidence: Evidence, case: Case, row: CapacityRow) -> Iterator[Caveat]:
     """A target that the plant file states is taken to hold at the meter, if the test has one."""
     if case.test.ac_losses_pct is not None:
         return
     losses = case.plant.ac_loss_test.max_pct if case.plant.ac_loss_test else _AC_LOSSES_PCT
     remedy, hours = "Agree on ac_losses_pct, which may be 0", evidence.model
-    from_model, at_inverter = row["target_from"] == "model", evidence.conditions["at_inverter"].item()
+    from_model, at_inverter = row.target_from == "model", evidence.conditions["at_inverter"].item()
     is_at_meter = not hours["inverter_power"].count() if from_model else case.plant.has_meter and not case.section
     if at_inverter and is_at_meter:
         yield Caveat(

@@ -2,7 +2,6 @@
 
 from calendar import monthrange
 from dataclasses import replace
-from typing import Any
 
 import polars as pl
 
@@ -19,21 +18,22 @@ def monthly_conditions(model: pl.DataFrame, case: Case) -> pl.DataFrame:
     """By the test's own rule, or at the 60th percentile if its conditions are fixed."""
     hours = at_measuring_point(model, case, at_inverter=not case.plant.has_meter)
     months = case.own_model(hours)["time"].dt.month().unique().sort()
-    return frame(MONTHLY_CONDITIONS, [{"test": case.name, "month": m, **_of_month(hours, case, m)} for m in months])
+    return pl.concat([frame(MONTHLY_CONDITIONS), *(_of_month(hours, case, month) for month in months)])
 
 
-def _of_month(hours: pl.DataFrame, case: Case, month: int) -> dict[str, Any]:
+def _of_month(hours: pl.DataFrame, case: Case, month: int) -> pl.DataFrame:
     given = case.test.reporting_conditions
     rule = {} if given.poa else given.model_dump(include={"method", "percentile", "interpolation"}, exclude_unset=True)
     window = ModelWindow(start=f"{month}-1", end=f"{month}-{monthrange(LEAP_YEAR, month)[1]}")
     settings = ConditionSettings(source="model", **rule)
     test = case.test.model_copy(update={"model_window": window, "reporting_conditions": settings})
-    kept, row = filter_model(hours, replace(case, test=test)).kept, dict[str, Any]()
+    kept, row = filter_model(hours, replace(case, test=test)).kept, dict[str, float | str | None]()
     try:
         at = reporting_conditions(kept, test)
         kept = kept.filter(~band(at.irradiance, test.band).where) if test.band else kept
         row = {"rc_poa": at.irradiance, "rc_t_ambient": at.t_ambient, "rc_wind": at.wind, "model_points": kept.height}
         wind_term = "drop" if at.wind is None else test.wind_term
-        return row | {"target_kw": fit_power(kept, wind_term, test.regression.own_terms).power_at(at)}
+        row["target_kw"] = fit_power(kept, wind_term, test.regression.own_terms).power_at(at)
     except NoResultError as error:
-        return row | {"reason": str(error)}
+        row["reason"] = str(error)
+    return frame(MONTHLY_CONDITIONS, [row], test=case.name, month=month)

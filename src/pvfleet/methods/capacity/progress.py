@@ -2,7 +2,6 @@
 
 from datetime import timedelta
 from math import ceil
-from typing import Any
 
 import polars as pl
 
@@ -10,9 +9,12 @@ from pvfleet.methods.averaging import QUARTER_HOUR
 from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.evidence import Evidence
+from pvfleet.methods.capacity.filters.base import FilterCount
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.timeline import utc_of
 from pvfleet.schemas.base import MINUTE
+from pvfleet.schemas.tables.base import rows_as
+from pvfleet.schemas.tables.verdicts import Progress
 
 
 def enough(evidence: Evidence, case: Case) -> tuple[int, int, str | None]:
@@ -38,19 +40,15 @@ def enough(evidence: Evidence, case: Case) -> tuple[int, int, str | None]:
     )
 
 
-def _costliest(counts: pl.DataFrame, side: str) -> dict[str, Any]:
+def _costliest(counts: pl.DataFrame, side: str) -> FilterCount | None:
     """Night always makes the irradiance filter the largest, so it is named only if it left nothing, or is alone."""
-    steps = [
-        row
-        for row in counts.iter_rows(named=True)
-        if row["side"] == side and row["filter"] != "window" and row["removed"]
-    ]
-    return max(steps, key=lambda row: (not row["remaining"], row["filter"] != "irradiance", row["removed"]), default={})
+    steps = [own for own in rows_as(FilterCount, counts.filter(side=side)) if own.filter != "window" and own.removed]
+    return max(steps, key=lambda own: (not own.remaining, own.filter != "irradiance", own.removed), default=None)
 
 
 def blame(counts: pl.DataFrame, side: str) -> str:
     worst = _costliest(counts, side)
-    return f"; the {worst['filter']} filter removed {worst['removed']} ({worst['detail']})." if worst else "."
+    return f"; the {worst.filter} filter removed {worst.removed} ({worst.detail})." if worst else "."
 
 
 def is_under_way(records: pl.DataFrame, case: Case) -> bool:
@@ -60,19 +58,17 @@ def is_under_way(records: pl.DataFrame, case: Case) -> bool:
     )
 
 
-def progress(evidence: Evidence, case: Case) -> dict[str, Any]:
+def progress(evidence: Evidence, case: Case) -> Progress:
     have, need, _ = enough(evidence, case)
-    days, worst = (
-        evidence.records.filter(pl.col("poa") > DAYLIGHT)["day"].n_unique(),
-        _costliest(evidence.counts, "measured"),
+    days = evidence.records.filter(pl.col("poa") > DAYLIGHT)["day"].n_unique()
+    worst = _costliest(evidence.counts, "measured")
+    return Progress(
+        test=case.name,
+        under_way=is_under_way(evidence.records, case),
+        days_with_data=days,
+        valid_points=have,
+        points_needed=need,
+        costliest_filter=worst.filter if worst else None,
+        costliest_removed=worst.removed if worst else None,
+        more_days=0 if have >= need else ceil((need - have) * days / have) if have else None,
     )
-    return {
-        "test": case.name,
-        "under_way": is_under_way(evidence.records, case),
-        "days_with_data": days,
-        "valid_points": have,
-        "points_needed": need,
-        "costliest_filter": worst.get("filter"),
-        "costliest_removed": worst.get("removed"),
-        "more_days": 0 if have >= need else ceil((need - have) * days / have) if have else None,
-    }

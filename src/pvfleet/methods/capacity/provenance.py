@@ -11,12 +11,12 @@ import polars as pl
 from pvfleet.errors import listed
 from pvfleet.methods.quality.records import CONTEXT
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.verdicts import FIGURES
+from pvfleet.schemas.tables.verdicts import FIGURES, Origin, Revision
 
 _BEARING = ("site", "system", "scada", "validation", "model", "sections", "monitoring")
 
 
-def provenance(plant: Plant, name: str, files: pl.DataFrame, software: str) -> dict[str, Any]:
+def provenance(plant: Plant, name: str, files: pl.DataFrame, software: str) -> Origin:
     test = plant.capacity_tests[name]
     first, last = (bound.date() for bound in test.bounds)
     margin: timedelta = CONTEXT  # validation looks this far around
@@ -26,26 +26,26 @@ def provenance(plant: Plant, name: str, files: pl.DataFrame, software: str) -> d
     )
     settings = plant.model_dump(include=set(_BEARING), exclude_unset=True, warnings=False)
     settings["test"] = test.model_dump(exclude_unset=True, warnings=False)
-    return {
-        "test": name,
-        "software": software,
-        "settings": json.dumps(settings, sort_keys=True, default=str, ensure_ascii=False),
-        "input_files": json.dumps(dict(used.select("file", "sha256").iter_rows()), sort_keys=True, ensure_ascii=False),
-    }
+    return Origin(
+        test=name,
+        software=software,
+        settings=json.dumps(settings, sort_keys=True, default=str, ensure_ascii=False),
+        input_files=json.dumps(dict(used.select("file", "sha256").iter_rows()), sort_keys=True, ensure_ascii=False),
+    )
 
 
 def _same(a: Any, b: Any) -> bool:
     return isclose(a, b, rel_tol=1e-9) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
 
 
-def changed_figures(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+def changed_figures(before: Revision, after: Revision) -> list[str]:
     def shown(value: Any) -> str:
         return f"{value:.7g}" if isinstance(value, float) else str(value)
 
     return [
-        f"{name} {shown(before[name])} → {shown(after[name])}"
+        f"{name} {shown(old)} → {shown(new)}"
         for name in FIGURES
-        if not _same(before[name], after[name])
+        if not _same(old := getattr(before, name), new := getattr(after, name))
     ]
 
 
@@ -57,19 +57,19 @@ def _flat(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         yield path, value
 
 
-def what_changed(before: dict[str, Any], after: dict[str, Any]) -> str:
-    old, new = (json.loads(version["input_files"]) for version in (before, after))
+def what_changed(before: Revision, after: Revision) -> str:
+    old, new = (json.loads(version.input_files) for version in (before, after))
     files = [
         f"{name} {'added' if name not in old else 'removed' if name not in new else 'changed'}"
         for name in sorted(old | new)
         if old.get(name) != new.get(name)
     ]
-    old, new = (dict(_flat(json.loads(version["settings"]))) for version in (before, after))
+    old, new = (dict(_flat(json.loads(version.settings))) for version in (before, after))
     settings = [
         f"{key} {old.get(key, 'unset')} → {new.get(key, 'unset')}"
         for key in sorted(old | new)
         if old.get(key) != new.get(key)
     ]
-    software = [f"{before['software']} → {after['software']}"] if before["software"] != after["software"] else []
+    software = [f"{before.software} → {after.software}"] if before.software != after.software else []
     parts = {"Result": changed_figures(before, after), "Files": files, "Settings": settings, "Software": software}
     return " ".join(f"{title}: {listed(changes, 20)}." for title, changes in parts.items() if changes)

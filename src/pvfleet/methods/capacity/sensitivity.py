@@ -16,9 +16,9 @@ from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.filters import Filter, Irradiance
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import Row, frame
+from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
-from pvfleet.schemas.tables.verdicts import FIGURES, ROBUSTNESS, SENSITIVITY
+from pvfleet.schemas.tables.verdicts import FIGURES, ROBUSTNESS, SENSITIVITY, CapacityRow
 
 _MOST_DAYS = 31  # a longer test leaves out a week at a time
 Variant = tuple[str, str, Case, pl.DataFrame, bool]  # choice, label, case, records, whether to filter them again
@@ -102,7 +102,9 @@ def _other_filters(records: pl.DataFrame, counts: pl.DataFrame, case: Case) -> I
         )
 
 
-def _again(records: pl.DataFrame, counts: pl.DataFrame, model: pl.DataFrame, budget: pl.DataFrame, case: Case) -> Row:
+def _again(
+    records: pl.DataFrame, counts: pl.DataFrame, model: pl.DataFrame, budget: pl.DataFrame, case: Case
+) -> CapacityRow:
     conditions = steps.conditions_step(records, model, case)
     measured, target = (
         steps.measured_step(records, counts, conditions, model, case),
@@ -129,7 +131,7 @@ def case_variants(
     budget: pl.DataFrame,
     model: pl.DataFrame,
     case: Case,
-) -> dict[tuple[str, str], Row]:
+) -> dict[tuple[str, str], CapacityRow]:
     """`records` and `counts` are those from before the band. U95 keeps its percentage."""
     results = {}
     for choice, label, other, rows, filter_again in _variants(records, counts, conditions, case):
@@ -138,18 +140,20 @@ def case_variants(
     return results
 
 
-def sensitivity(result: Row, plant: Plant, parts: list[tuple[Row, dict[tuple[str, str], Row]]]) -> list[pl.DataFrame]:
+def sensitivity(
+    result: CapacityRow, plant: Plant, parts: list[tuple[CapacityRow, dict[tuple[str, str], CapacityRow]]]
+) -> list[pl.DataFrame]:
     """The variants and the statement. `parts` holds each case's own result with its variants."""
     rows = []
     for key in dict.fromkeys(key for _, variants in parts for key in variants):
-        other = whole_result(result["test"], plant, [], [variants.get(key, own) for own, variants in parts])
-        flips = {other["verdict"], result["verdict"]} == {"pass", "fail"}
+        other = whole_result(result.test, plant, [], [variants.get(key, own) for own, variants in parts])
+        flips = {other.verdict, result.verdict} == {"pass", "fail"}
         rows.append(
             {
-                "test": result["test"],
+                "test": result.test,
                 "choice": key[0],
                 "variant": key[1],
-                **{name: other[name] for name in FIGURES},
+                **{name: getattr(other, name) for name in FIGURES},
                 "flips": flips,
             }
         )
@@ -162,7 +166,7 @@ def sensitivity(result: Row, plant: Plant, parts: list[tuple[Row, dict[tuple[str
     )
     span = f"The ratio ranges from {100 * min(ratios):.2f} to {100 * max(ratios):.2f} %."
     if flipping:
-        other_verdict = "fail" if result["verdict"] == "pass" else "pass"
+        other_verdict = "fail" if result.verdict == "pass" else "pass"
         statement = (
             f"The verdict would flip to {other_verdict} under {len(flipping)} of {len(valid)} other choices "
             f"({listed(flipping, 4)}). {span}"
@@ -170,7 +174,7 @@ def sensitivity(result: Row, plant: Plant, parts: list[tuple[Row, dict[tuple[str
     else:
         statement = f"The verdict holds under all {len(valid)} other choices that give a valid test. {span}"
     summary = {
-        "test": result["test"],
+        "test": result.test,
         "holds": not flipping,
         "lowest_ratio": min(ratios),
         "highest_ratio": max(ratios),

@@ -15,7 +15,7 @@ from pvfleet.methods.capacity.variables import usual_yield
 from pvfleet.methods.caveats import Caveat
 from pvfleet.methods.sensors.irradiance_bounds import APART, irradiance_bounds
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS, meter_caveats
-from pvfleet.schemas.tables.base import Row
+from pvfleet.schemas.tables.verdicts import CapacityRow
 
 _GROSS = 2  # times the limit on scatter
 _FAR_OUT = 4.6  # widths of the densest third, which are four standard deviations
@@ -24,10 +24,10 @@ _SOME = 0.1  # of the kept records
 _UNKNOWN_IRRADIANCE = 0.025  # as from two pyranometers that are 5 % apart throughout
 
 
-def weak_evidence(evidence: Evidence, case: Case, row: Row) -> Iterator[Caveat]:
+def weak_evidence(evidence: Evidence, case: Case, row: CapacityRow) -> Iterator[Caveat]:
     """A test with its own filters is an agreed recipe, so what its records show only warns."""
     limit = case.test.validity.max_u95_pct
-    if (u95 := row["u95_pct"] or 0) > limit:
+    if (u95 := row.u95_pct or 0) > limit:
         largest = evidence.budget.sort("u95_pct")["source"][-1]
         yield Caveat(
             f"U95 is {u95:.3g} %, most of it {largest}, and above {limit:g} % no pass is earned.",

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -48,7 +47,7 @@ class Side:
 
 
 def _counts(ledger: Ledger, case: Case, side: str) -> pl.DataFrame:
-    return frame(FILTER_COUNTS, [{"test": case.name, "side": side, **step} for step in ledger.steps])
+    return frame(FILTER_COUNTS, ledger.steps, test=case.name, side=side)
 
 
 def filter_step(validated: pl.DataFrame, states_of_plant: PlantStates, case: Case) -> list[pl.DataFrame]:
@@ -63,17 +62,17 @@ def refilter(averaged: pl.DataFrame, case: Case) -> list[pl.DataFrame]:
 
 def conditions_step(records: pl.DataFrame, model: pl.DataFrame, case: Case) -> pl.DataFrame:
     settings = case.test.reporting_conditions
-    row: dict[str, Any] = {"test": case.name, "rc_method": f"{settings.chosen_method}, {settings.source}"}
-    row["at_inverter"] = bool(records["at_inverter"].any())
+    method, at_inverter = f"{settings.chosen_method}, {settings.source}", bool(records["at_inverter"].any())
+    table = partial(frame, CONDITIONS, test=case.name, rc_method=method, at_inverter=at_inverter)
     kept = (filter_model(model, case) if settings.source == "model" else Ledger(records)).kept
     try:
         found = reporting_conditions(kept, case.test)
     except NoResultError as error:
-        return frame(CONDITIONS, [row | {"reason": str(error)}])
+        return table([{"reason": str(error)}])
     # If wind was not measured, a regression's target must not be corrected for it either.
     wind = found.wind if records["wind"].count() or records.is_empty() or case.test.is_iec else None
-    row |= {"rc_poa": found.irradiance, "rc_t_ambient": found.t_ambient, "rc_wind": wind}
-    return frame(CONDITIONS, [row | {column: found.others[name] for name, column in OTHER_CONDITIONS.items()}])
+    others = {column: found.others[name] for name, column in OTHER_CONDITIONS.items()}
+    return table([{"rc_poa": found.irradiance, "rc_t_ambient": found.t_ambient, "rc_wind": wind, **others}])
 
 
 def conditions_in(table: pl.DataFrame) -> Conditions:
@@ -135,7 +134,7 @@ def uncertainty_step(
     except NoResultError:
         lines = []
     return [
-        frame(table, [{"test": case.name, **line} for line in rows])
+        frame(table, rows, test=case.name)
         for table, rows in ((UNCERTAINTY_BUDGET, lines), (PLANNED_BUDGET, planned_budget(case, sensors)))
     ]
 
@@ -168,7 +167,7 @@ def _side(ledger: Ledger, conditions: pl.DataFrame, case: Case, side: str, model
             estimate, added = iec.mean_corrected(rows), rows.select("time", "predicted", "factor", "corrected")
         else:
             estimate = _regressed(kept, at, case, case.test.regression.own_terms)
-        result = {
+        result: dict[str, float | str | None] = {
             "capacity_kw": estimate.capacity,
             "u95_random_kw": estimate.random_u95,
             "u95_plain_kw": estimate.plain_u95,
@@ -177,18 +176,19 @@ def _side(ledger: Ledger, conditions: pl.DataFrame, case: Case, side: str, model
         if model_fit and (by_model := kept.select(pl.col("response") / model_fit.power).to_series().mean()):
             result["by_model_kw"] = as_float(by_model) * model_fit.power_at(at)
         if fit := estimate.fit:
-            result |= _fit_columns(fit, kept, at, side)
+            result |= {f"a{n}": float(value) for n, value in enumerate(fit.coefficients, 1) if fit.is_standard}
+            result |= {"wind_p_value": fit.wind_p_value, "warnings": _extrapolations(fit, kept, at, side)}
             columns = zip(fit.terms, fit.coefficients, np.sqrt(np.diag(fit.covariance)), fit.terms_at(at), strict=True)
             terms = [key | dict(zip(list(TERMS.columns)[2:], values, strict=True)) for values in columns]
     except NoResultError as error:
-        result = {"reason": str(error)}  # type: ignore[dict-item]
+        result = {"reason": str(error)}
     records = ledger.records.filter(pl.col("dropped_by").ne_missing("window")).with_columns(test=pl.lit(case.name))
     if fit:
         records = records.with_columns(*term_columns(fit.terms), predicted=fit.power).with_columns(_FINITE)
     records = records if added is None else records.join(added, on="time", how="left", maintain_order="left")
     size = {"points": ledger.kept.height, "minutes": ledger.kept["seconds"].sum() / MINUTE}
     return Side(
-        frame(REGRESSIONS, [key | size | result]), frame(TERMS, terms), _counts(ledger, case, side), records, fit
+        frame(REGRESSIONS, [{**key, **size, **result}]), frame(TERMS, terms), _counts(ledger, case, side), records, fit
     )
 
 
@@ -203,7 +203,7 @@ def extrapolation_in(variable: str) -> str:
     return f"The reporting {variable} of"
 
 
-def _fit_columns(fit: Fit, kept: pl.DataFrame, at: Conditions, side: str) -> dict[str, Any]:
+def _extrapolations(fit: Fit, kept: pl.DataFrame, at: Conditions, side: str) -> str | None:
     warnings = []
     for name in fit.variables:
         low, high, value = as_float(kept[name].min()), as_float(kept[name].max()), as_float(at.values[name])
@@ -211,5 +211,4 @@ def _fit_columns(fit: Fit, kept: pl.DataFrame, at: Conditions, side: str) -> dic
             warnings.append(
                 f"{extrapolation_in(name)} {value:.4g} is outside the {side} records ({low:.4g} to {high:.4g})."
             )
-    coefficients = {f"a{number}": float(value) for number, value in enumerate(fit.coefficients, 1) if fit.is_standard}
-    return {**coefficients, "wind_p_value": fit.wind_p_value, "warnings": " ".join(warnings) or None}
+    return " ".join(warnings) or None

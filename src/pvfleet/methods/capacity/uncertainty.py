@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -18,7 +17,6 @@ from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
 from pvfleet.schemas.plant import Plant
 
-Line = dict[str, Any]
 # Channel: its line, its key under `uncertainty`, and its unit.
 _INSTRUMENTS = {
     "poa": ("irradiance", "irradiance_pct", "%"),
@@ -42,6 +40,20 @@ class _Source:
     """The channel whose sensitivity it takes, or "capacity"."""
     basis: str
     kind: str = "systematic"
+
+
+@dataclass(frozen=True)
+class Line:
+    """Of a budget."""
+
+    source: str
+    kind: str
+    u95: float
+    unit: str
+    sensitivity: float | None
+    u95_kw: float | None
+    u95_pct: float
+    basis: str
 
 
 def instrument_share(plant: Plant) -> float:
@@ -107,16 +119,16 @@ def _lines(sources: list[_Source], slopes: dict[str, float], capacity: float | N
     """`slopes` are in percent of the capacity for each unit. An instrument that the result does not use has no line."""
     per_percent = None if capacity is None else capacity / 100
     return [
-        {
-            "source": source.name,
-            "kind": source.kind,
-            "u95": source.u95,
-            "unit": source.unit,
-            "sensitivity": per_percent and slope * per_percent,
-            "u95_kw": per_percent and abs(source.u95 * slope * per_percent),
-            "u95_pct": abs(source.u95 * slope),
-            "basis": source.basis,
-        }
+        Line(
+            source=source.name,
+            kind=source.kind,
+            u95=source.u95,
+            unit=source.unit,
+            sensitivity=per_percent and slope * per_percent,
+            u95_kw=per_percent and abs(source.u95 * slope * per_percent),
+            u95_pct=abs(source.u95 * slope),
+            basis=source.basis,
+        )
         for source in sources
         if abs(slope := slopes.get(source.acts_on, 0.0)) > 1e-7 or source.name == "temperature model"
     ]

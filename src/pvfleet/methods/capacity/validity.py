@@ -1,7 +1,5 @@
 """What a test must have before it can be judged at all."""
 
-from typing import Any
-
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.evidence import Evidence, rows_during
@@ -10,15 +8,16 @@ from pvfleet.methods.capacity.steps import extrapolation_in
 from pvfleet.methods.capacity.variables import needed
 from pvfleet.methods.quality.ranges import POWER_LIMITS
 from pvfleet.schemas.capacity import CapacityTest
+from pvfleet.schemas.tables.verdicts import CapacityRow
 
 # Outside these, a unit or a file is wrong: no plant is that good or that bad.
 PLAUSIBLE_RATIO = (0.05, 1.5)
 _LEAST_SHARE_OF_NAMEPLATE = 0.01
 
 
-def faults(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
+def faults(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
     plant, test, rules = case.plant, case.test, case.test.validity
-    measured, model, kept = evidence.fit("measured"), evidence.fit("model"), evidence.kept
+    measured, model, kept = evidence.measured, evidence.modelled, evidence.kept
     if absent := sorted({"poa", *needed(case, has_wind=False)} - {"irradiance", "response", "wind"} - plant.channels):
         return [f"The plant has no {' or '.join(absent)} channel. Add it under scada."]
     if evidence.records.is_empty():
@@ -27,7 +26,7 @@ def faults(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
     have, need, short = enough(evidence, case)
     if short and not (test.is_iec and rules.seasonal_points == "warn"):
         more = (
-            f" At this rate, about {progress(evidence, case)['more_days']} more day(s) would do."
+            f" At this rate, about {progress(evidence, case).more_days} more day(s) would do."
             if 0 < have < need
             else ""
         )
@@ -38,14 +37,14 @@ def faults(evidence: Evidence, case: Case, row: dict[str, Any]) -> list[str]:
         and (lack := _model_lacks(case))
     ):
         found.append(lack)
-    elif model and model["points"] < rules.min_model_points:
+    elif model and model.points < rules.min_model_points:
         found.append(
-            f"{model['points']} model points are left, and {rules.min_model_points} are "
+            f"{model.points} model points are left, and {rules.min_model_points} are "
             f"needed{blame(evidence.counts, 'model')}"
         )
-    found += [measured["reason"]] if measured["reason"] else []
-    if model.get("reason") and model["reason"] != measured["reason"]:
-        found.append(f"Model: {model['reason']}")
+    found += [measured.reason] if measured.reason else []
+    if model and model.reason and model.reason != measured.reason:
+        found.append(f"Model: {model.reason}")
     if (false := kept["has_false"].sum()) > kept.height / 2:
         found.append(f"{false} of the {kept.height} records hold stuck, dead or impossible readings. See the findings.")
     found += large_errors(evidence, test) if rules.regression_error == "binding" else []
@@ -88,8 +87,8 @@ def large_errors(evidence: Evidence, test: CapacityTest) -> list[str]:
     ]
 
 
-def _implausible(row: dict[str, Any], case: Case) -> list[str]:
-    capacity, ratio, rating = row["measured_kw"], row["ratio"], case.plant.system.rating_kw
+def _implausible(row: CapacityRow, case: Case) -> list[str]:
+    capacity, ratio, rating = row.measured_kw, row.ratio, case.plant.system.rating_kw
     if capacity is not None and rating and not _LEAST_SHARE_OF_NAMEPLATE < capacity / rating < POWER_LIMITS[1]:
         return [f"A capacity of {capacity:.6g} kW is not plausible for a nameplate of {rating:g} kW. Check the units."]
     if ratio is not None and not PLAUSIBLE_RATIO[0] < ratio < PLAUSIBLE_RATIO[1]:

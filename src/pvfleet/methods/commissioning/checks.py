@@ -4,12 +4,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from statistics import median
-from typing import Any
-
-from pvfleet.errors import InputError
 
 ALL = "all"
-Row = dict[str, Any]
 _ANSWERS = {
     "pass": r"ok(ay)?|o\.k\.?|y|yes|pass(ed)?|true|1|good|correct|done|✓|✔|√",
     "fail": r"n|no|nok|not ?ok|ko|fail(ed)?|false|0|bad|wrong|open|rev(erse[d]?)?|inverted|✗|✘",
@@ -77,17 +73,3 @@ def usual(values: Iterable[float]) -> float | None:
 
 def sentences(*parts: object) -> str | None:
     return " ".join(str(part) for part in parts if part) or None
-
-
-def by_name(rows: Iterable[Row], key: str) -> dict[str, Row]:
-    named: dict[str, Row] = {}
-    for row in rows:
-        if not row[key]:
-            raise InputError(f"line {row['line']} has readings but no {key}. Name it.")
-        if earlier := named.get(row[key]):
-            raise InputError(
-                f'"{row[key]}" is on line {earlier["line"]} and on line {row["line"]}. Keep the reading that counts, '
-                "or give each its own name."
-            )
-        named[row[key]] = row
-    return named

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
 
 from pvfleet.errors import InputError, listed
 from pvfleet.methods.commissioning import harmonics, inspections, outputs, strings
-from pvfleet.methods.commissioning.checks import Check, Row, by_name
+from pvfleet.methods.commissioning.checks import Check
 from pvfleet.methods.commissioning.iv_curves import Curves, curve_checks
+from pvfleet.methods.commissioning.sheet_rows import StringRow, by_name, sheet_rows
 from pvfleet.methods.commissioning.string_rows import needs_of, string_rows
 from pvfleet.methods.sheets import ReadSheet
 from pvfleet.schemas.commissioning import Commissioning, FieldSheet, VoltageLog
@@ -24,7 +25,7 @@ def _string_checks(sheet: pl.DataFrame, settings: Commissioning) -> list[Check]:
     checks = [*strings.wiring_checks(rows, settings), *outputs.voltage_checks(rows, settings)]
     checks += outputs.current_checks(rows, settings)
     return [
-        replace(check, tested=_day(rows[check.item]["date"])).needing(*needs_of(rows[check.item], check.test))
+        replace(check, tested=_day(rows[check.item].date)).needing(*needs_of(rows[check.item], check.test))
         for check in checks
     ]
 
@@ -42,13 +43,13 @@ def _dates(rows: pl.DataFrame, sheet: FieldSheet) -> str | None:
 
 
 def _conductor_checks(sheet: pl.DataFrame, settings: Commissioning) -> list[Check]:
-    rows = by_name(sheet.iter_rows(named=True), "conductor")
+    rows = by_name(sheet_rows(StringRow, sheet.with_columns(string="conductor")), lambda row: row.string, "conductor")
     return [strings.continuity(name, row, settings) for name, row in rows.items()]
 
 
 def _from_curves(curves: Curves, checks: list[Check], settings: Commissioning) -> list[Check]:
     """A curve stands in for Voc and Isc where a string has no reading of them (6.5.2.2)."""
-    rows = {row["string"]: row | {"imp_a": None} for row in curves.rows}
+    rows: dict[str, StringRow] = {row.string: replace(row, imp_a=None) for row in curves.rows}
     traced = [*outputs.voltage_checks(rows, settings), *outputs.current_checks(rows, settings)]
     # Tracers often name their curves in their own way, so a sheet's readings are added to only by its own names.
     on_sheet = {(check.test, check.item): check.verdict for check in checks}
@@ -60,7 +61,7 @@ def sheet_results(plant: Plant, read: ReadSheet) -> dict[str, pl.DataFrame]:
     settings = plant.commissioning
     assert settings
     found: dict[tuple[str, str], Check] = {}
-    counts: list[Row] = []
+    counts = [frame(HARMONICS)]
     curves = Curves()
 
     def add(key: str, reduce: Callable[[pl.DataFrame], Iterable[Check]]) -> None:
@@ -80,7 +81,7 @@ def sheet_results(plant: Plant, read: ReadSheet) -> dict[str, pl.DataFrame]:
     def voltages(log: pl.DataFrame, sheet: VoltageLog | None, test: str) -> list[Check]:
         assert sheet and settings.harmonics
         checks, rows = harmonics.voltage_harmonics(log, sheet, settings.harmonics, test)
-        counts.extend(rows)
+        counts.append(rows)
         return checks
 
     def traced(sheet: pl.DataFrame) -> list[Check]:
@@ -105,11 +106,10 @@ def sheet_results(plant: Plant, read: ReadSheet) -> dict[str, pl.DataFrame]:
         is_required = "current_harmonics" in settings.also_required
         add("current_harmonics", lambda log: harmonics.current_harmonics(log, currents, rated_kw, is_required))
     add("iv_curves", traced)
-    shown = [{name: row[name] for name in IV_CURVES.columns} for row in curves.rows]
-    tables = [
-        (CHECKS, list(map(asdict, found.values()))),
-        (HARMONICS, counts),
-        (IV_CURVES, shown),
-        (IV_POINTS, curves.points),
-    ]
-    return {table.name: frame(table, rows) for table, rows in tables}
+    shown = [{name: getattr(row, name) for name in IV_CURVES.columns} for row in curves.rows]
+    return {
+        CHECKS.name: frame(CHECKS, list(found.values())),
+        HARMONICS.name: pl.concat(counts),
+        IV_CURVES.name: frame(IV_CURVES, shown),
+        IV_POINTS.name: pl.concat([frame(IV_POINTS), *curves.points]),
+    }

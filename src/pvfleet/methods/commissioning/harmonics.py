@@ -9,8 +9,10 @@ import polars as pl
 
 from pvfleet.errors import InputError
 from pvfleet.methods.commissioning import harmonic_logs as logs
-from pvfleet.methods.commissioning.checks import ALL, Check, Need, Row, judged, sentences
+from pvfleet.methods.commissioning.checks import ALL, Check, Need, judged, sentences
 from pvfleet.schemas.commissioning import HARMONIC_LIMITS, CurrentHarmonics, VoltageHarmonics, VoltageLog
+from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.commissioning import HARMONICS
 
 _BANDS = (0, 25, 50, 75, 100)
 _WEEK, _LEAST_RECORDED = 7, 95.0
@@ -31,7 +33,7 @@ def _fits_its_total(log: pl.DataFrame, names: list[str]) -> Need:
 
 def voltage_harmonics(
     log: pl.DataFrame, sheet: VoltageLog, settings: VoltageHarmonics, test: str
-) -> tuple[list[Check], list[Row]]:
+) -> tuple[list[Check], pl.DataFrame]:
     """A check for each order and for THD, in percent of the fundamental.
 
     Of the N ten-minute intervals at normal voltage, N1 exceed an order's limit and N2 that of THD. N1/N and N2/N must
@@ -93,7 +95,7 @@ def voltage_harmonics(
     return [
         *checks,
         *logs.what_it_lacks(test, "missing" if test == "voltage_harmonics" else "info", absent, absent_phases),
-    ], counts
+    ], frame(HARMONICS, counts)
 
 
 def current_harmonics(

@@ -7,9 +7,10 @@ from dataclasses import replace
 import polars as pl
 
 from pvfleet.errors import InputError, suggestion
-from pvfleet.methods.commissioning.checks import Check, Need, Row, answer, by_name, judged, sentences, unclear
+from pvfleet.methods.commissioning.checks import Check, Need, answer, judged, sentences, unclear
 from pvfleet.methods.commissioning.questions import QUESTIONS
 from pvfleet.methods.commissioning.requirements import questions_for
+from pvfleet.methods.commissioning.sheet_rows import InspectionRow, by_name, sheet_rows
 from pvfleet.schemas.commissioning import Commissioning, GroundSheet
 from pvfleet.schemas.plant import Plant
 
@@ -19,38 +20,34 @@ def checklist_checks(sheet: pl.DataFrame, plant: Plant) -> Iterator[Check]:
     test = pl.col("test").forward_fill().str.to_lowercase().str.replace_all(" ", "_")
     sheet = sheet.filter(pl.col("item").is_not_null() | pl.col("result").is_not_null()).with_columns(test)
     rows = by_name(
-        sheet.with_columns(question_key=pl.col("test") + " " + pl.col("item"))
-        .rename({"question_key": "test and item"})
-        .iter_rows(named=True),
+        sheet_rows(InspectionRow, sheet),
+        lambda row: row.test and row.item and f"{row.test} {row.item}",
         "test and item",
     )
     # The AC circuits are often certified apart, so their questions bind only a sheet that has some of them.
-    asked = questions_for(plant, with_ac_circuits=any(row["test"] == "ac_circuits" for row in rows.values()))
+    asked = questions_for(plant, with_ac_circuits=any(row.test == "ac_circuits" for row in rows.values()))
     unasked = dict(asked)
     for row in rows.values():
-        if row["test"] not in QUESTIONS:
-            raise InputError(
-                f'line {row["line"]}: there is no checklist "{row["test"]}". {suggestion(row["test"], QUESTIONS)}'
-            )
-        question = QUESTIONS[row["test"]].get(row["item"]) or row.get("question")
-        is_required = unasked.pop((row["test"], row["item"]), None) or row["item"] not in QUESTIONS[row["test"]]
-        verdict = answer(row["result"])
-        remark = sentences(
-            {"invalid": unclear(row["result"]), "info": "Does not apply."}.get(verdict), row.get("remark")
-        )
+        assert row.test and row.item
+        if row.test not in QUESTIONS:
+            raise InputError(f'line {row.line}: there is no checklist "{row.test}". {suggestion(row.test, QUESTIONS)}')
+        question = QUESTIONS[row.test].get(row.item) or row.question
+        is_required = unasked.pop((row.test, row.item), None) or row.item not in QUESTIONS[row.test]
+        verdict = answer(row.result)
+        remark = sentences({"invalid": unclear(row.result), "info": "Does not apply."}.get(verdict), row.remark)
         if is_required or verdict != "missing":
-            yield Check(row["test"], row["item"], verdict, limit_text=question, note=remark)
+            yield Check(row.test, row.item, verdict, limit_text=question, note=remark)
     for name in dict.fromkeys(name for name, _ in asked):
-        if {answer(row["result"]) for row in rows.values() if row["test"] == name} == {"info"}:
+        if {answer(row.result) for row in rows.values() if row.test == name} == {"info"}:
             yield Check(name, "every question", "missing", note="All are n/a. If that is agreed, list it under waived.")
     for (name, item), question in unasked.items():
         yield Check(name, item, "missing", limit_text=question, note="It is not on the sheet.")
 
 
-def _numbered(sheet: pl.DataFrame) -> Iterator[tuple[str, Row]]:
+def _numbered(sheet: pl.DataFrame) -> Iterator[tuple[str, InspectionRow]]:
     seen: Counter[str] = Counter()
-    for row in sheet.iter_rows(named=True):
-        item = row["item"] or f"line {row['line']}"
+    for row in sheet_rows(InspectionRow, sheet):
+        item = row.item or f"line {row.line}"
         seen[item] += 1
         yield item + (f" (#{seen[item]})" if seen[item] > 1 else ""), row
 
@@ -58,16 +55,16 @@ def _numbered(sheet: pl.DataFrame) -> Iterator[tuple[str, Row]]:
 def survey_records(sheet: pl.DataFrame, test: str, unit: str) -> Iterator[Check]:
     """The guidelines set no limit, so the inspector's own result stands. An infrared finding without one warns."""
     for item, row in _numbered(sheet):
-        verdict = answer(row.get("result"))
-        has_record = answer(row["finding"]) != "missing" if row.get("finding") else row.get("value") is not None
-        note = sentences(row.get("finding"), verdict == "invalid" and unclear(row["result"]))
-        if row.get("is_damaged"):
+        verdict = answer(row.result)
+        has_record = answer(row.finding) != "missing" if row.finding else row.value is not None
+        note = sentences(row.finding, verdict == "invalid" and unclear(row.result))
+        if row.is_damaged:
             verdict, note = "invalid", "The line is cut short or has too many cells."
         elif verdict == "missing" and not has_record:
             note = note or "It has no result, finding or value."
         elif verdict == "missing":
             verdict = "warn" if test == "infrared" else "info"
-        yield Check(test, item, verdict, row.get("value"), unit, note=note)
+        yield Check(test, item, verdict, row.value, unit, note=note)
 
 
 def infrared_checks(sheet: pl.DataFrame, settings: Commissioning) -> Iterator[Check]:
@@ -94,7 +91,7 @@ def ground_checks(sheet: pl.DataFrame, settings: GroundSheet) -> Iterator[Check]
     """The module's maker sets the limits (6.6.2). Without them the inspector's own result stands."""
     low, high = sorted(settings.between_v or (0, 0))
     for item, row in _numbered(sheet):
-        volts, verdict = row.get("value"), answer(row.get("result"))
+        volts, verdict = row.value, answer(row.result)
         if settings.between_v and verdict != "fail":
             check = Check("voltage_to_ground", item, judged(volts is None or low <= volts <= high), volts, "V")
             yield replace(check, limit_text=f"{low:g} to {high:g} V").needing(Need(volts is not None, "No reading."))

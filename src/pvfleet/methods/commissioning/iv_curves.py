@@ -1,13 +1,14 @@
 """Category 2: I-V curves against the nameplate and against each other."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
 from pvfleet.errors import listed
-from pvfleet.methods.commissioning.checks import ALL, Check, Row, judged, sentences, usual, within
+from pvfleet.methods.commissioning.checks import ALL, Check, judged, sentences, usual, within
 from pvfleet.methods.commissioning.iv_shape import Curve, analysed
+from pvfleet.methods.commissioning.sheet_rows import StringRow, sheet_rows
 from pvfleet.methods.commissioning.string_rows import (
     PLAUSIBLE,
     current_factor,
@@ -20,12 +21,28 @@ from pvfleet.schemas.commissioning import Commissioning, Limits
 _POINTS_SHOWN, _CURVES_SHOWN = 60, 200
 
 
+@dataclass(kw_only=True)
+class TracedString(StringRow):
+    """A curve's conditions, and its main points as measured and at STC."""
+
+    string: str
+    vmp_v: float
+    pmax_w: float
+    fill_factor: float
+    series_ohm: float
+    shunt_ohm: float | None
+    step_pct: float
+    isc_stc_a: float | None = None
+    voc_stc_v: float | None = None
+    pmax_stc_w: float | None = None
+
+
 @dataclass
 class Curves:
     checks: list[Check] = field(default_factory=list)
-    rows: list[Row] = field(default_factory=list)
-    """Each curve's conditions, and its main points as measured and at STC."""
-    points: list[Row] = field(default_factory=list)
+    rows: list[TracedString] = field(default_factory=list)
+    points: list[pl.DataFrame] = field(default_factory=list)
+    """Thinned out for the chart."""
 
 
 def _shape(name: str, curve: Curve, poa: float | None, limits: Limits) -> Check:
@@ -48,47 +65,51 @@ def _shape(name: str, curve: Curve, poa: float | None, limits: Limits) -> Check:
     )
 
 
-def _at_stc(row: Row, settings: Commissioning, gamma: float | None) -> Row:
+def _at_stc(row: TracedString, settings: Commissioning, gamma: float | None) -> TracedString:
     """Isc in A, Voc in V and Pmax in W at STC: each as measured, over its factor for irradiance and temperature.
 
     Pmax_STC = Pmax / ((G/1000)·(1 + γ (T − 25)/100)). See `voltage_factor` and `current_factor` for the others.
     Source: 6.5.2.3 of the Bahrain guidelines.
     """
-    poa, t_module, module = row["poa"], row["t_module"], settings.module
+    poa, t_module, module = row.poa, row.t_module, settings.module
     if poa is None or t_module is None or poa < settings.limits.iv_least_poa:
-        return dict.fromkeys(("isc_stc_a", "voc_stc_v", "pmax_stc_w"))
-    factors = {
-        ("isc_stc_a", "isc_a"): current_factor(module, poa, t_module),
-        ("voc_stc_v", "voc_v"): voltage_factor(module, poa, t_module),
-        ("pmax_stc_w", "pmax_w"): gamma and current_factor(module, poa, t_module, gamma),
-    }
-    return {name: row[measured] / factor if factor else None for (name, measured), factor in factors.items()}
+        return row
+
+    def at_stc(measured: float | None, factor: float | None) -> float | None:
+        return measured / factor if factor and measured is not None else None
+
+    return replace(
+        row,
+        isc_stc_a=at_stc(row.isc_a, current_factor(module, poa, t_module)),
+        voc_stc_v=at_stc(row.voc_v, voltage_factor(module, poa, t_module)),
+        pmax_stc_w=at_stc(row.pmax_w, gamma and current_factor(module, poa, t_module, gamma)),
+    )
 
 
-def _power_checks(rows: list[Row], settings: Commissioning) -> Iterator[Check]:
+def _power_checks(rows: list[TracedString], settings: Commissioning) -> Iterator[Check]:
     module, limits = settings.module, settings.limits
     allowed = module.tolerance_pct + limits.iv_tracer_pct
-    sized = any(row["modules"] for row in rows)
-    sizes = {row["string"]: (row["modules"] or (not sized)) * row["parallel"] for row in rows}
-    shares = {r["string"]: r["pmax_stc_w"] / sizes[r["string"]] for r in rows if r["pmax_stc_w"] and sizes[r["string"]]}
+    sized = any(row.modules for row in rows)
+    sizes = {row.string: (row.modules or (not sized)) * (row.parallel or 1) for row in rows}
+    shares = {r.string: r.pmax_stc_w / sizes[r.string] for r in rows if r.pmax_stc_w and sizes[r.string]}
     rated = module.pmax_w if sized else None
-    if rows and not any(row["poa"] or row["t_module"] for row in rows) and "iv_power" not in settings.also_required:
+    if rows and not any(row.poa or row.t_module for row in rows) and "iv_power" not in settings.also_required:
         why = "The curves have no irradiance or temperature, so they give Voc and Isc, and no test of power (6.5.2.2)."
         yield Check("iv_power", ALL, "info", note=why)
         return
     sound = {name: share for name, share in shares.items() if not rated or within(share / rated - 1, allowed)}
     middles = {
-        group: usual(sound[r["string"]] for r in rows if r["group"] == group and r["string"] in sound)
-        for group in {row["group"] for row in rows}
+        group: usual(sound[r.string] for r in rows if r.group == group and r.string in sound)
+        for group in {row.group for row in rows}
     }
     for row in rows:
-        name, power, middle = row["string"], row["pmax_stc_w"], middles[row["group"]]
+        name, power, middle = row.string, row.pmax_stc_w, middles[row.group]
         note: str | None
-        if row["poa"] is not None and row["poa"] < limits.iv_least_poa:
-            note = f"Traced at {row['poa']:g} W/m², and needs {limits.iv_least_poa:g}."
+        if row.poa is not None and row.poa < limits.iv_least_poa:
+            note = f"Traced at {row.poa:g} W/m², and needs {limits.iv_least_poa:g}."
             yield Check("iv_power", name, "invalid", note=note)
         elif name not in shares or not rated:
-            lacking = [name for name in ("poa", "t_module", "modules") if row[name] is None]
+            lacking = [name for name in ("poa", "t_module", "modules") if row.number(name) is None]
             lacking += ["module.pmax_w"] * (not module.pmax_w)
             note = f"It needs {listed(lacking) or 'module.gamma_pct_per_c'}."
             yield Check("iv_power", name, "invalid", power, "W at STC", note=note)
@@ -119,21 +140,20 @@ def _named(sheet: pl.DataFrame) -> pl.DataFrame:
 def curve_checks(sheet: pl.DataFrame, settings: Commissioning, system_gamma: float | None) -> Curves:
     result, gamma = Curves(), settings.module.gamma_pct_per_c or system_gamma
     for (string,), points in _named(with_conditions(sheet)).group_by("string", maintain_order=True):
-        stated = points.unique([f"{name}_text" for name in PLAUSIBLE], maintain_order=True).iter_rows(named=True)
+        stated = sheet_rows(StringRow, points.unique([f"{name}_text" for name in PLAUSIBLE], maintain_order=True))
         typo = next((typo for row in stated for name in PLAUSIBLE if (typo := mistyped(row, name))), None)
         curve = typo or analysed(points["voltage"].to_numpy(), points["current"].to_numpy())
         if isinstance(curve, str):
             result.checks.append(Check("iv_power", str(string), "invalid", note=curve))
             continue
         about = pl.col("poa", "t_module").mean(), pl.col("modules", "parallel", "group", "box").max()
-        row = points.select(about).row(0, named=True)
-        row |= {"modules": row["modules"] or settings.modules_per_string, "parallel": row["parallel"] or 1}
-        row |= {"string": string, **asdict(curve)}
-        result.rows.append(row | _at_stc(row, settings, gamma))
-        result.checks.append(_shape(str(string), curve, row["poa"], settings.limits))
+        row = TracedString(string=str(string), **points.select(about).row(0, named=True), **vars(curve))
+        row.modules, row.parallel = row.modules or settings.modules_per_string, row.parallel or 1
+        result.rows.append(_at_stc(row, settings, gamma))
+        result.checks.append(_shape(str(string), curve, row.poa, settings.limits))
         if len(result.rows) <= _CURVES_SHOWN:
             thinned = points.select("string", voltage_v=pl.col("voltage").abs(), current_a="current").sort("voltage_v")
             every = -(-points.height // _POINTS_SHOWN)
-            result.points += thinned.reverse().gather_every(every).reverse().to_dicts()
+            result.points.append(thinned.reverse().gather_every(every).reverse())
     result.checks += _power_checks(result.rows, settings)
     return result

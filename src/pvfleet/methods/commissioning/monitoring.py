@@ -1,9 +1,8 @@
 """The monitoring class that a plant reaches, and its PR test: clauses 7.3 to 7.5 and 7.8.6 of the guidelines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Any
 
 import polars as pl
 
@@ -47,7 +46,7 @@ class _Requirement:
     way_out: str | None = None
 
 
-def _at_most(item: str, value: float | None, unit: str, limits: dict[str, Any], key: str) -> _Requirement:
+def _at_most(item: str, value: float | None, unit: str, limits: Mapping[str, float], key: str) -> _Requirement:
     met = {name: None if value is None else value <= limit for name, limit in limits.items()}
     texts = {name: f"≤ {limit:g} {unit}" for name, limit in limits.items()}
     return _Requirement(item, met, texts, value, unit, f"State {key}." if value is None else None)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-from pvfleet.methods.commissioning.checks import Check, Row, judged, sentences, usual, within
+from pvfleet.methods.commissioning.checks import Check, judged, sentences, usual, within
+from pvfleet.methods.commissioning.sheet_rows import StringRow
 from pvfleet.methods.commissioning.string_rows import current_factor, unread, voltage_factor
 from pvfleet.schemas.commissioning import Commissioning
 
@@ -53,26 +54,33 @@ def _yardstick(shares: dict[str, float], datasheet: dict[str, float], pct: float
     return usual(share for share in sound if share >= 0.5 * best or datasheet)
 
 
-def _groups(rows: dict[str, Row]) -> list[list[str]]:
+def _groups(rows: dict[str, StringRow]) -> list[list[str]]:
     """The strings that are in the same irradiance (6.4.6.2.1)."""
-    by = "group" if any(row["group"] for row in rows.values()) else None
-    by = by or (None if any(row["poa"] for row in rows.values()) else "box")
+    by = "group" if any(row.group for row in rows.values()) else None
+    by = by or (None if any(row.poa for row in rows.values()) else "box")
     groups: dict[str | None, list[str]] = {}
     for name, row in rows.items():
-        groups.setdefault(by and row[by], []).append(name)
+        groups.setdefault(getattr(row, by) if by else None, []).append(name)
     return list(groups.values())
 
 
 def _compared(
-    rows: dict[str, Row], column: str, size: str, factor: Callable[[Row], float | None], rated: float | None, pct: float
+    rows: dict[str, StringRow],
+    column: str,
+    size: str,
+    factor: Callable[[StringRow], float | None],
+    rated: float | None,
+    pct: float,
 ) -> dict[str, _Comparison]:
-    read = {name: row for name, row in rows.items() if row[column] is not None}
+    read = {name: row for name, row in rows.items() if row.number(column) is not None}
     least = 0.75 if column == "voc_v" else 0.1
-    factors, sizes = {name: factor(row) for name, row in read.items()}, {name: row[size] for name, row in read.items()}
+    values = {name: abs(row.number(column) or 0) for name, row in read.items()}
+    factors = {name: factor(row) for name, row in read.items()}
+    sizes = {name: row.number(size) for name, row in read.items()}
     # Where no string states its conditions or its size, all are taken to be alike.
     alike = (not any(factors.values()), not any(sizes.values()))
     scales = {name: (factors[name] or alike[0]) * (sizes[name] or alike[1]) for name in read}
-    shares = {name: abs(read[name][column]) / scale for name, scale in scales.items() if scale}
+    shares = {name: values[name] / scale for name, scale in scales.items() if scale}
     datasheet = dict.fromkeys(shares, rated) if rated and not any(alike) else {}
     # Without conditions the datasheet gives no verdict, but no weather explains this much.
     low, high = (least * rated, 1.25 * rated) if rated and alike[0] and not alike[1] else (0, math.inf)
@@ -87,7 +95,7 @@ def _compared(
         middle = middle if middle and low <= middle <= high else None
         for name in group:
             expected = ((base or 0) * scales[name] or None for base in (datasheet.get(name), middle, of_plant))
-            found[name] = _Comparison(abs(read[name][column]), *expected)
+            found[name] = _Comparison(values[name], *expected)
     return found
 
 
@@ -105,7 +113,7 @@ def _voltage_cause(deviation: float, modules: float | None, diodes: int) -> str:
     return f"{off}: check the wiring, the module count and the temperature."
 
 
-def voltage_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Check]:
+def voltage_checks(rows: dict[str, StringRow], settings: Commissioning) -> Iterator[Check]:
     """Each string's Voc in V passes if |measured / expected − 1| is within the limit.
 
     Expected is modules × Voc_STC × `voltage_factor`, and also the median of its peer strings.
@@ -113,27 +121,27 @@ def voltage_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Ch
     """
     module, pct = settings.module, settings.limits.voc_pct
     found = _compared(
-        rows, "voc_v", "modules", lambda row: voltage_factor(module, row["poa"], row["t_module"]), module.voc_v, pct
+        rows, "voc_v", "modules", lambda row: voltage_factor(module, row.poa, row.t_module), module.voc_v, pct
     )
     for name, row in rows.items() if found else ():
         if name not in found:
-            yield unread("voc", name, row["voc_v_text"])
+            yield unread("voc", name, row.text("voc_v"))
             continue
         own = found[name]
         verdict = "fail" if own.value <= 5 and not own.datasheet else own.verdict(pct, pct)
-        cause = _voltage_cause(own.deviation if own.value > 5 else -1, row["modules"], module.bypass_diodes)
+        cause = _voltage_cause(own.deviation if own.value > 5 else -1, row.modules, module.bypass_diodes)
         lack = own.lack("modules, t_module and the module's voc_v and beta_voc_pct_per_c")
         note = {"fail": cause, "invalid": lack}.get(verdict)
         yield Check("voc", name, verdict, own.value, "V", own.limit_text("V", 1, pct, pct), note)
         # In a long string, a whole module is less than the limit.
-        if verdict == "pass" and own.peers and (gap := own.deviation * (row["modules"] or 0)) and abs(gap) >= 0.75:
+        if verdict == "pass" and own.peers and (gap := own.deviation * (row.modules or 0)) and abs(gap) >= 0.75:
             yield Check("module_count", name, "warn", gap, "modules", "within 0.75 of its peers", cause)
         elif verdict == "pass" and own.plant and not own.datasheet and not within(own.value / own.plant - 1, pct):
             note = f"Its group agrees, but the plant's other strings show {own.plant:.1f} V."
             yield Check("module_count", name, "warn", own.value, "V", note=note)
 
 
-def current_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Check]:
+def current_checks(rows: dict[str, StringRow], settings: Commissioning) -> Iterator[Check]:
     """Each string's Isc or operating current in A passes if |measured / expected − 1| is within the limit.
 
     Expected is parallel strings × I_STC × `current_factor`, and also the median of its peer strings.
@@ -144,18 +152,18 @@ def current_checks(rows: dict[str, Row], settings: Commissioning) -> Iterator[Ch
     tests = {"isc": ("isc_a", module.isc_a, None), "operating_current": ("imp_a", module.imp_a, 0.0)}
     for test, (column, rated, per_c) in tests.items():
 
-        def factor(row: Row, per_c: float | None = per_c) -> float | None:
-            return current_factor(module, row["poa"], row["t_module"], per_c)
+        def factor(row: StringRow, per_c: float | None = per_c) -> float | None:
+            return current_factor(module, row.poa, row.t_module, per_c)
 
-        lit = {name: row for name, row in rows.items() if (row["poa"] or _LEAST_POA) >= _LEAST_POA}
+        lit = {name: row for name, row in rows.items() if (row.poa or _LEAST_POA) >= _LEAST_POA}
         found = _compared(lit, column, "parallel", factor, rated, pcts[0])
         other = "imp_a" if test == "isc" else "isc_a"
-        for name, row in rows.items() if any(row[column] is not None for row in rows.values()) else ():
-            if row[column] is None:
+        for name, row in rows.items() if any(row.number(column) is not None for row in rows.values()) else ():
+            if (amps := row.number(column)) is None:
                 # Either kind of current will do.
-                yield from [unread(test, name, row[f"{column}_text"])] if row[other] is None else ()
+                yield from [unread(test, name, row.text(column))] if row.number(other) is None else ()
             elif name not in found:
-                yield Check(test, name, "invalid", abs(row[column]), "A", note=f"It needs {_LEAST_POA:g} W/m².")
+                yield Check(test, name, "invalid", abs(amps), "A", note=f"It needs {_LEAST_POA:g} W/m².")
             else:
                 own = found[name]
                 verdict = "fail" if own.value < _LEAST_AMPS else own.verdict(*pcts)

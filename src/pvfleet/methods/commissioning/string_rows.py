@@ -4,8 +4,9 @@ import math
 
 import polars as pl
 
-from pvfleet.methods.commissioning.checks import Check, Need, Row, answer
-from pvfleet.schemas.commissioning import Commissioning, Module, StringSheet
+from pvfleet.methods.commissioning.checks import Check, Need, answer
+from pvfleet.methods.commissioning.sheet_rows import StringRow, sheet_rows
+from pvfleet.schemas.commissioning import Commissioning, Module
 
 PLAUSIBLE = {"modules": (1, 200), "parallel": (1, 200), "poa": (5, 1600), "t_module": (-45, 100)}
 _HEADING = r"(?i)^(inverter|(combiner )?box|combiner|roof|array|mppt) \w+$"
@@ -32,12 +33,12 @@ def with_conditions(sheet: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def mistyped(row: Row, name: str) -> str | None:
-    text = row.get(f"{name}_text")
-    if row.get(name) is not None or answer(text) in ("missing", "info"):
+def mistyped(row: StringRow, name: str) -> str | None:
+    text = row.text(name)
+    if row.number(name) is not None or answer(text) in ("missing", "info"):
         return None
     bounds = " from {} to {}".format(*PLAUSIBLE[name]) if name in PLAUSIBLE else ""
-    return f'On line {row["line"]}, {name} is "{text}". It must be a number{bounds}.'
+    return f'On line {row.line}, {name} is "{text}". It must be a number{bounds}.'
 
 
 def _without_headings(sheet: pl.DataFrame, has_entries: pl.Expr) -> pl.DataFrame:
@@ -49,8 +50,8 @@ def _without_headings(sheet: pl.DataFrame, has_entries: pl.Expr) -> pl.DataFrame
     return sheet.with_columns(box=box).filter(~is_heading)
 
 
-def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Row]:
-    """By name. `misnamed` says why a row has a name that it was not given."""
+def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, StringRow]:
+    """By name."""
     has_entries = pl.any_horizontal(pl.lit(False), pl.selectors.matches("_text$|^polarity$|^is_damaged$").is_not_null())
     # A signature below the table is no string.
     is_footer = pl.col("string").fill_null("").str.contains(r"^\W*$|: |:$|.{30}|(?i)^(tested|sign|date|note|remark)")
@@ -63,27 +64,26 @@ def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Row]:
         once = pl.when(pl.count(f"{column}_text") == 1).then(pl.first(column))
         instead = pl.when(pl.col(f"{column}_text").is_null()).then(pl.coalesce(once, once.over("box", "group")))
         sheet = sheet.with_columns(pl.coalesce(column, instead))
-    blank: Row = dict.fromkeys(key for name in StringSheet.COLUMNS for key in (name, f"{name}_text"))
-    rows: dict[str, Row] = {}
-    for row in (blank | row for row in sheet.iter_rows(named=True)):
-        name, line = row["string"], row["line"]
-        row["typos"] = {column: typo for column in _USED_BY if (typo := mistyped(row, column))}
-        row["modules"] = row["modules"] or (None if "modules" in row["typos"] else settings.modules_per_string)
-        row["parallel"] = row["parallel"] or 1
-        if row.get("is_damaged"):
-            row["misnamed"] = f"Line {line} is cut short or has too many cells. Mend it."
+    rows: dict[str, StringRow] = {}
+    for row in sheet_rows(StringRow, sheet):
+        name, line = row.string or "", row.line
+        row.typos = {column: typo for column in _USED_BY if (typo := mistyped(row, column))}
+        row.modules = row.modules or (None if "modules" in row.typos else settings.modules_per_string)
+        row.parallel = row.parallel or 1
+        if row.is_damaged:
+            row.misnamed = f"Line {line} is cut short or has too many cells. Mend it."
         elif not name:
-            row["misnamed"] = f"Line {line} has readings but no string. Name it."
+            row.misnamed = f"Line {line} has readings but no string. Name it."
         elif name in rows:
-            row["misnamed"] = f'"{name}" is on line {rows[name]["line"]} and on line {line}. Keep one, or rename it.'
-        rows[f"{name or ''} ({row['file']}, line {line})".strip() if "misnamed" in row else name] = row
+            row.misnamed = f'"{name}" is on line {rows[name].line} and on line {line}. Keep one, or rename it.'
+        rows[f"{name} ({row.file}, line {line})".strip() if row.misnamed else name] = row
     return rows
 
 
-def needs_of(row: Row, test: str) -> list[Need]:
+def needs_of(row: StringRow, test: str) -> list[Need]:
     """What a test of this row needs beside its own reading."""
-    typos = [Need(False, typo, test != "insulation") for name, typo in row["typos"].items() if test in _USED_BY[name]]
-    return [*typos, Need("misnamed" not in row, row.get("misnamed", ""))]
+    typos = [Need(False, typo, test != "insulation") for name, typo in row.typos.items() if test in _USED_BY[name]]
+    return [*typos, Need(not row.misnamed, row.misnamed or "")]
 
 
 def unread(test: str, name: str, text: str | None) -> Check:

@@ -1,6 +1,6 @@
 """Every search for findings. Each is two functions and one line here."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -107,7 +107,7 @@ def find_problems(years: Years, detected: Detected, conflicts: pl.DataFrame, con
     stores = [finding for finding in found if finding.kind == "storage"]
     found = [f for f in found if not (f.kind in _LIKE_STORAGE and any(_overlap(f, store) for store in stores))]
     causes = [finding for finding in found if any(finding.kind in kinds for kinds in _EXPLAINED_BY.values())]
-    return frame(FINDINGS, [asdict(f) for f in found if not any(_explains(cause, f) for cause in causes)])
+    return frame(FINDINGS, [f for f in found if not any(_explains(cause, f) for cause in causes)])
 
 
 def _overlap(a: Finding, b: Finding) -> bool:

@@ -76,7 +76,7 @@ def as_tables(reductions: Mapping[tuple[str, str], Reduction]) -> dict[str, pl.D
         table.name: frame(
             table,
             [
-                {"inverter": inverter, **({"test": test} if "test" in table.columns else {}), **row}
+                {"inverter": inverter, **({"test": test} if "test" in table.columns else {}), **vars(row)}
                 for (inverter, test), reduction in reductions.items()
                 for row in getattr(reduction, part)
             ],

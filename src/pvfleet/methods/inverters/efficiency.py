@@ -1,6 +1,7 @@
 """Conversion efficiency: clause 5.5 of the Sandia protocol."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from pvfleet.errors import InputError
 from pvfleet.methods.inverters import logs
-from pvfleet.methods.inverters.logs import Reduction
+from pvfleet.methods.inverters.logs import CurvePoint, Reduction
 from pvfleet.methods.inverters.weighting import STANDARD, TOLERANCES, Weights, weighted
 from pvfleet.schemas.inverters import InverterTest
 
@@ -53,13 +54,13 @@ def _levels(log: pl.DataFrame) -> Any:
     return standard[np.abs(logs.column(log, "reached")[:, None] - standard).argmin(axis=1)]
 
 
-def _cell(rows: pl.DataFrame) -> dict[str, Any]:
+def _cell(rows: pl.DataFrame) -> CurvePoint:
     first, foldback = rows.row(0, named=True), bool(rows["foldback"].any())
     level = first["level_pct"]
-    cell = {"condition": first["condition"], "temperature_c": first["step_c"], "level_pct": level, "foldback": foldback}
+    cell = CurvePoint(first["condition"], level, readings=0, temperature_c=first["step_c"], foldback=foldback)
     rows = rows.drop_nulls(["ac_power", "dc_power"]) if foldback else rows
     if rows.is_empty():
-        return cell | {"readings": 0}
+        return cell
     ac, dc, reached = (logs.column(rows, name) for name in ("ac_power", "dc_power", "reached"))
     for line, out, into in zip(rows["line"], ac, dc, strict=True):
         logs.ratio(out, into, f"the efficiency on line {line}", highest=1)
@@ -69,25 +70,26 @@ def _cell(rows: pl.DataFrame) -> dict[str, Any]:
             "rating, or mark it as foldback."
         )
     low, high = TOLERANCES.get(level, (0.95 * level, 1.05 * level))
-    return cell | {
-        "measured_level_pct": reached.mean(),
-        "readings": rows.height,
-        "dc_kw": dc.mean(),
-        "ac_kw": ac.mean(),
-        "dc_voltage_v": rows["dc_voltage"].mean(),
-        "efficiency": logs.ratio(ac.mean(), dc.mean(), f"the efficiency from line {first['line']}"),
-        "in_tolerance": bool(low <= round(reached.mean(), 6) <= high),
-        "outliers": logs.outliers(ac / dc),
-    }
+    return replace(
+        cell,
+        measured_level_pct=reached.mean(),
+        readings=rows.height,
+        dc_kw=dc.mean(),
+        ac_kw=ac.mean(),
+        dc_voltage_v=rows.select(pl.mean("dc_voltage")).item(),
+        efficiency=logs.ratio(ac.mean(), dc.mean(), f"the efficiency from line {first['line']}"),
+        in_tolerance=bool(low <= round(reached.mean(), 6) <= high),
+        outliers=logs.outliers(ac / dc),
+    )
 
 
-def _cautions(cells: list[dict[str, Any]]) -> str | None:
-    marks: dict[str, Callable[[dict[str, Any]], object]] = {
-        "Outside the power tolerance": lambda cell: not cell["in_tolerance"],
-        "With outliers": lambda cell: cell["outliers"],
-        "Fewer than five readings": lambda cell: cell["readings"] < 5,
+def _cautions(cells: list[CurvePoint]) -> str | None:
+    marks: dict[str, Callable[[CurvePoint], object]] = {
+        "Outside the power tolerance": lambda cell: not cell.in_tolerance,
+        "With outliers": lambda cell: cell.outliers,
+        "Fewer than five readings": lambda cell: cell.readings < 5,
     }
-    levels = {text: sorted({cell["level_pct"] for cell in cells if has(cell)}) for text, has in marks.items()}
+    levels = {text: sorted({cell.level_pct for cell in cells if has(cell)}) for text, has in marks.items()}
     return " ".join(f"{text}: {', '.join(f'{v:g}' for v in at)} %." for text, at in levels.items() if at) or None
 
 
@@ -98,21 +100,21 @@ def conversion_efficiency(readings: pl.DataFrame, site_weights: Weights | None) 
     Source: the Sandia inverter test protocol, 5.5.
     """
     result = Reduction(curves=[_cell(rows) for _, rows in logs.groups(readings, "condition", "level_pct")])
-    sound = [cell for cell in result.curves if not cell["foldback"]]
+    sound = [cell for cell in result.curves if not cell.foldback]
     weightings = STANDARD | ({"site_weighted": site_weights} if site_weights else {})
     main: dict[str | None, dict[float, float]] = {}
     for condition, rows in logs.groups(readings, "condition"):
-        cells = [cell for cell in sound if cell["condition"] == condition]
-        curve = {cell["level_pct"]: cell["efficiency"] for cell in cells}
+        cells = [cell for cell in sound if cell.condition == condition]
+        curve = {cell.level_pct: cell.efficiency for cell in cells if cell.efficiency is not None}
         folded = " Levels in foldback do not count." if rows["foldback"].any() else ""
         for metric, weights in weightings.items():
             value, lack = weighted(curve, weights)
-            used = [cell for cell in cells if weights.get(cell["level_pct"])]
+            used = [cell for cell in cells if weights.get(cell.level_pct)]
             result.efficiency(metric, value, condition, lack + folded if lack else _cautions(used))
         result.efficiency("peak", max(curve.values(), default=None), condition, None if curve else folded.strip())
         if rows["is_main"][0]:
             main[logs.role_of(condition)] = curve
-    peak = max((cell["efficiency"] for cell in sound), default=None)
+    peak = max((cell.efficiency for cell in sound if cell.efficiency is not None), default=None)
     result.efficiency("peak", peak, note=None if peak else "Every level is in foldback.")
     for metric, weights in {"nominal_average": dict.fromkeys((50.0, 75.0, 100.0), 1 / 3), **weightings}.items():
         sums = {name: weighted(main.get(role, {}), weights) for role, name in zip("ABC", VOLTAGES, strict=True)}
@@ -125,6 +127,6 @@ def conversion_efficiency(readings: pl.DataFrame, site_weights: Weights | None) 
     if air is not None and abs(air - _MAIN_C) > _MAIN_WITHIN_C:
         caution = f"Measured in air at {air:g} °C, where the protocol asks for 25 ± 3 °C."
         for row in result.efficiencies:
-            if "°C" not in row["condition"]:
-                row["note"] = f"{caution} {row['note'] or ''}".strip()
+            if "°C" not in row.condition:
+                row.note = f"{caution} {row.note or ''}".strip()
     return result

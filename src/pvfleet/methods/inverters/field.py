@@ -1,7 +1,8 @@
 """Inverter efficiency from SCADA: curves by year, and departures from peers and from the laboratory."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,7 @@ from pvfleet.errors import InputError
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.inverters.bench import as_tables
 from pvfleet.methods.inverters.derating import derating
-from pvfleet.methods.inverters.logs import Reduction, groups
+from pvfleet.methods.inverters.logs import CurvePoint, Reduction, groups
 from pvfleet.methods.inverters.pairing import paired
 from pvfleet.methods.inverters.weighting import STANDARD, weighted
 from pvfleet.schemas.base import HOUR
@@ -42,8 +43,8 @@ def has_field_data(plant: Plant) -> bool:
     return {"inverter_power", "inverter_dc_power"} <= plant.channels or {"power", "power_dc"} <= plant.channels
 
 
-def _finding(kind: str, name: str | None, message: str, *days: object) -> dict[str, object]:
-    return asdict(Finding(kind, "inverter_power", name, *(days or (None, None)), message))  # type: ignore[arg-type,call-arg]
+def _finding(kind: str, name: str | None, message: str, first: date | None = None, last: date | None = None) -> Finding:
+    return Finding(kind, "inverter_power", name, first, last, message)
 
 
 def _dc_columns(intervals: pl.DataFrame, plant: Plant) -> dict[str, list[str]]:
@@ -93,7 +94,7 @@ def _inverters(intervals: pl.DataFrame, plant: Plant) -> Iterator[_Inverter]:
         yield _Inverter(WHOLE_PLANT if is_plant else name_of(ac), rows, rating, model, temperature)
 
 
-def _possible(inverter: _Inverter, plant: Plant, findings: list[dict[str, object]]) -> pl.DataFrame:
+def _possible(inverter: _Inverter, plant: Plant, findings: list[Finding]) -> pl.DataFrame:
     """Judged by the day: to drop single high readings would bias what is left."""
     settings = plant.inverter_field
     days = inverter.rows.filter(_LOADED).group_by("day").agg(pl.col("ac", "dc").sum())
@@ -130,9 +131,8 @@ def _by_year(inverter: _Inverter, rows: pl.DataFrame) -> Reduction:
             near = own.filter((pl.col("level") - level).abs() <= width)
             if near.height >= _LEAST_RECORDS and (efficiency := near.select(_EFFICIENCY).item()) <= 1:
                 curve[level] = efficiency
-                means = near.select(measured_level_pct=pl.mean("level"), dc_kw=pl.mean("dc"), ac_kw=pl.mean("ac"))
-                cell = {"condition": condition, "level_pct": level, "readings": near.height, "efficiency": efficiency}
-                result.curves.append(cell | means.row(0, named=True))
+                reached, dc_kw, ac_kw = near.select(pl.mean("level", "dc", "ac")).row(0)
+                result.curves.append(CurvePoint(condition, level, near.height, efficiency, reached, dc_kw, ac_kw))
         for metric, weights in STANDARD.items():
             value, lack = weighted(curve, weights)
             result.efficiency(metric, value, condition, lack if inverter.rating_kw else "It needs system.ac_kw.")
@@ -166,7 +166,7 @@ def _apart_from_peers(loaded: dict[tuple[str, str], pl.DataFrame], points: float
         yield _apart(gaps, points, "name")
 
 
-def _departures(name: str, apart: pl.DataFrame, kind: str, whom: str) -> list[dict[str, object]]:
+def _departures(name: str, apart: pl.DataFrame, kind: str, whom: str) -> list[Finding]:
     found = []
     for episode in episodes(apart["day"], bridge=31):
         gap = 100 * episode.of(apart).select(pl.median("gap")).item()
@@ -188,7 +188,7 @@ def _from_laboratory(rows: pl.DataFrame, cells: pl.DataFrame, rating_kw: float) 
 
 def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plant) -> dict[str, pl.DataFrame]:
     points = plant.inverter_field.departure_points
-    findings: list[dict[str, object]] = []
+    findings: list[Finding] = []
     if not _dc_columns(intervals, plant):
         message = "The names do not show which DC column is which inverter's. Set inverter_field.dc_columns."
         findings.append(_finding("inverters_unpaired", None, message))
@@ -205,7 +205,7 @@ def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plan
         if inverter.rating_kw:
             hot = reductions[name, "field_derating"] = derating(inverter.rows, inverter.rating_kw)
             if (onset := hot.value("onset")) is not None:
-                hot.results[0]["note"] = f"By {inverter.temperature}."
+                hot.results[0].note = f"By {inverter.temperature}."
                 message = (
                     f"{name}: it limits its power above {onset:.0f} °C, by {inverter.temperature}. That has cost about "
                     f"{hot.value('energy_lost'):,.0f} kWh. Check its cooling."

@@ -21,26 +21,68 @@ _THREE_SIGMA = 0.99865
 
 
 @dataclass
+class Figure:
+    condition: str
+    metric: str
+    value: float | None
+    unit: str
+    note: str | None
+
+
+@dataclass
+class Efficiency:
+    condition: str
+    metric: str
+    efficiency: float | None
+    note: str | None
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """A cell of the protocol's Table 5-3."""
+
+    condition: str
+    level_pct: float
+    readings: int
+    efficiency: float | None = None
+    measured_level_pct: float | None = None
+    dc_kw: float | None = None
+    ac_kw: float | None = None
+    dc_voltage_v: float | None = None
+    temperature_c: float | None = None
+    in_tolerance: bool | None = None
+    foldback: bool | None = None
+    outliers: int | None = None
+
+
+@dataclass(frozen=True)
+class TracePoint:
+    series: str
+    x: float
+    y: float
+
+
+@dataclass
 class Reduction:
     """The rows that one log gives, without the inverter's name and the test's."""
 
-    results: list[dict[str, Any]] = field(default_factory=list)
-    efficiencies: list[dict[str, Any]] = field(default_factory=list)
-    curves: list[dict[str, Any]] = field(default_factory=list)
-    traces: list[dict[str, Any]] = field(default_factory=list)
+    results: list[Figure] = field(default_factory=list)
+    efficiencies: list[Efficiency] = field(default_factory=list)
+    curves: list[CurvePoint] = field(default_factory=list)
+    traces: list[TracePoint] = field(default_factory=list)
 
     def report(self, metric: str, value: Any, unit: str = "", condition: str = ALL, note: str | None = None) -> None:
-        self.results.append({"condition": condition, "metric": metric, "value": value, "unit": unit, "note": note})
+        self.results.append(Figure(condition, metric, value, unit, note))
 
     def efficiency(self, metric: str, value: float | None, condition: str = ALL, note: str | None = None) -> None:
-        self.efficiencies.append({"condition": condition, "metric": metric, "efficiency": value, "note": note})
+        self.efficiencies.append(Efficiency(condition, metric, value, note))
 
     def trace(self, series: str, x: Any, y: Any) -> None:
         every = -(-len(x) // _MOST_TRACE_POINTS) or 1
-        self.traces += [{"series": series, "x": a, "y": b} for a, b in zip(x[::every], y[::every], strict=True)]
+        self.traces += [TracePoint(series, a, b) for a, b in zip(x[::every], y[::every], strict=True)]
 
     def value(self, metric: str) -> float | None:
-        return next((row["value"] for row in self.results if row["metric"] == metric), None)
+        return next((row.value for row in self.results if row.metric == metric), None)
 
 
 def role_of(condition: str) -> str | None:

@@ -95,8 +95,8 @@ def utilisation(log: pl.DataFrame, test: InverterTest, most_step: float) -> Redu
     for condition, (seconds, dc, expected) in _ramp_runs(log, test, result).items():
         share = logs.ratio(logs.integral(seconds, dc), logs.integral(seconds, expected), "the utilisation")
         result.report("utilisation", share, condition=condition, note=_too_coarse(_step(seconds), most_step))
-    caution = next((row["note"] for row in result.results if row["note"]), None)
-    result.report("utilisation", min(row["value"] for row in result.results), note=caution)
+    caution = next((row.note for row in result.results if row.note), None)
+    result.report("utilisation", min(row.value for row in result.results if row.value is not None), note=caution)
     return result
 
 

@@ -12,7 +12,7 @@ from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.base import HOUR, first_instant
 from pvfleet.schemas.commercial import Budget
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import Row, frame
+from pvfleet.schemas.tables.base import frame, rows_as
 from pvfleet.schemas.tables.operations import BUDGET
 
 _LOSSES = ("outage_kwh", "curtailment_kwh", "soiling_kwh")
@@ -26,6 +26,22 @@ class MonthBudget:
     kwh: float
     irradiation: float | None
     source: str
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """Of a month's daily sums. A coverage is in days, and `energy` and `irradiation` are those known together."""
+
+    weight: float
+    energy_kwh: float
+    irradiation_kwh_m2: float
+    energy: float
+    irradiation: float
+    energy_coverage: float
+    irradiance_coverage: float
+    daylight_coverage: float
+    counter_excess_kwh: float
+    counter_stopped: float
 
 
 def budget_table(
@@ -53,7 +69,7 @@ def budget_table(
                 typical.source,
             )
             rows.append(_month(month, own, aged, {name: lost.get(month, {}).get(name, 0.0) for name in _LOSSES}, basis))
-    return frame(BUDGET, rows)
+    return pl.concat([frame(BUDGET), *rows])
 
 
 def _typical_year(settings: Budget, model: pl.DataFrame) -> dict[int, MonthBudget]:
@@ -121,28 +137,27 @@ def _in_declared_outages(days: pl.DataFrame, plant: Plant) -> Iterator[pl.Expr]:
         yield 1 - covers * pl.when(pl.col("partial_energy_kwh") > 0).then(1).otherwise(1 - level)
 
 
-def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str, float], basis: Basis) -> Row:
-    total = days.select(pl.selectors.float().sum()).row(0, named=True)
+def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str, float], basis: Basis) -> pl.DataFrame:
+    (total,) = rows_as(_Totals, days.select(pl.selectors.float().sum()))
     length = monthrange(month.year, month.month)[1]
-    share, notes = total["weight"] / length, []
+    share, notes = total.weight / length, []
     if share < 1:
-        notes.append(f"The budget is prorated for {total['weight']:.3g} of {length} days.")
-    energy = total["energy_kwh"]
-    if abs(total["counter_excess_kwh"]) <= _COUNTER_AGREES * abs(energy):
-        energy += total["counter_excess_kwh"]
+        notes.append(f"The budget is prorated for {total.weight:.3g} of {length} days.")
+    energy = total.energy_kwh
+    if abs(total.counter_excess_kwh) <= _COUNTER_AGREES * abs(energy):
+        energy += total.counter_excess_kwh
     else:
         notes.append("The counter disagrees with power, so power is taken.")
     is_measured = basis.irradiance_source not in (None, "clear_sky")
     more_irradiation, more_energy = _filled(days, total, budget, sum(lost.values()), length, is_measured)
-    irradiation = total["irradiation_kwh_m2"] + more_irradiation if is_measured else None
+    irradiation = total.irradiation_kwh_m2 + more_irradiation if is_measured else None
     if is_measured and more_irradiation > 0.001 * (irradiation or 0):
         notes.append(f"{more_irradiation:.3g} kWh/m² of the irradiation are filled in.")
     if more_energy > 0.001 * abs(energy):
         notes.append(f"{more_energy:,.0f} kWh of the energy are filled in.")
-    if total["counter_stopped"]:
+    if total.counter_stopped:
         notes.append(
-            f"For {total['counter_stopped']:.2g} day(s) without data the counter stood still. That loss is in "
-            "other_kwh."
+            f"For {total.counter_stopped:.2g} day(s) without data the counter stood still. That loss is in other_kwh."
         )
     weather = 0.0
     if irradiation is not None and budget.irradiation and share:
@@ -155,7 +170,7 @@ def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str,
     if basis.irradiance_source in ("ghi", "satellite"):
         notes.append(f"In-plane irradiation is estimated, from {basis.irradiance_source}.")
     measured = energy + more_energy
-    return {
+    row = {
         "month": month,
         "budget_kwh": share * budget.kwh,
         "weather_kwh": weather,
@@ -170,10 +185,11 @@ def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str,
         "budget_from": budget.source,
         "note": " ".join(notes) or None,
     }
+    return frame(BUDGET, [row])
 
 
 def _filled(
-    days: pl.DataFrame, total: Row, budget: MonthBudget, lost: float, length: int, is_measured: bool
+    days: pl.DataFrame, total: _Totals, budget: MonthBudget, lost: float, length: int, is_measured: bool
 ) -> tuple[float, float]:
     """The irradiation in kWh/m² and the energy in kWh that the gaps lack.
 
@@ -183,17 +199,17 @@ def _filled(
     """
     col, runs = pl.col, pl.col("running") == 1
     if not is_measured:
-        known = total["energy_coverage"]
-        daily = total["energy_kwh"] / known if known >= _FEWEST_DAYS else budget.kwh / length
+        known = total.energy_coverage
+        daily = total.energy_kwh / known if known >= _FEWEST_DAYS else budget.kwh / length
         return 0.0, daily * days.select(
             ((col("weight") - col("energy_coverage").fill_null(0)) * col("running")).sum()
         ).item()
-    if total["daylight_coverage"] >= _FEWEST_DAYS and total["irradiation"] > 0 and total["energy"] > 0:
-        made, possible = total["energy"] / total["irradiation"], (total["energy"] + lost) / total["irradiation"]
+    if total.daylight_coverage >= _FEWEST_DAYS and total.irradiation > 0 and total.energy > 0:
+        made, possible = total.energy / total.irradiation, (total.energy + lost) / total.irradiation
     else:
         made = possible = budget.kwh / budget.irradiation if budget.irradiation else 0.0
-    seen = total["irradiance_coverage"]
-    mean_day = total["irradiation_kwh_m2"] / seen if seen >= _FEWEST_DAYS else (budget.irradiation or 0) / length
+    seen = total.irradiance_coverage
+    mean_day = total.irradiation_kwh_m2 / seen if seen >= _FEWEST_DAYS else (budget.irradiation or 0) / length
     unpaired_energy, unpaired_irradiation = (
         (col(whole).fill_null(0) - col(paired).fill_null(0)).clip(0)
         for whole, paired in (("energy_kwh", "energy"), ("irradiation_kwh_m2", "irradiation"))

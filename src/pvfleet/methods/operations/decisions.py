@@ -1,6 +1,7 @@
 """Whether a wash pays, and whether the decline is beyond the module warranty."""
 
 from datetime import date, timedelta
+from functools import partial
 from math import ceil, sqrt
 
 import polars as pl
@@ -8,10 +9,11 @@ import polars as pl
 from pvfleet.methods.operations.prices import revenue
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
+from pvfleet.methods.trends.joint_fit import Rate
 from pvfleet.schemas.base import first_instant
 from pvfleet.schemas.commercial import Warranty
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import Row, frame
+from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.operations import WARRANTY, WASH_ADVICE
 
 _RECENT_DAYS = 30
@@ -27,20 +29,20 @@ def wash_advice(records: pl.DataFrame, soiling_intervals: pl.DataFrame, plant: P
     also C / (R·D), so that it earns its cost within the D days that the plant usually waits for its next cleaning.
     """
     assert plant.cleaning
-    known: Row = {"cost": plant.cleaning.cost, "currency": plant.tariff and plant.tariff.currency}
+    table = partial(frame, WASH_ADVICE, cost=plant.cleaning.cost, currency=plant.tariff and plant.tariff.currency)
     if plant.tariff is None or records.is_empty():
-        return frame(WASH_ADVICE, [known | {"reason": "It needs a tariff, and power with irradiance."}])
+        return table([{"reason": "It needs a tariff, and power with irradiance."}])
     last: date = records["day"][-1]
     recent = records.filter(pl.col("day") > last - timedelta(days=_RECENT_DAYS))
     ratio, rate = recent["soiling_ratio"][-1], _usual_rate(soiling_intervals, last)
     # Under clipping, a cleaner plant makes no more.
     clean = (pl.col("possible_kwh") + pl.col("soiling_kwh")) * pl.col("limit").is_null()
     per_day = recent.select(revenue(clean) / pl.col("day").n_unique()).item()
-    known |= {"day": last, "soiling_ratio": ratio, "rate_pct_per_day": rate}
+    table = partial(table, day=last, soiling_ratio=ratio, rate_pct_per_day=rate)
     if per_day is None or per_day <= 0:
-        return frame(WASH_ADVICE, [known | {"reason": "The last 30 days have no positive price."}])
+        return table([{"reason": "The last 30 days have no positive price."}])
     if rate is None or rate > -_SLOWEST_SOILING:
-        return frame(WASH_ADVICE, [known | {"reason": "The data shows no rate of soiling."}])
+        return table([{"reason": "The data shows no rate of soiling."}])
     loss, daily, cost = 1 - ratio, -rate / 100, plant.cleaning.cost
     interval, wait = sqrt(2 * cost / (per_day * daily)), _days_between_cleanings(soiling_intervals, plant)
     days_to_go = (max(daily * interval, cost / (per_day * wait) if wait else 0) - loss) / daily
@@ -52,7 +54,7 @@ def wash_advice(records: pl.DataFrame, soiling_intervals: pl.DataFrame, plant: P
         "best_interval_days": interval,
         "days_between_cleanings": wait,
     }
-    return frame(WASH_ADVICE, [known | advice])
+    return table([advice])
 
 
 def _usual_rate(intervals: pl.DataFrame, last: date) -> float | None:
@@ -73,19 +75,19 @@ def _days_between_cleanings(intervals: pl.DataFrame, plant: Plant) -> float | No
     return float(((intervals["last_day"][-1] - intervals["first_day"][0]).days + 1) / rains) if rains else None
 
 
-def against_warranty(headline: Row, warranty: Warranty, basis: Basis) -> pl.DataFrame:
+def against_warranty(headline: Rate, warranty: Warranty, basis: Basis) -> pl.DataFrame:
     """The allowed rate is the fall of the warranty's line between the first and the last day of data, in % a year.
 
     The decline is beyond it, or within it, only if the rate's whole 95 % interval is.
     """
-    rate = {name: headline[name] for name in ("rate_pct_per_year", "low95", "high95")}
-    if rate["rate_pct_per_year"] is None:
-        return frame(WARRANTY, [{"verdict": "no_rate", "reason": headline["reason"]}])
+    if headline.low95 is None or headline.high95 is None:
+        return frame(WARRANTY, [{"verdict": "no_rate", "reason": headline.reason}])
     start = first_instant(warranty.start).date() if warranty.start else basis.span[0]
     first_year = warranty.yearly_pct if warranty.first_year_pct is None else warranty.first_year_pct
     young, old = (max((day - start).days / YEAR_DAYS, 0) for day in basis.span)
     before, after = (first_year * min(age, 1) + warranty.yearly_pct * max(age - 1, 0) for age in (young, old))
     # The headline is relative to the level on the first day of data, and the warranty to the nameplate.
     allowed = -(after - before) / ((basis.span[1] - basis.span[0]).days / YEAR_DAYS) / (1 - before / 100)
-    verdict = "beyond" if rate["high95"] < allowed else "within" if rate["low95"] >= allowed else "undecided"
+    verdict = "beyond" if headline.high95 < allowed else "within" if headline.low95 >= allowed else "undecided"
+    rate = {"rate_pct_per_year": headline.rate_pct_per_year, "low95": headline.low95, "high95": headline.high95}
     return frame(WARRANTY, [{"verdict": verdict, "allowed_pct_per_year": allowed, **rate}])

@@ -12,8 +12,9 @@ from pvfleet.methods.operations.prices import revenue
 from pvfleet.methods.operations.weak_inverters import weak_spells
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import Row, conformed, frame
-from pvfleet.schemas.tables.operations import EVENT_LOSSES, EVENTS
+from pvfleet.schemas.tables.base import conformed, frame, rows_as
+from pvfleet.schemas.tables.operations import EVENT_LOSSES, EVENTS, ListedEvent
+from pvfleet.schemas.tables.trends import OutputStep
 
 _LIKELY = 0.5
 _ALL_BUT = 0.98  # a log's times are rounded
@@ -47,9 +48,8 @@ def plant_events(
     ]
     found.sort(key=lambda own: (own.started, own.kind, own.equipment or ""))
     currency = plant.tariff and plant.tariff.currency
-    events = frame(
-        EVENTS, [{"event": number, "currency": currency, **_row(own, plant)} for number, own in enumerate(found, 1)]
-    )
+    numbers = pl.int_range(1, pl.len() + 1)
+    events = frame(EVENTS, [_listed(own, plant) for own in found], currency=currency).with_columns(event=numbers)
     losses = [
         own.losses.select("day", "kwh", "price", event=number)
         for number, own in enumerate(found, 1)
@@ -66,20 +66,27 @@ def plant_events(
     return events, conformed(EVENT_LOSSES, daily.join(about, on="event").sort("event", "day"))
 
 
-def _row(own: Occurrence, plant: Plant) -> Row:
+def _listed(own: Occurrence, plant: Plant) -> ListedEvent:
     excused = [event for event in own.declared if event.excused]
-    row: Row = {
-        **{name: getattr(own, name) for name in ("kind", "equipment", "started", "ended")},
-        "origin": "detected" if not own.declared else "both" if own.is_detected else "declared",
-        "excused": bool(excused) and len(excused) == len(own.declared),
-        "note": " · ".join(dict.fromkeys(filter(None, [*(event.note for event in own.declared), own.remark]))) or None,
-    }
+    is_excused = bool(excused) and len(excused) == len(own.declared)
+    lost_kwh = lost_revenue = excused_kwh = None
     if own.losses is not None:
-        row |= own.losses.select(lost_kwh=pl.sum("kwh"), lost_revenue=revenue(pl.col("kwh"))).row(0, named=True)
-    if own.losses is not None and "time" in own.losses.columns:
-        row["excused_kwh"] = own.losses.filter(touched(own.losses, excused, plant.site.zone))["kwh"].sum()
-        row["excused"] &= row["excused_kwh"] >= _ALL_BUT * row["lost_kwh"]
-    return row
+        lost_kwh, lost_revenue = own.losses.select(pl.sum("kwh"), lost_revenue=revenue(pl.col("kwh"))).row(0)
+        if "time" in own.losses.columns:
+            excused_kwh = float(own.losses.filter(touched(own.losses, excused, plant.site.zone))["kwh"].sum())
+            is_excused &= excused_kwh >= _ALL_BUT * lost_kwh
+    return ListedEvent(
+        kind=own.kind,
+        equipment=own.equipment,
+        started=own.started,
+        ended=own.ended,
+        lost_kwh=lost_kwh,
+        lost_revenue=lost_revenue,
+        origin="detected" if not own.declared else "both" if own.is_detected else "declared",
+        excused=is_excused,
+        excused_kwh=excused_kwh,
+        note=" · ".join(dict.fromkeys(filter(None, [*(event.note for event in own.declared), own.remark]))) or None,
+    )
 
 
 def _underperformance(relative: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
@@ -94,31 +101,32 @@ def _underperformance(relative: pl.DataFrame, days: pl.DataFrame, plant: Plant) 
 
 def _steps(steps: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
     """A repair ends the step that it undoes. Each day's `step_kwh` is shared among the steps then in force, by size."""
-    spans: list[Row] = []
-    for step in steps.sort("day").iter_rows(named=True):
-        undone = next((own for own in spans[::-1] if own["kind"] == "repaired" and not own["until"]), None)
-        if step["kind"] == "repaired" and undone and undone["size_pct"] * step["size_pct"] < 0:
-            undone["until"] = step["day"]
+    found: list[OutputStep] = []
+    repairs: dict[OutputStep, date] = {}
+    for step in rows_as(OutputStep, steps.sort("day")):
+        undone = next((own for own in found[::-1] if own.kind == "repaired" and own not in repairs), None)
+        if step.kind == "repaired" and undone and undone.size_pct * step.size_pct < 0:
+            repairs[undone] = step.day
         else:
-            spans.append(step | {"until": None})
-    sizes = [pl.col("day").is_between(own["day"], own["until"] or date.max, "left") * own["size_pct"] for own in spans]
-    for step, size in zip(spans, sizes, strict=True):
-        if step["chance"] < _LIKELY:
+            found.append(step)
+    sizes = [pl.col("day").is_between(own.day, repairs.get(own, date.max), "left") * own.size_pct for own in found]
+    for step, size in zip(found, sizes, strict=True):
+        if step.chance < _LIKELY:
             continue
         net = pl.sum_horizontal(sizes)
         # Where a gain all but cancels a loss, the day's net says nothing of either.
-        share = pl.when(net.abs() >= 0.25 * abs(step["size_pct"])).then(size / net).otherwise(0)
+        share = pl.when(net.abs() >= 0.25 * abs(step.size_pct)).then(size / net).otherwise(0)
         losses = days.with_columns(kwh=pl.col("step_kwh") * share).filter(size != 0)
-        is_loss = step["size_pct"] < 0 and step["cause"] not in ("sensor", "meter")
+        is_loss = step.size_pct < 0 and step.cause not in ("sensor", "meter")
         cause = {
             "sensor": "The irradiance sensor changed.",
             "meter": "The meter changed.",
             None: "Its cause is not known.",
         }
-        remark = f"Output steps by {step['size_pct']:+.1f} %. {cause.get(step['cause'], '')}".strip()
-        ended = step["until"] and midnight(step["until"], plant)
+        remark = f"Output steps by {step.size_pct:+.1f} %. {cause.get(step.cause, '')}".strip()
+        ended = midnight(repairs[step], plant) if step in repairs else None
         yield Occurrence(
-            "step", step["equipment"], midnight(step["day"], plant), ended, losses if is_loss else None, remark=remark
+            "step", step.equipment, midnight(step.day, plant), ended, losses if is_loss else None, remark=remark
         )
 
 

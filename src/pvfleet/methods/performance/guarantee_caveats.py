@@ -1,9 +1,9 @@
 """What the findings and the sums of a period leave in doubt about a guaranteed figure."""
 
 from collections.abc import Iterator
-from datetime import timedelta
+from dataclasses import dataclass
+from datetime import date, timedelta
 from math import inf
-from typing import Any
 
 import polars as pl
 
@@ -16,23 +16,44 @@ from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tracking import AMOUNTS, CONTRACTUAL
 
-Period = dict[str, Any]
 AC_AMOUNTS = ("energy_kwh", "final_yield_h")
 _LONE_SENSOR = 0.05  # what drift or a shadow does to a pyranometer that has no peer to show how much
 _NEXT_TO_NOTHING = 0.001
 _BAD_DATA = "declare those readings as bad_data under events"
 
 
+@dataclass(frozen=True)
+class Period:
+    """What a verdict needs of a period's figures."""
+
+    period_start: date
+    period_end: date
+    value: float | None
+    """Of the guaranteed metric."""
+    reason: str | None
+    irradiance_source: str | None
+    daylight_coverage: float
+    energy_coverage: float
+    filled: float
+    excused_h: float | None
+    energy_kwh: float | None
+    counter_energy_kwh: float | None
+    partial_energy_kwh: float | None
+    irradiation: float
+    least_irradiation: float
+    most_irradiation: float
+
+
 def _during(findings: pl.DataFrame, period: Period) -> pl.DataFrame:
     """With the `share` of the period's days that each spans."""
-    start, end = period["period_start"], period["period_end"]
+    start, end = period.period_start, period.period_end
     days = pl.col("last_day").clip(None, end - timedelta(days=1)) - pl.col("first_day").clip(start)
     return findings.with_columns(share=(days.dt.total_days() + 1) / (end - start).days).filter(pl.col("share") > 0)
 
 
 def coverage_of(period: Period, metric: str) -> float:
     """Energy needs no irradiance."""
-    return float(period["energy_coverage" if metric in AC_AMOUNTS else "daylight_coverage"])
+    return period.energy_coverage if metric in AC_AMOUNTS else period.daylight_coverage
 
 
 def _rests_on_irradiance(metric: str) -> bool:
@@ -87,7 +108,7 @@ def daily_caveats(
     excused = [event.days for event in plant.declared("outage") if event.excused and metric in CONTRACTUAL]
     is_suspect = on_days(spans) | ((pl.col("counter_stopped") > 0) & ~on_days(excused))
     missing = days.filter(is_suspect).select((1 - pl.col("daylight_coverage").fill_null(0)).sum()).item()
-    if (share := missing / (period["period_end"] - period["period_start"]).days) > _NEXT_TO_NOTHING:
+    if (share := missing / (period.period_end - period.period_start).days) > _NEXT_TO_NOTHING:
         what = (
             f"{100 * share:.1f} % of daylight lacks data during a declared outage, for a silent inverter, or while "
             "the counter stood still."
@@ -97,7 +118,7 @@ def daily_caveats(
 
 
 def _irradiance(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
-    low, high = period["irradiation"] / period["most_irradiation"], period["irradiation"] / period["least_irradiation"]
+    low, high = period.irradiation / period.most_irradiation, period.irradiation / period.least_irradiation
     if (off := max(1 - low, high - 1)) > _NEXT_TO_NOTHING:
         yield Caveat(
             f"The pyranometers are over {100 * APART:g} % apart, so their mean may be off by {100 * off:.1f} %.",
@@ -125,21 +146,22 @@ def _size(period: Period, findings: pl.DataFrame) -> Iterator[Caveat]:
         yield Caveat(
             f"An inverter was added on {day}, and the nameplate does not follow.",
             "Declare a capacity_change under events.",
-            0 if day < period["period_end"] else 1,
-            inf if day > period["period_start"] else 1,
+            0 if day < period.period_end else 1,
+            inf if day > period.period_start else 1,
         )
 
 
 def guarantee_cautions(period: Period, metric: str, findings: pl.DataFrame) -> Iterator[str]:
-    if period["irradiance_source"] in ("ghi", "satellite") and _rests_on_irradiance(metric):
-        source = "a satellite" if period["irradiance_source"] == "satellite" else "the horizontal sensor"
+    if period.irradiance_source in ("ghi", "satellite") and _rests_on_irradiance(metric):
+        source = "a satellite" if period.irradiance_source == "satellite" else "the horizontal sensor"
         yield f"In-plane irradiance comes from {source}."
-    for name, source in (("counter", "the counter alone"), ("partial", "records in which some inverters are silent")):
-        if metric in AC_AMOUNTS and (energy := period[f"{name}_energy_kwh"] or 0) > _NEXT_TO_NOTHING * (
-            period["energy_kwh"] or 0
-        ):
-            yield f"{energy:,.6g} kWh come from {source}."
-    if period["filled"]:
-        yield f"{100 * period['filled']:.2g} % of the time is interpolated."
+    for energy, source in (
+        (period.counter_energy_kwh, "the counter alone"),
+        (period.partial_energy_kwh, "records in which some inverters are silent"),
+    ):
+        if metric in AC_AMOUNTS and (energy or 0) > _NEXT_TO_NOTHING * (period.energy_kwh or 0):
+            yield f"{energy or 0:,.6g} kWh come from {source}."
+    if period.filled:
+        yield f"{100 * period.filled:.2g} % of the time is interpolated."
     if (during := _during(findings, period)).height:
         yield f"See the findings for these days: {listed(during['kind'].unique().sort(), 8)}."

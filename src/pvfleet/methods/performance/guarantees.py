@@ -2,13 +2,13 @@
 
 from datetime import timedelta
 from math import inf
-from typing import Any
 
 import polars as pl
 
 from pvfleet.methods.caveats import Judgement, judged
 from pvfleet.methods.performance.guarantee_caveats import (
     AC_AMOUNTS,
+    Period,
     coverage_of,
     daily_caveats,
     guarantee_cautions,
@@ -19,7 +19,7 @@ from pvfleet.methods.trends.basis import Basis
 from pvfleet.methods.unused_settings import unused_in_guarantee, unused_in_plant
 from pvfleet.schemas.base import first_instant
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.base import frame, rows_as
 from pvfleet.schemas.tables.performance import GUARANTEES
 from pvfleet.schemas.tracking import CONTRACTUAL, Guarantee
 
@@ -31,12 +31,13 @@ def guarantee_verdicts(
     for name, guarantee in plant.guarantees.items():
         unused = [*unused_in_guarantee(plant, guarantee), *unused_in_plant(plant, sensors)]
         labelled_days = _periods(days, guarantee)
-        for period in figures(labelled_days, plant, basis).iter_rows(named=True):
-            last_day, value = period["period_end"] - timedelta(days=1), period[guarantee.metric]
+        for period in rows_as(Period, figures(labelled_days, plant, basis).with_columns(value=guarantee.metric)):
+            last_day, value = period.period_end - timedelta(days=1), period.value
             if reason := _why_invalid(period, guarantee, is_over=bool(days.height) and days["day"][-1] >= last_day):
                 result = Judgement("invalid", [reason], [])
             else:
-                own = labelled_days.filter(period_start=period["period_start"])
+                assert value is not None
+                own = labelled_days.filter(period_start=period.period_start)
                 caveats = [
                     *guarantee_caveats(period, guarantee.metric, findings, basis),
                     *daily_caveats(own, period, guarantee.metric, findings, plant),
@@ -47,7 +48,7 @@ def guarantee_verdicts(
                 {
                     "guarantee": name,
                     "metric": guarantee.metric,
-                    "first_day": period["period_start"],
+                    "first_day": period.period_start,
                     "last_day": last_day,
                     "value": value,
                     "required": guarantee.required,
@@ -68,14 +69,14 @@ def _periods(days: pl.DataFrame, guarantee: Guarantee) -> pl.DataFrame:
     return calendar.with_columns(period_start=first, period_end=last + timedelta(days=1))
 
 
-def _why_invalid(period: dict[str, Any], guarantee: Guarantee, is_over: bool) -> str | None:
+def _why_invalid(period: Period, guarantee: Guarantee, is_over: bool) -> str | None:
     if not is_over:
         return "The data ends before the period does."
-    if period[guarantee.metric] is None:
-        if guarantee.metric in CONTRACTUAL and period["excused_h"]:
+    if period.value is None:
+        if guarantee.metric in CONTRACTUAL and period.excused_h:
             return "All of the period is excused."
-        return str(period["reason"] or f"The plant lacks the inputs for {guarantee.metric}.")
-    if period["irradiance_source"] == "clear_sky" and guarantee.metric not in AC_AMOUNTS:
+        return period.reason or f"The plant lacks the inputs for {guarantee.metric}."
+    if period.irradiance_source == "clear_sky" and guarantee.metric not in AC_AMOUNTS:
         return "Irradiance is not measured."
     if 100 * (coverage := coverage_of(period, guarantee.metric)) < guarantee.min_coverage_pct - 1e-9:
         return (

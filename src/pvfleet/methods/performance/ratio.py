@@ -15,7 +15,7 @@ from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.performance import PERFORMANCE
+from pvfleet.schemas.tables.performance import PERFORMANCE, contractual_availability
 from pvfleet.schemas.zones import instants_of
 
 PERIODS = {"day": "1d", "month": "1mo", "year": "1y"}
@@ -151,8 +151,8 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     shares = {
         "availability_time": 1 - col("sunny_down") / col("sunny"),
         "availability_energy": 1 - col("expected_down") / col("expected"),
-        "availability_contract": contractual_availability("sunny", plant),
-        "availability_contract_energy": contractual_availability("expected", plant),
+        "availability_contract": _contractual("sunny", plant),
+        "availability_contract_energy": _contractual("expected", plant),
         "coverage": col("paired_seconds").fill_null(0) / seconds,
         **{
             name: col(name).fill_null(0) / (end - start).dt.total_days()
@@ -179,15 +179,9 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     )
 
 
-def contractual_availability(weight: str, plant: Plant) -> pl.Expr:
-    """A fraction, from the period T, its downtime D and the excused part X of that, in hours or in expected kWh.
-
-    It is (T − D) / (T − X) with excused time taken out of the period, and (T − D + X) / T if that counts as available.
-    """
+def _contractual(weight: str, plant: Plant) -> pl.Expr:
     whole, down, excused = (pl.col(weight + part) for part in ("", "_down", "_excused"))
-    if plant.availability.excused == "available":
-        return (whole - down + excused) / whole
-    return pl.when(whole - excused > 1e-9 * whole).then((whole - down) / (whole - excused))
+    return contractual_availability(whole, down, excused, plant.availability.excused == "excluded")
 
 
 def labelled(days: pl.DataFrame, period: str) -> pl.DataFrame:

@@ -111,10 +111,11 @@ class _Flags:
 
     def _total(self, sensors: list[str]) -> Floats:
         """Of those that have a reading."""
-        total = np.full(self.records.height, np.nan)
+        total, is_known = np.zeros(self.records.height), np.zeros(self.records.height, bool)
         for values in (self.values[sensor] for sensor in sensors):
-            total = np.where(np.isnan(total), values, total + np.nan_to_num(values))
-        return total
+            np.add(total, values, out=total, where=(has_reading := ~np.isnan(values)))
+            is_known |= has_reading
+        return np.where(is_known, total, np.nan)
 
     def _by_day(self, mask: Mask) -> Mask:
         """At night, power comes from a battery, and the pyranometer is rightly dark."""

@@ -1,6 +1,6 @@
 """Three looks at each year: at its clocks, at its sensors, and at what held the plant back."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import date
 from functools import partial
 
@@ -124,8 +124,8 @@ def estimate_baseline(years: Years, plant: Plant) -> BaselineEstimate:
         second[OUTAGES.name],
         second[INVERTERS_DOWN.name],
         wrong,
-        frame(CLOCK_SHIFTS, list(map(asdict, shifts))),
-        frame(FINDINGS, list(map(asdict, findings))),
+        frame(CLOCK_SHIFTS, shifts),
+        frame(FINDINGS, findings),
     )
 
 

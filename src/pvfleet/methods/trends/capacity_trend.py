@@ -4,8 +4,8 @@ Each month is fitted at its own conditions, where the fit is sound, and then car
 months along one fixed response to the weather. A month's own fit cannot be stretched from January to July.
 """
 
+from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,7 +13,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.capacity.conditions import band
 from pvfleet.methods.capacity.estimates import estimate_of
-from pvfleet.methods.capacity.regression import Conditions, Fit, NoResultError, fit_power
+from pvfleet.methods.capacity.regression import Conditions, NoResultError, fit_power
 from pvfleet.methods.capacity.uncertainty import instrument_share
 from pvfleet.methods.thermal import USUAL_WIND
 from pvfleet.methods.trends.basis import Basis
@@ -22,7 +22,7 @@ from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import Validity
 from pvfleet.schemas.filters import IRRADIANCE_FLOOR, STABILITY_PCT
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.tables.base import frame, rows_as
 from pvfleet.schemas.tables.trends import CAPACITY_TREND
 
 _RULES = Validity()
@@ -32,6 +32,21 @@ _FITS = pl.Schema(
     {"month": pl.Date(), "points": pl.Int64(), "reason": pl.String()}
     | dict.fromkeys(("power", "random_u95", "ratio", "irradiance", "t_ambient", "wind"), pl.Float64())
 )
+
+
+@dataclass
+class _MonthFit:
+    """At the month's own conditions, and filled in as far as its records allow."""
+
+    month: date
+    points: int = 0
+    reason: str | None = None
+    power: float | None = None
+    random_u95: float = 0.0
+    ratio: float | None = None
+    irradiance: float = 0.0
+    t_ambient: float | None = None
+    wind: float | None = None
 
 
 def capacity_trend(years: Years, days: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
@@ -49,24 +64,20 @@ def capacity_trend(years: Years, days: pl.DataFrame, model: pl.DataFrame, plant:
         reason = f"No record is stable, free of limits and outages, and above {IRRADIANCE_FLOOR:g} W/m²."
         return _without_results(months, reason)
     common, response = _common_conditions(first_year, plant), _response(first_year)
-    fits = {fit["month"]: fit for fit in found["fits"].iter_rows(named=True)}
+    fits = {fit.month: fit for fit in rows_as(_MonthFit, found["fits"])}
     rows = []
     for month in months:
-        fit = fits.get(month, {"points": 0, "reason": _too_few(0)})
-        row = {name: fit.get(name) for name in ("points", "ratio", "reason")}
-        if row["ratio"] and plant.system.dc_kw:  # the model is that of the first size
-            row["ratio"] *= plant.system.dc_kw / (plant.on(month.replace(day=15)).system.dc_kw or 1)
-        if fit.get("power") is not None:
-            own = Conditions(fit["irradiance"], fit["t_ambient"], fit["wind"])
+        fit, figures = fits.get(month) or _MonthFit(month, reason=_too_few(0)), {}
+        if fit.ratio and plant.system.dc_kw:  # the model is that of the first size
+            fit.ratio *= plant.system.dc_kw / (plant.on(month.replace(day=15)).system.dc_kw or 1)
+        if fit.power is not None:
+            own = Conditions(fit.irradiance, fit.t_ambient, fit.wind)
             carry = _per_weather(response, common) / _per_weather(response, own)
-            capacity, random = carry * fit["power"], carry * fit["random_u95"]
+            capacity, random = carry * fit.power, carry * fit.random_u95
             total = float(np.hypot(random, instrument_share(plant) * capacity))
-            row |= {"measured_kw": capacity, "u95_random_kw": random, "u95_kw": total}
-        rows.append(
-            row
-            | {"month": month, "rc_poa": common.irradiance, "rc_t_ambient": common.t_ambient, "rc_wind": common.wind}
-        )
-    return frame(CAPACITY_TREND, rows)
+            figures = {"measured_kw": capacity, "u95_random_kw": random, "u95_kw": total}
+        rows.append({"month": month, "points": fit.points, "ratio": fit.ratio, "reason": fit.reason, **figures})
+    return frame(CAPACITY_TREND, rows, rc_poa=common.irradiance, rc_t_ambient=common.t_ambient, rc_wind=common.wind)
 
 
 def _without_results(months: pl.Series, reason: str) -> pl.DataFrame:
@@ -75,18 +86,8 @@ def _without_results(months: pl.Series, reason: str) -> pl.DataFrame:
 
 def _month_fits(operating: pl.DataFrame, model_hours: pl.DataFrame | None, spoiled: pl.DataFrame) -> Tables:
     """Each month at its own conditions, and the records that pass the filters."""
-    kept, fits = _filtered(operating.join(spoiled, on="day", how="anti", maintain_order="left")), []
-    for (month,), rows in kept.partition_by("month", as_dict=True).items():
-        row: dict[str, Any] = {"month": month, "points": 0}
-        try:
-            fit, own = _month_fit(rows, row)
-            estimate = estimate_of(fit, own)
-            row |= {"power": estimate.capacity, "random_u95": estimate.random_u95, **own.values}
-            if model_hours is not None:
-                row["ratio"] = estimate.capacity / _target(model_hours, month, own)
-        except NoResultError as error:
-            row["reason"] = str(error)
-        fits.append(row)
+    kept = _filtered(operating.join(spoiled, on="day", how="anti", maintain_order="left"))
+    fits = [vars(_month_fit(rows, model_hours)) for rows in kept.partition_by("month")]
     return {"kept": kept, "fits": pl.DataFrame(fits, _FITS)}
 
 
@@ -162,16 +163,25 @@ def _per_weather(response: Floats, at: Conditions) -> float:
     )
 
 
-def _month_fit(rows: pl.DataFrame, row: dict[str, Any]) -> tuple[Fit, Conditions]:
-    if rows.height > 10:
-        first = fit_power(rows, "keep" if rows["wind"].n_unique() > 1 else "drop")
-        rows = rows.filter(pl.Series(np.abs(first.residuals) <= _SIGMA * first.residuals.std() + 1e-9))
-        own = _own_conditions(rows)
-        rows = rows.filter(~band(own.irradiance, _BAND).where)
-    row["points"], minutes = rows.height, float(rows["seconds"].sum()) / MINUTE
-    if minutes < _RULES.min_minutes:
-        raise NoResultError(_too_few(minutes))
-    return fit_power(rows), own
+def _month_fit(rows: pl.DataFrame, model_hours: pl.DataFrame | None) -> _MonthFit:
+    result = _MonthFit(rows["month"][0])
+    try:
+        if rows.height > 10:
+            first = fit_power(rows, "keep" if rows["wind"].n_unique() > 1 else "drop")
+            rows = rows.filter(pl.Series(np.abs(first.residuals) <= _SIGMA * first.residuals.std() + 1e-9))
+            own = _own_conditions(rows)
+            rows = rows.filter(~band(own.irradiance, _BAND).where)
+        result.points, minutes = rows.height, float(rows["seconds"].sum()) / MINUTE
+        if minutes < _RULES.min_minutes:
+            raise NoResultError(_too_few(minutes))
+        estimate = estimate_of(fit_power(rows), own)
+        result.power, result.random_u95 = estimate.capacity, estimate.random_u95
+        result.irradiance, result.t_ambient, result.wind = own.irradiance, own.t_ambient, own.wind
+        if model_hours is not None:
+            result.ratio = estimate.capacity / _target(model_hours, result.month, own)
+    except NoResultError as error:
+        result.reason = str(error)
+    return result
 
 
 def _model_hours(model: pl.DataFrame, rear_weight: float | None) -> pl.DataFrame:

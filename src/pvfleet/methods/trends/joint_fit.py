@@ -1,6 +1,6 @@
 """The headline rate: trend, steps, season, weather and soiling, fitted together to a plant's daily yield."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -99,7 +99,7 @@ def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis, plant:
 
 
 def _as_table(findings: list[Finding]) -> pl.DataFrame:
-    return frame(FINDINGS, list(map(asdict, findings)))
+    return frame(FINDINGS, findings)
 
 
 def _fitted(

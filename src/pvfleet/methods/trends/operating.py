@@ -1,6 +1,6 @@
 """Quarter-hour records made ready for the long-term analyses."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -65,12 +65,12 @@ def operation(years: Years, baseline: Baseline, wrong: pl.DataFrame, model: pl.D
         temperature_note=baseline.temperature_note,
         pyranometers=baseline.pyranometers,
     )
-    findings = frame(FINDINGS, [asdict(finding) for finding in (*snow_findings(snowy), *drop_findings(days))])
+    findings = frame(FINDINGS, [*snow_findings(snowy), *drop_findings(days)])
     sums = with_counter_gaps(every_day(_with_inferred_outages(tables["sums"], days)), tables["counter"], plant)
     return Operation(
         tables[INVERTER_YIELD.name],
         tables[INVERTER_DAYS.name],
-        frame(BASIS, [asdict(basis)]),
+        frame(BASIS, [basis]),
         sums,
         conformed(DAILY_YIELD, days),
         findings,

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,8 +14,8 @@ from pvfleet.methods.trends.decomposition.model.priors import SMALLEST_STEP
 from pvfleet.methods.trends.decomposition.solver.explanations import Step
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.base import frame
-from pvfleet.schemas.tables.trends import DEGRADATION_STEPS
+from pvfleet.schemas.tables.base import frame, rows_as
+from pvfleet.schemas.tables.trends import DEGRADATION_STEPS, OutputStep
 
 _LISTED, _TOLD = 0.5, 0.9  # chances
 _SMALLEST_REPAIRED = 0.025  # a shallower dip of some weeks is within what soiling does
@@ -63,18 +62,18 @@ def step_table(
             cause, equipment = "sensor" if event.kind == "sensor_change" else "plant", event.equipment
         size, low, high = 100 * np.expm1(step.size + np.array([0, -1.96, 1.96]) * step.deviation)
         rows.append(
-            {
-                "day": edge or day,
-                "earliest_day": edge or min(earliest, day),
-                "kind": step.kind,
-                "size_pct": size,
-                "low95": low,
-                "high95": high,
-                "chance": step.chance,
-                "cause": cause,
-                "equipment": equipment,
-                "origin": "declared" if event else "detected",
-            }
+            OutputStep(
+                day=edge or day,
+                earliest_day=edge or min(earliest, day),
+                kind=step.kind,
+                size_pct=size,
+                low95=low,
+                high95=high,
+                chance=step.chance,
+                cause=cause,
+                equipment=equipment,
+                origin="declared" if event else "detected",
+            )
         )
     return frame(DEGRADATION_STEPS, rows)
 
@@ -109,27 +108,21 @@ def _changes(yields: pl.DataFrame, day: date) -> dict[str, float]:
 
 def step_findings(steps: pl.DataFrame) -> Iterator[Finding]:
     """A declared change is no news, unless the plant's output does not fit the declared size."""
-    for step in steps.filter(pl.col("chance") >= _TOLD).iter_rows(named=True):
-        if step["origin"] == "detected" or (
-            step["cause"] == "plant" and abs(step["size_pct"]) > 100 * _DECLARED_SIZE_IS_OFF
-        ):
-            channel = {"sensor": "poa"}.get(step["cause"], "power")
-            yield Finding("step", channel, step["equipment"], step["earliest_day"], step["day"], _message(step))
+    for step in rows_as(OutputStep, steps.filter(pl.col("chance") >= _TOLD)):
+        if step.origin == "detected" or (step.cause == "plant" and abs(step.size_pct) > 100 * _DECLARED_SIZE_IS_OFF):
+            channel = "poa" if step.cause == "sensor" else "power"
+            yield Finding("step", channel, step.equipment, step.earliest_day, step.day, _message(step))
 
 
-def _message(step: dict[str, Any]) -> str:
-    when = (
-        f"on {step['day']}"
-        if step["earliest_day"] == step["day"]
-        else f"between {step['earliest_day']} and {step['day']}"
-    )
-    what = f"Output for the same irradiance steps by {step['size_pct']:+.1f} % {when}"
-    if step["origin"] == "declared":
+def _message(step: OutputStep) -> str:
+    when = f"on {step.day}" if step.earliest_day == step.day else f"between {step.earliest_day} and {step.day}"
+    what = f"Output for the same irradiance steps by {step.size_pct:+.1f} % {when}"
+    if step.origin == "declared":
         return f"{what}, beyond the size that the capacity_change declares. Check its dc_kw."
-    cause = f"The change is in {step['equipment']}." if step["equipment"] else _CAUSES[step["cause"]]
+    cause = f"The change is in {step.equipment}." if step.equipment else _CAUSES[step.cause]
     how = {
         "lasting": ", and stays there.",
         "repaired": ", one of two steps that undo each other.",
         "serviced": ", which ends a slow change, as a recalibration or a wash does.",
     }
-    return f"{what}{how[step['kind']]} {cause} The headline rate is without this step."
+    return f"{what}{how[step.kind]} {cause} The headline rate is without this step."

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from pvfleet.readers.plant_file import PlantFile
 from pvfleet.readers.tables.files import read_bytes
@@ -14,11 +15,16 @@ class Export:
     signature: list[int]
     read: Callable[[], bytes]
     is_copy: bool = False
+    path: Path | None = None
+    """Of an original, whose signature starts with its size."""
 
 
 def originals(plant_file: PlantFile, index: int, is_archived: Callable[[str], bool] | None = None) -> dict[str, Export]:
     files = plant_file.listing(plant_file.plant.scada[index].files, is_archived)
-    return {plant_file.label(path): Export(signature, partial(read_bytes, path)) for path, signature in files.items()}
+    return {
+        plant_file.label(path): Export(signature, partial(read_bytes, path), path=path)
+        for path, signature in files.items()
+    }
 
 
 def version_label(name: str, version: int) -> str:

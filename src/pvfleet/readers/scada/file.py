@@ -21,7 +21,7 @@ from pvfleet.readers.scada.timing import STAMP, check_stated_zone, in_utc, time_
 from pvfleet.readers.tables.columns import Column, one_matching
 from pvfleet.readers.tables.files import read_tables
 from pvfleet.readers.tables.numbers import read_numbers
-from pvfleet.readers.tables.table import EmptyTableError, Table
+from pvfleet.readers.tables.table import LINE, EmptyTableError, Table
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.sources import Source
@@ -38,8 +38,12 @@ class FileReading:
     """Set when the file cannot be read without help from the source's other files."""
 
 
-def read_scada_file(name: str, data: bytes, source: Source, site_zone: str, assumed: Assumptions) -> FileReading:
-    reader = _FileReader(name, source, site_zone, FileSummary(hashlib.sha256(data).hexdigest(), assumed=assumed))
+def read_scada_file(
+    name: str, data: bytes, source: Source, site_zone: str, assumed: Assumptions, lines_before: int = 0
+) -> FileReading:
+    """For a part of a file, `lines_before` counts the lines that are left out after the header."""
+    summary = FileSummary(hashlib.sha256(data).hexdigest(), assumed=assumed)
+    reader = _FileReader(name, source, site_zone, summary, lines_before)
     patterns = [pattern for channel in source.declared.values() for pattern in channel.columns]
     try:
         for table in read_tables(data, source, patterns + (source.time.column or [])):
@@ -51,9 +55,9 @@ def read_scada_file(name: str, data: bytes, source: Source, site_zone: str, assu
 
 
 class _FileReader:
-    def __init__(self, name: str, source: Source, site_zone: str, summary: FileSummary) -> None:
+    def __init__(self, name: str, source: Source, site_zone: str, summary: FileSummary, lines_before: int) -> None:
         self.name, self.source, self.site_zone, self.summary = name, source, site_zone, summary
-        self.zone = source.time.timezone or site_zone
+        self.zone, self.lines_before = source.time.timezone or site_zone, lines_before
         self.pieces: list[pl.DataFrame] = []
         self.conflicts: list[pl.Series] = []
         self.undecided: InputError | None = None
@@ -121,10 +125,10 @@ class _FileReader:
         if lines := body.damaged_lines:
             message = (
                 f"{len(lines)} line(s) that are cut short, run together or overwritten with NUL bytes were left out, "
-                f"first line {lines[0]}."
+                f"first line {self.lines_before + lines[0]}."
             )
             self.summary.notes.append(Note("unreadable_data", message))
-        return body.cells
+        return body.cells.with_columns(pl.col(LINE) + self.lines_before) if self.lines_before else body.cells
 
     def _stamped(
         self, table: Table, cells: pl.DataFrame, time_columns: list[Column], values: list[Column]

@@ -22,7 +22,7 @@ def settle_duplicates(readings: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
     """One row per interval, each sensor taking its last reading, and the times at which readings disagreed."""
     sensors = sensors_in(readings.columns)
     readings = readings[[*KEYS, *sensors]]
-    if _increasing(readings):
+    if is_increasing(readings):
         return readings, readings["time"].clear()
     repeated = readings.select(KEYS).is_duplicated()
     spread = [pl.col(s).max() - pl.col(s).min() > _SAME * (pl.col(s).abs().max() + 1) for s in sensors]
@@ -51,7 +51,7 @@ def tracks_of(readings: pl.DataFrame) -> list[pl.DataFrame]:
 
 def without_overwritten(readings: pl.DataFrame) -> pl.DataFrame:
     """Where a file's later version has readings, the earlier has no say, even on a row that was taken out."""
-    labels = sorted(readings["file"].unique(), key=name_and_version, reverse=True)
+    labels = sorted(readings["file"].rle().struct.field("value").unique(), key=name_and_version, reverse=True)
     if len({name_and_version(label)[0] for label in labels}) == len(labels):
         return readings
     kept, files = [], readings.partition_by("file", as_dict=True)
@@ -74,7 +74,7 @@ def _stretches(spans: pl.DataFrame) -> pl.DataFrame:
 def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, pl.Series]:
     """`settle_duplicates` for rows from several files, which rank by name, and above any overwritten version."""
     seconds = readings["seconds"]
-    if _increasing(readings) and seconds.min() == seconds.max():
+    if is_increasing(readings) and seconds.min() == seconds.max():
         return settle_duplicates(readings)
     names = sorted(
         sorted(readings["file"].unique()),
@@ -82,7 +82,7 @@ def settle_files(readings: pl.DataFrame, source: Source) -> tuple[pl.DataFrame, 
         reverse=source.overlap == "first",
     )
     names.sort(key=lambda label: name_and_version(label)[0] == label)
-    if len(names) > 1 and not _increasing(readings):
+    if len(names) > 1 and not is_increasing(readings):
         rank = pl.col("file").replace_strict({name: index for index, name in enumerate(names)})
         readings = readings.sort(*KEYS, rank)
     settled, conflicts = settle_duplicates(readings)
@@ -107,6 +107,6 @@ def _conflicts_across_intervals(readings: pl.DataFrame) -> pl.Series:
     return pl.concat(times)
 
 
-def _increasing(readings: pl.DataFrame) -> bool:
+def is_increasing(readings: pl.DataFrame) -> bool:
     times = readings["time"].to_numpy().view(np.int64)
     return bool((times[1:] > times[:-1]).all())

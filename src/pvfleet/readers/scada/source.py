@@ -3,18 +3,29 @@
 import hashlib
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from pvfleet.errors import InputError, located, suggestion
 from pvfleet.readers.clock.dates import pooled, settle_order
+from pvfleet.readers.limits import MAX_FILE_BYTES
 from pvfleet.readers.plant_file import PlantFile
 from pvfleet.readers.scada.exports import Export, name_and_version, originals
 from pvfleet.readers.scada.file import FileReading, read_scada_file
+from pvfleet.readers.scada.large_file import LargeFile, is_large
 from pvfleet.readers.scada.summary import Assumptions, FileSummary, Note
 from pvfleet.schemas.channels import sensor_column
+
+
+@dataclass(frozen=True)
+class Batch:
+    file: str
+    readings: pl.DataFrame | None
+    continues: bool = False
+    """It adds to the file's earlier batches. Otherwise it takes their place."""
 
 
 class SourceReader:
@@ -27,20 +38,31 @@ class SourceReader:
         self._plant_id = plant_file.id
         self.summaries: dict[str, FileSummary] = {}
 
-    def read(self, unchanged: Mapping[str, FileSummary]) -> Iterator[tuple[str, pl.DataFrame | None]]:
-        """The readings of each file that is new, changed, or now to be read another way. Each comes once."""
+    def read(self, unchanged: Mapping[str, FileSummary]) -> Iterator[Batch]:
+        """The readings of each file that is new, changed, or now to be read another way."""
         self.summaries = dict(unchanged)
         waiting = set()
         for name in self.files:
-            if name not in unchanged:
+            if name not in unchanged and not (yield from self._read_in_parts(name)):
                 reading = self._read(name, Assumptions())
                 if reading.undecided:
                     waiting.add(name)
                 else:
-                    yield name, reading.readings
+                    yield Batch(name, reading.readings)
         yield from self._read_with_help(waiting)
         self.summaries = {name: self.summaries[name] for name in self.files}
         self._check_columns()
+
+    def _read_in_parts(self, name: str) -> Generator[Batch, None, bool]:
+        """Returns whether that has read the file."""
+        export, large = self.files[name], LargeFile(name, self.source, self.zone)
+        if export.path and is_large(size := export.signature[0], self.source) and size <= MAX_FILE_BYTES:
+            with suppress(OSError), export.path.open("rb") as file:
+                for number, readings in enumerate(large.readings(file, size)):
+                    yield Batch(name, readings, continues=number > 0)
+        if large.summary:
+            self.summaries[name] = large.summary
+        return bool(large.summary)
 
     def _read(self, name: str, assumed: Assumptions) -> FileReading:
         export, content = self.files[name], b""
@@ -58,7 +80,7 @@ class SourceReader:
         self.summaries[name] = reading.summary
         return reading
 
-    def _read_with_help(self, waiting: set[str]) -> Iterator[tuple[str, pl.DataFrame | None]]:
+    def _read_with_help(self, waiting: set[str]) -> Iterator[Batch]:
         evidence = pooled([summary.dates for summary in self.summaries.values()])
         for name in self.files:
             before = self.summaries[name]
@@ -71,7 +93,7 @@ class SourceReader:
                 waiting.add(name)
                 if not reading.undecided:
                     waiting.remove(name)
-                    yield name, reading.readings
+                    yield Batch(name, reading.readings)
         for name in self.files:
             before = self.summaries[name]
             interval = self._usual_interval(name) if before.lacks_interval else None
@@ -79,7 +101,7 @@ class SourceReader:
                 reading = self._read(name, replace(before.assumed, interval=interval))
                 self._refuse(name, reading)
                 reading.summary.dates, reading.summary.lacks_interval = before.dates, True
-                yield name, reading.readings
+                yield Batch(name, reading.readings)
 
     def _refuse(self, name: str, reading: FileReading) -> None:
         if reading.undecided:

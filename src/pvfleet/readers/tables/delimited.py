@@ -21,6 +21,7 @@ from pvfleet.readers.tables.numbers import mark_shown_by
 from pvfleet.readers.tables.rows import collect_rows
 from pvfleet.readers.tables.table import LINE, Body, NoTableError, Table
 from pvfleet.schemas.sources import FileFormat
+from pvfleet.schemas.tables.base import stacked
 
 # The comma is last because it also turns up as a decimal mark.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
@@ -185,7 +186,7 @@ class _Text:
         is_full = last is not None and last.dtype == pl.Float64 and not last.null_count()
         if not is_full and not _lines_are_even(data, self.start, self.separator, self.width):
             return None
-        return cells.rechunk().with_row_index(LINE, self.lines_before + 1)
+        return cells.with_row_index(LINE, self.lines_before + 1)
 
     def _parsed(self, data: bytes, wanted: list[Column], numeric: Sequence[Column]) -> pl.DataFrame | None:
         # Told of a decimal comma, Polars still reads the 1.234 of a thousands separator as a fraction.
@@ -196,15 +197,19 @@ class _Text:
         for floats, blanks in attempts[self.has_blanks if trusted and keys else -1 :]:
             schema = {str(i): pl.Float64() if str(i) in floats else pl.String() for i in range(self.width)}
             with suppress(pl.exceptions.PolarsError):
-                return pl.read_csv(
-                    data,
-                    skip_lines=self.lines_before,
-                    has_header=False,
-                    separator=self.separator,
-                    schema=schema,
-                    columns=sorted(column.index for column in wanted),
-                    null_values=blanks,
-                    decimal_comma=self.decimal == ",",
+                return stacked(
+                    [
+                        pl.read_csv(
+                            data,
+                            skip_lines=self.lines_before,
+                            has_header=False,
+                            separator=self.separator,
+                            schema=schema,
+                            columns=sorted(column.index for column in wanted),
+                            null_values=blanks,
+                            decimal_comma=self.decimal == ",",
+                        )
+                    ]
                 )
         return None
 

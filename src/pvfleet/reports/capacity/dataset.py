@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import polars as pl
 
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import rows_as
+from pvfleet.schemas.tables.verdicts import CapacityRow
 from pvfleet.schemas.zones import rules
 
 METHODS = {"astm_e2848": "ASTM E2848", "iec_61724_2": "IEC TS 61724-2"}
@@ -17,10 +18,6 @@ Tables = Mapping[str, pl.DataFrame]
 def zone_name(zone: str) -> str:
     """Etc/GMT+5 is five hours west of Greenwich, which a reader would take the wrong way round."""
     return zone.replace("Etc/GMT+", "UTC−").replace("Etc/GMT-", "UTC+")
-
-
-def first_row(rows: pl.DataFrame) -> dict[str, Any]:
-    return rows.row(0, named=True) if rows.height else {}
 
 
 @dataclass(frozen=True)
@@ -40,8 +37,8 @@ class Part:
         return self.tables[table].filter(test=self.name, **where)
 
     @property
-    def result(self) -> dict[str, Any]:
-        return first_row(self.rows("capacity_tests"))
+    def result(self) -> CapacityRow:
+        return rows_as(CapacityRow, self.rows("capacity_tests"))[0]
 
 
 @dataclass(frozen=True)
@@ -62,8 +59,8 @@ class Results:
         return self.tables[table].filter(test=self.name)
 
     @property
-    def result(self) -> dict[str, Any]:
-        return first_row(self.rows("capacity_tests"))
+    def result(self) -> CapacityRow:
+        return rows_as(CapacityRow, self.rows("capacity_tests"))[0]
 
     @property
     def subtitle(self) -> str:
@@ -74,7 +71,7 @@ class Results:
 
     @property
     def issue(self) -> str:
-        notes, stored = self.test.documentation, first_row(self.rows("revisions"))
+        notes, stored = self.test.documentation, self.rows("revisions").row(0, named=True)
         day = notes.date or stored["recorded_at"].astimezone(rules(self.plant.site.zone))
         return f"revision {stored['version'] if notes.revision is None else notes.revision} of {day:%Y-%m-%d}"
 

@@ -173,7 +173,7 @@ def procedure(part: Part) -> Grid | None:
             "Irradiance": _rear(part)
             or "Front, in the plane of the array" + (", weighted by the sections' ratings" if plant.sections else ""),
             "Model's irradiance": "After shading and soiling" if _model_flag(part, "poa_is_net") else None,
-            "Measuring point": f"The {part.result['measuring_point']}",
+            "Measuring point": f"The {part.result.measuring_point}",
             "AC losses": None
             if test.ac_losses_pct is None
             else f"{test.ac_losses_pct:g} % off any power at the inverters",

@@ -5,7 +5,7 @@ import json
 import polars as pl
 
 from pvfleet.reports.capacity import description
-from pvfleet.reports.capacity.dataset import METHODS, Results, first_row
+from pvfleet.reports.capacity.dataset import METHODS, Results
 from pvfleet.reports.capacity.workings import add_workings
 from pvfleet.reports.layout.document import (
     TONES,
@@ -24,6 +24,8 @@ from pvfleet.reports.layout.document import (
     verdict,
 )
 from pvfleet.reports.layout.render import file_stem
+from pvfleet.schemas.tables.base import rows_as
+from pvfleet.schemas.tables.verdicts import Origin, Progress
 
 
 def report_document(results: Results) -> Document:
@@ -54,10 +56,10 @@ def report_document(results: Results) -> Document:
     )
     for part in results.parts:
         page.section(results.heading("Procedure", part), description.procedure(part))
-    origin = first_row(results.rows("capacity_provenance"))
-    files = list(json.loads(origin["input_files"]).items())
+    (origin,) = rows_as(Origin, results.rows("capacity_provenance"))
+    files = list(json.loads(origin.input_files).items())
     remark = (
-        f"Computed by {origin['software']}, which claims no certified conformance. test-{stem}.xlsx holds every "
+        f"Computed by {origin.software}, which claims no certified conformance. test-{stem}.xlsx holds every "
         "record, with formulas that recompute the result."
     )
     page.section("Inputs", note(remark), grid(["File", "SHA-256"], files))
@@ -69,44 +71,43 @@ def _verdict(page: Document, results: Results) -> None:
     row, terms = results.result, results.test.contract
     credit = ", with U95 credited" if results.test.credit_uncertainty else ""
     passed = (
-        f"The plant reached {percent(row['ratio'], 2)} of its target. The guarantee is "
-        f"{fixed(row['guarantee_pct'], 1, '%')}{credit}."
+        f"The plant reached {percent(row.ratio, 2)} of its target. The guarantee is "
+        f"{fixed(row.guarantee_pct, 1, '%')}{credit}."
     )
-    page.add(
-        Banner(row["verdict"].replace("_", " ").upper(), row["reason"] or passed, TONES.get(row["verdict"], "quiet"))
-    )
-    guaranteed = row["target_kw"] and row["target_kw"] * row["guarantee_pct"] / 100
+    page.add(Banner(row.verdict.replace("_", " ").upper(), row.reason or passed, TONES.get(row.verdict, "quiet")))
+    guaranteed = row.target_kw and row.guarantee_pct and row.target_kw * row.guarantee_pct / 100
     tiles = [
-        ("Measured capacity", fixed(row["measured_kw"], 1, "kW"), f"{row['points']:,} records"),
-        ("Target", fixed(row["target_kw"], 1, "kW"), f"guaranteed: {fixed(guaranteed, 1, 'kW')}"),
-        ("Ratio", percent(row["ratio"], 2), "measured over target"),
-        ("Uncertainty, U95", fixed(row["u95_kw"], 1, "kW"), f"{fixed(row['u95_pct'], 2, '%')} of the measured"),
+        ("Measured capacity", fixed(row.measured_kw, 1, "kW"), f"{row.points:,} records"),
+        ("Target", fixed(row.target_kw, 1, "kW"), f"guaranteed: {fixed(guaranteed, 1, 'kW')}"),
+        ("Ratio", percent(row.ratio, 2), "measured over target"),
+        ("Uncertainty, U95", fixed(row.u95_kw, 1, "kW"), f"{fixed(row.u95_pct, 2, '%')} of the measured"),
     ]
-    robustness = first_row(results.rows("capacity_robustness"))
-    close = guaranteed and row["verdict"] in ("pass", "fail") and abs(row["measured_kw"] - guaranteed) < row["u95_kw"]
+    robustness = results.rows("capacity_robustness").select("statement", "holds").rows()
+    close = row.verdict in ("pass", "fail") and abs((row.measured_kw or 0) - (guaranteed or 0)) < (row.u95_kw or 0)
     progress = [
-        f"{own['test']} is under way: {own['valid_points']} of {own['points_needed']} points after "
-        f"{own['days_with_data']} day(s)."
-        + (f" About {own['more_days']} more day(s) are needed." if own["more_days"] else "")
-        + (f" The {own['costliest_filter']} filter costs the most." if own["costliest_filter"] else "")
+        f"{own.test} is under way: {own.valid_points} of {own.points_needed} points after "
+        f"{own.days_with_data} day(s)."
+        + (f" About {own.more_days} more day(s) are needed." if own.more_days else "")
+        + (f" The {own.costliest_filter} filter costs the most." if own.costliest_filter else "")
         for part in results.parts
-        if (own := first_row(part.rows("test_progress")))["under_way"]
+        for own in rows_as(Progress, part.rows("test_progress"))
+        if own.under_way
     ]
     remarks = [
-        robustness and Cell(robustness["statement"], "" if robustness["holds"] else "warn"),
-        row["warnings"] and Cell(row["warnings"], "warn"),
+        *(Cell(statement, "" if holds else "warn") for statement, holds in robustness),
+        row.warnings and Cell(row.warnings, "warn"),
         close and "The measured capacity is within U95 of the guaranteed one.",
-        row["superseded_by"] and f"The retest {row['superseded_by']} stands in place of this test.",
-        row["damages"] and f"Liquidated damages: {fixed(row['damages'], 2, terms.currency)}.",
-        row["rejectable"]
+        row.superseded_by and f"The retest {row.superseded_by} stands in place of this test.",
+        row.damages and f"Liquidated damages: {fixed(row.damages, 2, terms.currency)}.",
+        row.rejectable
         and Cell(f"The ratio is below {terms.reject_below_pct:g} %, so the plant may be rejected.", "bad"),
-        row["cure_until"] and not row["superseded_by"] and f"A retest may end up to {row['cure_until']}.",
+        row.cure_until and not row.superseded_by and f"A retest may end up to {row.cure_until}.",
         *progress,
     ]
     page.add(Tiles(tiles), bullets(list(filter(None, remarks))))
     tests = results.tables["capacity_tests"]
     overlapping = tests.filter(
-        pl.col("part_of").is_null(), pl.col("first_day") <= row["last_day"], pl.col("last_day") >= row["first_day"]
+        pl.col("part_of").is_null(), pl.col("first_day") <= row.last_day, pl.col("last_day") >= row.first_day
     )
     page.section("Sections", _side_by_side(tests.filter(part_of=results.name)))
     page.section("Tests of the same days, side by side", _side_by_side(overlapping) if overlapping.height > 1 else None)
@@ -131,7 +132,7 @@ def _side_by_side(tests: pl.DataFrame) -> Grid | None:
 
 
 def _sensitivity(results: Results) -> Grid | None:
-    variants, base = results.rows("capacity_sensitivity"), results.result["ratio"]
+    variants, base = results.rows("capacity_sensitivity"), results.result.ratio
     # Days are many and alike, so only the extremes and those that matter are listed.
     size = pl.coalesce("ratio", "measured_kw")
     shown = variants.filter(
@@ -167,9 +168,9 @@ def _exclusions(page: Document, results: Results) -> None:
     first, last = (bound.date() for bound in results.test.bounds)
     findings = results.tables["findings"].filter(pl.col("first_day") <= last, pl.col("last_day") >= first)
     warned = [
-        f"{part.name}: {part.result['warnings']}"
+        f"{part.name}: {part.result.warnings}"
         for part in results.parts
-        if results.test.by_section and part.result["warnings"]
+        if results.test.by_section and part.result.warnings
     ]
     items = [
         *(
@@ -184,7 +185,7 @@ def _exclusions(page: Document, results: Results) -> None:
 
 
 def _ac_losses(page: Document, results: Results) -> None:
-    if test := first_row(results.tables["ac_loss_tests"]):
+    for test in results.tables["ac_loss_tests"].iter_rows(named=True):
         days = [
             (day, fixed(inverters), fixed(meter), percent(loss, 2), reason or "valid")
             for day, inverters, meter, loss, reason in results.tables["ac_loss_days"].iter_rows()

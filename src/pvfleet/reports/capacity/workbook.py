@@ -11,7 +11,7 @@ import polars as pl
 import xlsxwriter
 
 from pvfleet.reports.capacity import sheets
-from pvfleet.reports.capacity.dataset import METHODS, Part, Results, first_row
+from pvfleet.reports.capacity.dataset import METHODS, Part, Results
 from pvfleet.reports.capacity.formulas import spreadsheet_formula
 from pvfleet.reports.capacity.sheets import (
     COEFFICIENT,
@@ -63,15 +63,15 @@ def workbook(results: Results) -> bytes:
         summary.line("Plant", results.title)
         summary.line("Test", f"{results.name}, {METHODS[results.test.method]}")
         summary.line("Issue", results.issue)
-        summary.line("Verdict of pvfleet", f"{result['verdict']} {result['reason'] or ''}".strip())
-        summary.line("Warnings", result["warnings"] or "None.")
+        summary.line("Verdict of pvfleet", f"{result.verdict} {result.reason or ''}".strip())
+        summary.line("Warnings", result.warnings or "None.")
         summary.sheet.write_row(summary.row + 1, 1, ["Live formula, or input", "As pvfleet computed it"], summary.bold)
         summary.row += 2
         sides = [
             _part(book, summary, part, f" {number}" * results.test.by_section)
             for number, part in enumerate(results.parts, 1)
         ]
-        if result["ratio"] is not None:
+        if result.ratio is not None:
             _verdict(summary, results, sides)
         _budget(book, results)
     return buffer.getvalue()
@@ -80,35 +80,35 @@ def workbook(results: Results) -> bytes:
 def _verdict(summary: Summary, results: Results, sides: list[tuple[str, str]]) -> None:
     result, test, terms = results.result, results.test, results.test.contract
     summary.line("Result")
-    measured = summary.line("Measured capacity, kW", result["measured_kw"], "=" + "+".join(cell for cell, _ in sides))
+    measured = summary.line("Measured capacity, kW", result.measured_kw, "=" + "+".join(cell for cell, _ in sides))
     allowance = summary.line("Share of the target left after allowances", test.allowances.factor, shown=RATIO)
     targets = "+".join(cell for _, cell in sides)
-    target = summary.line("Target capacity, kW", result["target_kw"], f"=({targets})*{allowance}")
-    summary.line("Ratio", result["ratio"], f"={measured}/{target}", RATIO)
-    guarantee = summary.line("Guarantee, %", result["guarantee_pct"])
-    credit = summary.line("U95 credited, kW", test.credit_kw(result["measured_kw"], result["u95_kw"]))
-    if result["verdict"] == "invalid":
+    target = summary.line("Target capacity, kW", result.target_kw, f"=({targets})*{allowance}")
+    summary.line("Ratio", result.ratio, f"={measured}/{target}", RATIO)
+    guarantee = summary.line("Guarantee, %", result.guarantee_pct)
+    credit = summary.line("U95 credited, kW", test.credit_kw(result.measured_kw, result.u95_kw))
+    if result.verdict == "invalid":
         return
     credited = f"({measured}+{credit})/{target}"
     passes = f"{credited}>={guarantee}/100-1E-12"
     if terms.upper_tolerance_pct is not None:
         upper = summary.line("Upper tolerance, %", terms.upper_tolerance_pct)
         passes = f"AND({passes},({measured}-{credit})/{target}<=1+{upper}/100+1E-12)"
-    summary.line("Verdict", result["verdict"], f'=IF({passes},"pass","fail")')
+    summary.line("Verdict", result.verdict, f'=IF({passes},"pass","fail")')
     if terms.price is None:
         return
     summary.line("Liquidated damages")
     price = summary.line(f"Price {terms.currency}".strip(), terms.price)
-    below = summary.line("Due below, %", terms.damages_below_pct or result["guarantee_pct"])
+    below = summary.line("Due below, %", terms.damages_below_pct or result.guarantee_pct)
     cap = summary.line("At most, % of the price", terms.damages_cap_pct)
-    if result["superseded_by"] or result["damages"] is None:
+    if result.superseded_by or result.damages is None:
         summary.line(
             "Damages",
-            f"None are due under this test: {result['superseded_by'] or 'an earlier test'} stands in its place.",
+            f"None are due under this test: {result.superseded_by or 'an earlier test'} stands in its place.",
         )
     else:
         due = f"MAX(0,MIN({guarantee}/100-{credited},{cap}/100))*{price}"
-        summary.line("Damages", result["damages"], f"=IF({credited}<{below}/100,{due},0)")
+        summary.line("Damages", result.damages, f"=IF({credited}<{below}/100,{due},0)")
 
 
 def _budget(book: Any, results: Results) -> None:
@@ -125,7 +125,7 @@ def _budget(book: Any, results: Results) -> None:
 def _part(book: Any, summary: Summary, part: Part, suffix: str) -> tuple[str, str]:
     """The cells of its measured and its target capacity."""
     summary.line(f"Reporting conditions ({part.name})")
-    values = first_row(part.rows("conditions"))
+    values = part.rows("conditions").row(0, named=True)
     at = {
         name: summary.line(SHOWN[name], values[column])
         for name, column in _CONDITIONS.items()
@@ -139,12 +139,12 @@ def _part(book: Any, summary: Summary, part: Part, suffix: str) -> tuple[str, st
     add_table(book, f"Sensors{suffix}", sensor_columns(records))
     if hours.height:
         model = _regression(Records(book, f"Model{suffix}", hours), summary, part, "model", at)
-    if part.result["measured_kw"] is None:
+    if part.result.measured_kw is None:
         return "", ""
-    target = model[0] if model and part.result["target_from"] == "model" else ""
+    target = model[0] if model and part.result.target_from == "model" else ""
     if part.test.is_iec:
         capacity, nameplate = _corrections(measured, summary, part, at, model)
-        target = target or (nameplate if part.result["target_from"] == "nameplate" else "")
+        target = target or (nameplate if part.result.target_from == "nameplate" else "")
     else:
         capacity = (_regression(measured, summary, part, "measured", at) or ("", {}))[0]
     return capacity, summary.line("Target by contract, kW", part.test.target_kw) if part.test.target_kw else target
@@ -156,10 +156,8 @@ def _without_formulas(book: Any, summary: Summary, part: Part, suffix: str, reco
     add_table(book, f"Sensors{suffix}", sensor_columns(records))
     add_table(book, f"Model{suffix}", shown_columns(part.rows("model_records")))
     summary.line("The records fill more than one sheet", "So these two are values, and follow no change.")
-    target = part.result["target_kw"] and part.result["target_kw"] / part.test.allowances.factor
-    return summary.line("Measured, kW", part.result["measured_kw"]), summary.line(
-        "Target before allowances, kW", target
-    )
+    target = part.result.target_kw and part.result.target_kw / part.test.allowances.factor
+    return summary.line("Measured, kW", part.result.measured_kw), summary.line("Target before allowances, kW", target)
 
 
 def _regression(
@@ -177,7 +175,7 @@ def _regression(
         records.add_if_kept(f"{term}, if kept", spreadsheet_formula(term, IN_ROW), pl.col(f"term:{term}"))
         for term in terms["term"]
     ]
-    fit = first_row(part.rows("regressions", side=side))
+    fit = part.rows("regressions", side=side).row(0, named=True)
     summary.line(f"{side.capitalize()} regression")
     summary.line("Records", fit["points"], f"=SUM({records.span(records.kept)})", COUNT)
     linest = f"LINEST({records.span(power)},{records.span(columns[0], columns[-1])},FALSE)"
@@ -241,11 +239,9 @@ def _corrections(
     expected = records.add_if_kept("Predicted, kW", predicted, pl.col("predicted"))
     factor = records.add_if_kept("Correction factor", f"{at_target}/{expected}#", pl.col("factor"), RATIO)
     corrected = records.add_if_kept("Corrected, kW", f"{IN_ROW['response']}*{factor}#", pl.col("corrected"))
-    count = summary.line("Records", part.result["points"], f"=SUM({records.span(records.kept)})", COUNT)
-    mean = summary.line(
-        "Mean corrected power, kW", part.result["measured_kw"], f"=SUM({records.span(corrected)})/{count}"
-    )
+    count = summary.line("Records", part.result.points, f"=SUM({records.span(records.kept)})", COUNT)
+    mean = summary.line("Mean corrected power, kW", part.result.measured_kw, f"=SUM({records.span(corrected)})/{count}")
     records.add_if_kept(
-        "From the mean", f"{corrected}#/{mean}-1", pl.col("corrected") / part.result["measured_kw"] - 1, "0.00%"
+        "From the mean", f"{corrected}#/{mean}-1", pl.col("corrected") / part.result.measured_kw - 1, "0.00%"
     )
     return mean, at_target

@@ -5,7 +5,7 @@ from datetime import date
 import polars as pl
 
 from pvfleet.reports.capacity import description
-from pvfleet.reports.capacity.dataset import Part, Results, first_row
+from pvfleet.reports.capacity.dataset import Part, Results
 from pvfleet.reports.layout import charts
 from pvfleet.reports.layout.charts import HALF, Chart, figures
 from pvfleet.reports.layout.document import Cell, Document, Figures, Grid, facts, fixed, grid, note, percent
@@ -36,8 +36,8 @@ def add_workings(page: Document, results: Results, part: Part) -> None:
         grid(["Side", "Filter", "Removed>", "Left>", "Rule"], steps),
     )
     page.section(results.heading("Capacity", part), _conditions(part), *_plots(part), _terms(part), *_iec(part))
-    fit = first_row(part.rows("regressions", side="measured"))
-    plain = fit.get("u95_plain_kw") and (
+    fit = part.rows("regressions", side="measured").row(0, named=True)
+    plain = fit["u95_plain_kw"] and (
         "Records of one day are not independent. Taking them so would give a random part of "
         f"{fixed(fit['u95_plain_kw'], 2, 'kW')}, "
         f"in place of {fixed(fit['u95_random_kw'], 2, 'kW')}. The random part covers changes from day to day "
@@ -82,7 +82,7 @@ def _waterfall(counts: pl.DataFrame) -> Figures | None:
 
 def _conditions(part: Part) -> Grid | None:
     result = part.result
-    if result["rc_poa"] is None:
+    if result.rc_poa is None:
         return None
     sides = {row["side"]: row for row in part.rows("regressions").iter_rows(named=True)}
     factors = (
@@ -91,8 +91,8 @@ def _conditions(part: Part) -> Grid | None:
     return facts(
         {
             "Reporting conditions": (
-                f"{fixed(result['rc_poa'], 1, 'W/m²')}, {fixed(result['rc_t_ambient'], 2, '°C')}, "
-                f"{fixed(result['rc_wind'], 2, 'm/s')}"
+                f"{fixed(result.rc_poa, 1, 'W/m²')}, {fixed(result.rc_t_ambient, 2, '°C')}, "
+                f"{fixed(result.rc_wind, 2, 'm/s')}"
             ),
             **{
                 f"{side.capitalize()} side": (
@@ -119,8 +119,8 @@ def _plots(part: Part) -> list[Figures | None]:
     scatter.points(hours["irradiance"], hours["response"], "Model", charts.ORANGE, 3).points(
         kept["irradiance"], kept["response"], "Kept"
     )
-    scatter.points([result["rc_poa"]], [result["measured_kw"]], "Capacity", charts.RED, 10)
-    if result["measured_kw"] is None:
+    scatter.points([result.rc_poa], [result.measured_kw], "Capacity", charts.RED, 10)
+    if result.measured_kw is None:
         return [figures(scatter, Chart(""))]
     deviation = (
         pl.col("corrected") / pl.col("corrected").mean()

@@ -1,7 +1,6 @@
 """The commissioning dossier (Bahrain guidelines 7.9). It opens with what failed and what is missing."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import polars as pl
 
@@ -67,10 +66,10 @@ _MOST_ROWS, _MOST_OPEN = 300, 100
 Tables = Mapping[str, pl.DataFrame]
 
 
-def _value(row: Mapping[str, Any]) -> str:
-    if (value := row["value"]) is None:
+def _value(value: float | None, unit: str | None) -> str:
+    if value is None:
         return ""
-    return f"{float(f'{value:.4g}'):,g} {row['unit'] or ''}".strip().replace("-", "−")
+    return f"{float(f'{value:.4g}'):,g} {unit or ''}".strip().replace("-", "−")
 
 
 def _rows(checks: pl.DataFrame, most: int, with_test: bool = False) -> list[Block | None]:
@@ -81,7 +80,7 @@ def _rows(checks: pl.DataFrame, most: int, with_test: bool = False) -> list[Bloc
             "Item": row["item"].replace("_", " ")
             if row["limit_text"] and row["limit_text"].endswith("?")
             else row["item"],
-            "Value>": _value(row),
+            "Value>": _value(row["value"], row["unit"]),
             "Requirement": row["limit_text"],
             "Verdict": verdict(row["verdict"]),
             "Note": row["note"],

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
 
 import polars as pl
 
@@ -53,21 +52,17 @@ def _name(metric: str) -> str:
     return _NAMES.get(metric) or metric[0].upper() + metric[1:].replace("_", " ")
 
 
-def _figure(row: Mapping[str, Any]) -> str:
-    if row["value"] is None or not row["unit"]:
-        return percent(row["value"], 2)
-    tiny = 0 < abs(row["value"]) < 0.01
-    return (
-        f"{row['value']:.4e} {row['unit']}"
-        if tiny
-        else fixed(row["value"], 1 if abs(row["value"]) >= 20 else 2, row["unit"])
-    )
+def _figure(value: float | None, unit: str) -> str:
+    if value is None or not unit:
+        return percent(value, 2)
+    tiny = 0 < abs(value) < 0.01
+    return f"{value:.4e} {unit}" if tiny else fixed(value, 1 if abs(value) >= 20 else 2, unit)
 
 
 def _wide(rows: pl.DataFrame, first: str, label: str) -> list[Block | None]:
     """A row for each `first` and a column for each metric, with the notes below."""
     metrics = rows["metric"].unique(maintain_order=True)
-    cells = {(row[first], row["metric"]): _figure(row) for row in rows.iter_rows(named=True)}
+    cells = {(row[first], row["metric"]): _figure(row["value"], row["unit"]) for row in rows.iter_rows(named=True)}
     body = [[key, *(cells.get((key, m), "") for m in metrics)] for key in rows[first].unique(maintain_order=True)]
     remarks = (
         rows.drop_nulls("note")
@@ -95,14 +90,15 @@ def _curve_chart(curves: pl.DataFrame, by: str, title: str) -> Chart:
     return chart
 
 
-def _cell(row: Mapping[str, Any]) -> Cell:
-    marks = "*" * (row["in_tolerance"] is False) + "†" * bool(row["outliers"])
-    return Cell("Foldback", "warn") if row["foldback"] else Cell(percent(row["efficiency"], 2) + marks)
+def _cell(efficiency: float | None, in_tolerance: bool | None, outliers: int | None, foldback: bool | None) -> Cell:
+    marks = "*" * (in_tolerance is False) + "†" * bool(outliers)
+    return Cell("Foldback", "warn") if foldback else Cell(percent(efficiency, 2) + marks)
 
 
 def _efficiency(document: Document, name: str, curves: pl.DataFrame, summary: pl.DataFrame) -> None:
     levels = curves["level_pct"].unique().sort()
-    cells = {(row["condition"], row["level_pct"]): _cell(row) for row in curves.iter_rows(named=True)}
+    points = curves.select("condition", "level_pct", "efficiency", "in_tolerance", "outliers", "foldback")
+    cells = {(condition, level): _cell(*point) for condition, level, *point in points.rows()}
     conditions = curves.group_by("condition", maintain_order=True).agg(
         pl.mean("dc_voltage_v"), pl.first("temperature_c")
     )
@@ -136,7 +132,8 @@ def _laboratory(document: Document, name: str, tables: Tables) -> None:
         ):
             chart.line(line["x"], line["y"], str(series), colour)
         overall = [
-            (_name(r["metric"]), _figure(r), r["note"]) for r in rows.filter(condition="all").iter_rows(named=True)
+            (_name(r["metric"]), _figure(r["value"], r["unit"]), r["note"])
+            for r in rows.filter(condition="all").iter_rows(named=True)
         ]
         steps = rows.filter(pl.col("condition") != "all")
         document.section(

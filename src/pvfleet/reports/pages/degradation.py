@@ -1,7 +1,5 @@
 """The degradation section of a plant's page: the days with their steps and trend, the rates, and each year."""
 
-from typing import Any
-
 import polars as pl
 
 from pvfleet.reports.layout import charts
@@ -20,7 +18,7 @@ def degradation_section(page: Document, tables: Tables) -> None:
         (
             _METHODS.get(row["method"]) or f"{row['inverter']}, year on year",
             fixed(row["rate_pct_per_year"], 2),
-            row["reason"] or _interval(row),
+            row["reason"] or _interval(row["low95"], row["high95"]),
             row["days"],
         )
         for row in every.iter_rows(named=True)
@@ -36,8 +34,8 @@ def degradation_section(page: Document, tables: Tables) -> None:
     )
 
 
-def _interval(row: dict[str, Any], digits: int = 2) -> str:
-    return f"{fixed(row['low95'], digits)} to {fixed(row['high95'], digits)}"
+def _interval(low: float | None, high: float | None, digits: int = 2) -> str:
+    return f"{fixed(low, digits)} to {fixed(high, digits)}"
 
 
 def _chart(fit: pl.DataFrame, steps: pl.DataFrame) -> Chart:
@@ -57,7 +55,7 @@ def _steps(steps: pl.DataFrame) -> Grid | None:
         (
             str(row["day"]),
             fixed(row["size_pct"], 1),
-            _interval(row, 1),
+            _interval(row["low95"], row["high95"], 1),
             _KINDS[row["kind"]],
             row["equipment"] or row["cause"] or "not known",
             "declared" if row["origin"] == "declared" else percent(row["chance"], 0),
@@ -75,7 +73,7 @@ def _years(years: pl.DataFrame) -> Grid | None:
             f"{fixed(100 * row['level_low95'])} to {fixed(100 * row['level_high95'])}" if row["year"] > 1 else "",
             percent(row["level_with_steps"]),
             fixed(row["rate_pct_per_year"], 2),
-            _interval(row),
+            _interval(row["low95"], row["high95"]),
         )
         for row in years.iter_rows(named=True)
     ]

@@ -2,7 +2,11 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from datetime import date
+from statistics import median
+
+import polars as pl
 
 from pvfleet.errors import listed
 from pvfleet.reports.layout import charts
@@ -20,8 +24,8 @@ from pvfleet.reports.layout.document import (
     percent,
     verdict,
 )
+from pvfleet.schemas.audit import Outcome
 
-Row = dict[str, Any]
 FAST_DEGRADATION = -0.75  # %/year: the published median of US fleets
 LOW_AVAILABILITY, HEAVY_SOILING = 0.98, 0.98
 _RATE_SPAN = (-2.5, 0.5)
@@ -34,32 +38,68 @@ _MEASURES = {
 _PR_SPAN = (0.6, 1.0)
 
 
-def _concerns(plant: Row) -> list[tuple[int, str]]:
+@dataclass(frozen=True)
+class Overview:
+    """A plant's last 12 months, and the losses of its last 30 days."""
+
+    plant: str
+    name: str
+    page: str | None
+    error: str | None
+    stale: bool
+    last_day: date | None
+    days_behind: bool | None
+    dc_kw: float | None
+    energy_kwh: float | None
+    irradiance_source: str | None
+    pr: float | None
+    monthly_pr: list[float | None] | None
+    availability: float | None
+    soiling_ratio: float | None
+    rate_pct_per_year: float | None
+    low95: float | None
+    high95: float | None
+    lost_kwh: float | None
+    lost_revenue: float | None
+    currency: str | None
+    largest: str | None
+    is_ongoing: bool | None
+    failed: list[str] | None
+    invalid: list[str] | None
+    capacity_verdict: str | None
+    commissioning: str | None
+    warranty: str | None
+    wash_pays: bool | None
+    findings: int
+    recent_findings: list[str] | None
+
+
+def _concerns(plant: Overview) -> list[tuple[int, str]]:
     """Each with its weight. From 100 up, money or the data itself is at stake."""
     rules = [
         (
             1000,
-            plant["error"],
-            f"Not processed{'; earlier results shown' if plant['last_day'] else ''}: {plant['error']}",
+            plant.error,
+            f"Not processed{'; earlier results shown' if plant.last_day else ''}: {plant.error}",
         ),
-        (5, plant["stale"] and not plant["error"], "Results are out of date"),
-        (200, plant["days_behind"], f"Silent since {plant['last_day']}"),
-        (100, plant["failed"], f"Failed: {listed(plant['failed'] or [], 3)}"),
-        (20, plant["invalid"], f"Invalid or missing: {listed(plant['invalid'] or [], 3)}"),
+        (5, plant.stale and not plant.error, "Results are out of date"),
+        (200, plant.days_behind, f"Silent since {plant.last_day}"),
+        (100, plant.failed, f"Failed: {listed(plant.failed or [], 3)}"),
+        (20, plant.invalid, f"Invalid or missing: {listed(plant.invalid or [], 3)}"),
         (
-            60 if plant["is_ongoing"] else 15,
-            plant["largest"],
-            f"{'Ongoing. ' * bool(plant['is_ongoing'])}Largest loss: {plant['largest']}",
+            60 if plant.is_ongoing else 15,
+            plant.largest,
+            f"{'Ongoing. ' * bool(plant.is_ongoing)}Largest loss: {plant.largest}",
         ),
-        (30, plant["warranty"] == "beyond", "Declines beyond the module warranty"),
-        (20, plant["wash_pays"], "A wash pays"),
-        (30, plant["high95"] is not None and plant["high95"] < FAST_DEGRADATION, "Degrades fast"),
-        (30, (plant["availability"] or 1) < LOW_AVAILABILITY or plant["availability"] == 0, "Low availability"),
-        (20, (plant["soiling_ratio"] or 1) < HEAVY_SOILING, "Heavy soiling"),
+        (30, plant.warranty == "beyond", "Declines beyond the module warranty"),
+        (20, plant.wash_pays, "A wash pays"),
+        (30, plant.high95 is not None and plant.high95 < FAST_DEGRADATION, "Degrades fast"),
+        (30, (plant.availability or 1) < LOW_AVAILABILITY or plant.availability == 0, "Low availability"),
+        (20, (plant.soiling_ratio or 1) < HEAVY_SOILING, "Heavy soiling"),
         (
             10,
-            plant["recent_findings"],
-            f"Recent findings: {listed(plant['recent_findings'] or [], 4).replace('_', ' ')}",
+            plant.recent_findings,
+            f"Recent findings: {listed(plant.recent_findings or [], 4).replace('_', ' ')}",
         ),
     ]
     return [(weight, text) for weight, applies, text in rules if applies]
@@ -69,41 +109,41 @@ def _figure(value: float | None) -> Cell:
     return Cell(percent(value), order=value)
 
 
-def _name(plant: Row, names: Counter[str]) -> Cell:
-    return Cell(plant["name"] + (f" ({plant['plant']})" if names[plant["name"]] > 1 else ""), link=plant["page"] or "")
+def _name(plant: Overview, names: Counter[str]) -> Cell:
+    return Cell(plant.name + (f" ({plant.plant})" if names[plant.name] > 1 else ""), link=plant.page or "")
 
 
-def _ranked(plants: Sequence[Row]) -> tuple[list[Row], str]:
+def _ranked(plants: Sequence[Overview]) -> tuple[list[Overview], str]:
     """Plants whose losses cannot be known go first. Money ranks the rest only if it is all of one currency."""
-    losing = [plant for plant in plants if plant["lost_kwh"]]
-    is_one_money = len({plant["currency"] for plant in losing}) == 1 and all(
-        own["lost_revenue"] is not None for own in losing
+    losing = [plant for plant in plants if plant.lost_kwh]
+    is_one_money = len({plant.currency for plant in losing}) == 1 and all(
+        own.lost_revenue is not None for own in losing
     )
 
-    def rank(plant: Row) -> tuple[object, ...]:
-        lost = plant["lost_revenue" if is_one_money else "lost_kwh"] or 0
+    def rank(plant: Overview) -> tuple[object, ...]:
+        lost = (plant.lost_revenue if is_one_money else plant.lost_kwh) or 0
         return (
-            not plant["error"],
-            not plant["days_behind"],
+            not plant.error,
+            not plant.days_behind,
             -lost,
             -sum(weight for weight, _ in _concerns(plant)),
-            plant["name"].casefold(),
+            plant.name.casefold(),
         )
 
     return sorted(plants, key=rank), "money" if is_one_money else "energy"
 
 
-def _loss(plant: Row) -> list[str]:
-    cost = [] if plant["lost_revenue"] is None else [money(plant["lost_revenue"], plant["currency"])]
-    return [*cost, energy(plant["lost_kwh"])]
+def _loss(plant: Overview) -> list[str]:
+    cost = [] if plant.lost_revenue is None else [money(plant.lost_revenue, plant.currency)]
+    return [*cost, energy(plant.lost_kwh or 0)]
 
 
-def _attention(page: Document, ordered: list[Row], names: Counter[str], measure: str) -> None:
+def _attention(page: Document, ordered: list[Overview], names: Counter[str], measure: str) -> None:
     troubled = [plant for plant in ordered if _concerns(plant)]
     rows = [
         (
             _name(plant, names),
-            "–" if not plant["lost_kwh"] else "\n".join(_loss(plant)),
+            "–" if not plant.lost_kwh else "\n".join(_loss(plant)),
             _concerns_cell(plant, 3),
         )
         for plant in troubled[:_MOST_IN_NEED]
@@ -121,78 +161,78 @@ def _attention(page: Document, ordered: list[Row], names: Counter[str], measure:
     )
 
 
-def _heat_map(ordered: list[Row], names: Counter[str], months: Sequence[Row]) -> Interactive | None:
-    values = {(row["plant"], row["month"]): row for row in months}
-    columns, with_data = sorted({row["month"] for row in months}), {row["plant"] for row in months}
-    shown = [plant for plant in ordered if plant["plant"] in with_data]
-    measures = {
-        title: {
-            "range": span,
-            "values": [[values.get((own["plant"], month), {}).get(name) for month in columns] for own in shown],
-        }
-        for title, (name, span) in _MEASURES.items()
-        if any(row[name] is not None for row in months)
-    }
+def _heat_map(ordered: list[Overview], names: Counter[str], months: pl.DataFrame) -> Interactive | None:
+    columns, with_data = months["month"].unique().sort().to_list(), set(months["plant"])
+    shown, measures = [plant for plant in ordered if plant.plant in with_data], {}
+    for title, (name, span) in _MEASURES.items():
+        if months[name].count():
+            values = {(plant, month): value for plant, month, value in months.select("plant", "month", name).rows()}
+            rows = [[values.get((own.plant, month)) for month in columns] for own in shown]
+            measures[title] = {"range": span, "values": rows}
     data = {
         "months": columns,
         "plants": [_name(plant, names).text for plant in shown],
-        "pages": [plant["page"] for plant in shown],
+        "pages": [plant.page for plant in shown],
         "measures": measures,
     }
     return Interactive("fleet", data, "White has no value. Click a row to open the plant.") if measures else None
 
 
-def _concerns_cell(plant: Row, most: int | None = None) -> Cell:
+def _concerns_cell(plant: Overview, most: int | None = None) -> Cell:
     concerns = sorted(_concerns(plant), key=lambda concern: -concern[0])
     weight = sum(weight for weight, _ in concerns)
     tone: Tone = "bad" if weight >= 100 else "warn" if weight else "quiet"
     return Cell("\n".join(text for _, text in concerns[:most]) or "Nothing", tone, order=-weight)
 
 
-def _row(plant: Row, names: Counter[str]) -> list[object]:
-    rate = plant["rate_pct_per_year"]
+def _row(plant: Overview, names: Counter[str]) -> list[object]:
+    rate = plant.rate_pct_per_year
     degradation = Cell("–")
-    if rate is not None:
-        colour = charts.RED if plant["high95"] < FAST_DEGRADATION else charts.BLUE
-        text = f"{fixed(rate, 2)} ± {(plant['high95'] - plant['low95']) / 2:.2f}"
+    if rate is not None and plant.low95 is not None and plant.high95 is not None:
+        colour = charts.RED if plant.high95 < FAST_DEGRADATION else charts.BLUE
+        text = f"{fixed(rate, 2)} ± {(plant.high95 - plant.low95) / 2:.2f}"
         degradation = Cell(
-            text, svg=charts.interval_mark(plant["low95"], rate, plant["high95"], _RATE_SPAN, colour, text), order=rate
+            text, svg=charts.interval_mark(plant.low95, rate, plant.high95, _RATE_SPAN, colour, text), order=rate
         )
     estimated = (
-        "" if plant["irradiance_source"] in (None, "poa") else f" ({plant['irradiance_source'].replace('_', ' ')})"
+        ""
+        if plant.irradiance_source is None or plant.irradiance_source == "poa"
+        else f" ({plant.irradiance_source.replace('_', ' ')})"
     )
-    months = charts.sparkline(plant["monthly_pr"], *_PR_SPAN, "PR by month") if plant["monthly_pr"] else ""
+    months = charts.sparkline(plant.monthly_pr, *_PR_SPAN, "PR by month") if plant.monthly_pr else ""
     return [
         _name(plant, names),
         _concerns_cell(plant),
-        Cell(fixed(plant["lost_kwh"], 0), order=plant["lost_kwh"]),
-        Cell(fixed(plant["dc_kw"], 0), order=plant["dc_kw"]),
-        Cell(percent(plant["pr"]) + estimated, svg=months, order=plant["pr"]),
-        _figure(plant["availability"]),
-        _figure(plant["soiling_ratio"]),
+        Cell(fixed(plant.lost_kwh, 0), order=plant.lost_kwh),
+        Cell(fixed(plant.dc_kw, 0), order=plant.dc_kw),
+        Cell(percent(plant.pr) + estimated, svg=months, order=plant.pr),
+        _figure(plant.availability),
+        _figure(plant.soiling_ratio),
         degradation,
-        verdict(plant["capacity_verdict"]),
-        verdict(plant["commissioning"]),
-        Cell(str(plant["findings"]), order=plant["findings"]),
+        verdict(plant.capacity_verdict),
+        verdict(plant.commissioning),
+        Cell(str(plant.findings), order=plant.findings),
     ]
 
 
 def fleet_page(
-    plants: Sequence[Row], rates: Row, audit: Sequence[Row], months: Sequence[Row] = (), links: Sequence[Cell] = ()
+    plants: Sequence[Overview], audit: Sequence[Outcome], months: pl.DataFrame, links: Sequence[Cell] = ()
 ) -> Document:
+    """`months` has each plant's figures for the heat map."""
+    rates = [plant.rate_pct_per_year for plant in plants if plant.rate_pct_per_year is not None]
     ordered, measure = _ranked(plants)
-    names = Counter(plant["name"] for plant in plants)
-    newest = max((plant["last_day"] for plant in plants if plant["last_day"]), default=None)
+    names = Counter(plant.name for plant in plants)
+    newest = max((plant.last_day for plant in plants if plant.last_day), default=None)
     page = Document("Fleet", f"Data up to {newest}. Figures are for each plant's last 12 months." if newest else "")
-    total_kw = sum(plant["dc_kw"] or 0 for plant in plants)
+    total_kw = sum(plant.dc_kw or 0 for plant in plants)
     tiles = [
         ("Need attention", f"{sum(bool(_concerns(plant)) for plant in plants)} of {len(plants)}", "plants"),
         ("Nameplate", fixed(total_kw / 1000, 1, "MW") if total_kw >= 1000 else fixed(total_kw, 0, "kW"), "DC"),
-        ("Energy", energy(sum(plant["energy_kwh"] or 0 for plant in plants)), "last 12 months"),
+        ("Energy", energy(sum(plant.energy_kwh or 0 for plant in plants)), "last 12 months"),
         (
             "Median degradation",
-            fixed(rates["median_pct_per_year"], 2, "%/year"),
-            f"of {rates['plants']} plant(s) with a rate",
+            fixed(median(rates) if rates else None, 2, "%/year"),
+            f"of {len(rates)} plant(s) with a rate",
         ),
     ]
     columns = [
@@ -219,12 +259,8 @@ def fleet_page(
             "interval; the grey line is zero. For a plant whose data has ended, set tracking.silent_after_days: null."
         ),
     )
-    unmet = [
-        (Cell(row["table"], link=row["page"] or ""), row["expectation"], row["problem"])
-        for row in audit
-        if row["problem"]
-    ]
-    pages = {row["table"]: row["page"] for row in audit if row["page"]}
+    unmet = [(Cell(row.table, link=row.page or ""), row.expectation, row.problem) for row in audit if row.problem]
+    pages = {row.table: row.page for row in audit if row.page}
     page.links = [*links, *([Cell("Audit (Data Docs)", link="audit/index.html")] if pages else [])]
     page.section(
         "Audit",

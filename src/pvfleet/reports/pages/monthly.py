@@ -1,6 +1,5 @@
 """The monthly report that an owner reads, for one plant and for the fleet."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 
@@ -23,15 +22,15 @@ from pvfleet.reports.layout.document import (
     percent,
     verdict,
 )
-from pvfleet.reports.pages.operations import availability_working, bridge_grid, energy_unit, events_grid
-from pvfleet.schemas.tables.base import Row
+from pvfleet.reports.pages.availability import Availability, availability_working
+from pvfleet.reports.pages.operations import STEP_NAMES, Bridge, bridge_grid, energy_unit, events_grid
+from pvfleet.schemas.tables.base import rows_as
 from pvfleet.schemas.tables.operations import BRIDGE
 
 TABLES = ("performance", "budget", "events", "event_losses", "guarantees", "findings")
 """Those that it is drawn from."""
 _LARGEST = 5
 _LOW_COVERAGE = 0.98
-_SUMS = ("energy_kwh", "sunny_h", "down_h", "excused_h", "expected_kwh", "expected_down_kwh", "expected_excused_kwh")
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,15 @@ class About:
     zone: str
     is_excluded: bool
     """Excused time is taken out of the period."""
+
+
+@dataclass(frozen=True)
+class _Period:
+    months: pl.DataFrame
+    """Its rows of `performance`."""
+    measured_kwh: float
+    pr: float | None
+    budget: Bridge | None
 
 
 def stem(month: date) -> str:
@@ -61,57 +69,36 @@ def _between(rows: pl.DataFrame, column: str, first: date, month: date) -> pl.Da
     return rows.filter(pl.col(column) >= first, pl.col(column).dt.month_start() <= month)
 
 
-def _period(tables: Tables, first: date, month: date, is_excluded: bool) -> Row:
-    """The sums of these months, with their ratios. PR is weighted by the energy that each month's stands for."""
+def _period(tables: Tables, first: date, month: date) -> _Period:
+    """PR is weighted by the energy that each month's stands for."""
     months, col = _between(tables["performance"].filter(period="month"), "period_start", first, month), pl.col
     weight = col("irradiation_kwh_m2") * col("pr").is_not_null()
-    row = months.select(pl.sum(*_SUMS), pr=((col("pr") * weight).sum() / weight.sum()).fill_nan(None)).row(
-        0, named=True
-    )
-    for raw, contract, (whole, down, excused) in (
-        ("availability_time", "availability_contract", (row[name] for name in _SUMS[1:4])),
-        ("availability_energy", "availability_contract_energy", (row[name] for name in _SUMS[4:])),
-    ):
-        period = whole - excused * is_excluded
-        row[raw] = 1 - down / whole if whole else None
-        row[contract] = 1 - (down - excused) / period if period > 1e-9 * whole else None
-    budget = _between(tables["budget"], "month", first, month)
-    return row | {"budget": _budget_sums(budget) if budget.height == months.height else None}
+    made, pr = months.select(pl.sum("energy_kwh"), ((col("pr") * weight).sum() / weight.sum()).fill_nan(None)).row(0)
+    budgets = _between(tables["budget"], "month", first, month)
+    budget = Bridge.summed(budgets) if budgets.height == months.height else None
+    return _Period(months, budget.measured_kwh if budget else made, pr, budget)
 
 
-def _budget_sums(months: pl.DataFrame) -> Row | None:
-    """None if no month has a budget."""
-    if not months["budget_kwh"].count():
-        return None
-    return months.select(pl.sum("budget_kwh", *BRIDGE, "measured_kwh")).row(0, named=True)
-
-
-def _measured(period: Row) -> float:
-    return float(period["budget"]["measured_kwh"] if period["budget"] else period["energy_kwh"])
-
-
-def _against_budget(measured: float, budget: Row | None) -> str:
-    if not (budget and budget["budget_kwh"]):
+def _against(budget: Bridge | None) -> str:
+    if not (budget and budget.budget_kwh):
         return "no budget"
-    return f"{percent(measured / budget['budget_kwh'] - 1, signed=True)} against {energy(budget['budget_kwh'])}"
+    return f"{percent(budget.measured_kwh / budget.budget_kwh - 1, signed=True)} against {energy(budget.budget_kwh)}"
 
 
-def _bridge(budget: Row | None) -> Figures | None:
+def _bridge(budget: Bridge | None) -> Figures | None:
     """The axis starts near the smallest level, or the steps would be too thin to see."""
     if not budget:
         return None
-    level, steps = budget["budget_kwh"], []
-    for name in BRIDGE:
-        change = budget[name] * (1 if name == "weather_kwh" else -1)
-        label, caption = name.removesuffix("_kwh").capitalize(), "+" * (round(change) > 0) + energy(change)
-        colour = charts.GREEN if change > 0 else charts.RED
+    level, steps = budget.budget_kwh, []
+    for label, change in zip(STEP_NAMES, budget.steps, strict=True):
+        colour, caption = charts.GREEN if change > 0 else charts.RED, "+" * (round(change) > 0) + energy(change)
         steps.append((label, min(level, level + change), max(level, level + change), colour, caption))
         level += change
     low, high = min(step[1] for step in steps), max(step[2] for step in steps)
     floor = max(low - 0.6 * (high - low) - 1e-9, min(low, 0))
     ends = [
-        (name, floor, budget[own], colour, energy(budget[own]))
-        for name, own, colour in (("Budget", "budget_kwh", charts.GREY), ("Measured", "measured_kwh", charts.BLUE))
+        ("Budget", floor, budget.budget_kwh, charts.GREY, energy(budget.budget_kwh)),
+        ("Measured", floor, budget.measured_kwh, charts.BLUE, energy(budget.measured_kwh)),
     ]
     rows = [
         (label, start - floor, end - floor, colour, text)
@@ -152,10 +139,10 @@ def plant_month(about: About, tables: Tables, month: date) -> Document | None:
     if rows.is_empty():
         return None
     own, events = rows.row(0, named=True), _events_of(tables, month)
-    this, year = (_period(tables, first, month, about.is_excluded) for first in (month, month.replace(month=1)))
+    this, year = (_period(tables, first, month) for first in (month, month.replace(month=1)))
     page = Document(about.title, f"Monthly report, {month:%B %Y}", [Cell("← Plant page", link="index.html")])
     tiles = [
-        ("Energy", energy(_measured(this)), _against_budget(_measured(this), this["budget"])),
+        ("Energy", energy(this.measured_kwh), _against(this.budget)),
         ("Performance ratio", percent(own["pr"]), f"{percent(own['pr_stc'])} at 25 °C" if own["pr_stc"] else ""),
         (
             "Contractual availability",
@@ -170,26 +157,28 @@ def plant_month(about: About, tables: Tables, month: date) -> Document | None:
             f"PR, availability and losses rest on the {percent(own['daylight_coverage'], 0)} of the month's daylight "
             "that has valid data."
         )
-    page.add(Tiles(tiles), _bridge(this["budget"]), note(" ".join(filter(None, [*remarks, own["reason"]]))))
+    page.add(Tiles(tiles), _bridge(this.budget), note(" ".join(filter(None, [*remarks, own["reason"]]))))
     page.section(
         "Largest events, with their loss in this month",
         events_grid(events.head(_LARGEST), about.zone, lambda _, text: text) or note("None."),
     )
     unit, kwh_each = energy_unit(tables["performance"].filter(period="month")["energy_kwh"])
+    available = Availability.of(year.months, "h", about.is_excluded).contractual
     page.section(
         "The year so far",
-        f"{energy(_measured(year))} ({_against_budget(_measured(year), year['budget'])}), at a PR of "
-        f"{percent(year['pr'])} and a contractual availability of {percent(year['availability_contract'], 2)}.",
-        bridge_grid([(f"To {month:%b %Y}", year["budget"])], unit, kwh_each) if year["budget"] else None,
+        f"{energy(year.measured_kwh)} ({_against(year.budget)}), at a PR of "
+        f"{percent(year.pr)} and a contractual availability of {percent(available, 2)}.",
+        bridge_grid([(f"To {month:%b %Y}", year.budget)], unit, kwh_each) if year.budget else None,
     )
-    _details(page, about, tables, month, [(f"{month:%B}", this), ("Year so far", year)])
+    _details(page, about, tables, month, {f"{month:%B}": this.months, "Year so far": year.months})
     return page
 
 
-def _details(page: Document, about: About, tables: Tables, month: date, periods: list[tuple[str, Row]]) -> None:
+def _details(page: Document, about: About, tables: Tables, month: date, periods: dict[str, pl.DataFrame]) -> None:
     unit, kwh_each = energy_unit(tables["budget"]["budget_kwh"])
-    months = _between(tables["budget"], "month", month.replace(month=1), month).to_dicts()
-    page.section("Month by month", bridge_grid([(f"{row['month']:%b}", row) for row in months], unit, kwh_each))
+    months = _between(tables["budget"], "month", month.replace(month=1), month)
+    bridges = zip(months["month"].dt.strftime("%b"), rows_as(Bridge, months), strict=True)
+    page.section("Month by month", bridge_grid(bridges, unit, kwh_each))
     rule = "is taken out of the period" if about.is_excluded else "counts as available"
     page.section(
         "Availability",
@@ -218,16 +207,16 @@ def _details(page: Document, about: About, tables: Tables, month: date, periods:
     page.section("Findings that touch this month", grid(["Kind", "Finding"], findings.rows()))
 
 
-def fleet_month(plants: Sequence[Row], tables: Tables, month: date) -> Document:
+def fleet_month(plants: pl.DataFrame, tables: Tables, month: date) -> Document:
     """`plants` are the rows of that table with each one's `page`, and the tables have the column `plant`."""
-    names, events = {row["plant"]: row["name"] for row in plants}, _events_of(tables, month)
+    names, events = dict(plants.select("plant", "name").rows()), _events_of(tables, month)
     months = tables["performance"].filter(period="month")
     budgets = tables["budget"].select("plant", "budget_kwh", *BRIDGE, "measured_kwh", period_start="month")
     rows = _between(
         months.join(budgets, on=["plant", "period_start"], how="left"), "period_start", month.replace(month=1), month
     )
     rows = rows.with_columns(made=pl.coalesce("measured_kwh", "energy_kwh"))
-    now = rows.filter(period_start=month).join(pl.DataFrame(plants).select("plant", "dc_kw"), on="plant")
+    now = rows.filter(period_start=month).join(plants.select("plant", "dc_kw"), on="plant")
 
     def weighted(name: str, weight: pl.Expr) -> float | None:
         mean: float | None = (
@@ -235,10 +224,10 @@ def fleet_month(plants: Sequence[Row], tables: Tables, month: date) -> Document:
         )
         return mean
 
-    this, year = _budget_sums(now), _budget_sums(rows)
+    this, year = Bridge.summed(now), Bridge.summed(rows)
     page = Document("Fleet", f"Monthly report, {month:%B %Y}", [Cell("← Fleet page", link="index.html")])
     tiles = [
-        ("Energy", energy(float(now["made"].sum())), _against_budget(this["measured_kwh"] if this else 0, this)),
+        ("Energy", energy(float(now["made"].sum())), _against(this)),
         (
             "Performance ratio",
             percent(weighted("pr", pl.col("dc_kw") * pl.col("irradiation_kwh_m2"))),
@@ -253,7 +242,7 @@ def fleet_month(plants: Sequence[Row], tables: Tables, month: date) -> Document:
         if this
         else [],
         "With gaps in the data": now.filter(pl.col("daylight_coverage") < _LOW_COVERAGE)["plant"].to_list(),
-        "Out of date": [row["plant"] for row in plants if row["stale"]],
+        "Out of date": plants.filter("stale")["plant"].to_list(),
     }
     page.add(
         Tiles(tiles),
@@ -280,7 +269,7 @@ def fleet_month(plants: Sequence[Row], tables: Tables, month: date) -> Document:
         f"The fleet has made {energy(float(rows['made'].sum()))}.",
         bridge_grid([(f"To {month:%b %Y}", year)], unit, kwh_each) if year else None,
     )
-    pages = {row["plant"]: row["page"] for row in plants}
+    pages = dict(plants.select("plant", "page").rows())
     each = [
         (
             Cell(names[row["plant"]], link=pages[row["plant"]] or ""),

@@ -1,6 +1,7 @@
 """The sections on the budget, events, washing and the warranty."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 
 import polars as pl
@@ -20,16 +21,42 @@ from pvfleet.reports.layout.document import (
     note,
     percent,
 )
-from pvfleet.schemas.tables.base import Row
-from pvfleet.schemas.tables.operations import BRIDGE
+from pvfleet.schemas.tables.base import rows_as
+from pvfleet.schemas.tables.operations import BRIDGE, ListedEvent
 from pvfleet.schemas.zones import rules
 
 _MOST_EVENTS, _MONTHS_SHOWN = 25, 12
+STEP_NAMES = ("Weather", "Outage", "Curtailment", "Soiling", "Other")
 _WARRANTY = {
     "beyond": "The decline is beyond the warranty's line, over the whole of its interval.",
     "within": "The decline is within the warranty's line, over the whole of its interval.",
     "undecided": "The warranty's line lies within the rate's interval, so the data cannot yet tell.",
 }
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """From budget to meter, for a month or for a sum of months."""
+
+    budget_kwh: float
+    weather_kwh: float
+    outage_kwh: float
+    curtailment_kwh: float
+    soiling_kwh: float
+    other_kwh: float
+    measured_kwh: float
+
+    @staticmethod
+    def summed(months: pl.DataFrame) -> "Bridge | None":
+        """None if no month has a budget."""
+        if not months["budget_kwh"].count():
+            return None
+        return rows_as(Bridge, months.select(pl.sum("budget_kwh", *BRIDGE, "measured_kwh")))[0]
+
+    @property
+    def steps(self) -> list[float]:
+        """In the order of `STEP_NAMES`, each with the sign with which it moves the budget."""
+        return [self.weather_kwh, -self.outage_kwh, -self.curtailment_kwh, -self.soiling_kwh, -self.other_kwh]
 
 
 def day_link(day: date | None, text: str) -> Cell:
@@ -41,20 +68,19 @@ def energy_unit(monthly_kwh: pl.Series) -> tuple[str, int]:
     return ("MWh", 1000) if (monthly_kwh.abs().max() or 0) >= 20_000 else ("kWh", 1)  # type: ignore[operator]
 
 
-def bridge_grid(rows: list[tuple[str, Row]], unit: str, kwh_each: int) -> Grid | None:
+def bridge_grid(rows: Iterable[tuple[str, Bridge]], unit: str, kwh_each: int) -> Grid | None:
     """Every step has the sign with which it moves the budget, so that a row adds up from left to right."""
-    steps = [name.removesuffix("_kwh").capitalize() + ">" for name in BRIDGE]
     lines = [
         (
             label,
-            fixed(row["budget_kwh"] / kwh_each),
-            *(fixed(row[name] / kwh_each * (1 if name == "weather_kwh" else -1), signed=True) for name in BRIDGE),
-            fixed(row["measured_kwh"] / kwh_each),
-            percent(row["measured_kwh"] / row["budget_kwh"] if row["budget_kwh"] else None),
+            fixed(row.budget_kwh / kwh_each),
+            *(fixed(step / kwh_each, signed=True) for step in row.steps),
+            fixed(row.measured_kwh / kwh_each),
+            percent(row.measured_kwh / row.budget_kwh if row.budget_kwh else None),
         )
         for label, row in rows
     ]
-    return grid([unit, "Budget>", *steps, "Measured>", "Of budget>"], lines)
+    return grid([unit, "Budget>", *(f"{name}>" for name in STEP_NAMES), "Measured>", "Of budget>"], lines)
 
 
 def budget_section(page: Document, tables: Tables) -> None:
@@ -65,12 +91,12 @@ def budget_section(page: Document, tables: Tables) -> None:
     chart = Chart(f"Energy by month, {unit}").including(0)
     chart.spans(middles, [0] * months.height, months["measured_kwh"] / kwh_each, "Measured", charts.SKY, thickness=22)
     chart.points(middles, months["budget_kwh"] / kwh_each, "Budget", charts.INK, 7)
-    rows = [(f"{row['month']:%b %Y}{'*' * bool(row['note'])}", row) for row in recent.to_dicts()]
+    labels = [f"{month:%b %Y}{'*' * bool(text)}" for month, text in recent.select("month", "note").rows()]
     notes = recent.drop_nulls("note").group_by("note", maintain_order=True).agg(pl.col("month").dt.strftime("%b"))
     page.section(
         "Budget",
         figures(chart),
-        bridge_grid(rows, unit, kwh_each),
+        bridge_grid(zip(labels, rows_as(Bridge, recent), strict=True), unit, kwh_each),
         note(" ".join(f"* {', '.join(own)}: {text}" for text, own in notes.rows())),
     )
 
@@ -79,11 +105,11 @@ def events_grid(events: pl.DataFrame, zone: str, link: Callable[[date, str], obj
     def local(instant: datetime) -> datetime:
         return instant.astimezone(rules(zone))
 
-    def span(row: Row) -> str:
-        start = local(row["started"])
-        if row["ended"] is None:
+    def span(row: ListedEvent) -> str:
+        start = local(row.started)
+        if row.ended is None:
             return f"since {start:%Y-%m-%d}"
-        end, last = local(row["ended"]), local(row["ended"] - timedelta(seconds=1)).date()
+        end, last = local(row.ended), local(row.ended - timedelta(seconds=1)).date()
         if last > start.date():
             return f"{start:%Y-%m-%d} to {last}"
         return f"{start:%Y-%m-%d}" + (f", {start:%H:%M} to {end:%H:%M}" if end - start < timedelta(hours=23) else "")
@@ -91,15 +117,15 @@ def events_grid(events: pl.DataFrame, zone: str, link: Callable[[date, str], obj
     has_money = bool(events["currency"].count())
     rows = [
         (
-            link(local(row["started"]).date(), span(row)),
-            row["kind"].replace("_", " ").capitalize() + (f": {row['equipment']}" if row["equipment"] else ""),
-            "–" if row["lost_kwh"] is None else energy(row["lost_kwh"]),
-            *[money(row["lost_revenue"], row["currency"])] * has_money,
-            {"both": "declared and detected"}.get(row["origin"], row["origin"])
-            + (", excused" if row["excused"] else ", partly excused" if row["excused_kwh"] else ""),
-            row["note"],
+            link(local(row.started).date(), span(row)),
+            row.kind.replace("_", " ").capitalize() + (f": {row.equipment}" if row.equipment else ""),
+            "–" if row.lost_kwh is None else energy(row.lost_kwh),
+            *[money(row.lost_revenue, currency)] * has_money,
+            {"both": "declared and detected"}.get(row.origin, row.origin)
+            + (", excused" if row.excused else ", partly excused" if row.excused_kwh else ""),
+            row.note,
         )
-        for row in events.iter_rows(named=True)
+        for row, currency in zip(rows_as(ListedEvent, events), events["currency"], strict=True)
     ]
     return grid(["When", "What", "Lost>", *["Cost>"] * has_money, "Known as", "Note"], rows)
 
@@ -151,38 +177,3 @@ def warranty_section(page: Document, tables: Tables) -> None:
     }
     caution = "This is the whole plant's decline. A claim needs measurements on the modules themselves."
     page.section("Module warranty", _WARRANTY[row["verdict"]], facts(figures_shown), note(caution))
-
-
-def availability_working(periods: list[tuple[str, Row]], is_excluded: bool) -> Grid | None:
-    """For rows with the columns of `performance`: the sums, and the arithmetic that leads to each figure."""
-    rows = []
-    for label, row in periods:
-        for name, unit, sums, raw, contract in (
-            ("by time", "h", ("sunny_h", "down_h", "excused_h"), "availability_time", "availability_contract"),
-            (
-                "by energy",
-                "kWh",
-                ("expected_kwh", "expected_down_kwh", "expected_excused_kwh"),
-                "availability_energy",
-                "availability_contract_energy",
-            ),
-        ):
-            if row[raw] is not None:
-                whole, down, excused = (fixed(row[own] or 0, int(unit == "h")) for own in sums)
-                working = (
-                    f"({whole} − {down}) ÷ ({whole} − {excused})"
-                    if is_excluded
-                    else f"({whole} − {down} + {excused}) ÷ {whole}"
-                )
-                rows.append(
-                    (
-                        f"{label}, {name} ({unit})",
-                        whole,
-                        down,
-                        excused,
-                        percent(row[raw], 2),
-                        working,
-                        percent(row[contract], 2),
-                    )
-                )
-    return grid(["Availability", "Period>", "Down>", "Excused>", "Raw>", "Working>", "Contractual>"], rows)

@@ -21,8 +21,9 @@ from pvfleet.reports.layout.document import (
     note,
     percent,
 )
+from pvfleet.reports.pages.availability import availability_working
 from pvfleet.reports.pages.explorer import inverter_heat_map, power_explorer
-from pvfleet.reports.pages.operations import availability_working, day_link
+from pvfleet.reports.pages.operations import day_link
 from pvfleet.schemas.plant import Plant
 
 Section = Callable[[Document, Tables], None]
@@ -117,7 +118,7 @@ def _tiles(tables: Tables) -> Tiles:
 
 
 def _availability(page: Document, plant: Plant, performance: pl.DataFrame) -> None:
-    years = [(str(row["period_start"].year), row) for row in performance.filter(period="year").to_dicts()]
+    years = {str(own["period_start"][0].year): own for own in performance.filter(period="year").iter_slices(1)}
     page.section("Availability", availability_working(years, plant.availability.excused == "excluded"))
 
 

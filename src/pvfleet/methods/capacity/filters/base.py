@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import polars as pl
 
@@ -49,6 +48,16 @@ class CannotRun:
 Outcome = Drop | CannotRun
 
 
+@dataclass(frozen=True)
+class FilterCount:
+    step: int
+    filter: str
+    removed: int
+    remaining: int
+    ran: bool
+    detail: str
+
+
 class Ledger:
     """Records with the filter that dropped each, and the count after every step."""
 
@@ -56,7 +65,7 @@ class Ledger:
         unmarked = "dropped_by" not in records.columns
         self.records = records.with_columns(dropped_by=pl.lit(None, pl.String)) if unmarked else records
         self.first_step = first_step
-        self.steps: list[dict[str, Any]] = []
+        self.steps: list[FilterCount] = []
 
     @property
     def kept(self) -> pl.DataFrame:
@@ -68,13 +77,5 @@ class Ledger:
             marked = pl.col("dropped_by").fill_null(pl.when(outcome.where).then(pl.lit(name)))
             self.records = self.records.with_columns(marked)
         after = self.records["dropped_by"].null_count()
-        self.steps.append(
-            {
-                "step": self.first_step + len(self.steps),
-                "filter": name,
-                "removed": before - after,
-                "remaining": after,
-                "ran": isinstance(outcome, Drop),
-                "detail": outcome.detail,
-            }
-        )
+        step = self.first_step + len(self.steps)
+        self.steps.append(FilterCount(step, name, before - after, after, isinstance(outcome, Drop), outcome.detail))

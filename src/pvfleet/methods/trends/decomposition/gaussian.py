@@ -43,17 +43,37 @@ class Covariance:
         variances = [white, *(process.variance for process in processes)]
         self.log_determinant = float(2 * np.log(self._factor[0]).sum() + np.log(variances).sum())
 
+    def _weighted(self, columns: Floats) -> Floats:
+        """Zᵀ W · columns, laid out as LAPACK wants it."""
+        return np.repeat(columns.T * self._weight, self._count, axis=1).T
+
     def processes_in(self, columns: Floats) -> Floats:
         """The expected value of each process, given each column, as days × processes × columns."""
         from scipy.linalg import cho_solve_banded
 
-        weighted = np.repeat(columns * self._weight[:, None], self._count, axis=0)
-        solved = cho_solve_banded((self._factor, True), weighted, check_finite=False)
+        solved = cho_solve_banded((self._factor, True), self._weighted(columns), overwrite_b=True, check_finite=False)
         return np.asarray(solved.reshape(len(columns), self._count, -1))
 
     def solve(self, columns: Floats) -> Floats:
         """Σ⁻¹ · columns."""
         return np.asarray((columns - self.processes_in(columns).sum(axis=1)) * self._weight[:, None])
+
+    def _halves(self, columns: Floats) -> tuple[Floats, Floats]:
+        """A and B, for which Xᵀ Σ⁻¹ X = Aᵀ A − Bᵀ B. With P = L Lᵀ, that takes half of the work of `solve`."""
+        from scipy.linalg.lapack import dtbtrs
+
+        explained = dtbtrs(self._factor, self._weighted(columns), uplo="L", overwrite_b=True)[0]
+        return columns * np.sqrt(self._weight)[:, None], explained
+
+    def products(self, columns: Floats) -> Floats:
+        """Xᵀ Σ⁻¹ X."""
+        whole, explained = self._halves(columns)
+        return np.asarray(whole.T @ whole - explained.T @ explained)
+
+    def squares(self, columns: Floats) -> Floats:
+        """The diagonal of `products`."""
+        whole, explained = (np.einsum("dc,dc->c", half, half) for half in self._halves(columns))
+        return np.asarray(whole - explained)
 
 
 @dataclass(frozen=True)

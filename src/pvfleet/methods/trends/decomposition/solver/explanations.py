@@ -88,7 +88,7 @@ class Explanations:
             replace(noise, wander=daily * level).covariance(series, soiling) for level in WANDER_LEVELS
         ]
         columns = np.column_stack([self._terms.columns, series.values])
-        self._products = [columns.T @ covariance.solve(columns) for covariance in self._covariances]
+        self._products = [covariance.products(columns) for covariance in self._covariances]
 
     def _noise_and_jumps(self, guess: Noise) -> tuple[Noise, list[Jump]]:
         """Jumps pass for noise until they are found, and are found against the noise. So they are sought twice."""

@@ -27,8 +27,8 @@ def daily_noise(series: Series, values: Floats) -> float:
 
 
 def fitted(series: Series, terms: Terms, covariance: Covariance) -> Regression:
-    solved = covariance.solve(terms.columns)
-    return Regression.of(terms.columns.T @ solved, solved.T @ series.values, terms.deviation)
+    products = covariance.products(np.column_stack([terms.columns, series.values]))
+    return Regression.of(products[:-1, :-1], products[:-1, -1], terms.deviation)
 
 
 def _weekly_median(values: Floats) -> Floats:
@@ -85,7 +85,7 @@ def likeliest_noise(series: Series, terms: Terms, soiling: Soiling | None, start
 
     def cost(logarithms: Floats) -> float:
         covariance = Noise(*np.exp(logarithms)).covariance(series, soiling)
-        return float(rest @ covariance.solve(rest[:, None])[:, 0] + covariance.log_determinant) / len(rest)
+        return float(covariance.squares(rest[:, None])[0] + covariance.log_determinant) / len(rest)
 
     bounds = [(value - np.log(_RANGE), value + np.log(_RANGE)) for value in first]
     best = minimize(cost, first, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-5, "maxiter": 20, "eps": 1e-5})

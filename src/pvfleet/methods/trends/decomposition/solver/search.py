@@ -36,7 +36,7 @@ class _Scan:
         """xᵀ Σ⁻¹ x takes a solve for each day, so it is worked out on a grid, and then around the best days."""
         if len(days := days[np.isnan(self._own[days])]):
             steps = (np.arange(len(self._own))[:, None] >= days).astype(float)
-            self._own[days] = (steps * self._covariance.solve(steps)).sum(axis=0)
+            self._own[days] = self._covariance.squares(steps)
 
     def _step(self, day: int) -> Floats:
         return (np.arange(len(self._own)) >= day).astype(float)

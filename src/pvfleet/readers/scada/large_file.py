@@ -1,0 +1,119 @@
+"""A large text export read in parts, so that years in one file need no more memory than months in many."""
+
+import hashlib
+import io
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import BinaryIO
+
+import polars as pl
+
+from pvfleet.errors import InputError
+from pvfleet.readers.clock.dates import pooled
+from pvfleet.readers.limits import MAX_LINE_BYTES, MIB
+from pvfleet.readers.scada.file import read_scada_file
+from pvfleet.readers.scada.summary import Assumptions, FileSummary
+from pvfleet.readers.tables.delimited import read_delimited
+from pvfleet.schemas.sources import Source
+
+PART_BYTES = 16 * MIB
+_HEAD_BYTES = MIB
+_NOT_PLAIN_TEXT = (b"\x1f\x8b", b"PK", b"\xd0\xcf", b"PAR1", b"#SmartLogger")
+
+
+def is_large(size: int, source: Source) -> bool:
+    """A long table is never cut, since the rows of one instant must stay together."""
+    return size > 3 * PART_BYTES and not source.pivot
+
+
+@dataclass
+class LargeFile:
+    """Each part is read as a file with the same header. That is given up where the whole might read differently."""
+
+    name: str
+    source: Source
+    site_zone: str
+    summary: FileSummary | None = None
+    """Set once every part has been read. Without it, the parts count for nothing and the file must be read whole."""
+    _spans: list[tuple[int, datetime, datetime]] = field(default_factory=list)
+
+    def readings(self, file: BinaryIO, size: int) -> Iterator[pl.DataFrame]:
+        whole, summaries = hashlib.sha256(), list[FileSummary]()
+        try:
+            if (header := self._header(file.read(_HEAD_BYTES))) is None:
+                return
+            whole.update(header)
+            file.seek(len(header))
+            lines_before = 0
+            while body := _next_part(file, size):
+                whole.update(body)
+                part = read_scada_file(
+                    self.name, header + body, self.source, self.site_zone, Assumptions(), lines_before
+                )
+                summaries.append(part.summary)
+                if part.readings is None or not _is_alike(part.summary, summaries[0]) or self._overlaps(part.readings):
+                    return
+                lines_before += body.count(b"\n")
+                yield part.readings
+        except (InputError, OSError):
+            return  # one part may be more damaged than the file is, and else the whole file's message is the right one
+        self.summary = _joined(summaries, whole.hexdigest()) if summaries else None
+
+    def _header(self, head: bytes) -> bytes | None:
+        """The lines above the data, if this is text that can be cut at its line ends."""
+        if head.startswith(_NOT_PLAIN_TEXT) or b"\0" in head[:4096] or b"\n" not in head:
+            return None
+        expected = [pattern for channel in self.source.declared.values() for pattern in channel.columns]
+        table = read_delimited(
+            "", head[: head.rfind(b"\n") + 1], self.source, expected + (self.source.time.column or [])
+        )
+        lines = io.BytesIO(head)
+        return b"".join(lines.readline() for _ in table.above)
+
+    def _overlaps(self, readings: pl.DataFrame) -> bool:
+        """With an earlier part, as after a cut within the hour that repeats when clocks go back."""
+        spans = readings.group_by("seconds").agg(first=pl.min("time"), last=pl.max("time")).rows()
+        overlaps = any(
+            seconds == other and first <= end and start <= last
+            for seconds, first, last in spans
+            for other, start, end in self._spans
+        )
+        self._spans += spans
+        return overlaps
+
+
+def _next_part(file: BinaryIO, size: int) -> bytes:
+    """Whole lines. The last part takes the rest, so that none is too short to show its date order."""
+    if size - file.tell() < 2 * PART_BYTES:
+        return file.read()
+    return file.read(PART_BYTES) + file.readline(MAX_LINE_BYTES + 1)
+
+
+def _is_alike(part: FileSummary, first: FileSummary) -> bool:
+    """Uneven rows stand for the time up to the next one, which may be in another part."""
+    return (
+        (part.form, part.sensors, part.time_columns) == (first.form, first.sensors, first.time_columns)
+        and len(part.dates.proven | first.dates.proven) < 2
+        and not any(note.kind == "uneven_rows" for note in part.notes)
+    )
+
+
+def _joined(parts: list[FileSummary], sha256: str) -> FileSummary:
+    first = parts[0]
+    return FileSummary(
+        sha256,
+        first.form,
+        first.time_columns,
+        first.states_offset,
+        rows=sum(part.rows for part in parts),
+        first=min(part.first for part in parts if part.first),
+        last=max(part.last for part in parts if part.last),
+        intervals=dict(sum((Counter(part.intervals) for part in parts), Counter[int]())),
+        sensors=first.sensors,
+        matched=first.matched,
+        header=first.header,
+        dates=pooled([part.dates for part in parts]),
+        notes=[note for part in parts for note in part.notes],
+    )
