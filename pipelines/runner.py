@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Tags = Mapping[str, str]
 _LAUNCHER, _AUDITOR = "pvfleet.pipelines.launcher", "great_expectations"
-_FITTERS = ("statsmodels.regression.linear_model", "pvlib")
+_FITTER = "statsmodels.regression.linear_model"
 _WAREHOUSE, _AUDIT_AND_PAGE = ("fleet_warehouse",), ("fleet_audit", "fleet_report", "fleet_alerts")
 _ALERTS = ("fleet_alerts",)
 
@@ -51,16 +51,15 @@ def run_fleet(
             and (state.file or not state.has_failed_as_it_is)
             and is_plant_id(state.id)
         ]
-        all_ids, jobs = [state.id for state in states], jobs or usable_cores()
+        all_ids, jobs = [state.id for state in states], min(jobs or usable_cores(), len(due))
         progress.started(len(due), sum(state.is_current and state.id not in due for state in chosen))
         if due and (address := scheduler_address()):
             from pvfleet.pipelines.cluster import check_cluster
 
             check_cluster(address)
-        if jobs > 1 and due:
+        if jobs > 1:
             dagster_home(fleet.store)  # its settings count the cores, of which a worker may see only one
-            # A worker more than there are plants gets ready to publish meanwhile.
-            with started(min(jobs, len(due) + 1), min(jobs, len(due)), _LAUNCHER) as workers:
+            with started(jobs, _LAUNCHER) as workers:
                 _run_in_workers(fleet, all_ids, due, workers, tags, progress)
         elif due or fleet.results_fingerprint(states) != published_fingerprint(fleet.store):
             _run_here(fleet, all_ids, due, tags, progress)
@@ -115,13 +114,6 @@ def _begin(fleet: Fleet, plant_ids: list[str]) -> None:
         launcher.add_partitions(plant_ids)
 
 
-def _get_ready(fleet: Fleet) -> None:
-    for module in _FITTERS:
-        load(module)
-    with _launcher(fleet):
-        pass
-
-
 def _run_plant(fleet: Fleet, plant_id: str, tags: Tags) -> None:
     with _launcher(fleet) as launcher:
         launcher.run_plant(plant_id, tags)
@@ -171,9 +163,9 @@ def _run_in_workers(
 
     threads = ThreadPoolExecutor(len(workers))
     try:
-        for worker in workers[:-1]:
-            worker.prepare(_get_ready, fleet)  # it would wait for the last anyway
-        workers[-1].run(_begin, fleet, all_ids)
+        for worker in workers[1:]:
+            worker.prepare(_FITTER)  # it would wait for the first anyway
+        workers[0].run(_begin, fleet, all_ids)
         runs, ready = [threads.submit(run, plant_id) for plant_id in due], threads.submit(auditor)
         for future in as_completed(runs):
             progress.finished(fleet.state(future.result()))

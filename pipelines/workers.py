@@ -57,10 +57,10 @@ class Worker:
         pool.submit(int)  # starts the process now
         return pool
 
-    def prepare(self, task: Callable[..., None], *arguments: object) -> None:
-        """Has it done before the next task, without waiting. That task meets any error again."""
+    def prepare(self, module: str) -> None:
+        """Has it imported before the next task, without waiting."""
         with suppress(BrokenProcessPool):
-            self.pool.submit(task, *arguments)
+            self.pool.submit(load, module)
 
     def run(self, task: Callable[..., None], *arguments: object) -> None:
         """If the process dies, the task is tried once more in a new one."""
@@ -75,9 +75,9 @@ class Worker:
 
 
 @contextmanager
-def started(count: int, busy: int, module: str) -> Iterator[list[Worker]]:
-    """Workers that have imported `module`, of which `busy` share the cores. On an error they are killed."""
-    workers = [Worker(number, busy, module) for number in range(count)]
+def started(count: int, module: str) -> Iterator[list[Worker]]:
+    """Workers that have imported `module`. On an error or an interrupt they are killed."""
+    workers = [Worker(number, count, module) for number in range(count)]
     try:
         yield workers
     except BaseException:
