@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= pvfleet-demo
 
-.PHONY: install demo test lint ui dev pins install-test crash-test cluster-test schema
+.PHONY: install demo test lint ui dev pins install-test slow-test crash-test cluster-test schema
 
 install: .venv/installed
 
@@ -37,6 +37,9 @@ dev: install
 
 install-test: install
 	bash .ci/install-test
+
+slow-test: install
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 crash-test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 -m crash tests/pipeline

@@ -15,6 +15,8 @@ from pvfleet.schemas.tables.base import frame, rows_as
 from pvfleet.schemas.tables.verdicts import CAPACITY_TESTS, CapacityRow
 from support import SHARED, needs_shared, value
 
+pytestmark = pytest.mark.slow
+
 
 def expected(case):
     is_text = isinstance(case["value"], str)

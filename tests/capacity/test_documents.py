@@ -138,6 +138,7 @@ def test_libreoffice_recomputes_every_workbook_to_the_same_result(out, tmp_path)
         assert all(cell == pytest.approx(ours, rel=1e-6) for label, cell, ours in rows if isinstance(ours, float))
 
 
+@pytest.mark.slow
 def test_a_close_verdict_is_told_and_a_changed_result_is_kept(tmp_path):
     path, out = fleet(tmp_path, {"t": DAYS | {"guarantee_pct": 90}})
     run(path.parent, out)
@@ -196,6 +197,7 @@ def test_a_months_conditions_and_target_are_those_of_a_test_in_that_window(out):
     assert value(out, "SELECT count(*) FROM monthly_conditions WHERE test = 'astm'") == 12
 
 
+@pytest.mark.slow
 def test_long_records_go_on_in_further_sheets_and_stale_files_are_marked(tmp_path, monkeypatch):
     monkeypatch.setattr(sheets, "MOST_ROWS", 700)
     path, out = fleet(tmp_path, {"t": DAYS})

@@ -139,6 +139,7 @@ def test_every_key_is_walked():
 
 
 @pytest.mark.parametrize("base", BASES)
+@pytest.mark.slow
 def test_a_key_of_a_test_acts_or_is_named(base, failing):
     plain, silent = outcome(failing, BASES[base]), []
     for key, value in VALUES.items():
@@ -151,7 +152,8 @@ def test_a_key_of_a_test_acts_or_is_named(base, failing):
         is_told = "no effect" in warnings and (key in warnings or key == "extra_filters")
         if is_told:
             for name in ("ratio", "u95_pct", "damages"):
-                assert figures[0][name] == pytest.approx(before[0][0][name]), f"{key} is said not to act"
+                now, was = getattr(figures[0], name), getattr(before[0][0], name)
+                assert now == pytest.approx(was), f"{key} is said not to act"
         elif (figures, warnings) == before:
             silent.append(key)
     assert not silent

@@ -10,6 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sound_plant import AT, DAY, HOUR, TARGET_KW, plant, row_of, scaled, where
 
+pytestmark = pytest.mark.slow
+
 seeded = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 SHARED = {
     "interval": st.sampled_from(["15min", "30min"]),

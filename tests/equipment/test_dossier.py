@@ -4,6 +4,7 @@ import openpyxl
 import polars as pl
 import pytest
 
+from pvfleet import PlantData
 from pvfleet.methods.commissioning.checks import Check
 from pvfleet.methods.commissioning.monitoring import class_checks
 from pvfleet.methods.commissioning.requirements import questions_for, required_tests, what_is_missing
@@ -126,8 +127,8 @@ def test_pr_test_needs_its_days_and_its_data(tmp_path):
         write_plant(
             tmp_path, {f"{name}.csv": rows}, name, scada=scada, system={"dc_kw": kw}, commissioning={"pr_test": period}
         )
-    assert run(tmp_path, tmp_path / "out").exit_code == 0
-    rows = sql(tmp_path / "out", "SELECT * FROM commissioning_checks WHERE test = 'pr_test'")
+    checks = {name: PlantData(tmp_path / f"{name}.yaml").table("commissioning_checks") for name in cases}
+    rows = [row | {"plant": name} for name, own in checks.items() for row in own.filter(test="pr_test").to_dicts()]
     assert {(r["plant"], r["item"]) for r in rows if r["verdict"] == "fail"} == {
         ("short", "duration"),
         ("holes", "valid data"),
@@ -135,6 +136,7 @@ def test_pr_test_needs_its_days_and_its_data(tmp_path):
     assert [r["value"] for r in rows if r["item"] == "PR"] == pytest.approx([80] * 4, abs=0.01)
 
 
+@pytest.mark.slow
 def test_blank_sheets_are_read_back_and_a_bad_one_spoils_nothing(tmp_path):
     block = {"string_count": 3, "modules_per_string": 10, "engineer": "<b>#name</b>"}
     write_plant(tmp_path, {}, scada=[], system={"dc_kw": 9}, commissioning=block)

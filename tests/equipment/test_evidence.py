@@ -94,5 +94,6 @@ def damaged(draw):
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=50, phases=[Phase.generate])
 @given(damaged())
+@pytest.mark.slow
 def test_it_never_passes_once_evidence_is_gone(changed):
     assert verdicts(changed) & {"fail", "missing", "invalid"}

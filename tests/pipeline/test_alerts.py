@@ -14,6 +14,8 @@ from aiosmtpd.controller import Controller
 from pvfleet.demo.simulator import Scenario, simulate
 from support import run, simulated_plant, sql, sunny_days, write_plant
 
+pytestmark = pytest.mark.slow
+
 SECRET = "s3cr/t#word"
 
 

@@ -12,6 +12,8 @@ from pvfleet.readers.patterns import listing, matches
 from pvfleet.storage.archive import Archive
 from support import as_csv, cli, lake_files, latest, run, source, sql, sunny_days, value, write_plant
 
+pytestmark = pytest.mark.slow
+
 MONTHS = {f"data-{month}.csv": sunny_days(f"2025-{month}-10", 2) for month in ("04", "05", "06")}
 GUARANTEE = {"april": {"metric": "pr", "min_pct": 85, "start": "2025-04-10", "end": "2025-04-11"}}
 

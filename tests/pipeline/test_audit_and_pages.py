@@ -42,6 +42,7 @@ def check(out, asset, name):
     return dg.DagsterInstance.from_config(str(out / "dagster")).get_latest_asset_check_evaluation_record(key).evaluation
 
 
+@pytest.mark.slow
 def test_expectations_and_freshness_show_as_checks(fleet):
     out = fleet / "out"
     assert (

@@ -20,6 +20,8 @@ from pvfleet.storage.liveness import working_on
 from pvfleet.storage.store import Store
 from support import as_csv, cli, instance, run, sunny_days, write_plant
 
+pytestmark = pytest.mark.slow
+
 
 def wait_for(out, text, expected):
     for _ in range(400):

@@ -38,6 +38,7 @@ def test_the_manual_shows_the_example_that_is_tested():
     assert EXAMPLE in (ROOT / "docs/own-analysis.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_an_analysis_of_ones_own_reaches_warehouse_page_checks_and_notebook(tmp_path):
     plant, out = write_plant(tmp_path / "plants", {"data.csv": DATA}, custom={"night_limit_kwh": 70}), tmp_path / "out"
     (plant.parent / "bare.yaml").write_text("name: Bare")
@@ -79,12 +80,16 @@ def test_a_mistake_in_a_declaration_is_named(old, new, message, tmp_path):
         catalog_for([str(tmp_path / "mine.py")])
 
 
+@pytest.mark.slow
 def test_a_setting_redoes_only_the_assets_that_read_it(tmp_path):
     plants, out = write_plant(tmp_path / "plants", {"data.csv": DATA}).parent, tmp_path / "out"
     run(plants, out)
     write_plant(plants, {}, guarantees={"pr": {"metric": "pr", "min_pct": 75}})
     run(plants, out)
     assert computed(out) == {"performance_guarantees", "monthly_report", "plant_report"}
+    write_plant(plants, {}, tariff={"price_per_kwh": 0.1, "currency": "EUR"})
+    run(plants, out)
+    assert "tariff_prices" in computed(out) and not computed(out) & {"raw_scada", "validated_scada", "trend_fit"}
     write_plant(plants, {}, events=[{"kind": "cleaning", "start": "2025-06-15"}])
     run(plants, out)
     assert (latest(out, "raw_scada")["files read"], latest(out, "validated_scada")["months computed"]) == (0, 0)
@@ -102,6 +107,7 @@ def test_a_setting_redoes_only_the_assets_that_read_it(tmp_path):
         ("methods/inverters/derating.py", {"inverter_field", "inverter_report", "verdict_record"}),
     ],
 )
+@pytest.mark.slow
 def test_an_edit_changes_only_the_code_versions_that_reach_it(file, expected, tmp_path):
     shutil.copytree(ROOT / "src/pvfleet", tmp_path / "pvfleet")
     for name in ("assets", "schemas"):
@@ -161,6 +167,7 @@ def test_no_path_through_an_asset_reads_a_setting_that_it_did_not_declare():
     } == {}
 
 
+@pytest.mark.slow
 def test_a_table_comes_back_with_its_analysis(tmp_path):
     (tmp_path / "bare.yaml").write_text("name: Bare")
     (module := tmp_path / "one.py").write_text(ONE_ROW.format(column='count("n")', value="[1]"))

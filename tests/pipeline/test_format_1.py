@@ -87,6 +87,7 @@ def assert_carried_over(out, before):
     assert {path.name for path in out.glob("lake/**/*") if path.is_file()} == {"data.parquet"}
 
 
+@pytest.mark.slow
 def test_plants_that_can_no_longer_run_keep_everything(written, store):
     plants, out = store
     before, kept, runs = all_results(out), irreplaceable(out), instance(out).get_runs_count()

@@ -153,6 +153,7 @@ def test_a_commit_that_is_cut_short_shows_no_row_twice_and_is_finished_later(cop
     assert pl.read_parquet(records).height == DATA.height
 
 
+@pytest.mark.slow
 def test_damage_that_keeps_size_and_time_is_named_and_then_rebuilt(copy):
     plants, out = copy
     assert run(plants, out).exit_code == 0
@@ -165,6 +166,7 @@ def test_damage_that_keeps_size_and_time_is_named_and_then_rebuilt(copy):
     assert run(plants, out).exit_code == 0 and path.read_bytes() == content
 
 
+@pytest.mark.slow
 def test_publishing_in_batches_gives_the_same_tables(tmp_path, monkeypatch):
     plants, out = tmp_path / "plants", tmp_path / "out"
     for name, days in {"east": 2, "west": 3}.items():

@@ -75,6 +75,7 @@ def test_nothing_changed_runs_nothing(fleet):
     assert instance(folder / "out").get_runs_count() == runs
 
 
+@pytest.mark.slow
 def test_new_readings_leave_the_model_unread(fleet, tmp_path):
     plants, out = shutil.copytree(fleet[0] / "plants", tmp_path / "plants"), tmp_path / "out"
     run(plants, out, "--plant", "tested")
@@ -91,6 +92,7 @@ def test_a_large_fleet_ends_with_counts_and_the_plants_in_trouble(tmp_path):
     assert [word for word in result.stdout.split() if word.startswith("plant-")] == ["plant-57"]
 
 
+@pytest.mark.slow
 def test_only_changed_files_and_months_are_redone(tmp_path):
     plants, out = write_plant(tmp_path / "plants", MONTHS).parent, tmp_path / "out"
     run(plants, out)
@@ -111,6 +113,7 @@ def test_only_changed_files_and_months_are_redone(tmp_path):
 @pytest.mark.parametrize(
     ("file", "content"), [("data.csv", "Time,Watts,POA\n2025-06-14 00:00,1,1\n"), ("a.yaml", "sytem: {}")]
 )
+@pytest.mark.slow
 def test_a_broken_plant_fails_alone_and_keeps_its_results(file, content, tmp_path):
     plants, out = tmp_path / "plants", tmp_path / "out"
     write_plant(plants, {"data.csv": sunny_days()}, "a")

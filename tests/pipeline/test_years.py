@@ -45,6 +45,7 @@ def test_no_year_is_short_unless_the_history_is(months, lengths):
     assert list(map(len, years)) == lengths and [name for year in years for name in year] == names
 
 
+@pytest.mark.slow
 def test_a_new_day_leaves_the_earlier_years_alone(data, tmp_path):
     plants, out = tmp_path / "plants", tmp_path / "out"
     for last, expected in ((date(2023, 1, 1), 3), (date(2023, 1, 2), 1)):
@@ -62,6 +63,7 @@ def test_a_new_day_leaves_the_earlier_years_alone(data, tmp_path):
 
 
 @pytest.mark.parametrize(("seed", "without"), [(1, []), (2, ["inverter_power"]), (3, ["poa"])])
+@pytest.mark.slow
 def test_any_sequence_of_spans_and_corrections_gives_the_notebooks_results(data, seed, without, tmp_path):
     rng, plants, out = random.Random(seed), tmp_path / "plants", tmp_path / "out"
     data = data.filter(DAY.dt.day() <= 8)

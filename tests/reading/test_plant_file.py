@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 import yaml
-from jsonschema import ValidationError, validate
+from jsonschema import ValidationError
+from jsonschema.validators import validator_for
 
 from pvfleet import InputError
 from pvfleet.readers.plant_file import load_plant, plant_ids
@@ -110,11 +111,13 @@ def test_the_json_schema_accepts_the_examples_and_is_published():
     root = Path(__file__).parents[2]
     schema = json.loads(cli("schema").stdout)
     assert schema == json.loads((root / "docs/plant.schema.json").read_text(encoding="utf-8")), "run: make schema"
+    validator = validator_for(schema)(schema)
+    validator.check_schema(schema)
     for path in [
         *root.glob("plants/[!_]*.yaml"),
         root / "plants/_defaults.yaml",
         *SHARED.glob("reference/[cate]*/*.yaml"),
     ]:
-        validate(json.loads(json.dumps(yaml.safe_load(path.read_text(encoding="utf-8")), default=str)), schema)
+        validator.validate(json.loads(json.dumps(yaml.safe_load(path.read_text(encoding="utf-8")), default=str)))
     with pytest.raises(ValidationError):
-        validate({"sytem": {}}, schema)
+        validator.validate({"sytem": {}})

@@ -36,6 +36,7 @@ def weighted(days):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_rate_and_soiling_survive(kind, tmp_path):
     scenario = replace(CLEAN, **KINDS[kind])
     simulation = simulate(scenario)

@@ -169,6 +169,7 @@ def test_a_bad_event_is_named(events, words, tmp_path):
         load(tmp_path, files, events={"file": "log.csv"} if isinstance(events, str) else events)
 
 
+@pytest.mark.slow
 def test_a_run_follows_changes_of_the_log(tmp_path):
     plants, out = tmp_path / "plants", tmp_path / "out"
     write_plant(plants, {"data.csv": WEEK, "log.csv": ""}, events={"file": "log.csv"})

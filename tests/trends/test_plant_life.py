@@ -13,6 +13,8 @@ from pvfleet import PlantData
 from pvfleet.demo.simulator import simulate
 from support import SHARED, needs_shared
 
+pytestmark = pytest.mark.slow
+
 
 def lived(folder, event, seed=500, without=(), change=lambda data: data, pyranometers=1, years=4):
     """A clean plant in hourly records."""
