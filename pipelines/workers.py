@@ -17,10 +17,11 @@ from importlib import import_module
 from pvfleet.pipelines.home import usable_cores
 
 # glibc and Polars hand freed buffers back to the system at once, and each month's would be paged in again.
+# The last option lets Polars cut small buffers from a large freed one. Without it, two wide months would be held.
 _ALLOCATOR = {
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
     "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
-    "_RJEM_MALLOC_CONF": "narenas:1,dirty_decay_ms:1000",
+    "_RJEM_MALLOC_CONF": "narenas:1,dirty_decay_ms:1000,lg_extent_max_active_fit:30",
     "ARROW_DEFAULT_MEMORY_POOL": "system",
 }
 

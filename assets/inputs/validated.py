@@ -83,7 +83,9 @@ class _Months:
         for index, source in enumerate(self.plant.scada):
             keys = self.around(month, index)
             if keys:
-                rows = stacked([self._near(key, month) for key in keys])
+                # The month itself comes last, so that it is not in memory while a whole neighbour is.
+                pieces = {key: self._near(key, month) for key in sorted(keys, key=lambda key: key[:7] == month)}
+                rows = stacked([pieces.pop(key) for key in keys])
                 readings, times = settle_files(without_overwritten(rows), source)
                 if len(times):
                     conflicts.append(conflicts_by_day(between(times.to_frame(), start, end), index, zone))

@@ -24,11 +24,15 @@ def from_ten_o_clock(rows):
 def test_astm_e2848(tmp_path):
     example = Section("capacity-tests", "A worked example")
     data = from_ten_o_clock(example.table("POA", "Air", "Wind", "Power"))
-    result = load(tmp_path, data, scada=[source(channels=WEATHER)], **example.settings).capacity_test("acceptance")
+    plant = load(tmp_path, data, scada=[source(channels=WEATHER)], **example.settings)
+    result = plant.capacity_test("acceptance")
     a1, a2, a3, a4 = result.regressions.select("a1", "a2", "a3", "a4").row(0)
     capacity, ratio, verdict = result.summary.select("measured_kw", "ratio", "verdict").row(0)
     example.says(f"{a1:.4f}", f"{a2:.7f}", f"{a3:.5f}", f"{a4:.4f}")
     example.says(f"{capacity:,.0f} kW", f"{100 * ratio:.1f} %", f"`{verdict}`")
+    own = plant.capacity_test("acceptance", reporting_conditions={}).summary["rc_poa"].item()
+    allowed = plant.capacity_test("acceptance", allowances={"soiling_pct": 1, "degradation_pct": 0.5}).summary
+    example.says(f"irradiance, {own:.0f} W/m²", f"= {allowed['target_kw'].item():,.0f} kW")
 
 
 def test_iec_61724_2(tmp_path):

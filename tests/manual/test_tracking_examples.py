@@ -23,13 +23,15 @@ def four_hours(folder):
         folder,
         hours.with_columns(Time=pl.Series([datetime(2025, 6, 14, hour) for hour in range(10, 14)])),
         system={"dc_kw": 2000, "gamma_pct_per_c": -0.4},
+        tracking={"reference_temperature_c": 40},
         scada=[source(channels=CHANNELS | {"t_module": {"columns": "Module"}})],
     )
 
 
 def test_performance_ratio_availability_and_indices(tmp_path):
     day = four_hours(tmp_path).performance().row(0, named=True)
-    Section("performance", "The performance ratio").says(*(f"= {100 * day[name]:.1f} %" for name in ("pr", "pr_stc")))
+    ratios = (f"= {100 * day[name]:.1f} %" for name in ("pr", "pr_stc", "pr_annual_eq"))
+    Section("performance", "The performance ratio").says(*ratios)
     example = Section("performance", "Availability and the energy indices")
     for column, _, percent in example.table("column", "equation", "percent").iter_rows():
         assert round(100 * day[column.strip("`")], 1) == percent
