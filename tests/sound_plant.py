@@ -43,8 +43,8 @@ def _weather(first, days, minutes, seed):
 
 
 @cache
-def records(days=10):
-    time, light, air, wind = _weather(datetime(2025, 5, 1), days, 15, 1)
+def records(days=10, minutes=15):
+    time, light, air, wind = _weather(datetime(2025, 5, 1), days, minutes, 1)
     rng = np.random.default_rng(2)
 
     def noisy(values):

@@ -10,11 +10,13 @@ from pvfleet.assets.engine.years import StoredYears
 from pvfleet.methods.findings.base import DetectionContext
 from pvfleet.methods.findings.searches import KINDS, Detected, find_problems
 from pvfleet.methods.performance import intervals
+from pvfleet.methods.quality.brief_stops import brief_stops
 from pvfleet.methods.trends.baseline import Baseline
 from pvfleet.methods.trends.baseline_estimation import estimate_baseline
 from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.operating import BASELINE, CLOCK_SHIFTS, CORRECTIONS, INVERTERS_DOWN, OUTAGES, STATES
-from pvfleet.schemas.tables.records import CONFLICTS, FINDINGS, INTERVALS, RECORDS
+from pvfleet.schemas.tables.records import BRIEF_STOPS, CONFLICTS, FINDINGS, INTERVALS, RECORDS
 from pvfleet.storage.tables import Tables
 
 _SETTINGS = ["scada", "site", "system", "sections", "events"]
@@ -23,7 +25,8 @@ _POWER_AND_POA = "validated_scada.power validated_scada.poa"
 
 @plant_asset(
     group="inputs",
-    tables=[INTERVALS],
+    tables=[INTERVALS, BRIEF_STOPS],
+    internal=[BRIEF_STOPS],
     settings=["site"],
     lineage={
         "day": "validated_scada.time",
@@ -38,16 +41,16 @@ def interval_records(validated_scada: Tables, plant: Plant, step: Step) -> Outpu
     """Quarter-hour means with energy and irradiation summed at full resolution: the base of all long-term analyses."""
 
     def average(month: str) -> dict[str, pl.DataFrame]:
-        step.draft.write(
-            INTERVALS, intervals.interval_records(validated_scada.part(RECORDS, month), plant.site.zone), month
-        )
-        return {}
+        records = validated_scada.part(RECORDS, month)
+        step.draft.write(INTERVALS, intervals.interval_records(records, plant.site.zone), month)
+        stops = brief_stops(records, plant.site.zone)
+        return {BRIEF_STOPS.name: stops} if stops.height else {}
 
+    stops = [frame(BRIEF_STOPS)]
     for month in validated_scada.parts(RECORDS):
-        step.cached(
-            month, [month], [validated_scada.digests(RECORDS, [month]), plant.site.zone], partial(average, month)
-        )
-    return Output(metadata={"months computed": len(step.computed)})
+        inputs = [validated_scada.digests(RECORDS, [month]), plant.site.zone]
+        stops += [rows() for rows in step.cached(month, [month], inputs, partial(average, month)).values()]
+    return Output({BRIEF_STOPS: pl.concat(stops)}, {"months computed": len(step.computed)})
 
 
 @plant_asset(
@@ -63,7 +66,7 @@ def interval_records(validated_scada: Tables, plant: Plant, step: Step) -> Outpu
 )
 def plant_survey(interval_records: Tables, plant: Plant, step: Step) -> Output:
     """Each quarter hour's outages and limits, the days with a wrong clock or sensor, and what all years share."""
-    result = estimate_baseline(StoredYears(step, (interval_records, INTERVALS)), plant)
+    result = estimate_baseline(StoredYears(step, (interval_records, INTERVALS)), interval_records[BRIEF_STOPS], plant)
     return Output(
         {
             OUTAGES: result.outages,

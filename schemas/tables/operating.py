@@ -50,6 +50,7 @@ STATES = Table(
     {
         **_START,
         **_DOWN,
+        "brief_share": reading("What stops within the quarter hour add to down_share"),
         "excused_share": reading("The part of the plant that is down, and excused by the log"),
         "plateau_kw": reading("The level at which a limit holds power, if one does"),
         "is_declared_down": boolean("The event log has an outage"),

@@ -173,6 +173,17 @@ INTERVALS = Table(
     ),
 )
 
+BRIEF_STOPS = table(
+    "brief_stops",
+    "The quarter hours in a part of which the plant or an inverter stood still.",
+    {
+        "time": _INTERVAL["time"],
+        "day": day("Day in site time"),
+        "sensor": text("The inverter, or null for the plant", required=False),
+        "time_share": number("The part of the quarter hour", 0, 1, required=True),
+    },
+)
+
 FINDINGS = table(
     "findings",
     "What is wrong with the data or the plant, in plain words.",

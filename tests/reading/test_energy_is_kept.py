@@ -233,3 +233,29 @@ def test_only_value_errors_leave_the_parsers_of_settings(text):
     for parse in (parse_condition, zone_named):
         with suppress(ValueError):
             parse(text)
+
+
+@pytest.mark.parametrize("label", ["start", "end"])
+@pytest.mark.parametrize(
+    "steps", [(15, 15, 15), (15, 1, 1), (1, 1, 15), (15, 15, 1), (1, 5, 1), (5, 60, 15), (60, 1, 1)], ids=str
+)
+def test_a_column_may_change_its_interval_while_the_rows_keep_theirs(steps, label, tmp_path):
+    rows, minute = sunny_days(minutes=1), pl.int_range(pl.len())
+    step = pl.lit(pl.Series(steps)).gather(minute // 1440)
+    is_logged = (minute + (label == "end")) % step == 0
+    logged = rows.with_columns(
+        pl.when(is_logged).then(pl.col("Power").mean().over(minute - minute % step)).alias("Power"),
+        pl.col("Time") + timedelta(minutes=label == "end"),
+    )
+    plant = load(tmp_path, logged, scada=[source(time={"label": label})])
+    assert (day_of(plant)["energy_kwh"], day_of(plant)["pr"]) == pytest.approx((rows["Power"].sum() / 60, 0.8))
+    assert plant.performance().filter(period="day")["energy_coverage"].to_list() == [1, 1, 1]
+
+
+def test_cells_that_are_lost_at_random_stay_gaps_and_are_told(tmp_path):
+    rows = sunny_days(minutes=1)
+    is_kept = pl.Series(np.random.default_rng(0).random(rows.height) > 0.3)
+    plant = load(tmp_path, rows.with_columns(pl.when(is_kept).then("Power").alias("Power")))
+    assert day_of(plant)["energy_kwh"] == pytest.approx(rows.filter(is_kept)["Power"].sum() / 60)
+    told = plant.findings.filter(kind="gap")["message"].item()
+    assert float(told.removeprefix("Short gaps add up to ").split()[0]) == pytest.approx(30, abs=3)

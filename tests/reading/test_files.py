@@ -363,6 +363,10 @@ REFUSED = {
         as_csv(DATA[:100]) + as_csv(DATA[100:].select("Time", "POA", "Power")),
         "line 102: the header starts again",
     ),
+    "the unit changes halfway": (
+        f"{HEADER}\n,kW,W/m2\n{BODY}{HEADER}\n,W,W/m2\n2025-06-17 00:00:00,0,0\n",
+        'with "W" in place of "kW"',
+    ),
     "mixed units in cells": (numbers_as(lambda x: f"{x} W" if x < 500 else f"{x} kW", ","), "mixes"),
     "wrong kind of unit": (HEADER + "\n,kW,mV\n" + BODY, "no unit of irradiance"),
     "unknown unit": (CLEAN.replace("POA", "POA (mW/cm2)"), "no unit of irradiance"),

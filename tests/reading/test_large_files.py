@@ -87,3 +87,16 @@ def test_a_run_gives_the_same_results_also_after_the_file_has_grown(form, monkey
     assert whole["performance"].filter(period="year")["energy_kwh"].item() == pytest.approx(DATA["Power"].sum() / 12)
     for name, table in whole.items():
         assert_frame_equal(parts[name], table)
+
+
+@pytest.mark.parametrize("rows_before_the_cut", [15, 600])
+def test_a_column_that_slows_down_near_a_cut(rows_before_the_cut, whole_reads, monkeypatch, tmp_path):
+    row, change = pl.int_range(pl.len()), 4 * 288 + 120
+    power = pl.when(row < change).then("Power").when(row % 3 == 0).then(pl.col("Power").mean().over(row // 3))
+    data = DATA.with_columns(Power=power)
+    monkeypatch.setattr(
+        large_file, "PART_BYTES", len(as_csv(data.head(change + rows_before_the_cut))) - len(HEADER) - 1
+    )
+    monkeypatch.setattr(source_reader, "is_large", lambda *_: True)
+    energy = load(tmp_path, data).performance().filter(period="year")["energy_kwh"].item()
+    assert (energy, bool(whole_reads)) == (pytest.approx(DATA["Power"].sum() / 12), rows_before_the_cut == 15)

@@ -126,7 +126,8 @@ def _at_one_point(rows: pl.DataFrame, case: Case) -> tuple[pl.DataFrame, bool]:
 def _with_states(rows: pl.DataFrame, states: pl.DataFrame, case: Case) -> pl.DataFrame:
     """The plant's states, and what they cannot show: a section's own, and a stop of minutes within a quarter hour."""
     zone, held = case.plant.site.zone, pl.col("plateau_kw")
-    rows = rows.join_asof(states.with_columns(pl.col("time").set_sorted()), on="time")
+    states = states.with_columns(pl.col("time").set_sorted(), pl.col("down_share") - pl.col("brief_share"))
+    rows = rows.join_asof(states, on="time")
     if case.section or (rows["seconds"] < QUARTER_HOUR).any():
         own = pl.Series(inverter_states(rows, case.plant.system.rating_kw).down_share)
         rows = rows.with_columns(down_share=own if case.section else pl.max_horizontal("down_share", pl.lit(own)))

@@ -17,6 +17,7 @@ from pvfleet.schemas.channels import channel_of, main_sensors, name_of
 
 _SHORTEST = 45 * MINUTE  # of daylight in one day
 _SCATTERED = 0.01  # of all daylight, in shorter gaps
+_PARTLY = "within intervals"  # in place of a sensor: the time whose energy is unknown, in intervals that have some
 
 
 def absences(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
@@ -33,6 +34,12 @@ def absences(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame
     absent = intervals.select(pl.col(s).is_null() & flagged(s, Flag.MISSING) for s in sensors)
     rows: list[tuple[object, ...]] = [(None, False, *_joined(starts, ends))]
     rows += [(s.name, s.name in meters, *_joined(starts[s.to_numpy()], ends[s.to_numpy()])) for s in absent]
+    # A logger that wakes or falls asleep leaves its first and last interval partly empty.
+    has_power = pl.col("power").is_not_null()
+    lacking = (pl.col("seconds") - pl.col("energy_seconds")) * (has_power & has_power.shift(1) & has_power.shift(-1))
+    partly = intervals.select(lacking.fill_null(0).cast(pl.Int64)).to_series().to_numpy()
+    partly = partly * np.append(False, adjoins := starts[1:] == ends[:-1]) * np.append(adjoins, False)
+    rows += [(_PARTLY, False, *_joined(starts[partly > 0], (starts + partly)[partly > 0]))]
     stretches = dict.fromkeys(("starts", "ends"), pl.List(pl.Int64))
     return pl.DataFrame(rows, {"sensor": pl.String(), "is_meter": pl.Boolean(), **stretches}, orient="row")
 
@@ -54,6 +61,7 @@ def _overlap(years: pl.DataFrame, hours: NDArray[np.int64]) -> Floats:
 def gaps(stretches: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     logged = stretches.filter(pl.col("sensor").is_null())
     by_sensor = {own["sensor"][0]: own for own in stretches.drop_nulls("sensor").partition_by("sensor")}
+    partly = by_sensor.pop(_PARTLY)
     sensors, meters = list(by_sensor), [sensor for sensor, own in by_sensor.items() if own["is_meter"][0]]
     first, last = (datetime.fromtimestamp(edge, UTC) for edge in (logged["starts"][0][0], logged["ends"][-1][-1]))
     hours = hours_between(first, last, context.daylight, context.plant.site.zone).filter(
@@ -69,6 +77,7 @@ def gaps(stretches: pl.DataFrame, context: DetectionContext) -> Iterator[Finding
     days = days.with_columns(everything=pl.min_horizontal(sensors))
     yield from _told(days.select("day", seconds="everything"), "power" if meters else None, None, "There is no data")
     brief = days.select("day", seconds=pl.max_horizontal(meters or "everything")).filter(pl.col("seconds") < _SHORTEST)
+    brief = pl.concat([brief, hours.select("day", seconds=pl.Series(_overlap(partly, starts)))])
     if (share := float(brief["seconds"].sum()) / HOUR / hours.height) > _SCATTERED:
         (episode,) = episodes(brief.filter(pl.col("seconds") > 0)["day"], bridge=10**6)
         message = (

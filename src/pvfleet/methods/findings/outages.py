@@ -28,7 +28,7 @@ _MESSAGES = {
 }
 
 
-def outage_days(intervals: pl.DataFrame, states: InverterStates) -> pl.DataFrame:
+def outage_days(intervals: pl.DataFrame, states: InverterStates, brief_stops: pl.DataFrame) -> pl.DataFrame:
     masks: list[tuple[str, str | None, Mask]] = [("plant_down", None, states.plant_down)]
     for name, down, silent in zip(map(name_of, states.names), states.down, states.silent, strict=True):
         masks += [
@@ -38,7 +38,15 @@ def outage_days(intervals: pl.DataFrame, states: InverterStates) -> pl.DataFrame
         ]
     times = intervals.select("day", "seconds")
     tables = [seconds_by_day(times.filter(pl.Series(m)), kind=kind, sensor=name) for kind, name, m in masks if m.any()]
-    return pl.concat([frame(OUTAGES), *tables], how="diagonal").filter(pl.col("seconds") >= _SHORTEST_HOURS * HOUR)
+    brief = brief_stops.select(
+        "day",
+        kind=pl.when(pl.col("sensor").is_null()).then(pl.lit("plant_down")).otherwise(pl.lit("inverter_down")),
+        sensor=pl.col("sensor").replace({name: name_of(name) for name in states.names}),
+        seconds=(pl.col("seconds") * pl.col("time_share")).round().cast(pl.Int64),
+    )
+    days = pl.concat([frame(OUTAGES), *tables, brief], how="diagonal")
+    days = days.group_by("kind", "sensor", "day", maintain_order=True).sum()
+    return days.filter(pl.col("seconds") >= _SHORTEST_HOURS * HOUR)
 
 
 def outages(days: pl.DataFrame, plant: Plant) -> Iterator[Finding]:

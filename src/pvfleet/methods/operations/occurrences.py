@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta
 
+import numpy as np
 import polars as pl
 
 from pvfleet.methods.events import touched
@@ -58,8 +59,8 @@ def stoppages(
     """`records` are those of `loss_records` with a `price`, and `inverters_down` each inverter's share of an outage."""
     rows = records.with_columns(is_sunny=(pl.col("poa") > SUNNY).fill_null(False)).with_row_index()
     shares = inverters_down.join(rows.select("time", "index", "down_kwh"), on="time")
-    is_named = pl.col("index").is_in(shares["index"].implode())
-    of_the_plant = pl.when(~is_named).then("down_kwh").otherwise(0) + pl.col("inferred_kwh")
+    named_part = pl.Series(np.bincount(shares["index"].to_numpy(), shares["part"].to_numpy(), rows.height))
+    of_the_plant = pl.col("down_kwh") * (1 - named_part.cast(pl.Float64)).round(9).clip(0) + pl.col("inferred_kwh")
     found = [
         *_episodes(rows.with_columns(kwh=of_the_plant), "outage"),
         *_episodes(rows.with_columns(kwh="curtailment_kwh"), "curtailment"),

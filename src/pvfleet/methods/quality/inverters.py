@@ -17,7 +17,8 @@ from pvfleet.schemas.channels import flag_column, sensors_in
 
 SUNNY = 100.0  # W/m²; below this an inverter may rightly be off
 _QUIET = 0.05  # of what its peers make
-_RUNNING = 0.05  # of the highest reading
+RUNNING = 0.05  # of the highest reading
+STANDSTILL = 0.02  # of what the plant would make
 _FEWEST_TOGETHER = 8  # records
 _VALUES_AT_ONCE = 200_000
 
@@ -83,7 +84,7 @@ def inverter_states(
     usual, inverters = usual or usual_operation(records, rating_kw), _Inverters(records)
     names, power, poa = inverters.names, records["power"].to_numpy(), records["poa"].to_numpy()
     expected = np.fmax(usual.per_irradiance, (rating_kw or 0) * 1e-6) * poa
-    plant_down = (poa > SUNNY) & (power <= 0.02 * expected) & (expected > 2 * power_step(records))
+    plant_down = (poa > SUNNY) & (power <= STANDSTILL * expected) & (expected > 2 * power_step(records))
     plant_down &= ~inverters.is_any_running(usual.peak)
     all_quiet = (poa > SUNNY) & ~(inverters.peak > 0) & (power > 0) & (usual.peak > 0)
     if not inverters.highest > 0.03 * usual.peak:
@@ -121,7 +122,7 @@ def inverter_states(
     )
 
 
-def _believed(records: pl.DataFrame, name: str) -> Floats:
+def believed(records: pl.DataFrame, name: str) -> Floats:
     """A last value that the logger holds says no more than a blank."""
     values, flags = records[name].to_numpy(), records[flag_column(name)].to_numpy() & int(FALSE)
     return np.where(flags > 0, np.nan, values) if flags.any() else values
@@ -132,13 +133,13 @@ class _Inverters:
 
     def __init__(self, records: pl.DataFrame) -> None:
         self.names = sensors_in(records.columns, "inverter_power")
-        self._readings = [_believed(records, name) for name in self.names]
+        self._readings = [believed(records, name) for name in self.names]
         self.peak = reduce(np.fmax, self._readings, np.full(records.height, np.nan))
         self.highest = float(np.nanmax(self.peak, initial=0))
 
     def is_any_running(self, usual_peak: float) -> Mask:
         """If the meter then shows nothing, the power went to a battery or to the site's load."""
-        return np.asarray(self.peak > _RUNNING * usual_peak)
+        return np.asarray(self.peak > RUNNING * usual_peak)
 
     def own_sizes(self) -> tuple[float, ...]:
         if not self.highest > 0:

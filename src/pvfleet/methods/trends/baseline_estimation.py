@@ -33,15 +33,10 @@ from pvfleet.methods.trends.baseline import (
 )
 from pvfleet.methods.trends.corrections import corrected, corrections, days_of
 from pvfleet.methods.trends.idle_years import NEXT_TO_NOTHING, usual_by_year
+from pvfleet.methods.trends.outage_shares import counted_stops, excused_share, inverters_down, share_by_row
 from pvfleet.methods.trends.plain_yield import plain_yield
 from pvfleet.methods.trends.reference import plane_ratios, reference_from
-from pvfleet.methods.trends.states import (
-    excused_share,
-    inverters_down,
-    record_states,
-    with_known_limits,
-    without_curtailment,
-)
+from pvfleet.methods.trends.states import record_states, with_known_limits, without_curtailment
 from pvfleet.methods.years import PreparedYears, Tables, Years, rounded_for_reuse
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
@@ -60,7 +55,7 @@ class BaselineEstimate:
     findings: pl.DataFrame
 
 
-def estimate_baseline(years: Years, plant: Plant) -> BaselineEstimate:
+def estimate_baseline(years: Years, brief_stops: pl.DataFrame, plant: Plant) -> BaselineEstimate:
     """Each year's work also gives its `states`."""
     shifts, stalled = shifts_and_stalls(years, plant)
     aligned = PreparedYears(years, partial(realigned, plant=plant), corrections(shifts))
@@ -97,6 +92,8 @@ def estimate_baseline(years: Years, plant: Plant) -> BaselineEstimate:
         own=[
             usual_by_year([Usual(ratio, peak, tuple(own)) for ratio, peak, *own in seen["usual"].to_list()]),
             years.split(wrong),
+            # Under a shifted clock, power seems to stop in the sun at dawn or dusk.
+            years.split(brief_stops.filter(~pl.col("day").is_in(corrections(shifts)["day"].implode()))),
         ],
     )
     first_day, last_day = second["year"].select(pl.min("first_day"), pl.max("last_day")).row(0)
@@ -166,6 +163,7 @@ def _operation_of_year(
     in_service: dict[str, tuple[date, date]],
     usual: Usual,
     wrong: pl.DataFrame,
+    brief_stops: pl.DataFrame,
 ) -> Tables:
     rows = with_known_limits(
         with_weather(corrected(intervals, wrong, plant, weather.estimate), plant, weather, wrong), plant
@@ -177,8 +175,11 @@ def _operation_of_year(
     states = states_in(rows)
     # An outage is told only on measured irradiance.
     measured = states if weather.estimate is None else states_in(rows.with_columns(poa=pl.lit(None, pl.Float64)))
+    stops = counted_stops(brief_stops, rows, states, in_service, plant)
+    brief = share_by_row(stops, rows)
     rows = rows.with_columns(
-        down_share=pl.Series(states.down_share, dtype=pl.Float64),
+        down_share=(pl.Series(states.down_share, dtype=pl.Float64) + brief).clip(0, 1),
+        brief_share=brief,
         plateau_kw=flat_lining_level(
             rows, power_step(rows), pl.Series(1 - states.down_share * states.down.any(axis=0))
         ),
@@ -187,13 +188,13 @@ def _operation_of_year(
     signs = pl.concat(clipping_signs(own).with_columns(size=pl.lit(size, pl.Int32)) for size, own in parts.items())
     clipping_limit = from_day_on(list(zip(size_days, sizes.clipping_limits(signs, size_days, plant), strict=True)))
     rows = record_states(rows, plant, clipping_limit).with_columns(limit=limit_below(clipping_limit))
-    rows = rows.with_columns(excused_share=excused_share(rows, states, plant))
+    rows = rows.with_columns(excused_share=excused_share(rows, states, stops, plant))
     best = (pl.col("power") / pl.col("nominal_kw")).filter(RUNS_FREELY).quantile(0.9)
     has_data = pl.col("power").is_not_null() | pl.col("poa").is_not_null()
     return {
         STATES.name: rows.select(list(STATES.columns)),
-        INVERTERS_DOWN.name: inverters_down(rows, states),
-        OUTAGES.name: outage_days(intervals, measured),
+        INVERTERS_DOWN.name: inverters_down(rows, states, stops),
+        OUTAGES.name: outage_days(intervals, measured, stops),
         "year": rows.select(
             first_day=pl.col("day").filter(has_data).min(), last_day=pl.col("day").filter(has_data).max()
         ),

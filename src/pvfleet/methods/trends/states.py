@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.events import during, sensors_of, touched
+from pvfleet.methods.events import during, touched
 from pvfleet.methods.performance.intervals import DAYLIGHT
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.quality.combine import combined, is_coarse
 from pvfleet.methods.quality.flags import trusted
 from pvfleet.methods.quality.inverters import SUNNY, InverterStates
 from pvfleet.methods.quality.moving_limits import NEAR_LIMIT, moving_limits
-from pvfleet.schemas.channels import name_of, sensors_in
+from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 
 _AT_SET_POINT = 0.97
@@ -71,36 +71,6 @@ def _lags_while_others_clip(rows: pl.DataFrame) -> pl.Expr:
         return pl.lit(False)
     most_clip = pl.sum_horizontal(own > 0.99 for own in shares) > len(shares) / 2
     return (most_clip & (pl.min_horizontal(shares) < 0.9) & (pl.col("down_share") == 0)).fill_null(False)
-
-
-def excused_share(rows: pl.DataFrame, states: InverterStates, plant: Plant) -> pl.Series:
-    """The part of `down_share` that lies in an excused outage of the plant, or of the inverters that are down."""
-    events = [event for event in plant.declared("outage") if event.excused]
-    part, of_inverters = np.zeros(rows.height), np.zeros(states.down.shape, bool)
-    for event in events:
-        within, is_named = (
-            touched(rows, [event], plant.site.zone).to_numpy(),
-            np.isin(states.names, sensors_of(event, states.names)),
-        )
-        of_inverters |= within & is_named[:, None]
-        # Where no inverter shows it, the shortfall at the meter is all the declared one's.
-        part[within & (~states.down.any(axis=0) & ~states.plant_down | (event.equipment is None))] = 1
-    if of_inverters.any():
-        part = np.maximum(part, states.part_of(of_inverters))
-    return rows["down_share"] * pl.Series(part)
-
-
-def inverters_down(rows: pl.DataFrame, states: InverterStates) -> pl.DataFrame:
-    """A row for each inverter and record, but for those in which the whole plant stands still."""
-    inverter, record = np.nonzero(states.down & ~states.plant_down)
-    columns = {
-        "time": rows["time"].gather(record),
-        "inverter": pl.Series(list(map(name_of, states.names)), dtype=pl.String).gather(inverter),
-        "part": states.sizes[inverter]
-        / (states.sizes @ states.down[:, np.unique(record)])[np.unique(record, return_inverse=True)[1]],
-        "is_unsure": states.unsure[record],
-    }
-    return pl.DataFrame(columns).with_columns(pl.col("part").clip(0, 1))
 
 
 def _declared_shortfall(rows: pl.DataFrame, clipping_limit: pl.Expr) -> pl.Series:

@@ -48,7 +48,7 @@ def find_intervals(stamps: Floats, label: str, declared: int | None) -> Ints | N
         )
     if main is None or (declared and (usual < 0.9 * declared or (steps.min() > 1.5 * declared and len(steps) > 20))):
         return None
-    regime = np.full(len(steps), declared) if declared else _regimes(usual_steps(steps), main, label)
+    regime = np.full(len(steps), declared) if declared else regimes(usual_steps(steps), main, label)
     if _is_uneven(steps, regime, main):
         return None
     return np.append(regime, regime[-1]) if label == "start" else np.insert(regime, 0, regime[0])
@@ -68,7 +68,7 @@ def _is_uneven(steps: Floats, regime: Ints, main: int) -> bool:
     return bool(drifts or (len(steps) > 20 and regime[short].sum() < _MOSTLY_ON_THE_GRID * steps[short].sum()))
 
 
-def _regimes(usual: Ints, main: int, label: str) -> Ints:
+def regimes(usual: Ints, main: int, label: str) -> Ints:
     """The logging interval in force at each step. A gap does not change it; a run of another step does."""
     starts = np.flatnonzero(np.diff(usual, prepend=-1))
     lengths, values = np.diff(starts, append=len(usual)), usual[starts]

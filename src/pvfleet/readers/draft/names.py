@@ -28,7 +28,7 @@ _AIR = r"\b(t?amb\w*|t?air|outside|outdoor|umgebung\w*|au[sß]+en\w*|luft\w*|ext
 _RULES: tuple[tuple[str | None, bool, str, str], ...] = (
     ("t_ambient", False, _TEMPERATURE, r"^(?!.*\binv)(?=.*\b(t?amb\w*|t?air)\b)"),
     (None, False, _TEMPERATURE, _DEVICE),
-    ("t_module", False, _TEMPERATURE, r"\b(t?mod\w*|t?bom|cell|panel|back\w*|mdul)\b|, temp \d$"),
+    ("t_module", False, _TEMPERATURE, r"\b(t?mod\w*|tm|t?bom|cell|panel|back\w*|mdul)\b|, temp \d$"),
     ("t_ambient", False, _TEMPERATURE, _AIR),
     ("t_ambient", True, _TEMPERATURE, ""),
     ("t_ambient", False, r"\bdry ?bulb( [cf])?$", ""),

@@ -68,7 +68,7 @@ class _FileReader:
         self.has_sheets |= table.is_sheet
         try:
             for stream in self._long(table) if self.source.pivot else self._wide(table):
-                for part in split_by_cadence(stream):
+                for part in split_by_cadence(stream, self.source.time.label):
                     self._place(part)
         except AmbiguousDatesError as error:
             self.summary.dates = pooled([self.summary.dates, error.evidence])

@@ -16,6 +16,7 @@ from pvfleet.readers.limits import MAX_LINE_BYTES, MIB
 from pvfleet.readers.scada.file import read_scada_file
 from pvfleet.readers.scada.summary import Assumptions, FileSummary
 from pvfleet.readers.tables.delimited import read_delimited
+from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.sources import Source
 
 PART_BYTES = 16 * MIB
@@ -38,6 +39,7 @@ class LargeFile:
     summary: FileSummary | None = None
     """Set once every part has been read. Without it, the parts count for nothing and the file must be read whole."""
     _spans: list[tuple[int, datetime, datetime]] = field(default_factory=list)
+    _last_seconds: dict[str, int] = field(default_factory=dict)
 
     def readings(self, file: BinaryIO, size: int) -> Iterator[pl.DataFrame]:
         whole, summaries = hashlib.sha256(), list[FileSummary]()
@@ -53,7 +55,9 @@ class LargeFile:
                     self.name, header + body, self.source, self.site_zone, Assumptions(), lines_before
                 )
                 summaries.append(part.summary)
-                if part.readings is None or not _is_alike(part.summary, summaries[0]) or self._overlaps(part.readings):
+                if part.readings is None or not _is_alike(part.summary, summaries[0]):
+                    return
+                if self._overlaps(part.readings) or self._changes_interval(part.readings):
                     return
                 lines_before += body.count(b"\n")
                 yield part.readings
@@ -82,6 +86,17 @@ class LargeFile:
         )
         self._spans += spans
         return overlaps
+
+    def _changes_interval(self, readings: pl.DataFrame) -> bool:
+        """At the cut. The change may then lie a few rows from it, which alone look like lost rows."""
+        changes = False
+        for sensor in sensors_in(readings.columns):
+            own = readings[sensor]
+            seconds = readings["seconds"].filter(own.is_not_null()) if own.has_nulls() else readings["seconds"]
+            if len(seconds):
+                changes |= self._last_seconds.get(sensor, seconds[0]) != seconds[0]
+                self._last_seconds[sensor] = seconds[-1]
+        return changes
 
 
 def _next_part(file: BinaryIO, size: int) -> bytes:

@@ -6,7 +6,15 @@ import numpy as np
 import polars as pl
 
 from pvfleet.errors import InputError
-from pvfleet.readers.clock.intervals import Floats, Ints, commonest_step, find_intervals, snap_to_grid, usual_steps
+from pvfleet.readers.clock.intervals import (
+    Floats,
+    Ints,
+    commonest_step,
+    find_intervals,
+    regimes,
+    snap_to_grid,
+    usual_steps,
+)
 from pvfleet.readers.scada.overlap import settle_duplicates
 from pvfleet.readers.scada.timing import STAMP
 from pvfleet.readers.scada.uneven import on_a_grid
@@ -16,6 +24,7 @@ from pvfleet.schemas.sources import Source, TimeSettings
 from pvfleet.schemas.zones import UTC_TIME
 
 _ROWS_THAT_SHOW_AN_INTERVAL = 4
+_REGULAR = 0.7  # of a column's steps
 _MOST_CONFLICTS = 0.3  # of a table's stamps; more means its rows are not one series
 
 
@@ -28,22 +37,40 @@ def _epoch_seconds(readings: pl.DataFrame) -> Floats:
     return np.asarray(readings[STAMP].to_numpy().view(np.int64) / 1e6)
 
 
-def split_by_cadence(readings: pl.DataFrame) -> list[pl.DataFrame]:
-    """A meter that fills every 15th row of a 1-minute table has 15-minute records, not gaps."""
+def split_by_cadence(readings: pl.DataFrame, label: str) -> list[pl.DataFrame]:
+    """A meter that fills every 15th row of a 1-minute table has 15-minute records, not gaps.
+
+    A column that does so for any stretch of the table becomes a table of its own, whose interval may change.
+    """
     sensors = sensors_in(readings.columns)
-    sparse = [s for s in sensors if readings[s].null_count() > 0.45 * readings.height and readings[s].count() > 3]
+    sparse = [
+        s for s in sensors if min(readings[s].null_count(), readings[s].count()) >= _ROWS_THAT_SHOW_AN_INTERVAL - 1
+    ]
     if not sparse:
         return [readings]
-    main = commonest_step(np.unique(_epoch_seconds(readings)))
-    slower: defaultdict[int, list[str]] = defaultdict(list)
+    rows, position = np.unique(_epoch_seconds(readings), return_inverse=True)
+    slower: defaultdict[bytes, list[str]] = defaultdict(list)
     for sensor in sparse:
-        stamps = np.unique(_epoch_seconds(readings.drop_nulls(sensor)))
-        step = commonest_step(stamps)
-        if step and step != main and np.mean(usual_steps(np.diff(stamps)) == step) > 0.7:
-            slower[step].append(sensor)
+        is_filled = np.zeros(len(rows), bool)
+        is_filled[position[readings[sensor].is_not_null().to_numpy()]] = True
+        if cadence := _slower_cadence(rows, np.flatnonzero(is_filled), label):
+            slower[cadence].append(sensor)
     rest = [sensor for sensor in sensors if not any(sensor in group for group in slower.values())]
     groups = [readings.select(STAMP, *g).filter(pl.any_horizontal(pl.col(g).is_not_null())) for g in slower.values()]
     return [readings.select(STAMP, *rest), *groups] if rest else groups
+
+
+def _slower_cadence(rows: Floats, filled: Ints, label: str) -> bytes | None:
+    """The column's steps and the rows at which they change, if in some stretch it regularly leaves rows out."""
+    skips, stamps = np.diff(filled) > 1, rows[filled]
+    if not (skips[1:] & skips[:-1]).any() or not (main := commonest_step(stamps)):
+        return None
+    steps = usual_steps(np.diff(stamps))
+    regime = regimes(steps, main, label)
+    starts = np.flatnonzero(np.diff(regime, prepend=-1))
+    lengths, regular = np.diff(starts, append=len(steps)), np.add.reduceat((steps == regime) & skips, starts)
+    is_slower = (lengths >= _ROWS_THAT_SHOW_AN_INTERVAL - 1) & (regular > _REGULAR * lengths)
+    return np.append(regime[starts], filled[starts[1:]]).tobytes() if is_slower.any() else None
 
 
 def place(

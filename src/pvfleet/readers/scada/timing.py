@@ -85,10 +85,11 @@ def _check_repeated_headers(others: pl.DataFrame, columns: list[Column], values:
                 is_header and cells[column] and cells[column] not in map(normalized, (*column.cells, column.unit_cell))
             )
             unit = find_unit(cells[column])
-            if renamed or (unit and column.unit_cell and unit != find_unit(column.unit_cell)):
+            has_new_unit = unit and column.unit_cell and unit != find_unit(column.unit_cell)
+            if renamed or has_new_unit:
                 raise InputError(
                     f'line {row[LINE]}: the header starts again, with "{row[column.key]}" in place of '
-                    f'"{column.name}". Split the file there.'
+                    f'"{column.unit_cell if has_new_unit else column.name}". Split the file there.'
                 )
 
 

@@ -1,0 +1,94 @@
+"""Stops that take only a part of a quarter hour, which its means cannot show."""
+
+import numpy as np
+import polars as pl
+
+from pvfleet.methods.arrays import Floats, Mask, microseconds
+from pvfleet.methods.averaging import QUARTER_HOUR, with_quarter_hours
+from pvfleet.methods.groups import Groups
+from pvfleet.methods.quality.combine import power_step
+from pvfleet.methods.quality.inverters import RUNNING, STANDSTILL, SUNNY, believed, power_per_irradiance
+from pvfleet.methods.thermal import STC_IRRADIANCE
+from pvfleet.schemas.channels import sensors_in
+from pvfleet.schemas.tables.base import conformed, frame
+from pvfleet.schemas.tables.records import BRIEF_STOPS
+from pvfleet.schemas.zones import local
+
+_CATCHES_UP = 1.5  # times the usual power, in the record after a counter stood still
+_PLAIN = 9.0  # times the median difference between meter and inverters, which is six standard deviations
+
+
+def brief_stops(records: pl.DataFrame, zone: str) -> pl.DataFrame:
+    """The share of each quarter hour for which the plant or an inverter stood still in the sun, having run in the rest.
+
+    The plant stands still where its power is under 2 % of the quarter hour's highest, and no inverter runs. An inverter
+    that reads as little, or nothing, does so if the meter lacks more than half of what it would have made.
+    """
+    records = records.filter(pl.col("power").is_not_null()) if records["power"].has_nulls() else records
+    if not (records["seconds"] < QUARTER_HOUR).any():
+        return frame(BRIEF_STOPS)
+    rows = with_quarter_hours(records, zone)
+    quarters = _Quarters(rows if rows["interval"].is_sorted() else rows.sort("interval", maintain_order=True))
+    stopped = quarters.plant_stopped()
+    shares = {None: quarters.mean(stopped * 1.0), **quarters.inverters_stopped(stopped)}
+    tables = [
+        pl.DataFrame({"time": quarters.starts, "time_share": share})
+        .filter(pl.col("time_share") > 0)
+        .with_columns(pl.col("time_share").clip(0, 1), sensor=pl.lit(name, pl.String), day=local(zone).dt.date())
+        for name, share in shares.items()
+    ]
+    return conformed(BRIEF_STOPS, pl.concat(tables))
+
+
+class _Quarters:
+    """Records with a valid power, by quarter hour."""
+
+    def __init__(self, rows: pl.DataFrame) -> None:
+        self._rows, self._seconds = rows, rows["seconds"].to_numpy().astype(float)
+        self._groups = Groups(microseconds(rows["interval"]), self._seconds)
+        self.starts, self._length = rows["interval"].gather(self._groups.starts), self._groups.total(self._seconds)
+        self._power, self._inverters = rows["power"].to_numpy(), sensors_in(rows.columns, "inverter_power")
+        sensed = rows.select(pl.coalesce("poa", "ghi")).to_series().to_numpy()
+        # Without a pyranometer, the highest power of a quarter hour shows that the sun was up.
+        inferred = STC_IRRADIANCE * self._highest(self._power) / max(self._power.max(), 1e-9)
+        self._irradiance = np.maximum(np.where(np.isnan(sensed), inferred, sensed), 0)
+
+    def mean(self, values: Floats) -> Floats:
+        return np.asarray(self._groups.total(values * self._seconds) / self._length)
+
+    def _highest(self, values: Floats) -> Floats:
+        return np.repeat(self._groups.largest(values), self._groups.sizes)
+
+    def _is_off(self, values: Floats) -> Mask:
+        highest = self._highest(values)
+        runs = highest > RUNNING * np.nanmax(highest, initial=0)
+        return np.asarray((self._irradiance > SUNNY) & runs & ~(values > STANDSTILL * highest))
+
+    def plant_stopped(self) -> Mask:
+        stopped = self._is_off(self._power)
+        for name in self._inverters if stopped.any() else ():
+            values = believed(self._rows, name)
+            stopped &= ~(values > RUNNING * np.nanmax(values, initial=0))
+        if stopped.any() and (step := power_step(self._rows)):
+            # A counter also stands still between two ticks, or until the logger reads it again.
+            usual = power_per_irradiance(self.mean(self._power), self.mean(self._irradiance)) * self._irradiance
+            later = pl.Series(np.where(stopped, np.nan, self._power / np.maximum(usual, step)), nan_to_null=True)
+            stopped &= (usual > 2 * step) & (later.backward_fill().to_numpy() < _CATCHES_UP)
+        return stopped
+
+    def inverters_stopped(self, plant_stopped: Mask) -> dict[str, Floats]:
+        shares, (made, lost) = {}, np.zeros((2, len(self.starts)))
+        for name in self._inverters:
+            values = believed(self._rows, name)
+            made += (own := self.mean(np.nan_to_num(values)))
+            if (is_off := self._is_off(values) & ~plant_stopped).any():
+                shares[name], ran = self.mean(is_off * 1.0), self.mean(self._irradiance * ~(is_off | plant_stopped))
+                lost += own * self.mean(self._irradiance * is_off) / np.maximum(ran, 1e-9)
+        metered = self.mean(self._power)
+        is_usual = (lost == 0) & (made > 0) & (self.mean(self._irradiance) > SUNNY)
+        if not (shares and is_usual.any()):
+            return {}
+        ratio = np.median(ratios := metered[is_usual] / made[is_usual])
+        is_plain = lost > _PLAIN * np.median(np.abs(ratios - ratio)) * made
+        is_confirmed = is_plain & (metered < ratio * (made + lost / 2))
+        return {name: share * is_confirmed for name, share in shares.items()}
