@@ -30,12 +30,12 @@ def brief_stops(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     rows = with_quarter_hours(records, zone)
     quarters = _Quarters(rows if rows["interval"].is_sorted() else rows.sort("interval", maintain_order=True))
     stopped = quarters.plant_stopped()
-    shares = {None: quarters.mean(stopped * 1.0), **quarters.inverters_stopped(stopped)}
+    shares = [(None, quarters.mean(stopped * 1.0)), *quarters.inverters_stopped(stopped).items()]
     tables = [
         pl.DataFrame({"time": quarters.starts, "time_share": share})
         .filter(pl.col("time_share") > 0)
         .with_columns(pl.col("time_share").clip(0, 1), sensor=pl.lit(name, pl.String), day=local(zone).dt.date())
-        for name, share in shares.items()
+        for name, share in shares
     ]
     return conformed(BRIEF_STOPS, pl.concat(tables))
 
