@@ -35,6 +35,32 @@ def test_astm_e2848(tmp_path):
     example.says(f"irradiance, {own:.0f} W/m²", f"= {allowed['target_kw'].item():,.0f} kW")
 
 
+def test_spectral_factor(tmp_path):
+    weather = {"Power": 1424.0, "POA": 800.0, "Air": 25.0, "Wind": 3.0, "RH": 60.0}
+    data = sunny_days("2025-03-20", 1).with_columns(**weather)
+    plant = load(
+        tmp_path,
+        data,
+        site={"timezone": "UTC", "latitude": 0, "longitude": 0},
+        scada=[source(channels=WEATHER | {"humidity": {"columns": "RH"}})],
+        capacity_tests={"t": {"start": "2025-03-20", "end": "2025-03-20", "spectral_correction": "cdte", **AT_800}},
+    )
+    at_noon = plant.capacity_test("t").records.filter(pl.col("time").dt.hour() == 12)["irradiance"][0]
+    Section("capacity-tests", "Other regressions").says(f"is then {at_noon / 800:.3f}", f"as {at_noon:.0f} W/m²")
+
+
+def test_bifacial_irradiance(tmp_path):
+    plant = load(
+        tmp_path,
+        exact_records().with_columns(POA=800.0, Rear=100.0),
+        system={"dc_kw": 2000, "bifaciality": 0.7},
+        scada=[source(channels=WEATHER | {"poa_rear": {"columns": "Rear"}})],
+        capacity_tests={"t": {"start": "2025-06-02", "end": "2025-06-02", **AT_800}},
+    )
+    total = plant.capacity_test("t").records["irradiance"][48]
+    Section("capacity-tests", "Bifacial plants").says(f"are {total:.0f} W/m²")
+
+
 def test_iec_61724_2(tmp_path):
     example = Section("iec-61724-2", "A worked example")
     table = example.table("POA", "Module", "Power", "predicted", "factor", "corrected")

@@ -63,6 +63,7 @@ def test_the_sandia_fit_finds_the_parameters_that_pvlib_simulated(tmp_path):
     log = pl.DataFrame(rows, ["condition", "level", "dc_voltage", "dc_power_kw", "ac_power_kw"], orient="row")
     fitted = dict(laboratory(tmp_path, efficiency=log).table("inverter_results")["metric", "value"].iter_rows())
     assert {name: fitted[name] for name in true} == approx(true, rel=0.02)
+    INVERTER.says(f"= {float(pvlib.inverter.sandia(700, 50_500, fitted)):,.0f} W")
 
 
 def commissioned(folder, name, sheet, module=MODULE, **settings):

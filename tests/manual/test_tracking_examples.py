@@ -7,6 +7,7 @@ import polars as pl
 from manual_page import Section
 from pytest import approx
 
+from exact_data import exact_records
 from pvfleet.demo.simulator import Scenario, simulate
 from pvfleet.methods.thermal import module_temperature
 from pvfleet.methods.trends.degradation import year_on_year
@@ -44,6 +45,22 @@ def test_losses(tmp_path):
         "conversion takes {conversion_kwh:.0f} kWh, temperature {temperature_kwh:.0f} kWh".format(**month),
         "the outage {outage_kwh:,.0f} kWh, and {unexplained_kwh:.0f} kWh are unexplained".format(**month),
     )
+
+
+def test_expected_energy(tmp_path):
+    sun, air, wind = pl.col("GlobInc"), pl.col("T_Amb"), pl.col("WindVel")
+    hours = exact_records(8760, 60, datetime(1990, 1, 1))
+    model = hours.select(date="Time", GlobInc=3 * (pl.col("POA") - 640), T_Amb="Air", WindVel="Wind")
+    power = sun * (1.65 - 0.0001 * sun - 0.008 * air + 0.02 * wind + 0.05 * sun.log())
+    times = [datetime(2025, 6, 14, hour) for hour in (10, 11)]
+    data = pl.DataFrame({"Time": times, "Power": [1400.0, 170], "POA": [800.0, 100], "Air": 25.0, "Wind": 3.0})
+    plant = load(
+        tmp_path,
+        {"data.csv": data, "model.csv": model.with_columns(power.alias("E_Grid [kW]"))},
+        model={"file": "model.csv"},
+        scada=[source(channels=CHANNELS | {"t_ambient": {"columns": "Air"}, "wind": {"columns": "Wind"}})],
+    )
+    Section("performance", "Expected energy").says(f"is {plant.performance()['expected_kwh'][0]:,.0f} kWh")
 
 
 def test_module_temperature():
