@@ -200,6 +200,14 @@ def test_an_outage_that_outlasts_its_excuse_is_not_excused(tmp_path):
     assert (event["excused"], event["excused_kwh"]) == (False, pytest.approx(kwh(DAY == 8) / 4, rel=0.01))
 
 
+@pytest.mark.parametrize(("start", "is_said"), [("2025-05-20", True), ("2025-06-01", False)])
+def test_a_budget_says_that_it_does_not_follow_a_new_size(tmp_path, start, is_said):
+    log = [{"kind": "capacity_change", "start": start, "dc_kw": 9000}]
+    row = only(plant(tmp_path, MONTH, budget=BUDGET, events=log).table("budget"))
+    assert row["budget_kwh"] == pytest.approx(1_200_000)
+    assert ("not scaled" in (row["note"] or "")) == is_said
+
+
 def test_a_month_in_progress_is_prorated(tmp_path):
     row = only(plant(tmp_path, MONTH.filter(DAY <= 10), budget=BUDGET).table("budget"))
     assert (row["budget_kwh"], row["measured_kwh"]) == pytest.approx((1_200_000 * 10 / 31, kwh(DAY <= 10)))

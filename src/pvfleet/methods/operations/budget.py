@@ -57,6 +57,7 @@ def budget_table(
     year, start = _typical_year(settings, model), first_instant(settings.start).date() if settings.start else first
     lost = {row["month"]: row for row in losses.iter_rows(named=True)}
     days = _with_gaps(sums.filter(pl.col("day").is_between(first, last)), plant)
+    resized = [event.days for event in plant.declared("capacity_change")]
     rows = []
     for (month,), own in (
         days.with_columns(month=pl.col("day").dt.month_start()).partition_by("month", as_dict=True).items()
@@ -68,7 +69,9 @@ def budget_table(
                 typical.irradiation,
                 typical.source,
             )
-            rows.append(_month(month, own, aged, {name: lost.get(month, {}).get(name, 0.0) for name in _LOSSES}, basis))
+            own_losses = {name: lost.get(month, {}).get(name, 0.0) for name in _LOSSES}
+            is_resized = own.select(on_days(resized).any()).item()
+            rows.append(_month(month, own, aged, own_losses, basis, is_resized))
     return pl.concat([frame(BUDGET), *rows])
 
 
@@ -137,12 +140,16 @@ def _in_declared_outages(days: pl.DataFrame, plant: Plant) -> Iterator[pl.Expr]:
         yield 1 - covers * pl.when(pl.col("partial_energy_kwh") > 0).then(1).otherwise(1 - level)
 
 
-def _month(month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str, float], basis: Basis) -> pl.DataFrame:
+def _month(
+    month: date, days: pl.DataFrame, budget: MonthBudget, lost: dict[str, float], basis: Basis, is_resized: bool
+) -> pl.DataFrame:
     (total,) = rows_as(_Totals, days.select(pl.selectors.float().sum()))
     length = monthrange(month.year, month.month)[1]
     share, notes = total.weight / length, []
     if share < 1:
         notes.append(f"The budget is prorated for {total.weight:.3g} of {length} days.")
+    if is_resized:
+        notes.append("The budget is not scaled for the declared capacity_change. Any difference is in other_kwh.")
     energy = total.energy_kwh
     if abs(total.counter_excess_kwh) <= _COUNTER_AGREES * abs(energy):
         energy += total.counter_excess_kwh

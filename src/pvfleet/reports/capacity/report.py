@@ -179,7 +179,7 @@ def _exclusions(page: Document, results: Results) -> None:
         ),
         *(f"Deviation: {text}" for text in results.test.documentation.deviations),
         *(Cell(text, "warn") for text in warned),
-        *(f"Finding: {text}" for text in findings["message"].head(30)),
+        *(f"Finding: {text}" for text in findings["message"]),
     ]
     page.section("Exclusions, deviations and findings", bullets(items) or Text("None."))
 

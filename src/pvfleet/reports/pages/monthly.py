@@ -203,7 +203,7 @@ def _details(page: Document, about: About, tables: Tables, month: date, periods:
         "Guarantees, as they stand now",
         grid(["Guarantee", "Days", "Reached>", "Required>", "Verdict", "Reason"], guarantees),
     )
-    findings = tables["findings"].filter(touches).select(pl.col("kind").str.replace_all("_", " "), "message").head(20)
+    findings = tables["findings"].filter(touches).select(pl.col("kind").str.replace_all("_", " "), "message")
     page.section("Findings that touch this month", grid(["Kind", "Finding"], findings.rows()))
 
 
