@@ -34,14 +34,20 @@ def absences(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame
     absent = intervals.select(pl.col(s).is_null() & flagged(s, Flag.MISSING) for s in sensors)
     rows: list[tuple[object, ...]] = [(None, False, *_joined(starts, ends))]
     rows += [(s.name, s.name in meters, *_joined(starts[s.to_numpy()], ends[s.to_numpy()])) for s in absent]
-    # A logger that wakes or falls asleep leaves its first and last interval partly empty.
-    has_power = pl.col("power").is_not_null()
-    lacking = (pl.col("seconds") - pl.col("energy_seconds")) * (has_power & has_power.shift(1) & has_power.shift(-1))
-    partly = intervals.select(lacking.fill_null(0).cast(pl.Int64)).to_series().to_numpy()
-    partly = partly * np.append(False, adjoins := starts[1:] == ends[:-1]) * np.append(adjoins, False)
-    rows += [(_PARTLY, False, *_joined(starts[partly > 0], (starts + partly)[partly > 0]))]
+    rows += [(_PARTLY, False, *_partly_empty(intervals, starts, ends))]
     stretches = dict.fromkeys(("starts", "ends"), pl.List(pl.Int64))
     return pl.DataFrame(rows, {"sensor": pl.String(), "is_meter": pl.Boolean(), **stretches}, orient="row")
+
+
+def _partly_empty(
+    intervals: pl.DataFrame, starts: NDArray[np.int64], ends: NDArray[np.int64]
+) -> tuple[list[int], list[int]]:
+    """Only between two intervals with power: a logger that wakes or falls asleep leaves its first and last one so."""
+    has_power = intervals["power"].is_not_null().to_numpy()
+    runs_on = has_power[:-1] & has_power[1:] & (starts[1:] == ends[:-1])
+    lacking = (intervals["seconds"] - intervals["energy_seconds"]).fill_null(0).cast(pl.Int64).to_numpy()
+    is_partly = np.append(False, runs_on) & np.append(runs_on, False) & (lacking > 0)
+    return _joined(starts[is_partly], (starts + lacking)[is_partly])
 
 
 def _joined(starts: NDArray[np.int64], ends: NDArray[np.int64]) -> tuple[list[int], list[int]]:

@@ -44,9 +44,8 @@ class _Quarters:
     """Records with a valid power, by quarter hour."""
 
     def __init__(self, rows: pl.DataFrame) -> None:
-        self._rows, self._seconds = rows, rows["seconds"].to_numpy().astype(float)
-        self._groups = Groups(microseconds(rows["interval"]), self._seconds)
-        self.starts, self._length = rows["interval"].gather(self._groups.starts), self._groups.total(self._seconds)
+        self._rows, self._groups = rows, Groups(microseconds(rows["interval"]), rows["seconds"].to_numpy())
+        self.starts = rows["interval"].gather(self._groups.starts)
         self._power, self._inverters = rows["power"].to_numpy(), sensors_in(rows.columns, "inverter_power")
         sensed = rows.select(pl.coalesce("poa", "ghi")).to_series().to_numpy()
         # Without a pyranometer, the highest power of a quarter hour shows that the sun was up.
@@ -54,7 +53,7 @@ class _Quarters:
         self._irradiance = np.maximum(np.where(np.isnan(sensed), inferred, sensed), 0)
 
     def mean(self, values: Floats) -> Floats:
-        return np.asarray(self._groups.total(values * self._seconds) / self._length)
+        return self._groups.mean(pl.Series(values))
 
     def _highest(self, values: Floats) -> Floats:
         return np.repeat(self._groups.largest(values), self._groups.sizes)

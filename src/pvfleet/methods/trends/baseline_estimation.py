@@ -58,7 +58,8 @@ class BaselineEstimate:
 def estimate_baseline(years: Years, brief_stops: pl.DataFrame, plant: Plant) -> BaselineEstimate:
     """Each year's work also gives its `states`."""
     shifts, stalled = shifts_and_stalls(years, plant)
-    aligned = PreparedYears(years, partial(realigned, plant=plant), corrections(shifts))
+    shifted = corrections(shifts)
+    aligned = PreparedYears(years, partial(realigned, plant=plant), shifted)
     estimate, estimate_note = settle_estimate(aligned, plant)
     first = aligned.each(_sensors_of_year, plant, estimate)
     seen, days = first["year"], first["days"]
@@ -93,7 +94,7 @@ def estimate_baseline(years: Years, brief_stops: pl.DataFrame, plant: Plant) -> 
             usual_by_year([Usual(ratio, peak, tuple(own)) for ratio, peak, *own in seen["usual"].to_list()]),
             years.split(wrong),
             # Under a shifted clock, power seems to stop in the sun at dawn or dusk.
-            years.split(brief_stops.filter(~pl.col("day").is_in(corrections(shifts)["day"].implode()))),
+            years.split(brief_stops.filter(~pl.col("day").is_in(shifted["day"].implode()))),
         ],
     )
     first_day, last_day = second["year"].select(pl.min("first_day"), pl.max("last_day")).row(0)
