@@ -269,5 +269,6 @@ INVERTER_DAYS = table(
         "running_kwh": number("Its energy while it ran, and no limit held the plant"),
         "running_nominal_kwh": number("The plant's nameplate energy in those records"),
         "running_hours": number("Their length"),
+        "later_hours": number("How much later in the day it made that energy than the nameplate would"),
     },
 )

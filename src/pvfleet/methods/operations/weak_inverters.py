@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from pvfleet.methods.arrays import Floats
 from pvfleet.methods.quality.flags import trusted
 from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.schemas.base import HOUR
@@ -17,6 +18,8 @@ from pvfleet.schemas.tables.operations import INVERTER_PERFORMANCE
 _RUNNING = 0.1  # of its own usual yield
 _LEAST_HOURS = 2.0
 _SMALLEST_LAG, _NOISES = 0.05, 6.0  # the second counts median changes from day to day
+_SEASON_DAYS = 60  # fewer show no season
+_FACES_APART = 0.15  # hours, or about 10° of azimuth
 _FEWEST_DAYS = 3
 _USUAL = 0.8  # the quantile of its days that counts as an inverter's healthy level
 
@@ -25,10 +28,14 @@ def inverter_days(rows: pl.DataFrame) -> pl.DataFrame:
     """Each inverter's daily sums in sunshine, from a year's records with `nominal_kw` and `limit`."""
     inverters = sensors_in(rows.columns, "inverter_power")
     lit = rows.lazy().filter(pl.col("poa") > SUNNY, pl.col("nominal_kw") > 0)
+    lit = lit.with_columns(hour=(pl.col("time") - pl.col("time").min().over("day")).dt.total_seconds() / HOUR)
     hours, days = pl.col("seconds") / HOUR, [frame(INVERTER_DAYS).lazy()]
     for inverter in inverters if len(inverters) > 1 else ():
-        own = lit.select("day", "seconds", "nominal_kw", "limit", kw=trusted(inverter)).drop_nulls("kw")
+        own = lit.select("day", "seconds", "nominal_kw", "limit", "hour", kw=trusted(inverter)).drop_nulls("kw")
         ratio = pl.col("kw") / pl.col("nominal_kw")
+        # One with a larger array than its peers' clips before they do, which is no weakness.
+        clips_at = pl.col("kw").quantile(0.999) / ratio.quantile(_USUAL)
+        own = own.with_columns(pl.min_horizontal("nominal_kw", pl.when(clips_at > 0).then(clips_at)))
         is_on = ratio > _RUNNING * ratio.quantile(0.95)
         # The record in which it stops or starts is partly an outage.
         runs = is_on & is_on.shift(1, fill_value=True) & is_on.shift(-1, fill_value=True) & pl.col("limit").is_null()
@@ -41,14 +48,45 @@ def inverter_days(rows: pl.DataFrame) -> pl.DataFrame:
                 running_kwh=(pl.col("kw") * hours).filter("runs").sum(),
                 running_nominal_kwh=(pl.col("nominal_kw") * hours).filter("runs").sum(),
                 running_hours=hours.filter("runs").sum(),
+                later_hours=(_mean_hour("kw") - _mean_hour("nominal_kw")).fill_nan(None),
             )
         )
         days.append(sums.sort("day").select(pl.lit(name_of(inverter)).alias("inverter"), pl.all()))
     return pl.concat(days).collect()
 
 
+def _mean_hour(weight: str) -> pl.Expr:
+    return (pl.col("hour") * pl.col(weight)).filter("runs").sum() / pl.col(weight).filter("runs").sum()
+
+
+def _facing(days: pl.DataFrame) -> pl.DataFrame:
+    """Numbers the groups of inverters whose arrays face alike. One that faces east makes its energy earlier."""
+    usual = days.group_by("inverter").agg(pl.median("later_hours")).sort("later_hours", "inverter")
+    return usual.select("inverter", facing=(pl.col("later_hours").diff() > _FACES_APART).fill_null(False).cum_sum())
+
+
+def _tilt_effect(days: pl.DataFrame) -> Floats:
+    """What another tilt than its peers' makes of an inverter's yield: exp(k·(a + b·cos(2π·d / 365.25))).
+
+    k is the day's irradiation over the best of its month, and d counts days from the solstice. a and b are fitted to
+    the changes over a day and over a week, by least absolute deviations, so that a fault's start and end move neither.
+    """
+    clear = pl.col("nominal_kwh") / pl.col("nominal_kwh").rolling_max(31, min_samples=1, center=True)
+    season = (2 * np.pi * (pl.col("day").dt.ordinal_day() + 10) / 365.25).cos()
+    terms = days.select(a=clear, b=clear * season, y=pl.col("relative_running").log()).to_numpy()
+    known = terms[np.isfinite(terms).all(axis=1)]
+    if len(known) < _SEASON_DAYS:
+        return np.ones(days.height)
+    changes = np.concatenate([known[apart:] - known[:-apart] for apart in (1, 7)])
+    fitted = np.zeros(2)
+    for _ in range(20):
+        weighted = changes / np.sqrt(np.abs(changes @ [*-fitted, 1]) + 1e-3)[:, None]
+        fitted = np.linalg.lstsq(weighted[:, :2], weighted[:, 2])[0]
+    return np.asarray(np.exp(np.nan_to_num(terms[:, :2]) @ fitted))
+
+
 def against_peers(days: pl.DataFrame) -> pl.DataFrame:
-    """Each yield over the inverter's own healthy level, and then over the median of that among the others."""
+    """Each yield over the inverter's own healthy level, and then over the median of that among its peers."""
     if days.is_empty():
         return frame(INVERTER_PERFORMANCE).with_columns(
             own=pl.lit(None, pl.Float64), running_kwh=pl.lit(None, pl.Float64)
@@ -57,8 +95,12 @@ def against_peers(days: pl.DataFrame) -> pl.DataFrame:
         pl.col("running_kwh") / pl.col("running_nominal_kwh")
     )
     healthy = running.quantile(_USUAL).over("inverter")
-    rows = days.with_columns(own=running / healthy, whole=pl.col("energy_kwh") / pl.col("nominal_kwh") / healthy)
-    rows = rows.with_columns(relative_running=pl.col("own") / _median_of_others("own"))
+    rows = days.join(_facing(days), on="inverter", maintain_order="left").with_columns(
+        own=running / healthy, whole=pl.col("energy_kwh") / pl.col("nominal_kwh") / healthy
+    )
+    rows = rows.with_columns(relative_running=pl.col("own") / _median_of_others("own")).sort("inverter", "day")
+    by_tilt = pl.concat(pl.Series(_tilt_effect(own)) for own in rows.partition_by("inverter"))
+    rows = rows.with_columns(pl.col("relative_running") / by_tilt)
     centre = (
         pl.col("relative_running")
         .filter(pl.col("relative_running") >= pl.col("relative_running").quantile(0.6))
@@ -92,7 +134,7 @@ def _median_of_others(column: str) -> pl.Expr:
     def at(index: pl.Expr) -> pl.Expr:
         return ordered.gather((index + (index >= place)).clip(0), null_on_oob=True)
 
-    return pl.when(others > 0).then((at((others - 1) // 2) + at(others // 2)) / 2).over("day")
+    return pl.when(others > 0).then((at((others - 1) // 2) + at(others // 2)) / 2).over("day", "facing")
 
 
 def weak_spells(relative: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame, date | None]]:
