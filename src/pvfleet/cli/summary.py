@@ -26,7 +26,7 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
         store,
         f"""
         SELECT plant, status, stale, pr, test, ratio, u95_kw / target_kw, measured_kw, verdict,
-            rate_pct_per_year, (high95 - low95) / 2, error
+            rate_pct_per_year, greatest(high95 - rate_pct_per_year, rate_pct_per_year - low95), error
         FROM plants LEFT JOIN (SELECT plant, pr FROM plant_ranking) USING (plant) LEFT JOIN capacity_tests USING (plant)
         LEFT JOIN (SELECT plant, rate_pct_per_year, low95, high95 FROM degradation WHERE headline) USING (plant)
         WHERE {_CHOSEN} ORDER BY plant, test

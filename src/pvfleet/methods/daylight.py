@@ -64,13 +64,8 @@ def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
     return hours_between(times[0], times[-1], usual_daylight(irradiance_by_hour(intervals)), zone)
 
 
-def daylight_coverage(intervals: pl.DataFrame, daylight: Daylight, zone: str) -> pl.DataFrame:
-    """For each day, the share of its daylight with both power and irradiance valid, and with each known."""
-    names = {
-        "daylight_coverage": "paired_seconds",
-        "energy_coverage": "energy_seconds",
-        "irradiance_coverage": "poa_seconds",
-    }
+def daylight_shares(intervals: pl.DataFrame, daylight: Daylight, zone: str, **names: str) -> pl.DataFrame:
+    """For each day and each of `names`, the share of its daylight that this column of seconds takes up."""
     if intervals.is_empty():
         return pl.DataFrame(schema={"day": pl.Date, **dict.fromkeys(names, pl.Float64)})
     known = intervals.group_by(hour=pl.col("time").dt.truncate("1h")).agg(pl.sum(*names.values()))

@@ -1,5 +1,6 @@
 """The declared events, as conditions on records and days."""
 
+import re
 from collections.abc import Iterable, Sequence
 from datetime import date
 
@@ -34,10 +35,12 @@ def on_days(spans: Iterable[tuple[date, date]]) -> pl.Expr:
 
 
 def sensors_of(event: Event, sensors: Sequence[str]) -> list[str]:
-    """Those that its `equipment` names, by column or by channel."""
+    """Those that its `equipment` names: by column, by channel, or as a list in which every name is known."""
     if event.equipment is None:
         return []
-    return named(sensors, [event.equipment]) or [s for s in sensors if channel_of(s) == event.equipment.lower()]
+    whole = named(sensors, [event.equipment]) or [s for s in sensors if channel_of(s) == event.equipment.lower()]
+    names = re.split("[,;]", event.equipment)
+    return whole or (named(sensors, names) if all(named(sensors, [name]) for name in names) else [])
 
 
 def from_day_on(values: Sequence[tuple[date, float | None]]) -> pl.Expr:

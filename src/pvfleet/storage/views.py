@@ -99,6 +99,10 @@ SELECT r.*, l.* EXCLUDE (plant), p.error, p.stale, b.last_day, b.irradiance_sour
     invalid,
     (SELECT arg_max(verdict, (last_day, test)) FROM capacity_tests t WHERE t.plant = r.plant AND part_of IS NULL) AS
     capacity_verdict,
+    (
+        SELECT count(*) FROM events e WHERE e.plant = r.plant AND kind = 'outage' AND e.lost_kwh IS NULL
+            AND started::DATE <= b.last_day AND coalesce(ended::DATE > b.last_day - 30, true)
+    ) AS unmeasured_outages,
     (SELECT bool_or(pays_now) FROM wash_advice w WHERE w.plant = r.plant) AS wash_pays,
     (SELECT any_value(verdict) FROM warranty w WHERE w.plant = r.plant) AS warranty,
     (SELECT any_value(state) FROM commissioning_state c WHERE c.plant = r.plant) AS commissioning,

@@ -19,7 +19,9 @@ def both_energies(intervals: pl.DataFrame, context: DetectionContext) -> pl.Data
     power, energy = (combined(sensors_in(intervals.columns, channel)) for channel in ("power", "energy"))
     hours = pl.col("seconds") / HOUR
     rows = intervals.select("day", by_power=power * hours, by_energy=energy * hours).drop_nulls()
-    return rows.group_by("day").sum().sort("day")
+    days = rows.group_by("day").agg(pl.sum("by_power", "by_energy"), exported=pl.col("by_power").clip(0).sum())
+    # A counter may or may not subtract what the plant draws at night.
+    return days.with_columns(by_power=pl.col("by_energy").clip("by_power", "exported")).sort("day")
 
 
 def energy_mismatch(days: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:

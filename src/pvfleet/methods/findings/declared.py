@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pvfleet.errors import suggestion
 from pvfleet.methods.events import sensors_of
 from pvfleet.methods.findings.base import Finding
-from pvfleet.schemas.channels import name_of
+from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 
 
@@ -15,6 +15,14 @@ def unusable_events(plant: Plant, sensors: Sequence[str]) -> Iterator[Finding]:
             message = (
                 f'The bad_data event of {event.start} names "{event.equipment}", which is no column and no channel, so '
                 f"all readings are left out. {suggestion(event.equipment, map(name_of, sensors))}"
+            )
+            yield Finding("event_unclear", None, event.equipment, *event.days, message.strip())
+    inverters = sensors_in(sensors, "inverter_power")
+    for event in plant.declared("outage", "curtailment") if inverters else ():
+        if event.equipment and not sensors_of(event, inverters):
+            message = (
+                f'The {event.kind} event of {event.start} names "{event.equipment}", which is no inverter\'s column, '
+                f"so it does not cover any single inverter. {suggestion(event.equipment, map(name_of, inverters))}"
             )
             yield Finding("event_unclear", None, event.equipment, *event.days, message.strip())
     for event in plant.declared("capacity_change"):

@@ -55,7 +55,7 @@ def power_limits(evidence: pl.DataFrame, context: DetectionContext) -> Iterator[
         ):
             continue
         low, high = rows.select(low=pl.col("power").min(), high=pl.col("power").max()).row(0)
-        level = f"{high:,.4g} kW" if high < 1.03 * low else f"limits from {low:,.4g} to {high:,.4g} kW"
+        level = f"{high:,.4g} kW" if high <= low + 0.03 * abs(low) else f"limits from {low:,.4g} to {high:,.4g} kW"
         message = (
             f"Power is held at {level}, below what the plant can deliver, for {duration(rows)} {episode}. "
             "Its cost is among the events."

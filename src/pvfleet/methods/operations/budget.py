@@ -18,6 +18,7 @@ from pvfleet.schemas.tables.operations import BUDGET
 _LOSSES = ("outage_kwh", "curtailment_kwh", "soiling_kwh")
 _WHOLE = 0.995  # of a month's hours in the model, or of a day's daylight
 _FEWEST_DAYS = 3  # from which a month's own means are taken
+_MOSTLY_RUNNING = 0.7  # the energy of less of the plant says little of the irradiation
 _COUNTER_AGREES = 0.1  # beyond it, the counter has the wrong unit or is of another meter
 
 
@@ -41,7 +42,6 @@ class _Totals:
     irradiance_coverage: float
     daylight_coverage: float
     counter_excess_kwh: float
-    counter_stopped: float
 
 
 def budget_table(
@@ -118,7 +118,9 @@ def _with_gaps(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         only_energy=either - irradiance,
         only_irradiance=either - energy,
         neither=weight - either,
-        running=pl.min_horizontal(1 - pl.col("counter_stopped"), *_in_declared_outages(days, plant)),
+        running=pl.min_horizontal(
+            1 - pl.col("stood_still") - pl.col("partly_down"), *_in_declared_outages(days, plant)
+        ),
     )
 
 
@@ -146,7 +148,7 @@ def _month(
     (total,) = rows_as(_Totals, days.select(pl.selectors.float().sum()))
     length = monthrange(month.year, month.month)[1]
     share, notes = total.weight / length, []
-    if share < 1:
+    if round(total.weight, 1) < length:
         notes.append(f"The budget is prorated for {total.weight:.3g} of {length} days.")
     if is_resized:
         notes.append("The budget is not scaled for the declared capacity_change. Any difference is in other_kwh.")
@@ -156,16 +158,14 @@ def _month(
     else:
         notes.append("The counter disagrees with power, so power is taken.")
     is_measured = basis.irradiance_source not in (None, "clear_sky")
-    more_irradiation, more_energy = _filled(days, total, budget, sum(lost.values()), length, is_measured)
+    more_irradiation, more_energy, unmeasured = _filled(days, total, budget, sum(lost.values()), length, is_measured)
     irradiation = total.irradiation_kwh_m2 + more_irradiation if is_measured else None
     if is_measured and more_irradiation > 0.001 * (irradiation or 0):
         notes.append(f"{more_irradiation:.3g} kWh/m² of the irradiation are filled in.")
     if more_energy > 0.001 * abs(energy):
         notes.append(f"{more_energy:,.0f} kWh of the energy are filled in.")
-    if total.counter_stopped:
-        notes.append(
-            f"For {total.counter_stopped:.2g} day(s) without data the counter stood still. That loss is in other_kwh."
-        )
+    if unmeasured > 0.001 * budget.kwh:
+        notes.append(f"About {unmeasured:,.0f} kWh of other_kwh were lost in outages that lack power or irradiance.")
     weather = 0.0
     if irradiation is not None and budget.irradiation and share:
         weather = share * budget.kwh * (irradiation / (share * budget.irradiation) - 1)
@@ -197,20 +197,20 @@ def _month(
 
 def _filled(
     days: pl.DataFrame, total: _Totals, budget: MonthBudget, lost: float, length: int, is_measured: bool
-) -> tuple[float, float]:
-    """The irradiation in kWh/m² and the energy in kWh that the gaps lack.
+) -> tuple[float, float, float]:
+    """The irradiation in kWh/m² and the energy in kWh that the gaps lack, and the kWh that outages cost in them.
 
     Where one of the two is known, the other follows by the month's kWh for each kWh/m². Where neither is, the day is
     taken as the month's mean day. A month with under three days of data takes both figures from the budget. In an
-    outage, energy is filled in only for the share of the plant that is `running`, and says nothing of irradiation.
+    outage, both go by the share of the plant that is `running`.
     """
     col, runs = pl.col, pl.col("running") == 1
+    down = pl.min_horizontal(1 - col("running"), 1 - col("daylight_coverage").fill_null(0))
     if not is_measured:
         known = total.energy_coverage
         daily = total.energy_kwh / known if known >= _FEWEST_DAYS else budget.kwh / length
-        return 0.0, daily * days.select(
-            ((col("weight") - col("energy_coverage").fill_null(0)) * col("running")).sum()
-        ).item()
+        lacking = (col("weight") - col("energy_coverage").fill_null(0)) * col("running")
+        return 0.0, daily * days.select(lacking.sum()).item(), daily * days.select(down.sum()).item()
     if total.daylight_coverage >= _FEWEST_DAYS and total.irradiation > 0 and total.energy > 0:
         made, possible = total.energy / total.irradiation, (total.energy + lost) / total.irradiation
     else:
@@ -223,7 +223,8 @@ def _filled(
     )
     both = col("daylight_coverage").fill_null(0)
     from_energy = (unpaired_energy * col("only_energy") / (col("energy_coverage") - both)).fill_nan(0) / (possible or 1)
-    irradiation = pl.when(runs & (possible > 0)).then(from_energy.fill_null(0)).otherwise(col("only_energy") * mean_day)
+    tells = (col("running") > _MOSTLY_RUNNING) & (possible > 0)
+    irradiation = pl.when(tells).then(from_energy / col("running")).otherwise(col("only_energy") * mean_day)
     lacking = (
         (unpaired_irradiation * col("only_irradiance") / (col("irradiance_coverage") - both)).fill_nan(0).fill_null(0)
     )
@@ -232,5 +233,6 @@ def _filled(
     sums = days.select(
         (finite[0] + col("neither") * mean_day).sum().alias("irradiation"),
         (rate * (finite[1] + col("neither") * mean_day)).sum().alias("energy"),
+        (down * possible * mean_day).sum().alias("lost"),
     )
-    return max(sums["irradiation"][0], 0.0), max(sums["energy"][0], 0.0)
+    return max(sums["irradiation"][0], 0.0), max(sums["energy"][0], 0.0), sums["lost"][0]

@@ -7,11 +7,11 @@ from datetime import date, datetime, time, timedelta
 import numpy as np
 import polars as pl
 
-from pvfleet.methods.events import touched
+from pvfleet.methods.events import sensors_of, touched
 from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.methods.timeline import END, utc_of
 from pvfleet.schemas.base import HOUR
-from pvfleet.schemas.channels import name_of, named, sensor_column
+from pvfleet.schemas.channels import name_of, sensor_column
 from pvfleet.schemas.events import Event
 from pvfleet.schemas.plant import Plant
 
@@ -22,7 +22,8 @@ _BRIEF_HOURS, _MILD = {"outage": 1.0, "curtailment": 2.0, "snow": 0.0}, 0.15
 _NOISE, _LONGEST_NOISE = 0.01, 4.0  # a share of the energy, and hours; the crest of a clear day looks flat
 _ONE_RECORD = 0.25  # hours
 _INFERRED = "Inferred from a drop in the meter's daily yield. No inverter confirms it, so check it."
-_COUNTER = "There is no power data, and the counter stood still. The loss and the hours are not known."
+_NIGHT = timedelta(hours=18)
+_UNMEASURED = "It went on while power or irradiance was missing, and that time's loss is not known."
 _UNSURE = "It and others reported nothing. The meter's shortfall is shared among them."
 
 
@@ -60,12 +61,12 @@ def stoppages(
     rows = records.with_columns(is_sunny=(pl.col("poa") > SUNNY).fill_null(False)).with_row_index()
     shares = inverters_down.join(rows.select("time", "index", "down_kwh"), on="time")
     named_part = pl.Series(np.bincount(shares["index"].to_numpy(), shares["part"].to_numpy(), rows.height))
-    of_the_plant = pl.col("down_kwh") * (1 - named_part.cast(pl.Float64)).round(9).clip(0) + pl.col("inferred_kwh")
+    unnamed = (1 - named_part.cast(pl.Float64)).round(9).clip(0)
+    of_the_plant = _where_lost(pl.col("down_kwh") * unnamed + pl.col("inferred_kwh"))
     found = [
         *_episodes(rows.with_columns(kwh=of_the_plant), "outage"),
-        *_episodes(rows.with_columns(kwh="curtailment_kwh"), "curtailment"),
-        *_episodes(rows.with_columns(kwh="snow_kwh"), "snow"),
-        *_in_gaps(sums, plant),
+        *_episodes(rows.with_columns(kwh=_where_lost(pl.col("curtailment_kwh"))), "curtailment"),
+        *_episodes(rows.with_columns(kwh=_where_lost(pl.col("snow_kwh"))), "snow"),
     ]
     # While the whole plant stands still, nothing says that an inverter is mended.
     neutral = rows.with_columns(pl.col("is_sunny") & (pl.col("down_share") < 1))
@@ -77,20 +78,37 @@ def stoppages(
             maintain_order="left",
         )
         found += _episodes(lost, "outage", str(inverter))
+    for own in (*_plant_in_gaps(sums, plant), *_inverters_in_gaps(inverters_down.join(rows, on="time", how="anti"))):
+        widened = replace(own, started=own.started - _NIGHT, ended=own.ended and own.ended + _NIGHT)
+        same = [o for o in found if (o.kind, o.equipment) == (own.kind, own.equipment) and o.overlaps(widened)]
+        found = [*(o for o in found if not any(o is other for other in same)), _joined([own, *same], own.equipment)]
     merged = _with_the_log(found, plant, inverters_down["inverter"].unique().to_list())
     return [_with_no_loss(own, rows, plant) for own in merged if own.declared or not _is_trifling(own)]
 
 
-def _in_gaps(sums: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
-    is_stopped = pl.col("counter_stopped") > 0
+def _where_lost(kwh: pl.Expr) -> pl.Expr:
+    return pl.when(kwh > 0).then(kwh)
+
+
+def _plant_in_gaps(sums: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
+    is_stopped = pl.col("stood_still") > 0
     for own in sums.with_columns(run=is_stopped.rle_id()).filter(is_stopped).partition_by("run"):
         start, end = own["day"][0], own["day"][-1] + timedelta(days=1)
-        yield Occurrence("outage", None, midnight(start, plant), midnight(end, plant), remark=_COUNTER)
+        yield Occurrence("outage", None, midnight(start, plant), midnight(end, plant), remark=_UNMEASURED)
+
+
+def _inverters_in_gaps(down: pl.DataFrame) -> Iterator[Occurrence]:
+    is_new = (pl.col("time").diff() > _NIGHT).fill_null(True)
+    spells = down.sort("time").with_columns(spell=is_new.cum_sum().over("inverter"))
+    for own in spells.partition_by("inverter", "spell"):
+        if own.height * _ONE_RECORD >= _BRIEF_HOURS["outage"]:
+            end = own["time"][-1] + timedelta(hours=_ONE_RECORD)
+            yield Occurrence("outage", own["inverter"][0], own["time"][0], end, remark=_UNMEASURED)
 
 
 def _episodes(rows: pl.DataFrame, kind: str, equipment: str | None = None) -> Iterator[Occurrence]:
-    """Nights do not split one, since only time in sunshine counts as normal running."""
-    is_lost = (pl.col("kwh") > 0).fill_null(False)
+    """`kwh` is null outside them. Nights do not split one, since only time in sunshine counts as normal running."""
+    is_lost = pl.col("kwh").is_not_null()
     seconds = pl.col("seconds").cast(pl.Int64) * (pl.col("is_sunny") & ~is_lost)
     # Only power above a limit shows that it was lifted.
     is_above = (pl.col("power") > pl.when(is_lost).then("power").forward_fill()).fill_null(False)
@@ -113,7 +131,7 @@ def _mostly(holds: pl.Series) -> bool:
 
 def _is_trifling(own: Occurrence) -> bool:
     """A cloud over a part of the plant, or an inverter that wakes late, imitates what is both brief and mild."""
-    if own.losses is None:
+    if own.losses is None or own.remark == _UNMEASURED:
         return False
     hours, share = own.losses.select(pl.sum("seconds") / HOUR, pl.sum("kwh") / pl.sum("possible_kwh")).row(0)
     if own.equipment:
@@ -139,7 +157,7 @@ def _with_the_log(found: list[Occurrence], plant: Plant, inverters: list[str]) -
 def _meant(event: Event, near: list[Occurrence], inverters: list[str], zone: str) -> list[Occurrence]:
     unnamed = [own for own in near if own.equipment is None]
     if event.equipment:
-        names = map(name_of, named([sensor_column("inverter_power", own) for own in inverters], [event.equipment]))
+        names = map(name_of, sensors_of(event, [sensor_column("inverter_power", own) for own in inverters]))
         wanted = {*names, event.equipment}
         # Without inverter data, its loss shows only at the meter.
         return [own for own in near if own.equipment in wanted] or [own for own in unnamed if not own.declared]
@@ -160,7 +178,7 @@ def _joined(parts: list[Occurrence], equipment: str | None) -> Occurrence:
         pl.concat(losses) if losses else None,
         any(own.is_detected for own in parts),
         sorted((event for own in parts for event in own.declared), key=lambda event: event.bounds[0]),
-        _COUNTER if any(own.remark == _COUNTER for own in parts) else None,
+        _UNMEASURED if any(own.remark == _UNMEASURED for own in parts) else None,
     )
 
 
@@ -170,7 +188,7 @@ def _with_no_loss(own: Occurrence, rows: pl.DataFrame, plant: Plant) -> Occurren
         return own
     seen = rows.filter(touched(rows, own.declared, plant.site.zone))
     if seen.is_empty():
-        return replace(own, remark="There is no data in daylight for this time.")
+        return replace(own, remark="Power or irradiance is missing for all of its daylight.")
     return replace(
         own, losses=seen.select("time", "seconds", "day", "price", kwh=0.0), remark="The data shows no loss."
     )

@@ -12,7 +12,7 @@ from pvfleet.schemas.plant import Plant
 AGREES = 0.03  # the counter and the integral of power may differ by this share
 _DAYS_BETWEEN_RESETS = 40  # a counter that is reset more often is a daily or a monthly one
 _MOST_OF_RATING = 1.1
-_LONG_GAP = 0.25  # of a day's daylight; a shorter one may lie at dawn
+LONG_STOP = 0.25  # of a day's daylight; a shorter one may lie at dawn
 _NEXT_TO_NOTHING = 0.02  # of the usual energy, which the darkest day exceeds
 
 
@@ -48,9 +48,9 @@ def _spans(readings: pl.DataFrame) -> pl.DataFrame:
 def with_counter_gaps(days: pl.DataFrame, readings: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """The daily sums, with each gap's energy shared among its days by the daylight that they lack.
 
-    An outage often stops the logger too. `counter_stopped` marks the gaps in which the counter shows that.
+    An outage often stops the logger too. `stood_still` gains the gaps in which the counter shows that.
     """
-    spans, days = _spans(readings), days.with_columns(counter_stopped=0.0)
+    spans, days = _spans(readings), days.with_columns(pl.col("stood_still", "partly_down").fill_null(0))
     if spans.is_empty() or spans["is_whole"].all():
         return days
     whole = spans.filter("is_whole", ~pl.col("is_reset"))
@@ -81,9 +81,9 @@ def with_counter_gaps(days: pl.DataFrame, readings: pl.DataFrame, plant: Plant) 
             is_open[own] = True
     extra = pl.lit(pl.Series(added, nan_to_null=True))
     gap, usual = pl.lit(pl.Series(lacking)), pl.col("energy_kwh").filter(pl.col("energy_coverage") > 0.9).median()
-    is_stopped = pl.lit(pl.Series(~is_open)) & (gap > _LONG_GAP) & (extra < _NEXT_TO_NOTHING * gap * usual)
+    is_stopped = pl.lit(pl.Series(~is_open)) & (gap > LONG_STOP) & (extra < _NEXT_TO_NOTHING * gap * usual)
     return days.with_columns(
         *(pl.coalesce(pl.col(name) + extra, name, extra) for name in ("energy_kwh", "counter_energy_kwh")),
         energy_coverage=pl.when(pl.Series(is_open)).then("energy_coverage").otherwise(1.0),
-        counter_stopped=pl.when(is_stopped).then(gap).otherwise(0.0),
+        stood_still=pl.col("stood_still") + pl.when(is_stopped).then(gap).otherwise(0.0),
     )

@@ -95,6 +95,8 @@ def daily_caveats(
     """From the period's daily sums: the meter against the inverters, and the gaps."""
     if not metric.startswith(("availability", "dc_")):
         yield from meter_caveats(days.select(pl.median("meter_ratio")).item())
+    if metric in CONTRACTUAL:
+        yield from _unclear_excuses(days, period, metric, findings, plant)
     coverage = coverage_of(period, metric)
     if coverage >= 1 - _NEXT_TO_NOTHING:
         return
@@ -106,15 +108,32 @@ def daily_caveats(
     spans = [event.days for event in plant.declared("outage") if not (event.excused and metric in CONTRACTUAL)]
     spans += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
     excused = [event.days for event in plant.declared("outage") if event.excused and metric in CONTRACTUAL]
-    is_suspect = on_days(spans) | ((pl.col("counter_stopped") > 0) & ~on_days(excused))
-    missing = days.filter(is_suspect).select((1 - pl.col("daylight_coverage").fill_null(0)).sum()).item()
-    if (share := missing / (period.period_end - period.period_start).days) > _NEXT_TO_NOTHING:
+    seen_down = (pl.col("stood_still") + pl.col("partly_down")) * ~on_days(excused)
+    missing = pl.when(on_days(spans)).then(1 - pl.col("daylight_coverage").fill_null(0)).otherwise(seen_down)
+    if (share := days.select(missing.sum()).item() / (period.period_end - period.period_start).days) > _NEXT_TO_NOTHING:
         what = (
             f"{100 * share:.1f} % of daylight lacks data during a declared outage, for a silent inverter, or while "
-            "the counter stood still."
+            "the meter or the inverters show an outage."
         )
-        yield Caveat(what, f"{remedy} Power that was not made is 0.", 1 - share, 1)
+        yield Caveat(what, f"{remedy} Power that was not made is 0, and it needs irradiance beside it.", 1 - share, 1)
     yield Caveat(f"{gaps}, and the figure takes that time to be like the rest.", remedy, coverage, 1, is_binding=False)
+
+
+def _unclear_excuses(
+    days: pl.DataFrame, period: Period, metric: str, findings: pl.DataFrame, plant: Plant
+) -> Iterator[Caveat]:
+    """An excuse for an inverter that does not exist may be meant for one that was down then."""
+    unknown, weight = findings.filter(kind="event_unclear")["sensor"], "expected" if "energy" in metric else "sunny"
+    entries = [event for event in plant.declared("outage") if event.excused and event.equipment in unknown]
+    unexcused = (pl.col(f"{weight}_down") - pl.col(f"{weight}_excused")).filter(on_days(own.days for own in entries))
+    if share := days.select((unexcused.sum() / pl.sum(weight)).fill_nan(0)).item():
+        names = listed(dict.fromkeys(f'"{event.equipment}"' for event in entries), 4)
+        yield Caveat(
+            f"The log excuses {names}, which is no inverter's column, on days with downtime that is not excused.",
+            "Name the inverter as its column does.",
+            1,
+            1 + share / period.value if period.value else inf,
+        )
 
 
 def _irradiance(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:

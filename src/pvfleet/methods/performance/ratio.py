@@ -3,9 +3,10 @@
 import polars as pl
 
 from pvfleet.methods.arrays import as_series
-from pvfleet.methods.daylight import Daylight, daylight_coverage
+from pvfleet.methods.daylight import Daylight, daylight_shares
 from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.groups import Groups
+from pvfleet.methods.performance.counter_gaps import LONG_STOP
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.quality.inverters import SUNNY
 from pvfleet.methods.sensors.irradiance_bounds import irradiance_bounds
@@ -19,6 +20,7 @@ from pvfleet.schemas.tables.performance import PERFORMANCE, contractual_availabi
 from pvfleet.schemas.zones import instants_of
 
 PERIODS = {"day": "1d", "month": "1mo", "year": "1y"}
+_NO_POWER = 0.001
 _BESIDE_POWER = ("counter_energy_kwh", "partial_energy_kwh")
 _ENERGY, _IRRADIATION = pl.col("pr_energy_kwh"), pl.col("pr_irradiation_kwh_m2")
 
@@ -76,13 +78,32 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_cov
     days = pl.DataFrame([rows["day"].gather(groups.starts), *sums])
     bright = operating.filter(pl.col("poa") > SUNNY)
     for own in (
-        daylight_coverage(operating, daylight, plant.site.zone),
+        _coverage(operating, daylight, plant, is_covered),
         irradiance_bounds(bright, plant, is_validated=True),
     ):
         days = days.join(own, on="day", how="left", maintain_order="left")
     metered = bright.group_by("day").agg(meter_ratio=METER_OVER_INVERTERS)
     days = days.join(metered, on="day", how="left", maintain_order="left")
     return days.with_columns(pl.col("least_irradiation", "most_irradiation").fill_null(1) * pl.col("irradiation"))
+
+
+def _coverage(operating: pl.DataFrame, daylight: Daylight, plant: Plant, is_covered: pl.Expr) -> pl.DataFrame:
+    """The shares of each day's daylight with data, and those with an outage that no irradiance shows the size of."""
+    unpaired = (pl.col("seconds") - pl.col("paired_seconds")) * ~is_covered
+    # Power is then held against the plant's own highest, as the irradiance cannot say what it should be.
+    makes_nothing = (pl.col("power") <= _NO_POWER * pl.col("power").max()) & pl.col("limit").is_null()
+    is_stopped = (makes_nothing & pl.col("poa").is_null() & ~pl.col("is_coarse")).fill_null(False)
+    shares = daylight_shares(
+        operating.with_columns(stopped=unpaired * is_stopped, down=unpaired * pl.col("down_share") * ~is_stopped),
+        daylight,
+        plant.site.zone,
+        daylight_coverage="paired_seconds",
+        energy_coverage="energy_seconds",
+        irradiance_coverage="poa_seconds",
+        stood_still="stopped",
+        partly_down="down",
+    )
+    return shares.with_columns(pl.col("stood_still") * (pl.col("stood_still") > LONG_STOP))
 
 
 def every_day(sums: pl.DataFrame) -> pl.DataFrame:

@@ -75,7 +75,8 @@ def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
 def clipping_signs(rows: pl.DataFrame) -> pl.DataFrame:
     """A year's flat stretches and its highest powers, as one row, from records with `plateau_kw` and `down_share`."""
     return rows.select(
-        flat_levels=(pl.col("plateau_kw") / _RUNNING).drop_nulls().implode(),
+        flat_levels=pl.col("plateau_kw").filter(_RUNNING == 1).drop_nulls().implode(),
+        scaled_levels=(pl.col("plateau_kw") / _RUNNING).drop_nulls().implode(),
         tops=pl.col("power").drop_nulls().top_k(_TOPS).implode(),
         records=pl.count("power"),
     )
@@ -83,12 +84,15 @@ def clipping_signs(rows: pl.DataFrame) -> pl.DataFrame:
 
 def clipping_limit_from(signs: pl.DataFrame, ac_kw: float | None) -> float | None:
     """The plant's clipping limit in kW, if one is declared or shows in the `clipping_signs` of its years."""
-    flat_levels, tops = (pl.concat(signs[name]) for name in ("flat_levels", "tops"))
-    highest = flat_levels.quantile(0.95, "higher") or 0
+    tops = pl.concat(signs["tops"])
     top = float(tops.top_k(ceil(0.001 * (int(signs["records"].sum()) - 1)) + 1).to_numpy().min()) if len(tops) else 0
-    # The meter sits behind AC losses, so the clipping limit that it shows is a little under the rating.
-    shown = highest >= 0.97 * top and (ac_kw is None or highest >= 0.93 * ac_kw)
-    return rounded_for_reuse(highest, signs.height, 4) if shown and 0 < highest < inf else ac_kw
+    # An outage lowers the inverters' limit but not the grid's, so levels scaled up for one are the second choice.
+    for levels in ("flat_levels", "scaled_levels"):
+        highest = pl.concat(signs[levels]).quantile(0.95, "higher") or 0
+        # The meter sits behind AC losses, so the clipping limit that it shows is a little under the rating.
+        if 0 < highest < inf and highest >= 0.97 * top and (ac_kw is None or highest >= 0.93 * ac_kw):
+            return rounded_for_reuse(highest, signs.height, 4)
+    return ac_kw
 
 
 def limit_below(clipping_limit: pl.Expr) -> pl.Expr:

@@ -65,7 +65,9 @@ def _account(rows: pl.DataFrame, curve: tuple[Floats, Floats]) -> tuple[pl.DataF
     warm = new * col("thermal_factor")
     factors = accumulate((pl.lit(1.0), col("aged"), col("steps"), col("soiling")), mul)
     capped, aged, stepped, soiled = (pl.min_horizontal(warm * factor, "ceiling_kw") for factor in factors)
-    is_free, running = col("limit").is_null(), soiled * (1 - col("down_share"))
+    # Behind a grid limit, the inverters that run make up for one that is down, as far as the meter shows.
+    made_up = pl.when(soiled == col("ceiling_kw"), col("down_share") < 1).then(pl.min_horizontal("power", soiled))
+    is_free, running = col("limit").is_null(), pl.max_horizontal(soiled * (1 - col("down_share")), made_up)
     # Under snow the plant as a whole seems down, but an inverter that is down beside its peers really is.
     without_snow = pl.when(col("down_share") < 1).then(running).otherwise(soiled)
     snow = pl.when("snow", is_free).then((without_snow - col("power")).clip(0)).otherwise(0)

@@ -56,8 +56,11 @@ def excused_share(rows: pl.DataFrame, states: InverterStates, stops: pl.DataFram
             np.isin(states.names, sensors_of(event, states.names)),
         )
         of_inverters |= within & is_named[:, None]
+        # Other equipment, such as the grid or a transformer, stands for the plant if that stood still with it.
+        stopped, sunny = (within & states.plant_down).sum(), (rows["poa"].filter(within) > SUNNY).sum()
+        is_plant = event.equipment is None or (not is_named.any() and 2 * stopped > sunny)
         # Where no inverter shows it, the shortfall at the meter is all the declared one's.
-        part[within & (~states.down.any(axis=0) & ~states.plant_down | (event.equipment is None))] = 1
+        part[within & (~states.down.any(axis=0) & ~states.plant_down | is_plant)] = 1
     if of_inverters.any():
         part = np.maximum(part, states.part_of(of_inverters))
     excused = stops.filter(pl.any_horizontal(False, *(_covers(event, stops, states, plant) for event in events)))

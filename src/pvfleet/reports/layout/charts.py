@@ -210,7 +210,7 @@ def _padded(values: list[float], share: float, least: float = 0) -> tuple[float,
 def bars(title: str, rows: Sequence[tuple[str, float, float, str, str]], width: int = WIDE) -> str:
     """Lying bars, each with a label, a start, an end, a colour and a caption."""
     left = 12 + _CHARACTER * max((len(row[0][:36]) for row in rows), default=0)
-    room = width - left - 16 - _CHARACTER * max((len(row[4]) for row in rows), default=0)
+    room = width - left - 24 - _CHARACTER * max((len(row[4]) for row in rows), default=0)
     unit = room / (max((row[2] for row in rows), default=0) or 1)
     parts = [_text(0, 14, title, extra=' font-size="13" font-weight="600"')]
     for index, (label, start, end, colour, caption) in enumerate(rows):

@@ -64,6 +64,7 @@ class Overview:
     currency: str | None
     largest: str | None
     is_ongoing: bool | None
+    unmeasured_outages: int
     failed: list[str] | None
     invalid: list[str] | None
     capacity_verdict: str | None
@@ -91,6 +92,7 @@ def _concerns(plant: Overview) -> list[tuple[int, str]]:
             plant.largest,
             f"{'Ongoing. ' * bool(plant.is_ongoing)}Largest loss: {plant.largest}",
         ),
+        (60, plant.unmeasured_outages, f"{plant.unmeasured_outages} recent outage(s) of unknown loss"),
         (30, plant.warranty == "beyond", "Declines beyond the module warranty"),
         (20, plant.wash_pays, "A wash pays"),
         (30, plant.high95 is not None and plant.high95 < FAST_DEGRADATION, "Degrades fast"),
@@ -190,7 +192,7 @@ def _row(plant: Overview, names: Counter[str]) -> list[object]:
     degradation = Cell("–")
     if rate is not None and plant.low95 is not None and plant.high95 is not None:
         colour = charts.RED if plant.high95 < FAST_DEGRADATION else charts.BLUE
-        text = f"{fixed(rate, 2)} ± {(plant.high95 - plant.low95) / 2:.2f}"
+        text = f"{fixed(rate, 2)} ± {max(plant.high95 - rate, rate - plant.low95):.2f}"
         degradation = Cell(
             text, svg=charts.interval_mark(plant.low95, rate, plant.high95, _RATE_SPAN, colour, text), order=rate
         )

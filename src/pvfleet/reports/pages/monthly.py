@@ -31,6 +31,7 @@ TABLES = ("performance", "budget", "events", "event_losses", "guarantees", "find
 """Those that it is drawn from."""
 _LARGEST = 5
 _LOW_COVERAGE = 0.98
+_HALF_A_DAY = timedelta(hours=12)
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,9 @@ def _events_of(tables: Tables, month: date) -> pl.DataFrame:
         .agg(pl.sum("lost_kwh"), lost_revenue=priced)
     )
     events = tables["events"].drop("lost_kwh", "lost_revenue").join(lost.filter(pl.col("lost_kwh") > 0), on=keys)
-    is_in_month = pl.col("started").dt.date().dt.month_start() == month
+    # Such an outage spans whole days of site time, so half a day within its ends has the site's date in UTC too.
+    first, last = pl.col("started") + _HALF_A_DAY, pl.max_horizontal("started", pl.col("ended") - _HALF_A_DAY)
+    is_in_month = (pl.min_horizontal(first, last).dt.date().dt.month_start() <= month) & (last.dt.date() >= month)
     unknown = tables["events"].filter(is_in_month, pl.col("lost_kwh").is_null(), kind="outage")
     # An outage whose loss is not known may be the largest.
     return pl.concat([unknown, events.sort("lost_kwh", *keys, descending=True)], how="diagonal")

@@ -87,10 +87,10 @@ def budget_section(page: Document, tables: Tables) -> None:
     if (months := tables["budget"]).is_empty():
         return
     unit, kwh_each = energy_unit(months["budget_kwh"])
-    middles, recent = months["month"].dt.offset_by("14d"), months.tail(_MONTHS_SHOWN)
+    starts, recent = months["month"], months.tail(_MONTHS_SHOWN)
     chart = Chart(f"Energy by month, {unit}").including(0)
-    chart.spans(middles, [0] * months.height, months["measured_kwh"] / kwh_each, "Measured", charts.SKY, thickness=22)
-    chart.points(middles, months["budget_kwh"] / kwh_each, "Budget", charts.INK, 7)
+    chart.spans(starts, [0] * months.height, months["measured_kwh"] / kwh_each, "Measured", charts.SKY, thickness=22)
+    chart.points(starts, months["budget_kwh"] / kwh_each, "Budget", charts.INK, 7)
     labels = [f"{month:%b %Y}{'*' * bool(text)}" for month, text in recent.select("month", "note").rows()]
     notes = recent.drop_nulls("note").group_by("note", maintain_order=True).agg(pl.col("month").dt.strftime("%b"))
     page.section(
