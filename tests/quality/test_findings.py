@@ -4,12 +4,15 @@ from dataclasses import replace
 from datetime import date, datetime, timedelta
 from functools import cache
 
+import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
+from pvlib.solarposition import ephemeris
 
 from pvfleet.demo.physics import Design
 from pvfleet.demo.simulator import Scenario, simulate
-from support import load_simulated
+from support import load, load_simulated, source
 
 BASE = Scenario(seed=11, first_day=date(2023, 4, 1), days=90, step_minutes=15, design=Design(5000, 4800))
 STAMP = pl.col("Timestamp")
@@ -238,3 +241,13 @@ def test_hourly_records_of_daylight_alone_fit_no_distant_lag(tmp_path):
     spoiled = during("Meter", pl.col("Meter") * (pl.int_range(pl.len()) * 7 % 5) / 4)
     data = healthy(scenario).filter(pl.col("GHI") > 5).with_columns(spoiled)
     assert load_simulated(tmp_path, scenario, data, without=["inverter_power"]).clock_shifts().drop_nulls().is_empty()
+
+
+def test_a_dawn_that_passes_from_one_hourly_sample_to_the_next_is_no_clock_shift(tmp_path):
+    times = pl.datetime_range(datetime(2024, 2, 1), datetime(2024, 5, 1), "1h", eager=True)
+    sun = ephemeris(pd.DatetimeIndex(times.to_numpy(), tz="UTC") + pd.Timedelta("30min"), 39.7, 0)
+    light = 1000 * np.sqrt(np.sin(np.radians(sun["elevation"].to_numpy())).clip(0))
+    data = pl.DataFrame({"Time": times, "Power": 1.6 * light, "POA": light})
+    channels = {"power": {"columns": "Power", "unit": "kW"}, "poa": {"columns": "POA"}}
+    site = {"timezone": "UTC", "latitude": 39.7, "longitude": 0}
+    assert "clock_shift" not in load(tmp_path, data, site=site, scada=[source(channels=channels)]).findings["kind"]

@@ -20,6 +20,7 @@ from pvfleet.schemas.base import DAY, MINUTE
 from pvfleet.schemas.plant import Site
 
 SMALLEST_SHIFT = 25.0  # minutes
+_OF_A_RECORD = 2 / 3
 _TWILIGHT = 0.04  # of the day's peak
 _LEVEL_STEP = 5.0
 _DAYS_COMPARED = 15
@@ -108,10 +109,14 @@ def stretches_of(middles: pl.DataFrame, channel: str, site: Site) -> list[Stretc
         return []
     late = days["late"].to_numpy()
     cuts = [0, *_level_changes(late, days["day"].diff().dt.total_days().fill_null(1).to_numpy()), len(late)]
-    # The seasons move the middle of the day slowly. A clock moves it at once.
+    # The seasons move the middle of the day slowly. A clock moves it at once, and so does, by up to half a record,
+    # a dawn that passes from one sample to the next.
+    smallest = max(
+        SMALLEST_SHIFT, _OF_A_RECORD * middles.filter(channel=channel).select(pl.median("step")).item() / MINUTE
+    )
     while len(cuts) > 2:
         steps = [abs(_step(late, *around)) for around in zip(cuts, cuts[1:], cuts[2:], strict=False)]
-        if min(steps) >= SMALLEST_SHIFT:
+        if min(steps) >= smallest:
             break
         del cuts[1 + int(np.argmin(steps))]
     return [
