@@ -12,7 +12,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from pvfleet.assets.engine.catalog import catalog_for
 from pvfleet.demo.simulator import Scenario
+from pvfleet.schemas.tables.base import dtypes
 from support import all_results, instance, run, simulated_plant, source, sql, sunny_days, value, write_plant
 
 RELEASE = "750cda4"
@@ -95,6 +97,10 @@ def test_plants_that_can_no_longer_run_keep_everything(written, store):
     break_every_plant(plants)
     assert run(plants, out).exit_code == 1
     assert_carried_over(out, before)
+    for asset in catalog_for().assets:
+        for table in (own for own in asset.tables if not own.is_wide):
+            for file in out.glob(f"lake/{asset.name}/{table}/**/*.parquet"):
+                assert pl.read_parquet_schema(file) == dtypes(table), file
     assert irreplaceable(out) == kept and instance(out).get_runs_count() > runs
     assert value(out, "SELECT target_kw FROM capacity_history") == 3000
     assert "newer pvfleet" in released(written[0], "run", "--plants", plants, "--out", out).stderr

@@ -4,13 +4,17 @@ Every table is carried over, so a plant whose files are gone or broken keeps its
 """
 
 import json
+import pkgutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import polars as pl
 
+from pvfleet.schemas import tables as declarations
 from pvfleet.schemas.tables.base import Table, conformed, frame
 from pvfleet.schemas.tables.capacity import MODEL_RECORDS, TEST_RECORDS
 from pvfleet.schemas.tables.operating import BASIS
@@ -67,8 +71,8 @@ def _convert(folder: Path, plant: PlantFolder, drafts: dict[str, LakeDraft]) -> 
         draft = drafts.setdefault(asset, LakeDraft(plant.asset(asset)))
         with suppress(FileNotFoundError):  # what was lost before is rebuilt by the next run
             for key, rows in _parts(folder, table, {key: part["file"] for key, part in sorted(parts.items())}):
-                for name, own in _as_stored(_SPLIT.get(table), rows).items():
-                    draft.store((name or table, key), own)
+                for name, own in _as_stored(table, rows).items():
+                    draft.store((name, key), own)
     draft = drafts[folder.name]
     described = manifest.get("state", {}).get("plant")
     draft.manifest = replace(draft.manifest, reports=manifest.get("reports", {}), memo=described)
@@ -84,10 +88,20 @@ def _parts(folder: Path, table: str, files: dict[str, str]) -> Iterator[tuple[st
         yield WHOLE, pl.concat([_read(folder / file) for file in files.values()], how="diagonal")
 
 
-def _as_stored(table: Table | None, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    if table is None:
-        return {"": rows}
-    return {own.name: part for own, part in split(table, pl.concat([frame(table), rows], how="diagonal")).items()}
+def _as_stored(name: str, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    """With today's columns, so that a plant that can no longer run does not spoil a glob over the fleet."""
+    if table := _SPLIT.get(name):
+        return {own.name: part for own, part in split(table, pl.concat([frame(table), rows], how="diagonal")).items()}
+    table = _declared().get(name)
+    return {name: conformed(table, rows) if table and not table.is_wide else rows}
+
+
+@cache
+def _declared() -> dict[str, Table]:
+    modules = (
+        import_module(f"{declarations.__name__}.{own.name}") for own in pkgutil.iter_modules(declarations.__path__)
+    )
+    return {own.name: own for module in modules for own in vars(module).values() if isinstance(own, Table)}
 
 
 def _read(path: Path) -> pl.DataFrame:
