@@ -4,9 +4,10 @@ import pkgutil
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
-from pvfleet.assets.engine.code_version import code_version
+from pvfleet.assets.engine.code_version import code_version, helpers_version
 from pvfleet.assets.engine.declaration import NOT_PARENTS, PlantAsset
 from pvfleet.assets.engine.user_modules import load_module
 from pvfleet.errors import InputError, suggestion
@@ -40,7 +41,8 @@ _FLEET_TABLES = (
 
 
 class Catalog:
-    def __init__(self, declared: Iterable[PlantAsset]) -> None:
+    def __init__(self, declared: Iterable[PlantAsset], user_modules: Sequence[ModuleType] = ()) -> None:
+        self._user_modules = user_modules
         self.declared = sorted(dict.fromkeys(declared), key=lambda asset: (*_GROUPS, asset.group).index(asset.group))
         self.named: dict[str, PlantAsset] = {}
         for asset in self.declared:
@@ -92,7 +94,9 @@ class Catalog:
 
     def _code_version(self, asset: PlantAsset) -> str:
         sections = [other.section for other in self.gathered(asset) if other.section]
-        return fingerprint(asset.version(), *map(code_version, (asset.compute, *sections)))
+        files = (getattr(own, "__file__", None) for own in self._user_modules if asset in _declared_in(own))
+        helpers = [helpers_version(Path(file)) for file in files if file]
+        return fingerprint(asset.version(), *map(code_version, (asset.compute, *sections)), *helpers)
 
 
 def catalog_for(analyses: Sequence[str] = ()) -> Catalog:
@@ -104,7 +108,8 @@ def _catalog(*modules: ModuleType) -> Catalog:
     for module in modules:
         if not any(_declared_in(module)):
             raise InputError(f"{getattr(module, '__file__', module.__name__)}: it declares nothing with @plant_asset.")
-    return Catalog(asset for module in (*_modules("pvfleet.assets"), *modules) for asset in _declared_in(module))
+    every = (*_modules("pvfleet.assets"), *modules)
+    return Catalog((asset for module in every for asset in _declared_in(module)), modules)
 
 
 def _modules(package: str) -> Iterator[ModuleType]:

@@ -14,6 +14,7 @@ from functools import cache, lru_cache
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TypeGuard
 
 _IMPORT = re.compile(r"^[ \t]*((?:from[ \t]+[\w.]+[ \t]+)?import[ \t]+(?:\([^)]*\)|.*))", re.MULTILINE)
 _NAMED_FILE = re.compile(r"""["']([\w-]+\.(?:html|typ|js|csv|json|sql|ya?ml|txt))["']""")
@@ -35,8 +36,32 @@ def code_version(function: Callable[..., object]) -> str:
     path = Path(inspect.getfile(function))
     if not path.is_file():  # typed into a notebook
         return _hash([marshal.dumps(function.__code__).hex()])
-    module = _without_sections(path.read_bytes())
-    wanted, used = {function.__qualname__.partition(".")[0]}, list[ast.stmt]()
+    return _version_of({function.__qualname__.partition(".")[0]}, path)
+
+
+def helpers_version(path: Path) -> str:
+    """Of all in a user's module but its analyses and their sections.
+
+    A factory's argument, or a function that a decorator adds to a list, reaches an analysis that never names it.
+    """
+    body = ast.parse(path.read_bytes()).body
+    drawing = {ast.unparse(own.value) for node in body for own in ast.walk(node) if _is_section(own)}
+    defined = (own for own in body if isinstance(own, ast.FunctionDef | ast.ClassDef) and not _is_analysis(own))
+    assigned = (own for node in body if isinstance(node, ast.Assign | ast.AnnAssign) for own in ast.walk(node))
+    names = {own.name for own in defined} | {own.id for own in assigned if isinstance(own, ast.Name)}
+    return _version_of(names - drawing, path)
+
+
+def _is_section(node: ast.AST) -> TypeGuard[ast.keyword]:
+    return isinstance(node, ast.keyword) and node.arg == "section"
+
+
+def _is_analysis(node: ast.FunctionDef | ast.ClassDef) -> bool:
+    return any("plant_asset" in ast.unparse(own) for own in node.decorator_list)
+
+
+def _version_of(wanted: set[str], path: Path) -> str:
+    module, used = _without_sections(path.read_bytes()), list[ast.stmt]()
     while more := [node for node in module.body if node not in used and _is_needed(node, wanted)]:
         used += more
         wanted |= {node.id for statement in more for node in ast.walk(statement) if isinstance(node, ast.Name)}
@@ -52,7 +77,7 @@ def _without_sections(source: bytes) -> ast.Module:
     module = ast.parse(source)
     for node in module.body:
         for call in (own for own in getattr(node, "decorator_list", ()) if isinstance(own, ast.Call)):
-            call.keywords = [keyword for keyword in call.keywords if keyword.arg != "section"]
+            call.keywords = [keyword for keyword in call.keywords if not _is_section(keyword)]
     return module
 
 

@@ -80,6 +80,40 @@ def test_a_mistake_in_a_declaration_is_named(old, new, message, tmp_path):
         catalog_for([str(tmp_path / "mine.py")])
 
 
+INDIRECT = """
+import polars as pl
+from pvfleet.analysis import count, plant_asset, table
+
+RULES = []
+
+def rule(function):
+    RULES.append(function)
+
+@rule
+def is_high():
+    return pl.col("power") > 300
+
+def above(limit):
+    def hits(interval_records: pl.LazyFrame):
+        "Records in the sun that trip a rule."
+        trips = pl.any_horizontal(own() for own in RULES) & (pl.col("poa") > limit)
+        return interval_records.select(hits=trips.sum()).collect()
+    return plant_asset(tables=[table("hits", "Hits.", {"hits": count("Records")})])(hits)
+
+hits = above(500)
+"""
+
+
+@pytest.mark.parametrize("number", ["300", "500"])
+def test_an_edit_that_reaches_an_analysis_by_a_factory_or_a_decorator_is_seen(number, tmp_path):
+    def version(name, text):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        catalog = catalog_for([str(tmp_path / name)])
+        return catalog.code_version(catalog.named["hits"])
+
+    assert version("a.py", INDIRECT) == version("b.py", INDIRECT) != version("c.py", INDIRECT.replace(number, "600"))
+
+
 @pytest.mark.slow
 def test_a_setting_redoes_only_the_assets_that_read_it(tmp_path):
     plants, out = write_plant(tmp_path / "plants", {"data.csv": DATA}).parent, tmp_path / "out"
