@@ -120,7 +120,7 @@ def _result(update: Update) -> dg.MaterializeResult[Update]:
     metadata = {name: _shown(value) for name, value in manifest.metadata.items()}
     for table in (own for declared in asset.tables for own in declared.stored_as):
         if draft:
-            metadata[f"path of {table}"] = dg.MetadataValue.path(str(draft.folder.table_folder(table.name)))
+            metadata[f"path of {table}"] = dg.MetadataValue.path(str(draft.folder.table_folder(table.name).absolute()))
     metadata["dagster/row_count"] = manifest.rows(asset.tables[0].name)
     checks = [
         dg.AssetCheckResult(check_name=schema_check(table), passed=True, metadata={"rows": manifest.rows(table.name)})

@@ -78,9 +78,11 @@ class LakeIOManager(dg.ConfigurableIOManager):
         if name in files:
             return files[name]
         asset, kind = catalog_for(self.analyses).named[name], context.dagster_type.typing_type
-        stored = {
-            plant: StoredTables(store.plant(plant).asset(name), asset.tables) for plant in context.asset_partition_keys
-        }
+        plants = context.asset_partition_keys
+        # Dagster's "all" is those registered in this instance, which may not have filled the lake.
+        if not context.has_partition_key and set(plants) == set(PLANTS.get_partition_keys(None, context.instance)):
+            plants = store.stored_plants()
+        stored = {plant: StoredTables(store.plant(plant).asset(name), asset.tables) for plant in plants}
         if kind is Tables:
             if len(stored) != 1:
                 raise InputError(

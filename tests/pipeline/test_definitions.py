@@ -145,6 +145,18 @@ def test_a_users_assets_receive_the_tables(fleet, instance):
     }
 
 
+def test_an_asset_of_the_whole_fleet_gets_the_plants_that_its_instance_has_not_registered(fleet):
+    @dg.asset
+    def plants_seen(validated_scada: pl.LazyFrame):
+        return validated_scada.select(pl.col("plant").unique().sort()).collect()["plant"].to_list()
+
+    merged = dg.Definitions.merge(build_definitions(*fleet), dg.Definitions(assets=[plants_seen]))
+    assert materialize(merged, dg.DagsterInstance.ephemeral(), "plants_seen").output_for_node("plants_seen") == [
+        "a",
+        "b",
+    ]
+
+
 def redo(**months):
     return {"resources": {"pvfleet_redo": {"config": months}}}
 
