@@ -71,6 +71,8 @@ def _print_warnings(fleet: Fleet) -> None:
             f"{fleet.plants} has no file for {listed(aside, 20)}, now left out of the results. The stored data is set "
             "aside, and comes back with the file. Only pvfleet forget deletes it."
         )
+    if "[" in str(home := store.dagster_home.resolve()):
+        texts.append(f'Dagster ignores {home / "dagster.yaml"}, since that path has a "[". Choose another --out.')
     for text in texts:
         say(f"Warning: {text}", "yellow", stderr=True)
 

@@ -78,16 +78,24 @@ def stoppages(
             maintain_order="left",
         )
         found += _episodes(lost, "outage", str(inverter))
-    for own in (*_plant_in_gaps(sums, plant), *_inverters_in_gaps(inverters_down.join(rows, on="time", how="anti"))):
-        widened = replace(own, started=own.started - _NIGHT, ended=own.ended and own.ended + _NIGHT)
-        same = [o for o in found if (o.kind, o.equipment) == (own.kind, own.equipment) and o.overlaps(widened)]
-        found = [*(o for o in found if not any(o is other for other in same)), _joined([own, *same], own.equipment)]
+    for gap in (*_plant_in_gaps(sums, plant), *_inverters_in_gaps(inverters_down.join(rows, on="time", how="anti"))):
+        found = _with_gap(found, gap)
     merged = _with_the_log(found, plant, inverters_down["inverter"].unique().to_list())
     return [_with_no_loss(own, rows, plant) for own in merged if own.declared or not _is_trifling(own)]
 
 
 def _where_lost(kwh: pl.Expr) -> pl.Expr:
     return pl.when(kwh > 0).then(kwh)
+
+
+def _with_gap(found: list[Occurrence], gap: Occurrence) -> list[Occurrence]:
+    """An outage in a gap of the data continues those that end or start within a night of it."""
+    widened = replace(gap, started=gap.started - _NIGHT, ended=gap.ended and gap.ended + _NIGHT)
+
+    def continues(own: Occurrence) -> bool:
+        return (own.kind, own.equipment) == (gap.kind, gap.equipment) and own.overlaps(widened)
+
+    return [*(own for own in found if not continues(own)), _joined([gap, *filter(continues, found)], gap.equipment)]
 
 
 def _plant_in_gaps(sums: pl.DataFrame, plant: Plant) -> Iterator[Occurrence]:
