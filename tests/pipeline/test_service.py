@@ -112,6 +112,24 @@ def test_the_service_is_killed_loses_its_plant_files_and_meets_a_broken_one(tmp_
         assert "not valid YAML" in failed.dagster_event.event_specific_data.user_failure_data.description
 
 
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
+def test_no_process_outlives_the_one_that_was_started(ending, tmp_path):
+    plants = write_plant(tmp_path / "plants", {"data.csv": sunny_days()}).parent
+    with service(plants, tmp_path / "out"):
+        eventually(lambda: any(tmp_path.glob("out/state/*/raw_scada/manifest.json")))
+        (server,) = (own for own in psutil.Process().children() if is_alive(own) and str(plants) in own.cmdline())
+        family = server.children(recursive=True)
+        server.send_signal(ending)
+        eventually(lambda: not any(map(is_alive, family)))
+    assert len(family) > 3
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
 def test_a_wrong_folder_and_rotated_exports_are_told_and_delete_nothing(tmp_path):
     files = {f"data-{month}.csv": sunny_days(f"2025-{month}-10", 1) for month in ("05", "06")}
     plants, out = write_plant(tmp_path / "plants", files).parent, tmp_path / "out"

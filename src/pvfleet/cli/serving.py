@@ -1,6 +1,7 @@
 """`pvfleet ui`."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -55,9 +56,21 @@ def serve(out: Path, plants: Path | None, port: int, analyses: Sequence[str]) ->
         str(port),
     ]
     command += ["--log-level", "warning", "--code-server-log-level", "warning"]
-    if os.name == "posix":
-        os.execv(sys.executable, command)  # so that signals reach Dagster itself
-    return subprocess.call(command)
+    return _guarded(command) if os.name == "posix" else subprocess.call(command)
+
+
+def _guarded(command: list[str]) -> int:
+    """Dagster's children outlive a kill of their parent, hold the port and do no work.
+
+    So a shell beside them waits for this process to close a pipe, however it ends, and then ends their whole group.
+    """
+    guard = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) & exec "$@" </dev/null 3<&-'
+    # A script's background job ignores SIGINT, and Dagster would then ignore SIGTERM too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    server = subprocess.Popen(["/bin/sh", "-c", guard, "sh", *command], stdin=subprocess.PIPE, start_new_session=True)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: server.send_signal(received))
+    return abs(server.wait())
 
 
 def _check_free(port: int) -> None:
