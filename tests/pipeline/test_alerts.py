@@ -105,6 +105,19 @@ def test_each_alert_is_sent_once_and_once_more_when_it_clears(tmp_path, webhook,
     assert not any(SECRET.encode() in own.read_bytes() for own in out.rglob("*") if own.is_file())
 
 
+def test_a_loss_of_files_is_told_again_when_it_reaches_another_month(tmp_path, webhook):
+    days = ["04-10", "04-11", "05-10", "06-10"]
+    files = {f"data-{day}.csv": sunny_days(f"2025-{day}", 1) for day in days}
+    plants, out, told = write_plant(tmp_path / "plants", files).parent, tmp_path / "out", []
+    (plants / "_alerts.yaml").write_text(f"urls: json://127.0.0.1:{webhook.server_port}/hook")
+    run(plants, out)
+    for day in days[:3]:
+        (plants / f"data-{day}.csv").unlink()
+        run(plants, out)
+        told.append("".join(webhook.received).count("is lost"))
+    assert told == [1, 1, 2]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

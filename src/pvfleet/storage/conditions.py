@@ -21,12 +21,14 @@ SELECT plant, 'rate', 'fast', true,
         rate_pct_per_year, low95, high95, $2)
 FROM degradation WHERE headline AND rate_pct_per_year < $2
 UNION ALL
-SELECT plant, concat_ws(' ', 'finding', kind, channel, sensor,
-        row_number() OVER (PARTITION BY plant, kind, channel, sensor ORDER BY f.first_day, f.rowid)),
-    if(list_contains($3, kind) OR coalesce(f.last_day >= b.last_day - {_ONGOING_DAYS}, true),
-        'ongoing', '{ENDED}') AS now,
-    now = 'ongoing', message
-FROM findings f LEFT JOIN tracking_basis b USING (plant) WHERE list_contains($1, kind)
+SELECT plant, concat_ws(' ', 'finding', kind, channel, about,
+        row_number() OVER (PARTITION BY plant, kind, channel, about ORDER BY f.first_day, f.position)),
+    CASE WHEN kind = 'files_lost' THEN strftime(f.last_day, 'lost up to %Y-%m')
+        WHEN list_contains($3, kind) OR coalesce(f.last_day >= b.last_day - {_ONGOING_DAYS}, true) THEN 'ongoing'
+        ELSE '{ENDED}' END AS now,
+    now <> '{ENDED}', message
+FROM (SELECT *, rowid AS position, if(kind = 'files_lost', NULL, sensor) AS about FROM findings) f
+LEFT JOIN tracking_basis b USING (plant) WHERE list_contains($1, kind)
 UNION ALL
 SELECT plant, 'verdict ' || what, verdict, verdict = 'fail', concat_ws(' ', what || ': ' || verdict || '.', detail)
 FROM (
