@@ -59,12 +59,15 @@ def with_outliers_downweighted(series: Series, smooth: Terms) -> Series:
     """A day that is u · 3 standard deviations from its week's median gets √(1 + 4u⁴) times its scale.
 
     A step moves that median along, and is no outlier. But one in the middle of a day leaves that day between levels.
+    And one odd day beside a large fall would misdate it and shrink its size, so the days around count as far out too.
     """
     rest = without_waves(series, smooth)
-    week = _weekly_median(rest)
+    week, noise = _weekly_median(rest), daily_noise(series, rest)
     changes = np.abs(np.diff(np.pad(week, 1, "edge")))
     distance = np.maximum(np.abs(rest - week), 1.5 * np.minimum(changes[1:], changes[:-1]))
-    far = distance / (_PLAIN * series.scale * daily_noise(series, rest))
+    padded = np.pad(week, 3, "edge")
+    half_the_fall = (padded[:-6] - padded[6:]) / 2
+    far = np.maximum(distance, half_the_fall * (half_the_fall > _PLAIN * noise)) / (_PLAIN * series.scale * noise)
     return replace(series, scale=series.scale * np.sqrt(1 + 4 * far**4))
 
 
