@@ -42,6 +42,8 @@ def run_fleet(
     """Runs those of the plants that are not up to date, or all if there are `tags`. Returns their states."""
     fleet.prepare()
     with _disk_errors(fleet), fleet.store.lock("run"):
+        with fleet.store.lock("warehouse"):
+            fleet.settle()
         states = fleet.states()
         chosen = [state for state in states if state.id in plant_ids]
         due = [

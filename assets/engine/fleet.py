@@ -10,6 +10,7 @@ from pvfleet.errors import InputError
 from pvfleet.readers.patterns import listing
 from pvfleet.readers.plant_file import PlantFile, load_plant, plant_ids
 from pvfleet.storage.fingerprints import fingerprint, package_version
+from pvfleet.storage.plant_folder import PlantFolder
 from pvfleet.storage.store import Store
 
 _COMPUTING = ("schemas", "readers", "methods", "reports", "storage", "assets")
@@ -100,12 +101,22 @@ class Fleet:
         for plant_id in self.store.stored_plants():
             folder = self.store.plant(plant_id)
             if plant_id not in present:
+                if not folder.is_set_aside:
+                    self._wake_heirs(folder, present)
                 folder.set_aside()
                 gone.append(plant_id)
             elif folder.is_set_aside:
                 with folder.lock():
                     pass
         return gone
+
+    def _wake_heirs(self, gone: PlantFolder, present: set[str]) -> None:
+        """A plant file that was copied before the old one went shares exports with it, and may now take its archive."""
+        copies = [path.name for path in gone.archive.glob("*.gz")]
+        for heir in map(self.store.plant, present if copies else ()):
+            if not {path.name for path in heir.archive.glob("*.gz")}.isdisjoint(copies):
+                with heir.lock():
+                    heir.asset("raw_scada").expire()
 
     def results_fingerprint(self, states: list[PlantState]) -> str:
         """Changes whenever the warehouse would."""

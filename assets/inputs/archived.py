@@ -1,10 +1,11 @@
 """A source's exports: the originals, and with `archive: true` the copies of those that are gone or overwritten."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from pvfleet.errors import InputError, located
+from pvfleet.locations import stored_signature
 from pvfleet.readers.plant_file import PlantFile, natural_order, plant_ids
 from pvfleet.readers.scada.exports import Export, originals, version_label
 from pvfleet.readers.scada.file import read_scada_file
@@ -30,7 +31,7 @@ def exports_of(file: PlantFile, index: int, folder: Path | None, store: Store | 
 
         if store:
             archive.index.site = fingerprint(file.path.parent.resolve(), file.plant.site)
-            for other in _of_renamed_plants(file, store, archive):
+            for other in _of_renamed_plants(file, store, archive, is_ours):
                 archive.adopt(other, is_ours)
         present = originals(file, index, lambda pattern: any(file.names(pattern, name) for name in archive.latest()))
         own = set(filter(is_ours, archive.latest()))
@@ -56,11 +57,17 @@ def _read(present: dict[str, Export], name: str) -> bytes:
         return present[name].read()
 
 
-def _of_renamed_plants(file: PlantFile, store: Store, own: Archive) -> Iterator[Archive]:
-    """The archives of plants whose file is gone, and which had the same folder and the same site."""
+def _of_renamed_plants(
+    file: PlantFile, store: Store, own: Archive, is_ours: Callable[[str], bool]
+) -> Iterator[Archive]:
+    """The archives of plants whose file is gone, and which had the same site or read one of the very same files."""
     taken = {store.plant(plant_id).name for plant_id in plant_ids(file.path.parent)}
-    others = (Archive(folder) for folder in sorted(own.folder.parent.glob("*")) if folder.name not in taken)
-    return (other for other in others if other.index.site == own.index.site)
+    for other in (Archive(folder) for folder in sorted(own.folder.parent.glob("*")) if folder.name not in taken):
+        if other.index.site == own.index.site or any(
+            is_ours(name) and stored_signature(file.path.parent / name) == copy.signature[:2]
+            for name, copy in other.latest().items()
+        ):
+            yield other
 
 
 def _holds_all_of(file: PlantFile, index: int, name: str, earlier: bytes, later: bytes) -> bool:

@@ -3,7 +3,7 @@
 import hashlib
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 from pydantic import JsonValue, TypeAdapter, ValidationError
@@ -11,6 +11,7 @@ from pydantic import JsonValue, TypeAdapter, ValidationError
 from pvfleet.assets.engine.step import Step
 from pvfleet.assets.inputs.archived import exports_of
 from pvfleet.errors import InputError
+from pvfleet.methods.findings.vanished import Span, spans_of
 from pvfleet.methods.timeline import split_months
 from pvfleet.readers.scada.overlap import is_increasing
 from pvfleet.readers.scada.source import SourceReader
@@ -29,6 +30,8 @@ class KnownFile:
     signature: list[int]
     summary: FileSummary
     months: list[str]
+    spans: list[Span] = field(default_factory=list)
+    """Its runs of days with readings."""
 
 
 @dataclass(frozen=True)
@@ -86,17 +89,21 @@ class MonthlyReadings:
             and self.draft.keep(READINGS, [part_key(month, self.source) for month in file.months])
         }
         months = {name: file.months for name, file in unchanged.items()}
+        spans = {name: file.spans for name, file in unchanged.items()}
         for name in known.keys() - unchanged.keys():
             self._withdraw(name, known[name].months)
         for batch in self.reader.read({name: file.summary for name, file in unchanged.items()}):
             if not batch.continues:
                 self.files_read += 1
                 self._withdraw(batch.file, months.pop(batch.file, []))
+                spans[batch.file] = []
+            spans[batch.file] += [] if batch.readings is None else spans_of(batch.readings, self.reader.zone)
             months[batch.file] = sorted({*months.get(batch.file, []), *self._add(batch.file, batch.readings)})
         self._flush(list({*self._pending, *self._withdrawn}))
         summaries = self.reader.summaries
         return SourceIndex(
-            settings, {name: KnownFile(signatures[name], own, months[name]) for name, own in summaries.items()}
+            settings,
+            {name: KnownFile(signatures[name], own, months[name], spans[name]) for name, own in summaries.items()},
         )
 
     def give_every_month(self, sensors: list[str]) -> None:

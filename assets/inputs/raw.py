@@ -4,14 +4,15 @@ import polars as pl
 
 from pvfleet.assets.engine.declaration import Output, plant_asset
 from pvfleet.assets.engine.step import Step
-from pvfleet.assets.inputs.monthly_readings import INDEXES, MonthlyReadings, known_files
+from pvfleet.assets.inputs.monthly_readings import INDEXES, MonthlyReadings, SourceIndex, known_files
 from pvfleet.methods.findings.vanished import files_lost, lost_days
 from pvfleet.readers.event_log import with_event_log
 from pvfleet.readers.model import model_hours, read_plant_models
 from pvfleet.readers.scada.exports import name_and_version
 from pvfleet.readers.scada.inventory import file_findings, file_table, sensor_table
 from pvfleet.readers.sheets.reader import SheetReader
-from pvfleet.schemas.tables.base import frame
+from pvfleet.schemas.channels import channel_of
+from pvfleet.schemas.tables.base import conformed, dtypes, frame
 from pvfleet.schemas.tables.records import FINDINGS, MODEL_HOURS, READINGS, SENSORS, SOURCE_FILES, VANISHED
 from pvfleet.schemas.tables.sheets import SHEETS
 from pvfleet.storage.archive import Archive, Index
@@ -38,7 +39,7 @@ def raw_scada(step: Step) -> Output:
     for source in sources:
         source.give_every_month(sorted(set(sensors["id"])))
     with_event_log(step.file, log := SheetReader(step.file))
-    vanished, lost = _vanished(step, files)
+    vanished, lost = _vanished(step, list(known.values()), indexes)
     return Output(
         {
             SENSORS: sensors,
@@ -58,12 +59,31 @@ def raw_scada(step: Step) -> Output:
     )
 
 
-def _vanished(step: Step, files: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _contents(indexes: list[SourceIndex]) -> pl.DataFrame:
+    """A row for each file, run of days and channel."""
+    rows = [
+        (f"scada[{number}]", name, file.summary.sha256, *span, channel)
+        for number, index in enumerate(indexes)
+        for name, file in index.files.items()
+        for channel in sorted(set(map(channel_of, file.summary.sensors)))
+        for span in file.spans
+    ]
+    return pl.DataFrame(rows, dtypes(VANISHED), orient="row")
+
+
+def _vanished(step: Step, before: list[SourceIndex], now: list[SourceIndex]) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The files that took days with them, and the findings. One that only dropped out of `files` was meant to."""
     archive = Archive(step.archive).index if step.archive else Index()
-    earlier = pl.concat(step.draft.earlier(table).select(list(VANISHED.columns)) for table in (VANISHED, SOURCE_FILES))
-    rows = []
-    for row in earlier.filter(~pl.col("sha256").is_in([*files["sha256"], *archive.dropped])).iter_rows(named=True):
+    had, present, rows = _contents(before), _contents(now), []
+    # An earlier release kept only each file's first and last day.
+    had = conformed(VANISHED, step.draft.earlier(SOURCE_FILES)) if had.is_empty() else had
+    earlier = pl.concat([conformed(VANISHED, step.draft.earlier(VANISHED)), had]).filter(
+        ~pl.col("sha256").is_in(
+            [*(own.summary.sha256 for index in now for own in index.files.values()), *archive.dropped]
+        ),
+        pl.col("channel").is_in([name for source in step.plant.scada for name in source.declared]).fill_null(True),
+    )
+    for row in earlier.iter_rows(named=True):
         name = name_and_version(row["file"])[0]
         roles = [
             f"scada[{index}]"
@@ -72,7 +92,7 @@ def _vanished(step: Step, files: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFra
         ]
         if roles or not (step.file.path.parent / name).exists():
             rows.append(row | {"file": name} | ({"role": roles[0]} if roles and row["role"] not in roles else {}))
-    days = lost_days(frame(VANISHED, rows), files)
+    days = lost_days(frame(VANISHED, rows), pl.concat([present, present.with_columns(channel=None)]))
     findings = files_lost(days, {copy.name for copy in archive.copies})
     return days.drop("day").unique(maintain_order=True), frame(FINDINGS, list(findings))
 

@@ -67,7 +67,8 @@ SOURCE_FILES = table(
 VANISHED = table(
     "vanished_files",
     "Exports that were read once, and had days that no file has now.",
-    {name: SOURCE_FILES.columns[name] for name in ("role", "file", "sha256", "first_day", "last_day")},
+    {name: SOURCE_FILES.columns[name] for name in ("role", "file", "sha256", "first_day", "last_day")}
+    | {"channel": text("One that it had, or null for any", required=False)},
 )
 
 MODEL_LIMITS = {"power": (-1e7, 1e8), "irradiance": (-50, 2000), "temperature": (-90, 120), "speed": (-1, 100)}

@@ -44,6 +44,59 @@ def test_without_an_archive_the_lost_months_are_named_until_they_return_or_are_f
     assert "lost" not in run(plants, out).stderr
 
 
+WHOLE, MAY = pl.concat(MONTHS.values()), MONTHS["data-05.csv"]
+HOLLOW = WHOLE.filter(pl.col("Time").dt.month() != 5)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"data.csv": HOLLOW, "data-gone.csv": MAY}, {}),
+        ({"data.csv": WHOLE}, {"data.csv": HOLLOW}),
+        ({"data.csv": HOLLOW, "data-poa.csv": MAY.drop("Power"), "data-gone.csv": MAY.drop("POA")}, {}),
+    ],
+)
+def test_days_that_are_lost_from_within_the_span_of_another_file_are_named(before, after, tmp_path):
+    plants, out = write_plant(tmp_path / "plants", before).parent, tmp_path / "out"
+    assert "lost" not in run(plants, out).stderr
+    (plants / "data-gone.csv").unlink(missing_ok=True)
+    write_plant(plants, after)
+    assert "the data of 2025-05 is lost (2 day(s))" in run(plants, out).stderr
+
+
+@pytest.fixture
+def rotated(tmp_path):
+    """A plant whose April is only in its archive."""
+    path, out = write_plant(tmp_path / "plants", MONTHS, scada=[source("data-*", archive=True)]), tmp_path / "out"
+    run(path.parent, out)
+    (path.parent / "data-04.csv").unlink()
+    return path, out
+
+
+def test_a_plant_that_is_renamed_and_edited_at_once_keeps_its_archive(rotated):
+    path, out = rotated
+    path.unlink()
+    write_plant(path.parent, {}, "new", zone="Etc/UTC", scada=[source("data-*", archive=True)])
+    assert "last copies of data-04.csv" in cli("forget", "plant", "--out", out).stdout
+    assert "No plant reads" not in run(path.parent, out).stderr and len(daily_pr(out)) == 6
+    assert "last copies" not in cli("forget", "plant", "--out", out).stdout
+
+
+def test_a_copy_of_the_plant_file_takes_over_when_the_old_one_goes(rotated):
+    path, out = rotated
+    shutil.copy(path, path.with_stem("new"))
+    run(path.parent, out)
+    path.unlink()
+    assert run(path.parent, out).exit_code == 0 and len(daily_pr(out)) == 6
+
+
+def test_copies_that_a_new_name_does_not_take_over_are_named(rotated):
+    path, out = rotated
+    path.unlink()
+    write_plant(path.parent, {}, "new", scada=[source("data-0[56].csv", archive=True)])
+    assert "No plant reads data-04.csv from the archive of plant" in run(path.parent, out).stderr
+
+
 def test_the_archive_outlives_the_originals_new_settings_and_a_new_name(tmp_path):
     path, out = write_plant(tmp_path / "plants", MONTHS), tmp_path / "out"
     plants = path.parent

@@ -13,7 +13,7 @@ from pvfleet.locations import is_remote, stored_files
 from pvfleet.readers.scada.exports import version_label
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import VANISHED
-from pvfleet.storage.archive import Archive, Copy
+from pvfleet.storage.archive import Archive, Copy, only_copies
 from pvfleet.storage.atomic import remove_empty_folders
 from pvfleet.storage.lake import StoredTables
 from pvfleet.storage.plant_folder import PlantFolder
@@ -32,7 +32,11 @@ def forget(out: Path, plant_id: str, files: Sequence[str], lost: bool, is_agreed
     if plant_id not in known:
         raise InputError(f'{out}: nothing is stored of a plant "{plant_id}". {suggestion(plant_id, sorted(known))}')
     folder = store.plant(plant_id)
-    if _forget_files(store, folder, files, lost, is_agreed) if files or lost else _forget_plant(folder, is_agreed):
+    if (
+        _forget_files(store, folder, files, lost, is_agreed)
+        if files or lost
+        else _forget_plant(store, folder, is_agreed)
+    ):
         store.published.unlink(missing_ok=True)
         say("Done. The results follow at the next run.")
     else:
@@ -47,11 +51,13 @@ def _size(count: int) -> str:
     return f"{count / 1e6:,.1f} MB" if count > 1e5 else f"{count / 1e3:.1f} kB"
 
 
-def _forget_plant(folder: PlantFolder, is_agreed: bool) -> bool:
+def _forget_plant(store: Store, folder: PlantFolder, is_agreed: bool) -> bool:
     say(f"This would go of {unquote(folder.name)}:", "bold")
     for what, places in folder.everything().items():
         if sizes := [signature[0] for place in places for signature in stored_files(place).values()]:
             say(f"  {what}: {len(sizes)} file(s), {_size(sum(sizes))}")
+    if store.plants_folder and (names := only_copies(folder.archive, store.plants_folder)):
+        say(f"These are the last copies of {listed(names, 3)}. If the plant was renamed, run it first.", "yellow")
     if not _agrees(is_agreed):
         return False
     with folder.lock():
@@ -95,7 +101,7 @@ def _forget_files(store: Store, folder: PlantFolder, files: Sequence[str], lost:
     with folder.lock():
         vanished = StoredTables(folder.asset("raw_scada"))[VANISHED] if lost else frame(VANISHED)
     if lost:
-        say(f"  the finding that these files are lost: {listed(vanished['file']) or 'none are'}")
+        say(f"  the finding that these files are lost: {listed(dict.fromkeys(vanished['file'])) or 'none are'}")
     if not _agrees(is_agreed):
         return False
     with folder.lock():
@@ -103,7 +109,7 @@ def _forget_files(store: Store, folder: PlantFolder, files: Sequence[str], lost:
         chosen = {(copy.name, copy.sha256) for copy in copies.values()}
         for copy in [own for own in archive.index.copies if (own.name, own.sha256) in chosen]:
             archive.drop(copy)
-        archive.index.dropped += vanished["sha256"].to_list()
+        archive.index.dropped += vanished["sha256"].unique(maintain_order=True).to_list()
         folder.asset("raw_scada").expire()
         archive.save()
     return True

@@ -12,6 +12,7 @@ from pvfleet.cli.console import chosen_plants, console, plain, say
 from pvfleet.cli.summary import print_summary
 from pvfleet.errors import listed
 from pvfleet.pipelines.runner import Progress, PublishError, run_fleet
+from pvfleet.storage.archive import only_copies
 from pvfleet.storage.query import query
 
 
@@ -71,6 +72,12 @@ def _print_warnings(fleet: Fleet) -> None:
             f"{fleet.plants} has no file for {listed(aside, 20)}, now left out of the results. The stored data is set "
             "aside, and comes back with the file. Only pvfleet forget deletes it."
         )
+    for plant_id in aside:
+        if names := only_copies(store.plant(plant_id).archive, fleet.plants):
+            texts.append(
+                f"No plant reads {listed(names, 2)} from the archive of {plant_id}. If that was renamed, give the new "
+                "file the same site block, and a pattern in files that fits those names."
+            )
     if "[" in str(home := store.dagster_home.resolve()):
         texts.append(f'Dagster ignores {home / "dagster.yaml"}, since that path has a "[". Choose another --out.')
     for text in texts:

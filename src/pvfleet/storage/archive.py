@@ -45,6 +45,13 @@ class Index:
 _INDEX = TypeAdapter(Index)
 
 
+def only_copies(folder: Path, plants: Path) -> list[str]:
+    """The exports of which this archive has the last copy: no original of their name is left, nor another archive's."""
+    own = [copy for copy in Archive(folder).latest().values() if not (plants / copy.name).exists()]
+    others = [other for other in folder.parent.glob("*") if other != folder] if own else []
+    return [copy.name for copy in own if not any((other / f"{copy.sha256}.gz").exists() for other in others)]
+
+
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 

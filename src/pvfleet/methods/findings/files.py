@@ -19,6 +19,8 @@ def overlap_conflicts(conflicts: pl.DataFrame, plant: Plant) -> Iterator[Finding
                 f"Files of scada[{index}] overlap and disagree on {episode.of(own)['intervals'].sum()} interval(s) "
                 f"{episode}. The longer record, or else the file whose name sorts {source.overlap}, was used."
             )
+            if source.archive:
+                message += " That may be the archive's copy of a deleted file, which pvfleet forget --file drops."
             yield Finding("overlap_conflict", None, None, episode.first, episode.last, message)
 
 

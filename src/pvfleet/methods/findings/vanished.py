@@ -1,18 +1,29 @@
 """Exports that are gone, and the months that went with them."""
 
 from collections.abc import Iterator
+from datetime import date
 
 import polars as pl
 
 from pvfleet.methods.findings.base import Finding, episodes
+from pvfleet.schemas.zones import local
 
+Span = tuple[date, date]
 _DAYS = pl.date_ranges("first_day", "last_day").alias("day")
 
 
+def spans_of(readings: pl.DataFrame, zone: str) -> list[Span]:
+    """The first and the last day of each run of days with readings."""
+    quarter_hours = readings.select(pl.col("time").dt.truncate("15m").rle().struct.field("value").alias("time"))
+    days = quarter_hours.select(day=local(zone).dt.date().unique().sort())
+    run = (pl.col("day").cast(pl.Int64) - pl.int_range(pl.len())).alias("run")
+    return days.group_by(run, maintain_order=True).agg(pl.min("day"), last=pl.max("day")).drop("run").rows()
+
+
 def lost_days(vanished: pl.DataFrame, present: pl.DataFrame) -> pl.DataFrame:
-    """A row for each day of a vanished file that no file of its source has now."""
+    """A row for each day and channel of a vanished file that no file of its source has now."""
     before, now = (own.drop_nulls("first_day").with_columns(_DAYS).explode("day") for own in (vanished, present))
-    return before.join(now, on=["role", "day"], how="anti", maintain_order="left")
+    return before.join(now, on=["role", "channel", "day"], how="anti", nulls_equal=True, maintain_order="left")
 
 
 def files_lost(days: pl.DataFrame, archived: set[str]) -> Iterator[Finding]:
@@ -24,7 +35,7 @@ def files_lost(days: pl.DataFrame, archived: set[str]) -> Iterator[Finding]:
             remedy = (
                 "The archive has copies. To read them, keep archive: true and a pattern in files that fits their names."
                 if set(files) & archived
-                else "Put them back, and set archive: true to keep copies."
+                else "Put them back, or restore archive/ from your backup. With archive: true, pvfleet keeps copies."
             )
             message = (
                 f"{role}: the data of {months} is lost ({episode.days} day(s)), and no result includes it any more. It "
