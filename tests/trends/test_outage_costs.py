@@ -58,6 +58,15 @@ def test_an_outage_behind_a_grid_limit_costs_what_could_have_been_exported(tmp_p
     assert event["lost_kwh"] == pytest.approx(kwh(limited(MONTH)) - kwh(data), rel=0.03)
 
 
+def test_inverters_that_clip_during_an_outage_that_only_the_meter_shows_are_not_curtailed(tmp_path):
+    healthy, spell = metered(MONTH.with_columns(pl.col(INVERTERS).clip(None, 850))), DAY.is_between(8, 17)
+    data = metered(where(spell, INVERTERS[1], 0.0, healthy))
+    loaded = plant(tmp_path, data, channels={"inverter_power": None}, system=SYSTEM | {"ac_kw": 3340})
+    assert loaded.table("events").select("kind", "lost_kwh").rows() == [
+        ("outage", pytest.approx(kwh(healthy) - kwh(data), rel=0.02))
+    ]
+
+
 @pytest.mark.parametrize(
     ("down", "equipment", "verdict", "is_unclear"),
     [

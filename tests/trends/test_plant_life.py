@@ -183,7 +183,13 @@ def test_a_decline_that_speeds_up(tmp_path):
 @needs_shared
 @pytest.mark.parametrize(
     ("change", "within"),
-    [(("slope", 0.5, 0), 0.15), (("step", -4, 0.5), 0.5), (("step", 4, 0.65), 0.5), (("clock", 60, 0.4), 0.5)],
+    [
+        (("slope", 0.5, 0), 0.15),
+        (("step", -4, 0.4), 0.5),
+        (("step", -4, 0.5), 0.5),
+        (("step", 4, 0.65), 0.5),
+        (("clock", 60, 0.4), 0.5),
+    ],
 )
 def test_a_change_in_measured_records(change, within):
     before, after = (

@@ -50,7 +50,7 @@ def flat_lining_level(intervals: pl.DataFrame, power_step: float = 0.0, running:
     level = rows.join(held, on="row", how="left", maintain_order="left")["level"]
     if power_step > 0.002 * as_float(rows["power"].max()):
         return level
-    return level.fill_null(_brief_limits(intervals.with_columns(running=running)))
+    return level.fill_null(_brief_limits(intervals.with_columns(running=running, level=level)))
 
 
 def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
@@ -65,9 +65,9 @@ def _brief_limits(intervals: pl.DataFrame) -> pl.Series:
     power_change, poa_change = (power / power.shift(1) - 1).abs(), (poa / poa.shift(1) - 1).abs()
     flat_between = short.shift(1) & (power_change < 0.002) & (poa_change > 0.02)
     flat_within = (pl.col("power_sd") / power < 0.1 * pl.col("poa_sd") / poa) & (pl.col("poa_sd") > 0.01 * poa)
-    rows = intervals.with_columns(
-        short=short, flat=(flat_between | flat_within).fill_null(False) & short, stretch=short.rle_id()
-    )
+    # A level that stands is no sign of one that moves. It may be the clipping of what an unseen outage has left.
+    flat = (flat_between | flat_within).fill_null(False) & short & pl.col("level").is_null()
+    rows = intervals.with_columns(short=short, flat=flat, stretch=short.rle_id())
     often = (pl.col("flat").sum().over("day") >= 4) & (pl.col("flat").mean().over("stretch") >= 0.15)
     return rows.select(pl.when(pl.col("short") & often).then(power)).to_series()
 

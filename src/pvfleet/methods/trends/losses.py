@@ -16,6 +16,7 @@ from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.trends import ENERGY_LOSSES, LOSS_RECORDS
 
 _BIN = 50  # W/m²
+_AT_CLIPPING = 0.03
 
 
 def energy_losses(
@@ -41,11 +42,14 @@ def energy_losses(
     )
     days = days.join_asof(steps, on="day")
     nameplate = rating_of_the_day(plant, "dc_kw").fill_null(1) * col("irradiance") / STC_IRRADIANCE
+    # In an outage that only the meter shows, the other inverters clip at a lower level, which is no curtailment.
+    rest_clips = (col("power") / (col("ceiling_kw") * (1 - col("inferred_outage"))) - 1).abs() < _AT_CLIPPING
 
     def with_factors(operating: pl.DataFrame) -> pl.LazyFrame:
         rows = operating.lazy().drop_nulls("pr_energy_kwh").with_columns(col("irradiance").fill_null(col("poa")))
         return rows.join(days.lazy(), on="day", how="left", maintain_order="left").with_columns(
             nameplate=nameplate,
+            limit=pl.when(~rest_clips.fill_null(False)).then("limit"),
             thermal_factor=(col("nominal_kw") / nameplate).fill_nan(None).fill_null(1),
             aged=1 + (rate_pct or 0) / 100 * (col("day") - basis.first_day).dt.total_days() / 365.25,
             soiling=col("soiling_ratio").fill_null(1).clip(0, 1),
