@@ -67,6 +67,15 @@ def test_inverters_that_clip_during_an_outage_that_only_the_meter_shows_are_not_
     ]
 
 
+def test_a_dull_day_does_not_split_an_outage_that_only_the_meter_shows(tmp_path):
+    spell, lit = DAY.is_between(8, 17), ["Meter", *POA]
+    data = stopped(INVERTERS[1], spell).with_columns(pl.col(lit) * pl.when(DAY == 12).then(0.18).otherwise(1))
+    loaded = plant(tmp_path, data, channels={"inverter_power": None})
+    assert loaded.table("events")["kind"].to_list() == ["outage"]
+    days = loaded.performance().filter(period="day")["availability_time"]
+    assert days.to_list() == pytest.approx([1] * 7 + [0.75] * 10 + [1] * 14, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("down", "equipment", "verdict", "is_unclear"),
     [

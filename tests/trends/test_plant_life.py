@@ -125,6 +125,15 @@ def test_a_module_sensor_that_comes_off(without, tmp_path):
     assert "thermal model" in plant.tracking_basis()["temperature_note"].item()
 
 
+def test_dull_days_at_the_end_of_the_data_do_not_mend_a_module_sensor(tmp_path):
+    def dimmed(data):
+        is_late = pl.col("Timestamp") > pl.max("Timestamp") - timedelta(days=15)
+        return data.filter(~is_late | (pl.col("POA 1") < 300))
+
+    plant = lived(tmp_path, "module sensor comes off", change=dimmed)[2]
+    assert plant.findings.filter(kind="sensor_detached")["last_day"].item() == plant.tracking_basis()["last_day"].item()
+
+
 @pytest.mark.parametrize("event", ["power follows daylight saving", "daylight saving, horizontal only"])
 def test_a_shifted_clock_is_realigned(event, tmp_path):
     life, truth, plant = lived(tmp_path, event)

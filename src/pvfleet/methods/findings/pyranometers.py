@@ -45,7 +45,7 @@ def _drift_finding(drift: Drift) -> Finding:
         f"{drift.last}. Clean and recalibrate it."
     )
     if not drift.outvoted:
-        message += " There are only two, and this is the one that moved more against power, if power was measured."
+        message += " With only two sensors, it could be the other one."
     return Finding("sensor_drift", channel_of(drift.sensor), name_of(drift.sensor), drift.first, drift.last, message)
 
 

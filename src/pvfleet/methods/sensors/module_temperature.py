@@ -1,6 +1,6 @@
 """A module sensor that comes off. It then shows too little of the module's rise above the air."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -56,7 +56,7 @@ def daily_rises(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     return stacked([days.filter(pl.col("records") >= 3).drop("records").sort("day")] if sensors else [])
 
 
-def detached_sensors(days: pl.DataFrame) -> list[Detached]:
+def detached_sensors(days: pl.DataFrame, last_day: date) -> list[Detached]:
     """From `daily_rises`. A sensor is held against the model, and against the warmest of its peers."""
     sensors, found = sensors_in(days.columns), []
     for sensor in sensors:
@@ -64,7 +64,10 @@ def detached_sensors(days: pl.DataFrame) -> list[Detached]:
         # A peer that comes off must not make this one's earlier days look low.
         references = [pl.max_horizontal(peers).clip(0.3).clip(pl.col(sensor)), pl.lit(1.0)] if peers else [pl.lit(1.0)]
         series = (days.select("day", rise=pl.col(sensor) / reference).drop_nulls() for reference in references)
-        found += next(filter(None, (_fallen(sensor, own) for own in series)), _never_warm(sensor, days))
+        faults = next(filter(None, (_fallen(sensor, own) for own in series)), _never_warm(sensor, days))
+        # Dull or frosty days at the end of the data do not show that it was mended.
+        last_judged = days.drop_nulls(sensor)["day"].max()
+        found += [replace(own, last=last_day) if own.last == last_judged else own for own in faults]
     return found
 
 

@@ -64,7 +64,7 @@ def estimate_baseline(years: Years, brief_stops: pl.DataFrame, plant: Plant) -> 
     first = aligned.each(_sensors_of_year, plant, estimate)
     seen, days = first["year"], first["days"]
     reference = reference_from(first["ratios"], plant)
-    detached = [own for rises in unstacked(first["rises"]).values() for own in detached_sensors(rises)]
+    detached = [own for rises in unstacked(first["rises"]).values() for own in detached_sensors(rises, days["day"][-1])]
     tracking = days.filter(~pl.col("day").is_in(days_of(stalled)))
     covered = list(covered_sensor(tracking, source)) if (source := irradiance_source(plant)) in ("poa", "ghi") else []
     sensors = seen["sensors"][0].to_list()

@@ -78,7 +78,7 @@ def degradation(joint: Rate, daily: pl.DataFrame, basis: Basis) -> pl.DataFrame:
         warning = (
             f"The joint fit ({joint.rate_pct_per_year:.2f} %/year) and year on year "
             f"({yearly.rate_pct_per_year:.2f}) disagree beyond their intervals. Year on year is not corrected for "
-            "steps, soiling, clocks or sensors; if the findings name none of these, doubt both."
+            "steps, soiling, clocks or sensors. If the plant has had none of these, doubt both."
         )
         joint, yearly = (replace(rate, note=f"{rate.note or ''} {warning}".strip()) for rate in (joint, yearly))
     rows = [

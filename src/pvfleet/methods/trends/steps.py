@@ -9,6 +9,7 @@ import polars as pl
 
 from pvfleet.errors import listed
 from pvfleet.methods.findings.base import Finding
+from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.trends.decomposition.fit import Decomposition
 from pvfleet.methods.trends.decomposition.model.priors import SMALLEST_STEP
 from pvfleet.methods.trends.decomposition.solver.explanations import Step
@@ -19,6 +20,7 @@ from pvfleet.schemas.tables.trends import DEGRADATION_STEPS, OutputStep
 
 _LISTED, _TOLD = 0.5, 0.9  # chances
 _SMALLEST_REPAIRED = 0.025  # a shallower dip of some weeks is within what soiling does
+_SMALLEST_ESTIMATED, _SPELL_DAYS = 0.15, 30  # under a low sun, estimated irradiance can be that wrong for so long
 _SAME_STEP_DAYS = 30
 _DAYS_COMPARED = timedelta(days=45)
 _DECLARED_SIZE_IS_OFF = 0.03
@@ -53,9 +55,7 @@ def step_table(
             for edge in (event.days[0], *([event.days[1] + timedelta(days=1)] if event.end else []))
         )
         event, edge = next(((event, edge) for event, edge in bounds if earliest <= edge <= day), (None, None))
-        if not event and (
-            step.chance < _LISTED or abs(step.size) < (_SMALLEST_REPAIRED if step.kind == "repaired" else SMALLEST_STEP)
-        ):
+        if not event and (step.chance < _LISTED or abs(step.size) < _smallest(step, parts.found, plant)):
             continue
         cause, equipment = _cause(step, day, witnesses)
         if event:
@@ -76,6 +76,13 @@ def step_table(
             )
         )
     return frame(DEGRADATION_STEPS, rows)
+
+
+def _smallest(step: Step, steps: list[Step], plant: Plant) -> float:
+    if step.kind != "repaired":
+        return SMALLEST_STEP
+    is_brief = any(own.size * step.size < 0 and abs(own.time - step.time) < _SPELL_DAYS for own in steps)
+    return _SMALLEST_ESTIMATED if is_brief and irradiance_source(plant) != "poa" else _SMALLEST_REPAIRED
 
 
 def _cause(step: Step, day: date, witnesses: Witnesses) -> tuple[str | None, str | None]:
