@@ -47,6 +47,7 @@ def plant_lines(plant_id: str, zone: Setting, dc_kw: float | None) -> Iterator[s
     size = int(dc_kw) if dc_kw and dc_kw.is_integer() else dc_kw
     yield _line("dc_kw", Setting(size, None if dc_kw else "the DC nameplate. Without it there is no PR"), 2)
     yield "  # ac_kw: 6000"
+    yield "  # gamma_pct_per_c: -0.37    # from the module's data sheet; with it, PR and trends allow for temperature"
 
 
 def source_lines(draft: SourceDraft, files: list[str], question: str | None, taken: set[str]) -> Iterator[str]:

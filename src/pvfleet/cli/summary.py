@@ -26,7 +26,7 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
         store,
         f"""
         SELECT plant, status, stale, pr, test, ratio, u95_kw / target_kw, measured_kw, verdict,
-            rate_pct_per_year, greatest(high95 - rate_pct_per_year, rate_pct_per_year - low95), error
+            rate_pct_per_year, printf('%+.2f to %+.2f', low95, high95), error
         FROM plants LEFT JOIN (SELECT plant, pr FROM plant_ranking) USING (plant) LEFT JOIN capacity_tests USING (plant)
         LEFT JOIN (SELECT plant, rate_pct_per_year, low95, high95 FROM degradation WHERE headline) USING (plant)
         WHERE {_CHOSEN} ORDER BY plant, test
@@ -68,13 +68,13 @@ def _print_plants(rows: list[tuple[Any, ...]]) -> None:
                 plant,
                 plain(status + (", stale" if stale and (pr or test) else ""), "red" if error else ""),
                 "" if pr is None else f"{pr:.3f}",
-                "" if rate is None else f"{rate:+.2f} ± {uncertainty:.2f}",
+                "" if rate is None else f"{rate:+.2f} ({interval})",
                 test,
                 "" if measured is None else f"{measured:,.1f}",
                 "" if ratio is None else f"{100 * ratio:.2f} ± {100 * abs(u95 or 0):.1f} %",
                 plain(verdict, _STYLES.get(verdict, "")),
             )
-            for plant, status, stale, pr, test, ratio, u95, measured, verdict, rate, uncertainty, error in rows
+            for plant, status, stale, pr, test, ratio, u95, measured, verdict, rate, interval, error in rows
         ),
         numeric=["PR, last 12 months", "%/year", "kW", "Ratio ± U95"],
     )
