@@ -80,9 +80,8 @@ def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis, plant:
     if not reason and (days.height < _FEWEST_DAYS_FOR_A_RATE or series.span < 1.5 * YEAR_DAYS):
         reason = too_few
     parts, horizontal, drift = _fitted(series, daily.clear() if reason else daily, end, basis, plant)
-    steps = step_table(
-        parts, days["day"], first_day, Witnesses(horizontal, inverters, daily, basis.pyranometers), plant
-    )
+    witnesses = Witnesses(horizontal, inverters, daily, basis.pyranometers, basis.irradiance_source == "poa")
+    steps = step_table(parts, days["day"], first_day, witnesses, plant)
     table, findings = _daily_table(days, series, parts, drift.slope.mean), list(step_findings(steps))
     if reason:
         return JointFit(Rate(days.height, reason=reason), table, steps, findings=_as_table(findings))

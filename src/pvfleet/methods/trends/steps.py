@@ -9,7 +9,6 @@ import polars as pl
 
 from pvfleet.errors import listed
 from pvfleet.methods.findings.base import Finding
-from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.trends.decomposition.fit import Decomposition
 from pvfleet.methods.trends.decomposition.model.priors import SMALLEST_STEP
 from pvfleet.methods.trends.decomposition.solver.explanations import Step
@@ -40,6 +39,8 @@ class Witnesses:
     inverters: pl.DataFrame
     meter: pl.DataFrame
     pyranometers: int
+    is_in_plane: bool
+    """In-plane irradiance is measured, and not estimated."""
 
 
 def step_table(
@@ -55,7 +56,7 @@ def step_table(
             for edge in (event.days[0], *([event.days[1] + timedelta(days=1)] if event.end else []))
         )
         event, edge = next(((event, edge) for event, edge in bounds if earliest <= edge <= day), (None, None))
-        if not event and (step.chance < _LISTED or abs(step.size) < _smallest(step, parts.found, plant)):
+        if not event and (step.chance < _LISTED or abs(step.size) < _smallest(step, parts.found, witnesses.is_in_plane)):
             continue
         cause, equipment = _cause(step, day, witnesses)
         if event:
@@ -78,11 +79,11 @@ def step_table(
     return frame(DEGRADATION_STEPS, rows)
 
 
-def _smallest(step: Step, steps: list[Step], plant: Plant) -> float:
+def _smallest(step: Step, steps: list[Step], is_in_plane: bool) -> float:
     if step.kind != "repaired":
         return SMALLEST_STEP
     is_brief = any(own.size * step.size < 0 and abs(own.time - step.time) < _SPELL_DAYS for own in steps)
-    return _SMALLEST_ESTIMATED if is_brief and irradiance_source(plant) != "poa" else _SMALLEST_REPAIRED
+    return _SMALLEST_ESTIMATED if is_brief and not is_in_plane else _SMALLEST_REPAIRED
 
 
 def _cause(step: Step, day: date, witnesses: Witnesses) -> tuple[str | None, str | None]:
