@@ -88,7 +88,7 @@ def measure(case: tuple[str, int], peers: str | None) -> list[dict[str, object]]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=4000, help="the methods were tuned on seeds below 4000")
+    parser.add_argument("--first-seed", type=int, default=6000, help="the methods were tuned on seeds below 6000")
     parser.add_argument("--each", type=int, default=6, help="plants of each kind")
     parser.add_argument("--peers", help="the Python of the peers' environment")
     parser.add_argument("--save", type=Path, help="a CSV file for every plant's result")
