@@ -56,7 +56,9 @@ def step_table(
             for edge in (event.days[0], *([event.days[1] + timedelta(days=1)] if event.end else []))
         )
         event, edge = next(((event, edge) for event, edge in bounds if earliest <= edge <= day), (None, None))
-        if not event and (step.chance < _LISTED or abs(step.size) < _smallest(step, parts.found, witnesses.is_in_plane)):
+        if not event and (
+            step.chance < _LISTED or abs(step.size) < _smallest(step, parts.found, witnesses.is_in_plane)
+        ):
             continue
         cause, equipment = _cause(step, day, witnesses)
         if event:
