@@ -54,13 +54,13 @@ def with_sudden_drops(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         inferred_outage=pl.when(is_outage).then("dropped"),
         dropped=pl.when(~may_be_step).then("dropped"),
     )
-    # A day that is too dull to judge lies within the outage if the days on both sides do.
-    share = pl.when("is_judged").then(pl.col("inferred_outage").fill_null(0))
-    between = pl.when(~pl.col("snow")).then(pl.min_horizontal(share.forward_fill(), share.backward_fill().fill_null(0)))
-    days = days.join(drops.with_columns(is_judged=True), on="day", how="left", maintain_order="left")
-    return days.with_columns(inferred_outage=pl.when(between > 0, share.forward_fill() > 0).then(between)).drop(
-        "is_judged"
+    days = days.join(
+        drops.with_columns(pl.col("inferred_outage").fill_null(0)), on="day", how="left", maintain_order="left"
     )
+    # A day that is too dull to judge lies within the outage if the days on both sides do.
+    before, after = pl.col("inferred_outage").forward_fill(), pl.col("inferred_outage").backward_fill()
+    is_within = ~pl.col("snow") & (before > 0) & (after > 0)
+    return days.with_columns(inferred_outage=pl.when(is_within).then(pl.min_horizontal(before, after)))
 
 
 def _drops(day: Floats, level: Floats, scale: Floats, declared: list[int]) -> Floats:
