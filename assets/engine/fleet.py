@@ -9,6 +9,7 @@ from pvfleet.assets.engine.user_modules import user_version
 from pvfleet.errors import InputError
 from pvfleet.readers.patterns import listing
 from pvfleet.readers.plant_file import PlantFile, load_plant, plant_ids
+from pvfleet.storage.archive import kept_hashes
 from pvfleet.storage.fingerprints import fingerprint, package_version
 from pvfleet.storage.plant_folder import PlantFolder
 from pvfleet.storage.store import Store
@@ -112,9 +113,9 @@ class Fleet:
 
     def _wake_heirs(self, gone: PlantFolder, present: set[str]) -> None:
         """A plant file that was copied before the old one went shares exports with it, and may now take its archive."""
-        copies = [path.name for path in gone.archive.glob("*.gz")]
+        copies = kept_hashes(gone.archive)
         for heir in map(self.store.plant, present if copies else ()):
-            if not {path.name for path in heir.archive.glob("*.gz")}.isdisjoint(copies):
+            if copies & kept_hashes(heir.archive):
                 with heir.lock():
                     heir.asset("raw_scada").expire()
 

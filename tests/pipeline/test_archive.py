@@ -90,6 +90,12 @@ def test_a_copy_of_the_plant_file_takes_over_when_the_old_one_goes(rotated):
     assert run(path.parent, out).exit_code == 0 and len(daily_pr(out)) == 6
 
 
+def test_a_plant_whose_index_is_damaged_can_be_forgotten(rotated):
+    out = rotated[1]
+    (out / "archive/plant/index.json").write_text("{")
+    assert cli("forget", "plant", "--yes", "--out", out).exit_code == 0 and not (out / "archive/plant").exists()
+
+
 def test_copies_that_a_new_name_does_not_take_over_are_named(rotated):
     path, out = rotated
     path.unlink()

@@ -45,11 +45,19 @@ class Index:
 _INDEX = TypeAdapter(Index)
 
 
+def kept_hashes(folder: Path) -> set[str]:
+    return {path.stem for path in folder.glob("*.gz")}
+
+
 def only_copies(folder: Path, plants: Path) -> list[str]:
     """The exports of which this archive has the last copy: no original of their name is left, nor another archive's."""
-    own = [copy for copy in Archive(folder).latest().values() if not (plants / copy.name).exists()]
-    others = [other for other in folder.parent.glob("*") if other != folder] if own else []
-    return [copy.name for copy in own if not any((other / f"{copy.sha256}.gz").exists() for other in others)]
+    try:
+        own = [copy for copy in Archive(folder).latest().values() if not (plants / copy.name).exists()]
+    except InputError:  # a damaged index must not keep a plant from being forgotten
+        return []
+    others = (other for other in folder.parent.glob("*") if own and other != folder)
+    elsewhere = set[str]().union(*map(kept_hashes, others))
+    return [copy.name for copy in own if copy.sha256 not in elsewhere]
 
 
 def sha256(content: bytes) -> str:
