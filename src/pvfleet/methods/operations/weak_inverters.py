@@ -19,7 +19,7 @@ _RUNNING = 0.1  # of its own usual yield
 _LEAST_HOURS = 2.0
 _SMALLEST_LAG, _NOISES = 0.05, 6.0  # the second counts median changes from day to day
 _SEASON_DAYS = 60  # fewer show no season
-_FACES_APART = 0.15  # hours, or about 10° of azimuth
+_FACES_APART = 0.15  # hours
 _FEWEST_DAYS = 3
 _USUAL = 0.8  # the quantile of its days that counts as an inverter's healthy level
 
