@@ -59,9 +59,12 @@ class _Quarters:
         return np.repeat(self._groups.largest(values), self._groups.sizes)
 
     def _is_off(self, values: Floats) -> Mask:
+        peak = np.fmax.reduce(values, initial=0)
+        is_low = (self._irradiance > SUNNY) & ~(values > STANDSTILL * peak)
+        if not is_low.any():  # as in most months, which are spared the rest
+            return np.asarray(is_low)
         highest = self._highest(values)
-        runs = highest > RUNNING * np.nanmax(highest, initial=0)
-        return np.asarray((self._irradiance > SUNNY) & runs & ~(values > STANDSTILL * highest))
+        return np.asarray(is_low & (highest > RUNNING * peak) & ~(values > STANDSTILL * highest))
 
     def plant_stopped(self) -> Mask:
         stopped = self._is_off(self._power)
@@ -76,16 +79,18 @@ class _Quarters:
         return stopped
 
     def inverters_stopped(self, plant_stopped: Mask) -> dict[str, Floats]:
+        stops = {name: self._is_off(believed(self._rows, name)) & ~plant_stopped for name in self._inverters}
+        if not any(is_off.any() for is_off in stops.values()):
+            return {}
         shares, (made, lost) = {}, np.zeros((2, len(self.starts)))
-        for name in self._inverters:
-            values = believed(self._rows, name)
-            made += (own := self.mean(np.nan_to_num(values)))
-            if (is_off := self._is_off(values) & ~plant_stopped).any():
+        for name, is_off in stops.items():
+            made += (own := self.mean(np.nan_to_num(believed(self._rows, name))))
+            if is_off.any():
                 shares[name], ran = self.mean(is_off * 1.0), self.mean(self._irradiance * ~(is_off | plant_stopped))
                 lost += own * self.mean(self._irradiance * is_off) / np.maximum(ran, 1e-9)
         metered = self.mean(self._power)
         is_usual = (lost == 0) & (made > 0) & (self.mean(self._irradiance) > SUNNY)
-        if not (shares and is_usual.any()):
+        if not is_usual.any():
             return {}
         ratio = np.median(ratios := metered[is_usual] / made[is_usual])
         is_plain = lost > _PLAIN * np.median(np.abs(ratios - ratio)) * made
