@@ -11,7 +11,7 @@ from pvfleet.assets.engine.fleet import Fleet, PlantState
 from pvfleet.assets.fleet.alerting import undelivered
 from pvfleet.errors import InputError
 from pvfleet.pipelines.home import dagster_home, scheduler_address, usable_cores
-from pvfleet.pipelines.workers import Worker, WorkerDiedError, load, started
+from pvfleet.pipelines.workers import Worker, WorkerDiedError, can_start_workers, load, started
 from pvfleet.readers.plant_file import is_plant_id
 from pvfleet.storage.query import published_fingerprint
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Tags = Mapping[str, str]
 _LAUNCHER, _AUDITOR = "pvfleet.pipelines.launcher", "great_expectations"
-_FITTER = "statsmodels.regression.linear_model"
+_PLANT_LIBRARY = "pvlib"
 _WAREHOUSE, _AUDIT_AND_PAGE = ("fleet_warehouse",), ("fleet_audit", "fleet_report", "fleet_alerts")
 _ALERTS = ("fleet_alerts",)
 
@@ -53,18 +53,19 @@ def run_fleet(
             and (state.file or not state.has_failed_as_it_is)
             and is_plant_id(state.id)
         ]
-        all_ids, jobs = [state.id for state in states], min(jobs or usable_cores(), len(due))
+        all_ids, jobs = [state.id for state in states], jobs or usable_cores()
         progress.started(len(due), sum(state.is_current and state.id not in due for state in chosen))
         if due and (address := scheduler_address()):
             from pvfleet.pipelines.cluster import check_cluster
 
             check_cluster(address)
-        if jobs > 1:
+        if due and jobs > 1 and can_start_workers():
             dagster_home(fleet.store)  # its settings count the cores, of which a worker may see only one
-            with started(jobs, _LAUNCHER) as workers:
-                _run_in_workers(fleet, all_ids, due, workers, tags, progress)
+            with started(min(jobs, len(due)), _LAUNCHER) as workers, _deaths(fleet):
+                (_run_in_workers if len(due) > 1 else _run_beside_auditor)(fleet, all_ids, due, workers, tags, progress)
         elif due or fleet.results_fingerprint(states) != published_fingerprint(fleet.store):
             _run_here(fleet, all_ids, due, tags, progress)
+            _publish(fleet)
         elif undelivered(fleet):
             _begin(fleet, all_ids)
             _publish(fleet, _ALERTS)
@@ -81,6 +82,17 @@ def _disk_errors(fleet: Fleet) -> Iterator[None]:
     except OSError as error:
         raise PublishError(
             f"{error.filename or fleet.out}: {error.strerror or error}. Mend that and run again. Stored results stand."
+        ) from None
+
+
+@contextmanager
+def _deaths(fleet: Fleet) -> Iterator[None]:
+    try:
+        yield
+    except WorkerDiedError:
+        raise PublishError(
+            f"{fleet.store.database}: it was not updated, since a worker process died twice. If memory ran out, lower "
+            "--jobs."
         ) from None
 
 
@@ -121,6 +133,13 @@ def _run_plant(fleet: Fleet, plant_id: str, tags: Tags) -> None:
         launcher.run_plant(plant_id, tags)
 
 
+def _prepare(fleet: Fleet, library: str) -> None:
+    """Spares a worker's next task the start-up."""
+    load(library)
+    with _launcher(fleet):
+        pass
+
+
 def _publish(fleet: Fleet, assets: tuple[str, ...] = ()) -> None:
     if assets not in (_WAREHOUSE, _ALERTS):
         load(_AUDITOR)
@@ -136,7 +155,16 @@ def _run_here(fleet: Fleet, all_ids: list[str], due: list[str], tags: Tags, prog
         _run_plant(fleet, plant_id, tags)
         progress.finished(fleet.state(plant_id))
     progress.publishing()
-    _publish(fleet)
+
+
+def _run_beside_auditor(
+    fleet: Fleet, all_ids: list[str], due: list[str], workers: list[Worker], tags: Tags, progress: Progress
+) -> None:
+    """A single plant starts sooner in this process. Meanwhile the one worker imports Great Expectations."""
+    workers[0].prepare(_prepare, fleet, _AUDITOR)
+    _run_here(fleet, all_ids, due, tags, progress)
+    _publish(fleet, _WAREHOUSE)
+    workers[0].run(_publish, fleet, _AUDIT_AND_PAGE)
 
 
 def _run_in_workers(
@@ -166,7 +194,7 @@ def _run_in_workers(
     threads = ThreadPoolExecutor(len(workers))
     try:
         for worker in workers[1:]:
-            worker.prepare(_FITTER)  # it would wait for the first anyway
+            worker.prepare(_prepare, fleet, _PLANT_LIBRARY)  # it would wait for the first anyway
         workers[0].run(_begin, fleet, all_ids)
         runs, ready = [threads.submit(run, plant_id) for plant_id in due], threads.submit(auditor)
         for future in as_completed(runs):
@@ -174,11 +202,6 @@ def _run_in_workers(
         progress.publishing()
         idle.get().run(_publish, fleet, _WAREHOUSE)
         ready.result().run(_publish, fleet, _AUDIT_AND_PAGE)
-    except WorkerDiedError:
-        raise PublishError(
-            f"{fleet.store.database}: it was not updated, since a worker process died twice. If memory ran out, lower "
-            "--jobs."
-        ) from None
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
 

@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from types import ModuleType
 
 from pvfleet.pipelines.home import usable_cores
 
@@ -24,6 +25,7 @@ _ALLOCATOR = {
     "_RJEM_MALLOC_CONF": "narenas:1,dirty_decay_ms:1000,lg_extent_max_active_fit:30",
     "ARROW_DEFAULT_MEMORY_POOL": "system",
 }
+_STARTING = threading.Lock()
 
 
 class WorkerDiedError(Exception):
@@ -44,6 +46,26 @@ def load(module: str) -> None:
         gc.enable()
 
 
+def can_start_workers() -> bool:
+    """A pool's own process may not have children, and some containers have no semaphores."""
+    try:
+        multiprocessing.get_context("spawn").Lock()
+    except (ImportError, OSError):
+        return False
+    return not multiprocessing.current_process().daemon
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """A spawned process would run the calling script again, and wait for the lock that the script holds."""
+    with _STARTING:
+        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            yield
+        finally:
+            sys.modules["__main__"] = script
+
+
 class Worker:
     """One process. Each has a pool to itself, because a death breaks every task of its pool."""
 
@@ -55,13 +77,14 @@ class Worker:
         for variable, value in _ALLOCATOR.items():
             os.environ.setdefault(variable, value)
         pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _initialize, self._arguments)
-        pool.submit(int)  # starts the process now
+        with _without_main_script():
+            pool.submit(int)  # starts the process now
         return pool
 
-    def prepare(self, module: str) -> None:
-        """Has it imported before the next task, without waiting."""
+    def prepare(self, task: Callable[..., None], *arguments: object) -> None:
+        """Starts a task that only saves the next one time. Nothing waits for it or hears of its failure."""
         with suppress(BrokenProcessPool):
-            self.pool.submit(load, module)
+            self.pool.submit(task, *arguments)
 
     def run(self, task: Callable[..., None], *arguments: object) -> None:
         """If the process dies, the task is tried once more in a new one."""

@@ -94,6 +94,24 @@ def test_killed_at_moments_picked_by_chance(calm, tmp_path, seed):
     assert set(statuses(tmp_path)) == {"SUCCESS", "FAILURE"}
 
 
+@pytest.mark.parametrize("caller", ["script", "pool", "script whose auditor dies"])
+def test_single_plants_from_a_script_without_a_main_guard(calm, tmp_path, caller):
+    (plants, expected), out = calm, tmp_path / "out"
+    arguments = ["run", "--plants", str(plants), "--out", str(out), "--jobs", "2", "--plant", "west"]
+    assert run(plants, out, "--plant", "east").exit_code == 0
+    pool = f"multiprocessing.get_context('fork').Process(target=main, args=[{arguments}], daemon=True)"
+    call = f"(own := {pool}).start()\nown.join()\nexit(own.exitcode)" if caller == "pool" else f"main({arguments})"
+    (script := tmp_path / "nightly.py").write_text(f"import multiprocessing\nfrom pvfleet.cli import main\n{call}")
+    process = psutil.Popen([sys.executable, script], stdout=subprocess.DEVNULL)
+    if "dies" in caller:
+        wait_for(lambda: any(out.glob("state/west/raw_scada/manifest.json")), process)
+        next(child for child in process.children() if "spawn_main" in " ".join(child.cmdline())).kill()
+    assert process.wait(120) == 0
+    assert_same(out, expected)
+    assert set(statuses(out)) == {"SUCCESS"} and "west" in (out / "reports/index.html").read_text()
+    assert "Running 0 plant(s)" in run(plants, out).stderr
+
+
 def test_two_runs_at_once_and_a_worker_that_dies(calm, tmp_path):
     plants, expected = calm
     runs = [start(plants, tmp_path, jobs=2) for _ in range(2)]
