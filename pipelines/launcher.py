@@ -14,6 +14,7 @@ from pvfleet.pipelines.cluster import execute_on_cluster
 from pvfleet.pipelines.definitions import build_definitions
 from pvfleet.pipelines.home import dagster_home, scheduler_address
 from pvfleet.pipelines.instance import open_instance
+from pvfleet.pipelines.interrupts import interruptible
 from pvfleet.pipelines.jobs import first_error
 from pvfleet.readers.plant_file import is_plant_id
 
@@ -56,7 +57,14 @@ class Launcher:
                 folder.record(assets, dict.fromkeys(assets), state.inputs)
         # A plant without inputs needs no run, unless Dagster shows it as failed.
         if (assets or state.error) and is_plant_id(plant_id):
-            error = self._execute_plant(self._planner.assets_of(state), plant_id, tags)
+            try:
+                with interruptible():
+                    error = self._execute_plant(self._planner.assets_of(state), plant_id, tags)
+            except KeyboardInterrupt:
+                if state.file:
+                    with folder.lock():  # the step that was cut short has not failed
+                        folder.record(assets, dict.fromkeys(assets), state.inputs)
+                raise
             with folder.lock():
                 if error and state.file and assets and not folder.status().errors:
                     folder.record(assets, {assets[0]: f"{state.file.path}: {error}"}, state.inputs)
@@ -69,7 +77,8 @@ class Launcher:
 
     def publish(self, assets: tuple[str, ...] = ()) -> str | None:
         """Runs these of the fleet's assets, or all. Returns the error, if it failed."""
-        return self._execute(self._job(FLEET_JOB, assets), None, {})
+        with interruptible():
+            return self._execute(self._job(FLEET_JOB, assets), None, {})
 
     def _execute(self, job: dg.JobDefinition, plant_id: str | None, tags: Mapping[str, str]) -> str | None:
         with warnings.catch_warnings():

@@ -19,6 +19,7 @@ from polars.testing import assert_frame_equal
 
 from pvfleet.assets.fleet import housekeeping
 from pvfleet.readers.scada import exports as source_module
+from pvfleet.storage.store import Store
 from support import all_results, as_csv, cli, lake_files, run, source, sunny_days, value, write_plant
 
 pytestmark = pytest.mark.crash
@@ -31,8 +32,20 @@ def write_fleet(folder):
     return folder
 
 
-def start(plants, out, jobs=1, **options):
-    command = [sys.executable, "-m", "pvfleet", "run", "--plants", plants, "--out", out, "--jobs", str(jobs)]
+def start(plants, out, jobs=1, *arguments, **options):
+    command = [
+        sys.executable,
+        "-m",
+        "pvfleet",
+        "run",
+        "--plants",
+        plants,
+        "--out",
+        out,
+        "--jobs",
+        str(jobs),
+        *arguments,
+    ]
     return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options)
 
 
@@ -110,6 +123,57 @@ def test_single_plants_from_a_script_without_a_main_guard(calm, tmp_path, caller
     assert_same(out, expected)
     assert set(statuses(out)) == {"SUCCESS"} and "west" in (out / "reports/index.html").read_text()
     assert "Running 0 plant(s)" in run(plants, out).stderr
+
+
+SLOW_ANALYSIS = """
+import os, time, duckdb, polars as pl
+from pathlib import Path
+from pvfleet.analysis import number, plant_asset, table
+
+@plant_asset(tables=[table("waited", "Nothing.", {"x": number("One")})])
+def waited(interval_records):
+    '''Keeps a library busy.'''
+    if busy := os.environ.get("BUSY"):
+        Path(os.environ["SIGN"]).touch()
+        eval(busy)
+    return pl.DataFrame({"x": [1.0]})
+"""
+
+
+@pytest.mark.parametrize(
+    ("busy", "jobs", "sent"),
+    [
+        ("time.sleep(60)", 1, signal.SIGINT),
+        ("time.sleep(60)", 2, signal.SIGTERM),
+        (
+            "[duckdb.sql('SELECT sum(hash(range)) FROM range(200000000)').fetchall() for _ in range(99)]",
+            1,
+            signal.SIGINT,
+        ),
+        ("pl.DataFrame({'x': [4]}).select(pl.all().map_elements(time.sleep, pl.Int64))", 2, signal.SIGINT),
+    ],
+)
+def test_ctrl_c_stops_the_run_and_fails_no_plant(calm, tmp_path, monkeypatch, busy, jobs, sent):
+    (plants, expected), out, sign = calm, tmp_path / "out", tmp_path / "sign"
+    (module := tmp_path / "waiting.py").write_text(SLOW_ANALYSIS)
+    monkeypatch.setenv("PVFLEET_ANALYSES", str(module))
+    assert start(plants, out, 1, "--plant", "west").wait(300) == 0
+    published = (out / "fleet.duckdb").read_bytes()
+    process = start(
+        plants,
+        out,
+        jobs,
+        env=os.environ | {"BUSY": busy, "SIGN": str(sign)},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_for(sign.exists, process)
+    time.sleep(1)
+    process.send_signal(sent)
+    assert process.wait(50) == 1 and process.stderr.read().splitlines()[1:] == ["", "Aborted!"]
+    assert (out / "fleet.duckdb").read_bytes() == published
+    assert not Store(out).plant("east").status().errors
+    assert start(plants, out).wait(300) == 0
+    assert_frame_equal(all_results(out)["performance"], expected["performance"])
 
 
 def test_two_runs_at_once_and_a_worker_that_dies(calm, tmp_path):

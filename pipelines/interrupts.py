@@ -1,0 +1,31 @@
+"""Ctrl-C during a run that Dagster executes in this process."""
+
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Raises KeyboardInterrupt at the end, if Ctrl-C was pressed or the process was told to terminate.
+
+    Dagster, Polars and DuckDB each turn the signal into an error of their own, which would pass for the plant's.
+    Whichever handler they install, Python notes the signal on the wake-up socket.
+    """
+    if threading.current_thread() is not threading.main_thread():  # no other thread gets signals
+        yield
+        return
+    reader, writer = socket.socketpair()
+    with reader, writer:
+        reader.setblocking(False)
+        writer.setblocking(False)
+        earlier = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(earlier)
+            with suppress(BlockingIOError):
+                if {signal.SIGINT, signal.SIGTERM} & set(reader.recv(4096)):
+                    raise KeyboardInterrupt
