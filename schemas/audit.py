@@ -8,6 +8,7 @@ from pydantic import ConfigDict, Field
 
 from pvfleet.schemas.base import Settings
 
+READABLE = "The expectations can be read"
 _TEXT_ARGUMENTS = ("column", "column_A", "column_B", "column_list", "regex", "regex_list")
 
 

@@ -11,12 +11,12 @@ from pvfleet.assets.engine.resources import FOLDERS_KEY, LAKE_KEY
 from pvfleet.assets.fleet.alerting import deliver
 from pvfleet.assets.fleet.monthly import latest_month, write_fleet_month
 from pvfleet.errors import InputError
-from pvfleet.readers.audit_file import load_expectations
+from pvfleet.readers.audit_file import DEFAULTS, load_expectations
 from pvfleet.reports.layout.document import Cell
 from pvfleet.reports.layout.render import chart_library, to_html, with_notice
 from pvfleet.reports.layout.stale import marked
 from pvfleet.reports.pages.fleet import Overview, fleet_page
-from pvfleet.schemas.audit import Outcome
+from pvfleet.schemas.audit import READABLE, Outcome
 from pvfleet.schemas.tables.base import rows_as
 from pvfleet.storage.atomic import read_json, write_bytes, write_json
 from pvfleet.storage.audit import audit
@@ -88,10 +88,13 @@ def output_assets(key_of: KeyOf) -> list[dg.AssetsDefinition]:
 def _audit(fleet: Fleet) -> dg.MaterializeResult[None]:
     with fleet.store.lock("warehouse"):
         try:
-            outcomes, error = audit(fleet.store, load_expectations(fleet.plants)), None
+            expectations, unread = load_expectations(fleet.plants), []
         except InputError as problem:
-            # A mistake in that file must not hold back the fleet's page, which tells of it.
-            outcomes, error = [Outcome("other", "The expectations can be read", str(problem), None)], str(problem)
+            # A mistake in that file must not hold back the defaults or the fleet's page, which tells of it.
+            expectations, unread = DEFAULTS, [f"{problem} Only the default expectations were checked."]
+        outcomes, mistakes = audit(fleet.store, expectations)
+        outcomes += [Outcome("other", READABLE, mistake, None) for mistake in unread + mistakes]
+        error = "\n".join(unread + mistakes) or None
         write_json(fleet.store.audit, {"outcomes": [asdict(outcome) for outcome in outcomes], "error": error})
     unmet = {
         _check_for(name): [

@@ -62,6 +62,26 @@ def test_a_mistake_in_the_expectations_is_named_and_results_stand(tmp_path):
     assert "prr" in (tmp_path / "out/reports/index.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize(
+    ("mistake", "said", "unmet"),
+    [
+        ("table: absent, column: pr", 'no table "absent"', ["mine"]),
+        ("table: performance, column: prr", 'no column "prr"', ["mine"]),
+        ("table: performance, column: pr, where: nonsense", "where:", ["mine"]),
+        ("column: pr", "Only the default expectations were checked.", []),
+    ],
+)
+def test_a_mistake_in_one_expectation_leaves_the_others_in_force(tmp_path, mistake, said, unmet):
+    plants = write_plant(tmp_path / "plants", {"data.csv": sunny_days()}).parent
+    (plants / "broken.yaml").write_text("nonsense: 1")
+    above = "expect: expect_column_values_to_be_between, min_value: 0.9"
+    entries = [mistake, "name: mine, table: performance, column: pr"]
+    (plants / "_expectations.yaml").write_text("expectations:\n" + "".join(f"- {{{e}, {above}}}\n" for e in entries))
+    result = run(plants, tmp_path / "out")
+    assert said in result.stderr
+    assert f"Expectations not met: {', '.join(['Every plant was processed', *unmet])}." in result.stdout
+
+
 def test_views_and_comments(fleet):
     assert [row["plant"] for row in sql(fleet / "out", "SELECT * FROM plant_ranking")] == ["old", "weak & new"]
     tables = "SELECT table_name FROM duckdb_tables() WHERE table_name <> 'about'"

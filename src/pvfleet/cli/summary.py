@@ -6,6 +6,7 @@ from typing import Any
 
 from pvfleet.cli.console import plain, print_table, say
 from pvfleet.errors import listed
+from pvfleet.schemas.audit import READABLE
 from pvfleet.storage.atomic import read_json
 from pvfleet.storage.query import query
 from pvfleet.storage.store import Store
@@ -39,9 +40,8 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
         _print_large_fleet(rows)
     say(f"\nResults: {store.database}\nReports: {store.fleet_page}")
     audit = read_json(store.audit)
-    if unmet := [
-        outcome["expectation"] for outcome in audit.get("outcomes", []) if outcome["problem"] and not audit["error"]
-    ]:
+    unmet = [outcome["expectation"] for outcome in audit.get("outcomes", []) if outcome["problem"]]
+    if unmet := [name for name in unmet if name != READABLE]:
         say(f"Expectations not met: {listed(unmet)}.", "yellow")
     return list(dict.fromkeys(filter(None, [*(row[-1] for row in rows), audit.get("error")])))
 

@@ -7,6 +7,7 @@ from pvfleet.readers.yaml_file import read_yaml
 from pvfleet.schemas.audit import DEFAULT_EXPECTATIONS, Audit, Expectation
 
 STEM = "_expectations"
+DEFAULTS = [(f"default {index}", expectation) for index, expectation in enumerate(DEFAULT_EXPECTATIONS)]
 
 
 def load_expectations(folder: Path) -> list[tuple[str, Expectation]]:
@@ -14,8 +15,7 @@ def load_expectations(folder: Path) -> list[tuple[str, Expectation]]:
     path = yaml_named(folder, STEM)
     documents = [read_yaml(path)] if path else []
     settings = validated(Audit, documents[0].content, documents) if path else Audit()
-    defaults = DEFAULT_EXPECTATIONS if settings.defaults else ()
     return [
-        *((f"default {index}", expectation) for index, expectation in enumerate(defaults)),
+        *(DEFAULTS if settings.defaults else ()),
         *((f"{path}: expectations[{index}]", expectation) for index, expectation in enumerate(settings.expectations)),
     ]

@@ -4,7 +4,8 @@ import logging
 import os
 import shutil
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,17 @@ from pvfleet.storage.store import Store
 from pvfleet.storage.views import RECORD_VIEWS
 
 
-def audit(store: Store, expectations: Sequence[tuple[str, Expectation]]) -> list[Outcome]:
-    """Each expectation comes with the place that declares it, for messages."""
+def audit(store: Store, expectations: Sequence[tuple[str, Expectation]]) -> tuple[list[Outcome], list[str]]:
+    """The outcomes, and the mistakes in those expectations that could not be tried.
+
+    Each expectation comes with the place that declares it, for messages.
+    """
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
     docs = store.reports / "audit"
+    outcomes, mistakes = [], list[str]()
     with (
+        _noted(mistakes),
         warnings.catch_warnings(),
         connect(store, with_lake=any(own.table in RECORD_VIEWS for _, own in expectations)) as connection,
     ):
@@ -32,16 +38,24 @@ def audit(store: Store, expectations: Sequence[tuple[str, Expectation]]) -> list
         groups: dict[tuple[str, str | None], list[tuple[str, Expectation]]] = {}
         for place, expectation in expectations:
             groups.setdefault((expectation.table, expectation.where), []).append((place, expectation))
-        outcomes = []
         for number, ((table, where), group) in enumerate(groups.items(), 1):
-            rows = _rows(connection, table, where, group[0][0])
-            outcomes += [(table, *outcome) for outcome in _validate(context, source, f"{table}_{number}", rows, group)]
+            with _noted(mistakes):
+                rows, name = _rows(connection, table, where, group[0][0]), f"{table}_{number}"
+                outcomes += [(table, *outcome) for outcome in _validate(context, source, name, rows, group, mistakes)]
         shutil.rmtree(docs, ignore_errors=True)
         context.build_data_docs()
     pages = {
         page.parts[-4]: page.relative_to(store.reports).as_posix() for page in docs.glob("validations/*/*/*/*.html")
     }
-    return [Outcome(table, name, problem, pages.get(suite)) for table, suite, name, problem in outcomes]
+    return [Outcome(table, name, problem, pages.get(suite)) for table, suite, name, problem in outcomes], mistakes
+
+
+@contextmanager
+def _noted(mistakes: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        mistakes.append(str(error))
 
 
 def _context(docs: Path) -> Any:
@@ -115,11 +129,17 @@ def _with_dates(arguments: dict[str, Any], rows: Any) -> dict[str, Any]:
 
 
 def _validate(
-    context: Any, source: Any, name: str, rows: Any, group: list[tuple[str, Expectation]]
+    context: Any, source: Any, name: str, rows: Any, group: list[tuple[str, Expectation]], mistakes: list[str]
 ) -> list[tuple[str, str, str | None]]:
     import great_expectations as gx
 
-    suite = context.suites.add(gx.ExpectationSuite(name, expectations=[_built(place, e, rows) for place, e in group]))
+    built = []
+    for place, expectation in group:
+        with _noted(mistakes):
+            built.append(_built(place, expectation, rows))
+    if not built:
+        return []
+    suite = context.suites.add(gx.ExpectationSuite(name, expectations=built))
     batch = source.add_dataframe_asset(name).add_batch_definition_whole_dataframe(name)
     definition = context.validation_definitions.add(gx.ValidationDefinition(name=name, data=batch, suite=suite))
     index = {"unexpected_index_column_names": ["plant"]} if "plant" in rows.columns else {}
