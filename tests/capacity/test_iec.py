@@ -57,6 +57,15 @@ def test_correction_factor_worked_on_paper(tested):
     assert summary(result)["measured_kw"] == pytest.approx((1400 + 1400 + 1500) / 3)
 
 
+@pytest.mark.parametrize(("temperature", "is_missed"), [("measured", False), ("modelled", True)])
+def test_wind_is_missed_only_where_it_would_be_used(temperature, is_missed, tested):
+    data = DATA.with_columns(Module=pl.col("Air") + 25)
+    channels, model = {"t_module": {"columns": "Module"}, "wind": None}, {"temperature": temperature}
+    row = summary(tested(data, channels, reporting_conditions={"poa": 800, "t_module": 50}, power_model=model, **IEC))
+    assert ("not corrected for wind" in row["warnings"]) == is_missed
+    assert "The data ends on 2025-06-02, with the record of 23:45, before the test does." in row["warnings"]
+
+
 def test_target_from_the_nameplate_and_loss_factors(tested):
     row = summary(tested(DATA, power_model={"losses_pct": {"inverter": 2, "wiring": 5}}, guarantee_pct=96, **IEC))
     assert (row["measured_kw"], row["target_kw"]) == pytest.approx((0.9 * AT_TRC, 0.98 * 0.95 * AT_TRC))

@@ -7,10 +7,12 @@ from pvfleet.methods.capacity.evidence import Evidence, rows_during
 from pvfleet.methods.capacity.model_side import shade_threshold
 from pvfleet.methods.capacity.progress import enough, is_under_way
 from pvfleet.methods.capacity.validity import large_errors
+from pvfleet.methods.capacity.variables import conditions_used, needed
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.unused_settings import no_effect
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.tables.verdicts import CapacityRow
+from pvfleet.schemas.zones import local
 
 AGREED_BANDS = (15, 40)  # Swami et al. 4, item 8
 _FRACTION = 0.2  # a percentage below this was probably meant as a share
@@ -27,10 +29,14 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
         iec.outliers(kept).height,
         rows_during(evidence.findings, test),
     )
+    wants_wind = "wind" in needed(case, has_wind=True) or (
+        "wind" in conditions_used(case) and test.reporting_conditions.wind is None
+    )
+    last = evidence.records.tail(1).select(local(plant.site.zone)).item()
     rules = [
         (
             is_under_way(evidence.records, case),
-            f"The data ends on {evidence.records['day'][-1]}, before the test does.",
+            f"The data ends on {last:%Y-%m-%d}, with the record of {last:%H:%M}, before the test does.",
         ),
         (short and test.is_iec and test.validity.seasonal_points == "warn", f"{short}."),
         (
@@ -56,7 +62,7 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
             f"The data does not fit the declared interval, so {kept['seconds'][0] / MINUTE:g} minutes are used.",
         ),
         (
-            test.wind_term == "auto" and not kept["wind"].count() and not test.regression.own_terms,
+            test.wind_term == "auto" and not kept["wind"].count() and not test.regression.own_terms and wants_wind,
             "There is no valid wind speed, so the result is not corrected for wind.",
         ),
         (
@@ -69,7 +75,7 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
         ),
         (outliers, f"{outliers} corrected point(s) are more than 5 % from the mean. See iec_outliers."),
         (flagged, f"{flagged} kept records hold readings that validation flags. Set sensors: validated to omit those."),
-        (during.height, f"See the findings for these days: {listed(during['kind'].unique().sort(), 8)}."),
+        (during.height, f"These kinds of finding fall in the test: {listed(during['kind'].unique().sort(), 8)}."),
     ]
     skipped = evidence.counts.filter(ran=False).select("side", "filter", "detail")
     return [

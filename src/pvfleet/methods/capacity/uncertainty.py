@@ -157,12 +157,13 @@ def measured_budget(
     if case.test.power_model.kind == "expected_power":
         # The column was computed elsewhere from the same sensors, so their errors reach it all the same.
         slopes = _nominal_slopes(at, case)
+    days = kept["day"].n_unique()
     random = _Source(
         "random",
         100 * result.random_u95 / abs(result.capacity),
         "%",
         "capacity",
-        f"{kept['day'].n_unique()} day(s), each left out in turn",
+        f"{days} day(s){' in 3 stretches' if days < 3 else ''}, each left out in turn",
         "random",
     )
     if kept["at_inverter"].any():

@@ -183,4 +183,4 @@ def guarantee_cautions(period: Period, metric: str, findings: pl.DataFrame) -> I
     if period.filled:
         yield f"{100 * period.filled:.2g} % of the time is interpolated."
     if (during := _during(findings, period)).height:
-        yield f"See the findings for these days: {listed(during['kind'].unique().sort(), 8)}."
+        yield f"These kinds of finding fall in the period: {listed(during['kind'].unique().sort(), 8)}."
