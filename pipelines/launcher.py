@@ -7,7 +7,7 @@ from functools import cache
 import dagster as dg
 
 from pvfleet.assets.engine.catalog import catalog_for
-from pvfleet.assets.engine.fleet import Fleet
+from pvfleet.assets.engine.fleet import Fleet, PlantState
 from pvfleet.assets.engine.resources import FLEET_JOB, PARTITION_TAG, PLANT_JOB, PLANTS
 from pvfleet.pipelines.automation import Planner, new_partitions
 from pvfleet.pipelines.cluster import execute_on_cluster
@@ -52,22 +52,23 @@ class Launcher:
         """Errors are recorded in the plant's folder."""
         state, folder = self.fleet.state(plant_id), self.fleet.store.plant(plant_id)
         assets = self._planner.catalog.names_for(state.file.plant) if state.file else []
-        if state.file:
-            with folder.lock():
-                folder.record(assets, dict.fromkeys(assets), state.inputs)
+        self._clear_errors(state, assets)
         # A plant without inputs needs no run, unless Dagster shows it as failed.
         if (assets or state.error) and is_plant_id(plant_id):
             try:
                 with interruptible():
                     error = self._execute_plant(self._planner.assets_of(state), plant_id, tags)
             except KeyboardInterrupt:
-                if state.file:
-                    with folder.lock():  # the step that was cut short has not failed
-                        folder.record(assets, dict.fromkeys(assets), state.inputs)
+                self._clear_errors(state, assets)  # the step that was cut short has not failed
                 raise
             with folder.lock():
                 if error and state.file and assets and not folder.status().errors:
                     folder.record(assets, {assets[0]: f"{state.file.path}: {error}"}, state.inputs)
+
+    def _clear_errors(self, state: PlantState, assets: list[str]) -> None:
+        if state.file:
+            with (folder := self.fleet.store.plant(state.id)).lock():
+                folder.record(assets, dict.fromkeys(assets), state.inputs)
 
     def _execute_plant(self, assets: list[str], plant_id: str, tags: Mapping[str, str]) -> str | None:
         if address := scheduler_address():
