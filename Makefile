@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= pvfleet-demo
 
-.PHONY: install demo test lint ui dev pins install-test slow-test crash-test long-test cluster-test schema
+.PHONY: install demo test lint ui dev pins install-test slow-test crash-test long-test cluster-test schema thresholds
 
 install: .venv/installed
 
@@ -62,3 +62,6 @@ pins:
 
 schema: install
 	$(BIN)/pvfleet schema > docs/plant.schema.json
+
+thresholds: install
+	$(BIN)/python docs/scripts/thresholds.py
