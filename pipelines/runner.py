@@ -12,6 +12,7 @@ from pvfleet.errors import InputError
 from pvfleet.pipelines.home import scheduler_address, usable_cores
 from pvfleet.pipelines.workers import each, started
 from pvfleet.readers.plant_file import is_plant_id
+from pvfleet.storage.audit import load_library
 from pvfleet.storage.query import published_fingerprint
 
 if TYPE_CHECKING:
@@ -106,11 +107,12 @@ def _launcher(fleet: Fleet) -> Iterator["Launcher"]:
 
 def _run_plants(fleet: Fleet, all_ids: list[str], due: list[str], jobs: int, tags: Tags, progress: Progress) -> None:
     fleet.store.running.touch()
-    with started(min(jobs, len(due)), _LAUNCHER) as workers:
+    # Even one plant gets a worker, so that this process can load the audit's library meanwhile.
+    with started(min(jobs, len(due)) if jobs > 1 else 0, _LAUNCHER) as workers:
         with _launcher(fleet) as launcher:
             launcher.close_abandoned_runs()
             launcher.add_partitions(all_ids)
-        for plant_id, has_died in each(partial(_run_plant, fleet, tags), due, workers):
+        for plant_id, has_died in each(partial(_run_plant, fleet, tags), due, workers, meanwhile=load_library):
             if has_died:
                 _record_death(fleet, plant_id)
             progress.finished(fleet.state(plant_id))

@@ -1,5 +1,6 @@
 """Long-lived processes that each run one task at a time."""
 
+import atexit
 import gc
 import multiprocessing
 import os
@@ -50,7 +51,7 @@ class Worker:
 def started(count: int, module: str) -> Iterator[list[Worker]]:
     """Workers that import `module` meanwhile, or none where this process must do. An error or Ctrl-C kills them."""
     _spare_the_collector()
-    workers = [Worker(count, module) for _ in range(count)] if count > 1 and _can_start_workers() else []
+    workers = [Worker(count, module) for _ in range(count)] if count and _can_start_workers() else []
     try:
         yield workers
     except BaseException:
@@ -65,8 +66,13 @@ def started(count: int, module: str) -> Iterator[list[Worker]]:
             worker.pool.shutdown(wait=worker.stopped, cancel_futures=True)
 
 
-def each(task: Callable[[str], None], names: Sequence[str], workers: list[Worker]) -> Iterator[tuple[str, bool]]:
-    """Calls the task with each name. Gives the names as they are done, and whether the task killed its worker."""
+def each(
+    task: Callable[[str], None], names: Sequence[str], workers: list[Worker], meanwhile: Callable[[], object] = int
+) -> Iterator[tuple[str, bool]]:
+    """Calls the task with each name. Gives the names as they are done, and whether the task killed its worker.
+
+    If there are workers, this process calls `meanwhile` once they have their tasks.
+    """
     if not workers:
         for name in names:
             task(name)
@@ -85,7 +91,9 @@ def each(task: Callable[[str], None], names: Sequence[str], workers: list[Worker
 
     threads = ThreadPoolExecutor(len(workers))
     try:
-        yield from (done.result() for done in as_completed([threads.submit(hand_out, name) for name in names]))
+        tasks = [threads.submit(hand_out, name) for name in names]
+        meanwhile()
+        yield from (done.result() for done in as_completed(tasks))
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
 
@@ -111,8 +119,13 @@ def _without_main_script() -> Iterator[None]:
 
 
 def _spare_the_collector() -> None:
-    """By default it walks the libraries' many lasting objects again and again, for 10 to 15 % of a run's time."""
+    """By default it walks the libraries' many lasting objects again and again, for 10 to 15 % of a run's time.
+
+    At the exit it would take them all apart, for another second.
+    """
     gc.set_threshold(100_000)
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
 
 
 def _initialize(workers: int, module: str) -> None:

@@ -13,6 +13,7 @@ from pvfleet.assets.engine.catalog import catalog_for
 from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.assets.engine.months import FROM_TAG, TO_TAG, Redo, month_in
 from pvfleet.assets.engine.update import Update
+from pvfleet.assets.engine.years import keeping_years
 from pvfleet.errors import InputError
 from pvfleet.schemas.tables.base import frame
 from pvfleet.storage.lake import StoredTables
@@ -36,7 +37,7 @@ class FleetFolders(dg.ConfigurableResource):  # type: ignore[type-arg]
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:
-        with working_on(self.fleet(()).store, context.run.run_id if context.run else "none"):
+        with working_on(self.fleet(()).store, context.run.run_id if context.run else "none"), keeping_years():
             yield self
 
 

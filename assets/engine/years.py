@@ -1,6 +1,8 @@
 """A parent's records a year at a time, with each year's results kept until their inputs change."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 import polars as pl
@@ -9,6 +11,9 @@ from pvfleet.assets.engine.step import Step
 from pvfleet.methods.years import Piece, Work, Years, months_by_year
 from pvfleet.schemas.tables.base import Table
 from pvfleet.storage.tables import Tables
+
+_MOST_BYTES_KEPT = 128 * 2**20
+_YEARS_READ: ContextVar[dict[tuple[str, ...], pl.DataFrame] | None] = ContextVar("years read")
 
 
 class StoredYears(Years):
@@ -48,5 +53,27 @@ class StoredYears(Years):
     def _rows(self, months: list[str]) -> pl.DataFrame:
         columns: dict[str, pl.Series] = {}
         for tables, table in self._sources:
-            columns |= tables.read(table, months).to_dict()
+            columns |= _read_once(tables, table, months).to_dict()
         return pl.DataFrame(columns)
+
+
+def _read_once(tables: Tables, table: Table, months: list[str]) -> pl.DataFrame:
+    """A plant's steps go through the same years many times, so the first years that fit stay in memory."""
+    kept, digests = _YEARS_READ.get(None), tuple(tables.digests(table, months))
+    if kept is None or not digests or not all(digests):  # tables in memory have no digests
+        return tables.read(table, months)
+    if (rows := kept.get(digests)) is None:
+        rows = tables.read(table, months)
+        if sum(year.estimated_size() for year in (rows, *kept.values())) <= _MOST_BYTES_KEPT:
+            kept[digests] = rows
+    return rows
+
+
+@contextmanager
+def keeping_years() -> Iterator[None]:
+    """Within this block, which is one run, a stored year is read from the lake only once."""
+    _YEARS_READ.set({})
+    try:
+        yield
+    finally:
+        _YEARS_READ.set(None)

@@ -21,7 +21,7 @@ from pvfleet.schemas.tables.base import rows_as
 from pvfleet.storage.atomic import read_json, write_bytes, write_document, write_json
 from pvfleet.storage.audit import audit
 from pvfleet.storage.fingerprints import package_version
-from pvfleet.storage.query import table_of, warehouse_fingerprint
+from pvfleet.storage.query import connect, table_of, warehouse_fingerprint
 from pvfleet.storage.store import Store
 from pvfleet.storage.views import MONTHS, OVERVIEW
 
@@ -112,7 +112,7 @@ def _audit(fleet: Fleet) -> dg.MaterializeResult[None]:
 
 
 def _report(store: Store) -> dg.MaterializeResult[None]:
-    with store.lock("warehouse"):
+    with store.lock("warehouse"), connect(store):
         plants = rows_as(Overview, table_of(store, OVERVIEW))
         links = []
         if month := latest_month(store):
@@ -121,7 +121,7 @@ def _report(store: Store) -> dg.MaterializeResult[None]:
         library, content = store.reports / "plotly.min.js", chart_library()
         if not library.exists() or library.stat().st_size != len(content):
             write_bytes(library, content)
-        outcomes = [Outcome(**own) for own in read_json(store.audit).get("outcomes", [])]
+        outcomes = [Outcome(**outcome) for outcome in read_json(store.audit).get("outcomes", [])]
         months, groups = table_of(store, MONTHS), table_of(store, "FROM degradation_by_group")
         tasks = table_of(store, "FROM work_list")
         overview = fleet_page(plants, outcomes, months, groups, tasks, date.today(), links)

@@ -3,17 +3,16 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from rich import progress as bars
-
-from pvfleet.assets.engine.fleet import Fleet, PlantState
+from pvfleet.assets.engine.fleet import Fleet
 from pvfleet.assets.engine.user_modules import module_names
 from pvfleet.assets.fleet.alerting import alert_log
-from pvfleet.cli.console import chosen_plants, console, plain, say
+from pvfleet.cli.console import chosen_plants, say
+from pvfleet.cli.progress import shown_progress
 from pvfleet.cli.summary import print_summary
 from pvfleet.errors import listed
-from pvfleet.pipelines.runner import Progress, PublishError, run_fleet
+from pvfleet.pipelines.runner import PublishError, run_fleet
 from pvfleet.storage.archive import only_copies
-from pvfleet.storage.query import query
+from pvfleet.storage.query import connect, query
 
 
 def run_and_report(
@@ -25,37 +24,15 @@ def run_and_report(
     analyses: Sequence[str] = (),
 ) -> int:
     fleet, plant_ids = Fleet(plants, out, module_names(analyses)), chosen_plants(plants, only)
-    terminal = console(stderr=True)
-    columns = (
-        bars.TextColumn("{task.description}"),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TimeElapsedColumn(),
-    )
-    with bars.Progress(*columns, console=terminal, transient=True, disable=not terminal.is_terminal) as bar:
-        task = bar.add_task("Checking", total=None)
-
-        def started(due: int, current: int) -> None:
-            terminal.print(f"Running {due} plant(s); {current} up to date.")
-            bar.update(task, description="Running", total=due)
-
-        def finished(state: PlantState) -> None:
-            terminal.print(plain(f"  {state.id}: {'failed' if state.error else 'done'}", "red" if state.error else ""))
-            bar.advance(task)
-
-        try:
-            states = run_fleet(
-                fleet,
-                plant_ids,
-                jobs,
-                tags,
-                Progress(started, finished, lambda: bar.update(task, description="Publishing")),
-            )
-        except PublishError as error:
-            say(str(error), "red", stderr=True)
-            return 1
-    errors = print_summary(fleet.store, [state.id for state in states])
-    _print_warnings(fleet)
+    try:
+        with shown_progress() as progress:
+            states = run_fleet(fleet, plant_ids, jobs, tags, progress)
+    except PublishError as error:
+        say(str(error), "red", stderr=True)
+        return 1
+    with connect(fleet.store):
+        errors = print_summary(fleet.store, [state.id for state in states])
+        _print_warnings(fleet)
     if not fleet.analyses and (unread := [state.id for state in states if state.file and state.file.plant.custom]):
         say(f"custom has no effect in {listed(unread)}: no analyses of your own are loaded. Add --analyses.", "yellow")
     for message in errors:

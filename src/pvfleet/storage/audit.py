@@ -6,6 +6,7 @@ import shutil
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +19,29 @@ from pvfleet.storage.store import Store
 from pvfleet.storage.views import RECORD_VIEWS
 
 
+def load_library() -> None:
+    """Imports Great Expectations, which takes seconds, with its analytics and its log switched off."""
+    os.environ["GX_ANALYTICS_ENABLED"] = "false"
+    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import_module("great_expectations")
+
+
 def audit(store: Store, expectations: Sequence[tuple[str, Expectation]]) -> tuple[list[Outcome], list[str]]:
     """The outcomes, and the mistakes in those expectations that could not be tried.
 
     Each expectation comes with the place that declares it, for messages.
     """
-    os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+    load_library()
     docs = store.reports / "audit"
     outcomes, mistakes = [], list[str]()
     with (
         _noted(mistakes),
         warnings.catch_warnings(),
-        connect(store, with_lake=any(own.table in RECORD_VIEWS for _, own in expectations)) as connection,
+        connect(
+            store, with_lake=any(expectation.table in RECORD_VIEWS for _, expectation in expectations)
+        ) as connection,
     ):
         warnings.simplefilter("ignore")
         context = _context(docs)
@@ -124,7 +135,9 @@ def _with_dates(arguments: dict[str, Any], rows: Any) -> dict[str, Any]:
     bounds = {
         key: instant(arguments[key], key == "max_value") for key in ("min_value", "max_value") if arguments.get(key)
     }
-    sets = {"value_set": [instant(own, False) for own in arguments["value_set"]]} if "value_set" in arguments else {}
+    sets = (
+        {"value_set": [instant(value, False) for value in arguments["value_set"]]} if "value_set" in arguments else {}
+    )
     return arguments | bounds | sets
 
 

@@ -4,6 +4,8 @@ import glob
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import duckdb
@@ -19,26 +21,42 @@ if TYPE_CHECKING:
 
 _CHANGING = {"ALTER", "ATTACH", "COPY", "CREATE", "DELETE", "DETACH", "DROP", "EXPORT", "INSERT", "UPDATE"}
 _MAY_ONLY_READ = {"CALL", "EXPLAIN", "MULTI", "PRAGMA"}  # a PIVOT counts as several statements
+_OPEN: ContextVar[tuple[Path, duckdb.DuckDBPyConnection] | None] = ContextVar("open connection", default=None)
 
 
 @contextmanager
 def connect(store: Store, with_lake: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A connection that cannot change the database, and reaches no files but those behind the views of records."""
+    """A connection that cannot change the database, and reaches no files but those behind the views of records.
+
+    Opening one takes longer than most queries do, so the queries within this block share it.
+    """
+    outer = _OPEN.get()
+    try:
+        if outer and outer[0] == store.database and not with_lake:
+            yield outer[1]
+        else:
+            with _attached(store, with_lake) as connection:
+                token = _OPEN.set((store.database, connection))
+                try:
+                    yield connection
+                finally:
+                    _OPEN.reset(token)
+    except duckdb.Error as error:
+        raise InputError(f"{store.database}: {error}") from None
+
+
+@contextmanager
+def _attached(store: Store, with_lake: bool) -> Iterator[duckdb.DuckDBPyConnection]:
     store.check_format()
     if not store.database.is_file():
         raise InputError(f"{store.database}: there are no results yet. Run pvfleet run first, or check --out.")
-    try:
-        # Attached to a new instance: connecting by path would hand back a replaced file that this process has open.
-        with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
-            connection.execute(f"ATTACH {literal(str(store.database))} AS fleet (READ_ONLY); USE fleet")
-            if with_lake:
-                _open_lake(connection, store)
-            connection.execute(
-                "SET TimeZone = 'UTC'; SET enable_external_access = false; SET lock_configuration = true"
-            )
-            yield connection
-    except duckdb.Error as error:
-        raise InputError(f"{store.database}: {error}") from None
+    # Attached to a new instance: connecting by path would hand back a replaced file that this process has open.
+    with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
+        connection.execute(f"ATTACH {literal(str(store.database))} AS fleet (READ_ONLY); USE fleet")
+        if with_lake:
+            _open_lake(connection, store)
+        connection.execute("SET TimeZone = 'UTC'; SET enable_external_access = false; SET lock_configuration = true")
+        yield connection
 
 
 def _open_lake(connection: duckdb.DuckDBPyConnection, store: Store) -> None:
