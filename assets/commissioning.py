@@ -61,7 +61,9 @@ def _monitoring(validated_scada: Tables, operating_records: Tables, plant: Plant
         yield from class_checks(plant, sensors, recording, basis.last_day)
     if settings.pr_test:
         tested_on = " to ".join(str(moment.date()) for moment in settings.pr_test.bounds)
-        yield from (replace(own, tested=tested_on) for own in pr_checks(operating_records[DAILY_SUMS], basis, plant))
+        yield from (
+            replace(check, tested=tested_on) for check in pr_checks(operating_records[DAILY_SUMS], basis, plant)
+        )
 
 
 @plant_asset(

@@ -64,14 +64,8 @@ def budget_bridge(
     sums = operating_records[DAILY_SUMS]
     months = budget_table(sums, energy_losses, model_output, plant, Basis.of(operating_records[BASIS]))
     lacking = sums["day"].dt.month_start().n_unique() - months.height if plant.budget else 0
-    return Output(
-        {tables.BUDGET: months},
-        {"latest": months.tail(12)},
-        {
-            "budget_is_known": f"{lacking} month(s) have none. Give budget.monthly_kwh, or a model of a whole year."
-            * bool(lacking)
-        },
-    )
+    problem = f"{lacking} month(s) have none. Give budget.monthly_kwh, or a model of a whole year." if lacking else ""
+    return Output({tables.BUDGET: months}, {"latest": months.tail(12)}, {"budget_is_known": problem})
 
 
 @plant_asset(

@@ -65,7 +65,9 @@ def monthly_report(
         "reviews": event_reviews,
         "guarantees": performance_guarantees,
         "equipment": plant_survey[EQUIPMENT],
-        "findings": pl.concat(own[FINDINGS] for asset, own in step.parents.items() if FINDINGS in asset.publishes),
+        "findings": pl.concat(
+            parent[FINDINGS] for asset, parent in step.parents.items() if FINDINGS in asset.publishes
+        ),
     }
     if not (month := latest_closed_month(performance_ratio)):
         return Output()
@@ -114,12 +116,19 @@ def plant_report(
 ) -> Output:
     """The plant's page: what is wrong now, the headline figures, the section of each analysis, and findings."""
     tables = {
-        table.name: own[table] for asset, own in step.parents.items() for table in asset.internal if not table.by_month
+        table.name: parent[table]
+        for asset, parent in step.parents.items()
+        for table in asset.internal
+        if not table.by_month
     }
     for table in {table for asset in step.parents for table in asset.publishes}:
-        tables[table.name] = pl.concat(own[table] for asset, own in step.parents.items() if table in asset.publishes)
+        tables[table.name] = pl.concat(
+            parent[table] for asset, parent in step.parents.items() if table in asset.publishes
+        )
     drawn = [
-        (asset, asset.section) for asset, own in step.parents.items() if asset.section and own.parts(asset.tables[0])
+        (asset, asset.section)
+        for asset, parent in step.parents.items()
+        if asset.section and parent.parts(asset.tables[0])
     ]
     verdicts = [section for asset, section in drawn if asset.group == "capacity"]
     others = [section for asset, section in drawn if asset.group != "capacity"]

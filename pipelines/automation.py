@@ -66,7 +66,7 @@ class _Attempts:
         """Those of the `others` are not looked at now, and are kept."""
         self._before, self.now = before, {key: attempt for key, attempt in before.items() if key in others}
 
-    def allow(self, key: str, inputs: str, is_free: bool, last_run: dg.DagsterRun | None) -> bool:
+    def allow(self, key: str, inputs: str, may_start: bool, last_run: dg.DagsterRun | None) -> bool:
         """Whether to ask for it now. A run that the user has terminated is not asked for again."""
         before = self._before.get(key)
         if before and before.inputs == inputs:
@@ -74,9 +74,9 @@ class _Attempts:
             is_over = last_run.status.name != "CANCELED" if last_run else time.time() - before.at > _FIRST_PAUSE
             if not (is_over and before.may_be_repeated):
                 return False
-        if is_free:
+        if may_start:
             self.now[key] = Attempt(inputs, self.now[key].count + 1 if key in self.now else 1, time.time())
-        return is_free
+        return may_start
 
 
 def new_partitions(instance: dg.DagsterInstance, ids: list[str]) -> list[str]:
@@ -143,7 +143,14 @@ def _standing(states: list[PlantState], busy: set[str | None], miscoloured: Coll
     return " ".join(f"{title}: {listed(ids)}." for title, ids in groups.items() if ids) or "Every plant is up to date."
 
 
+def _needs_a_run(state: PlantState, due_sources: str, miscoloured: Collection[str]) -> bool:
+    """A plant that is up to date runs only if Dagster shows it otherwise. One that failed waits for a change."""
+    is_behind = state.id in miscoloured if state.is_current else not state.has_failed_as_it_is
+    return bool(due_sources or is_behind) and is_plant_id(state.id)
+
+
 def changes_sensor(planner: Planner, plant_job: Any, fleet_job: Any, seconds: int) -> dg.SensorDefinition:
+    """Each tick asks for runs of a part of the fleet. The tick that ends a round of all plants also publishes."""
     fleet = planner.fleet
 
     def publishing(attempts: _Attempts, of_plants: int, is_quiet: bool, runs: Runs) -> list[dg.RunRequest]:
@@ -173,11 +180,7 @@ def changes_sensor(planner: Planner, plant_job: Any, fleet_job: Any, seconds: in
         wanted = (
             planner.request(state, also=miscoloured.get(state.id, ()))
             for state in states
-            if (
-                (due := fleet.due_sources(state))
-                or (state.id in miscoloured if state.is_current else not state.has_failed_as_it_is)
-            )
-            and is_plant_id(state.id)
+            if _needs_a_run(state, due := fleet.due_sources(state), miscoloured)
             and attempts.allow(state.id, state.inputs + due, state.id not in busy, runs.latest(PLANT_JOB, state.id))
         )
         requests = list(islice(wanted, _RUNS_A_TICK))

@@ -45,8 +45,8 @@ class Launcher:
     def close_abandoned_runs(self) -> None:
         """Ends what an earlier command left running. Call it only while no other command runs."""
         runs = self._planner.runs(self.instance)
-        own = [run for run in runs.unfinished() if _OUR_RUN.items() <= run.tags.items()]
-        runs.close_dead(self.fleet.store, own, is_patient=False)
+        of_commands = [run for run in runs.unfinished() if _OUR_RUN.items() <= run.tags.items()]
+        runs.close_dead(self.fleet.store, of_commands, is_patient=False)
 
     def run_plant(self, plant_id: str, tags: Mapping[str, str]) -> None:
         """Errors are recorded in the plant's folder."""

@@ -18,12 +18,12 @@ _PAUSE, _OVERLAP = 3, timedelta(seconds=30)  # a run's row may be committed a li
 
 def run_lines(instance: dg.DagsterInstance, since: datetime) -> Iterator[str]:
     """It never ends."""
-    told, after = set[str](), since
+    printed, after = set[str](), since
     while True:
         asked = datetime.now(UTC)
         ended = instance.get_run_records(dg.RunsFilter(statuses=list(_ENDINGS), updated_after=after), ascending=True)
-        yield from (_line(instance, record) for record in ended if record.dagster_run.run_id not in told)
-        told, after = {record.dagster_run.run_id for record in ended}, max(asked - _OVERLAP, since)
+        yield from (_line(instance, record) for record in ended if record.dagster_run.run_id not in printed)
+        printed, after = {record.dagster_run.run_id for record in ended}, max(asked - _OVERLAP, since)
         time.sleep(_PAUSE)
 
 

@@ -31,5 +31,5 @@ def for_each_case(step: Step, compute: Callable[[Case], Sequence[pl.DataFrame]])
 
 def rows_of(case: Case, *tables: pl.DataFrame) -> list[pl.DataFrame]:
     """Without the columns of other tests' sensors and terms."""
-    own = (table.filter(test=case.name) for table in tables)
-    return [rows.drop(name for name in rows.columns if ":" in name and not rows[name].count()) for rows in own]
+    of_case = (table.filter(test=case.name) for table in tables)
+    return [rows.drop(name for name in rows.columns if ":" in name and not rows[name].count()) for rows in of_case]

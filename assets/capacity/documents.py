@@ -38,9 +38,9 @@ def capacity_documents(
     """For each test: the report and the plan as HTML and PDF, and a workbook whose formulas recompute the result."""
     tables = {
         **{
-            name: own[name]
-            for own in (capacity_verdict, verdict_sensitivity, verdict_record, ac_losses)
-            for name in own.declared
+            name: parent[name]
+            for parent in (capacity_verdict, verdict_sensitivity, verdict_record, ac_losses)
+            for name in parent.declared
         },
         TEST_RECORDS.name: measured_capacity[TEST_RECORDS],
         MODEL_RECORDS.name: target_regression[MODEL_RECORDS],

@@ -107,7 +107,10 @@ class PlantAsset:
     @cached_property
     def parameters(self) -> dict[str, object]:
         """Each with its type."""
-        return {name: own.annotation for name, own in inspect.signature(self.compute, eval_str=True).parameters.items()}
+        return {
+            name: parameter.annotation
+            for name, parameter in inspect.signature(self.compute, eval_str=True).parameters.items()
+        }
 
     def comes_lazily(self, kind: object) -> bool:
         """Whether a parameter of this type gets the first table as a scan. By default, a record-level one does."""

@@ -28,8 +28,10 @@ def column_schema(table: Table) -> dg.TableSchema:
     types = dtypes(table)
     return dg.TableSchema(
         [
-            dg.TableColumn(name, str(types[name].base_type()), own.description, dg.TableColumnConstraints(own.nullable))
-            for name, own in table.columns.items()
+            dg.TableColumn(
+                name, str(types[name].base_type()), column.description, dg.TableColumnConstraints(column.nullable)
+            )
+            for name, column in table.columns.items()
         ]
     )
 
@@ -53,8 +55,8 @@ def _column_lineage(asset: PlantAsset, catalog: Catalog, key_of: KeyOf) -> dg.Ta
             for parent in catalog.parents[asset]
             if name != "reason" and any(table.columns.get(name) is column for table in parent.tables)
         ]
-        if origins := [own.partition(".") for own in asset.lineage.get(name, "").split() or shared]:
-            sources[name] = [dg.TableColumnDep(key_of(parent), own) for parent, _, own in origins]
+        if origins := [origin.partition(".") for origin in asset.lineage.get(name, "").split() or shared]:
+            sources[name] = [dg.TableColumnDep(key_of(parent), origin) for parent, _, origin in origins]
     return dg.TableColumnLineage(sources)
 
 
@@ -72,7 +74,9 @@ def definition(asset: PlantAsset, catalog: Catalog, analyses: tuple[str, ...], k
         key=key,
         description=asset.description,
         group_name=asset.group,
-        ins={own.name: dg.AssetIn(key=key_of(own.name), dagster_type=Tables) for own in catalog.parents[asset]},
+        ins={
+            parent.name: dg.AssetIn(key=key_of(parent.name), dagster_type=Tables) for parent in catalog.parents[asset]
+        },
         partitions_def=PLANTS,
         io_manager_key=LAKE_KEY,
         code_version=catalog.code_version(asset),

@@ -25,7 +25,7 @@ class Redo:
         return bool(self.first or self.last)
 
     def __contains__(self, month: str) -> bool:
-        return bool(self) and (self.first or "0") <= month[:7] <= (self.last or "9")
+        return bool(self) and (self.first or "0") <= month[: len("YYYY-MM")] <= (self.last or "9")
 
 
 def month_in(text: str | None, place: str) -> str | None:

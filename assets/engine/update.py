@@ -101,7 +101,7 @@ class Update:
             fingerprint=wanted,
             zone=plant.site.zone,
             parents=digests,
-            metadata={name: _plain(value) for name, value in metadata.items() if value is not None},
+            metadata={name: _as_json(value) for name, value in metadata.items() if value is not None},
             warnings={name: text for name, text in output.warnings.items() if text}
             | dict.fromkeys(output.unchecked, UNCHECKED),
             memo=output.memo,
@@ -135,7 +135,7 @@ class Update:
         if isinstance(error, OSError):
             return f"{place} could not use {error.filename or 'the disk'}: {error.strerror}. Mend that and run again."
         problem = f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
-        own = {
+        users_files = {
             a.compute.__code__.co_filename
             for a in self.catalog.assets
             if not a.compute.__module__.startswith("pvfleet.")
@@ -143,20 +143,22 @@ class Update:
         lines = [
             f"{Path(at.filename).name}, line {at.lineno}"
             for at in extract_tb(error.__traceback__)
-            if at.filename in own
+            if at.filename in users_files
         ]
-        if lines or self.asset.compute.__code__.co_filename in own:
+        if lines or self.asset.compute.__code__.co_filename in users_files:
             where = f" at {lines[-1]}" if lines else ""
             return f"{place} failed{where}: {error if isinstance(error, ContractError) else problem}"
         return f"{place} failed, which is a fault in pvfleet ({problem}). pvfleet ui has the details."
 
 
-def _plain(value: object) -> JsonValue:
+def _as_json(value: object) -> JsonValue:
     """A frame becomes its first rows."""
     if isinstance(value, pl.DataFrame):
         shown = value.head(_MOST_ROWS_SHOWN)
         value = shown.with_columns(
             pl.selectors.temporal().cast(pl.String), pl.selectors.float().round_sig_figs(6)
         ).to_dicts()
-    plain: JsonValue = to_jsonable_python(value, fallback=lambda own: own.item() if hasattr(own, "item") else str(own))
-    return plain
+    converted: JsonValue = to_jsonable_python(
+        value, fallback=lambda scalar: scalar.item() if hasattr(scalar, "item") else str(scalar)
+    )
+    return converted

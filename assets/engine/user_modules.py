@@ -24,7 +24,7 @@ _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "platst
 def module_names(analyses: Analyses) -> tuple[str, ...]:
     """As text that finds the same modules from any process."""
     given = [analyses] if isinstance(analyses, str | Path | ModuleType) else analyses
-    names = (own.__name__ if isinstance(own, ModuleType) else str(own) for own in given)
+    names = (module.__name__ if isinstance(module, ModuleType) else str(module) for module in given)
     return tuple(dict.fromkeys(str(Path(name).resolve()) if name.endswith(".py") else name for name in names if name))
 
 
@@ -85,7 +85,7 @@ def load_module(name: str) -> ModuleType:
     try:
         return _from_file(name, user_version([name])) if name.endswith(".py") else import_module(name)
     except Exception as error:
-        lines = [f", line {own.lineno}" for own in extract_tb(error.__traceback__) if own.filename == str(file)]
+        lines = [f", line {call.lineno}" for call in extract_tb(error.__traceback__) if call.filename == str(file)]
         problem = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{name}{''.join(lines[-1:])}: {problem}") from error
 

@@ -60,9 +60,9 @@ def undelivered(fleet: Fleet) -> str | None:
     if not isinstance(settings, Alerts):
         mistake = _settings_fingerprint(settings)
         return mistake if (settings or log.problems) and mistake != log.settings else None
-    told = [log.told.get(fingerprint(url), {}) for url in settings.urls]
-    now = [states_of(current_conditions(fleet.store, settings, known)) for known in told]
-    return fingerprint(settings, now) if log.problems or now != list(map(states_of, told)) else None
+    reported = [log.told.get(fingerprint(url), {}) for url in settings.urls]
+    now = [states_of(current_conditions(fleet.store, settings, known)) for known in reported]
+    return fingerprint(settings, now) if log.problems or now != list(map(states_of, reported)) else None
 
 
 def deliver(fleet: Fleet) -> tuple[int, list[str]]:
@@ -90,16 +90,16 @@ def _deliver_to(url: str, settings: Alerts, log: AlertLog, store: Store) -> tupl
     key, sent, problems = fingerprint(url), 0, []
     ahead = log.ahead.setdefault(key, {})
     for recipient in recipients:
-        told = ahead.get(recipient.key, log.told.get(key, {}))
-        current = current_conditions(store, settings, told)
-        told = with_current_subjects(told, current)
-        lines, problem = news(told, current), None
+        reported = ahead.get(recipient.key, log.told.get(key, {}))
+        current = current_conditions(store, settings, reported)
+        reported = with_current_subjects(reported, current)
+        lines, problem = news(reported, current), None
         for part in _parts(lines, recipient):
             if problem := recipient.send(_title(lines), _body(part)):
                 to = f" to {recipient.name}" if recipient.name else ""
                 problems.append(f"the alerts could not be delivered{to}, since {problem}. They will be tried again.")
                 break
-            ahead[recipient.key] = told = _after(told, current, part)
+            ahead[recipient.key] = reported = _after(reported, current, part)
             write_durably(store.alerts, _LOG.dump_json(log))
         if not problem:
             ahead[recipient.key], sent = current, sent + bool(lines)
@@ -125,9 +125,9 @@ def _parts(lines: News, recipient: Recipient) -> Iterator[News]:
         yield part
 
 
-def _after(told: Conditions, current: Conditions, part: News) -> Conditions:
+def _after(reported: Conditions, current: Conditions, part: News) -> Conditions:
     """What a recipient knows once it has this part of the news."""
-    known = {plant: dict(subjects) for plant, subjects in told.items()}
+    known = {plant: dict(subjects) for plant, subjects in reported.items()}
     for plant, subjects in part.items():
         for subject in subjects:
             known.setdefault(plant, {}).pop(subject, None)

@@ -28,7 +28,7 @@ class Runs:
     instance: dg.DagsterInstance
     keys: Collection[dg.AssetKey]
 
-    def _own(self, statuses: list[dg.DagsterRunStatus], job: str | None = None) -> list[dg.DagsterRun]:
+    def _of_pvfleet(self, statuses: list[dg.DagsterRunStatus], job: str | None = None) -> list[dg.DagsterRun]:
         return [
             run
             for run in self.instance.get_runs(dg.RunsFilter(job_name=job, statuses=statuses))
@@ -41,7 +41,7 @@ class Runs:
         ]
 
     def unfinished(self) -> list[dg.DagsterRun]:
-        return self._own(_UNFINISHED)
+        return self._of_pvfleet(_UNFINISHED)
 
     def latest(self, job: str, plant_id: str | None = None) -> dg.DagsterRun | None:
         tags = {PARTITION_TAG: plant_id} if plant_id else {}
@@ -82,7 +82,7 @@ class Runs:
         for job, partitions in ((PLANT_JOB, len(plant_ids)), (_ASSET_JOB, len(plant_ids)), (FLEET_JOB, 1)):
             count = self.instance.get_runs_count(dg.RunsFilter(job_name=job, statuses=_FINISHED))
             seen: Counter[str | None] = Counter()
-            for run in self._own(_FINISHED, job) if count > 2 * KEPT_RUNS * max(partitions, 1) else ():
+            for run in self._of_pvfleet(_FINISHED, job) if count > 2 * KEPT_RUNS * max(partitions, 1) else ():
                 seen[plant := run.tags.get(PARTITION_TAG)] += 1
                 if seen[plant] > KEPT_RUNS:
                     self._delete(run.run_id)

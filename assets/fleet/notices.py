@@ -41,10 +41,11 @@ def set_notices(store: Store) -> None:
             files = sorted(folder.reports.glob("*.*"))
             current = [p for p in files if not p.name.startswith(ISSUED) or (plant, p.name) in rewritten]
             wanted = fingerprint(notice, its_months.write_json(), [path.name for path in current])
-            if done.get(plant) != fingerprint(wanted, stored_names(folder.reports)):
+            if done.get(plant) != (found := fingerprint(wanted, stored_names(folder.reports))):
                 _mark_stale(current, notice)
                 _link_months(folder.reports, its_months, current)
-            now[plant] = fingerprint(wanted, stored_names(folder.reports))
+                found = fingerprint(wanted, stored_names(folder.reports))
+            now[plant] = found
     with suppress(PermissionError):
         _link_months(store.reports, months, [])
     write_json(store.noticed, now)

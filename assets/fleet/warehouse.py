@@ -34,6 +34,7 @@ from pvfleet.storage.query import table_of
 from pvfleet.storage.warehouse import Kept, publish
 
 _BATCH_BYTES = 32 * 2**20
+_ERRORS_SHOWN = 10
 _CHECKS = {
     schema_check(PLANTS): "Every value of plants meets its pandera schema.",
     "every_plant_is_processed": "No plant has failed.",
@@ -88,6 +89,7 @@ def _publish(fleet: Fleet, catalog: Catalog, runs: Runs, agreement: Agreement) -
         runs.prune([state.id for state in states])
         agreement.mark_what_does_not_apply(list(known.values()))
     failed = [state.error for state in known.values() if state.error]
+    more = len(failed) - _ERRORS_SHOWN
     return dg.MaterializeResult(
         metadata={
             "path": dg.MetadataValue.path(fleet.store.database),
@@ -101,7 +103,7 @@ def _publish(fleet: Fleet, catalog: Catalog, runs: Runs, agreement: Agreement) -
             warning("no_plant_is_silent", listed(silent, 20)),
             warning(
                 "every_plant_is_processed",
-                "\n".join([*failed[:10], *[f"And {len(failed) - 10} more."] * (len(failed) > 10)]),
+                "\n".join([*failed[:_ERRORS_SHOWN], *([f"And {more} more."] if more > 0 else [])]),
             ),
         ],
     )
@@ -115,7 +117,7 @@ def _tables(
     A plant whose files turn out damaged is marked as failed in `states`, so `plants` comes last.
     """
     pieces = {table: [_labelled(frame(table), "")] for table in catalog.published.values()}
-    histories, held_bytes, rates = Histories(fleet.store, unchanged), 0.0, [_labelled(frame(DEGRADATION), "")]
+    histories, batch_bytes, rates = Histories(fleet.store, unchanged), 0.0, [_labelled(frame(DEGRADATION), "")]
     if unchanged:
         rates.append(table_of(fleet.store, "FROM degradation WHERE headline").filter(pl.col("plant").is_in(unchanged)))
     for state in [state for state in states.values() if state.id not in unchanged]:
@@ -123,16 +125,16 @@ def _tables(
             tables = list(_published(fleet.store.plant(state.id), catalog))  # several assets may add to one table
             for table, rows in tables:
                 pieces[table].append(_labelled(rows, state.id))
-                held_bytes += rows.estimated_size()
+                batch_bytes += rows.estimated_size()
             rates += [_labelled(rows.filter("headline"), state.id) for table, rows in tables if table is DEGRADATION]
             histories.note(state.id, dict(tables))
         except DamagedPartError as error:
             with fleet.store.plant(state.id).lock():
                 error.folder.distrust()
             states[state.id] = replace(state, error=str(error), is_current=False)
-        if held_bytes > _BATCH_BYTES:
+        if batch_bytes > _BATCH_BYTES:
             yield from _emptied(pieces)
-            held_bytes = 0
+            batch_bytes = 0
     yield from _emptied(pieces)
     yield from histories.tables()
     plants = [_plant_row(fleet, state) for state in states.values()]
@@ -162,9 +164,9 @@ def _published(folder: PlantFolder, catalog: Catalog) -> Iterator[tuple[Table, p
 
 
 def _emptied(pieces: dict[Table, list[pl.DataFrame]]) -> Iterator[tuple[Table, pl.DataFrame]]:
-    for table, own in pieces.items():
-        rows = pl.concat(own, rechunk=True)
-        own[:] = [rows.clear()]
+    for table, batch in pieces.items():
+        rows = pl.concat(batch, rechunk=True)
+        batch[:] = [rows.clear()]
         yield table, rows
 
 

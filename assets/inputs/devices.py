@@ -19,7 +19,7 @@ from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.equipment import CURRENT_DAYS, TRACKER_DAYS, TRACKERS_OFF
 from pvfleet.schemas.tables.records import READING_FILES, READINGS, SENSORS
-from pvfleet.storage.manifest import part_key
+from pvfleet.storage.manifest import month_of_part, part_key
 from pvfleet.storage.tables import Tables
 
 _TABLES = [CURRENT_DAYS, TRACKER_DAYS, TRACKERS_OFF]
@@ -51,7 +51,7 @@ def device_days(raw_scada: Tables, plant: Plant, step: Step) -> Output:
         return dict(zip(map(str, _TABLES), (currents, *tracker_month(means, equipment, plant)), strict=True))
 
     pieces = []
-    for month in sorted({key[:7] for key in stored}):
+    for month in sorted({month_of_part(key) for key in stored}):
         if keys := {index: part_key(month, index) for index in sources if part_key(month, index) in stored}:
             digests = [raw_scada.digests(table, keys.values()) for table in (READINGS, READING_FILES)]
             inputs = [digests, sensors, plant]

@@ -24,7 +24,7 @@ from pvfleet.schemas.channels import DEVICE_CHANNELS, channel_of, sensors_in
 from pvfleet.schemas.tables.records import READING_FILES, READINGS
 from pvfleet.spool import spool
 from pvfleet.storage.fingerprints import columns_hash, fingerprint
-from pvfleet.storage.manifest import part_key
+from pvfleet.storage.manifest import month_of_part, part_key
 from pvfleet.storage.tables import Tables
 
 _BUFFERED_BYTES = 32 * 1024**2
@@ -125,8 +125,8 @@ class MonthlyReadings:
         sensors = [s for s in sensors if s in mine or (has_others and channel_of(s) not in DEVICE_CHANNELS)]
         wanted = columns_hash([*READINGS.columns, *sensors])
         for key, part in self.draft.parts(READINGS).items():
-            if key == part_key(key[:7], self.source) and part.columns != wanted:
-                self._write(key[:7], self.draft.part(READINGS, key), sensors)
+            if key == part_key(month_of_part(key), self.source) and part.columns != wanted:
+                self._write(month_of_part(key), self.draft.part(READINGS, key), sensors)
 
     def _keep(self, month: str) -> bool:
         key = part_key(month, self.source)
@@ -172,8 +172,8 @@ class MonthlyReadings:
         key, withdrawn = part_key(month, self.source), self._withdrawn.pop(month, set())
         stored = files_of_month(self.draft, key) if key in self.draft.parts(READINGS) else {}
         pieces = {name: [stored.pop(name)] for name in stored.keys() - withdrawn}
-        for name, held in self._pending.pop(month, {}).items():
-            pieces[name] = [*pieces.get(name, []), *self._spool.take((month, name)), *held]
+        for name, buffered in self._pending.pop(month, {}).items():
+            pieces[name] = [*pieces.get(name, []), *self._spool.take((month, name)), *buffered]
         for table in (READINGS, READING_FILES):
             self.draft.discard(table, key)
         if pieces:

@@ -123,7 +123,7 @@ def fault_episodes(
     plant: Plant,
     step: Step,
 ) -> Output:
-    """The account joined into one row for each outage, curtailment, snow cover and weak spell, with a lasting id."""
+    """The account joined into one row for each outage, curtailment, snow cover and weak period, with a lasting id."""
     equipment = Equipment.of(plant, validated_scada[SENSORS]["sensor"].to_list())
     states, reviews = _sunshine(plant_survey), rows_as(Review, event_reviews)
     inverters, sums = Baseline.of(plant_survey[BASELINE]).inverters, operating_records[DAILY_SUMS]

@@ -13,14 +13,14 @@ from pvfleet.errors import located
 from pvfleet.methods.quality.records import CONTEXT, conflicts_by_day, validated_records
 from pvfleet.methods.timeline import between, month_bounds, shift_month
 from pvfleet.readers.scada.overlap import settle_files, tracks_of
-from pvfleet.schemas.channels import DEVICE_CHANNELS
+from pvfleet.schemas.channels import DEVICE_CHANNELS, channel_of
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame, stacked
 from pvfleet.schemas.tables.records import CONFLICTS, READING_FILES, READINGS, RECORDS, SENSORS
-from pvfleet.storage.manifest import part_key
+from pvfleet.storage.manifest import month_of_part, part_key
 from pvfleet.storage.tables import Tables
 
-_MOST_VALUES_HELD = 8_000_000  # of a month; larger ones are read again for each neighbour, and not held
+_MOST_VALUES_IN_MEMORY = 8_000_000  # of a month; a larger one is read again for each neighbour
 
 
 @plant_asset(
@@ -42,7 +42,7 @@ def validated_scada(raw_scada: Tables, plant: Plant, step: Step) -> Output:
         plant.declared("bad_data"),
         [device for device in plant.devices if device.start or device.end or plant.declared("bad_data")],
     ]
-    for month in sorted({key[:7] for key in months.keys}):
+    for month in sorted({month_of_part(key) for key in months.keys}):
         near = [key for source in range(len(plant.scada)) for key in months.around(month, source)]
         inputs = [near, [raw_scada.digests(table, near) for table in (READINGS, READING_FILES)], months.names, settings]
         conflicts += [rows() for rows in step.cached(month, [month], inputs, partial(months.validate, month)).values()]
@@ -57,9 +57,10 @@ def validated_scada(raw_scada: Tables, plant: Plant, step: Step) -> Output:
 
 
 def _without_devices(raw: Tables, key: str) -> dict[str, pl.DataFrame]:
-    of_devices = tuple(f"{channel}:" for channel in DEVICE_CHANNELS)
-    files = files_of_month(raw, key)
-    return {name: rows[[c for c in rows.columns if not c.startswith(of_devices)]] for name, rows in files.items()}
+    return {
+        name: rows[[column for column in rows.columns if channel_of(column) not in DEVICE_CHANNELS]]
+        for name, rows in files_of_month(raw, key).items()
+    }
 
 
 class _Months:
@@ -68,15 +69,17 @@ class _Months:
     def __init__(self, raw: Tables, step: Step) -> None:
         self.step, self.plant, self.keys = step, step.plant, set(raw.parts(READINGS))
         sensors = raw[SENSORS].filter(~pl.col("id").str.split(":").list.first().is_in(DEVICE_CHANNELS))
-        self.keys = {key for key in self.keys if any(key == part_key(key[:7], i) for i in set(sensors["source"]))}
+        self.keys = {
+            key for key in self.keys if any(key == part_key(month_of_part(key), i) for i in set(sensors["source"]))
+        }
         self.names = [
             dict(sensors.filter(source=i).select("id", "sensor").iter_rows()) for i in range(len(self.plant.scada))
         ]
         rows = max((part.rows for key, part in raw.parts(READINGS).items() if key in self.keys), default=0)
-        self._is_wide = rows * sensors.height > _MOST_VALUES_HELD
+        self._is_wide = rows * sensors.height > _MOST_VALUES_IN_MEMORY
         # It must not refer to self: a cycle would keep three months in memory after the step.
-        held = lru_cache(0 if self._is_wide else 3 * len(self.names))
-        self._load = held(partial(_without_devices, raw))
+        cached = lru_cache(0 if self._is_wide else 3 * len(self.names))
+        self._load = cached(partial(_without_devices, raw))
 
     def around(self, month: str, source: int) -> list[str]:
         return [key for by in (-1, 0, 1) if (key := part_key(shift_month(month, by), source)) in self.keys]
@@ -85,12 +88,12 @@ class _Months:
         start, end = month_bounds(month, self.plant.site.zone)
         files = {name: between(rows, start - CONTEXT, end + CONTEXT) for name, rows in self._load(key).items()}
         # A slice would keep its whole month in memory, and a copy does not.
-        is_copied = self._is_wide and key[:7] != month
+        is_copied = self._is_wide and month_of_part(key) != month
         return {name: rows[np.arange(rows.height)] if is_copied else rows for name, rows in files.items()}
 
     def _files(self, keys: list[str], month: str) -> dict[str, pl.DataFrame]:
         # The month itself comes last, so that it is not in memory while a whole neighbour is.
-        months = {key: self._near(key, month) for key in sorted(keys, key=lambda key: key[:7] == month)}
+        months = {key: self._near(key, month) for key in sorted(keys, key=lambda key: month_of_part(key) == month)}
         pieces = defaultdict(list)
         for key in keys:
             for name in list(months[key]):

@@ -54,9 +54,9 @@ def stored_files(folder: Path) -> dict[Path, list[int]]:
     remote = cast(Any, folder)
     found = remote.fs.find(remote.path, detail=True)
     return {
-        folder / key.removeprefix(remote.path).lstrip("/"): object_version(own["size"], own["ETag"])
-        for key, own in found.items()
-        if own["type"] == "file"
+        folder / key.removeprefix(remote.path).lstrip("/"): object_version(entry["size"], entry["ETag"])
+        for key, entry in found.items()
+        if entry["type"] == "file"
     }
 
 

@@ -119,8 +119,8 @@ def _sources(drafts: Drafts, folder: Path, has: set[str]) -> Iterator[str]:
             alike.append([(export, draft)])
     for group in alike:
         are_rivals = _cover_the_same_time([draft for _, draft in group])
-        for own in [[one] for one in group] if are_rivals else [group]:
-            draft = max((draft for _, draft in own), key=lambda draft: len(draft.channels))
+        for source_files in [[one] for one in group] if are_rivals else [group]:
+            draft = max((draft for _, draft in source_files), key=lambda draft: len(draft.channels))
             question = (
                 "another export has these columns for the same time. Is it of this plant?" if are_rivals else None
             )
@@ -130,7 +130,7 @@ def _sources(drafts: Drafts, folder: Path, has: set[str]) -> Iterator[str]:
             if names.isdisjoint(inverters) and {*map(_unnumbered, names)} & {*map(_unnumbered, inverters)}:
                 taken.discard("inverter_power")
                 draft.channels["inverter_power"].questions.append("taken for further inverters of this plant")
-            yield from source_lines(draft, _origin([export for export, _ in own], folder, question), taken)
+            yield from source_lines(draft, _origin([export for export, _ in source_files], folder, question), taken)
             has, inverters = has | draft.used, inverters | names
 
 
@@ -205,7 +205,7 @@ def _with_later_exports(text: str, plant_file: PlantFile, drafts: Drafts) -> tup
             if isinstance(export, Path)
             and draft.span
             and draft.reads_like(known[-1])
-            and not any(_cover_the_same_time([draft, own]) for own in known)
+            and not any(_cover_the_same_time([draft, other]) for other in known)
         ]
         # An anchor's value is another source's too.
         if later and files and text[files.start_mark.index] != "&" and not (source.start or source.end):

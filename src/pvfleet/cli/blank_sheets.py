@@ -14,7 +14,7 @@ from pvfleet.schemas.plant import Plant
 _STRINGS_BY_DEFAULT = 20
 
 
-def blanks_for(plant: Plant) -> dict[str, Blank]:
+def _blanks_for(plant: Plant) -> dict[str, Blank]:
     settings = plant.commissioning
     assert settings
     questions = [[test, item, question] for (test, item), question in questions_for(plant).items()]
@@ -46,7 +46,7 @@ def write_blank_sheets(folder: Path, only: Sequence[str], form: str) -> None:
         if plant.commissioning is None and not only:
             say(f"{plant_id} has no commissioning block. Name it with --plant to get its sheets all the same.")
             continue
-        blanks = blanks_for(plant.model_copy(update={"commissioning": plant.commissioning or Commissioning()}))
+        blanks = _blanks_for(plant.model_copy(update={"commissioning": plant.commissioning or Commissioning()}))
         target = folder / plant_id / "commissioning"
         if (folder / plant_id).is_file():
             raise InputError(f"{folder / plant_id}: it is a file, and the sheets need a folder of that name.")

@@ -125,8 +125,8 @@ def _check_settings(plant: Plant, sensors: list[str]) -> None:
         ),
         *(
             f"guarantees.{name}: {text}"
-            for name, own in plant.guarantees.items()
-            for text in unused_in_guarantee(plant, own)
+            for name, guarantee in plant.guarantees.items()
+            for text in unused_in_guarantee(plant, guarantee)
         ),
     ]
     for text in unused:
@@ -187,7 +187,7 @@ def _check_source(reader: SourceReader, index: int, plant: Plant) -> None:
     for batch in reader.read({}):
         earlier = seen[batch.file] if batch.continues else []
         seen[batch.file] = earlier + ([] if batch.readings is None else [_seen_in(batch.readings, plant)])
-    parts = [part for own in seen.values() for part in own]
+    parts = [part for of_source in seen.values() for part in of_source]
     extremes = [part.extremes for part in parts]
     counts, impossible = (
         sum((p.counts for p in parts), Counter[str]()),

@@ -68,7 +68,7 @@ def source_lines(draft: SourceDraft, origin: list[str], taken: set[str]) -> Iter
     lines += [*(_line(key, setting, 2) for key, setting in draft.settings.items()), "  channels:"]
     has_channel = bool(draft.used - taken)
     for name, channel in draft.channels.items():
-        own = list(_channel_lines(name, channel))
+        of_channel = list(_channel_lines(name, channel))
         if channel.offer:
             lines.append(f"    # Optional: {channel.offer}.")
         elif name in taken:
@@ -77,8 +77,8 @@ def source_lines(draft: SourceDraft, origin: list[str], taken: set[str]) -> Iter
                 "If it replaces the other, give that an end and this a start"
             )
         if channel.offer or (name in taken and has_channel):
-            own = [f"    # {line[4:].replace(CONFIRM, '#')}" for line in own]
-        lines += own
+            of_channel = [f"    # {line[4:].replace(CONFIRM, '#')}" for line in of_channel]
+        lines += of_channel
     if not draft.channels:
         lines.append(f"    # power: {{columns: [NAME], unit: kW}}  {CONFIRM} no column was recognised. Name them here")
     lines += [f"  # Not used: {listed(map(quoted, draft.unused), 40)}"] if draft.unused else []

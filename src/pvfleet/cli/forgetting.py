@@ -82,13 +82,13 @@ def _copies_named(archive: Archive, wanted: str) -> dict[str, Copy]:
     """A plain name means the latest version."""
     latest = archive.latest()
     labels = {
-        own.name if own is latest[own.name] else version_label(own.name, own.version): own
-        for own in archive.index.copies
+        copy.name if copy is latest[copy.name] else version_label(copy.name, copy.version): copy
+        for copy in archive.index.copies
     }
-    found = {label: own for label, own in labels.items() if wanted in (label, version_label(own.name, own.version))}
+    found = {label: copy for label, copy in labels.items() if wanted in (label, version_label(copy.name, copy.version))}
     found = found or {
-        label: own
-        for label, own in labels.items()
+        label: copy
+        for label, copy in labels.items()
         if label.endswith(f"/{Path(wanted).name}") or label == Path(wanted).name
     }
     if len(found) != 1:
@@ -99,7 +99,7 @@ def _copies_named(archive: Archive, wanted: str) -> dict[str, Copy]:
 
 def _forget_files(store: Store, folder: PlantFolder, files: Sequence[str], lost: bool, is_agreed: bool) -> bool:
     archive = Archive(folder.archive)
-    copies = {label: own for name in files for label, own in _copies_named(archive, name).items()}
+    copies = {label: copy for name in files for label, copy in _copies_named(archive, name).items()}
     say(f"This would go of {unquote(folder.name)}:", "bold")
     for label, copy in copies.items():
         is_there = label == copy.name and store.plants_folder and (store.plants_folder / copy.name).exists()

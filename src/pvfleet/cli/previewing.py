@@ -24,8 +24,8 @@ def write_preview(plant_file: PlantFile, readers: list[SourceReader], folder: Pa
     spans = [_span(reader) for reader in readers]
     shared = max(first for first, _ in spans), min(last for _, last in spans)
     sources = []
-    for reader, own in zip(readers, spans, strict=True):
-        first, last = shared if shared[0] < shared[1] else own
+    for reader, span in zip(readers, spans, strict=True):
+        first, last = shared if shared[0] < shared[1] else span
         sources.append(_with_sun(_readings(reader, first, last), plant_file.plant.site))
     path = folder / f"{plant_file.id}.html"
     write_bytes(path, to_html(preview_page(plant_file.plant.name or plant_file.id, plant_file.plant, sources)))
@@ -41,7 +41,9 @@ def _readings(reader: SourceReader, first: datetime, last: datetime) -> pl.DataF
     """From the middle of that span, since a log often begins before its sensors are wired."""
     start, pieces = max(first, first + (last - first - _SHOWN) / 2), list[pl.DataFrame]()
     files = sorted(
-        (own.first, name) for name, own in reader.summaries.items() if own.first and own.last and own.last > start
+        (summary.first, name)
+        for name, summary in reader.summaries.items()
+        if summary.first and summary.last and summary.last > start
     )
     for begins, name in files:
         if pieces and begins >= start + _SHOWN:

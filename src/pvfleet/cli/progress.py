@@ -14,7 +14,7 @@ from pvfleet.pipelines.runner import Progress
 _MANY_PLANTS = 10
 
 
-def time_left(done: int, due: int, elapsed_seconds: float) -> str:
+def _time_left(done: int, due: int, elapsed_seconds: float) -> str:
     """Assumes that the plants still to come take as long as those that are done."""
     minutes = math.ceil(elapsed_seconds / done * (due - done) / 60)
     if minutes <= 1:
@@ -46,7 +46,7 @@ def shown_progress() -> Iterator[Progress]:
             done, due = int(bar.tasks[0].completed), int(bar.tasks[0].total or 0)
             line = f"  {state.id}: {'failed' if state.error else 'done'}"
             if due >= _MANY_PLANTS and done < due:
-                line += f" ({done} of {due}, {time_left(done, due, time.monotonic() - start)})"
+                line += f" ({done} of {due}, {_time_left(done, due, time.monotonic() - start)})"
             terminal.print(plain(line, "red" if state.error else ""))
 
         yield Progress(started, finished, lambda: bar.update(task, description="Publishing"))

@@ -42,9 +42,9 @@ def run_and_report(
 
 def _print_warnings(fleet: Fleet) -> None:
     store = fleet.store
-    lost = query(store, "SELECT plant || ': ' || message FROM findings WHERE kind IN ('files_lost', 'source_failed')")[
-        1
-    ]
+    _, lost = query(
+        store, "SELECT plant || ': ' || message FROM findings WHERE kind IN ('files_lost', 'source_failed')"
+    )
     texts = [*(text for (text,) in lost), *alert_log(store).problems]
     if aside := [plant_id for plant_id in store.stored_plants() if store.plant(plant_id).is_set_aside]:
         texts.append(
@@ -57,9 +57,9 @@ def _print_warnings(fleet: Fleet) -> None:
                 f"No plant reads {listed(names, 2)} from the archive of {plant_id}. If that was renamed, give the new "
                 "file the same site block, and a pattern in files that fits those names."
             )
-    if held := store.waiting_files():
+    if waiting := store.waiting_files():
         texts.append(
-            f"Another program holds the earlier version of these open: {listed(map(str, held))}. Close it, and the "
+            f"Another program holds the earlier version of these open: {listed(map(str, waiting))}. Close it, and the "
             "next run puts them in place."
         )
     if "[" in str(home := store.dagster_home.resolve()):

@@ -39,9 +39,8 @@ def print_summary(store: Store, plant_ids: list[str]) -> list[str]:
         _print_plants(rows)
     else:
         _print_large_fleet(rows)
-    if count := query(store, f"SELECT count(*) FROM work_list WHERE {_CHOSEN} AND kind <> 'failed'", [plant_ids])[1][0][
-        0
-    ]:
+    _, [(count,)] = query(store, f"SELECT count(*) FROM work_list WHERE {_CHOSEN} AND kind <> 'failed'", [plant_ids])
+    if count:
         say(f"\nThe work list has {count} row(s). It is at the top of the fleet's page.")
     say(f"\nResults: {store.database}\nReports: {store.fleet_page}")
     audit = read_json(store.audit)

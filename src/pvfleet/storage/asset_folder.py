@@ -66,7 +66,9 @@ class AssetFolder:
     def _signatures(self, manifest: Manifest) -> dict[Address, list[int]]:
         """Object storage is asked once for each table, and not for each month."""
         tables = [name for name in manifest.tables if is_remote(self.lake) and not name.startswith(WORKING)]
-        listed = {path: own for name in tables for path, own in stored_files(self.table_folder(name)).items()}
+        listed = {
+            path: signature for name in tables for path, signature in stored_files(self.table_folder(name)).items()
+        }
         paths = {address: self.path_of(address) for address, _ in manifest.addresses()}
         return {address: listed.get(path) or stored_signature(path) for address, path in paths.items()}
 

@@ -81,7 +81,7 @@ News = dict[str, dict[str, str]]
 _FILE_IS_GONE = Condition("gone", True, "Its plant file is gone, so it is left out of the results.")
 
 
-def current_conditions(store: Store, settings: Alerts, told: Conditions) -> Conditions:
+def current_conditions(store: Store, settings: Alerts, reported: Conditions) -> Conditions:
     """A plant that is set aside keeps what was told of it, since nothing is known to have cleared."""
     found: Conditions = {}
     parameters = [settings.degradation_below_pct_per_year or -1e9]
@@ -92,13 +92,13 @@ def current_conditions(store: Store, settings: Alerts, told: Conditions) -> Cond
         subject, subjects = f"event {event_id}", found.setdefault(plant, {})
         if subject in subjects:
             continue
-        if before := told.get(plant, {}).get(subject):
+        if before := reported.get(plant, {}).get(subject):
             subjects[subject] = replace(before, state=state, is_problem=state == "ongoing")
         elif is_task and state == "ongoing":
             subjects[subject] = Condition(state, True, f"{text} (event {event_id})")
     for plant in store.stored_plants():
         if store.plant(plant).is_set_aside:
-            found[plant] = told.get(plant, {}) | {"file": _FILE_IS_GONE}
+            found[plant] = reported.get(plant, {}) | {"file": _FILE_IS_GONE}
     return found
 
 
@@ -113,10 +113,10 @@ def _add_findings(store: Store, settings: Alerts, found: Conditions) -> None:
         subjects[subject] = Condition(state, state not in (ENDED, OVERRULED), text, about, (first, last), place)
 
 
-def with_current_subjects(told: Conditions, current: Conditions) -> Conditions:
+def with_current_subjects(reported: Conditions, current: Conditions) -> Conditions:
     """What was told, under the subjects that it has now. A finding's days move as data comes in or is corrected."""
     result = {}
-    for plant, before in told.items():
+    for plant, before in reported.items():
         now, result[plant] = current.get(plant, {}), dict(before)
         for subject, condition in now.items():
             gone = (name for name in result[plant] if name not in now)
@@ -141,11 +141,11 @@ def states_of(conditions: Conditions) -> Mapping[str, object]:
     return {plant: {name: one.state for name, one in subjects.items()} for plant, subjects in conditions.items()}
 
 
-def news(told: Conditions, current: Conditions) -> News:
+def news(reported: Conditions, current: Conditions) -> News:
     """For each plant, a line on everything that has come, changed or cleared."""
     lines: News = {}
     for plant, now in current.items():
-        before = told.get(plant, {})
+        before = reported.get(plant, {})
         for subject in before | now:
             if line := _line(subject, before.get(subject), now.get(subject), "plant" in before):
                 lines.setdefault(plant, {})[subject] = line

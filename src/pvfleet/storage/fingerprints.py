@@ -36,16 +36,16 @@ def columns_hash(names: Iterable[str]) -> str:
 
 def fingerprint(*inputs: object) -> str:
     """Of plain values, settings, arrays and small frames. Raises TypeError for any other value."""
-    return digest(json.dumps(inputs, sort_keys=True, default=_plain).encode())
+    return digest(json.dumps(inputs, sort_keys=True, default=_as_json).encode())
 
 
-def _plain(value: Any) -> object:
+def _as_json(value: Any) -> object:
     """There is no fallback on `str`, which shortens an array and gives most objects' address."""
     if is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, BaseModel):
         # Which keys were written out matters too, since some defaults depend on it. So does their order.
-        return json.dumps(value.model_dump(exclude_unset=True, warnings=False), default=_plain)
+        return json.dumps(value.model_dump(exclude_unset=True, warnings=False), default=_as_json)
     if isinstance(value, date | time | timedelta | PurePath):
         return str(value)
     if isinstance(value, set | frozenset):

@@ -71,8 +71,8 @@ def _convert(folder: Path, plant: PlantFolder, drafts: dict[str, LakeDraft]) -> 
         draft = drafts.setdefault(asset, LakeDraft(plant.asset(asset)))
         with suppress(FileNotFoundError):  # what was lost before is rebuilt by the next run
             for key, rows in _parts(folder, table, {key: part["file"] for key, part in sorted(parts.items())}):
-                for name, own in _as_stored(table, rows).items():
-                    draft.store((name, key), own)
+                for name, part in _as_stored(table, rows).items():
+                    draft.store((name, key), part)
     draft = drafts[folder.name]
     described = manifest.get("state", {}).get("plant")
     draft.manifest = replace(draft.manifest, reports=manifest.get("reports", {}), memo=described)
@@ -91,7 +91,9 @@ def _parts(folder: Path, table: str, files: dict[str, str]) -> Iterator[tuple[st
 def _as_stored(name: str, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
     """With today's columns, so that a plant that can no longer run does not spoil a glob over the fleet."""
     if table := _SPLIT.get(name):
-        return {own.name: part for own, part in split(table, pl.concat([frame(table), rows], how="diagonal")).items()}
+        return {
+            stored.name: part for stored, part in split(table, pl.concat([frame(table), rows], how="diagonal")).items()
+        }
     table = _declared().get(name)
     return {name: conformed(table, rows) if table and not table.is_wide else rows}
 
@@ -99,9 +101,15 @@ def _as_stored(name: str, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
 @cache
 def _declared() -> dict[str, Table]:
     modules = (
-        import_module(f"{declarations.__name__}.{own.name}") for own in pkgutil.iter_modules(declarations.__path__)
+        import_module(f"{declarations.__name__}.{module.name}")
+        for module in pkgutil.iter_modules(declarations.__path__)
     )
-    return {own.name: own for module in modules for own in vars(module).values() if isinstance(own, Table)}
+    return {
+        declared.name: declared
+        for module in modules
+        for declared in vars(module).values()
+        if isinstance(declared, Table)
+    }
 
 
 def _read(path: Path) -> pl.DataFrame:

@@ -16,6 +16,11 @@ WORKING = "."
 UNCHECKED = ""  # among the warnings: the check had nothing to look at
 
 
+def month_of_part(key: str) -> str:
+    """As "YYYY-MM"."""
+    return key[: len("YYYY-MM")]
+
+
 def part_key(month: str, source: int) -> str:
     """Of a table that is split by month and by source."""
     return f"{month}_{source}"

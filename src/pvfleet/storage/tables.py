@@ -10,7 +10,7 @@ from pvfleet.errors import InputError, suggestion
 from pvfleet.schemas.tables.base import Table, frame, stacked
 from pvfleet.storage.contracts import validated
 from pvfleet.storage.fingerprints import columns_hash
-from pvfleet.storage.manifest import WHOLE, Part
+from pvfleet.storage.manifest import WHOLE, Part, month_of_part
 
 Loader = Callable[[], pl.DataFrame]
 Work = Callable[[], Mapping[str, pl.DataFrame]]
@@ -54,11 +54,11 @@ class Tables(ABC):
 
     def months(self, table: Table, first: str, last: str) -> list[str]:
         """The keys from one month to another, both as "YYYY-MM"."""
-        return [key for key in self.parts(table) if first <= key[:7] <= last]
+        return [key for key in self.parts(table) if first <= month_of_part(key) <= last]
 
     def digests(self, table: Table, keys: Iterable[str]) -> list[str]:
         """They change whenever these parts do."""
-        stored = [self.parts(own) for own in table.stored_as]
+        stored = [self.parts(half) for half in table.stored_as]
         return [parts[key].digest for key in keys for parts in stored if key in parts]
 
 
