@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= pvfleet-demo
 
-.PHONY: install demo test lint ui dev pins install-test slow-test crash-test long-test cluster-test schema thresholds
+.PHONY: install demo test lint ui dev pins install-test slow-test crash-test long-test cluster-test schema thresholds pictures
 
 install: .venv/installed
 
@@ -65,3 +65,7 @@ schema: install
 
 thresholds: install
 	$(BIN)/python docs/scripts/thresholds.py
+
+# Needs Chromium.
+pictures: install
+	$(BIN)/python docs/scripts/pictures.py

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import dagster as dg
 import pytest
+import thresholds
 from manual_page import ROOT, Section
 
 from pvfleet import build_definitions
@@ -29,8 +30,18 @@ def test_links(page):
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[2:] if f"(docs/{page.name})" not in prose(PAGES[0])] == []
+def test_the_index_lists_every_page():
+    index = ROOT / "docs/README.md"
+    assert [page.name for page in PAGES[2:] if page != index and f"({page.name})" not in prose(index)] == []
+
+
+def test_every_picture_is_shown():
+    shown = "".join(map(prose, PAGES))
+    assert [path.name for path in ROOT.glob("docs/pictures/*") if f"pictures/{path.name})" not in shown] == []
+
+
+def test_the_thresholds_are_those_of_the_code():
+    assert thresholds.PAGE.read_text(encoding="utf-8") == thresholds.page(), "run: make thresholds"
 
 
 def test_the_architecture_page_has_every_asset_and_only_true_edges(tmp_path):

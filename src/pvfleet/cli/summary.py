@@ -133,7 +133,7 @@ def _print_reasons(store: Store, plant_ids: list[str]) -> None:
         FROM energy_tests WHERE {_CHOSEN}
         UNION ALL
         SELECT plant || ', commissioning (' || state || ')',
-            printf('%d checks failed, %d are missing or invalid, and %d passed.', failed, open, passed)
+            printf('Checks: %d failed, %d missing or invalid, %d passed.', failed, open, passed)
         FROM commissioning_state WHERE {_CHOSEN}
         UNION ALL
         SELECT plant || ', inverter ' || inverter,
