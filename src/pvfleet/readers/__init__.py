@@ -1,1 +1,1 @@
-"""Files to frames."""
+"""Reads plant files, SCADA exports, models and field sheets into frames."""

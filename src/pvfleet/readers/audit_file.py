@@ -11,7 +11,7 @@ DEFAULTS = [(f"default {index}", expectation) for index, expectation in enumerat
 
 
 def load_expectations(folder: Path) -> list[tuple[str, Expectation]]:
-    """Each with the place that declares it."""
+    """The expectations of the fleet in `folder`, each after the place that declares it, for use in messages."""
     path = yaml_named(folder, STEM)
     documents = [read_yaml(path)] if path else []
     settings = validated(Audit, documents[0].content, documents) if path else Audit()

@@ -1,4 +1,4 @@
-"""The manager's words for a monthly report."""
+"""The manager's commentary for a monthly report."""
 
 import re
 from datetime import date
@@ -12,7 +12,10 @@ _PARAGRAPHS = re.compile(r"\n\s*\n|\n(?=\s*[-*•] )")
 
 
 def read_commentary(path: Path, month: date, is_named: bool = False) -> list[str]:
-    """The paragraphs under a heading like `## 2025-06`. A file that `is_named` by the user needs no headings."""
+    """The paragraphs under the month's heading, such as `## 2025-06`.
+
+    A file that the user has named (`is_named`) must exist. If it has no headings, all of it is taken.
+    """
     if not (is_named or path.is_file()):
         return []
     with located(str(path)):

@@ -7,6 +7,7 @@ import polars as pl
 from pydantic import BaseModel, ValidationError
 
 from pvfleet.errors import InputError
+from pvfleet.readers.limits import QUOTED_CHARS
 from pvfleet.readers.plant_file import PlantFile
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.readers.tables.table import LINE
@@ -22,10 +23,13 @@ _ANSWERS = dict.fromkeys(("x", "✓", "ja", "oui", "si", "sí", "wahr"), "yes") 
 
 
 def with_listed_sheets(plant_file: PlantFile, reader: SheetReader | None = None) -> Plant:
-    """The plant with both as lists. A sheet that cannot be read is an error, since every result may rest on it."""
+    """The plant with its events and equipment as lists, read from their sheets where it names any.
+
+    A sheet that cannot be read is an error, since every result may rest on it.
+    """
     plant, reader = plant_file.plant, reader or SheetReader(plant_file)
-    readings: dict[str, Callable[[pl.DataFrame], object]] = {"events": _events, "equipment": _devices}
-    for block, entries_of in readings.items():
+    converters: dict[str, Callable[[pl.DataFrame], object]] = {"events": _events, "equipment": _devices}
+    for block, entries_of in converters.items():
         if isinstance(sheet := vars(plant).get(block), Sheet):
             if (entries := reader(block, sheet, entries_of)) is None:
                 raise InputError(reader.outcomes["error"][-1])
@@ -34,7 +38,7 @@ def with_listed_sheets(plant_file: PlantFile, reader: SheetReader | None = None)
 
 
 def as_answer(cell: str) -> str:
-    """A tick, or a yes or no in another language, as pydantic takes it."""
+    """Translates a tick, or a yes or no in another language, into a word that pydantic reads as true or false."""
     return _ANSWERS.get(cell.lower(), cell.removesuffix(".0"))
 
 
@@ -71,5 +75,5 @@ def _entry(kind: type[Entry], keys: Mapping[str, object], line: int) -> Entry:
         return kind.model_validate(keys)
     except ValidationError as error:
         problem = error.errors()[0]
-        place = "".join(f'{key} is "{str(keys.get(str(key)))[:40]}": ' for key in problem["loc"][:1])
+        place = "".join(f'{key} is "{str(keys.get(str(key)))[:QUOTED_CHARS]}": ' for key in problem["loc"][:1])
         raise InputError(f"line {line}: {place}{problem['msg'].removeprefix('Value error, ')}.") from None

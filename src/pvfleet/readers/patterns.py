@@ -19,7 +19,10 @@ _NO_DATA = (REVIEWS_SUFFIX, COMMENTARY_SUFFIX, FLEET_COMMENTARY, "desktop.ini", 
 
 
 def listing(folder: Path, pattern: str) -> Listing:
-    """A pattern is a file, a folder or a glob. The last two pass over hidden files, and those that hold no data."""
+    """The files that a pattern names, each with its signature.
+
+    A pattern is a file, a folder or a glob. The last two pass over hidden files, and files that hold no data.
+    """
     if is_url(pattern):
         return _objects(pattern)
     try:
@@ -39,7 +42,7 @@ def _may_be_data(name: str) -> bool:
 
 
 def _in_any_case(pattern: str) -> str:
-    """An export saved as .CSV must not drop out of *.csv unnoticed."""
+    """The glob with its suffix in either case, so that an export saved as .CSV does not drop out of *.csv."""
     return re.sub(r"(?<=\.)[A-Za-z]+$", lambda suffix: "".join(f"[{c.lower()}{c.upper()}]" for c in suffix[0]), pattern)
 
 
@@ -58,19 +61,19 @@ def _files(folder: Path, pattern: str) -> list[Path]:
 
 
 def signature(path: Path) -> list[int]:
-    """The change time catches copies that keep size and date."""
+    """A file's size, modification time and change time. The last catches a copy that keeps size and date."""
     status = path.stat()
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 def _objects(pattern: str) -> Listing:
-    """One request for each thousand objects under the pattern's fixed start, and none for a single object."""
+    """The matching objects in S3. It takes one request for each thousand under the pattern's fixed start."""
     bucket, _, key = pattern.removeprefix("s3://").partition("/")
     top = location(f"s3://{bucket}/")
     with reaching(pattern):
-        found = cast(Any, top).fs.find(bucket, prefix=_fixed_part(key), detail=True)
+        objects = cast(Any, top).fs.find(bucket, prefix=_fixed_part(key), detail=True)
     return {
-        top / path.partition("/")[2]: object_version(about["size"], about["ETag"])
-        for path, about in found.items()
-        if not path.endswith("/") and about["type"] == "file" and matches(pattern, f"s3://{path}")
+        top / path.partition("/")[2]: object_version(details["size"], details["ETag"])
+        for path, details in objects.items()
+        if not path.endswith("/") and details["type"] == "file" and matches(pattern, f"s3://{path}")
     }

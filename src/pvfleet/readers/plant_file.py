@@ -22,7 +22,8 @@ Root = TypeVar("Root", bound=BaseModel)
 SUFFIXES = (".yaml", ".yml")
 _PLANT_ID = re.compile(r"\w[\w .()+&'-]{0,79}")
 _JOINERS = "\u200c\u200d\u3000"  # invisible, and part of ordinary spelling in Persian, Indic scripts and Japanese
-_MOST_ID_BYTES = 240
+_MAX_ID_BYTES = 240
+_QUOTED_VALUE_CHARS = 60  # how much of a bad value a message quotes
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,13 @@ class PlantFile:
 
     def listing(self, patterns: Sequence[str], is_archived: Callable[[str], bool] | None = None) -> Listing:
         """The files that `patterns` name, in natural order. A pattern that names none is an error, unless archived."""
-        found: Listing = {}
+        signatures: Listing = {}
         for pattern in patterns:
             files = listing(self.path.parent, text := self._spelled_out(pattern))
             if not files and not (is_archived and is_archived(pattern)):
                 raise InputError(self._nothing_matches(pattern, text))
-            found |= files
-        return {path: found[path] for path in sorted(found, key=natural_order)}
+            signatures |= files
+        return {path: signatures[path] for path in sorted(signatures, key=natural_order)}
 
     def names(self, pattern: str, label: str) -> bool:
         """Whether the pattern stands for a file with this label, be it there or not."""
@@ -93,21 +94,27 @@ def plant_ids(folder: Path) -> list[str]:
 
 
 def is_plant_id(text: str) -> bool:
-    """Letters, marks and digits of any script. Of ASCII's punctuation, only what is safe in a path and a partition."""
-    plain = "".join("x" if not c.isascii() and (c.isprintable() or c in _JOINERS) else c for c in text)
-    is_short = len(text.encode(errors="replace")) <= _MOST_ID_BYTES
-    return bool(_PLANT_ID.fullmatch(plain)) and is_short and ".." not in text and not text.endswith((" ", "."))
+    """Whether a text can be a plant's id.
+
+    It may have letters, marks and digits of any script. Of ASCII's punctuation, it may have only what is safe in a path
+    and in a Dagster partition's key.
+    """
+    as_ascii = "".join("x" if not c.isascii() and (c.isprintable() or c in _JOINERS) else c for c in text)
+    is_short = len(text.encode(errors="replace")) <= _MAX_ID_BYTES
+    return bool(_PLANT_ID.fullmatch(as_ascii)) and is_short and ".." not in text and not text.endswith((" ", "."))
 
 
 def yaml_named(folder: Path, stem: str) -> Path | None:
+    """The YAML file with this stem, if there is one. Two that differ only in their suffix are an error."""
     candidates = [folder / f"{stem}{suffix}" for suffix in (*SUFFIXES, ".YAML", ".YML")]
-    found = [path for path in candidates if path.is_file()]
-    if any(not path.samefile(found[0]) for path in found):
-        raise InputError(f"{found[0]}: {found[1].name} has the same name. Rename or remove one.")
-    return found[0] if found else None
+    paths = [path for path in candidates if path.is_file()]
+    if any(not path.samefile(paths[0]) for path in paths):
+        raise InputError(f"{paths[0]}: {paths[1].name} has the same name. Rename or remove one.")
+    return paths[0] if paths else None
 
 
 def load_plant(folder: Path, plant_id: str) -> PlantFile:
+    """Reads and validates a plant file. Its keys override those of `_defaults.yaml`, block by block."""
     if not is_plant_id(plant_id):
         raise InputError(
             f'{folder}: "{plant_id}" cannot be the id of a plant. '
@@ -124,6 +131,7 @@ def load_plant(folder: Path, plant_id: str) -> PlantFile:
 
 
 def validated(root: type[Root], content: dict[str, Any], documents: list[Document]) -> Root:
+    """The content as a `root` model. An error names the file, the key and the line, which it finds in `documents`."""
     try:
         return root.model_validate(content)
     except ValidationError as error:
@@ -133,12 +141,13 @@ def validated(root: type[Root], content: dict[str, Any], documents: list[Documen
 
 
 def _is_set(key: str, value: object) -> bool:
+    """A known block that is left empty counts as absent. An unknown one stays, so that it is reported."""
     return value is not None or key not in Plant.model_fields
 
 
-def _overlay(defaults: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+def _overlay(defaults: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     merged = dict(defaults)
-    for key, value in own.items():
+    for key, value in overrides.items():
         both_mappings = isinstance(value, dict) and isinstance(merged.get(key), dict)
         merged[key] = _overlay(merged[key], value) if both_mappings else value
     return merged
@@ -172,8 +181,8 @@ def _problem(detail: ErrorDetails, path: KeyPath, root: type[BaseModel]) -> str:
             return 'must be a list. Start each entry with "- "'
         case "float_parsing" | "int_parsing":
             return f'"{detail["input"]}" is not a plain number. Write it like 7500 or 0.7, without a unit'
-    given = "an empty value" if detail["input"] is None else f'"{str(detail["input"])[:60]}"'
-    return f"{detail['msg'].removeprefix('Input ')}, not {given}"
+    value = "an empty value" if detail["input"] is None else f'"{str(detail["input"])[:_QUOTED_VALUE_CHARS]}"'
+    return f"{detail['msg'].removeprefix('Input ')}, not {value}"
 
 
 def _keys_at(path: KeyPath, root: type[BaseModel]) -> dict[str, Any]:
@@ -184,7 +193,7 @@ def _keys_at(path: KeyPath, root: type[BaseModel]) -> dict[str, Any]:
         if model and isinstance(part, str) and part in model.model_fields:
             annotation = model.model_fields[part].annotation
             if get_origin(annotation) is dict:
-                next(parts, None)  # the user's own name for the entry
+                next(parts, None)  # the name that the user gave the entry
             model = _model_in(annotation)
     return dict(model.model_fields) if model else {}
 

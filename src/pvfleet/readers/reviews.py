@@ -30,7 +30,7 @@ _NEVER = datetime.max.replace(tzinfo=UTC)
 
 
 def read_reviews(file: PlantFile) -> list[Review]:
-    """In the order in which they were decided. A row without that date was added by hand, and comes last."""
+    """A plant's reviews, in the order of `decided_at`. A row without that was added by hand, and comes last."""
     path = file.beside(REVIEWS_SUFFIX)
     if not (path.is_file() and to_utf8(path.read_bytes())[0].strip()):
         return []
@@ -42,17 +42,23 @@ def read_reviews(file: PlantFile) -> list[Review]:
 
 
 def _reviews(cells: pl.DataFrame, zone: str) -> list[Review]:
-    """A row that has an id and no start is about the event of another row with that id."""
+    """The review in each row. A row that has an id and no start is about the event of another row with that id."""
     reviews = [_review(row, zone) for row in cells.iter_rows(named=True)]
-    places = {review.id: review for review in reviews if review.id and review.started}
+    with_event = {review.id: review for review in reviews if review.id and review.started}
     for index, review in enumerate(reviews):
-        if not review.started and (other := places.get(review.id or "")):
+        if not review.started and (other := with_event.get(review.id or "")):
             event = ("detected_as", "equipment", "started", "ended", "data_until")
             reviews[index] = replace(review, **{name: getattr(other, name) for name in event})
     return reviews
 
 
 def _review(row: dict[str, str], zone: str) -> Review:
+    """One row as a review, with its times converted from the site's `zone` to UTC.
+
+    A row without a decision confirms the event if it gives a kind, a cause or a category, or excuses the event. Only a
+    loss can be given another kind, and that must be a loss too.
+    """
+
     def text(name: str) -> str | None:
         return re.sub(f"^'(?={_FORMULA})", "", row.get(name) or "") or None
 
@@ -76,24 +82,24 @@ def _review(row: dict[str, str], zone: str) -> Review:
         raise InputError(f'line {row[LINE]}: it cannot count as "{kind}". {suggestion(kind or "", LOSS_KINDS)}')
     try:
         return Review(
-            int(row[LINE]),
-            text("id"),
-            word("detected_as"),
-            text("equipment"),
-            instant("started"),
-            instant("ended", is_end=True),
-            instant("data_until", is_end=True),
-            _DECISIONS.get(
+            line=int(row[LINE]),
+            id=text("id"),
+            detected_as=word("detected_as"),
+            equipment=text("equipment"),
+            started=instant("started"),
+            ended=instant("ended", is_end=True),
+            data_until=instant("data_until", is_end=True),
+            decision=_DECISIONS.get(
                 decision or "", "confirm" if kind or text("cause") or text("category") or answer("excused") else None
             ),
-            kind,
-            text("cause"),
-            answer("excused"),
-            is_closed or answer("closed"),
-            text("ticket"),
-            text("note"),
-            instant("decided_at"),
-            word("category"),
+            kind=kind,
+            cause=text("cause"),
+            excused=answer("excused"),
+            closed=is_closed or answer("closed"),
+            ticket=text("ticket"),
+            note=text("note"),
+            decided_at=instant("decided_at"),
+            category=word("category"),
         )
     except ValidationError as error:
         problem = error.errors()[0]
@@ -102,34 +108,37 @@ def _review(row: dict[str, str], zone: str) -> Review:
 
 
 def with_review(path: Path, earlier: list[Review], review: Review, zone: str) -> bytes:
-    """The file's content with one more row. It keeps its separator, and any columns of the user's own.
+    """The file's content with one more row. It keeps its separator, and any columns that the user added.
 
-    The earlier rows' times are written anew, since a spreadsheet leaves them in a form of its own.
+    The earlier rows' times are written anew, since a spreadsheet leaves them in its local format.
     """
     lines = (to_utf8(path.read_bytes())[0].decode() if path.is_file() else "").splitlines(keepends=True)
-    top = next((index for index, line in enumerate(lines) if "started" in line.lower()), len(lines))
-    separator = max(",;\t", key="".join(lines[top : top + 1]).count)
-    reader = csv.reader(lines[top:], delimiter=separator)
-    header, by_line = next(reader, []), {one.line: one for one in earlier}
+    header_line = next((index for index, line in enumerate(lines) if "started" in line.lower()), len(lines))
+    separator = max(",;\t", key="".join(lines[header_line : header_line + 1]).count)
+    reader = csv.reader(lines[header_line:], delimiter=separator)
+    header, by_line = next(reader, []), {past.line: past for past in earlier}
     header += [name for name in ReviewSheet.COLUMNS if bare(name) not in map(bare, header)]
-    places = {name: list(map(bare, header)).index(bare(name)) for name in ReviewSheet.COLUMNS}
-    rows, line = [header], top + reader.line_num + 1
+    positions = {name: list(map(bare, header)).index(bare(name)) for name in ReviewSheet.COLUMNS}
+    rows, line = [header], header_line + reader.line_num + 1
     for row in reader:
         row += [""] * (len(header) - len(row))
         for name, column in ReviewSheet.COLUMNS.items():
-            if column.kind == "moment" and row[places[name]].strip() and line in by_line:
-                row[places[name]] = _cell(getattr(by_line[line], name), zone)
+            if column.kind == "moment" and row[positions[name]].strip() and line in by_line:
+                row[positions[name]] = _cell(getattr(by_line[line], name), zone)
         rows.append(row)
-        line = top + reader.line_num + 1
-    cells = {place: _cell(getattr(review, name), zone) for name, place in places.items()}
+        line = header_line + reader.line_num + 1
+    cells = {place: _cell(getattr(review, name), zone) for name, place in positions.items()}
     rows.append([cells.get(place, "") for place in range(len(header))])
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator="\n").writerows(rows)
-    return ("".join(lines[:top]) + text.getvalue()).encode("utf-8-sig")
+    return ("".join(lines[:header_line]) + text.getvalue()).encode("utf-8-sig")
 
 
 def _cell(value: object, zone: str) -> str:
-    """Excel leaves a time with a T in it alone. A quote keeps it from running a text that starts like a formula."""
+    """A value as a cell that Excel will not change.
+
+    Excel leaves a time with a T in it alone. A leading quote keeps it from running a text that starts like a formula.
+    """
     if isinstance(value, datetime):
         return f"{value.astimezone(rules(zone)):%Y-%m-%dT%H:%M:%S}"
     text = "yes" if value is True else " ".join(str(value or "").split())

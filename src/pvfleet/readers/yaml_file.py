@@ -28,6 +28,7 @@ class Document:
 
 
 def read_yaml(path: Path) -> Document:
+    """Reads a YAML file of keys and values, within the limits on size and depth. An error names the line."""
     with located(str(path)):
         try:
             if path.stat().st_size > MAX_YAML_BYTES:
@@ -99,13 +100,14 @@ class _Builder:
         return None if node.value in _NULLS else node.value
 
     def _mapping(self, node: yaml.MappingNode, path: KeyPath) -> dict[str, Any]:
+        """A mapping's keys and values. Its explicit keys override those that it inherits with `<<`."""
         inherited: dict[str, Any] = {}
-        own: dict[str, Any] = {}
+        explicit: dict[str, Any] = {}
         for key_node, value_node in node.value:
             key, line = key_node.value, key_node.start_mark.line + 1
             if not isinstance(key, str):
                 raise InputError(f"line {line}: a key must be plain text. Put a value with {{ }} in quotes.")
-            if key in own:
+            if key in explicit:
                 raise InputError(f'line {line}: "{key}" is given twice. Keep one.')
             self.lines[(*path, key)] = line
             value = self.build(value_node, (*path, key))
@@ -114,5 +116,5 @@ class _Builder:
                 for parent in parents:
                     inherited = parent | inherited
             else:
-                own[key] = value
-        return inherited | own
+                explicit[key] = value
+        return inherited | explicit

@@ -18,6 +18,10 @@ _MONTH_STEMS = (
     "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
 )  # fmt: skip
 
+_MIN_CONTINUITY_RATIO = 2
+"""Where dates fit several orders of day and month, one is chosen only if it gives more than this many times as many
+consecutive days as the next best."""
+
 
 @dataclass(frozen=True)
 class DateEvidence:
@@ -26,7 +30,7 @@ class DateEvidence:
     proven: frozenset[DateOrder] = frozenset()
     """Orders that some file can only be read in."""
     days: dict[DateOrder, list[int]] = field(default_factory=dict)
-    """For dates that are still open: their ordinals under each order that fits."""
+    """For dates that are still ambiguous: their ordinals under each order that fits."""
     example: str = ""
 
 
@@ -42,39 +46,44 @@ class AmbiguousDatesError(InputError):
 def read_dates(
     texts: Sequence[str], declared: DateOrder | None, assumed: DateOrder | None = None, year: int | None = None
 ) -> tuple[dict[str, date], DateOrder | None]:
-    """The date of each text that is one, and the order if these texts prove it.
+    """The date of each text that is one, and the date order if these texts prove it.
 
-    `assumed` is the order that the source's other files show, and `year` serves dates without one.
+    The `declared` order wins. Otherwise an order must fit every text. If several fit and give different dates, the
+    order that the source's other files show (`assumed`) is taken, unless the days clearly follow one another under
+    another. Without it, `AmbiguousDatesError` is raised. `year` serves dates that have none.
     """
-    readings = {text: found for text in texts if (found := _readings(text, year))}
-    settled = {text: found[ORDERS[0]] for text, found in readings.items() if _same_in_every_order(found)}
-    open_dates = {text: found for text, found in readings.items() if text not in settled}
-    if not open_dates:
+    candidates = {text: by_order for text in texts if (by_order := _dates_by_order(text, year))}
+    settled = {text: by_order[ORDERS[0]] for text, by_order in candidates.items() if _same_in_every_order(by_order)}
+    ambiguous = {text: by_order for text, by_order in candidates.items() if text not in settled}
+    if not ambiguous:
         return settled, None
-    fitting = _fitting_orders(open_dates, declared)
-    days = {order: sorted({found[order].toordinal() for found in open_dates.values()}) for order in fitting}
+    fitting = _fitting_orders(ambiguous, declared)
+    days = {order: sorted({by_order[order].toordinal() for by_order in ambiguous.values()}) for order in fitting}
     if not declared:
-        days = _without_unlikely(days, next(iter(open_dates)))
+        days = _without_unlikely(days, next(iter(ambiguous)))
     order = next(iter(days))
-    if any(ordinals != days[order] for ordinals in days.values()) or _differ(open_dates, list(days)):
-        own = most_continuous(days)
-        if assumed is None or assumed not in days or own not in (None, assumed):
-            raise AmbiguousDatesError(DateEvidence(days=days, example=next(iter(open_dates))))
+    if any(ordinals != days[order] for ordinals in days.values()) or _differ(ambiguous, list(days)):
+        continuous_order = most_continuous(days)
+        if assumed is None or assumed not in days or continuous_order not in (None, assumed):
+            raise AmbiguousDatesError(DateEvidence(days=days, example=next(iter(ambiguous))))
         order = assumed
-    return settled | {text: found[order] for text, found in open_dates.items()}, order if len(days) == 1 else None
+    return settled | {text: by_order[order] for text, by_order in ambiguous.items()}, order if len(days) == 1 else None
 
 
-def _same_in_every_order(found: dict[DateOrder, date]) -> bool:
-    return len(found) == len(ORDERS) and len(set(found.values())) == 1
+def _same_in_every_order(by_order: dict[DateOrder, date]) -> bool:
+    return len(by_order) == len(ORDERS) and len(set(by_order.values())) == 1
 
 
 def _differ(dates: dict[str, dict[DateOrder, date]], orders: list[DateOrder]) -> bool:
-    return any(len({found[order] for order in orders}) > 1 for found in dates.values())
+    return any(len({by_order[order] for order in orders}) > 1 for by_order in dates.values())
 
 
 def _fitting_orders(dates: dict[str, dict[DateOrder, date]], declared: DateOrder | None) -> list[DateOrder]:
+    """The orders under which every text is a date. It is an error if there is none."""
     candidates = [declared] if declared else list(ORDERS)
-    misfits = {order: next((text for text, found in dates.items() if order not in found), None) for order in candidates}
+    misfits = {
+        order: next((text for text, by_order in dates.items() if order not in by_order), None) for order in candidates
+    }
     if fitting := [order for order, misfit in misfits.items() if misfit is None]:
         return fitting
     if declared:
@@ -86,28 +95,39 @@ def _fitting_orders(dates: dict[str, dict[DateOrder, date]], declared: DateOrder
 
 
 def _without_unlikely(days: dict[DateOrder, list[int]], example: str) -> dict[DateOrder, list[int]]:
-    """Nobody writes 06.14.2025, and 14/06/25 is the year 2014 only if the days then follow on better."""
+    """The candidate orders without the unlikely ones, unless none would be left.
+
+    Dotted dates are not month first: nobody writes 06.14.2025. A two-digit year comes first, as 14/06/25 for 2014, only
+    if more days then follow one another. A tie is enough for dates with hyphens.
+    """
     unlikely: set[DateOrder] = {"month_first"} if "." in example else set()
     if "year_first" in days:
-        own = _neighbours(days["year_first"])
-        others = max((_neighbours(ordinals) for order, ordinals in days.items() if order != "year_first"), default=0)
-        if own < others or (own == others and "-" not in example):
+        if_year_first = _consecutive_days(days["year_first"])
+        otherwise = max(
+            (_consecutive_days(ordinals) for order, ordinals in days.items() if order != "year_first"), default=0
+        )
+        if if_year_first < otherwise or (if_year_first == otherwise and "-" not in example):
             unlikely.add("year_first")
     return {order: ordinals for order, ordinals in days.items() if order not in unlikely} or days
 
 
-def _neighbours(ordinals: Iterable[int]) -> int:
+def _consecutive_days(ordinals: Iterable[int]) -> int:
+    """How many of the days are followed by the next day."""
     days = set(ordinals)
     return sum(day + 1 in days for day in days)
 
 
 def most_continuous(days: dict[DateOrder, list[int]]) -> DateOrder | None:
     """The order under which clearly the most days follow one another."""
-    scores = sorted(((_neighbours(ordinals), order) for order, ordinals in days.items()), reverse=True)
-    return scores[0][1] if scores and (len(scores) == 1 or scores[0][0] > 2 * scores[1][0]) else None
+    scores = sorted(((_consecutive_days(ordinals), order) for order, ordinals in days.items()), reverse=True)
+    if not scores:
+        return None
+    (best_count, best_order), *others = scores
+    return best_order if all(best_count > _MIN_CONTINUITY_RATIO * count for count, _ in others) else None
 
 
 def pooled(evidence: Sequence[DateEvidence]) -> DateEvidence:
+    """The evidence of several files as one: every proven order, and the orders that fit all the ambiguous files."""
     undecided = [item for item in evidence if item.days]
     orders = [order for order in ORDERS if undecided and all(order in item.days for item in undecided)]
     return DateEvidence(
@@ -117,16 +137,21 @@ def pooled(evidence: Sequence[DateEvidence]) -> DateEvidence:
     )
 
 
-def settle_order(own: DateEvidence, whole_source: DateEvidence) -> DateOrder | None:
-    """The order of a file whose own dates leave it open."""
-    proven = whole_source.proven & set(own.days)
+def settle_order(of_file: DateEvidence, whole_source: DateEvidence) -> DateOrder | None:
+    """The date order of a file whose dates are ambiguous, or None if the source does not show it.
+
+    An order that another file proves comes first. Next is the order under which this file's days follow one another. If
+    no file proves an order that fits, last is the one under which the days of all ambiguous files do.
+    """
+    proven = whole_source.proven & set(of_file.days)
     if len(proven) == 1:
         return next(iter(proven))
-    return most_continuous(own.days) or (None if proven else most_continuous(whole_source.days))
+    return most_continuous(of_file.days) or (None if proven else most_continuous(whole_source.days))
 
 
 @lru_cache(maxsize=8192)
-def _readings(text: str, default_year: int | None) -> dict[DateOrder, date]:
+def _dates_by_order(text: str, default_year: int | None) -> dict[DateOrder, date]:
+    """The date that a text means under each order that fits it. It is empty for a text that is no date."""
     numbers = re.findall(r"\d+", text, re.ASCII)
     month = _named_month(text)
     if len(numbers) == 1 and len(numbers[0]) == 8:
@@ -143,7 +168,7 @@ def _readings(text: str, default_year: int | None) -> dict[DateOrder, date]:
     else:
         a, b, c = numbers
         parts = {"day_first": (c, b, a), "month_first": (c, a, b), "year_first": (a, b, c)}
-    return {order: found for order, triple in parts.items() if (found := _date(*triple))}
+    return {order: parsed for order, triple in parts.items() if (parsed := _date(*triple))}
 
 
 def _date(year: str, month: str, day: str) -> date | None:
@@ -157,9 +182,9 @@ def _date(year: str, month: str, day: str) -> date | None:
 
 
 def _named_month(text: str) -> int | None:
-    plain = unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
+    unaccented = unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
     # From the right, since a weekday such as "mar" (Tuesday) comes first.
-    for word in reversed(re.findall(r"[a-z]{3,}", plain)):
+    for word in reversed(re.findall(r"[a-z]{3,}", unaccented)):
         for number, stems in enumerate(_MONTH_STEMS, 1):
             if word.startswith(tuple(stems.split())):
                 return number

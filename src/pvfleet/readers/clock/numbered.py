@@ -12,17 +12,21 @@ _PERIOD = r"(?i)period|interval|slot|half|quarter|^sp$"
 
 
 def period_seconds(numbers: pl.Series, days: int, name: str) -> int | None:
-    """The length of a period, if these are the numbers of periods. `name` is that of their column."""
-    known = numbers.drop_nulls().unique().sort()
-    if len(known) < 2 or (known != known.floor()).any() or known[0] < 0 or known[-1] < 2:
+    """The length of a period in seconds, or None if the column does not number the periods of a day.
+
+    Whole numbers up to 24 are hours. Higher ones must run from 0 or 1 without a gap, and fill a day to within an hour.
+    `days` counts the file's dates, and `name` is the column's name.
+    """
+    distinct = numbers.drop_nulls().unique().sort()
+    if len(distinct) < 2 or (distinct != distinct.floor()).any() or distinct[0] < 0 or distinct[-1] < 2:
         return None
-    if known[-1] <= 24:
+    if distinct[-1] <= 24:
         return HOUR
-    if known[0] > 1 or known[-1] - known[0] + 1 != len(known):
+    if distinct[0] > 1 or distinct[-1] - distinct[0] + 1 != len(distinct):
         return None
     # A logger's first 48 minutes of a day, written as hhmm, look like its half hours.
     steps = [HOUR, HOUR // 4, *[HOUR // 2] * bool(days > 1 or re.search(_PERIOD, name))]
-    return next((step for step in steps if abs(len(known) * step - DAY) <= HOUR), None)
+    return next((step for step in steps if abs(len(distinct) * step - DAY) <= HOUR), None)
 
 
 def numbered_stamps(
@@ -38,7 +42,8 @@ def numbered_stamps(
     offsets = {}
     for day, low, high, count in days.iter_rows():
         start = _offset(day, zone)
-        extra, counted = start - _offset(day + timedelta(days=1), zone), (high - first + 1) * step
+        extra = start - _offset(day + timedelta(days=1), zone)  # seconds by which the day is longer than 24 hours
+        counted = (high - first + 1) * step
         is_unbroken = low == first and count == high - low + 1
         if (extra > 0 and counted > DAY) or (extra < 0 and is_unbroken and counted <= DAY + extra):
             offsets[day] = start

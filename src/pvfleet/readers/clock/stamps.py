@@ -13,6 +13,13 @@ from pvfleet.schemas.base import DAY
 from pvfleet.schemas.sources import DateOrder, StampFormat
 
 _SPREADSHEET_EPOCH_DAYS = 25569  # 1970-01-01, counted from 1899-12-30
+_MAX_SERIAL_DAYS = 1e5  # a larger number counts from 1970
+_MIN_EPOCH_S, _MAX_EPOCH_S = -3e9, 1e10
+_EPOCH_TICKS_PER_S = (1, 1e3, 1e6, 1e9)
+_COMPACT_DATE_RANGES = ((1.9e7, 2.1e7), (1.9e11, 2.1e11), (1.9e13, 2.1e13))  # 20250614, 202506140015, 20250614001500
+_FEW_CELLS = 10  # no more than these may look like yymmddhhmm by chance
+_NUMERIC_SAMPLE_CELLS, _RANGE_SAMPLE_CELLS = 100, 200
+_MIN_RANGE_ENDS = 5  # distinct ones; fewer could be offsets from UTC
 _WIDTHS = {"%j": 3, "%H%M": 4, "%H%M%S": 6}
 _ISO_FORMATS = {19: "%Y-%m-%d{}%H:%M:%S", 16: "%Y-%m-%d{}%H:%M"}
 _STAMP = (
@@ -29,6 +36,7 @@ _RESPELLINGS = (
     (r"^(\S{6,10})[ T_](\d\d)(\d\d)$", "$1 $2:$3"),
     (r"(?i)^([^:]+) (\d\d?) ?([ap]m)$", "$1 $2:00 $3"),
 )
+_YYMMDDHHMM = r"^\d\d(0\d|1[0-2])([0-2]\d|3[01])([01]\d|2[0-4])([0-5]\d){1,2}$"
 _PVGIS = (r"^((?:19|20)\d{6}):(\d\d)(\d\d)$", "$1 $2:$3 UTC")
 
 
@@ -49,23 +57,28 @@ def read_stamps(
     assumed_order: DateOrder | None = None,
     year: int | None = None,
 ) -> Stamps:
-    """Stamps from the time columns. `zone` gives meaning to names such as CST, and `year` to dates without one."""
+    """The stamp of each row, from the cells of the time columns.
+
+    The first form that fits is taken: a column of typed times, the declared format, ISO 8601, a serial or a count since
+    1970, a date with numbered periods, or any other spelling. `zone` gives meaning to names such as CST, and `year` to
+    dates without one. `assumed_order` is the date order that the source's other files show.
+    """
     if len(cells) == 1 and isinstance(cells[0].dtype, pl.Datetime):
         typed = cells[0].dt.cast_time_unit("us")
         return _in_utc(typed) if cells[0].dtype.time_zone else Stamps(typed)
-    if len(cells) == 1 and cells[0].dtype == pl.String and not settings.format and (stamps := _plain_iso(cells[0])):
+    if len(cells) == 1 and cells[0].dtype == pl.String and not settings.format and (stamps := _iso_stamps(cells[0])):
         return stamps
     text = [_as_text(series) for series in cells]
     if settings.format and settings.format != "%s":
         return _with_format(_padded(text, settings.format), settings.format)
-    if len(text) == 1 and (stamps := _plain_iso(text[0]) or _counted(text[0])):
+    if len(text) == 1 and (stamps := _iso_stamps(text[0]) or _numeric_stamps(text[0])):
         return stamps
     if numbered := _numbered_days(text, settings):
         days, numbers, step = numbered
-        midnights = _spelled(days, settings.date_order, assumed_order, zone, year)
+        midnights = _text_stamps(days, settings.date_order, assumed_order, zone, year)
         label = getattr(settings, "label", "start")
         return Stamps(*numbered_stamps(midnights.wall, numbers, step, zone, label), midnights.order)
-    return _spelled(_range_starts(_joined(text), settings), settings.date_order, assumed_order, zone, year)
+    return _text_stamps(_range_starts(_joined(text), settings), settings.date_order, assumed_order, zone, year)
 
 
 def _numbered_days(text: list[pl.Series], settings: StampFormat) -> tuple[pl.Series, pl.Series, int] | None:
@@ -101,19 +114,21 @@ def _padded(text: list[pl.Series], time_format: str) -> pl.Series:
 
 
 def _with_format(text: pl.Series, time_format: str) -> Stamps:
+    """Stamps in a declared strptime format. 24:00 is the next day's midnight."""
     midnight = r"(^|[ T])24(00(?:00)?$)" if "%H%M" in time_format else r"(^|[ T])24(:00)"
-    late = text.str.contains(midnight) & ("%H" in time_format)
+    is_hour_24 = text.str.contains(midnight) & ("%H" in time_format)
     try:
         parsed = text.str.replace(midnight, "${1}00${2}").str.to_datetime(time_format, time_unit="us", strict=False)
     except pl.exceptions.PolarsError:
         raise InputError(f'time.format: "{time_format}" is not a format. Write it like "%d/%m/%Y %H:%M".') from None
-    parsed = parsed + (late.cast(pl.Int64) * DAY * 10**6).cast(pl.Duration("us"))
+    parsed = parsed + (is_hour_24.cast(pl.Int64) * DAY * 10**6).cast(pl.Duration("us"))
     if isinstance(parsed.dtype, pl.Datetime) and parsed.dtype.time_zone:
         return _in_utc(parsed)
     return _in_utc(parsed.dt.replace_time_zone("UTC")) if time_format.endswith("Z") else Stamps(parsed)
 
 
-def _plain_iso(text: pl.Series) -> Stamps | None:
+def _iso_stamps(text: pl.Series) -> Stamps | None:
+    """The stamps if every cell is like 2025-06-14 10:15, with or without seconds. This is the quick path."""
     first = (text[0] if len(text) else None) or ""
     if len(first) not in _ISO_FORMATS or first[4] != "-" or first[10] not in " T":
         return None
@@ -125,25 +140,33 @@ def _floats(text: pl.Series) -> pl.Series:
     return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).fill_nan(None)
 
 
-def _counted(text: pl.Series) -> Stamps | None:
-    """Spreadsheet serials, which are wall time, and counts since 1970, which are UTC."""
-    if _floats(text.head(100)).count() <= text.head(100).count() / 2:
+def _numeric_stamps(text: pl.Series) -> Stamps | None:
+    """The stamps if the cells are spreadsheet serials, which are wall time, or counts since 1970, which are UTC.
+
+    The median tells the two apart, and shows whether a count is of seconds, milli-, micro- or nanoseconds.
+    """
+    sample = text.head(_NUMERIC_SAMPLE_CELLS)
+    if _floats(sample).count() <= sample.count() / 2:
         return None
     numbers = _floats(text)
     typical = float(numbers.median())  # type: ignore[arg-type]
-    if 1.9e7 < typical < 2.1e7 or 1.9e11 < typical < 2.1e11 or 1.9e13 < typical < 2.1e13:
-        return None  # 20250614, 202506140015 or 20250614001500
-    if len(text) > 10 and text.str.contains(r"^\d\d(0\d|1[0-2])([0-2]\d|3[01])([01]\d|2[0-4])([0-5]\d){1,2}$").all():
+    if any(low < typical < high for low, high in _COMPACT_DATE_RANGES):
+        return None
+    if len(text) > _FEW_CELLS and text.str.contains(_YYMMDDHHMM).all():
         raise InputError(f'"{text[0]}" looks like a date with a two-digit year. Give time.format, like "%y%m%d%H%M".')
-    if typical < 1e5:
+    is_serial = typical < _MAX_SERIAL_DAYS
+    if is_serial:
         seconds = ((numbers - _SPREADSHEET_EPOCH_DAYS) * DAY).round()
     else:
-        seconds = numbers / next(scale for scale in (1, 1e3, 1e6, 1e9) if typical / scale < 1e10 or scale == 1e9)
-    wall = (seconds.clip(-3e9, 1e10) * 1e3).round().cast(pl.Int64).cast(pl.Datetime("ms")).dt.cast_time_unit("us")
-    return Stamps(wall) if typical < 1e5 else _in_utc(wall.dt.replace_time_zone("UTC"))
+        fitting = (ticks for ticks in _EPOCH_TICKS_PER_S if typical / ticks < _MAX_EPOCH_S)
+        seconds = numbers / next(fitting, _EPOCH_TICKS_PER_S[-1])
+    milliseconds = (seconds.clip(_MIN_EPOCH_S, _MAX_EPOCH_S) * 1e3).round().cast(pl.Int64)
+    wall = milliseconds.cast(pl.Datetime("ms")).dt.cast_time_unit("us")
+    return Stamps(wall) if is_serial else _in_utc(wall.dt.replace_time_zone("UTC"))
 
 
 def _joined(text: list[pl.Series]) -> pl.Series:
+    """One text for each row, from one column, from a date and a time, or from year, month, day, hour and so on."""
     if len(text) == 1:
         return text[0]
     if len(text) == 2:
@@ -158,14 +181,18 @@ def _joined(text: list[pl.Series]) -> pl.Series:
 
 
 def _date_text(dates: pl.Series) -> pl.Series:
-    """The date may be a serial, carry a midnight, or stand only on each day's first row."""
-    if serials := _counted(dates):
+    """A date column as text. A date may be a serial, carry a midnight, or stand only on each day's first row."""
+    if serials := _numeric_stamps(dates):
         dates = serials.wall.dt.date().cast(pl.String)
     return dates.replace("", None).str.replace(r"(?i)[ T]+(?:0?0:00[:.0]*|12:00[:0]* am)$", "").forward_fill()
 
 
 def _clock_text(clocks: pl.Series) -> pl.Series:
-    """The time may be a whole hour, a count like 1315, a fraction of a day, or carry a spreadsheet's day zero."""
+    """A time column as text like 13:15.
+
+    A time may be a fraction of a day, a number of hours, a number like 1315, or carry a spreadsheet's day zero. The
+    largest number in the column shows which.
+    """
     numbers = _floats(clocks)
     if numbers.count() <= clocks.count() / 2:
         # A spreadsheet keeps 24:00 as its day one, and may write a midnight as the bare date.
@@ -179,9 +206,9 @@ def _clock_text(clocks: pl.Series) -> pl.Series:
         return clocks.str.replace(".", ":", literal=True)
     elif largest <= 24:
         seconds = numbers * 3600
-    elif largest <= 2400:
+    elif largest <= 2400:  # hhmm
         seconds = numbers // 100 * 3600 + numbers % 100 * 60
-    else:
+    else:  # hhmmss
         seconds = numbers // 10000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
     whole = seconds.round().cast(pl.Int64, strict=False)
     fields = [part.cast(pl.String).str.zfill(2) for part in (whole // 3600, whole // 60 % 60, whole % 60)]
@@ -189,19 +216,19 @@ def _clock_text(clocks: pl.Series) -> pl.Series:
 
 
 def _range_starts(text: pl.Series, settings: StampFormat) -> pl.Series:
-    """In "10:00-10:15" the second part is the interval's end, and no offset from UTC."""
+    """Stamps like "10:00-10:15" without their second part, which is the interval's end and no offset from UTC."""
     ending = r"(\d:\d\d(?::\d\d)?)\s*[-–]\s*((?:\S+ )?\d\d?:\d\d(?::\d\d)?)$"
-    if text.head(200).str.extract(ending, 2).drop_nulls().n_unique() < 5:
+    if text.head(_RANGE_SAMPLE_CELLS).str.extract(ending, 2).drop_nulls().n_unique() < _MIN_RANGE_ENDS:
         return text
     if getattr(settings, "label", "start") == "end":
         raise InputError("its stamps are ranges, of which the start is read. Set time.label: start.")
     return text.str.replace(ending, "$1")
 
 
-def _spelled(
+def _text_stamps(
     text: pl.Series, declared: DateOrder | None, assumed: DateOrder | None, zone: str, year: int | None
 ) -> Stamps:
-    """Any other spelling. Each distinct date and zone is worked out once, in Python."""
+    """Stamps in any other spelling. Each distinct date and zone is worked out once, in Python."""
     text = text.str.replace(*_PVGIS)
     if not text.str.contains(":", literal=True).all():
         for pattern, replacement in _RESPELLINGS:

@@ -10,6 +10,9 @@ from pvfleet.readers.tables.table import Table
 
 _TIME_WORDS = re.compile(r"time|date|stamp|epoch|unix|zeit|datum|fecha|hora|heure|^ts$|^t$|^data$|^column 1$|index")
 _PARTS = ("year|jahr|yyyy", "month|monat", "day|tag", "hour|stunde|hr", "minute|min", "second|sec")
+_FROM_YEAR, _FROM_MONTH, _FROM_HOUR = 0, 1, 3  # positions in _PARTS
+_MIN_PARTS = 3
+_SAMPLE_CELLS = 20
 SAYS_UTC = r"(?i)(?:\b|_)(?:utc|gmt)(?:\b|_)"
 _DATE_IN_NAME = r"(?<!\d)(?:(?:19|20)\d\d[-_./]?\d\d[-_./]?\d\d|\d\d[-_.]\d\d[-_.]\d{4})(?!\d)"
 
@@ -26,9 +29,11 @@ class SeveralTimeColumnsError(InputError):
 
 
 def find_time_columns(table: Table, declared: list[str] | None, label: str | None = None) -> list[Column]:
-    """One column of stamps, a date and a time column, or one column for each of year, month, day, hour, ...
+    """The columns that hold a table's time: the `declared` ones, or else those that look like it.
 
-    Of a start and an end column, the `label` picks one.
+    They are one column of stamps, a date and a time column, one column for each of year, month, day, hour and so on, or
+    a time of day alone. Of a start and an end column, `label` picks one. Any other choice between columns that differ
+    is an error.
     """
     if declared:
         with located("time.column"):
@@ -44,8 +49,8 @@ def find_time_columns(table: Table, declared: list[str] | None, label: str | Non
     if stamps:
         return stamps[:1]
     if dates:
-        return dates[:1] + (clocks or _named_parts(table, 3) or _numeric_clock(table, dates[0]))
-    if len(parts := _named_parts(table, 0) or _named_parts(table, 1)) >= 3:
+        return dates[:1] + (clocks or _named_parts(table, _FROM_HOUR) or _numeric_clock(table, dates[0]))
+    if len(parts := _named_parts(table, _FROM_YEAR) or _named_parts(table, _FROM_MONTH)) >= _MIN_PARTS:
         return parts
     for column in _columns_where(table, _is_numeric_stamp):
         if _TIME_WORDS.search(normalized(column.name)):
@@ -60,30 +65,28 @@ def find_time_columns(table: Table, declared: list[str] | None, label: str | Non
 def edge_named(column: Column) -> str | None:
     """Which end of its interval a time column's name says it marks."""
     name = normalized(column.name)
-    return (
-        "start"
-        if re.search(r"start|begin|from", name)
-        else "end"
-        if re.search(r"(?:\b|_|period|time)end|^to$", name)
-        else None
-    )
+    if re.search(r"start|begin|from", name):
+        return "start"
+    return "end" if re.search(r"(?:\b|_|period|time)end|^to$", name) else None
 
 
 def says_utc(column: Column) -> bool:
+    """Whether a column's header has UTC or GMT in it."""
     return bool(re.search(SAYS_UTC, " ".join([*column.cells, column.unit_cell])))
 
 
 def lacks_date(table: Table, columns: list[Column]) -> bool:
+    """Whether the time columns hold only a time of day."""
     return len(columns) == 1 and columns[0] in _columns_where(table, is_clock)
 
 
 def date_in_name(name: str) -> str:
     """The one date in a file's name, or else in its folders'."""
     pieces = [*reversed(re.split(r"[/\\]", name)), name]
-    for found in (set(re.findall(_DATE_IN_NAME, piece)) for piece in pieces):
-        if len(found) == 1:
-            return str(found.pop())
-        if found:
+    for dates in (set(re.findall(_DATE_IN_NAME, piece)) for piece in pieces):
+        if len(dates) == 1:
+            return str(dates.pop())
+        if dates:
             break
     raise NoTimeColumnError(
         "its rows have a time of day but no date, and its name does not hold one date. Name it like 2025-06-14.csv."
@@ -91,18 +94,20 @@ def date_in_name(name: str) -> str:
 
 
 def _columns_where(table: Table, test: Callable[[str], bool]) -> list[Column]:
-    samples = ((column, table.sample_of(column, 20)) for column in table.columns)
+    """The columns in which most of the first cells pass the test."""
+    samples = ((column, table.sample_of(column, _SAMPLE_CELLS)) for column in table.columns)
     return [column for column, cells in samples if cells and sum(map(test, cells)) > len(cells) / 2]
 
 
 def _has_clock(table: Table, column: Column) -> bool:
+    """Whether a column of dates also has a time of day that changes from row to row."""
     clocks = (
         re.search(r"\d[:h]\d\d.*|[ T_-]\d{4,6}$|\d ?[ap]m| \d\d?\.\d\d.*", cell, re.I)
         for cell in table.sample_of(column)
     )
-    found = (clock[0] for clock in clocks if clock)
-    first = next(found, None)
-    return any(clock != first for clock in found)
+    times = (clock[0] for clock in clocks if clock)
+    first = next(times, None)
+    return any(clock != first for clock in times)
 
 
 def _is_numeric_stamp(cell: str) -> bool:
@@ -110,12 +115,13 @@ def _is_numeric_stamp(cell: str) -> bool:
 
 
 def _named_parts(table: Table, first: int) -> list[Column]:
+    """The columns named year, month, day and so on, from the part at `first` until one is missing."""
     parts = []
     for names in _PARTS[first:]:
-        found = [column for column in table.columns if re.fullmatch(names, normalized(column.name))]
-        if not found:
+        named = [column for column in table.columns if re.fullmatch(names, normalized(column.name))]
+        if not named:
             break
-        parts.append(found[0])
+        parts.append(named[0])
     return parts
 
 

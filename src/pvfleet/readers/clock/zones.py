@@ -11,7 +11,7 @@ from pvfleet.errors import InputError
 from pvfleet.schemas.base import HOUR, MINUTE
 from pvfleet.schemas.zones import instants_of, rules, winter_and_summer
 
-# Only names that mean one thing. CST, IST and BST must be the source's own.
+# Only names that mean one thing. CST, IST and BST are understood only where the source's zone uses them.
 _NAMED_HOURS = {
     "Z": 0, "UTC": 0, "GMT": 0, "UT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,
     "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
@@ -26,7 +26,7 @@ def offset_seconds(text: str, zone: str) -> int:
     if text.upper() == "DST":
         winter, summer = winter_and_summer(zone)
         return int(summer.total_seconds()) + HOUR * (winter == summer)
-    for month in (1, 7):
+    for month in (1, 7):  # the zone's names in winter and in summer
         moment = datetime(2020, month, 15, tzinfo=rules(zone))
         if moment.tzname() == text.upper():
             return int((moment.utcoffset() or timedelta()).total_seconds())
@@ -38,13 +38,13 @@ def offset_seconds(text: str, zone: str) -> int:
 def to_utc(wall: pl.Series, zone: str, tags: pl.Series | None = None) -> pl.Series:
     """`wall` times, in the order they were logged, as UTC. Null where the clocks skip that time.
 
-    In a long table each tag passes through the repeated hour on its own.
+    In a long table each of the `tags` passes through the repeated hour separately.
     """
     first, second = instants_of(wall, zone)
-    if not len(open_rows := (first != second).arg_true()):
+    if not len(ambiguous_rows := (first != second).arg_true()):
         return first
     nights: defaultdict[object, list[int]] = defaultdict(list)
-    for row in open_rows:
+    for row in ambiguous_rows:
         nights[wall[row].date(), None if tags is None else tags[row]].append(row)
     later = [row for night in nights.values() for row in compress(night, _second_pass([wall[row] for row in night]))]
     is_later = pl.int_range(len(wall)).is_in(later)
@@ -52,13 +52,16 @@ def to_utc(wall: pl.Series, zone: str, tags: pl.Series | None = None) -> pl.Seri
 
 
 def _second_pass(times: list[datetime]) -> list[bool]:
-    """Which stamps of a repeated hour come after the clocks went back."""
+    """Which stamps of a repeated hour come after the clocks went back.
+
+    If the stamps step back once, it is those from there on. An hour that comes only once is taken as the first.
+    """
     steps_back = [index for index, (a, b) in enumerate(pairwise(times), 1) if b < a]
     if len(steps_back) == 1:
         return [index >= steps_back[0] for index in range(len(times))]
     # Sorted by the wall clock, or hourly: the second of two like stamps is the later.
     seen: Counter[int] = Counter()
-    grain = MINUTE if len(times) < 60 else 1
+    grain = MINUTE if len(times) < 60 else 1  # with fewer rows than minutes, the seconds are jitter
     later = []
     for time in times:
         slot = round((time - times[0]).total_seconds() / grain)

@@ -18,19 +18,22 @@ _RULES = (
     ("dc_current", _OF_A_DEVICE, r"\b(current|i|idc|ipv|amps?|strom|corriente)\b"),
     ("dc_voltage", _OF_A_DEVICE, r"\b(voltage|v|u|vdc|udc|vpv|volts?|spannung|tension)\b"),
 )
-_FEWEST = 2  # one alone has no peers
-_MOST_LISTED = 8
+_MIN_DEVICES = 2  # one alone has no peers
+_MAX_LISTED = 8  # more columns get a glob
+_MAX_TRACKER_ANGLE_DEG = 90
+_UNUSED_INPUT_SHARE = 0.02  # of the strongest input's high readings
 
 
 def device_channels(candidates: Sequence[Candidate]) -> dict[str, ChannelDraft]:
-    found: dict[str, list[Candidate]] = {}
+    """The drafts of the channels for DC currents, DC voltages and tracker angles. Voltages need currents too."""
+    by_channel: dict[str, list[Candidate]] = {}
     for candidate in candidates:
         if channel := _channel_of(candidate):
-            found.setdefault(channel, []).append(candidate)
+            by_channel.setdefault(channel, []).append(candidate)
     names = [candidate.column.name for candidate in candidates]
     drafts = {}
-    for channel, members in found.items():
-        if len(members) >= _FEWEST and (channel != "dc_voltage" or "dc_current" in found):
+    for channel, members in by_channel.items():
+        if len(members) >= _MIN_DEVICES and (channel != "dc_voltage" or "dc_current" in by_channel):
             unit = members[0].unit or find_unit(CHANNELS[channel].unit)
             assert unit
             remark = "as the file states" if members[0].unit else "assumed"
@@ -50,14 +53,14 @@ def _channel_of(candidate: Candidate) -> str | None:
         is_named = re.search(quantity, words) or (measures and channel != "tracker_setpoint")
         if re.search(device, words) and is_named and (measures or not candidate.unit):
             is_angle = CHANNELS[channel].quantity == "angle"
-            return channel if not is_angle or max(-values.low, values.high) <= 90 else None
+            return channel if not is_angle or max(-values.low, values.high) <= _MAX_TRACKER_ANGLE_DEG else None
     return None
 
 
 def _pattern(members: list[str], names: list[str]) -> str | None:
     """One glob for many columns, if it takes no others."""
     shapes = {re.sub(r"\d+", "*", name) for name in members}
-    if len(members) <= _MOST_LISTED or len(shapes) > 1:
+    if len(members) <= _MAX_LISTED or len(shapes) > 1:
         return None
     (shape,) = shapes
     fits = re.compile(".*".join(map(re.escape, shape.split("*"))), re.IGNORECASE)
@@ -65,6 +68,7 @@ def _pattern(members: list[str], names: list[str]) -> str | None:
 
 
 def unused_inputs(channels: Mapping[str, ChannelDraft]) -> set[str]:
+    """The names of the DC current columns that read next to nothing, as inputs without a string do."""
     currents = channels["dc_current"].members if "dc_current" in channels else []
     strongest = max((member.values.high for member in currents), default=0)
-    return {member.column.name for member in currents if member.values.high < 0.02 * strongest}
+    return {member.column.name for member in currents if member.values.high < _UNUSED_INPUT_SHARE * strongest}

@@ -16,8 +16,7 @@ _IGNORED = (
     r"uv\w*|pyrg|pyrh|pyrad|downwell)\b"
     r"|\bwind ?dir|^h sun$|\bsun (height|elevation)|from (the )?grid|\bwvc [2-9]|\bw vc [2-9]"
 )
-LOGGER_PANEL = r"\bpanel temp c\b"
-"""In a file of Campbell's, it is that of the logger's wiring panel."""
+LOGGER_PANEL = r"\bpanel temp c\b"  # in a Campbell logger's file, this is the temperature of its wiring panel
 _EXTREME = r"\b(max|min|med|peak)\b"
 _TEMPERATURE = r"temp|\bt\b|\bt(amb|mod|bom|air|a|m)\b|\btmp"
 _POWER = r"power|leistung|poten[czt]|puissance|vermogen|\b(p|pac|pdc|ppv|kw|mw|w|wac|meter|inverter \d+$)\b"
@@ -68,6 +67,7 @@ class Named:
 
 
 def words_of(name: str) -> str:
+    """A column's name as lower-case words for the patterns, such as "inv 1 ac power" for "Inv1_ACPower"."""
     spaced = re.sub(
         r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Za-z])(?=\d)|(?<=\d)(?=[A-Za-z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name
     )
@@ -76,6 +76,10 @@ def words_of(name: str) -> str:
 
 
 def channel_named(words: str, unit: Unit | None) -> Named | None:
+    """The channel that a column's words and unit suggest, or None if it is none that pvfleet uses.
+
+    The first rule that fits decides. If none fits, the unit alone gives a guess.
+    """
     if re.search(_IGNORED, words):
         return None
     is_extreme = bool(re.search(_EXTREME, words))

@@ -36,6 +36,14 @@ from pvfleet.schemas.sources import FileFormat, StampFormat
 from pvfleet.schemas.units import find_unit
 
 _DAY_OF_YEAR = "%Y %j %H%M"
+_DATE_SAMPLE_CELLS = 3
+_FEW_STAMPS = 3  # no more than these show no interval
+_YEAR_WITHIN_COLUMNS = 4  # a column of years is sought among the first so many
+# A long table has few distinct stamps, and its tag column has few tags, which make nearly every row distinct.
+_MAX_STAMPS_PER_ROW = 0.6
+_MAX_TAGS_PER_ROWS_OF_A_STAMP = 3
+_MIN_DISTINCT_ROW_SHARE = 0.9
+_IRRADIANCE_HIGHS = ((0.3, 1.5), (300, 1500))  # in kW/m² and in W/m²
 _SAYS_NOTHING = r"(col|column|sensor|value|val|wert|valor|valeur|avg|reading) ?\d*"
 PLANT_COLUMN = r"(plant|site|station|system|anlage|impianto)[ _]?(id|name|code|no)?"
 _SATELLITE = r"clear ?sky|cloud (type|opacity)|gti (fixed|tracking)|^observation time|\bghi uncert|^h sun$|^gb n$"
@@ -60,13 +68,18 @@ class SourceDraft:
         return [member.column.name for member in self.channels[channel].members] if channel in self.used else []
 
     def reads_like(self, other: "SourceDraft") -> bool:
-        """The columns that are not used may differ, as a portal's consumers do from week to week."""
+        """Whether two exports can be one source. Unused columns may differ, as a portal's consumers do by the week."""
         columns, others = ({name: draft.columns_of(name) for name in draft.used} for draft in (self, other))
         is_alike = bool(columns) and columns == others and self.time.get("column") == other.time.get("column")
         return is_alike or (bool(self.columns) and self.columns == other.columns)
 
 
 def draft_source(table: Table, file_name: str, label: str | None, dc_kw: float | None, plant_id: str) -> SourceDraft:
+    """The proposed `scada` entry for one export: its time settings, its channels and its unused columns.
+
+    `label` is `time.label` and `dc_kw` the DC rating, if the user gave them. If the export holds several plants, the
+    one named `plant_id` is taken, or else the first.
+    """
     draft = SourceDraft(table.form, [column.name for column in table.columns])
     time_columns = _time_columns(table, draft, label)
     others = [column for column in table.columns if column not in time_columns]
@@ -74,13 +87,13 @@ def draft_source(table: Table, file_name: str, label: str | None, dc_kw: float |
     cells = cells.with_columns(wall=_stamps(table, cells, time_columns, file_name, draft))
     cells = cells.drop_nulls("wall").sort("wall", maintain_order=True) if cells["wall"].count() else cells
     # Further time columns, such as an interval's other end, hold no readings.
-    others = [column for column in others if not any(map(is_date, table.sample_of(column, 3)))]
+    others = [column for column in others if not any(map(is_date, table.sample_of(column, _DATE_SAMPLE_CELLS)))]
     questions: list[str] = []
     if pivot := _pivot(table, cells, others):
         draft.settings["pivot"] = Setting(pivot.name)
         cells, questions = _of_one_plant(cells, others, pivot, plant_id)
         candidates = _in_long_table(table, cells, pivot, others)
-        if plants := _with_their_own_weather(candidates):
+        if plants := _devices_with_separate_weather(candidates):
             chosen = _named(plants, plant_id)
             candidates = [replace(c, device=None) for c in candidates if c.device == chosen]
             questions.append(f"{listed(plants)} have weather of their own, so they look like plants. This is {chosen}")
@@ -105,11 +118,12 @@ def draft_source(table: Table, file_name: str, label: str | None, dc_kw: float |
 
 
 def _time_columns(table: Table, draft: SourceDraft, label: str | None) -> list[Column]:
+    """The likeliest time columns. It sets the draft's `time.column` and `time.label`, and any format."""
     question = None
     try:
         columns = _year_day_and_clock(table) or find_time_columns(table, None)
     except SeveralTimeColumnsError as error:
-        # A zone that is named is surer than one that is not, and an interval's end is the usual stamp.
+        # A zone that is named is surer than one that is not, and an interval's end is the commoner stamp.
         ranked = sorted(
             error.columns, key=lambda c: (not re.search(SAYS_UTC, c.name), edge_named(c) != (label or "end"))
         )
@@ -128,9 +142,8 @@ def _time_columns(table: Table, draft: SourceDraft, label: str | None) -> list[C
         draft.time["format"] = Setting(
             _DAY_OF_YEAR, "year, day of the year and hhmm?" if columns[0].cells == ("",) else None
         )
-    guess = edge_named(columns[0]) or (
-        "end" if columns[0].unit_cell == "TS" or (columns[0].cells == ("",) and len(columns) > 1) else "start"
-    )
+    is_campbell = columns[0].unit_cell == "TS" or (columns[0].cells == ("",) and len(columns) > 1)
+    guess = edge_named(columns[0]) or ("end" if is_campbell else "start")
     draft.time["label"] = Setting(
         label or guess, None if label else "does a stamp mark the start or the end of its interval?"
     )
@@ -144,33 +157,34 @@ def _year_day_and_clock(table: Table) -> list[Column]:
         cells = table.sample_of(column)
         return [int(cell) for cell in cells] if all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in cells) else []
 
-    for own in zip(table.columns[:4], table.columns[1:], table.columns[2:], strict=False):
-        years, days, clocks = map(numbers, own)
+    for columns in zip(table.columns[:_YEAR_WITHIN_COLUMNS], table.columns[1:], table.columns[2:], strict=False):
+        years, days, clocks = map(numbers, columns)
         if (
             years
             and days
             and clocks
             and FIRST_YEAR <= min(years) <= max(years) <= LAST_YEAR
             and 1 <= min(days) <= max(days) <= 366
-            and 31 < max(clocks) <= 2400
+            and 31 < max(clocks) <= 2400  # up to 31 they could be days of the month
             and all(clock % 100 < 60 for clock in clocks)
         ):
-            return list(own)
+            return list(columns)
     return []
 
 
 def _stamps(table: Table, cells: pl.DataFrame, columns: list[Column], file_name: str, draft: SourceDraft) -> pl.Series:
+    """Each row's time by the clock, or null. It notes the zone, the span and any question in the draft."""
     time_format = str(draft.time["format"].value) if "format" in draft.time else None
     try:
-        own = time_cells(table, cells, columns, file_name)
+        time_series = time_cells(table, cells, columns, file_name)
         try:
-            stamps = read_stamps(own, StampFormat(format=time_format), "UTC")
+            stamps = read_stamps(time_series, StampFormat(format=time_format), "UTC")
         except AmbiguousDatesError as error:
             order = most_continuous(error.evidence.days)
             if not order:
                 question = f'{" or ".join(error.evidence.days)}? "{error.evidence.example}" could be either'
                 draft.time["date_order"] = Setting(None, question)
-            stamps = read_stamps(own, StampFormat(), "UTC", order or next(iter(error.evidence.days)))
+            stamps = read_stamps(time_series, StampFormat(), "UTC", order or next(iter(error.evidence.days)))
         if not stamps.wall.count():
             raise InputError("its stamps could not be read.")
     except InputError as error:
@@ -187,9 +201,10 @@ def _stamps(table: Table, cells: pl.DataFrame, columns: list[Column], file_name:
 
 
 def _interval(wall: pl.Series, draft: SourceDraft) -> None:
+    """Proposes `time.interval` if the rows are unevenly spaced."""
     stamps = np.unique(wall.drop_nulls().dt.epoch("ms").to_numpy()) / 1000
     try:
-        if len(stamps) > 3 and find_intervals(stamps, "start", None) is None:
+        if len(stamps) > _FEW_STAMPS and find_intervals(stamps, "start", None) is None:
             grid = grid_for(float(np.median(np.diff(stamps))))
             draft.time["interval"] = Setting(f"{grid // 60}min" if grid >= 60 else f"{grid}s")
     except InputError as error:
@@ -197,15 +212,18 @@ def _interval(wall: pl.Series, draft: SourceDraft) -> None:
 
 
 def _pivot(table: Table, cells: pl.DataFrame, others: list[Column]) -> Column | None:
-    """The column that tells apart the rows of one stamp. A serial number is all digits, so text only comes first."""
+    """The column that tells apart the rows of one stamp, if this is a long table.
+
+    A column of text is preferred. One of numbers may serve too, since a serial number is all digits.
+    """
     stamps = cells["wall"].n_unique()
-    if not cells["wall"].count() or stamps > 0.6 * cells.height:
+    if not cells["wall"].count() or stamps > _MAX_STAMPS_PER_ROW * cells.height:
         return None
     fitting = [
         column
         for column in others
-        if cells[column.key].n_unique() <= 3 * cells.height / stamps + 1
-        and cells.n_unique(["wall", column.key]) > 0.9 * cells.height
+        if cells[column.key].n_unique() <= _MAX_TAGS_PER_ROWS_OF_A_STAMP * cells.height / stamps + 1
+        and cells.n_unique(["wall", column.key]) > _MIN_DISTINCT_ROW_SHARE * cells.height
     ]
     return min(fitting, key=lambda column: all(map(is_number, table.sample_of(column))), default=None)
 
@@ -214,8 +232,11 @@ def _named(plants: list[str], plant_id: str) -> str:
     return next((plant for plant in plants if normalized(str(plant)) == normalized(plant_id)), plants[0])
 
 
-def _with_their_own_weather(candidates: list[Candidate]) -> list[str]:
-    """The devices, if each has another irradiance and another air temperature. Inverters share those, or lack them."""
+def _devices_with_separate_weather(candidates: list[Candidate]) -> list[str]:
+    """The devices, if each has another irradiance and another air temperature, so that they look like plants.
+
+    Inverters share those readings, or lack them.
+    """
     devices = list(dict.fromkeys(filter(None, (candidate.device for candidate in candidates))))
     highs = defaultdict[str, dict[str | None, float]](dict)
     for candidate in candidates:
@@ -244,27 +265,32 @@ def _of_one_plant(
 
 
 def _in_long_table(table: Table, cells: pl.DataFrame, pivot: Column, others: list[Column]) -> list[Candidate]:
-    """The tag names the reading if the column does not. Otherwise it is a device's id, whose letters mean nothing."""
+    """The candidates of a long table.
+
+    If a column's name says what it measures, the tag is a device's id, whose letters mean nothing. Otherwise the tag
+    names the reading.
+    """
     tagged = with_tags(cells, pivot)
-    rows = {tag: own for (tag,), own in tagged.partition_by(TAG, as_dict=True).items()}
-    found = tagged_columns(tagged, [column for column in others if column is not pivot])
+    rows = {tag: tag_rows for (tag,), tag_rows in tagged.partition_by(TAG, as_dict=True).items()}
+    tag_columns = tagged_columns(tagged, [column for column in others if column is not pivot])
     has_devices = any(
-        channel_named(words_of(where.column.name), find_unit(where.column.stated_unit)) for where in found.values()
+        channel_named(words_of(origin.column.name), find_unit(origin.column.stated_unit))
+        for origin in tag_columns.values()
     )
     return [
         Candidate(
             column,
-            where.column.name if has_devices else where.tag,
-            _values(table, rows[where.tag], where.column),
-            where.tag if has_devices else None,
+            origin.column.name if has_devices else origin.tag,
+            _values(table, rows[origin.tag], origin.column),
+            origin.tag if has_devices else None,
         )
-        for column, where in found.items()
-        if has_devices or re.fullmatch(_SAYS_NOTHING, words_of(where.column.name)) or len(found) == len(rows)
+        for column, origin in tag_columns.items()
+        if has_devices or re.fullmatch(_SAYS_NOTHING, words_of(origin.column.name)) or len(tag_columns) == len(rows)
     ]
 
 
 def _in_wide_table(column: Column, values: Values, file_name: str) -> Candidate:
-    """A column that is called nothing in particular may hold what the file is named for."""
+    """A column as a candidate. One with a name like "value" is labelled with the file's name instead."""
     if re.fullmatch(_SAYS_NOTHING, words_of(column.name)):
         return Candidate(column, file_name.rpartition("/")[2].partition(".")[0], values, is_named=False)
     return Candidate(column, column.name, values)
@@ -283,7 +309,8 @@ def _by_shape(candidates: list[Candidate], dc_kw: float | None) -> dict[str, Cha
     for candidate in candidates:
         if not candidate.values.is_empty and not candidate.unit and candidate.values.follows_the_sun:
             high = candidate.values.high
-            label = "irradiance" if 0.3 < high < 1.5 or 300 < high < 1500 else "power"
+            is_irradiance = any(lowest < high < highest for lowest, highest in _IRRADIANCE_HIGHS)
+            label = "irradiance" if is_irradiance else "power"
             drafts = draft_channels([Candidate(candidate.column, label, candidate.values)], dc_kw)
             for draft in drafts.values():
                 draft.questions = ["a guess from its daily shape and its size alone"]

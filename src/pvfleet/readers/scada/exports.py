@@ -17,13 +17,14 @@ class Export:
     size: int
     read: Callable[[], bytes]
     open: Callable[[], BinaryIO]
-    """For one that is too large to hold whole."""
+    """For a file that is too large to read whole."""
     is_copy: bool = False
 
 
 def originals(
     plant_file: PlantFile, patterns: Sequence[str], is_archived: Callable[[str], bool] | None = None
 ) -> dict[str, Export]:
+    """The files that the patterns name, by label, in the natural order of their names."""
     return {
         plant_file.label(path): Export(signature, signature[0], partial(read_bytes, path), partial(_opened, path))
         for path, signature in plant_file.listing(patterns, is_archived).items()
@@ -35,10 +36,11 @@ def _opened(path: Path) -> BinaryIO:
 
 
 def version_label(name: str, version: int) -> str:
-    """Of a version that has since been overwritten. The latest goes by the plain name."""
+    """The label of a version that has since been overwritten. The latest version goes by the name alone."""
     return f"{name} (version {version})"
 
 
 def name_and_version(label: str) -> tuple[str, float]:
-    found = re.fullmatch(r"(.*) \(version (\d+)\)", label)
-    return (found[1], int(found[2])) if found else (label, float("inf"))
+    """A label's file name and version. The latest version counts as infinite, so that it sorts last."""
+    match = re.fullmatch(r"(.*) \(version (\d+)\)", label)
+    return (match[1], int(match[2])) if match else (label, float("inf"))

@@ -28,6 +28,8 @@ from pvfleet.schemas.sources import Source
 from pvfleet.schemas.units import RATE_OF, find_unit
 from pvfleet.schemas.zones import UTC_TIME, rules
 
+_MAX_KEPT_NAMES = 500  # of a header, from which a message suggests a column
+
 
 @dataclass(frozen=True)
 class FileReading:
@@ -41,7 +43,12 @@ class FileReading:
 def read_scada_file(
     name: str, data: bytes, source: Source, site_zone: str, assumed: Assumptions, lines_before: int = 0
 ) -> FileReading:
-    """For a part of a file, `lines_before` counts the lines that are left out after the header."""
+    """The readings in one file, and the summary of how it was read.
+
+    The readings have `time` (the interval's start, in UTC), `seconds` (its length) and a column for each sensor, in the
+    channel's unit. `assumed` is what the source's other files show. For a part of a file, `lines_before` counts the
+    lines that are left out after the header.
+    """
     summary = FileSummary(hashlib.sha256(data).hexdigest(), assumed=assumed)
     reader = FileReader(name, source, site_zone, summary, lines_before)
     try:
@@ -54,10 +61,13 @@ def read_scada_file(
 
 
 def expected_columns(source: Source) -> list[str]:
+    """The names and globs of all the columns that the plant file declares for a source."""
     return [pattern for channel in source.declared.values() for pattern in channel.columns] + (source.time.column or [])
 
 
 class FileReader:
+    """Collects the readings of a file's tables, and fills in its summary."""
+
     def __init__(self, name: str, source: Source, site_zone: str, summary: FileSummary, lines_before: int) -> None:
         self.name, self.source, self.site_zone, self.summary = name, source, site_zone, summary
         self.zone, self.lines_before = source.time.timezone or site_zone, lines_before
@@ -68,6 +78,7 @@ class FileReader:
         self._intervals = pl.DataFrame(schema={"time": UTC_TIME, "seconds": pl.Int32})
 
     def add(self, table: Table) -> None:
+        """Reads one table. If it does not show its date order or its interval, the file becomes `undecided`."""
         self.summary.form = self.summary.form or table.form
         self.has_sheets |= table.is_sheet
         try:
@@ -82,22 +93,25 @@ class FileReader:
             self.undecided = self.undecided or error
 
     def _place(self, readings: pl.DataFrame) -> None:
+        """Puts readings on their intervals. An amount per record, such as Wh/m² or mm, becomes a rate per hour."""
         units = {sensor: find_unit(self.summary.sensors[sensor].unit) for sensor in sensors_in(readings.columns)}
-        amounts = [sensor for sensor, unit in units.items() if unit and unit.quantity in RATE_OF]
-        placed, conflicts, remark = place(readings, self.source, self.summary.assumed.interval, amounts)
-        self.pieces.append(placed.with_columns(pl.col(amounts) * HOUR / pl.col("seconds")) if amounts else placed)
+        per_record = [sensor for sensor, unit in units.items() if unit and unit.quantity in RATE_OF]
+        placed, conflicts, remark = place(readings, self.source, self.summary.assumed.interval, per_record)
+        self.pieces.append(placed.with_columns(pl.col(per_record) * HOUR / pl.col("seconds")) if per_record else placed)
         self.conflicts.append(conflicts)
         if remark and not any(note.kind == "uneven_rows" for note in self.summary.notes):
             self.summary.notes.append(Note("uneven_rows", remark))
 
     def _match(self, columns: list[Column]) -> list[Sensor]:
+        """The sensors among the columns. The summary notes which patterns found one."""
         sensors, matched = match_sensors(columns, self.source)
         self.summary.matched = sorted({*self.summary.matched, *matched})
         if len(matched) < sum(len(channel.columns) for channel in self.source.declared.values()):
-            self.summary.header = self.summary.header or [column.name for column in columns[:500]]
+            self.summary.header = self.summary.header or [column.name for column in columns[:_MAX_KEPT_NAMES]]
         return sensors
 
     def _wide(self, table: Table) -> Iterator[pl.DataFrame]:
+        """The stamped readings of a table with a column for each sensor."""
         if not match_sensors(table.columns[1:], self.source)[0] and not self._match(table.columns):
             return
         time_columns = find_time_columns(table, self.source.time.column, self.source.time.label)
@@ -108,6 +122,7 @@ class FileReader:
             yield self._readings(rows, table, {sensor: sensor.column for sensor in sensors})
 
     def _long(self, table: Table) -> Iterator[pl.DataFrame]:
+        """The stamped readings of each wanted tag, from a table with a row for each time and tag."""
         time_columns = find_time_columns(table, self.source.time.column, self.source.time.label)
         with located("pivot"):
             pivot = one_matching(table.columns, str(self.source.pivot))
@@ -117,12 +132,13 @@ class FileReader:
         tagged = tagged_columns(rows, others)
         sensors = self._match(list(tagged))
         wanted = rows.filter(pl.col(TAG).is_in([tagged[sensor.column].tag for sensor in sensors]))
-        for (tag,), own in wanted.partition_by(TAG, as_dict=True).items():
+        for (tag,), tag_rows in wanted.partition_by(TAG, as_dict=True).items():
             yield self._readings(
-                own, table, {s: tagged[s.column].column for s in sensors if tagged[s.column].tag == tag}
+                tag_rows, table, {s: tagged[s.column].column for s in sensors if tagged[s.column].tag == tag}
             )
 
     def load(self, table: Table, text: list[Column], numeric: list[Column]) -> pl.DataFrame:
+        """The cells of the wanted columns, with their line numbers. Damaged lines become an `unreadable_data` note."""
         body = table.load(text, numeric)
         if lines := body.damaged_lines:
             message = (
@@ -135,6 +151,7 @@ class FileReader:
     def _stamped(
         self, table: Table, cells: pl.DataFrame, time_columns: list[Column], values: list[Column]
     ) -> pl.DataFrame:
+        """The rows of data, each with its instant in UTC as `stamp`, corrected for the declared clock shifts."""
         time, summary = self.source.time, self.summary
         stamps = read_stamps(time_cells(table, cells, time_columns, self.name), time, self.zone, summary.assumed.order)
         check_stated_zone(time_columns, stamps, time, self.zone)
@@ -144,11 +161,18 @@ class FileReader:
         summary.is_dated_by_name |= lacks_date(table, time_columns)
         summary.states_offset = stamps.offset is not None
         rows = timed_rows(cells, stamps, time_columns, values, summary.notes)
-        own = pl.selectors.by_name([column.key for column in values])
-        digits = (own & pl.selectors.string()).str.contains(r"\d"), (own - pl.selectors.string()).is_not_null()
-        return with_shifts(in_utc(rows, time, self.zone, pl.any_horizontal(pl.lit(False), *digits)), time)
+        value_cells = pl.selectors.by_name([column.key for column in values])
+        has_value = (
+            (value_cells & pl.selectors.string()).str.contains(r"\d"),
+            (value_cells - pl.selectors.string()).is_not_null(),
+        )
+        return with_shifts(in_utc(rows, time, self.zone, pl.any_horizontal(pl.lit(False), *has_value)), time)
 
     def _readings(self, rows: pl.DataFrame, table: Table, cells_of: dict[Sensor, Column]) -> pl.DataFrame:
+        """`stamp` and each sensor's values in the channel's unit. Unreadable cells become an `unreadable_data` note.
+
+        Of several columns that are alternatives for one sensor, the first with a value is taken.
+        """
         numbers = read_numbers(rows, list(dict.fromkeys(cells_of.values())), table, self.source)
         values: dict[str, pl.Series] = {}
         for sensor, column in cells_of.items():
@@ -163,7 +187,10 @@ class FileReader:
         return pl.DataFrame({STAMP: rows[STAMP], **values})
 
     def take(self) -> pl.DataFrame | None:
-        """The readings of the tables that were added since the last call."""
+        """The readings of the tables that were added since the last call, with one row for each interval.
+
+        The later of two rows wins, but sheets of a workbook that disagree are an error.
+        """
         if self.undecided or not self.pieces:
             return None
         readings, conflicts = settle_duplicates(*self.pieces)
@@ -183,6 +210,7 @@ class FileReader:
         return readings if readings.height else None
 
     def result(self) -> FileReading:
+        """The readings that have not been taken yet, and the finished summary."""
         readings, summary, intervals = self.take(), self.summary, self._intervals
         if summary.header and not summary.matched:
             summary.notes.append(Note("unreadable_data", "It has none of the declared columns and was not used."))

@@ -17,7 +17,10 @@ from pvfleet.schemas.zones import rules
 
 
 def sensor_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
-    """Two loggers' columns of one name are two sensors, told apart by their source."""
+    """A row for each sensor, with its source, id, name and the units that its files have.
+
+    Two loggers' columns of one name are two sensors. Each then has its source added to its name.
+    """
     rows = []
     for index, reader in enumerate(readers):
         for sensor, name in reader.sensor_names.items():
@@ -45,6 +48,7 @@ def _day(instant: datetime | None, zone: str, seconds_before: int = 0) -> date |
 
 
 def file_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
+    """The rows of `source_files`: each file's checksum, form, count of records, and first and last day on site."""
     rows = [
         {
             "role": f"scada[{index}]",
@@ -63,18 +67,22 @@ def file_table(readers: Sequence[SourceReader]) -> pl.DataFrame:
 
 def _wholly_overwritten(reader: SourceReader) -> set[str]:
     """The earlier versions of files that a later version covers from end to end."""
-    found = set()
+    overwritten = set()
     later: defaultdict[str, list[tuple[datetime, datetime]]] = defaultdict(list)
     for label in sorted(reader.summaries, key=name_and_version, reverse=True):
-        name, own = name_and_version(label)[0], reader.summaries[label]
-        if own.first and own.last:
-            if any(first <= own.first and own.last <= last for first, last in later[name]):
-                found.add(label)
-            later[name].append((own.first, own.last))
-    return found
+        name, summary = name_and_version(label)[0], reader.summaries[label]
+        if summary.first and summary.last:
+            if any(first <= summary.first and summary.last <= last for first, last in later[name]):
+                overwritten.add(label)
+            later[name].append((summary.first, summary.last))
+    return overwritten
 
 
 def file_findings(readers: Sequence[SourceReader]) -> pl.DataFrame:
+    """The findings on how the files were read, and on units that the plant file overrides.
+
+    A note without dates takes those of its file. An earlier version of a file gives no notes if a later one covers it.
+    """
     rows = [
         {
             "kind": note.kind,
@@ -94,18 +102,24 @@ def file_findings(readers: Sequence[SourceReader]) -> pl.DataFrame:
 
 
 def _overridden_units(reader: SourceReader) -> Iterator[dict[str, object]]:
-    """One row for each channel and unit, however many columns and files state it."""
-    found = defaultdict[tuple[str, str, str], list[tuple[str, str, FileSummary]]](list)
+    """The `unit_overridden` findings, where a file states another unit than the plant file.
+
+    There is one for each channel and unit, however many columns and files state it.
+    """
+    overrides = defaultdict[tuple[str, str, str], list[tuple[str, str, FileSummary]]](list)
     for file, summary in reader.summaries.items():
         for sensor, info in summary.sensors.items():
             if (stated := find_unit(info.stated)) and stated.name != info.unit:
-                found[channel_of(sensor), info.stated, info.unit].append((info.name, file, summary))
-    for (channel, spelling, unit), places in found.items():
+                overrides[channel_of(sensor), info.stated, info.unit].append((info.name, file, summary))
+    for (channel, spelling, unit), places in overrides.items():
         column, file, _ = places[0]
+        summaries = [summary for _, _, summary in places]
+        first = min((summary.first for summary in summaries if summary.first), default=None)
+        last = max((summary.last for summary in summaries if summary.last), default=None)
         yield {
             "kind": "unit_overridden",
             "channel": channel,
-            "first_day": _day(min(filter(None, (one.first for *_, one in places)), default=None), reader.zone),
-            "last_day": _day(max(filter(None, (one.last for *_, one in places)), default=None), reader.zone, 1),
+            "first_day": _day(first, reader.zone),
+            "last_day": _day(last, reader.zone, seconds_before=1),
             "message": f'{file} gives "{column}" in {spelling}, and the plant file gives {unit}. {unit} was used.',
         }

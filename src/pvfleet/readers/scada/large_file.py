@@ -28,17 +28,21 @@ from pvfleet.schemas.tables.base import stacked
 from pvfleet.spool import spool
 
 PART_BYTES = 16 * MIB
+_LARGE_ABOVE_PARTS = 3
 _HEAD_BYTES = MIB
-_NOT_PLAIN_TEXT = (b"\x1f\x8b", b"PK", b"\xd0\xcf", b"PAR1", b"#SmartLogger")
+_NUL_SEARCH_BYTES = 4096  # a NUL this early means UTF-16, or no text at all
+# How gzip, zip, xls, Parquet and Huawei's stacked blocks begin.
+_CANNOT_BE_CUT = (b"\x1f\x8b", b"PK", b"\xd0\xcf", b"PAR1", b"#SmartLogger")
 
 
 def is_large(size: int) -> bool:
-    return size > 3 * PART_BYTES
+    """Whether a file of this many bytes is read in parts."""
+    return size > _LARGE_ABOVE_PARTS * PART_BYTES
 
 
 @dataclass
 class LargeFile:
-    """Each part is read as a file with the same header. That is given up where the whole might read differently."""
+    """Reads each part as a file with the same header, and gives up wherever the whole might read differently."""
 
     name: str
     source: Source
@@ -50,9 +54,10 @@ class LargeFile:
     _last_seconds: dict[str, int] = field(default_factory=dict)
 
     def readings(self, export: Export) -> Iterator[pl.DataFrame]:
+        """The readings of each part. They count only if `summary` is set after the last one."""
         if not is_large(export.size) or export.size > MAX_FILE_BYTES:
             return
-        # One part may be more damaged than the file is, and else the whole file's message is the right one.
+        # After any error the file is read whole. One part may be too damaged although the whole file is not.
         with suppress(InputError, OSError, EOFError, zlib.error), export.open() as file:
             if (header := self._header(file.read(_HEAD_BYTES))) is not None:
                 file.seek(len(header))
@@ -62,7 +67,7 @@ class LargeFile:
                 )
 
     def _parts(self, file: BinaryIO, header: bytes, size: int) -> Iterator[tuple[bytes, int]]:
-        """Each with the header, and with the count of the lines that are left out after that."""
+        """Each part's bytes after a copy of the header, and the count of the data lines before that part."""
         digest, lines_before = hashlib.sha256(header), 0
         while body := _next_part(file, size):
             digest.update(body)
@@ -71,6 +76,7 @@ class LargeFile:
         self._sha256 = digest.hexdigest()
 
     def _by_time(self, parts: Iterator[tuple[bytes, int]]) -> Iterator[pl.DataFrame]:
+        """The readings of a table with a column for each sensor, part by part."""
         summaries = list[FileSummary]()
         for content, lines_before in parts:
             part = read_scada_file(self.name, content, self.source, self.site_zone, Assumptions(), lines_before)
@@ -110,14 +116,14 @@ class LargeFile:
 
     def _header(self, head: bytes) -> bytes | None:
         """The lines above the data, if this is text that can be cut at its line ends."""
-        if head.startswith(_NOT_PLAIN_TEXT) or b"\0" in head[:4096] or b"\n" not in head or is_nem12(head):
+        if head.startswith(_CANNOT_BE_CUT) or b"\0" in head[:_NUL_SEARCH_BYTES] or b"\n" not in head or is_nem12(head):
             return None
         table = read_delimited("", head[: head.rfind(b"\n") + 1], self.source, expected_columns(self.source))
         lines = io.BytesIO(head)
         return b"".join(lines.readline() for _ in table.above)
 
     def _overlaps(self, readings: pl.DataFrame) -> bool:
-        """With an earlier part, as after a cut within the hour that repeats when clocks go back."""
+        """Whether the readings overlap an earlier part, as after a cut in the hour that repeats when clocks go back."""
         spans = readings.group_by("seconds").agg(first=pl.min("time"), last=pl.max("time")).rows()
         overlaps = any(
             seconds == other and first <= end and start <= last
@@ -128,11 +134,14 @@ class LargeFile:
         return overlaps
 
     def _changes_interval(self, readings: pl.DataFrame) -> bool:
-        """At the cut. The change may then lie a few rows from it, which alone look like lost rows."""
+        """Whether a sensor's recording interval differs across the cut.
+
+        The change may then lie a few rows from the cut, and by themselves those rows look like lost ones.
+        """
         changes = False
         for sensor in sensors_in(readings.columns):
-            own = readings[sensor]
-            seconds = readings["seconds"].filter(own.is_not_null()) if own.has_nulls() else readings["seconds"]
+            values = readings[sensor]
+            seconds = readings["seconds"].filter(values.is_not_null()) if values.has_nulls() else readings["seconds"]
             if len(seconds):
                 changes |= self._last_seconds.get(sensor, seconds[0]) != seconds[0]
                 self._last_seconds[sensor] = seconds[-1]
@@ -144,14 +153,17 @@ def _with_cells(table: Table, cells: pl.DataFrame) -> Table:
 
 
 def _next_part(file: BinaryIO, size: int) -> bytes:
-    """Whole lines. The last part takes the rest, so that none is too short to show its date order."""
+    """The next part, in whole lines. The last takes the rest, so that none is too short to show its date order."""
     if size - file.tell() < 2 * PART_BYTES:
         return file.read()
     return file.read(PART_BYTES) + file.readline(MAX_LINE_BYTES + 1)
 
 
 def _is_alike(part: FileSummary, first: FileSummary) -> bool:
-    """Uneven rows stand for the time up to the next one, which may be in another part."""
+    """Whether a part was read in the same way as the first, and has evenly spaced rows.
+
+    An unevenly spaced row stands for the time up to the next one, which may be in another part.
+    """
     return (
         (part.form, part.sensors, part.time_columns) == (first.form, first.sensors, first.time_columns)
         and len(part.dates.proven | first.dates.proven) < 2

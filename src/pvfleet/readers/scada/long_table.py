@@ -36,11 +36,11 @@ def tag_numbers(cells: pl.DataFrame, table: Table, source: Source, numbers: dict
     """For each row, a number that all spellings of its tag share. `numbers` keeps them from part to part of a file."""
     tags = cells[one_matching(table.columns, str(source.pivot)).key]
     stamps = cells[find_time_columns(table, source.time.column, source.time.label)[0].key]
-    is_data = stamps.str.contains(r"\d").fill_null(False)  # a footer or a repeated header has no tag of its own
+    is_data = stamps.str.contains(r"\d").fill_null(False)  # a footer or a repeated header has no tag
     spellings = tags.filter(is_data).drop_nulls().unique(maintain_order=True)
     check_columns(len(spellings))
-    known = {spelling: numbers.setdefault(normalized(spelling), len(numbers)) for spelling in spellings}
-    return tags.replace_strict(known, default=0, return_dtype=pl.Int64)
+    by_spelling = {spelling: numbers.setdefault(normalized(spelling), len(numbers)) for spelling in spellings}
+    return tags.replace_strict(by_spelling, default=0, return_dtype=pl.Int64)
 
 
 def tagged_columns(cells: pl.DataFrame, candidates: list[Column]) -> dict[Column, Tagged]:
@@ -61,10 +61,10 @@ def tagged_columns(cells: pl.DataFrame, candidates: list[Column]) -> dict[Column
         )
     )
     check_columns(per_tag.height * len(values))
-    found: dict[Column, Tagged] = {}
+    tagged: dict[Column, Tagged] = {}
     for row in per_tag.iter_rows(named=True):
         for column in values:
             if row[column.key]:
                 name, unit = f"{row[TAG]}{JOINER}{column.name}", row["unit"].strip() or column.unit_cell
-                found[Column(len(found), name, (row[TAG], *column.cells), unit)] = Tagged(row[TAG], column)
-    return found
+                tagged[Column(len(tagged), name, (row[TAG], *column.cells), unit)] = Tagged(row[TAG], column)
+    return tagged

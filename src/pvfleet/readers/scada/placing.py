@@ -13,7 +13,7 @@ from pvfleet.readers.clock.intervals import (
     find_intervals,
     regimes,
     snap_to_grid,
-    usual_steps,
+    standard_steps,
 )
 from pvfleet.readers.scada.overlap import settle_duplicates
 from pvfleet.readers.scada.timing import STAMP
@@ -23,9 +23,19 @@ from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.sources import Source, TimeSettings
 from pvfleet.schemas.zones import UTC_TIME
 
-_ROWS_THAT_SHOW_AN_INTERVAL = 4
-_REGULAR = 0.7  # of a column's steps
-_MOST_CONFLICTS = 0.3  # of a table's stamps; more means its rows are not one series
+_MIN_STAMPS = 4
+"""A file needs this many distinct stamps to show its recording interval. With fewer, it takes that of a neighbouring
+file."""
+_MIN_REGULAR_SHARE = 0.7
+"""A column has a longer recording interval than its table if, in some stretch, more than this share of its readings
+skip rows and follow at that interval."""
+_MAX_CONFLICT_SHARE = 0.3
+"""A table with about two rows or more for each interval is refused if more than this share of its intervals have
+conflicting rows. Its rows are then not one series."""
+
+_FEW_CONFLICTS = 12  # no more than these never get a table refused
+_REPEATED_ROWS_PER_INTERVAL = 1.9  # about two
+_MIN_DAILY_STEP_S = 20 * HOUR  # stamps that are all further apart than this are dates alone
 
 
 class UnknownIntervalError(InputError):
@@ -38,14 +48,13 @@ def _epoch_seconds(readings: pl.DataFrame) -> Floats:
 
 
 def split_by_cadence(readings: pl.DataFrame, label: str) -> list[pl.DataFrame]:
-    """A meter that fills every 15th row of a 1-minute table has 15-minute records, not gaps.
+    """Splits stamped readings into tables whose columns share a recording interval.
 
-    A column that does so for any stretch of the table becomes a table of its own, whose interval may change.
+    A meter that fills every 15th row of a 1-minute table has 15-minute records, not gaps. A column that does so for any
+    stretch of the table moves to a separate table, whose interval may change.
     """
     sensors = sensors_in(readings.columns)
-    sparse = [
-        s for s in sensors if min(readings[s].null_count(), readings[s].count()) >= _ROWS_THAT_SHOW_AN_INTERVAL - 1
-    ]
+    sparse = [s for s in sensors if min(readings[s].null_count(), readings[s].count()) >= _MIN_STAMPS - 1]
     if not sparse:
         return [readings]
     rows, position = np.unique(_epoch_seconds(readings), return_inverse=True)
@@ -61,29 +70,37 @@ def split_by_cadence(readings: pl.DataFrame, label: str) -> list[pl.DataFrame]:
 
 
 def _slower_cadence(rows: Floats, filled: Ints, label: str) -> bytes | None:
-    """The column's steps and the rows at which they change, if in some stretch it regularly leaves rows out."""
+    """A key that columns with the same recording intervals share, or None if a column keeps the table's interval.
+
+    `rows` are the table's distinct epoch seconds, and `filled` the positions at which the column has a value. The key
+    holds the column's intervals and the rows at which they change.
+    """
     skips, stamps = np.diff(filled) > 1, rows[filled]
     if not (skips[1:] & skips[:-1]).any() or not (main := commonest_step(stamps)):
         return None
-    steps = usual_steps(np.diff(stamps))
+    steps = standard_steps(np.diff(stamps))
     regime = regimes(steps, main, label)
     starts = np.flatnonzero(np.diff(regime, prepend=-1))
     lengths, regular = np.diff(starts, append=len(steps)), np.add.reduceat((steps == regime) & skips, starts)
-    is_slower = (lengths >= _ROWS_THAT_SHOW_AN_INTERVAL - 1) & (regular > _REGULAR * lengths)
+    is_slower = (lengths >= _MIN_STAMPS - 1) & (regular > _MIN_REGULAR_SHARE * lengths)
     return np.append(regime[starts], filled[starts[1:]]).tobytes() if is_slower.any() else None
 
 
 def place(
-    readings: pl.DataFrame, source: Source, assumed: int | None, amounts: list[str]
+    readings: pl.DataFrame, source: Source, assumed: int | None, per_record: list[str]
 ) -> tuple[pl.DataFrame, pl.Series, str | None]:
     """Readings by `time` (the interval's start) and `seconds`, the times with conflicting rows, and a remark.
 
-    `assumed` is the interval of the source's other files, or 0 if they show none.
+    It takes readings with `stamp`. Evenly spaced rows are moved to their grid. Any others are averaged to one, and the
+    remark for the finding `uneven_rows` says so.
+
+    `assumed` is the interval of the source's other files: 0 if they show none, and None if they have not been asked.
+    `per_record` names the sensors that give an amount for each record, such as Wh/m².
     """
     stamps, time = _epoch_seconds(readings), source.time
     in_order = bool((np.diff(stamps) > 0).all())
     distinct, position = (stamps, np.arange(len(stamps))) if in_order else np.unique(stamps, return_inverse=True)
-    if len(stamps) > 2 * len(distinct) and (np.diff(distinct) > 20 * HOUR).all():
+    if len(stamps) > 2 * len(distinct) and (np.diff(distinct) > _MIN_DAILY_STEP_S).all():
         raise InputError("its stamps have no time of day. Name both the date and the time in time.column.")
     # Stamps that lost their seconds repeat, and their rows are then samples of one interval.
     are_samples = time.interval and len(stamps) > 1 and np.median(np.diff(np.sort(stamps))) == 0
@@ -95,17 +112,18 @@ def place(
         # Rows of one stamp are settled first, as if each lasted a second.
         exact = readings.with_columns(time=STAMP, seconds=pl.lit(1, pl.Int32))
         settled, conflicts = settle_duplicates(exact)
-        _refuse_many(conflicts, settled.height, len(stamps))
-        placed, remark = on_a_grid(settled, distinct, source, amounts)
+        _refuse_many_conflicts(conflicts, settled.height, len(stamps))
+        placed, remark = on_a_grid(settled, distinct, source, per_record)
         return placed, conflicts, remark
     starts = snap_to_grid(distinct, seconds) - (seconds if time.label == "end" else 0)
     settled, conflicts = settle_duplicates(_with_keys(readings, starts[position], seconds[position]))
-    _refuse_many(conflicts, settled.height, len(stamps))
+    _refuse_many_conflicts(conflicts, settled.height, len(stamps))
     return settled, conflicts, None
 
 
-def _refuse_many(conflicts: pl.Series, intervals: int, rows: int) -> None:
-    if len(conflicts) > max(_MOST_CONFLICTS * intervals, 12) and rows > 1.9 * intervals:
+def _refuse_many_conflicts(conflicts: pl.Series, intervals: int, rows: int) -> None:
+    has_many = len(conflicts) > max(_MAX_CONFLICT_SHARE * intervals, _FEW_CONFLICTS)
+    if has_many and rows > _REPEATED_ROWS_PER_INTERVAL * intervals:
         raise InputError(
             f"most stamps come more than once with different values, first at {conflicts[0]:%Y-%m-%d %H:%M} UTC. "
             "For a row per tag or device, name that column in pivot. For several plants in a database, set "
@@ -115,9 +133,10 @@ def _refuse_many(conflicts: pl.Series, intervals: int, rows: int) -> None:
 
 
 def _intervals(distinct: Floats, time: TimeSettings, assumed: int | None) -> Ints | None:
+    """As `find_intervals`, but a table with too few stamps takes the declared or the `assumed` interval."""
     if time.interval and len(distinct) == 1:
         return np.full(1, time.interval)
-    if len(distinct) < _ROWS_THAT_SHOW_AN_INTERVAL and not time.interval:
+    if len(distinct) < _MIN_STAMPS and not time.interval:
         if assumed:
             return np.full(len(distinct), assumed)
         if assumed is None or len(distinct) == 1:

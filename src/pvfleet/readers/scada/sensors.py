@@ -16,26 +16,20 @@ from pvfleet.schemas.channels import CHANNELS, DEVICE_CHANNELS, NEVER_GUESSED, s
 from pvfleet.schemas.sources import Channel, Source
 from pvfleet.schemas.units import Unit, find_unit, require_unit, unit_names
 
-_CODES = [-999.0, -999.9, -999.99, -999.999, -6999.0, -7999.0, -9999.0, -9999.9, -9999.99, -9999.999, -32767.0,
-          -32768.0, -99999.0, -99999.9, -999999.0, -9999999.0, -2147483648.0, 2147483647.0, 4294967295.0]  # fmt: skip
-# A meter can really read these; a weather sensor cannot.
-_WEATHER_CODES = [
-    -99.0,
-    -99.9,
-    -99.99,
-    -3276.8,
-    3276.7,
-    6553.5,
-    6999.0,
-    7999.0,
-    9999.0,
-    9999.9,
-    32767.0,
-    65535.0,
-    99999.0,
-]
+_CODES = (
+    -999.0, -999.9, -999.99, -999.999, -6999.0, -7999.0, -9999.0, -9999.9, -9999.99, -9999.999, -32767.0, -32768.0,
+    -99999.0, -99999.9, -999999.0, -9999999.0, -2147483648.0, 2147483647.0, 4294967295.0,
+)  # fmt: skip
+"""These values in a file are loggers' codes for a missing reading, in every channel."""
+_WEATHER_CODES = (
+    -99.0, -99.9, -99.99, -3276.8, 3276.7, 6553.5, 6999.0, 7999.0, 9999.0, 9999.9, 32767.0, 65535.0, 99999.0,
+)  # fmt: skip
+"""These values also mean a missing reading, except in channels that require a unit, such as power and energy. A meter
+can really read them."""
 _OVERFLOW = 1e15
-_MAY_SHARE = ({"power", "inverter_power"}, {"poa", "ghi"})
+"""A value in a file whose size is above this is a logger's overflow, and counts as missing."""
+
+_MAY_SHARE = ({"power", "inverter_power"}, {"poa", "ghi"})  # channels that may name the same column
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +44,7 @@ class Sensor:
 
     @cached_property
     def id(self) -> str:
-        """The same in every file, however the name is cased, spaced or followed by a unit."""
+        """An id that is the same in every file, however the name is cased, spaced or followed by a unit."""
         unit = re.escape(normalized(self.column.stated_unit))
         return sensor_column(self.channel, re.sub(rf"[\s|]*[\[({{]{unit}[\])}}]$", "", normalized(self.name)))
 
@@ -61,29 +55,33 @@ def match_sensors(columns: Sequence[Column], source: Source) -> tuple[list[Senso
     matched = []
     for channel, settings in source.declared.items():
         for pattern in settings.columns:
-            found = matching(columns, pattern)
+            matches = matching(columns, pattern)
             with located(f"channels.{channel}"):
-                found = _one_per_tag(found, pattern) if source.pivot else found
-            matched += [sensor_column(channel, pattern)] if found else []
-            sensors |= {(channel, column): Sensor(channel, settings, column) for column in found}
+                matches = _one_per_tag(matches, pattern) if source.pivot else matches
+            matched += [sensor_column(channel, pattern)] if matches else []
+            sensors |= {(channel, column): Sensor(channel, settings, column) for column in matches}
     _refuse_shared_columns(list(sensors.values()))
     return list(sensors.values()), matched
 
 
-def _one_per_tag(found: list[Column], pattern: str) -> list[Column]:
-    """A bare tag in a long table means its value, not its quality code as well."""
-    tags = [Column(0, tag, (tag,)) for tag in dict.fromkeys(column.cells[0] for column in found)]
-    if len(tags) == len(found) or "|" in pattern or not matching(tags, pattern):
-        return found
+def _one_per_tag(matches: list[Column], pattern: str) -> list[Column]:
+    """The matching columns of a long table. A bare tag means its value, and not its quality code as well."""
+    tags = [Column(0, tag, (tag,)) for tag in dict.fromkeys(column.cells[0] for column in matches)]
+    if len(tags) == len(matches) or "|" in pattern or not matching(tags, pattern):
+        return matches
     values = [
-        column for column in found if re.fullmatch(r"value|val|wert|valor|valeur|avg", normalized(column.cells[-1]))
+        column for column in matches if re.fullmatch(r"value|val|wert|valor|valeur|avg", normalized(column.cells[-1]))
     ]
     if len(values) != len(tags):
-        raise InputError(f'"{pattern}" has several columns of values. Name one, like "{found[0].name}".')
+        raise InputError(f'"{pattern}" has several columns of values. Name one, like "{matches[0].name}".')
     return values
 
 
 def _refuse_shared_columns(sensors: list[Sensor]) -> None:
+    """Refuses matches that could count a reading twice.
+
+    These are a column in two channels, two summed columns of one name, and one reading in two units.
+    """
     owners: dict[Column, Sensor] = {}
     ids: dict[str, Sensor] = {}
     for sensor in sensors:
@@ -111,7 +109,10 @@ def _refuse_shared_columns(sensors: list[Sensor]) -> None:
 
 
 def converted(sensor: Sensor, numbers: Numbers) -> tuple[pl.Series, SensorInfo]:
-    """The readings in kW, kWh, W/m², °C or m/s, without logger codes."""
+    """A sensor's readings in its channel's unit, such as kW, kWh, W/m², °C or m/s, and how that was found.
+
+    Loggers' codes become missing first. Then reading = cell × `scale` × the unit's factor + the unit's offset.
+    """
     kind = CHANNELS[sensor.channel]
     with located(f"channels.{sensor.channel}"):
         unit, unit_from = choose_unit(sensor.column, kind.quantity, sensor.settings.unit, numbers.unit, kind.unit)
@@ -132,7 +133,11 @@ def converted(sensor: Sensor, numbers: Numbers) -> tuple[pl.Series, SensorInfo]:
 
 
 def choose_unit(column: Column, quantity: str, declared: str | None, in_cells: str, default: str) -> tuple[Unit, str]:
-    """A column's unit, and where it comes from."""
+    """A column's unit, and where it comes from, in words.
+
+    The `declared` unit wins, then one `in_cells`, then one in the header. Without any, the `default` is taken. That is
+    an error for a quantity that is never guessed, such as power, and where the column's name suggests another unit.
+    """
     if declared:
         return require_unit(declared, quantity), "the plant file"
     way_out = f"Set unit to one of {', '.join(unit_names(quantity))}"

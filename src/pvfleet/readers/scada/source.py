@@ -27,6 +27,8 @@ class Batch:
 
 
 class SourceReader:
+    """Reads the files of one `scada` entry, and keeps a summary of each."""
+
     def __init__(self, plant_file: PlantFile, index: int, files: Mapping[str, Export] | None = None) -> None:
         self.source = plant_file.plant.scada[index]
         self.zone = plant_file.plant.site.zone
@@ -47,12 +49,12 @@ class SourceReader:
                     waiting.add(name)
                 else:
                     yield Batch(name, reading.readings)
-        yield from self._read_with_help(waiting)
+        yield from self._read_with_assumptions(waiting)
         self.summaries = {name: self.summaries[name] for name in self.files}
         self._check_columns()
 
     def _read_in_parts(self, name: str) -> Generator[Batch, None, bool]:
-        """Returns whether that has read the file."""
+        """Yields a large file's readings part by part, and returns whether that has read the whole file."""
         large = LargeFile(name_and_version(name)[0], self.source, self.zone)
         for number, readings in enumerate(large.readings(self.files[name])):
             yield Batch(name, readings, continues=number > 0)
@@ -61,6 +63,7 @@ class SourceReader:
         return bool(large.summary)
 
     def _read(self, name: str, assumed: Assumptions) -> FileReading:
+        """Reads one file whole. Bad content is an error, but only a note in a version that has been overwritten."""
         export, content = self.files[name], b""
         try:
             reading = read_scada_file(
@@ -76,7 +79,11 @@ class SourceReader:
         self.summaries[name] = reading.summary
         return reading
 
-    def _read_with_help(self, waiting: set[str]) -> Iterator[Batch]:
+    def _read_with_assumptions(self, waiting: set[str]) -> Iterator[Batch]:
+        """Reads files again with the date order, and then the interval, that the source's other files show.
+
+        These are the `waiting` files, which could not be read alone, and any whose assumptions have changed.
+        """
         evidence = pooled([summary.dates for summary in self.summaries.values()])
         for name in self.files:
             before = self.summaries[name]
@@ -92,7 +99,7 @@ class SourceReader:
                     yield Batch(name, reading.readings)
         for name in self.files:
             before = self.summaries[name]
-            interval = self._usual_interval(name) if before.lacks_interval else None
+            interval = self._neighbouring_interval(name) if before.lacks_interval else None
             if name in waiting or interval != before.assumed.interval:
                 reading = self._read(name, replace(before.assumed, interval=interval))
                 self._refuse(name, reading)
@@ -103,8 +110,11 @@ class SourceReader:
         if reading.undecided:
             raise InputError(f"{self.place}: {name}: {reading.undecided}")
 
-    def _usual_interval(self, name: str) -> int:
-        """The interval of the nearest file, by name, that shows one; 0 if none does."""
+    def _neighbouring_interval(self, name: str) -> int:
+        """The commonest interval in seconds of the nearest file that shows one, or 0 if none does.
+
+        Files whose names sort before this one are tried first.
+        """
         names = list(self.files)
         position = names.index(name)
         for other in (*reversed(names[:position]), *names[position:]):
@@ -113,6 +123,7 @@ class SourceReader:
         return 0
 
     def _check_columns(self) -> None:
+        """Refuses a source that has no readings, or a declared column that none of its files has."""
         matched = {pattern for summary in self.summaries.values() for pattern in summary.matched}
         example = next((name for name, summary in self.summaries.items() if summary.header), None)
         for channel, settings in self.source.declared.items():

@@ -19,7 +19,7 @@ class Note:
 
 @dataclass(frozen=True)
 class Assumptions:
-    """What a file borrows from the other files of its source, because its own rows cannot tell."""
+    """What a file borrows from the other files of its source, because its rows do not show it."""
 
     order: DateOrder | None = None
     interval: int | None = None

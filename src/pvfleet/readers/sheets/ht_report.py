@@ -21,16 +21,21 @@ _LABELS = {
     "t_module": r"\[°c\]",
     "date": r"^(fecha|dat[aeu])",
 }
-_SAME_VOC = 0.05
+
+_MAX_VOC_MISMATCH_SHARE = 0.05
+"""An HT tracer's workbook is refused if a curve's highest voltage differs from its test's stated Voc by more than this
+share. The points are then those of another test."""
 
 
 def ht_table(data: bytes, sheet: Sheet) -> Table | None:
-    """Its curves with a row for each point, if it is such a workbook."""
-    if not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    """The curves of an HT tracer's workbook, with a row for each point. None if the file is no such workbook."""
+    if not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # xlsx or xls
         return None
     rows: Rows = []
-    with suppress(InputError):  # an archive is no workbook, and the usual reader explains any other fault
-        rows = [[cell_text(cell).strip() for cell in row] for _, own in sheet_rows(data, sheet) for row in (*own, [])]
+    with suppress(InputError):  # an archive is no workbook, and the general reader explains any other fault
+        rows = [
+            [cell_text(cell).strip() for cell in row] for _, cells in sheet_rows(data, sheet) for row in (*cells, [])
+        ]
     curves = [(v[1:], i[1:]) for v, i in pairwise(rows) if v and i and (v[0].lower(), i[0].lower()) == ("vopc", "iopc")]
     if not curves:
         return None
@@ -43,19 +48,21 @@ def ht_table(data: bytes, sheet: Sheet) -> Table | None:
         about = {name: _beside(block, pattern) for name, pattern in _LABELS.items()}
         about["string"] = f"Test {about['string'] or number + 1}"
         voc, highest = _number(_beside(block, r"^voc@opc")), max(map(_number, volts), default=0)
-        if voc and abs(highest / voc - 1) > _SAME_VOC:
+        if voc and abs(highest / voc - 1) > _MAX_VOC_MISMATCH_SHARE:
             raise InputError(f"the points of curve {number + 1} are not those of {about['string']}. Export it again.")
         points += [[*about.values(), v, i] for v, i in zip(volts, amps, strict=True) if v and i]
     return table_of("", points, sheet, may_be_bare=False)
 
 
 def _blocks(rows: Rows) -> Iterator[Rows]:
+    """The blocks of rows that each describe one test."""
     for _, group in groupby(rows, any):
         if _beside(block := list(group), r"^voc@opc"):
             yield block
 
 
 def _beside(block: Rows, pattern: str) -> str:
+    """The cell to the right of the first label that fits the pattern."""
     return next((value for row in block for label, value in pairwise(row) if re.search(pattern, label.lower())), "")
 
 

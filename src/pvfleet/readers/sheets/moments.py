@@ -7,6 +7,7 @@ import polars as pl
 from pvfleet.errors import InputError
 from pvfleet.readers.clock.stamps import read_stamps
 from pvfleet.readers.clock.time_columns import says_utc
+from pvfleet.readers.limits import QUOTED_CHARS
 from pvfleet.readers.tables.columns import Column
 from pvfleet.readers.tables.table import LINE, Table
 from pvfleet.schemas.sheets import Sheet
@@ -15,7 +16,12 @@ from pvfleet.schemas.zones import rules
 
 
 def read_moments(cells: pl.DataFrame, columns: dict[str, Column], table: Table, sheet: Sheet) -> dict[str, pl.Series]:
-    """Each cell as the plant file would have it. The columns are read together, since they share a date order."""
+    """Each column's cells as a day or an instant in site time, written as in a plant file.
+
+    The columns are read together, since they share a date order. A cell with a time other than midnight is an instant.
+    A cell that shows 00:00 is one only if some other cell has a real time. Where a workbook hides midnights, a bare
+    date is an instant if its row has a real time. Only instants are converted between zones.
+    """
     if not columns:
         return {}
     keys = [column.key for column in columns.values()]
@@ -33,11 +39,12 @@ def read_moments(cells: pl.DataFrame, columns: dict[str, Column], table: Table, 
             line for line, wall in zip(typed[LINE], stamps.wall, strict=True) if wall and wall.time() != time.min
         }
         for index, (line, key, text) in enumerate(typed.iter_rows()):
+            quoted = text[:QUOTED_CHARS]
             if (wall := stamps.wall[index]) is None:
-                raise InputError(f'line {line}: "{text[:40]}" is not a date. Write it like 2025-05-01 13:30.')
+                raise InputError(f'line {line}: "{quoted}" is not a date. Write it like 2025-05-01 13:30.')
             offset = None if stamps.offset is None else stamps.offset[index]
             if offset is not None and site is None:
-                raise InputError(f'line {line}: "{text[:40]}" has an offset. Write it in site time, without one.')
+                raise InputError(f'line {line}: "{quoted}" has an offset. Write it in site time, without one.')
             is_instant = bool(timed_lines) if ":" in text else table.hides_midnights and line in timed_lines
             is_instant |= wall.time() != time.min
             if site and (offset is not None or (is_instant and zones[key])):

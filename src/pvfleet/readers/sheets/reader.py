@@ -1,4 +1,4 @@
-"""Reads a plant's sheets one by one, so that a bad one spoils no other."""
+"""Reads a plant's sheets one by one, so that a bad one does not affect the others."""
 
 import hashlib
 import re
@@ -10,7 +10,7 @@ import polars as pl
 
 from pvfleet.errors import InputError, listed, located
 from pvfleet.readers.plant_file import PlantFile
-from pvfleet.readers.sheets.headers import MissingColumnError, find_columns
+from pvfleet.readers.sheets.headers import LISTED_COLUMNS, MissingColumnError, find_columns
 from pvfleet.readers.sheets.ht_report import ht_table
 from pvfleet.readers.sheets.preamble import with_preamble
 from pvfleet.readers.sheets.values import read_values
@@ -21,6 +21,7 @@ from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.sheets import SHEETS
 
 T = TypeVar("T")
+_HEADER_ONLY_BYTES = 1000  # searched to see whether a file is a header alone
 
 
 class SheetReader:
@@ -30,6 +31,7 @@ class SheetReader:
 
     @property
     def outcomes(self) -> pl.DataFrame:
+        """The rows of the table `sheets`: each file that was read, with its unused columns or its error."""
         return frame(SHEETS, self._rows)
 
     def __call__(self, role: str, sheet: Sheet, reduce: Callable[[pl.DataFrame], T]) -> T | None:
@@ -65,8 +67,13 @@ def _short_names(paths: list[Path]) -> list[str]:
 
 
 def _read(data: bytes, sheet: Sheet, name: str) -> tuple[pl.DataFrame, str]:
-    """Every table of the file that has the sheet's columns: a workbook may have one for each combiner box."""
-    if sheet.MAY_BE_EMPTY and re.fullmatch(rb"[^\d\n]*[A-Za-z][^\d\n]*\s*", data[:1000]):  # a header alone
+    """A file's rows, each with `file`, and the names of the columns and tables that were not used.
+
+    Every table that has the sheet's columns is read, since a workbook may have one for each combiner box.
+    """
+    if sheet.MAY_BE_EMPTY and re.fullmatch(
+        rb"[^\d\n]*[A-Za-z][^\d\n]*\s*", data[:_HEADER_ONLY_BYTES]
+    ):  # a header alone
         return pl.DataFrame(schema={"file": pl.String}), ""
     pieces: dict[str, pl.DataFrame] = {}
     refusals = []
@@ -76,21 +83,21 @@ def _read(data: bytes, sheet: Sheet, name: str) -> tuple[pl.DataFrame, str]:
         try:
             columns = find_columns(table, sheet)
         except MissingColumnError as error:
-            if error.found_most:
+            if error.has_most_columns:
                 raise InputError(f"{table.name}: {error}".removeprefix(": ")) from None
             refusals.append(error)
             unused[table.name] = None
             continue
         pieces[table.name] = read_values(*with_preamble(table, columns, sheet), sheet)
-        used = {column for found in columns.values() for column in found.columns}
+        used = {column for matched in columns.values() for column in matched.columns}
         unused |= {column.name: None for column in table.columns if column not in used and table.sample_of(column)}
     if not pieces:
         raise refusals[0]
     named = (
-        own.with_columns(file=pl.repeat(name if len(pieces) == 1 else f"{name} {part}", own.height))
-        for part, own in pieces.items()
+        piece.with_columns(file=pl.repeat(name if len(pieces) == 1 else f"{name} {part}", piece.height))
+        for part, piece in pieces.items()
     )
     rows = pl.concat(named, how="diagonal_relaxed")
     if rows.is_empty() and not sheet.MAY_BE_EMPTY:
         raise InputError("it has no rows of data.")
-    return rows, listed(unused, 12)
+    return rows, listed(unused, LISTED_COLUMNS)

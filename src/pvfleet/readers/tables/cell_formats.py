@@ -16,6 +16,7 @@ _LITERAL = r'"[^"]*"|\\.|\[[^\]]*\]'  # text in quotes is only printed, and a lo
 
 
 def percent_cells(data: bytes) -> Cells:
+    """The cells of an xlsx workbook that are formatted as percent. There are none for any other format."""
     if not data.startswith(b"PK"):
         return {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -25,7 +26,7 @@ def percent_cells(data: bytes) -> Cells:
 
 
 def clock_cells(data: bytes) -> Cells | None:
-    """Those that show a time of day. None if that is not known, as for xls and ods files."""
+    """The cells that show a time of day. None if that is not known, as for xls and ods files."""
     with suppress(InputError):
         return _cells_showing("[hH]", data)
     return None
@@ -34,12 +35,12 @@ def clock_cells(data: bytes) -> Cells | None:
 def _cells_showing(pattern: str, data: bytes) -> Cells:
     import openpyxl
 
-    found = {}
+    by_sheet = {}
     try:
         with warnings.catch_warnings(action="ignore"):
             for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some programs write a wrong extent
-                found[sheet.title] = [
+                sheet.reset_dimensions()  # some programs misstate the extent
+                by_sheet[sheet.title] = [
                     (cell.row - 1, cell.column - 1)
                     for row in sheet.iter_rows()
                     for cell in row
@@ -47,4 +48,4 @@ def _cells_showing(pattern: str, data: bytes) -> Cells:
                 ]
     except (ValueError, TypeError, LookupError, SyntaxError, OSError, zipfile.BadZipFile) as error:
         raise InputError(f"the formats of its cells cannot be read ({error}). Save it again, or as CSV.") from None
-    return found
+    return by_sheet

@@ -16,19 +16,24 @@ _DATE = re.compile(
 )
 _CLOCK = re.compile(r"\d{1,2}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?|\s*[ap]m)\s*(?:Z|[+-][\d:]+)?", re.I)
 _NUMBER = re.compile(r"[-+−(]?(?:\d[\d.,' \xa0\u202f’]*|[.,]\d+)(?:[eE][-+]?\d+)?\)?")
+_MAX_DATE_CHARS = 64  # a cell of this length is a sentence
 
 
 def is_date(cell: str) -> bool:
-    return len(cell) < 64 and bool(_DATE.match(cell.lstrip("'=\"")))
+    """Whether a cell starts like a date, with or without a time of day."""
+    return len(cell) < _MAX_DATE_CHARS and bool(_DATE.match(cell.lstrip("'=\"")))
 
 
 def is_clock(cell: str) -> bool:
+    """Whether a cell is a time of day alone."""
     return bool(_CLOCK.fullmatch(cell))
 
 
 def is_stamp(cell: str) -> bool:
+    """Whether a cell is a date or a time of day."""
     return is_date(cell) or is_clock(cell)
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell looks like a number, with either decimal mark. 14.06.2025 is a date, and no number."""
     return bool(_NUMBER.fullmatch(cell)) and not is_date(cell)

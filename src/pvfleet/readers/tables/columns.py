@@ -36,6 +36,7 @@ class Column:
 
     @cached_property
     def spellings(self) -> frozenset[str]:
+        """Every name that the column answers to: each header cell, the cells joined, and each without its unit."""
         filled = [cell for cell in self.cells if cell]
         joined = [JOINER.join(filled), JOINER.join(self.cells), JOINER.join(filter(None, [*filled, self.unit_cell]))]
         without_unit = [match[1] for cell in filled if (match := _unit_in_brackets(cell))]
@@ -64,22 +65,23 @@ def matching(columns: Sequence[Column], pattern: str) -> list[Column]:
     """The columns that `pattern` names. An exact name wins over a loose one, and that over a glob."""
     wanted = normalized(pattern)
     # Brackets are far more often a unit, as in "Power [kW]", than a character class.
-    plain_brackets = wanted.replace("[", "[[]")
+    literal_brackets = wanted.replace("[", "[[]")
     for fits in (
         lambda spelling: spelling == pattern,
         lambda spelling: normalized(spelling) == wanted,
-        lambda spelling: fnmatchcase(normalized(spelling), plain_brackets),
+        lambda spelling: fnmatchcase(normalized(spelling), literal_brackets),
         lambda spelling: fnmatchcase(normalized(spelling), wanted),
     ):
-        if found := [column for column in columns if any(map(fits, column.spellings))]:
-            return found
+        if matches := [column for column in columns if any(map(fits, column.spellings))]:
+            return matches
     return []
 
 
 def one_matching(columns: Sequence[Column], pattern: str) -> Column:
-    found = matching(columns, pattern)
-    if not found:
+    """The one column that `pattern` names. None or several are an error."""
+    matches = matching(columns, pattern)
+    if not matches:
         raise InputError(f'no column matches "{pattern}". {suggestion(pattern, (c.name for c in columns))}')
-    if len(found) > 1:
-        raise InputError(f'"{pattern}" matches both "{found[0].name}" and "{found[1].name}". Name one of them.')
-    return found[0]
+    if len(matches) > 1:
+        raise InputError(f'"{pattern}" matches both "{matches[0].name}" and "{matches[1].name}". Name one of them.')
+    return matches[0]

@@ -14,7 +14,7 @@ from pvfleet.errors import InputError
 from pvfleet.readers.encoding import to_utf8
 from pvfleet.readers.limits import MAX_LINE_BYTES, check_size
 from pvfleet.readers.tables.columns import Column, names_by_position
-from pvfleet.readers.tables.dialects import as_plain_table, mark_of_language
+from pvfleet.readers.tables.dialects import as_standard_table, mark_of_language
 from pvfleet.readers.tables.header import HEAD_ROWS, find_layout
 from pvfleet.readers.tables.numbers import mark_shown_by
 from pvfleet.readers.tables.rows import collect_rows
@@ -24,14 +24,23 @@ from pvfleet.schemas.sources import FileFormat
 # The comma is last because it also turns up as a decimal mark.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _BLOCK_BYTES = 2**18  # stays in the processor's cache
-_STAMP_BYTES = 10
+_STAMP_BYTES = 10  # of a line's start, compared with the line before
+_MARKUP_SEARCH_BYTES = 200
+_MAX_LINES_PER_ROW = 8  # an unclosed quote swallows the lines after it, whereas a real cell has only a few
+_TAIL_BYTES, _TAIL_LINES = 20_000, 21  # the end of a file, in which the last line is compared with the others
+_MIN_LINES_BEFORE_CUT = 3
+_FEW_LINES = 10  # no more than these may have the same count of decimals by chance
 
 
 def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequence[str]) -> Table:
+    """A text file as a table. `expected` names some of its columns.
+
+    The encoding, the separator and the decimal mark are found from the text, unless `settings` gives them.
+    """
     data, encoding = to_utf8(raw, settings.encoding, expected)
     data, overwritten = _without_nul_blocks(data)
     _check_line_lengths(data)
-    data = as_plain_table(data)
+    data = as_standard_table(data)
     head = _head_lines(data)
     separator = settings.separator or _find_separator(head)
     numbered = list(islice(_rows(data, separator, 0), HEAD_ROWS))
@@ -48,9 +57,10 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
 
 
 def _without_nul_blocks(data: bytes) -> tuple[bytes, list[int]]:
-    """A logger that loses power leaves NUL bytes, and goes on after them. Returns the lines that they cut, too.
+    """The text without its blocks of NUL bytes, and the numbers of the lines that they cut.
 
-    What follows them is kept only if it starts as the line before does, since they may also cover a line's beginning.
+    A logger that loses power leaves NUL bytes, and goes on after them. What follows them is kept only if it starts as
+    the line before does, since they may also cover a line's beginning.
     """
     first = data.find(b"\0")
     if data.startswith(b"%PDF") or (first >= 0 and data.count(b"\n", 0, first) < 2 and data.strip(b"\0")):
@@ -60,7 +70,7 @@ def _without_nul_blocks(data: bytes) -> tuple[bytes, list[int]]:
     lines, cut = data.split(b"\n"), []
     for index, line in enumerate(lines):
         if b"\0" in line:
-            rest, before = (re.sub(rb"\d", b"0", own) for own in (line.rpartition(b"\0")[2], lines[index - 1]))
+            rest, before = (re.sub(rb"\d", b"0", text) for text in (line.rpartition(b"\0")[2], lines[index - 1]))
             is_whole = rest[:_STAMP_BYTES] == before[:_STAMP_BYTES]
             lines[index] = line.rpartition(b"\0")[2] if is_whole else b""
             cut.append(index + 1)
@@ -78,12 +88,13 @@ def _check_line_lengths(data: bytes) -> None:
 def _head_lines(data: bytes) -> list[bytes]:
     stream = io.BytesIO(data)
     lines = [stream.readline() for _ in range(2 * HEAD_ROWS)]
-    if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", data[:200]):
+    if re.match(rb"(?i)\s*<(!doctype|html|\?xml|table)", data[:_MARKUP_SEARCH_BYTES]):
         raise NoTableError("it is a web page or XML, not a table. Save it as CSV or xlsx.")
     return [line.rstrip(b"\n") for line in lines if line]
 
 
 def _find_separator(head: list[bytes]) -> str:
+    """The first separator that most of the lines have outside quotes, or else the comma."""
     lines = [re.sub(rb'"[^"]*"', b"x", line) if b'"' in line else line for line in head if line.strip()]
     for separator in _SEPARATORS:
         code = ord(separator)
@@ -99,8 +110,7 @@ def _rows(data: bytes, separator: str, lines_before: int) -> Iterator[tuple[int,
     previous = 0
     try:
         for row in reader:
-            # An unclosed quote swallows the lines after it; a real cell has only a few.
-            if reader.line_num - previous > 8:
+            if reader.line_num - previous > _MAX_LINES_PER_ROW:
                 break
             previous = reader.line_num
             yield lines_before + previous, row
@@ -135,17 +145,24 @@ class _Text:
         return Body(careful.cells, careful.damaged_lines + cut)
 
     def _without_cut_line(self) -> tuple[bytes, list[int]]:
-        """A logger stopped in mid-line leaves "12" of "1234.5". Such a line is dropped."""
+        """The text without a last line that is cut short, and that line's number.
+
+        A logger that stops in mid-line leaves "12" of "1234.5". A line with its line end is never taken as cut.
+        """
         data = self.data
         if data.endswith(b"\n"):
             return data, []
-        *before, last = data[max(self.start, len(data) - 20_000) :].decode(errors="replace").split("\n")[-21:]
-        if len(before) < 3 or not _is_cut(last, before[1:], self.separator):
+        tail = data[max(self.start, len(data) - _TAIL_BYTES) :].decode(errors="replace")
+        *before, last = tail.split("\n")[-_TAIL_LINES:]
+        if len(before) < _MIN_LINES_BEFORE_CUT or not _is_cut(last, before[1:], self.separator):
             return data + b"\n", []
         return data[: data.rfind(b"\n") + 1], [self.lines_before + data.count(b"\n", self.start) + 1]
 
     def _read_regular(self, data: bytes, wanted: list[Column]) -> pl.DataFrame | None:
-        """Polars would fill a short line with nulls, where pvfleet must name it."""
+        """The wanted cells by way of Polars, or None unless every line has the same number of cells.
+
+        Polars would fill a short line with nulls, where pvfleet must name it.
+        """
         if self.separator == " " or b' "' in data[self.start : data.find(b"\n", self.start)]:
             return None
         if not (lines := _count_even_lines(data, self.start, self.separator, self.width)):
@@ -179,15 +196,21 @@ def _count_even_lines(data: bytes, start: int, separator: str, width: int) -> in
 
 
 def _is_cut(last: str, before: list[str], separator: str) -> bool:
+    """Whether the last line was cut short, judged by the lines `before` it.
+
+    It was if it has fewer cells than they have, or an open quote. It also was if they all end in decimals and it has
+    none, or two fewer than their fixed count. A cut whole number cannot be seen.
+    """
     if not re.match(r'"?\d', last) and not re.match(re.escape(last[:3]), before[-1]):
         return False  # a footer
     if last.count(separator) < min(line.count(separator) for line in before) or last.count('"') % 2:
         return True
-    final = last.rpartition(separator)[2]
-    earlier = [_decimals(line.rpartition(separator)[2]) for line in before]
-    if not re.fullmatch(r"-|-?\d+[.,]?\d*", final) or min(earlier) == 0:
+    last_cell = last.rpartition(separator)[2]
+    earlier_decimals = [_decimals(line.rpartition(separator)[2]) for line in before]
+    if not re.fullmatch(r"-|-?\d+[.,]?\d*", last_cell) or min(earlier_decimals) == 0:
         return False
-    return _decimals(final) == 0 or (len(set(earlier)) == 1 and len(earlier) > 10 and _decimals(final) < earlier[0] - 1)
+    has_fixed_decimals = len(set(earlier_decimals)) == 1 and len(earlier_decimals) > _FEW_LINES
+    return _decimals(last_cell) == 0 or (has_fixed_decimals and _decimals(last_cell) < earlier_decimals[0] - 1)
 
 
 def _decimals(cell: str) -> int:

@@ -1,4 +1,4 @@
-"""Makers' and services' text files that need a change before they are plain tables."""
+"""Makers' and services' text files that need a change before they can be read as tables."""
 
 import re
 from collections.abc import Sequence
@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from pvfleet.errors import InputError
 
 _PVGIS_PARTS = re.compile(rb"(?m)^time,(P,)?Gb\(i\),Gd\(i\),Gr\(i\),[^\r\n]*")
+_PVGIS_HEADER_BYTES = 4096
 _PVGIS_ROW = rb"(?m)^\d{8}:\d{4},%s(-?[\d.]+),(-?[\d.]+),(-?[\d.]+),[^\r\n]*"
 _MARK_OF_LANGUAGE = {r"en-(US|GB|AU|CA|NZ|IN|IE)": ".", r"de-(DE|AT)|fr-FR|it-IT|es-ES|nl-\w+|pt-\w+": ","}
 
 
-def as_plain_table(data: bytes) -> bytes:
-    """Line for line, so that messages name the right one."""
+def as_standard_table(data: bytes) -> bytes:
+    """A SmartLogger's or PVGIS's text as a table. It is changed line for line, so messages name the right line."""
     if data.startswith(b"#SmartLogger"):
         return _with_device_column(data)
-    if header := _PVGIS_PARTS.search(data, 0, 4096):
+    if header := _PVGIS_PARTS.search(data, 0, _PVGIS_HEADER_BYTES):
         return _with_in_plane_total(data, header)
     return data
 
 
 def mark_of_language(above: Sequence[Sequence[str]]) -> str | None:
-    """Sunny Portal names its language above the table, and only that says what "3,168" is."""
+    """The decimal mark of the language that Sunny Portal names above its table. Only that says what "3,168" is."""
     named = [row[1] for row in above if len(row) > 1 and row[0] == "Language"]
     return next(
         (mark for pattern, mark in _MARK_OF_LANGUAGE.items() if named and re.fullmatch(pattern, named[0])), None

@@ -1,4 +1,4 @@
-"""From a file's bytes to its tables. The format is told by content, since names lie."""
+"""From a file's bytes to its tables. The content shows the format, since a file's name may not."""
 
 import gzip
 import io
@@ -19,11 +19,12 @@ from pvfleet.readers.tables.workbook import read_workbook
 from pvfleet.schemas.sources import FileFormat
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".parquet", ".xlsx", ".xls", ".gz", ".zip")
-_MOST_NESTED = 2
+_MAX_NESTING = 2
 _BROKEN_ARCHIVE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, NotImplementedError)
 
 
 def read_bytes(path: Path) -> bytes:
+    """A file's content. A file that is too large or cannot be read is an `InputError`."""
     try:
         limits.check_size(path.stat().st_size, limits.MAX_FILE_BYTES, "it")
         return path.read_bytes()
@@ -45,15 +46,15 @@ class _Unpacker:
         self.unpacked = 0
 
     def tables(self, name: str, data: bytes, depth: int) -> Iterator[Table]:
-        if depth > _MOST_NESTED:
+        if depth > _MAX_NESTING:
             raise InputError("it is an archive within archives. Unpack it first.")
-        if data.startswith(b"\x1f\x8b"):
+        if data.startswith(b"\x1f\x8b"):  # gzip
             content = gzip.GzipFile(fileobj=io.BytesIO(data)).read(self.limit + 1)
             self._count(len(content))
             yield from self.tables(name, content, depth + 1)
-        elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):  # zip, xlsx or ods
             yield from self._zipped(name, data, depth)
-        elif data.startswith(b"\xd0\xcf\x11\xe0"):
+        elif data.startswith(b"\xd0\xcf\x11\xe0"):  # xls
             yield from read_workbook(name, data, self.settings, names_by_position(self.expected))
         elif data.startswith(b"PAR1"):
             yield read_parquet(name, data)
@@ -75,7 +76,7 @@ class _Unpacker:
         if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
             yield from read_workbook(name, data, self.settings, names_by_position(self.expected))
             return
-        found = False
+        has_table = False
         for member in sorted(members, key=lambda member: natural_order(member.filename)):
             path = PurePosixPath(member.filename)
             if path.name.startswith(".") or "__MACOSX" in path.parts:
@@ -83,11 +84,11 @@ class _Unpacker:
             try:
                 with located(member.filename):
                     for table in self.tables(member.filename, archive.read(member), depth + 1):
-                        found = True
+                        has_table = True
                         yield table
             except NoTableError as error:
                 # A readme is passed over; a data file that cannot be read is not.
                 if type(error) is NoTableError and path.suffix.lower() in _DATA_SUFFIXES:
                     raise
-        if not found:
+        if not has_table:
             raise NoTableError("the archive holds no table. Pack CSV, Parquet or Excel files.")

@@ -36,6 +36,7 @@ class _Day:
 
 
 def is_nem12(data: bytes) -> bool:
+    """Whether a file starts with NEM12's header record (100) or a register's record (200)."""
     return bool(_START.match(data))
 
 
@@ -44,7 +45,7 @@ def read_nem12(name: str, data: bytes) -> Iterator[Table]:
     if not (days := _days(to_utf8(data)[0].decode().splitlines())):
         raise EmptyTableError("it has no readings.")
     has_several = len({register.nmi for register, _ in days}) > 1
-    rows, made_up = dict[int, list[tuple[datetime, str, str | None]]](), 0
+    rows, estimated = dict[int, list[tuple[datetime, str, str | None]]](), 0
     for (register, midnight), day in days.items():
         column = f"{register.suffix}{_MEANINGS.get(register.suffix[:1], '')} [{register.unit}]"
         column, step = f"{register.nmi} {column}" if has_several else column, timedelta(minutes=register.minutes)
@@ -52,8 +53,8 @@ def read_nem12(name: str, data: bytes) -> Iterator[Table]:
             (midnight + number * step, column, None if quality == "N" else value)
             for number, (value, quality) in enumerate(zip(day.values, day.qualities, strict=True))
         )
-        made_up += sum(quality in "EFS" for quality in day.qualities)
-    form = "NEM12" + f", with {made_up:,} estimated or substituted value(s)" * bool(made_up)
+        estimated += sum(quality in "EFS" for quality in day.qualities)
+    form = "NEM12" + f", with {estimated:,} estimated or substituted value(s)" * bool(estimated)
     for minutes, cells in rows.items():
         long = pl.DataFrame(cells, {"time": pl.Datetime, "column": pl.String, "value": pl.String}, orient="row")
         wide = long.pivot("column", index="time", aggregate_function="last").sort("time")
@@ -63,13 +64,20 @@ def read_nem12(name: str, data: bytes) -> Iterator[Table]:
 
 
 def _days(lines: list[str]) -> dict[tuple[_Register, datetime], _Day]:
-    """A day that comes again takes the place of the earlier one."""
+    """The values of each register and day. A day that comes again takes the place of the earlier one.
+
+    A 200 record begins a register, and a 300 record holds one of its days. A 400 record gives the quality of a range of
+    that day's intervals.
+    """
     days, register, day = dict[tuple[_Register, datetime], _Day](), None, None
     for line, row in enumerate(csv.reader(lines), 1):
         kind = row[0].strip() if row else ""
         try:
             if kind == "200":
-                register, day = _Register(row[1].strip(), row[4].strip(), row[7].strip(), int(row[8])), None
+                register = _Register(
+                    nmi=row[1].strip(), suffix=row[4].strip(), unit=row[7].strip(), minutes=int(row[8])
+                )
+                day = None
             elif kind == "300" and register:
                 count = _MINUTES_A_DAY // register.minutes
                 if (quality := row[2 + count].strip()[:1]) not in set("AEFNSV"):

@@ -9,13 +9,22 @@ from itertools import chain
 import polars as pl
 
 from pvfleet.errors import InputError
+from pvfleet.readers.limits import QUOTED_CHARS
 from pvfleet.readers.tables.columns import Column
 from pvfleet.readers.tables.dialects import mark_of_language
 from pvfleet.readers.tables.table import LINE, Table
 from pvfleet.schemas.sources import FileFormat
 from pvfleet.schemas.units import find_unit
 
-MOST_UNREADABLE = 0.01  # of a column's cells or a file's rows; more is a format problem, not damage
+MAX_UNREADABLE_SHARE = 0.01
+"""Up to this share of a file's rows or a column's cells may be unreadable, and one always may. They are left out, with
+a finding. More is a problem of format, and an error."""
+_MAX_OTHER_MARK_SHARE = 0.1
+"""A column shows its decimal mark if the cells that need the other mark number at most this share of those that need
+this one."""
+
+_SAMPLE_COLUMNS = 100  # searched for the decimal mark
+_MAX_SUFFIXES = 50  # distinct endings of a column's cells that are tried as units
 _NO_READING = r"(?i)^(?:[^\d]*|#.*|err:.*|.*#(?:qnan|ind|inf).*)$"
 _UNIT_SUFFIX = r"\d\s*([A-Za-z°%℃℉][A-Za-z°/²^\s]*2?)$"
 
@@ -40,7 +49,7 @@ class Numbers:
 def mark_shown_by(rows: Iterable[Sequence[str]]) -> str | None:
     """The decimal mark that these cells prove, if they prove just one. "1.234" proves nothing."""
     proven = set()
-    text = "\0".join(chain.from_iterable(row[:100] for row in rows))
+    text = "\0".join(chain.from_iterable(row[:_SAMPLE_COLUMNS] for row in rows))
     for cell in set(text.translate(_DIGITS_ALIKE).split("\0")):
         fits = [mark for mark, pattern in _PATTERNS.items() if re.match(pattern, cell)]
         if len(fits) == 1:
@@ -51,9 +60,14 @@ def mark_shown_by(rows: Iterable[Sequence[str]]) -> str | None:
 def read_numbers(
     cells: pl.DataFrame, columns: Sequence[Column], table: Table, settings: FileFormat
 ) -> dict[Column, Numbers]:
-    """Each column as floats. Cells without a digit are missing values."""
-    cells = _with_plain_numbers(cells, [c.key for c in columns if cells[c.key].dtype == pl.String], table.decimal)
-    text = {c: _both_readings(cells, c, settings) for c in columns if cells[c.key].dtype == pl.String}
+    """Each column as floats, with any unit in its cells and the lines that could not be read.
+
+    Cells without a digit, spreadsheet errors and the declared `missing_values` are missing. The decimal mark is the
+    declared one, or else the one that the column shows, that the rest of the file shows, or that goes with the file's
+    language.
+    """
+    cells = _with_simple_numbers(cells, [c.key for c in columns if cells[c.key].dtype == pl.String], table.decimal)
+    text = {c: _under_both_marks(cells, c, settings) for c in columns if cells[c.key].dtype == pl.String}
     marks = {column: _proven_mark(readings) for column, readings in text.items()}
     proven = set(marks.values()) - {None}
     file_mark = proven.pop() if len(proven) == 1 else mark_shown_by(table.sample) if text else None
@@ -71,14 +85,14 @@ def read_numbers(
     return numbers
 
 
-def _with_plain_numbers(cells: pl.DataFrame, keys: list[str], mark: str | None) -> pl.DataFrame:
-    """These columns as floats if every cell is a plain number or a blank, which needs none of the patterns."""
+def _with_simple_numbers(cells: pl.DataFrame, keys: list[str], mark: str | None) -> pl.DataFrame:
+    """The quick path: these columns as floats if each cell is a bare number or no reading, and else unchanged."""
     if not (keys and mark):
         return cells
     text = pl.col(list(dict.fromkeys(keys)))
-    # With a decimal comma, a point separates thousands and is not plain.
-    plain = text if mark == "." else text.str.replace_many({".": "?", ",": "."})
-    numbers = cells.select(plain.cast(pl.Float64, strict=False))
+    # With a decimal comma, a point separates thousands, so the cast must fail on it.
+    with_point = text if mark == "." else text.str.replace_many({".": "?", ",": "."})
+    numbers = cells.select(with_point.cast(pl.Float64, strict=False))
     for column in numbers:
         if column.null_count() > cells[column.name].null_count():
             unread = cells[column.name].filter(column.is_null())
@@ -98,12 +112,12 @@ def _declared_codes(settings: FileFormat) -> list[float]:
     return [float(code) for code in codes if re.fullmatch(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", code)]
 
 
-def _both_readings(cells: pl.DataFrame, column: Column, settings: FileFormat) -> pl.DataFrame:
+def _under_both_marks(cells: pl.DataFrame, column: Column, settings: FileFormat) -> pl.DataFrame:
     """Each cell read with a decimal point (column ".") and with a decimal comma (",")."""
     cell = pl.col(column.key).str.strip_chars()
     blank = cell.str.contains(_NO_READING) | cell.is_in(settings.missing_values or [""])
     frame = cells.select(LINE, cell=pl.when(~blank).then(cell))
-    suffixes = frame["cell"].str.extract(_UNIT_SUFFIX).drop_nulls().unique().sort().head(50)
+    suffixes = frame["cell"].str.extract(_UNIT_SUFFIX).drop_nulls().unique().sort().head(_MAX_SUFFIXES)
     units = [suffix for suffix in suffixes if find_unit(suffix)]
     if len(units) > 1:
         raise InputError(f'column "{column.name}" mixes {units[0]} and {units[1]}. Export it in one unit.')
@@ -126,17 +140,23 @@ def _both_readings(cells: pl.DataFrame, column: Column, settings: FileFormat) ->
 
 
 def _proven_mark(readings: pl.DataFrame) -> str | None:
+    """The decimal mark that a column's cells show, or None if they show neither or a mix of both."""
     points = int((readings["."].is_not_null() & readings[","].is_null()).sum())
     commas = int((readings[","].is_not_null() & readings["."].is_null()).sum())
-    if points == commas or min(points, commas) > 0.1 * max(points, commas):
+    if points == commas or min(points, commas) > _MAX_OTHER_MARK_SHARE * max(points, commas):
         return None
     return "." if points > commas else ","
 
 
 def _choose(readings: pl.DataFrame, column: Column, mark: str | None, separator: str | None) -> Numbers:
+    """A column's numbers under its decimal `mark`. A cell that fits only the other mark is read with that.
+
+    Without a mark, a cell like 1.234 is an error, except in a comma-separated file, a workbook or Parquet. There the
+    point is taken as the mark. Too many unreadable cells are an error too.
+    """
     ambiguous = readings.filter(pl.col(".") != pl.col(","))
-    point_is_usual = separator in (",", None) and not ambiguous["bare"].str.contains(",").any()
-    if mark is None and ambiguous.height and not point_is_usual:
+    point_is_default = separator in (",", None) and not ambiguous["bare"].str.contains(",").any()
+    if mark is None and ambiguous.height and not point_is_default:
         raise InputError(
             f'line {ambiguous[LINE][0]}, column "{column.name}": "{ambiguous["cell"][0]}" could have a decimal '
             'mark or a thousands separator. Set decimal: "." or decimal: ",".'
@@ -144,9 +164,10 @@ def _choose(readings: pl.DataFrame, column: Column, mark: str | None, separator:
     first, second = (",", ".") if mark == "," else (".", ",")
     values = readings[first].fill_null(readings[second])
     unreadable = readings.filter(values.is_null() & pl.col("cell").is_not_null())
-    if unreadable.height > max(1, MOST_UNREADABLE * readings.height):
+    if unreadable.height > max(1, MAX_UNREADABLE_SHARE * readings.height):
+        quoted = unreadable["cell"][0][:QUOTED_CHARS]
         raise InputError(
-            f'line {unreadable[LINE][0]}, column "{column.name}": "{unreadable["cell"][0][:40]}" is not a number, '
+            f'line {unreadable[LINE][0]}, column "{column.name}": "{quoted}" is not a number, '
             f"like {unreadable.height - 1} more cells. Check decimal, or list such codes under missing_values."
         )
     return Numbers(values, readings["unit"][0] if readings.height else "", tuple(unreadable[LINE]))

@@ -13,7 +13,9 @@ from pvfleet.readers.tables.header import columns_of
 from pvfleet.readers.tables.table import LINE, Body, EmptyTableError, Table
 
 _SAMPLE_ROWS = 50
-_FEW_CELLS = 2_000_000
+_FEW_CELLS = 2_000_000  # a file with no more is loaded whole at once
+_BYTES_PER_CELL = 8
+_MAX_LOADED_BYTES = 4 * MAX_UNPACKED_BYTES
 
 
 @contextmanager
@@ -25,6 +27,7 @@ def _damage_reported() -> Iterator[None]:
 
 
 def read_parquet(name: str, data: bytes) -> Table:
+    """A Parquet file as a table. Its columns keep their types."""
     with _damage_reported():
         scan = pl.scan_parquet(io.BytesIO(data))
         names = scan.collect_schema().names()
@@ -38,7 +41,7 @@ def read_parquet(name: str, data: bytes) -> Table:
 
     def load(text: Sequence[Column], numeric: Sequence[Column]) -> Body:
         wanted = sorted({column.index for column in (*text, *numeric)})
-        check_size(8 * rows * len(wanted), 4 * MAX_UNPACKED_BYTES, "its unpacked content")
+        check_size(_BYTES_PER_CELL * rows * len(wanted), _MAX_LOADED_BYTES, "its unpacked content")
         with _damage_reported():
             cells = scan.select(pl.nth(index).alias(str(index)) for index in wanted).collect()
         labels = pl.selectors.categorical() | pl.selectors.enum()

@@ -7,14 +7,17 @@ import polars as pl
 
 from pvfleet.errors import InputError
 from pvfleet.readers.tables.columns import Column
-from pvfleet.readers.tables.numbers import MOST_UNREADABLE
+from pvfleet.readers.tables.numbers import MAX_UNREADABLE_SHARE
 from pvfleet.readers.tables.table import LINE, Body
 
 _BATCH_ROWS = 20_000
 
 
 def collect_rows(rows: Iterable[tuple[int, list[str]]], wanted: Sequence[Column], width: int | None) -> Body:
-    """The wanted cells of numbered rows. A row with cells past `width` has slipped, so none of it is trusted."""
+    """The wanted cells of numbered rows. A short row is padded with blanks.
+
+    A row with cells past `width` has slipped, so all of it is left out as damaged. Too many such rows are an error.
+    """
     schema = {LINE: pl.UInt32(), **{column.key: pl.String() for column in wanted}}
     reach = max(column.index for column in wanted) + 1
     batches = [pl.DataFrame(schema=schema)]
@@ -31,7 +34,7 @@ def collect_rows(rows: Iterable[tuple[int, list[str]]], wanted: Sequence[Column]
         cells = {column.key: [row[column.index] for row in kept] for column in wanted}
         batches.append(pl.DataFrame({LINE: lines, **cells}, schema=schema))
     frame = pl.concat(batches)
-    if len(too_wide) > max(1, MOST_UNREADABLE * frame.height):
+    if len(too_wide) > max(1, MAX_UNREADABLE_SHARE * frame.height):
         raise InputError(
             f"line {too_wide[0]} has more cells than the header has names, like {len(too_wide) - 1} more lines. "
             "Name every column, and quote any cell that contains the separator."

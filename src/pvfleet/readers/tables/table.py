@@ -32,7 +32,7 @@ class Body:
 @dataclass(frozen=True)
 class Table:
     name: str
-    """The archive member or sheet, or "" for a plain file."""
+    """The archive member or sheet, or "" for a file that is one table."""
     form: str
     """How it was read, in words."""
     columns: list[Column]

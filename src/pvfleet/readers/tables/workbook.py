@@ -65,7 +65,7 @@ def sheet_rows(data: bytes, settings: FileFormat, clocks: Cells | None = None) -
 
 
 def _check_extent(data: bytes) -> None:
-    """One stray cell far out makes the whole rectangle load."""
+    """Refuses an xlsx sheet that spans too many cells. One stray cell far out makes the whole rectangle load."""
     if not data.startswith(b"PK"):
         return
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -74,7 +74,7 @@ def _check_extent(data: bytes) -> None:
                 xml = archive.read(member)
                 letters = {match[1] for match in re.finditer(rb' r="([A-Z]{1,3})\d', xml)}
                 rows = max((int(match[1]) for match in re.finditer(rb'row r="(\d{1,9})', xml)), default=0)
-                width = max((sum((c - 64) * 26**i for i, c in enumerate(reversed(x))) for x in letters), default=0)
+                width = max(map(_column_number, letters), default=0)
                 if width * rows > MAX_SHEET_CELLS:
                     raise InputError(
                         f"a sheet spans {rows:,} rows and {width:,} columns, over the limit of "
@@ -82,7 +82,13 @@ def _check_extent(data: bytes) -> None:
                     )
 
 
+def _column_number(letters: bytes) -> int:
+    """1 for A, and 27 for AA."""
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
 def table_of(name: str, rows: Sequence[Sequence[object]], settings: FileFormat, may_be_bare: bool) -> Table:
+    """A sheet's rows as a table, without the empty columns at its left."""
     head = [[cell_text(cell) for cell in row] for row in rows[:HEAD_ROWS]]
     margin = min((next(i for i, cell in enumerate(row) if cell) for row in head if any(row)), default=0)
     layout = find_layout([row[margin:] for row in head], settings.is_column_name, may_be_bare)
@@ -97,6 +103,7 @@ def table_of(name: str, rows: Sequence[Sequence[object]], settings: FileFormat, 
 
 
 def cell_text(cell: object) -> str:
+    """A workbook's cell as the text that a CSV file would have."""
     match cell:
         case bool():
             return str(int(cell))
