@@ -18,11 +18,14 @@ from pvfleet.storage.archive import Archive, Cursor
 
 T = TypeVar("T")
 Status = Literal["ok", "unreachable", "timed_out", "refused", "empty", "cut_short", "not_set_up"]
-_LOOK_BACK = 3 * DAY
+_LOOK_BACK_S = 3 * DAY  # the default of fetch.look_back for a database
 
 
 class SourceError(Exception):
-    """The message may hold a library's words, and so a secret. It is cleaned in one place, before anyone sees it."""
+    """A source did not answer in full.
+
+    The message may hold a library's words, and so a secret. It is cleaned in one place, before anyone sees it.
+    """
 
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(message)
@@ -37,7 +40,7 @@ class Request:
     is_redone: Callable[[str], bool] = lambda month_or_file: False
     """Of a month like 2025-03, or of an archived file's name: whether it is to be fetched again."""
     span: tuple[datetime, datetime] | None = None
-    """Of the plant's own data."""
+    """The first and last instant of the data from the plant's other sources."""
     is_sample: bool = False
     """Only the newest data is wanted."""
 
@@ -46,18 +49,23 @@ class Request:
         return self.source.landed_files[0]
 
     def cursor(self, asked: str) -> Cursor | None:
-        """None if something else was asked for until now."""
+        """The days that have landed, or None if they were fetched with other settings than the fingerprint `asked`."""
         cursor = self.archive.index.fetched.get(self.pattern)
         return cursor if cursor and cursor.request == asked else None
 
-    def look_back(self, default_seconds: int = _LOOK_BACK) -> timedelta:
+    def look_back(self, default_seconds: int = _LOOK_BACK_S) -> timedelta:
+        """How much is fetched again each time, rounded up to whole days."""
         return timedelta(days=-(-(self.source.fetch.look_back or default_seconds) // DAY))
 
     def spelled_out(self, text: str) -> str:
+        """The text with the plant's id in place of {plant}."""
         return text.replace("{plant}", self.file.id)
 
     def in_time(self, work: Callable[[], T]) -> T:
-        """Not every driver and client takes a time-out, so the work is given up in a thread of its own."""
+        """The result of `work`, or a `timed_out` error once `fetch.timeout` has passed.
+
+        Not every driver and client takes a time-out, so the work runs in a separate thread that can be left behind.
+        """
         result: Future[T] = Future()
 
         def run() -> None:
@@ -87,8 +95,8 @@ class Request:
                     f"its column {' or '.join(keys)} is of another type than in what has landed. Set fetch.kept_as "
                     "to a new name, or make the query give the earlier type",
                 )
-            dropped = before.select(*keys, *(column for column in before.columns if column not in rows.columns))
-            rows = rows.join(dropped.unique(keys), on=keys, how="left", nulls_equal=True, maintain_order="left")
+            absent_columns = before.select(*keys, *(column for column in before.columns if column not in rows.columns))
+            rows = rows.join(absent_columns.unique(keys), on=keys, how="left", nulls_equal=True, maintain_order="left")
             kept = before.join(rows, on=keys, how="anti", nulls_equal=True, maintain_order="left")
             rows = pl.concat([kept, rows], how="diagonal_relaxed")
         content = io.BytesIO()
@@ -113,11 +121,12 @@ Fetcher = Callable[[Request], Iterator[Piece]]
 
 
 def next_month(day: date) -> date:
+    """The first day of the next month."""
     return (day.replace(day=1) + timedelta(days=32)).replace(day=1)
 
 
 def extra(module: str, name: str) -> Any:
-    """A library that only some sources need."""
+    """Imports a library that only some sources need. If it is missing, the error says which extra to install."""
     try:
         return import_module(module)
     except ImportError:

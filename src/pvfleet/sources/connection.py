@@ -31,7 +31,10 @@ _LOST = r"(?i)closed the connection|connection (reset|already closed)|lost conne
 
 @contextmanager
 def read_only(request: Request) -> Iterator[sql.Connection]:
-    """Nothing is ever committed, and where the database has a mode that cannot write, it is set."""
+    """A connection to the source's database. Any error of the database becomes a `SourceError`.
+
+    Nothing is ever committed. Where the database has a mode that cannot write, it is set.
+    """
     engine, is_connected = _engine(request), False
     try:
         with engine.connect() as connection:
@@ -48,6 +51,7 @@ def read_only(request: Request) -> Iterator[sql.Connection]:
 
 
 def _status(words: str, is_connected: bool) -> Status:
+    """The source's status, from the words of the driver's error and whether a connection had been made."""
     if re.search(_TIMED_OUT, words):
         return "timed_out"
     if is_connected:
@@ -80,7 +84,7 @@ def _engine(request: Request) -> sql.Engine:
 
 
 def _as_read_only_file(url: sql.URL, folder: Path) -> sql.URL:
-    """A relative path starts at the plant file. A file that is not there is not created."""
+    """A SQLite URL that only reads. A relative path starts at the plant file, and a missing file is not created."""
     path = folder / Path((url.database or "").removeprefix("file:")).expanduser()
     if not path.is_file():
         raise SourceError("unreachable", f"there is no file {path}")

@@ -26,29 +26,37 @@ from pvfleet.storage.archive import Cursor
 from pvfleet.storage.fingerprints import fingerprint
 
 _HEAD_ROWS, _CELLS_AT_ONCE = 500, 1_000_000
-_SAMPLE = timedelta(days=14)
-_FILLED = 0.2  # of the readings of the median day
+_SAMPLE_SPAN = timedelta(days=14)
+_EPOCH_RANGE_S = (3e8, 3.5e9)  # about 1979 to 2080; a number in it is taken as a time
+_EPOCH_TICKS_PER_S = (1, 10**3, 10**6, 10**9)
 _NO_ROWS = "it has no rows"
 _EVER = date(FIRST_YEAR, 1, 1), date(LAST_YEAR, 1, 1)
+
+_MIN_FILLED_SHARE = 0.2
+"""A database's look-back counts from the last day that has at least this share of the median day's readings. Stray
+dates, and rows that are made ahead of their readings, have fewer."""
 
 
 @dataclass(frozen=True)
 class _Clock:
-    """Turns a day into a value of the time column's own type, and back. A month goes by the stamps as they stand."""
+    """Turns a day into a value of the time column's type, and back. A month goes by the stamps as they stand."""
 
     example: Any
 
     @property
     def can_page(self) -> bool:
-        """Text sorts by time only if it starts with the year."""
+        """Whether the rows can be fetched by the month. Text sorts by time only if it starts like 2025-06-14."""
         if isinstance(self.example, str):
             return bool(re.match(r"\d{4}-\d\d-\d\d", self.example))
         return isinstance(self.example, date) or self._per_second is not None
 
     @property
     def _per_second(self) -> int | None:
+        """The ticks in a second, if the column counts from 1970."""
         is_number = isinstance(self.example, int | float | Decimal)
-        return next((10**n for n in (0, 3, 6, 9) if is_number and 3e8 < self.example / 10**n < 3.5e9), None)
+        earliest, latest = _EPOCH_RANGE_S
+        fitting = (ticks for ticks in _EPOCH_TICKS_PER_S if is_number and earliest < self.example / ticks < latest)
+        return next(fitting, None)
 
     def value(self, day: date) -> object:
         if isinstance(self.example, datetime):
@@ -66,7 +74,7 @@ class _Clock:
 
 
 class _Rows:
-    """Every name is quoted by SQLAlchemy, and every value is a parameter."""
+    """Queries the source's rows. Every name is quoted by SQLAlchemy, and every value is a parameter."""
 
     def __init__(self, request: Request) -> None:
         assert request.source.database
@@ -75,14 +83,14 @@ class _Rows:
     def _select(self, *columns: Any, first: object = None, end: object = None) -> sql.Select[Any]:
         database, origin = self._database, list[Any]()
         if database.query:
-            query, given = sql.text(f"{database.query}\n"), {"plant": self._request.file.id}
-            given |= {"start": _EVER[0] if first is None else first, "end": _EVER[1] if end is None else end}  # type: ignore[dict-item]
+            query, parameters = sql.text(f"{database.query}\n"), {"plant": self._request.file.id}
+            parameters |= {"start": _EVER[0] if first is None else first, "end": _EVER[1] if end is None else end}  # type: ignore[dict-item]
             names = query.compile().params.keys()
-            if unknown := sorted(names - given.keys()):
+            if unknown := sorted(names - parameters.keys()):
                 raise SourceError(
                     "not_set_up", f"its query has :{unknown[0]}, and there are only :plant, :start and :end"
                 )
-            values = (sql.bindparam(name, given[name], sql.types.NullType()) for name in names)
+            values = (sql.bindparam(name, parameters[name], sql.types.NullType()) for name in names)
             origin.append(query.bindparams(*values).columns().subquery("readings"))
         else:
             schema, _, name = self._request.spelled_out(database.table or "").rpartition(".")
@@ -122,7 +130,7 @@ class _Rows:
 
 
 def _untyped(value: object) -> Any:
-    """The database takes it as of the column's type."""
+    """A parameter without a type, which the database reads as the column's type."""
     return sql.bindparam(None, value, sql.types.NullType())
 
 
@@ -154,6 +162,7 @@ def _series(name: str, cells: Sequence[Any]) -> pl.Series:
 
 
 def as_parquet(rows: pl.DataFrame) -> bytes:
+    """The rows as the bytes of a Parquet file."""
     rows.write_parquet(content := io.BytesIO())
     return content.getvalue()
 
@@ -177,7 +186,12 @@ def sample(request: Request) -> bytes:
 
 
 def fetch(request: Request) -> Iterator[Piece]:
-    """From the look-back before the last day that has landed, and any month that is to be redone."""
+    """Yields a Parquet file for each month with new rows, merged with what has landed for that month.
+
+    It starts at the look-back before the last day that has landed, and adds any earlier month that is to be redone. If
+    the time column cannot be searched by date, the whole table comes as one file. A table without rows, or whose rows
+    end before the look-back, is reported as `empty`.
+    """
     rows = _Rows(request)
     if (head := rows.head()).is_empty():
         raise SourceError("empty", _NO_ROWS)
@@ -193,13 +207,15 @@ def fetch(request: Request) -> Iterator[Piece]:
     last = clock.day(newest)
     if request.is_sample:  # the newest day may be a stray one
         before = rows.edge(sql.func.max, column, clock.value(first), clock.value(last))
-        first = max(first, (last if before is None else clock.day(before)) - _SAMPLE)
-    fresh = cursor.last - request.look_back() if cursor else first
+        first = max(first, (last if before is None else clock.day(before)) - _SAMPLE_SPAN)
+    fetch_from = cursor.last - request.look_back() if cursor else first
     edge = partial(rows.edge, sql.func.min, column, end=clock.value(end))
-    day, readings = _next_wanted(request, first, fresh), Counter[date]()
+    day, readings = _next_wanted(request, first, fetch_from), Counter[date]()
     # Asking for the next stamp passes over the months that have none.
     while day <= last and (stamp := edge(first=clock.value(day))) is not None:
-        if (day := _next_wanted(request, found := max(clock.day(stamp), day), fresh)) != found:
+        day_with_rows = max(clock.day(stamp), day)
+        day = _next_wanted(request, day_with_rows, fetch_from)
+        if day != day_with_rows:
             continue
         following = min(next_month(day), end)
         month = rows.between(column, clock.value(day), clock.value(following))
@@ -209,13 +225,16 @@ def fetch(request: Request) -> Iterator[Piece]:
         if month.height:
             left = 12 * (last.year - day.year) + last.month - day.month
             yield Piece(*request.merged(f"{day:%Y-%m}", month, keys), left, cursor=cursor)
-        day = _next_wanted(request, following, fresh)
-    if last < fresh:
+        day = _next_wanted(request, following, fetch_from)
+    if last < fetch_from:
         raise SourceError("empty", f"its rows end on {last}, before those that have landed")
 
 
 def _readings_by_day(rows: pl.DataFrame, keys: list[str], clock: _Clock) -> Counter[date]:
-    """Cells that are neither empty nor 0. Ids are whole numbers or text, so those count only if all are."""
+    """How many readings each day has, counting the cells that are neither empty nor 0.
+
+    Ids are whole numbers or text, so such columns count only if the table has no column of floats.
+    """
     values, counts = rows.drop(keys), Counter[date]()
     values = values.select(pl.selectors.float()) if pl.Float64 in values.dtypes else values
     filled = pl.sum_horizontal(0, *(cells.cast(pl.Float64, strict=False).fill_null(0) != 0 for cells in values))
@@ -226,25 +245,29 @@ def _readings_by_day(rows: pl.DataFrame, keys: list[str], clock: _Clock) -> Coun
 
 
 def _last_filled(readings: Counter[date]) -> date | None:
-    """Neither a row with a stray date nor rows that are made ahead of their readings show how far the data goes."""
-    least = _FILLED * median(readings.values() or [0])
+    """The last day with a fair share of readings, which shows how far the data really goes."""
+    least = _MIN_FILLED_SHARE * median(readings.values() or [0])
     return max((day for day, count in readings.items() if count >= least), default=None)
 
 
 def _what_is_asked(database: Database | None, request: Request) -> str:
-    """A new password or address does not have everything fetched again."""
+    """A fingerprint of the rows that are wanted. It leaves out the URL, so a new password fetches nothing again."""
     return fingerprint(database and database.model_dump(exclude={"url"}), request.source.start)
 
 
 def _in_service(request: Request) -> tuple[date, date]:
-    """With a day's margin, since the stamps may be in another zone. A stamp in the future is a logger's mistake."""
+    """The first day to fetch and the day after the last, from the source's `start` and `end`.
+
+    Both have a day's margin, since the stamps may be in another zone. A stamp further in the future than that is a
+    logger's mistake, and is not fetched.
+    """
     source, margin = request.source, timedelta(days=1)
     first = first_instant(source.start).date() - margin if source.start else _EVER[0]
     return first, min(first_instant(source.end).date() if source.end else date.max, date.today()) + 2 * margin
 
 
-def _next_wanted(request: Request, day: date, fresh: date) -> date:
+def _next_wanted(request: Request, day: date, fetch_from: date) -> date:
     """The first day from this one on that is new, or in a month to be redone."""
-    while day < fresh and not request.is_redone(f"{day:%Y-%m}"):
-        day = min(next_month(day), fresh)
+    while day < fetch_from and not request.is_redone(f"{day:%Y-%m}"):
+        day = min(next_month(day), fetch_from)
     return day

@@ -10,14 +10,19 @@ from http import HTTPStatus
 from pvfleet.errors import InputError
 from pvfleet.sources.base import SourceError, Status
 
-# The libraries are extras, so their errors are told by name.
+# The libraries are extras, so their errors are recognised by name.
 _BROKE_OFF = r"Payload|ChunkedEncoding|IncompleteRead|ContentLength"
 _DENIED = r"Authentication|PasswordRequired"
+_STATUS_OF_CODE: dict[int, Status] = {
+    HTTPStatus.NO_CONTENT: "empty",
+    HTTPStatus.REQUEST_TIMEOUT: "timed_out",
+    HTTPStatus.GATEWAY_TIMEOUT: "timed_out",
+}
 
 
 @contextmanager
 def explained(is_reading: bool = False) -> Iterator[None]:
-    """While it `is_reading`, a connection that is lost has cut a reply short."""
+    """Turns a client library's error into a `SourceError`. While it `is_reading`, a lost connection is `cut_short`."""
     try:
         yield
     except (SourceError, InputError):
@@ -27,6 +32,7 @@ def explained(is_reading: bool = False) -> Iterator[None]:
 
 
 def failure_of(error: BaseException, is_reading: bool = False) -> SourceError:
+    """The source's status and reason, from a client library's error and the chain of its causes."""
     chain = [error]
     while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
         chain.append(cause)
@@ -48,10 +54,9 @@ def failure_of(error: BaseException, is_reading: bool = False) -> SourceError:
 
 
 def answered(code: int, words: str = "") -> SourceError:
-    """For a reply with this HTTP status."""
+    """The error for a reply with this HTTP status code. `words` are from the reply's text."""
     phrase = {known.value: f" {known.phrase}" for known in HTTPStatus}.get(code, "")
-    status: Status = "timed_out" if code in (408, 504) else "unreachable" if code >= 500 else "refused"
-    hint = ". Redirects are not followed, so give the address that it leads to" * (300 <= code < 400)
-    return SourceError(
-        "empty" if code == 204 else status, f"it answered {code}{phrase}{f': {words}' * bool(words)}{hint}"
-    )
+    status = _STATUS_OF_CODE.get(code, "unreachable" if code >= HTTPStatus.INTERNAL_SERVER_ERROR else "refused")
+    is_redirect = HTTPStatus.MULTIPLE_CHOICES <= code < HTTPStatus.BAD_REQUEST
+    hint = ". Redirects are not followed, so give the address that it leads to" * is_redirect
+    return SourceError(status, f"it answered {code}{phrase}{f': {words}' * bool(words)}{hint}")

@@ -7,6 +7,7 @@ from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 from urllib.parse import SplitResult, quote, unquote, urlsplit
@@ -17,12 +18,15 @@ from pvfleet.errors import InputError
 from pvfleet.sources.base import Request, SourceError, extra
 from pvfleet.sources.failures import explained
 
+_SFTP_PORT, _FTP_PORT = 22, 21
+_SOCKET_MARGIN_S = 5  # if the socket's time-out ends first, paramiko does not say that it was a time-out
+
 
 @dataclass(frozen=True)
 class Server:
     files: Any
     path: str
-    """Of the pattern."""
+    """The path of the pattern on the server."""
     origin: str = ""
     """For a web server: its scheme, host and port."""
     query: str = ""
@@ -39,17 +43,17 @@ class Server:
             return dict(self.files.info(self._address(path))) | {"name": path}
 
     def with_details(self, entry: dict[str, Any]) -> dict[str, Any]:
-        """A web server's list of files has neither their sizes nor their times."""
+        """An entry with its size and time, which a web server's list of files lacks."""
         if self.origin and entry.get("size") is None:
             entry |= self.info(entry["name"])
         return entry
 
     def entries(self, folder: str) -> dict[str, dict[str, Any]]:
-        """By name. A web page's links to anywhere else are passed over."""
+        """A folder's entries by name, without hidden ones. A web page's links to anywhere else are passed over."""
         with explained():
-            found = self.files.ls(self._address(f"{folder}/" if self.origin else folder), detail=True)
+            listed = self.files.ls(self._address(f"{folder}/" if self.origin else folder), detail=True)
         entries = {}
-        for entry in found:
+        for entry in listed:
             link = urlsplit(entry["name"])
             if self.origin and f"{link.scheme}://{link.netloc}" != self.origin:
                 continue
@@ -66,6 +70,7 @@ class Server:
 
 @contextmanager
 def opened(request: Request, url: str) -> Iterator[Server]:
+    """A connection to the SFTP, FTP or web server at `url`, which is closed afterwards."""
     address = urlsplit(url)
     try:
         port = address.port
@@ -109,14 +114,14 @@ def _sftp(request: Request, address: SplitResult, port: int | None, path: str) -
     logging.getLogger("paramiko").setLevel(logging.CRITICAL)  # it prints a traceback for each failure
 
     class KnownKey(paramiko.MissingHostKeyPolicy):  # type: ignore[name-defined,misc]
-        """It is asked before any password is sent."""
+        """Accepts only the declared or a known host key. paramiko asks it before any password is sent."""
 
         def missing_host_key(self, client: Any, hostname: str, key: Any) -> None:
-            known = _beside(request, settings.known_hosts)
-            keys = paramiko.HostKeys(str(known) if known.is_file() else None)
+            known_hosts = _beside(request, settings.known_hosts)
+            keys = paramiko.HostKeys(str(known_hosts) if known_hosts.is_file() else None)
             wanted = (settings.host_key or "").strip()
-            is_given = wanted.rstrip("=") == key.fingerprint or key.get_base64() in wanted.split()
-            if is_given if wanted else keys.check(hostname, key):
+            is_declared = wanted.rstrip("=") == key.fingerprint or key.get_base64() in wanted.split()
+            if is_declared if wanted else keys.check(hostname, key):
                 return
             client.close()
             what = "is not the one that is known" if wanted or keys.lookup(hostname) else "is not known"
@@ -129,19 +134,19 @@ def _sftp(request: Request, address: SplitResult, port: int | None, path: str) -
     login, key_file = _login(address), settings.key_file and str(_beside(request, settings.key_file))
     if key_file and not Path(key_file).is_file():
         raise InputError(f"fetch.key_file: there is no {key_file}")
-    has_none = not (login["password"] or key_file)
+    has_no_login = not (login["password"] or key_file)
     waits = dict.fromkeys(("banner_timeout", "auth_timeout", "channel_timeout"), settings.timeout)
-    waits["timeout"] = settings.timeout + 5  # if it ends first, paramiko does not say that it was a time-out
-    options = {"key_filename": key_file, "allow_agent": has_none, "look_for_keys": has_none, **login, **waits}
+    waits["timeout"] = settings.timeout + _SOCKET_MARGIN_S
+    options = {"key_filename": key_file, "allow_agent": has_no_login, "look_for_keys": has_no_login, **login, **waits}
     files = SFTPFileSystem(
-        address.hostname, port=port or 22, host_key_policy=KnownKey(), skip_instance_cache=True, **options
+        address.hostname, port=port or _SFTP_PORT, host_key_policy=KnownKey(), skip_instance_cache=True, **options
     )
     files.ftp.get_channel().settimeout(settings.timeout)
     return Server(files, path), files.client.close
 
 
 class _CheckedFtps(FTPFileSystem):  # type: ignore[misc]
-    """fsspec's own accepts any certificate."""
+    """FTPS that checks the server's certificate. fsspec's class accepts any."""
 
     def __init__(self, *arguments: Any, context: ssl.SSLContext, **options: Any) -> None:
         self._context = context
@@ -154,7 +159,7 @@ class _CheckedFtps(FTPFileSystem):  # type: ignore[misc]
 
 
 def _ftp(request: Request, address: SplitResult, port: int | None, path: str) -> tuple[Server, Any]:
-    options = {"port": port or 21, "timeout": request.source.fetch.timeout, **_login(address)}
+    options = {"port": port or _FTP_PORT, "timeout": request.source.fetch.timeout, **_login(address)}
     if address.scheme == "ftps":
         files = _CheckedFtps(address.hostname, context=_certificates(request), **options)
     else:
@@ -168,7 +173,7 @@ def _web(request: Request, address: SplitResult, port: int | None, path: str) ->
 
     async def refuse_all_but_success(response: Any) -> None:
         """A redirect would lead to a host that the plant file does not name."""
-        if response.status >= 300:
+        if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             raise aiohttp.ClientResponseError(response.request_info, (), status=response.status)
 
     login, waits = _login(address), aiohttp.ClientTimeout(total=None, sock_connect=seconds, sock_read=seconds)

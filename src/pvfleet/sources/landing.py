@@ -25,7 +25,8 @@ _IN_WORDS = {
     "cut_short": "sent a reply that was cut short",
     "not_set_up": "cannot be asked",
 }
-_SAVED_EVERY, _LONGEST_WORDS = 2.0, 400  # seconds, and characters
+_SAVE_EVERY_S = 2.0  # the archive's index, while a server's files land
+_MAX_MESSAGE_CHARS = 400
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Outcome:
 
 
 class _Merged:
-    """The judge of a table that was merged with its earlier copy, and so needs that no more."""
+    """Tells the archive that a merged table has all the readings of its earlier copy, which can therefore go."""
 
     def continues(self, earlier: Copy, later: Copy) -> bool:
         return False
@@ -47,11 +48,12 @@ class _Merged:
 
 
 def kind_of(source: Source) -> str:
+    """Which kind of fetched source this is: "database", "service" or "server"."""
     return "database" if source.database else "service" if source.service else "server"
 
 
 def name_of(source: Source) -> str:
-    """Such as "the database scada", and never with a secret."""
+    """The source's name for a message, such as "the database scada". It never holds a secret."""
     return f"the {kind_of(source)} {source.landed_files[0].partition('://')[2].partition('/')[0]}"
 
 
@@ -64,7 +66,7 @@ def told_safely(source: Source) -> Iterator[None]:
         urls = [*source.urls, *(block.url for block in (source.database, source.service) if block and block.url)]
         keys = list(filter(None, [source.service.api_key, source.service.email] if source.service else []))
         status = error.status if isinstance(error, SourceError) else "not_set_up"
-        words = without_secrets(str(error), urls, keys)[:_LONGEST_WORDS].rstrip(". ")
+        words = without_secrets(str(error), urls, keys)[:_MAX_MESSAGE_CHARS].rstrip(". ")
         words += "." * (words[-1:] != "?")
         names = dict.fromkeys(re.findall(r"\$\{(\w+)\}", " ".join([*urls, *keys])))
         is_login = status == "refused" and re.search(
@@ -75,7 +77,11 @@ def told_safely(source: Source) -> Iterator[None]:
 
 
 def land(request: Request, judge: Judge, report: Callable[[int, Piece], None] = lambda count, piece: None) -> Outcome:
-    """What has landed before a failure stays, and the next time goes on from there. `judge` is for a server's files."""
+    """Fetches what is new into the archive, and gives the source's status.
+
+    What has landed before a failure stays, and the next fetch goes on from there. `judge` compares the versions of a
+    server's file. `report` is called after each piece, with the count so far.
+    """
     fetch: Fetcher = import_module(f"pvfleet.sources.{_MODULES[kind_of(request.source)]}").fetch
     archive, count, saved_at = request.archive, 0, time.monotonic()
     try:
@@ -83,7 +89,7 @@ def land(request: Request, judge: Judge, report: Callable[[int, Piece], None] = 
             for piece in fetch(request):
                 _take_in(piece, request, judge)
                 count += 1
-                if piece.cursor or time.monotonic() - saved_at > _SAVED_EVERY:
+                if piece.cursor or time.monotonic() - saved_at > _SAVE_EVERY_S:
                     archive.save()
                     saved_at = time.monotonic()
                 report(count, piece)

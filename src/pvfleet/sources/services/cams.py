@@ -14,4 +14,10 @@ def _get(question: Question) -> Any:
     return get_cams(*asked, "cams_radiation", time_step="15min", label="left", timeout=question.timeout, **host)[0]
 
 
-SERVICE = WeatherService(_get, timedelta(minutes=15), date(2004, 2, 1), lambda today: today - timedelta(days=2), 7)
+SERVICE = WeatherService(
+    _get,
+    step=timedelta(minutes=15),
+    first_day=date(2004, 2, 1),
+    last_day=lambda today: today - timedelta(days=2),
+    look_back_days=7,
+)

@@ -13,4 +13,10 @@ def _get(question: Question) -> Any:
     return get_nasa_power(*place, question.first, question.last, ["ghi", "temp_air", "wind_speed"], **address)[0]
 
 
-SERVICE = WeatherService(_get, timedelta(hours=1), date(2001, 1, 1), lambda today: today - timedelta(days=7), 14)
+SERVICE = WeatherService(
+    _get,
+    step=timedelta(hours=1),
+    first_day=date(2001, 1, 1),
+    last_day=lambda today: today - timedelta(days=7),
+    look_back_days=14,
+)

@@ -3,7 +3,7 @@
 from datetime import date, timedelta
 from typing import Any
 
-from pvfleet.sources.weather import Question, WeatherService
+from pvfleet.sources.weather import FILL_VALUE_LIMIT, Question, WeatherService
 
 _STEP = timedelta(minutes=30)
 _RELEASE_MONTH = 7  # a year comes out in the course of the next
@@ -18,11 +18,13 @@ def _get(question: Question) -> Any:
     # The values stand at :00 and :30, so a half hour's mean is that of its two ends. The year's last has only one.
     following = table.shift(-1)
     following.iloc[-1:] = table.iloc[-1:]
-    return (table.where(table > -90) + following.where(following > -90)) / 2
+    return (table.where(table > FILL_VALUE_LIMIT) + following.where(following > FILL_VALUE_LIMIT)) / 2
 
 
 def _last_day(today: date) -> date:
     return date(today.year - 1 - (today.month < _RELEASE_MONTH), 12, 31)
 
 
-SERVICE = WeatherService(_get, _STEP, date(1998, 1, 1), _last_day, 0, by_year=True)
+SERVICE = WeatherService(
+    _get, step=_STEP, first_day=date(1998, 1, 1), last_day=_last_day, look_back_days=0, by_year=True
+)

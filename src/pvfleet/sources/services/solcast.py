@@ -18,4 +18,10 @@ def _get(question: Question) -> Any:
     return table.set_axis(table.index - _STEP / 2)  # pvlib stamps each interval's middle
 
 
-SERVICE = WeatherService(_get, _STEP, date(2007, 1, 1), lambda today: today - timedelta(days=8), 3)
+SERVICE = WeatherService(
+    _get,
+    step=_STEP,
+    first_day=date(2007, 1, 1),
+    last_day=lambda today: today - timedelta(days=8),
+    look_back_days=3,
+)
