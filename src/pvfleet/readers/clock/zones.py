@@ -20,7 +20,10 @@ _NAMED_HOURS = {
 
 
 def offset_seconds(text: str, zone: str) -> int:
-    """Seconds east of UTC for "+02:00", "UTC-7", "Z" or a name such as "MDT"."""
+    """Seconds east of UTC for "+02:00", "UTC-7", "Z" or a name such as "MDT".
+
+    "DST" means the summer time of `zone`. A name that `zone` uses takes its offset from Python's zone database.
+    """
     if match := re.search(r"([+-])(\d{1,2}?):?(\d\d)?\)?$", text):
         return int(f"{match[1]}1") * (int(match[2]) * HOUR + int(match[3] or 0) * MINUTE)
     if text.upper() == "DST":

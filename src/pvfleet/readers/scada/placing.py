@@ -92,7 +92,8 @@ def place(
     """Readings by `time` (the interval's start) and `seconds`, the times with conflicting rows, and a remark.
 
     It takes readings with `stamp`. Evenly spaced rows are moved to their grid. Any others are averaged to one, and the
-    remark for the finding `uneven_rows` says so.
+    remark for the finding `uneven_rows` says so. With `time.interval`, if most stamps repeat, the rows of each are
+    averaged first.
 
     `assumed` is the interval of the source's other files: 0 if they show none, and None if they have not been asked.
     `per_record` names the sensors that give an amount for each record, such as Wh/m².
