@@ -64,7 +64,7 @@ def shown(value: object) -> str:
         case Mapping():
             return "; ".join(f"{shown(key)}: {shown(item)}" for key, item in value.items())
         case tuple() | list():
-            return ", ".join(f"({shown(item)})" if isinstance(item, tuple) else shown(item) for item in value)
+            return "; ".join(f"({shown(item)})" if isinstance(item, tuple) else shown(item) for item in value)
     return str(value)
 
 

@@ -259,3 +259,47 @@ def test_cells_that_are_lost_at_random_stay_gaps_and_are_told(tmp_path):
     assert day_of(plant)["energy_kwh"] == pytest.approx(rows.filter(is_kept)["Power"].sum() / 60)
     told = plant.findings.filter(kind="gap")["message"].item()
     assert float(told.removeprefix("Short gaps add up to ").split()[0]) == pytest.approx(30, abs=3)
+
+
+@pytest.mark.parametrize(("copies", "seconds", "said"), [(1, 15, "are added up"), (3, 60, "counts once")])
+def test_energy_of_rows_that_share_a_stamp(copies, seconds, said, tmp_path):
+    """Four rows a minute whose stamps lost their seconds, or a row a minute that was exported three times."""
+    edges = np.arange(0, 86400 + 1, seconds)
+    rows = pl.DataFrame(
+        {"Time": [MIDNIGHT + timedelta(seconds=int(edge)) for edge in edges[:-1]], "E": np.diff(made_by(edges))}
+    )
+    text = as_csv(pl.concat([rows] * copies).sort("Time"), datetime_format="%Y-%m-%d %H:%M")
+    channels = {"energy": {"columns": "E", "unit": "kWh", "kind": "interval"}}
+    plant = load(tmp_path, text, scada=[source(channels=channels, time={"interval": "1min"})])
+    assert day_of(plant)["energy_kwh"] == pytest.approx(ENERGY, rel=1e-6)
+    assert said in plant.findings.filter(kind="uneven_rows")["message"].item()
+
+
+def readings_of(text, channels, **time):
+    settings = Source.model_validate(source(channels=channels, time=time))
+    return read_scada_file("data.csv", text.encode(), settings, "UTC", Assumptions()).readings
+
+
+def test_status_codes_that_share_a_stamp_are_not_averaged():
+    text = "Time,S\n" + "".join(f"2025-06-14 12:0{minute},{code}\n" for minute in range(5) for code in (2, 4, 4, 2))
+    assert readings_of(text, {"inverter_status": {"columns": "S"}}, interval="1min")[:, -1].to_list() == [2] * 5
+
+
+@pytest.mark.parametrize(
+    ("channel", "unit", "read"),
+    [("inverter_status", {}, 9999), ("dc_current", {"unit": "mA"}, 9.999), ("dc_current", {}, None), ("poa", {}, None)],
+)
+def test_9999_is_a_reading_only_where_it_can_be_one(channel, unit, read):
+    text = "Time,X\n" + "".join(f"2025-06-14 12:0{minute},{9999 if minute == 2 else 5}\n" for minute in range(5))
+    rows = readings_of(text, {channel: {"columns": "X", **unit}}).filter(pl.col("time").dt.minute() == 2)
+    assert rows[:, -1].to_list() == ([pytest.approx(read)] if read else [])
+
+
+@pytest.mark.parametrize(
+    ("cell", "read"),
+    [("1.5e3", 1500), (" 12.5 ", 12.5), ('"1,234.5"', 1234.5), ("NaN", None), ("inf", None), ("1.5.2", None)],
+)
+def test_one_odd_cell_among_bare_numbers(cell, read):
+    text = "Time,P\n" + "".join(f"2025-06-14 12:0{minute},{cell if minute == 2 else 5.25}\n" for minute in range(5))
+    power = readings_of(text, {"power": {"columns": "P", "unit": "kW"}})[:, -1]
+    assert power.to_list() == [5.25, 5.25, *([read] if read else []), 5.25, 5.25]

@@ -19,8 +19,8 @@ from pvfleet.readers.scada.overlap import settle_duplicates
 from pvfleet.readers.scada.timing import STAMP
 from pvfleet.readers.scada.uneven import on_a_grid
 from pvfleet.schemas.base import HOUR
-from pvfleet.schemas.channels import sensors_in
-from pvfleet.schemas.sources import Source, TimeSettings
+from pvfleet.schemas.channels import channel_of, sensors_in
+from pvfleet.schemas.sources import EnergyChannel, Source, TimeSettings
 from pvfleet.schemas.zones import UTC_TIME
 
 _MIN_STAMPS = 4
@@ -93,7 +93,7 @@ def place(
 
     It takes readings with `stamp`. Evenly spaced rows are moved to their grid. Any others are averaged to one, and the
     remark for the finding `uneven_rows` says so. With `time.interval`, if most stamps repeat, the rows of each are
-    averaged first.
+    joined first.
 
     `assumed` is the interval of the source's other files: 0 if they show none, and None if they have not been asked.
     `per_record` names the sensors that give an amount for each record, such as Wh/m².
@@ -105,8 +105,9 @@ def place(
         raise InputError("its stamps have no time of day. Name both the date and the time in time.column.")
     # Stamps that lost their seconds repeat, and their rows are then samples of one interval.
     are_samples = time.interval and len(stamps) > 1 and np.median(np.diff(np.sort(stamps))) == 0
+    remark = None
     if are_samples:
-        readings = readings.group_by(STAMP).agg(pl.all().mean()).sort(STAMP)
+        readings, remark = _one_row_a_stamp(readings, source, per_record)
         stamps, position = distinct, np.arange(len(distinct))
     seconds = _intervals(distinct, time, assumed)
     if seconds is None:
@@ -114,12 +115,40 @@ def place(
         exact = readings.with_columns(time=STAMP, seconds=pl.lit(1, pl.Int32))
         settled, conflicts = settle_duplicates(exact)
         _refuse_many_conflicts(conflicts, settled.height, len(stamps))
-        placed, remark = on_a_grid(settled, distinct, source, per_record)
-        return placed, conflicts, remark
+        placed, about_grid = on_a_grid(settled, distinct, source, per_record)
+        return placed, conflicts, " ".join(filter(None, (remark, about_grid))) or None
     starts = snap_to_grid(distinct, seconds) - (seconds if time.label == "end" else 0)
     settled, conflicts = settle_duplicates(_with_keys(readings, starts[position], seconds[position]))
     _refuse_many_conflicts(conflicts, settled.height, len(stamps))
-    return settled, conflicts, None
+    return settled, conflicts, remark
+
+
+def _one_row_a_stamp(readings: pl.DataFrame, source: Source, per_record: list[str]) -> tuple[pl.DataFrame, str | None]:
+    """Joins the rows of each stamp, and says what became of amounts such as kWh, Wh/m² or mm.
+
+    Readings are averaged, and a status is the first one. Amounts are summed. But if the rows of most stamps with an
+    amount are the same in every column, they were only exported twice, and each amount counts once.
+    """
+    sensors, energy = sensors_in(readings.columns), source.declared.get("energy")
+    is_summed = isinstance(energy, EnergyChannel) and energy.kind == "interval"
+    amounts = [sensor for sensor in sensors if sensor in per_record or (is_summed and channel_of(sensor) == "energy")]
+    joined = {
+        sensor: pl.col(sensor).drop_nulls().first() if channel_of(sensor) == "inverter_status" else pl.mean(sensor)
+        for sensor in sensors
+    }
+    remark = None
+    if amounts:
+        with_amounts = readings.filter(pl.any_horizontal(pl.col(amounts) != 0).any().over(STAMP))
+        versions = with_amounts.unique().group_by(STAMP).len()["len"]
+        are_repeats = 2 * (versions > 1).sum() < len(versions)
+        # Not a plain sum, since a blank cell would count as nothing.
+        joined |= {} if are_repeats else {sensor: pl.mean(sensor) * pl.len() for sensor in amounts}
+        remark = "Most of its stamps come more than once. " + (
+            "Their rows are the same, so the amount of each stamp counts once."
+            if are_repeats
+            else "Their rows differ, so the amounts of each stamp are added up."
+        )
+    return readings.group_by(STAMP).agg(**joined).sort(STAMP), remark
 
 
 def _refuse_many_conflicts(conflicts: pl.Series, intervals: int, rows: int) -> None:

@@ -24,8 +24,8 @@ _CODES = (
 _WEATHER_CODES = (
     -99.0, -99.9, -99.99, -3276.8, 3276.7, 6553.5, 6999.0, 7999.0, 9999.0, 9999.9, 32767.0, 65535.0, 99999.0,
 )  # fmt: skip
-"""These values also mean a missing reading, except in channels that require a unit, such as power and energy. A meter
-can really read them."""
+"""These values also mean a missing reading, except where they can be real: in power, energy, status codes and
+currents in mA."""
 _OVERFLOW = 1e15
 """A value in a file whose size is above this is a logger's overflow, and counts as missing."""
 
@@ -118,8 +118,9 @@ def converted(sensor: Sensor, numbers: Numbers) -> tuple[pl.Series, SensorInfo]:
         unit, unit_from = choose_unit(sensor.column, kind.quantity, sensor.settings.unit, numbers.unit, kind.unit)
     values, factor = numbers.values.alias(sensor.id), sensor.settings.scale * unit.factor
     low, high = cast(float, values.min() or 0), cast(float, values.max() or 0)
+    may_be_large = kind.needs_unit or sensor.channel == "inverter_status" or unit.name == "mA"
     # Most columns span no code, and need no pass over their values.
-    codes = [code for code in (_CODES if kind.needs_unit else _CODES + _WEATHER_CODES) if low <= code <= high]
+    codes = [code for code in (_CODES if may_be_large else _CODES + _WEATHER_CODES) if low <= code <= high]
     codes = [code for code in codes if not sensor.settings.may_read(code)]
     if codes or max(-low, high) > _OVERFLOW:
         reading = pl.first()

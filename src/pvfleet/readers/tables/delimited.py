@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -51,7 +52,7 @@ def read_delimited(name: str, raw: bytes, settings: FileFormat, expected: Sequen
     above = [row for _, row in numbered[: layout.first_data_row]]
     mark = settings.decimal or shown or ("." if separator == "," else mark_of_language(above))
     start = sum(len(line) + 1 for line in head[:skipped])
-    text = _Text(data, start, separator, skipped, len(layout.columns), overwritten)
+    text = _Text(data, start, separator, skipped, len(layout.columns), overwritten, mark)
     form = f"text, {encoding}, {_SEPARATORS[separator]}-separated" + (", decimal comma" if mark == "," else "")
     return Table(name, form, layout.columns, layout.sample, text.load, separator, above=above, decimal=mark)
 
@@ -133,12 +134,13 @@ class _Text:
     lines_before: int
     width: int
     overwritten: list[int]
+    decimal: str | None
 
     def load(self, text: Sequence[Column], numeric: Sequence[Column]) -> Body:
         data, cut = self._without_cut_line()
         cut = self.overwritten + cut
         wanted = list({column.index: column for column in (*text, *numeric)}.values())
-        cells = self._read_regular(data, wanted)
+        cells = self._read_regular(data, wanted, {column.index for column in numeric if column not in text})
         if cells is not None:
             return Body(cells, cut)
         careful = collect_rows(_rows(data[self.start :], self.separator, self.lines_before), wanted, self.width)
@@ -158,27 +160,34 @@ class _Text:
             return data + b"\n", []
         return data[: data.rfind(b"\n") + 1], [self.lines_before + data.count(b"\n", self.start) + 1]
 
-    def _read_regular(self, data: bytes, wanted: list[Column]) -> pl.DataFrame | None:
+    def _read_regular(self, data: bytes, wanted: list[Column], numeric: set[int]) -> pl.DataFrame | None:
         """The wanted cells by way of Polars, or None unless every line has the same number of cells.
 
-        Polars would fill a short line with nulls, where pvfleet must name it.
+        Polars would fill a short line with nulls, where pvfleet must name it. The columns at the positions `numeric`
+        come as floats if each of their cells is blank or a bare number, and otherwise as text.
         """
         if self.separator == " " or b' "' in data[self.start : data.find(b"\n", self.start)]:
             return None
         if not (lines := _count_even_lines(data, self.start, self.separator, self.width)):
             return None
+        cells = self._parsed(data, wanted, numeric) if numeric and self.decimal == "." else None
+        # "NaN" and "inf" would pass for readings.
+        if cells is None or not all(math.isfinite(cells[str(index)].sum()) for index in numeric):
+            cells = self._parsed(data, wanted, set())
+        return None if cells is None or cells.height != lines else cells.with_row_index(LINE, self.lines_before + 1)
+
+    def _parsed(self, data: bytes, wanted: list[Column], numeric: set[int]) -> pl.DataFrame | None:
         try:
-            cells = pl.read_csv(
+            return pl.read_csv(
                 data,
                 skip_lines=self.lines_before,
                 has_header=False,
                 separator=self.separator,
-                schema={str(index): pl.String() for index in range(self.width)},
+                schema={str(index): pl.Float64() if index in numeric else pl.String() for index in range(self.width)},
                 columns=sorted(column.index for column in wanted),
             )
         except pl.exceptions.PolarsError:
             return None
-        return cells.with_row_index(LINE, self.lines_before + 1) if cells.height == lines else None
 
 
 def _count_even_lines(data: bytes, start: int, separator: str, width: int) -> int:
