@@ -1,4 +1,4 @@
-"""Which device each column belongs to, as declared or else by the column's own name."""
+"""Which device each column belongs to, as declared or else by the column's name."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,23 +14,31 @@ from pvfleet.schemas.equipment import BELOW_INVERTER, Device, DeviceKind
 from pvfleet.schemas.events import Event
 from pvfleet.schemas.plant import Plant
 
+_MAX_FINDINGS = 20
+"""At most this many mistakes in the list of equipment are reported, since one may repeat on thousands of rows."""
+
 _KINDS: dict[str, DeviceKind] = {"inverter_power": "inverter", "power": "meter", "energy": "meter"}
-_MOST_TOLD = 20
-_OF_ANOTHER = ("dc_current", "tracker_angle", "dc_voltage", "tracker_setpoint", "inverter_status")
+# Channels whose columns are placed by the numbers in their names, in this order. The first two can define a device.
+_DEFINING_CHANNELS = ("dc_current", "tracker_angle")
+_PLACED_CHANNELS = (*_DEFINING_CHANNELS, "dc_voltage", "tracker_setpoint", "inverter_status")
 
 
 @dataclass(frozen=True)
 class Equipment:
     devices: dict[str, Device]
     sensors: dict[str, list[str]]
-    """Of each device, as <channel>:<name>."""
+    """Each device's columns, as <channel>:<name>."""
     derived: frozenset[str]
+    """The ids of the devices that the plant file does not declare."""
 
     @staticmethod
     def of(plant: Plant, sensors: Sequence[str]) -> "Equipment":
-        """A column that no declared device takes is a device, with the column's name as its id."""
+        """The declared devices with their columns, and a derived device for each column that none of them takes.
+
+        A derived device has the column's name as its id.
+        """
         devices = {device.id: device for device in plant.devices}
-        found: dict[str, list[str]] = {}
+        by_device: dict[str, list[str]] = {}
         taken: set[str] = set()
         by_name: dict[str, list[str]] = {}
         for sensor in sensors:
@@ -41,23 +49,24 @@ class Equipment:
             # With thousands of strings, trying each name on each column would take minutes.
             globs = [pattern for pattern in patterns if "*" in pattern or "?" in pattern]
             exact = [s for pattern in patterns for s in by_name.get(" ".join(pattern.casefold().split()), ())]
-            found[device.id] = [
+            by_device[device.id] = [
                 s for s in dict.fromkeys([*exact, *(globs and named(sensors, globs))]) if s not in taken
             ]
-            taken.update(found[device.id])
-        rest = [sensor for sensor in sensors if sensor not in taken]
-        for sensor in sorted(rest, key=lambda s: channel_of(s) != "inverter_power"):
-            if channel_of(sensor) not in _OF_ANOTHER:
+            taken.update(by_device[device.id])
+        unclaimed = [sensor for sensor in sensors if sensor not in taken]
+        for sensor in sorted(unclaimed, key=lambda s: channel_of(s) != "inverter_power"):
+            if channel_of(sensor) not in _PLACED_CHANNELS:
                 name = name_of(sensor) or sensor
                 devices.setdefault(name, Device(id=name, kind=_KINDS.get(channel_of(sensor), "sensor")))
-                found.setdefault(name, []).append(sensor)
-        _place([sensor for sensor in rest if channel_of(sensor) in _OF_ANOTHER], devices, found)
-        return Equipment(devices, found, frozenset(devices.keys() - {device.id for device in plant.devices}))
+                by_device.setdefault(name, []).append(sensor)
+        _place([sensor for sensor in unclaimed if channel_of(sensor) in _PLACED_CHANNELS], devices, by_device)
+        return Equipment(devices, by_device, frozenset(devices.keys() - {device.id for device in plant.devices}))
 
     def columns_of(self, name: str, channel: str) -> list[str]:
         return [sensor for sensor in self.sensors[name] if channel_of(sensor) == channel]
 
     def inverter_above(self, name: str) -> str | None:
+        """The nearest device above this one that logs AC power, if there is one."""
         return next((above for above in self.ancestors(name) if self.columns_of(above, "inverter_power")), None)
 
     @property
@@ -67,26 +76,29 @@ class Equipment:
         return {name: columns for name, columns in powers.items() if columns}
 
     def ancestors(self, name: str) -> list[str]:
-        """From its parent upwards."""
+        """The devices that this one lies within, from its parent upwards."""
         parent = self.devices[name].parent if name in self.devices else None
         return [parent, *self.ancestors(parent)] if parent else []
 
     def named_by(self, event: Event) -> list[str]:
-        """The devices that its `equipment` names, with all that lie within them."""
+        """The devices that the event's `equipment` names, with all that lie within them."""
         return self._within(self._names_in(event))
 
     def sensors_of(self, event: Event) -> list[str]:
-        """Those that its `equipment` names: by device, column or channel. Of a list, every name must be known."""
+        """The sensors that the event's `equipment` names: by device, column or channel.
+
+        The text is tried whole, and then as a list. A list names nothing unless all of its names are known.
+        """
         if event.equipment is None:
             return []
         every = [sensor for sensors in self.sensors.values() for sensor in sensors]
 
-        def meant(text: str) -> list[str]:
+        def matching(text: str) -> list[str]:
             of_devices = (sensor for name in self._within(self._called(text)) for sensor in self.sensors[name])
             return named(every, [text]) or list(of_devices)
 
-        parts = [meant(name) for name in re.split("[,;]", event.equipment)]
-        whole = meant(event.equipment) or [s for s in every if channel_of(s) == event.equipment.lower()]
+        parts = [matching(name) for name in re.split("[,;]", event.equipment)]
+        whole = matching(event.equipment) or [s for s in every if channel_of(s) == event.equipment.lower()]
         return whole or list(dict.fromkeys(sensor for part in parts for sensor in part if all(parts)))
 
     def _names_in(self, event: Event) -> list[str]:
@@ -96,6 +108,7 @@ class Equipment:
         return [*by_column, *(name for text in texts for name in self._called(text))]
 
     def _called(self, text: str) -> list[str]:
+        """The devices whose id or name fits this text or glob, in upper or lower case."""
         pattern = " ".join(text.casefold().split()).replace("[", "[[]")
         return [
             name
@@ -104,35 +117,46 @@ class Equipment:
         ]
 
     def _within(self, names: Sequence[str]) -> list[str]:
+        """These devices, and all that lie within them."""
         wanted = set(names)
         return [name for name in self.devices if wanted and wanted.intersection([name, *self.ancestors(name)])]
 
 
-def _place(sensors: Sequence[str], devices: dict[str, Device], found: dict[str, list[str]]) -> None:
-    """Columns that no row takes go to the device whose numbers their names start with."""
-    for channel in _OF_ANOTHER:
+def _place(sensors: Sequence[str], devices: dict[str, Device], by_device: dict[str, list[str]]) -> None:
+    """Adds the columns that no declared device takes to `devices` and `by_device`, going by their names.
+
+    A column belongs under the device whose numbers its name starts with. An angle becomes a tracker there, and a
+    current becomes a DC device, unless it has just its parent's numbers. Any other column is a reading of that parent,
+    or a sensor if there is none.
+    """
+    for channel in _PLACED_CHANNELS:
         if not (names := sorted((name_of(s) for s in sensors if channel_of(s) == channel), key=place_of)):
             continue
         kinds = {"tracker_setpoint": ("tracker",), "inverter_status": ("inverter",), "tracker_angle": ("inverter",)}
-        above = kinds.get(channel, ("inverter", "mppt", "combiner", "string"))
-        places = places_of(name for name, device in devices.items() if device.kind in above)
+        parent_kinds = kinds.get(channel, ("inverter", "mppt", "combiner", "string"))
+        places = places_of(name for name, device in devices.items() if device.kind in parent_kinds)
         for name in names:
             parent = nearest_above(name, places, or_at=True)
-            is_its_reading = channel not in _OF_ANOTHER[:2] or (
+            is_device = channel in _DEFINING_CHANNELS
+            is_its_reading = not is_device or (
                 channel == "dc_current" and parent is not None and place_of(parent) == place_of(name)
             )
             if not (parent and is_its_reading):
                 kind = "tracker" if channel == "tracker_angle" else kind_named(name) or "mppt"
-                is_device = channel in _OF_ANOTHER[:2]
                 device = Device.model_construct(id=name, kind=kind if is_device else "sensor", parent=parent)
-                devices.setdefault(parent := name, device)
-                places |= {place_of(name): name} if channel == "dc_current" and device.parent else {}
-            found.setdefault(parent, []).append(sensor_column(channel, name))
+                devices.setdefault(name, device)
+                if channel == "dc_current" and parent:
+                    places[place_of(name)] = name
+                parent = name
+            by_device.setdefault(parent, []).append(sensor_column(channel, name))
 
 
 def unclear_equipment(equipment: Equipment) -> Iterator[Finding]:
-    """What is declared, and has no effect. A mistake may repeat on thousands of rows, so only the first are told."""
-    return islice(_unclear(equipment), _MOST_TOLD)
+    """An `equipment_unclear` finding for each of the first few devices whose row cannot have its effect.
+
+    Such a device has no column, lies under no inverter, logs no power, or replaces an unknown device.
+    """
+    return islice(_unclear(equipment), _MAX_FINDINGS)
 
 
 def _unclear(equipment: Equipment) -> Iterator[Finding]:

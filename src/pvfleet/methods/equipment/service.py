@@ -18,19 +18,34 @@ from pvfleet.schemas.tables.base import frame, rows_as
 from pvfleet.schemas.tables.equipment import EQUIPMENT
 from pvfleet.schemas.zones import rules
 
-# An inverter that has never produced is taken as not yet built after this many days, and before that as down.
-_UNBUILT_WITHOUT_READINGS, _UNBUILT_WITH_ZEROS = 45, 180
-_NEAR_DECLARED = timedelta(days=30)
-_LONGEST_REPLACEMENT = timedelta(days=365)  # from the old one's last power to the new one's first
-_SAME_ARRAY = 0.25  # of the logarithm of two sizes
-_AT_METER = 0.98  # what an inverter logs at its rating, at the least
+_UNBUILT_WITHOUT_READINGS_DAYS = 45
+"""An inverter that first produces at least this many days after the others counts as not yet built until then, if its
+readings also begin about then."""
+_UNBUILT_WITH_ZEROS_DAYS = 180
+"""An inverter that has long read zero counts as not yet built only if it first produces at least this many days after
+the others. Otherwise it was down."""
+_SAME_CHANGE_WITHIN = timedelta(days=30)
+"""An inverter's first or last production belongs to a `capacity_change` within this time of it. Its readings count as
+beginning with its production if they begin within this time before."""
+_MAX_REPLACEMENT_TIME = timedelta(days=365)
+"""A replacement is recognised only if the new inverter first produces within this time of the old one's last power."""
+_MAX_LN_SIZE_RATIO = 0.25
+"""A replacement is recognised only if the natural logarithms of the two inverters' sizes differ by less than this."""
+_UNLOGGED_INVERTER_SHARE = 0.5
+"""The meter shows an inverter that is not logged if its ratio to the logged power is higher by more than this share of
+one inverter."""
+_MIN_SHARE_OF_RATING = 0.98
+"""An inverter's highest power is taken to be at least this share of its declared `ac_kw`."""
+
 _DAY = timedelta(days=1)
 
 
 @dataclass(frozen=True)
 class _Life:
+    """An inverter that has produced: its first reading, and its first and last production."""
+
     inverter: str
-    read: date
+    first_read: date
     first_day: date
     last_day: date
     first_ran: datetime
@@ -46,20 +61,25 @@ class Service:
 
 
 def inverters_in_service(days: pl.DataFrame, meter_share: pl.DataFrame, equipment: Equipment, plant: Plant) -> Service:
-    """From all years' `inverter_days`, and each day's power at the meter over that of the inverters."""
+    """Each inverter with its size, its highest power and its time in service, and findings on what was inferred.
+
+    `days` is all years' `inverter_days`. `meter_share` has each day's power at the meter over that of the inverters. A
+    declared `start` or `end` wins over an inferred addition or retirement. A replaced inverter serves until its
+    successor starts, and the sizes of the inverters that replace none add up to 1.
+    """
     columns, zone, ran = equipment.inverters, plant.site.zone, pl.col("first_ran").is_not_null()
     summary = days.group_by("inverter", maintain_order=True).agg(
         pl.min("first_ran"),
         pl.max("last_ran"),
-        read=pl.col("day").filter("is_read").min(),
+        first_read=pl.col("day").filter("is_read").min(),
         first_day=pl.col("day").filter(ran).min(),
         last_day=pl.col("day").filter(ran).max(),
     )
     lives = {life.inverter: life for life in rows_as(_Life, summary.drop_nulls("first_ran"))}
     sizes = _sizes(days, equipment)
     declared = {name: d.replaces for name, d in equipment.devices.items() if name in columns and d.replaces in columns}
-    found = _replacements(lives, sizes, declared, meter_share, equipment)
-    replaced = {new: old for new, old in (declared | found).items() if old}
+    recognised = _replacements(lives, sizes, declared, meter_share, equipment)
+    replaced = {new: old for new, old in (declared | recognised).items() if old}
     added = dict(_added(lives, set(replaced), meter_share, equipment, plant))
     since = {name: midnight(day, zone) for name, (day, _) in added.items()}
     until = {name: midnight(day, zone) for name, day in _retired(lives, equipment, plant)}
@@ -71,14 +91,17 @@ def inverters_in_service(days: pl.DataFrame, meter_share: pl.DataFrame, equipmen
         # The array stands idle until the new one first runs, and that time is the old one's outage.
         if change := _handover(lives.get(new), since.get(new)):
             since[new], until[old] = change, change
-    tops, whole = highest_powers(days), sum(size for name, size in sizes.items() if name not in replaced) or 1
-    per_size = np.median([top / sizes[name] for name, top in tops.items()] or [0.0])
+    tops, total_size = highest_powers(days), sum(size for name, size in sizes.items() if name not in replaced) or 1
+    kw_per_size = np.median([top / sizes[name] for name, top in tops.items()] or [0.0])
     inverters = [
         Inverter(
             name,
             names,
-            float(f"{sizes[name] / whole:.4g}"),
-            max(tops.get(name, float(per_size * sizes[name])), _AT_METER * (equipment.devices[name].ac_kw or 0)),
+            float(f"{sizes[name] / total_size:.4g}"),
+            max(
+                tops.get(name, float(kw_per_size * sizes[name])),
+                _MIN_SHARE_OF_RATING * (equipment.devices[name].ac_kw or 0),
+            ),
             since.get(name),
             until.get(name),
         )
@@ -86,14 +109,17 @@ def inverters_in_service(days: pl.DataFrame, meter_share: pl.DataFrame, equipmen
     ]
     by_name = days.partition_by("inverter", as_dict=True)
     return Service(
-        [_staying_down(one, by_name.get((one.id,)), one.id in replaced.values()) for one in inverters],
+        [
+            _staying_down(inverter, by_name.get((inverter.id,)), inverter.id in replaced.values())
+            for inverter in inverters
+        ],
         replaced,
-        [*_replacement_findings(found, lives, equipment), *_addition_findings(added, lives)],
+        [*_replacement_findings(recognised, lives, equipment), *_addition_findings(added, lives)],
     )
 
 
 def _sizes(days: pl.DataFrame, equipment: Equipment) -> dict[str, float]:
-    """Declared ratings where there are any, and the others in proportion to them."""
+    """Each inverter's declared `dc_kw`, or else its measured size in proportion to those that are rated."""
     sizes = measured_sizes(days, list(equipment.inverters))
     rated = {name: rating for name in sizes if (rating := equipment.devices[name].dc_kw)}
     per_size = float(np.median([rating / sizes[name] for name, rating in rated.items()] or [1.0]))
@@ -101,15 +127,16 @@ def _sizes(days: pl.DataFrame, equipment: Equipment) -> dict[str, float]:
 
 
 def _handover(life: _Life | None, declared: datetime | None) -> datetime | None:
+    """When a successor takes over: at its first power, unless a start is `declared` for another day."""
     if life and (declared is None or timedelta(0) <= life.first_ran - declared < _DAY):
         return life.first_ran
     return declared
 
 
 def _was_metered(meter_share: pl.DataFrame, side: pl.Expr, inverters: int) -> bool:
-    """Whether on these days the meter passed one inverter's power more than was logged, against the other days."""
+    """Whether the meter shows an inverter's power that is not logged, on the days of `side` against the others."""
     here, elsewhere = (as_float(meter_share.filter(days)["meter_share"].median()) for days in (side, ~side))
-    return here > elsewhere * (1 + 0.5 / inverters)
+    return here > elsewhere * (1 + _UNLOGGED_INVERTER_SHARE / inverters)
 
 
 def _replacements(
@@ -119,80 +146,100 @@ def _replacements(
     meter_share: pl.DataFrame,
     equipment: Equipment,
 ) -> dict[str, str]:
-    """One stops for good, and later another of about its size produces for the first time."""
-    found: dict[str, str] = {}
+    """The predecessor of each inverter that replaces one without that being declared.
+
+    One inverter stops for good, and later another of about its size produces for the first time. Of several that fit,
+    the predecessor is the one that ran last.
+    """
+    predecessors: dict[str, str] = {}
     for new in sorted(
         (life for life in lives.values() if life.inverter not in declared), key=lambda life: life.first_ran
     ):
-        before = [
+        candidates = [
             old
             for old in lives.values()
-            if timedelta(0) < new.first_ran - old.last_ran <= _LONGEST_REPLACEMENT
+            if timedelta(0) < new.first_ran - old.last_ran <= _MAX_REPLACEMENT_TIME
             and new.last_day > old.last_day
-            and old.inverter not in {*found.values(), *declared.values()}
+            and old.inverter not in {*predecessors.values(), *declared.values()}
             and not equipment.devices[old.inverter].last_day
-            and abs(np.log(sizes[new.inverter] / sizes[old.inverter])) < _SAME_ARRAY
+            and abs(np.log(sizes[new.inverter] / sizes[old.inverter])) < _MAX_LN_SIZE_RATIO
         ]
         # If the meter shows more than is logged from then on, the old one only lost its link.
-        if before and not _was_metered(meter_share, pl.col("day") > new.first_day, len(lives)):
-            found[new.inverter] = max(before, key=lambda old: old.last_ran).inverter
-    return found
+        if candidates and not _was_metered(meter_share, pl.col("day") > new.first_day, len(lives)):
+            predecessors[new.inverter] = max(candidates, key=lambda old: old.last_ran).inverter
+    return predecessors
 
 
 def _added(
     lives: Mapping[str, _Life], successors: set[str], meter_share: pl.DataFrame, equipment: Equipment, plant: Plant
 ) -> Iterator[tuple[str, tuple[date, bool]]]:
-    """Each one's first day, and whether the log has it. One was there if its outage is declared, or it was metered."""
+    """Each inverter that joined the plant late, with its first day and whether a `capacity_change` declares that.
+
+    Without such an entry, it must first produce long after the others, and have no declared outage before that. An
+    inverter that the meter showed earlier was there all along.
+    """
     changes = [event.days[0] for event in plant.declared("capacity_change")]
     start = min((life.first_day for life in lives.values()), default=date.min)
     for name, life in lives.items():
-        ran = life.first_day
-        if ran == start or name in successors or equipment.devices[name].first_day:
+        first_day = life.first_day
+        if first_day == start or name in successors or equipment.devices[name].first_day:
             continue
-        if _was_metered(meter_share, pl.col("day") < ran, len(lives)):
+        if _was_metered(meter_share, pl.col("day") < first_day, len(lives)):
             continue
-        declared = [day for day in changes if day > start and abs(day - ran) <= _NEAR_DECLARED]
-        wait = _UNBUILT_WITHOUT_READINGS if ran - life.read <= _NEAR_DECLARED else _UNBUILT_WITH_ZEROS
-        was_there = any(e.days[0] < ran and name in equipment.named_by(e) for e in plant.declared("outage"))
+        declared = [day for day in changes if day > start and abs(day - first_day) <= _SAME_CHANGE_WITHIN]
+        readings_are_new = first_day - life.first_read <= _SAME_CHANGE_WITHIN
+        min_days = _UNBUILT_WITHOUT_READINGS_DAYS if readings_are_new else _UNBUILT_WITH_ZEROS_DAYS
+        was_there = any(e.days[0] < first_day and name in equipment.named_by(e) for e in plant.declared("outage"))
         if declared:
-            yield name, (min(ran, declared[0]), True)
-        elif (ran - start).days >= wait and not was_there:
-            yield name, (ran, False)
+            yield name, (min(first_day, declared[0]), True)
+        elif (first_day - start).days >= min_days and not was_there:
+            yield name, (first_day, False)
 
 
 def _retired(lives: Mapping[str, _Life], equipment: Equipment, plant: Plant) -> Iterator[tuple[str, date]]:
-    """One that stops for good is down, unless a capacity_change names it, or lowers the nameplate around that day."""
-    end = max((life.last_day for life in lives.values()), default=date.min)
+    """Each retired inverter, with its first day out of service.
+
+    An inverter that stops for good is down. It is retired only if a `capacity_change` names it, or lowers the nameplate
+    around the day of its stop.
+    """
+    plant_last_day = max((life.last_day for life in lives.values()), default=date.min)
     for event in plant.declared("capacity_change"):
         day, named = event.days[0], equipment.named_by(event)
-        was = plant.on(day - _DAY).system.dc_kw
-        shrinks = event.dc_kw and was and event.dc_kw < was and not event.equipment
+        dc_kw_before = plant.on(day - _DAY).system.dc_kw
+        shrinks = event.dc_kw and dc_kw_before and event.dc_kw < dc_kw_before and not event.equipment
         for name, life in lives.items():
-            is_meant = name in named or (
-                shrinks and day - life.last_day <= _NEAR_DECLARED and life.last_day + _NEAR_DECLARED < end
-            )
-            if is_meant and life.last_day - day <= _NEAR_DECLARED and life.last_day < end:
+            stops_then = day - life.last_day <= _SAME_CHANGE_WITHIN
+            stays_stopped = life.last_day + _SAME_CHANGE_WITHIN < plant_last_day
+            is_meant = name in named or (shrinks and stops_then and stays_stopped)
+            if is_meant and life.last_day - day <= _SAME_CHANGE_WITHIN and life.last_day < plant_last_day:
                 yield name, max(life.last_day + _DAY, day)
 
 
 def _staying_down(inverter: Inverter, days: pl.DataFrame | None, was_replaced: bool) -> Inverter:
-    """A dead inverter often stops answering too. So does one that is then replaced."""
+    """The inverter with `stays_down`: the periods in which it stopped, and then had days without a reading.
+
+    A dead inverter often stops answering too. One that `was_replaced` is down from its last day of production. A period
+    that reaches the end of the data stays open.
+    """
     if days is None:
         return inverter
     is_off = pl.when("is_read").then("ends_off").forward_fill().fill_null(False)
     is_gone = was_replaced & (pl.col("day") >= pl.col("day").filter(pl.col("first_ran").is_not_null()).max())
     rows = days.with_columns(is_off=is_off | is_gone.fill_null(False)).with_columns(run=pl.col("is_off").rle_id())
-    spells = rows.filter("is_off", (~pl.col("is_read")).any().over("run")).group_by("run", maintain_order=True)
-    spans = spells.agg(first=pl.min("day"), last=pl.max("day")).drop("run").rows()
+    periods = rows.filter("is_off", (~pl.col("is_read")).any().over("run")).group_by("run", maintain_order=True)
+    spans = periods.agg(first=pl.min("day"), last=pl.max("day")).drop("run").rows()
     last_day = days["day"][-1]
     return replace(inverter, stays_down=tuple((first, date.max if last == last_day else last) for first, last in spans))
 
 
-def _replacement_findings(found: Mapping[str, str], lives: Mapping[str, _Life], kit: Equipment) -> Iterator[Finding]:
-    for new, old in found.items():
+def _replacement_findings(
+    predecessors: Mapping[str, str], lives: Mapping[str, _Life], equipment: Equipment
+) -> Iterator[Finding]:
+    """An `inverter_replaced` finding for each recognised replacement, with the line that would declare it."""
+    for new, old in predecessors.items():
         day = lives[new].first_day
         lines = f'Add replaces: "{old}" and start: {day} to its row under equipment.'
-        if new in kit.derived:
+        if new in equipment.derived:
             entry = f'{{id: "{new}", kind: inverter, columns: ["{new}"], replaces: "{old}", start: {day}}}'
             lines = f"Add this under equipment in the plant file: - {entry}"
         message = (
@@ -203,6 +250,7 @@ def _replacement_findings(found: Mapping[str, str], lives: Mapping[str, _Life], 
 
 
 def _addition_findings(added: Mapping[str, tuple[date, bool]], lives: Mapping[str, _Life]) -> Iterator[Finding]:
+    """An `inverter_added` finding for each late inverter that no `capacity_change` declares."""
     for name, day in ((name, day) for name, (day, is_declared) in added.items() if not is_declared):
         message = (
             f'"{name}" first produces on {day}, and does not count as down before that. If the plant was extended '
@@ -213,7 +261,11 @@ def _addition_findings(added: Mapping[str, tuple[date, bool]], lives: Mapping[st
 
 
 def equipment_table(equipment: Equipment, service: Service, shares: Mapping[str, float], plant: Plant) -> pl.DataFrame:
-    """`shares` are those of the devices below an inverter, of that inverter."""
+    """The table `equipment`, with a row for each device.
+
+    `shares` has each combiner's, input's, string's and tracker's share of its inverter. A device without `dc_kw` gets
+    `estimated_dc_kw`: its share of its inverter's rating, or of the plant's at its largest.
+    """
     inverters, zone, rows = {inverter.id: inverter for inverter in service.inverters}, rules(plant.site.zone), []
     for name, device in equipment.devices.items():
         row = device.model_dump(exclude={"strings"}) | {"start": device.first_day, "end": device.last_day}

@@ -1,4 +1,4 @@
-"""The inverters' own word."""
+"""The status codes that the inverters report."""
 
 from collections.abc import Sequence
 
@@ -13,11 +13,11 @@ from pvfleet.schemas.plant import Plant
 
 
 def with_status(records: pl.DataFrame, inverters: Sequence[Inverter], codes: Sequence[float], plant: Plant) -> Mask:
-    """By inverter and record, whether its status is one of these codes throughout."""
-    said = np.zeros((len(inverters), records.height), bool)
+    """By inverter and record, whether its status is one of these codes throughout the record."""
+    has_status = np.zeros((len(inverters), records.height), bool)
     if codes:
         equipment = Equipment.of(plant, sensors_in(records.columns))
-        for row, inverter in zip(said, inverters, strict=True):
+        for row, inverter in zip(has_status, inverters, strict=True):
             for column in equipment.columns_of(inverter.id, "inverter_status"):
                 row |= np.isin(records[column].to_numpy().round(6), codes)
-    return said
+    return has_status
