@@ -1,7 +1,8 @@
-"""A year's records of daylight, with what both looks at it need: the sky, the peers, and their stops."""
+"""A year's records of daylight, with what the model and the account both need: the sky, the peers and their stops."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -26,11 +27,34 @@ from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.events import Event
 from pvfleet.schemas.plant import Plant
 
-_PRODUCES = 0.01  # of its highest power; where irradiance is missing, that is daylight
+_MIN_DAYLIGHT_POWER_SHARE = 0.01
+"""Where irradiance is missing, a record is daylight if the plant or an inverter makes more than this share of its
+highest power."""
+
+_NOMINAL_RATIO_RECORDS = 301  # the smoothing of nominal power over the nameplate at 25 °C
+
+
+class BriefStops(NamedTuple):
+    """The share of each record for which finer records show a stop."""
+
+    plant: Floats
+    inverters: Floats
+    """By inverter and record."""
 
 
 class Daylight:
-    """`rows` are the conditioned records in which there is light, or else power."""
+    """One year's `rows`: the conditioned records in which there is light, or else power.
+
+    The rows gain these columns:
+
+    - `unit_kw`: the nominal power, which is the nameplate at the record's irradiance and temperature.
+    - `flat_kw`: the level at which power flat-lines, if it does.
+    - `set_point` and `is_ordered`, from `with_orders`.
+    - `has_battery`: a battery works behind the meter on that day.
+    - `is_unreliable`: the day has a battery, stalled trackers, or a clock whose error is not known.
+
+    `can_wander` says whether the meter and the irradiance are good enough to show a limit that is never flat.
+    """
 
     def __init__(
         self,
@@ -46,20 +70,24 @@ class Daylight:
         for inverter in inverters:
             load = np.fmax(load, power_of(records, inverter.columns) / max(inverter.most_kw, 1e-9))
         poa = records["poa"].to_numpy()
-        self.is_lit: Mask = np.where(np.isnan(poa), load > _PRODUCES, poa >= DAYLIGHT)
+        self.is_daylight: Mask = np.where(np.isnan(poa), load > _MIN_DAYLIGHT_POWER_SHARE, poa >= DAYLIGHT)
         irradiance = pl.coalesce("irradiance", "poa")
-        at_25 = nameplate_power(plant, pl.lit(STC_TEMPERATURE), irradiance) * size_of_the_day(plant)
+        at_25_c = nameplate_power(plant, pl.lit(STC_TEMPERATURE), irradiance) * size_of_the_day(plant)
         # Where the rear sensor or the temperature is missing, the records around show what they would add.
-        usual = (pl.col("nominal_kw") / at_25).fill_nan(None).rolling_median(301, min_samples=1, center=True)
+        typical_ratio = (
+            (pl.col("nominal_kw") / at_25_c)
+            .fill_nan(None)
+            .rolling_median(_NOMINAL_RATIO_RECORDS, min_samples=1, center=True)
+        )
         rows = with_orders(records.with_columns(flat_kw=flat_lining_level(records, self.step_kw)), plant)
-        self.rows = rows.filter(self.is_lit).with_columns(
+        self.rows = rows.filter(self.is_daylight).with_columns(
             irradiance=irradiance,
-            unit_kw=pl.coalesce("nominal_kw", at_25 * usual.fill_null(1)).clip(0),
+            unit_kw=pl.coalesce("nominal_kw", at_25_c * typical_ratio.fill_null(1)).clip(0),
             has_battery=is_marked(corrections, "storage"),
-            is_spoiled=is_marked(corrections, "unsettled", "stalled", "storage"),
+            is_unreliable=is_marked(corrections, "unsettled", "stalled", "storage"),
         )
         self.peers = Peers(self.rows, inverters)
-        self.light: Floats = np.where(np.isnan(poa), load * STC_IRRADIANCE, poa)[self.is_lit]
+        self.light: Floats = np.where(np.isnan(poa), load * STC_IRRADIANCE, poa)[self.is_daylight]
         """In W/m². Where no irradiance is known, it is a guess from power."""
         self.is_sunny: Mask = self.light > SUNNY
         self.can_wander = not self.is_coarse and irradiance_source(plant) in ("poa", "ghi")
@@ -85,34 +113,36 @@ class Daylight:
         return np.asarray(built / np.maximum(built.sum(axis=0) * self["reporting"], 1e-9), np.float32)
 
     def within(self, event: Event) -> Mask:
+        """For each record, whether the event touches it."""
         return touched(self.rows, [event], self.plant.site.zone).to_numpy()
 
     def named_by(self, event: Event) -> Mask:
-        """For each inverter."""
+        """For each inverter, whether the event names it or a device that it lies within."""
         return np.isin([inverter.id for inverter in self.peers.inverters], self.equipment.named_by(event))
 
     def says(self, meaning: str) -> Mask:
+        """By inverter and record, whether its status has this meaning in the plant file's `status_codes`."""
         return with_status(self.rows, self.peers.inverters, getattr(self.plant.status_codes, meaning), self.plant)
 
     @cached_property
     def all_derate(self) -> Mask:
-        """Most of the inverters say so, and then none has a sound peer."""
+        """For each record, whether most inverters report derating. None of them then has a healthy peer."""
         return np.asarray(2 * self.says("derating").sum(axis=0) > self.peers.in_service.sum(axis=0))
 
     @cached_property
-    def brief(self) -> tuple[Floats, Floats]:
-        """The part of each record for which finer records show the plant stopped, and each inverter."""
+    def brief(self) -> BriefStops:
+        """The stops within records of sunshine, of the plant and of each inverter in service."""
         rows = self.rows.select("time", row=pl.int_range(pl.len())).filter(self.is_sunny)
         stops, of_plant = self._brief_stops.join(rows, on="time"), np.zeros(self.rows.height)
         of_inverters = np.zeros(self.peers.readings.shape, np.float32)
-        places = {column: index for index, one in enumerate(self.peers.inverters) for column in one.columns}
-        for (sensor,), found in stops.partition_by("sensor", as_dict=True).items():
+        places = {column: index for index, inverter in enumerate(self.peers.inverters) for column in inverter.columns}
+        for (sensor,), of_sensor in stops.partition_by("sensor", as_dict=True).items():
             target = of_plant if sensor is None else of_inverters[places[str(sensor)]]
-            target[found["row"].to_numpy()] = found["time_share"].to_numpy()
-        return of_plant, of_inverters * self.peers.in_service
+            target[of_sensor["row"].to_numpy()] = of_sensor["time_share"].to_numpy()
+        return BriefStops(of_plant, of_inverters * self.peers.in_service)
 
     def on_days(self, days: pl.DataFrame) -> Mask:
-        """By inverter and record, from a table with `inverter` and `day`."""
+        """By inverter and record, whether a table with `inverter` and `day` has that day."""
         mask, day = np.zeros(self.peers.readings.shape, bool), self.rows["day"]
         places = {inverter.id: index for index, inverter in enumerate(self.peers.inverters)}
         for (name,), rows in days.partition_by("inverter", as_dict=True).items():
@@ -120,12 +150,18 @@ class Daylight:
         return mask
 
     def expectation(self, coefficients: Floats, no_peers: pl.DataFrame | None = None) -> Expectation:
+        """What each inverter would make. `no_peers` has the `inverter` and `day` of those that are weak."""
         is_weak = False if no_peers is None else self.on_days(no_peers)
-        return self.peers.expectation(coefficients, self.sky, self.brief[1] > 0, is_weak)
+        return self.peers.expectation(coefficients, self.sky, self.brief.inverters > 0, is_weak)
 
     def stops(self, expected: Expectation) -> Stops:
-        """What is declared wins: a silent inverter with an outage in the log is down, and a curtailed one is not."""
-        presumed = np.array([one.is_presumed_down(self.rows) for one in self.peers.inverters], bool)
+        """The `inverter_stops`, corrected by the log, the status codes and the brief stops.
+
+        An inverter without a reading is presumed down if it had stopped before, or the log has its outage. With a
+        status of fault, it is known to be down. It is not down if its status or the log says that it is curtailed. At a
+        plant without a meter, one whose status is running is only silent.
+        """
+        presumed = np.array([inverter.is_presumed_down(self.rows) for inverter in self.peers.inverters], bool)
         presumed = presumed.reshape(self.peers.readings.shape)
         for event in self.plant.declared("outage"):
             presumed |= self.within(event) & self.named_by(event)[:, None]
@@ -134,19 +170,19 @@ class Daylight:
         stops = inverter_stops(self.rows, self.peers, expected, self.sky, is_metered, presumed)
         stops.is_presumed[self.says("fault")] = False
         stops.off[self.says("limited") & (self.peers.readings >= 0)] = 0
-        if not self.plant.has_meter:  # which would know better
+        if not self.plant.has_meter:  # a meter would know better than the status
             runs = self.says("running") & (stops.off == 1)
             stops.off[runs], stops.silent[runs] = 0, True
-        np.copyto(stops.off, self.brief[1], where=(self.brief[1] > 0) & (stops.off < 1))
+        np.copyto(stops.off, self.brief.inverters, where=(self.brief.inverters > 0) & (stops.off < 1))
         for event in (event for event in self.plant.declared("curtailment") if event.equipment):
             named = self.named_by(event)
             stops.off[self.within(event) & (named | ~named.any())[:, None]] = 0
         return stops
 
-    def with_model(self, free_kw: Floats, most_kw: Floats, scatter: Floats) -> pl.DataFrame:
-        """The rows as the search for limits takes them."""
+    def with_model(self, unconstrained_kw: Floats, most_kw: Floats, scatter: Floats) -> pl.DataFrame:
+        """The rows as `limits` takes them, with the model's power without clipping and its highest power, in kW."""
         columns = pl.DataFrame(
-            {"free_kw": free_kw, "most_kw": most_kw, "scatter": scatter, "height": self.sky.height}
+            {"unconstrained_kw": unconstrained_kw, "most_kw": most_kw, "scatter": scatter, "height": self.sky.height}
         ).fill_nan(None)
         needed = ("time", "seconds", "day", "power", "power_sd", "poa", "poa_sd", "irradiance", "set_point", "stand_in")
         return self.rows.select(*needed, "flat_kw").hstack(columns.cast(pl.Float64))

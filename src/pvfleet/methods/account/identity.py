@@ -7,26 +7,38 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from hashlib import sha256
 from itertools import count
+from typing import NamedTuple
 
 from pydantic import JsonValue, TypeAdapter, ValidationError
 
 from pvfleet.schemas.tables.operations import ListedEvent
 
-_Known = tuple[str, str, str | None, datetime, datetime | None]
-_REMEMBERED = TypeAdapter(list[_Known])
 _LENGTH = 10
 _OPEN_END = datetime.max.replace(tzinfo=UTC)
 
 
+class _Known(NamedTuple):
+    """An event of the last run."""
+
+    id: str
+    kind: str
+    equipment: str | None
+    started: datetime
+    ended: datetime | None
+
+
+_REMEMBERED = TypeAdapter(list[tuple[str, str, str | None, datetime, datetime | None]])
+
+
 def with_ids(events: Sequence[ListedEvent], plant_id: str, memo: JsonValue) -> tuple[list[ListedEvent], JsonValue]:
-    """The events, which are in order of time, and what to remember of them.
+    """The events with their ids, and the memo for the next run. The events must be in order of time.
 
     An id is a hash of the plant, the kind, the device, the month of the start and the place among such events in that
     month, so the same data gives the same ids anywhere. An event that overlaps one of the last run keeps that one's id,
     even if its start has moved to another month.
     """
     ids = _inherited(events, memo)
-    places, taken = Counter[str](), {known[0] for known in _known(memo)}
+    places, taken = Counter[str](), {known.id for known in _known(memo)}
     for index, event in enumerate(events):
         key = f"{plant_id}\n{event.kind}\n{event.equipment or ''}\n{event.started:%Y-%m}"
         places[key] += 1
@@ -41,15 +53,18 @@ def with_ids(events: Sequence[ListedEvent], plant_id: str, memo: JsonValue) -> t
 
 def _known(memo: JsonValue) -> list[_Known]:
     with suppress(ValidationError):
-        return _REMEMBERED.validate_python(memo)
+        return [_Known(*row) for row in _REMEMBERED.validate_python(memo)]
     return []
 
 
 def _inherited(events: Sequence[ListedEvent], memo: JsonValue) -> dict[int, str]:
-    """Where events were joined or split, the id goes to the pair that starts nearest together."""
+    """The ids that events take over from overlapping events of the last run, by the event's position.
+
+    Where events were joined or split, the id goes to the pair that starts nearest together.
+    """
     earlier: dict[tuple[str, str | None], list[_Known]] = {}
     for known in _known(memo):
-        earlier.setdefault(known[1:3], []).append(known)
+        earlier.setdefault((known.kind, known.equipment), []).append(known)
     pairs = sorted(
         (abs(event.started - started), abs((event.ended or _OPEN_END) - (ended or _OPEN_END)), index, name)
         for index, event in enumerate(events)
@@ -57,9 +72,9 @@ def _inherited(events: Sequence[ListedEvent], memo: JsonValue) -> dict[int, str]
         if event.started <= (ended or _OPEN_END) and started <= (event.ended or _OPEN_END)
     )
     ids: dict[int, str] = {}
-    given: set[str] = set()
+    taken: set[str] = set()
     for *_, index, name in pairs:
-        if index not in ids and name not in given:
+        if index not in ids and name not in taken:
             ids[index] = name
-            given.add(name)
+            taken.add(name)
     return ids

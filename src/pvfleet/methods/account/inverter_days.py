@@ -10,17 +10,22 @@ from pvfleet.schemas.zones import local
 def inverter_performance(
     peer_days: pl.DataFrame, devices: pl.DataFrame, states: pl.LazyFrame, equipment: pl.DataFrame, zone: str
 ) -> pl.DataFrame:
-    """An inverter is down while it is, or a block around it, or the plant. Only sunshine counts."""
-    seen = states.filter("is_seen").select("time", "seconds", day=local(zone).dt.date()).collect()
+    """Each inverter's days of service, with `relative` from `peer_days` and its `availability`.
+
+    Availability is 1 − seconds down / seconds of sunshine with data. An inverter is down while `devices`, the rows of
+    `device_states`, show a stop of it, of a block around it, or of the plant. An outage that only the model or the log
+    shows is put on no inverter.
+    """
+    sunshine = states.filter("is_seen").select("time", "seconds", day=local(zone).dt.date()).collect()
     parents, within = dict(equipment.select("id", "parent").iter_rows()), list[tuple[str, str]]()
     for name in equipment.filter(kind="inverter")["id"]:
         above = name
         while above:
             within.append((name, above))
             above = parents[above]
-        within.append((name, ""))
+        within.append((name, ""))  # the empty name stands for the plant
     stops = devices.filter(pl.col("evidence").is_in(["model", "log"]).not_(), state="down").join(
-        seen, on="time", how="semi"
+        sunshine, on="time", how="semi"
     )
     stops = stops.select("time", "day", "seconds", "time_share", stopped=pl.col("equipment").fill_null(""))
     pairs = pl.DataFrame(within, {"equipment": pl.String, "stopped": pl.String}, orient="row")
@@ -29,7 +34,7 @@ def inverter_performance(
         .group_by("equipment", "day", "time")
         .agg(down=(pl.col("seconds") * pl.col("time_share")).max())
     )
-    days = pairs.select(pl.col("equipment").unique()).join(seen.group_by("day").agg(pl.sum("seconds")), how="cross")
+    days = pairs.select(pl.col("equipment").unique()).join(sunshine.group_by("day").agg(pl.sum("seconds")), how="cross")
     days = days.join(down.group_by("equipment", "day").agg(pl.sum("down")), on=["equipment", "day"], how="left")
     days = days.join(peer_days.rename({"inverter": "equipment"}), on=["equipment", "day"], how="left")
     days = days.join(equipment.select("start", "end", "kind", equipment="id"), on="equipment")

@@ -1,4 +1,4 @@
-"""The first look at a year: the healthy model, and each day's evidence against it."""
+"""What is learned from a year of data: the healthy model, and each day's evidence against it."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -13,8 +13,8 @@ from pvfleet.methods.account.stow import missed_light
 from pvfleet.methods.account.weak_inverters import against_peers, peer_days
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.events import from_day_on
-from pvfleet.methods.healthy.peers import Expectation
-from pvfleet.methods.healthy.plant import EVEN_LOSS, HealthyPlant, healthy_plant, plain_model
+from pvfleet.methods.healthy.peers import AT_CLIPPING_SHARE, Expectation
+from pvfleet.methods.healthy.plant import EVEN_LOSS_SHARE, HealthyPlant, healthy_plant, model_without_shape
 from pvfleet.methods.quality.flat_lining import clipping_signs
 from pvfleet.methods.thermal import STC_IRRADIANCE, SUNNY
 from pvfleet.methods.trends import sizes
@@ -22,80 +22,109 @@ from pvfleet.methods.years import Tables
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.tables.equipment import DAY_PARTS
 
-_LOW_SUN = 0.6  # of the clear sky's highest irradiance on that day
-_MOSTLY_DOWN = 0.5  # with more of it down, the rest says little of the plant
-_AT_CLIPPING = 0.97
-_PARTLY_COVERED = (0.03, 0.8)  # of the usual yield
-_A_SEASON = 180  # days; a longer spell goes to the level, and does not bend the shape
-_MOST_OF_A_YEAR = 300  # days
+_MAX_DOWN_SHARE = 0.5
+"""A record counts towards the healthy model only while less than this share of the plant is down. Otherwise the rest
+says little of the plant."""
+_PEAK_AT_CLIPPING_SHARE = 0.995
+"""A record stays out of the healthy model if its peak power reaches this share of the clipping limit."""
+_LOW_SUN_SHARE = 0.6
+"""A standstill can be regular shade only while the clear sky gives less than this share of its highest irradiance of
+that day."""
+_MAX_SEASONAL_DAYS = 180
+"""A weak period of at most this many days can be left out of the inverter's shape. A longer one goes to the level, and
+does not bend the shape."""
+_SHORT_YEAR_DAYS = 300
+"""In a year of data with fewer than this many days, an even loss is left out of an inverter's shape in winter too."""
+_MIN_SNOW_IRRADIANCE_W_M2 = SUNNY / 2
+"""Only records above this many W/m² are evidence of snow."""
+_MIN_SNOW_IRRADIATION_WH_M2 = 100.0
+"""A day is searched for snow only if its records of evidence have more than this many Wh/m²."""
+_MAX_SNOW_SHADE_SHARE = 0.3
+"""A record shows snow at dawn, or a partial cover, only if regular shade takes less than this share of its power."""
 _DAWN_HOURS = 2.0
+"""The yield at dawn, which shows snow, is that of this many first hours of sunshine."""
+_PARTLY_COVERED_SHARES = (0.03, 0.8)
+"""A record may be partly covered by snow if its yield is between these shares of that of the plant's good days."""
+_COVERED_SHARE = 0.1
+"""A record may be wholly covered by snow if its yield is under this share of that of the plant's good days."""
 
 
 def learned(year: Daylight, size_days: Sequence[date], best_yield: float) -> Tables:
-    """The model for each record as `healthy`, the peers' as `surfaces`, and the evidence of the days.
+    """One year's healthy model and daily evidence, as these tables.
 
-    `best_yield` is the plant's power over the nominal on its good days, which tells a standstill in any year.
+    - `healthy`: each record's `shape`, `scatter` and `shade`, and `missed` from `missed_light`.
+    - `nodes`: the shape as a table.
+    - `days`: the plant's daily evidence.
+    - `surfaces`, `peers` and `no_peers`: the inverters' coefficients, their `peer_days`, and their weak days.
+    - `signs`: the signs of clipping for each size of the plant. `size_days` are the first days of those sizes.
+
+    A yield is power over the nominal power of the part of the plant that runs. `best_yield` is that of the plant's good
+    days, which shows a standstill in any year. The model is fitted without the records at a limit, at or beside a stop
+    of the plant, or with irradiance from a stand-in.
     """
-    rows, sky, power, unit = year.rows, year.sky, year["power"], year["unit_kw"]
+    rows, sky, power, nominal_kw = year.rows, year.sky, year["power"], year["unit_kw"]
     is_ordered = year.mask("is_ordered")
     coefficients = year.peers.fit(
-        sky, ~is_ordered & ~year.is_declared_down, (year.brief[1] > 0) | year.says("derating")
+        sky, ~is_ordered & ~year.is_declared_down, (year.brief.inverters > 0) | year.says("derating")
     )
     stops = year.stops(expected := year.expectation(coefficients))
     down = (year.weights * stops.off).sum(axis=0).clip(0, 1)
-    is_idle = plant_standstill(rows, year.peers, best_yield * unit, np.ones(rows.height), year.step_kw)
-    is_broken = is_idle | beside(is_idle, sky) | (year.brief[0] > 0)
+    is_idle = plant_standstill(rows, year.peers, best_yield * nominal_kw, np.ones(rows.height), year.step_kw)
+    is_interrupted = is_idle | beside(is_idle, sky) | (year.brief.plant > 0)
 
     flat = rows.select("day", "power", plateau_kw="flat_kw", down_share=pl.Series(down, dtype=pl.Float64))
     parts = sizes.split(flat, size_days)
     signs = pl.concat(clipping_signs(part).with_columns(size=pl.lit(size, pl.Int32)) for size, part in parts.items())
     ceilings = list(zip(size_days, sizes.clipping_limits(signs, size_days, year.plant), strict=True))
-    most = rows.with_columns(kw=from_day_on(ceilings))["kw"].to_numpy() * (1 - down)
-    is_capped = (power >= _AT_CLIPPING * most) | (year["power_peak"] >= 0.995 * most) | is_ordered | year.all_derate
-    yields = np.where(~is_broken & (down < _MOSTLY_DOWN) & (unit > 0), power / (unit * (1 - down)), np.nan)
+    ceiling_kw = rows.with_columns(kw=from_day_on(ceilings))["kw"].to_numpy() * (1 - down)
+    clips = (power >= AT_CLIPPING_SHARE * ceiling_kw) | (year["power_peak"] >= _PEAK_AT_CLIPPING_SHARE * ceiling_kw)
+    is_capped = clips | is_ordered | year.all_derate
+    yields = np.where(
+        ~is_interrupted & (down < _MAX_DOWN_SHARE) & (nominal_kw > 0), power / (nominal_kw * (1 - down)), np.nan
+    )
     yields[(year.is_declared_down & (down == 0)) | ~rows["stand_in"].is_null().to_numpy() | (yields < 0)] = np.nan
 
-    def free_under(model: HealthyPlant) -> tuple[Mask, Mask]:
-        found = limits(
-            year.with_model(unit * model.shape * model.level * (1 - down), most, model.scatter), year.can_wander
-        )
-        return ~is_capped & ~found["is_held"].to_numpy(), found["is_near"].to_numpy()
+    def unconstrained_by(model: HealthyPlant) -> tuple[Mask, Mask]:
+        """The records that no limit holds down, going by this model, and those that are near one."""
+        model_kw = nominal_kw * model.shape * model.level * (1 - down)
+        limited = limits(year.with_model(model_kw, ceiling_kw, model.scatter), year.can_wander)
+        return ~is_capped & ~limited["is_at_limit"].to_numpy(), limited["is_near_limit"].to_numpy()
 
-    # The fit would take a limit that comes every day for the plant's own shape, so limits are sought before it too.
-    model = plain_model(np.where(is_capped | (yields <= 0), np.nan, yields), sky)
+    # The fit would take a limit that comes every day for the plant's shape, so limits are sought before it too.
+    model = model_without_shape(np.where(is_capped | (yields <= 0), np.nan, yields), sky)
     if not year.is_coarse:
-        is_free = free_under(model)[0] & np.isnan(year["flat_kw"]) & ~year.mask("is_spoiled") & (yields > 0)
-        sleeps = (power <= STANDSTILL * best_yield * unit) & (sky.height < _LOW_SUN) & ~is_ordered
-        model = healthy_plant(rows, np.where(is_free, yields, np.nan), sleeps, sky)
-    is_free, is_near = free_under(model)
-    is_free &= np.isnan(year["flat_kw"]) | year.is_coarse
+        is_unconstrained, _ = unconstrained_by(model)
+        is_unconstrained &= np.isnan(year["flat_kw"]) & ~year.mask("is_unreliable") & (yields > 0)
+        sleeps = (power <= STANDSTILL * best_yield * nominal_kw) & (sky.height < _LOW_SUN_SHARE) & ~is_ordered
+        model = healthy_plant(rows, np.where(is_unconstrained, yields, np.nan), sleeps, sky)
+    is_unconstrained, is_near_limit = unconstrained_by(model)
+    is_unconstrained &= np.isnan(year["flat_kw"]) | year.is_coarse
 
-    is_undisturbed = ~is_broken & ~is_ordered & ~(power >= _AT_CLIPPING * most / (1 - down))
+    is_undisturbed = ~is_interrupted & ~is_ordered & ~(power >= AT_CLIPPING_SHARE * ceiling_kw / (1 - down))
     shapes = {
         "shape": model.shape,
         "scatter": model.scatter,
         "shade": model.shade,
         "missed": missed_light(rows, year.plant),
     }
+    clean_yields = np.where(is_unconstrained & ~is_near_limit, yields / model.shape, np.nan)
     return {
         "healthy": pl.DataFrame(shapes).select(pl.all().round(4)),
-        "days": _daily_evidence(
-            year, model, np.where(is_free & ~is_near, yields / model.shape, np.nan), is_free | is_idle, best_yield
-        ),
-        **_without_weak_spells(year, coefficients, expected, stops, is_undisturbed),
+        "days": _daily_evidence(year, model, clean_yields, is_unconstrained | is_idle, best_yield),
+        **_peer_tables(year, coefficients, expected, stops, is_undisturbed),
         "nodes": model.nodes,
         "signs": signs,
     }
 
 
-def _without_weak_spells(
+def _peer_tables(
     year: Daylight, coefficients: Floats, expected: Expectation, stops: Stops, is_undisturbed: Mask
 ) -> Tables:
-    """The peers' model and days, made again if a spell shows. An inverter is then no peer on its weak days.
+    """The tables `surfaces`, `no_peers` and `peers`, made again if an inverter turns out to be weak.
 
-    Derating in summer would pass for shade, so it is left out of the fit too. In winter, it is shade that would be
-    lost, unless the spell has the same loss in all hours. That matters only in a short history, which sees each of the
-    sun's places once.
+    An inverter is no peer on its weak days. Derating in summer would pass for shade, so weak days in summer are left
+    out of its shape too. In winter that would lose true shade, so they stay in, unless the loss is the same in all
+    hours and the year is short. A short history sees each of the sun's places only once.
     """
     peers, sky, is_down = year.peers, year.sky, stops.off > 0
     runs = ~is_down & ~beside(is_down, sky) & ~stops.silent & is_undisturbed
@@ -103,17 +132,19 @@ def _without_weak_spells(
     judged = against_peers(days, {}).drop_nulls("weak_since")
     weak = judged.select("inverter", "day", "weak_since")
     if weak.height:
-        daylight = np.bincount(sky.day, year["seconds"])[sky.day]
-        is_summer = sky.season * np.cov(sky.season, daylight)[0, 1] >= 0
-        spell, parts = ("inverter", "weak_since"), [pl.col(part) / pl.col("sound") for part in DAY_PARTS]
+        daylight_seconds = np.bincount(sky.day, year["seconds"])[sky.day]
+        is_summer = sky.season * np.cov(sky.season, daylight_seconds)[0, 1] >= 0
+        period, parts = ("inverter", "weak_since"), [pl.col(part) / pl.col("sound") for part in DAY_PARTS]
         unevenness = (pl.max_horizontal(parts) - pl.min_horizontal(parts)) / (1 - pl.col("relative_running")).abs()
-        brief = judged.filter(pl.len().over(spell) <= _A_SEASON)
-        is_short = year.rows["day"].n_unique() < _MOST_OF_A_YEAR
-        even = brief.filter((unevenness.median().over(spell) < EVEN_LOSS) & is_short)
+        brief = judged.filter(pl.len().over(period) <= _MAX_SEASONAL_DAYS)
+        is_short = year.rows["day"].n_unique() < _SHORT_YEAR_DAYS
+        even = brief.filter((unevenness.median().over(period) < EVEN_LOSS_SHARE) & is_short)
         seasonal = (year.on_days(brief) & is_summer) | year.on_days(even)
         if seasonal.any():
-            is_free = ~year.mask("is_ordered") & ~year.is_declared_down
-            coefficients = peers.fit(sky, is_free, seasonal | (year.brief[1] > 0) | year.says("derating"))
+            is_unconstrained = ~year.mask("is_ordered") & ~year.is_declared_down
+            coefficients = peers.fit(
+                sky, is_unconstrained, seasonal | (year.brief.inverters > 0) | year.says("derating")
+            )
         days = peer_days(
             year.rows, peers, year.expectation(coefficients, weak), runs, year.is_sunny, sky, year.says("derating")
         )
@@ -121,44 +152,63 @@ def _without_weak_spells(
     return {"surfaces": surfaces, "no_peers": weak, "peers": days}
 
 
-def _daily_evidence(year: Daylight, model: HealthyPlant, yields: Floats, is_free: Mask, best: float) -> pl.DataFrame:
-    """A yield is power over nominal power × shape.
+def _daily_evidence(
+    year: Daylight, model: HealthyPlant, yields: Floats, is_unconstrained: Mask, best_yield: float
+) -> pl.DataFrame:
+    """A row for each day, from which drops, snow and the healthy level are judged.
 
-    `yield` is that of the free records, allowing for inverters that are down, and `spread` its range between the
-    quartiles. `reached` and the rest allow for nothing, since snow takes inverters down too.
+    A yield here is power / (nominal power × shape). `yields` has the clean records: those far from a limit, and
+    corrected for inverters that are down. These columns rest on the clean records in sunshine:
+
+    - `yield`: their weighted mean, and `spread`: its range between the quartiles, over the median.
+    - `weight`: their irradiation in kWh/m².
+    - `unwatched`: no inverter reports in most of them.
+
+    The columns for snow are corrected for nothing, since snow takes inverters down too:
+
+    - `reached`: the day's yield, and `irradiation`: the kWh/m² behind it.
+    - `at_dawn`: the yield in the first hours of sunshine.
+    - `partly_hours`: the time under a partial cover. `low_yield` and `high_yield` are its outer deciles.
+    - `t_covered` and `t_warmest`: the highest module temperature in °C while covered, and in the whole day.
     """
-    due, hours = pl.col("due"), pl.col("seconds") / HOUR
-    share = pl.col("power") / due
+    reference_kw, hours, poa = pl.col("reference_kw"), pl.col("seconds") / HOUR, pl.col("poa")
+    raw_yield = pl.col("power") / reference_kw
     reports = np.asarray((year.peers.readings > 0).any(axis=0))
-    rows = year.rows.select("day", "seconds", "power", "poa", "t_ambient", "t_module", "is_spoiled").with_columns(
-        free=pl.Series(yields, nan_to_null=True),
-        due=pl.Series(year["unit_kw"] * model.shape, nan_to_null=True),
-        is_free=is_free & ~year.mask("is_ordered"),
-        is_plain=model.shade < 0.3,
+    rows = year.rows.select("day", "seconds", "power", "poa", "t_ambient", "t_module", "is_unreliable").with_columns(
+        clean_yield=pl.Series(yields, nan_to_null=True),
+        reference_kw=pl.Series(year["unit_kw"] * model.shape, nan_to_null=True),
+        is_unconstrained=is_unconstrained & ~year.mask("is_ordered"),
+        is_unshaded=model.shade < _MAX_SNOW_SHADE_SHARE,
         reports=reports,
         light=year.light,
     )
-    counts = (pl.col("poa") > SUNNY) & pl.col("free").is_not_null()
-    seen = (pl.col("poa") > SUNNY / 2) & pl.col("is_free") & share.is_finite()
-    is_plain = seen & pl.col("is_plain") & (pl.col("poa") > SUNNY)
-    at_dawn = is_plain & ((hours * is_plain).cum_sum() <= _DAWN_HOURS)
-    partly = seen & pl.col("is_plain") & (share / best).is_between(*_PARTLY_COVERED)
-    free = pl.col("free").filter(counts)
+    is_clean = (poa > SUNNY) & pl.col("clean_yield").is_not_null()
+    clean_yields = pl.col("clean_yield").filter(is_clean)
+    mean_yield = (pl.col("clean_yield") * reference_kw).filter(is_clean).sum() / reference_kw.filter(is_clean).sum()
+
+    shows_snow = (poa > _MIN_SNOW_IRRADIANCE_W_M2) & pl.col("is_unconstrained") & raw_yield.is_finite()
+    is_in_sun = shows_snow & pl.col("is_unshaded") & (poa > SUNNY)
+    at_dawn = is_in_sun & ((hours * is_in_sun).cum_sum() <= _DAWN_HOURS)
+    is_partly_covered = (
+        shows_snow & pl.col("is_unshaded") & (raw_yield / best_yield).is_between(*_PARTLY_COVERED_SHARES)
+    )
+    irradiation_wh_m2 = (poa * hours).filter(shows_snow).sum()
+
     days = rows.group_by("day", maintain_order=True).agg(
-        pl.first("is_spoiled"),
-        ((pl.col("free") * due).filter(counts).sum() / due.filter(counts).sum()).alias("yield"),
-        weight=(pl.col("poa") * hours).filter(counts).sum() / STC_IRRADIANCE,
-        spread=(free.quantile(0.75) - free.quantile(0.25)) / free.median(),
-        unwatched=pl.col("reports").filter(counts).mean() < 0.5,
-        reached=pl.when((pl.col("poa") * hours).filter(seen).sum() > SUNNY).then(
-            pl.col("power").filter(seen).sum() / due.filter(seen).sum()
+        pl.first("is_unreliable"),
+        mean_yield.alias("yield"),
+        weight=(poa * hours).filter(is_clean).sum() / STC_IRRADIANCE,
+        spread=(clean_yields.quantile(0.75) - clean_yields.quantile(0.25)) / clean_yields.median(),
+        unwatched=pl.col("reports").filter(is_clean).mean() < 0.5,
+        reached=pl.when(irradiation_wh_m2 > _MIN_SNOW_IRRADIATION_WH_M2).then(
+            pl.col("power").filter(shows_snow).sum() / reference_kw.filter(shows_snow).sum()
         ),
-        at_dawn=(pl.col("power").filter(at_dawn).sum() / due.filter(at_dawn).sum()).fill_nan(np.inf),
-        partly_hours=hours.filter(partly).sum(),
-        low_yield=share.filter(partly).quantile(0.1),
-        high_yield=share.filter(partly).quantile(0.9),
-        t_covered=pl.col("t_module").filter(seen & (share < 0.1 * best)).max(),
-        t_warmest=pl.col("t_module").filter(seen).max(),
-        irradiation=(pl.col("poa") * hours).filter(seen).sum() / STC_IRRADIANCE,
+        at_dawn=(pl.col("power").filter(at_dawn).sum() / reference_kw.filter(at_dawn).sum()).fill_nan(np.inf),
+        partly_hours=hours.filter(is_partly_covered).sum(),
+        low_yield=raw_yield.filter(is_partly_covered).quantile(0.1),
+        high_yield=raw_yield.filter(is_partly_covered).quantile(0.9),
+        t_covered=pl.col("t_module").filter(shows_snow & (raw_yield < _COVERED_SHARE * best_yield)).max(),
+        t_warmest=pl.col("t_module").filter(shows_snow).max(),
+        irradiation=irradiation_wh_m2 / STC_IRRADIANCE,
     )
     return days.fill_nan(None)

@@ -26,12 +26,44 @@ from pvfleet.schemas.tables.records import FINDINGS
 from pvfleet.schemas.tables.reviews import Review
 from pvfleet.schemas.zones import rules
 
-_ALL_BUT = 0.98  # a log's times are rounded
-_TOLD_HOURS = 1.0  # of sunshine; a briefer stop is an event, and no finding
-_ONE_RECORD = 0.25  # hours
-_SLOW_TO_WAKE, _WORTH_A_ROW = 0.12, 0.6  # hours of an inverter's full load, lost at dawn or dusk
-_BRIEF_HOURS, _MILD = {"outage": 1.0, "curtailment": 2.0}, 0.15
-_NOISE, _LONGEST_NOISE = 0.01, 6.0  # a share of the power, and hours; the crest of a clear day looks flat
+_MIN_DEVICE_STOP_HOURS = 0.25
+"""A device's stop is listed only if it lasts more than this many hours of sunshine."""
+_SLOW_TO_WAKE_HOURS = 0.12
+"""A stop at dawn or dusk that loses less than this many hours of full load is a slow start. It is no fault, however
+often it comes."""
+_MIN_INVERTER_DAWN_LOSS_HOURS = 0.6
+"""An inverter's stop at dawn or dusk is listed only if it loses at least this many hours of full load, with its
+recurrences."""
+_MIN_PLANT_DAWN_LOSS_HOURS = _SLOW_TO_WAKE_HOURS * 2
+"""The plant's stop at dawn or dusk is listed only if it loses at least this many hours of full load, with its
+recurrences."""
+_BRIEF_HOURS = {"outage": 1.0, "curtailment": 2.0}
+"""An event of the plant is brief if it lasts less than this many hours. One that is brief and mild is not listed, since
+a cloud over a part of the plant imitates it."""
+_MILD_SHARE = 0.15
+"""An event of the plant is mild if it takes less than this share of the power on average. A stow is listed only if it
+takes this share in some record."""
+_MIN_STOW_HOURS = 1.0
+"""A stow is listed only if it lasts at least this many hours of sunshine."""
+_NOISE_SHARE = 0.01
+"""An outage or a limit of the plant that takes less than this share of the power must last long to be listed. The crest
+of a clear day looks flat."""
+_MAX_NOISE_HOURS = 6.0
+"""An outage or a limit of the plant is listed from this many hours, however little it takes."""
+_MIN_EXCUSED_SHARE = 0.98
+"""An event is excused as a whole if the log's excuses cover at least this share of its loss. A log's times are
+rounded."""
+_MIN_FINDING_HOURS = 1.0
+"""An event also gives a finding from this many hours of sunshine. A silent inverter does so on a day with this many."""
+_MIN_CURTAILMENT_FINDING_HOURS = 0.75
+"""Curtailment gives a finding from this many hours of sunshine."""
+_MAX_DROP_SHARE = 0.9
+"""A loss of the plant that only the model shows is an `output_drop` if it takes less than this share of the power."""
+_SILENCE_BRIDGE_DAYS = 2
+"""An inverter's silent days are one finding if they are at most this many days apart."""
+
+_ONE_LEVEL_SHARE = 0.03  # a message gives one level for limits that differ by no more than this
+_ANY_GAP_DAYS = 10**6  # joins all days into one stretch
 _INFERRED = "Inferred from a drop in the meter's daily yield. No inverter confirms it" + CHECK_IT
 _REMARKS = {
     "presumed": "It stopped, and then reported nothing. It is taken to have stayed down" + CHECK_IT,
@@ -49,6 +81,8 @@ _UNMEASURED = "It went on while power or irradiance was missing, and that time's
 
 @dataclass(frozen=True)
 class Listing:
+    """The tables `episodes`, `episode_losses` and `findings`, and the memo that keeps the ids for the next run."""
+
     episodes: pl.DataFrame
     losses: pl.DataFrame
     findings: pl.DataFrame
@@ -66,20 +100,28 @@ def listed_episodes(
     plant_id: str,
     memo: JsonValue,
 ) -> Listing:
-    """From the whole history's `device_states`, `states` and daily sums. `memo` is that of the last listing."""
+    """The plant's outages, curtailment, snow and underperformance, with their losses and findings.
+
+    `devices`, `states` and `sums` are the whole history's `device_states`, `states` and `daily_sums`. `memo` is that of
+    the last listing.
+
+    The detected episodes are joined with the outages in gaps, and then with the log. Noise is dropped, recurring stops
+    are joined, and what is still trifling is dropped too. A rejected event keeps its row, and has neither a loss nor a
+    finding.
+    """
     zone, end = plant.site.zone, data_end(states)
     gaps = reviewed([_unless_no_fault(gap, plant) for gap in stops_in_gaps(sums, zone)], plant, reviews, end)
-    found = with_stops_in_gaps(detected_episodes(devices, states, equipment, plant, reviews), gaps)
-    found = with_the_log([episode for episode in found if episode.review is not SWITCHED_OFF], plant, equipment)
-    unseen = reviewed([episode for episode in found if not episode.is_detected], plant, reviews, end)
+    episodes = with_stops_in_gaps(detected_episodes(devices, states, equipment, plant, reviews), gaps)
+    episodes = with_the_log([episode for episode in episodes if episode.review is not SWITCHED_OFF], plant, equipment)
+    only_declared = reviewed([episode for episode in episodes if not episode.is_detected], plant, reviews, end)
     most_kw: dict[str | None, float] = {inverter.id: inverter.most_kw for inverter in inverters}
     most_kw[None] = float(states.select(pl.max("healthy_kw").fill_null(0)).item())
-    found = [*unseen, *(e for e in found if e.is_detected and not _is_noise(e, most_kw))]
-    found = [episode for episode in with_recurring(found) if not _is_trifling(episode, most_kw)]
-    found.sort(key=lambda episode: (episode.started, episode.kind, episode.equipment or ""))
-    rows, memo = with_ids([_listed(episode, states, zone) for episode in found], plant_id, memo)
-    rows = [with_review(row, episode.review) for episode, row in zip(found, rows, strict=True)]
-    standing = [(episode, row) for episode, row in zip(found, rows, strict=True) if row.status != "rejected"]
+    episodes = [*only_declared, *(e for e in episodes if e.is_detected and not _is_noise(e, most_kw))]
+    episodes = [episode for episode in with_recurring(episodes) if not _is_trifling(episode, most_kw)]
+    episodes.sort(key=lambda episode: (episode.started, episode.kind, episode.equipment or ""))
+    rows, memo = with_ids([_listed(episode, states, zone) for episode in episodes], plant_id, memo)
+    rows = [with_review(row, episode.review) for episode, row in zip(episodes, rows, strict=True)]
+    standing = [(episode, row) for episode, row in zip(episodes, rows, strict=True) if row.status != "rejected"]
     losses = [_losses(episode, row, zone) for episode, row in standing]
     findings = [finding for e, row in standing if row.kind == e.kind and (finding := _finding(e, row))]
     findings += (finding for episode, row in standing for finding in _blank_ends(episode, row, zone))
@@ -92,7 +134,11 @@ def listed_episodes(
 
 
 def _losses(episode: Episode, row: ListedEvent, zone: str) -> pl.DataFrame:
-    """Of two entries of the log that cover a quarter hour, the one that starts later gives its category."""
+    """The event's rows of `episode_losses`, each with its `category`, and `is_marked` if it is excused.
+
+    Of two entries of the log that cover a quarter hour, the one that starts later gives its category. A review's
+    category replaces both.
+    """
     rows, review = episode.states.drop_nulls("lost_kwh"), episode.review or Review()
     category, is_marked = pl.lit(None, pl.String), pl.lit(review.excused)
     for event in episode.declared:
@@ -104,7 +150,10 @@ def _losses(episode: Episode, row: ListedEvent, zone: str) -> pl.DataFrame:
 
 
 def _unless_no_fault(gap: Episode, plant: Plant) -> Episode:
-    """An outage in a gap has no quarter hours to take out, so the entry must cover all of it."""
+    """The outage in a gap of the data, rejected if an entry of `no_fault` for the plant covers it.
+
+    Such an outage has no quarter hours to take out, so the entry must cover all of it.
+    """
     for event in (event for event in plant.declared("no_fault") if not event.equipment):
         entry = from_the_log(event, plant.site.zone)
         if entry.ended and gap.ended and entry.started <= gap.started and gap.ended <= entry.ended:
@@ -113,13 +162,14 @@ def _unless_no_fault(gap: Episode, plant: Plant) -> Episode:
 
 
 def _is_noise(episode: Episode, most_kw: Mapping[str | None, float]) -> bool:
-    """It is no fault however often it comes: an inverter that is slow to wake, or the flat crest of a clear day."""
+    """Whether it is no fault however often it comes: a slow start at dawn, or the flat crest of a clear day."""
     if episode.kind == "curtailment":
         return _is_trifling(episode, most_kw)
-    return _loses_at_dawn_less_than(_SLOW_TO_WAKE, episode, most_kw)
+    return _loses_at_dawn_less_than(_SLOW_TO_WAKE_HOURS, episode, most_kw)
 
 
 def _loses_at_dawn_less_than(full_load_hours: float, episode: Episode, most_kw: Mapping[str | None, float]) -> bool:
+    """Whether it is an undeclared stop at dawn or dusk whose loss is known, and under so many hours at `most_kw`."""
     if episode.kind != "outage" or episode.declared or episode.has_gap or episode.equipment not in most_kw:
         return False
     is_at_the_edge = episode.is_at_dawn or not episode.states["is_seen"][-1]
@@ -128,22 +178,36 @@ def _loses_at_dawn_less_than(full_load_hours: float, episode: Episode, most_kw: 
 
 
 def _is_trifling(episode: Episode, most_kw: Mapping[str | None, float]) -> bool:
-    """A cloud over a part of the plant, or a shadow at dawn, imitates what is both brief and mild."""
+    """Whether an undeclared episode is too small to be listed.
+
+    A cloud over a part of the plant, or a shadow at dawn, imitates what is both brief and mild. `most_kw` has each
+    inverter's highest power, and the plant's under None.
+    """
     if episode.declared or episode.has_gap:
         return False
     if episode.cause == "stow":
-        return bool(episode.hours < _TOLD_HOURS or as_float(episode.states["share"].max()) < _MILD)
+        return bool(episode.hours < _MIN_STOW_HOURS or as_float(episode.states["share"].max()) < _MILD_SHARE)
     if episode.kind in ("snow", "underperformance"):
         return bool(episode.states["lost_kwh"].sum() <= 0)
     if episode.equipment:
-        return episode.hours <= _ONE_RECORD or _loses_at_dawn_less_than(_WORTH_A_ROW, episode, most_kw)
-    if _loses_at_dawn_less_than(_SLOW_TO_WAKE * 2, episode, most_kw):
+        return episode.hours <= _MIN_DEVICE_STOP_HOURS or _loses_at_dawn_less_than(
+            _MIN_INVERTER_DAWN_LOSS_HOURS, episode, most_kw
+        )
+    if _loses_at_dawn_less_than(_MIN_PLANT_DAWN_LOSS_HOURS, episode, most_kw):
         return True
     hours, share = episode.states.select(base.HOURS, pl.mean("share")).row(0)
-    return bool((hours < _BRIEF_HOURS[episode.kind] and share < _MILD) or (hours < _LONGEST_NOISE and share < _NOISE))
+    return bool(
+        (hours < _BRIEF_HOURS[episode.kind] and share < _MILD_SHARE)
+        or (hours < _MAX_NOISE_HOURS and share < _NOISE_SHARE)
+    )
 
 
 def _listed(episode: Episode, states: pl.DataFrame, zone: str) -> ListedEvent:
+    """The episode as a row of `events`, without its id and its review.
+
+    `lost_kwh` is the sum of its known losses, and `excused_kwh` the part that excused entries of the log cover. It is
+    `excused` if all of its entries are, and they cover nearly all of that loss.
+    """
     excuses, rows = [event for event in episode.declared if event.excused], episode.states.drop_nulls("lost_kwh")
     is_excused = bool(excuses) and len(excuses) == len(episode.declared)
     lost_kwh = excused_kwh = None
@@ -152,12 +216,14 @@ def _listed(episode: Episode, states: pl.DataFrame, zone: str) -> ListedEvent:
         lost_kwh = float(rows["lost_kwh"].sum())
         is_open_excuse = bool(episode.open_ticket and episode.open_ticket.excused)
         excused_kwh = float(rows.filter(touched(rows, excuses, zone) | is_open_excuse)["lost_kwh"].sum())
-        is_excused &= excused_kwh >= _ALL_BUT * lost_kwh
+        is_excused &= excused_kwh >= _MIN_EXCUSED_SHARE * lost_kwh
     elif not episode.is_detected:
         # A declared event that the data does not show cost nothing. Without data, its cost is not known.
-        seen = states.filter(touched(states, episode.declared, zone), "is_seen")["healthy_kw"].count()
-        lost_kwh = excused_kwh = 0.0 if seen else None
-        remark = "The data shows no loss." if seen else "Power or irradiance is missing for all of its daylight."
+        valid_records = states.filter(touched(states, episode.declared, zone), "is_seen")["healthy_kw"].count()
+        lost_kwh = excused_kwh = 0.0 if valid_records else None
+        remark = (
+            "The data shows no loss." if valid_records else "Power or irradiance is missing for all of its daylight."
+        )
     return ListedEvent(
         kind=episode.kind,
         equipment=episode.equipment,
@@ -176,6 +242,7 @@ def _listed(episode: Episode, states: pl.DataFrame, zone: str) -> ListedEvent:
 
 
 def _remark(episode: Episode) -> str | None:
+    """The sentence that says what the data shows of an episode, or how sure that is, if there is one."""
     if episode.has_gap and episode.states.is_empty():
         return _IN_THE_DARK
     if episode.has_gap or episode.states["lost_kwh"].has_nulls():
@@ -199,6 +266,7 @@ def _remark(episode: Episode) -> str | None:
 
 
 def _percent_short(episode: Episode) -> str:
+    """The lost energy as a percentage of the lost and the produced together."""
     lost, made = episode.states.select(pl.sum("lost_kwh"), (pl.col("power") * pl.col("seconds")).sum() / HOUR).row(0)
     return f"{100 * lost / max(lost + made, 1e-9):.0f} %"
 
@@ -208,32 +276,37 @@ def _in_sunshine(episode: Episode) -> pl.DataFrame:
 
 
 def _finding(episode: Episode, row: ListedEvent) -> Finding | None:
-    """A stop of the whole plant that the log knows of is no news, and a weak inverter is told by its event alone."""
+    """An episode's finding: `curtailment`, `snow`, `output_drop`, `inverter_down` or `plant_down`.
+
+    A brief episode has none. Nor has a stop of the whole plant that the log knows of, or a weak device.
+    """
     is_known = episode.kind == "outage" and episode.declared and (not episode.equipment or episode.rests_on("log"))
-    if episode.hours < _TOLD_HOURS * 0.75 ** (episode.kind == "curtailment") or is_known:
+    min_hours = _MIN_CURTAILMENT_FINDING_HOURS if episode.kind == "curtailment" else _MIN_FINDING_HOURS
+    if episode.hours < min_hours or is_known:
         return None
     rows = _in_sunshine(episode)
-    (days,) = base.episodes(rows["day"], bridge=10**6)
+    (days,) = base.episodes(rows["day"], bridge=_ANY_GAP_DAYS)
     when, device = f"for {duration(rows)} of sunshine {days}", episode.equipment
+    is_unexplained = episode.rests_on("model") and not device and not episode.cause
     if episode.kind == "curtailment":
         low, high = rows.select(low=pl.min("power"), high=pl.max("power")).row(0)
         level = (
             f"{in_digits(high)} kW"
-            if high <= low + 0.03 * abs(low)
+            if high <= low + _ONE_LEVEL_SHARE * abs(low)
             else f"limits from {in_digits(low)} to {in_digits(high)} kW"
         )
         kind, message = "curtailment", f"Power is held at {level}, below what the plant can deliver, {when}."
     elif episode.kind == "snow":
-        kind, message = (
-            "snow",
-            f"Snow seems to lie on the modules {days}. It costs no availability, and those days stay out of trends.",
+        kind = "snow"
+        message = (
+            f"Snow seems to lie on the modules {days}. It costs no availability, and those days stay out of trends."
         )
-    elif episode.rests_on("model") and not device and not episode.cause and rows["share"].to_numpy().mean() < 0.9:
+    elif is_unexplained and rows["share"].to_numpy().mean() < _MAX_DROP_SHARE:
         booked = "It counts as an outage" if episode.kind == "outage" else "It costs no availability"
-        kind, message = (
-            "output_drop",
+        kind = "output_drop"
+        message = (
             f"Output is about {_percent_short(episode)} low {days}, after a sudden drop. {booked}, and those "
-            "days stay out of trends.",
+            "days stay out of trends."
         )
     elif episode.kind == "underperformance":
         return None
@@ -246,7 +319,10 @@ def _finding(episode: Episode, row: ListedEvent) -> Finding | None:
 
 
 def _blank_ends(episode: Episode, row: ListedEvent, zone: str) -> Iterator[Finding]:
-    """For an entry without an end, if the data shows that its event outlasts the day and no other entry covers that."""
+    """An `event_unclear` finding for each entry without an end, if the episode outlasts the entry's day.
+
+    There is none if another entry covers the episode's end.
+    """
     if episode.states.is_empty() or touched(episode.states.tail(1), episode.declared, zone).any():
         return
     last = episode.states["day"][-1]
@@ -262,9 +338,10 @@ def _blank_ends(episode: Episode, row: ListedEvent, zone: str) -> Iterator[Findi
 
 
 def _silences(devices: pl.DataFrame) -> Iterator[Finding]:
+    """An `inverter_silent` finding for each stretch of days on which an inverter, or all of them, was silent."""
     for (device,), rows in devices.filter(state="silent").partition_by("equipment", as_dict=True).items():
-        rows = days_with(rows, _TOLD_HOURS)
-        for days in base.episodes(rows["day"], bridge=2):
+        rows = days_with(rows, _MIN_FINDING_HOURS)
+        for days in base.episodes(rows["day"], bridge=_SILENCE_BRIDGE_DAYS):
             who, it, link = (
                 (f'"{device}"', "it", "its data link")
                 if device

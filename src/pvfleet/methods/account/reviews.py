@@ -13,11 +13,21 @@ from pvfleet.schemas.tables.operations import ListedEvent
 from pvfleet.schemas.tables.reviews import Review
 from pvfleet.schemas.zones import rules
 
-_SLACK = timedelta(hours=1)  # a correction moves an event's ends by a record or two
-_SAME_STEP = timedelta(days=30)  # a step's date moves as data is added
-_COMES_AND_GOES = ("repeated_trips", "late_start", "derating")
-_QUIET = timedelta(days=7)  # a fault that comes and goes may be quiet for so long
+_MIN_COVERED_SHARE = 0.5
+"""A review that changes figures or closes an event must cover at least this share of the event's time."""
+_SLACK = timedelta(hours=1)
+"""A review is credited with this much more time than it covers, since a correction moves an event's ends by a record or
+two."""
+_SAME_STEP = timedelta(days=30)
+"""A review fits a step change within this time of its start, since that date moves as data is added."""
+_QUIET = timedelta(days=7)
+"""Repeated trips, late starts and derating are taken to go on for this time after the last one."""
 _DAILY = timedelta(days=2)
+"""Curtailment is taken to go on if it lasted longer than this, and ended less than this before the end of the data."""
+_MAX_RECURRING_STOP = timedelta(days=1)
+"""A review of recurring stops also holds for later stops that are shorter than this."""
+
+_COMES_AND_GOES = ("repeated_trips", "late_start", "derating")
 _MAY_NEST = ("underperformance", "step")
 CHECK_IT = ", so check it."
 LOGGED_AS = "The review replaces the log's category"
@@ -43,19 +53,21 @@ def comes_and_goes(kind: str, cause: str | None, started: datetime, ended: datet
 
 
 def reviews_of(events: Sequence[Span], reviews: Sequence[Review], data_end: datetime) -> list[Review | None]:
-    """For each event as it was detected, the latest review that fits it."""
-    found: list[Review | None] = [None] * len(events)
+    """For each event as it was detected, the last of `reviews` that fits it, if any."""
+    fitting: list[Review | None] = [None] * len(events)
     for review in reviews:
         for index in _fitting(review, events, data_end):
-            found[index] = review
-    return found
+            fitting[index] = review
+    return fitting
 
 
 def _fitting(review: Review, events: Sequence[Span], data_end: datetime) -> list[int]:
-    """A review goes by kind, device and time, and not by id: a spreadsheet spoils ids, and a new folder may too.
+    """The positions of the events that a review holds for.
 
-    It fits the events that it overlaps. One that is binding must cover most of the event, so that a rejected hour
-    never takes a month's outage with it. An event that went on when it was reviewed is followed to its end.
+    A review goes by kind, device and time, and not by id: a spreadsheet can change ids, and so can a new folder. It
+    fits the events that it overlaps. One that is binding must cover most of the event, so that a rejected hour never
+    takes a month's outage with it. An event that went on when it was reviewed is followed to its end. Where events may
+    lie within each other, the review holds for the one that starts nearest to it.
     """
     if not (first := review.started):
         return []
@@ -69,28 +81,31 @@ def _fitting(review: Review, events: Sequence[Span], data_end: datetime) -> list
         end = event.ended or max(data_end, event.started + _SLACK)
         shared = min(end, last) - max(event.started, first)
         length = (end if review.ended else min(end, last)) - event.started
-        return shared > timedelta(0) and (not review.is_binding or 2 * (shared + _SLACK) >= length)
+        return shared > timedelta(0) and (not review.is_binding or (shared + _SLACK) / _MIN_COVERED_SHARE >= length)
 
-    found = [index for index, event in enumerate(events) if fits(event)]
-    if found and review.detected_as in _MAY_NEST:
-        return [min(found, key=lambda index: abs(events[index].started - first))]
-    if review.ended is None and len(found) >= RECURRING:
-        found += _recurrences(events, events[found[-1]])
-    return found
+    fitting = [index for index, event in enumerate(events) if fits(event)]
+    if fitting and review.detected_as in _MAY_NEST:
+        return [min(fitting, key=lambda index: abs(events[index].started - first))]
+    if review.ended is None and len(fitting) >= RECURRING:
+        fitting += _recurrences(events, events[fitting[-1]])
+    return fitting
 
 
 def _recurrences(events: Sequence[Span], last: Span) -> Iterator[int]:
-    """The later stops of an event that recurs. A stop of more than a day is another event."""
+    """The positions of the later stops or limits that continue the recurring event whose latest one is `last`."""
     for index, event in sorted(enumerate(events), key=lambda pair: pair[1].started):
         is_alike = (event.kind, event.equipment) == (last.kind, last.equipment)
-        is_brief = event.kind == "curtailment" or (event.ended and event.ended - event.started < timedelta(days=1))
+        is_brief = event.kind == "curtailment" or (event.ended and event.ended - event.started < _MAX_RECURRING_STOP)
         if is_alike and is_brief and last.ended and timedelta(0) <= event.started - last.ended <= RECURS_WITHIN:
             yield index
             last = event
 
 
 def with_review(event: ListedEvent, review: Review | None) -> ListedEvent:
-    """The row with its status, and with all that the review says."""
+    """The event's row with its status, and with all that the review says.
+
+    A rejected event has no loss, and its note gives the loss that had been booked. An excuse covers the whole loss.
+    """
     status = "ended" if event.ended else "open"
     event = replace(event, status=status, detected_as=event.kind)
     if review is None:
@@ -120,7 +135,7 @@ def with_review(event: ListedEvent, review: Review | None) -> ListedEvent:
 def unfitting_reviews(
     reviews: Sequence[Review], events: Sequence[ListedEvent], data_end: datetime, plant_id: str, zone: str
 ) -> Iterator[Finding]:
-    """A finding for each decision that has no effect, unless a later row has taken its place."""
+    """A `review_unmatched` finding for each review that fits no event, unless a later row has taken its place."""
     detected = [replace(event, kind=event.detected_as or event.kind) for event in events]
     latest = {review.id or review.line: review for review in reviews}
     for review in latest.values():

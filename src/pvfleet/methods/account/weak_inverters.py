@@ -1,6 +1,6 @@
 """Inverters that run, and lag their peers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from statistics import median
 
 import numpy as np
@@ -14,20 +14,69 @@ from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.equipment import Device
 from pvfleet.schemas.tables.equipment import DAY_PARTS
 
-_LEAST_HOURS, _LEAST_LOAD = 2.0, 0.5  # of running in a day, and of kWh for each kW of rating
-# By the number of days that must show it: the least lag, and the least in median changes from day to day.
-_LAGS = {1: (0.3, 12.0), 3: (0.05, 6.0), 11: (0.025, 3.0)}
-_WANDERS = 3.0  # median changes from month to month, which seasons and soiling make in a sound inverter
-_LONGEST_PAUSE = 7  # days that do not show it, as a stalled tracker does not under cloud
-_RECENT_DAYS, _YEAR_DAYS = 15, 365
-_CAPPED, _HOT_DAYS, _COOL_DAYS = 0.06, 5, 21  # the lag in strong light, on so many days, at most so far apart
-_AGEING_YEARS = 3.3
-_SEASONAL = 0.08  # other modules or another tilt move a sound inverter this far from its year's median
-_FURTHER, _LASTING = 0.2, 30  # a second fault, within one that has lasted so many days
-_WEAK_FROM_THE_START = 0.05  # below what its rating and its peers make likely; arrays as built differ by less
-_DIM, _BRIGHT = 0.45, 0.7  # of its rating
-_MIDDAY_HOURS = 1.5  # on either side of noon
-_OVERCAST = 0.5  # clearness
+_MIN_RUNNING_HOURS = 2.0
+"""An inverter's day is judged only if it runs unconstrained in sunshine for at least this many hours."""
+_MIN_FULL_LOAD_HOURS = 0.5
+"""An inverter's day is judged only if its peers make more than this many hours of full load likely in that time."""
+_MIN_LAG_SHARES = {1: 0.3, 3: 0.05, 11: 0.025}
+"""An inverter or a DC device is weak if it lags its healthy level on so many days by more than this share (days:
+share)."""
+_MIN_LAG_NOISES = {1: 12.0, 3: 6.0, 11: 3.0}
+"""A weak device's lag must also be more than this many times the median change from day to day (days: multiple)."""
+_MIN_LAG_MONTHLY_CHANGES = 3.0
+"""With over half a year of days, the lag must also be more than this many times the median change from month to month.
+Seasons and soiling make such changes in a healthy inverter."""
+_MIN_DAYS = 6
+"""A device is searched for weak periods only if it has at least this many days."""
+_RECENT_DAYS = 15
+"""A fall is measured against the median of this many healthy days before it."""
+_SEASONAL_SHARE = 0.08
+"""The level before a fall is taken as at most this share below the year's median, so a slow slide counts in the end.
+Other modules or another tilt move a healthy inverter this far."""
+_ABOVE_MEDIAN_SHARE = _SEASONAL_SHARE / 8
+"""The level before a shallow fall is taken as at most this share above the year's median."""
+_STILL_WEAK_SHARE = 0.5
+"""A weak period goes on while the lag is more than this share of the least that begins one."""
+_MAX_PAUSE_DAYS = 7
+"""A weak period goes on across up to this many days that do not show it. A stalled tracker does not show under
+cloud."""
+_DEEP_FALL_SHARE = 0.2
+"""A fall of more than this share is deep. It is measured from the recent days however high they were, and within a weak
+period it can be a second fault."""
+_MIN_FIRST_FAULT_DAYS = 30
+"""A second fault is a separate event only if the first has lasted at least this many days."""
+_BELOW_RATING_SHARE = 0.05
+"""A rated inverter was weak from its first day if its better days are more than this share below those of its rated
+peers. Arrays as built differ by less."""
+_MIN_AGEING_YEARS = 3.3
+"""A plant's only two inverters are allowed to age apart if the data spans more than this many years. A step change is
+then a minority of their yearly changes."""
+_DIM_SHARE = 0.45
+"""The light is weak while an inverter would make less than this share of its highest power."""
+_BRIGHT_SHARE = 0.7
+"""The light is strong while an inverter would make more than this share of its highest power."""
+_MIDDAY_HOURS = 1.5
+"""Midday lasts this many hours on each side of solar noon."""
+_OVERCAST_CLEARNESS = 0.5
+"""The sky is overcast while irradiance is under this share of the clear sky's."""
+_MIN_CAPPED_LAG_SHARE = 0.06
+"""An inverter may be derating on a day warmer than the median if it lags by more than this share in strong light."""
+_MIN_CAPPED_LAG_NOISES = _MIN_LAG_NOISES[3]
+"""On a day of derating, the lag in strong light is more than this many times the median daily change in weak light."""
+_MIN_BRIGHT_OVER_DIM_LAG = 3
+"""On a day of derating, the lag in strong light is more than this many times the lag in weak light."""
+_DERATED_YIELD_SHARE = 0.99
+"""A day with a status of derating counts if the inverter makes less than this share of its healthy energy."""
+_MIN_DERATED_DAYS = 5
+"""At least this many days of derating make a weak period."""
+_MAX_COOL_DAYS = 21
+"""Days of derating belong to one weak period if they are at most this many judged days apart."""
+
+_YEAR_DAYS, _MONTH_DAYS = 365, 30
+_BETTER_DAYS_QUANTILE = 0.8
+_NOISE_DAYS, _MAX_LOCAL_NOISE = 121, 1.5  # the window of the local noise, and its limit over that of all days
+_STARTING_DAYS = 3  # taken as healthy
+_STARTING_QUANTILE = 0.7  # of the first year, as the highest typical level
 _DAYS = pl.Schema(
     {"inverter": pl.String(), "day": pl.Date()}
     | dict.fromkeys(("energy_kwh", "all_day", "running", "overcast", "light"), pl.Float64())
@@ -38,38 +87,52 @@ _DAYS = pl.Schema(
 def peer_days(
     records: pl.DataFrame, peers: Peers, expected: Expectation, runs: Mask, is_sunny: Mask, sky: Sky, derates: Mask
 ) -> pl.DataFrame:
-    """Each inverter's daily energy over what its peers make likely: all day, and while it `runs` freely.
+    """A row for each inverter and day, with its energy over what its peers make likely. It needs two inverters.
 
-    `overcast` is the same under cloud and by its size alone, and `light` the peers' yield over the nameplate's. The
-    parts of the day, `dim` and `bright` show the shape of a loss, and `says_derating` what its status says.
+    Only sunshine counts. `runs` marks where an inverter runs undisturbed, and `derates` where its status says so.
+
+    - `energy_kwh` and `all_day`: its energy, and the ratio with stops and limits included.
+    - `running`: the ratio while it runs without clipping. It is null on a day with too little of that.
+    - `morning`, `midday`, `afternoon`, `dim` and `bright`: the same in a part of the day or of the light.
+    - `overcast`: the ratio under cloud, by its size alone.
+    - `says_derating`: the share of its bright time with that status.
+    - `light`: the peers' power over the nominal power, and `air`: the mean air temperature in °C.
     """
     tables, hours = [pl.DataFrame(schema=_DAYS)], records["seconds"].to_numpy() / HOUR
     days = Groups(records["day"].to_physical().to_numpy(), hours)
     level, nominal = peers.common_level(), records["unit_kw"].to_numpy()
 
-    def ratio(made: Floats, due: Floats, mask: Mask, least_kwh: float) -> Floats:
-        mask = mask & np.isfinite(made + due)
-        sums = [days.total(np.where(mask, values * hours, 0)) for values in (made, due, 1)]
-        return np.where((sums[1] > least_kwh) & (sums[2] >= _LEAST_HOURS * bool(least_kwh)), sums[0] / sums[1], np.nan)
+    def ratio(made_kw: Floats, expected_kw: Floats, mask: Mask, min_expected_kwh: float) -> Floats:
+        """Each day's ratio of the two energies within `mask`. With a least energy, it also needs the least hours."""
+        mask = mask & np.isfinite(made_kw + expected_kw)
+        made_kwh, expected_kwh, day_hours = (
+            days.total(np.where(mask, values * hours, 0)) for values in (made_kw, expected_kw, 1)
+        )
+        is_enough = (expected_kwh > min_expected_kwh) & (day_hours >= _MIN_RUNNING_HOURS * bool(min_expected_kwh))
+        return np.where(is_enough, made_kwh / expected_kwh, np.nan)
 
     light = ratio(level, nominal, is_sunny & runs.any(axis=0), 0)
     parts = np.digitize(sky.hour, (-_MIDDAY_HOURS, _MIDDAY_HOURS))
     air = ratio(records["t_ambient"].to_numpy(), np.ones(len(hours)), is_sunny, 0)
     for index, inverter in enumerate(peers.inverters if len(peers.inverters) > 1 else ()):
-        made, most_kw, free = peers.readings[index], float(peers.most_kw[index, 0]), expected.free[index]
-        due, counts, least = np.minimum(free, most_kw), runs[index] & is_sunny, _LEAST_LOAD * most_kw
-        is_free, is_bright = counts & ~peers.is_clipped[index], due > _BRIGHT * most_kw
+        made_kw, most_kw = peers.readings[index], float(peers.most_kw[index, 0])
+        expected_kw = np.minimum(expected.unclipped_kw[index], most_kw)
+        counts, min_kwh = runs[index] & is_sunny, _MIN_FULL_LOAD_HOURS * most_kw
+        is_unclipped, is_bright = counts & ~peers.is_clipped[index], expected_kw > _BRIGHT_SHARE * most_kw
         columns = {
-            **{part: ratio(made, due, is_free & (parts == number), 0) for number, part in enumerate(DAY_PARTS)},
-            "dim": ratio(made, due, is_free & (due < _DIM * most_kw), 0),
-            "bright": ratio(made, due, is_free & is_bright, 0),
+            **{
+                part: ratio(made_kw, expected_kw, is_unclipped & (parts == number), 0)
+                for number, part in enumerate(DAY_PARTS)
+            },
+            "dim": ratio(made_kw, expected_kw, is_unclipped & (expected_kw < _DIM_SHARE * most_kw), 0),
+            "bright": ratio(made_kw, expected_kw, is_unclipped & is_bright, 0),
             "air": air,
             "says_derating": ratio(1.0 * derates[index], np.ones(len(hours)), counts & is_bright, 0),
-            "energy_kwh": days.sum_and_count(np.where(is_sunny, made * hours, np.nan))[0],
-            "all_day": ratio(made, due, is_sunny, 0),
+            "energy_kwh": days.sum_and_count(np.where(is_sunny, made_kw * hours, np.nan))[0],
+            "all_day": ratio(made_kw, expected_kw, is_sunny, 0),
             # While it clips, it would hide a lost string.
-            "running": ratio(made, due, is_free, least),
-            "overcast": ratio(made, inverter.size * level, counts & (sky.clearness < _OVERCAST), 0),
+            "running": ratio(made_kw, expected_kw, is_unclipped, min_kwh),
+            "overcast": ratio(made_kw, inverter.size * level, counts & (sky.clearness < _OVERCAST_CLEARNESS), 0),
             "light": light,
         }
         table = pl.DataFrame({"inverter": inverter.id, "day": records["day"].gather(days.starts), **columns})
@@ -78,15 +141,17 @@ def peer_days(
 
 
 def against_peers(days: pl.DataFrame, devices: Mapping[str, Device]) -> pl.DataFrame:
-    """Adds `relative` and `relative_running`, which are 1 at an inverter's healthy level, and `weak_since`.
+    """All years' `peer_days`, with each inverter's healthy level and its weak periods.
 
-    From all years' `peer_days`. `sound` is what `running` would be if it were healthy.
+    It adds `sound`, which is what `running` would be if the inverter were healthy, and `weak_since`, the first day of
+    the weak period. `relative` and `relative_running` are `all_day` and `running` over `sound`. `devices` gives the
+    ratings, which show an inverter that was weak from its first day.
     """
     running, rows = pl.col("running"), days.sort("inverter", "day").with_columns(scale=1.0)
     if days["inverter"].n_unique() == 2:
-        # Of two peers either may have moved. So each is first held against the light, and then against the better one.
-        usual = (running * pl.col("light").fill_null(1)).quantile(0.8).over("inverter")
-        rows = rows.with_columns(scale=usual / usual.mean() * _aged_apart(rows))
+        # Of two peers either may have moved. So each is compared with the irradiance, and then with the better one.
+        typical = (running * pl.col("light").fill_null(1)).quantile(_BETTER_DAYS_QUANTILE).over("inverter")
+        rows = rows.with_columns(scale=typical / typical.mean() * _aged_apart(rows))
         better = pl.when(running.count().over("day") > 1).then((running / pl.col("scale")).max().over("day"))
         rows = rows.with_columns(pl.col("scale") * better)
     shortfalls = _against_ratings(rows, devices)
@@ -95,146 +160,171 @@ def against_peers(days: pl.DataFrame, devices: Mapping[str, Device]) -> pl.DataF
 
 
 def _aged_apart(rows: pl.DataFrame) -> pl.Series:
-    """Each one's line against the other, where the years are enough for a step to be a minority of their changes."""
+    """For each row, the factor by which one of two inverters has aged against the other.
+
+    Its rate is the median of ln(`running` / `running` a year before). The factor is 1 in a history too short for a step
+    change to be a minority of those pairs.
+    """
     earlier = rows.select("inverter", pl.col("day").dt.offset_by("1y"), was="running").unique(
         ["inverter", "day"], keep="first"
     )
-    pairs, years = (
-        rows.join(earlier, on=["inverter", "day"], how="left", maintain_order="left"),
-        (pl.col("day") - pl.min("day")).dt.total_days() / _YEAR_DAYS,
-    )
+    pairs = rows.join(earlier, on=["inverter", "day"], how="left", maintain_order="left")
+    years = (pl.col("day") - pl.min("day")).dt.total_days() / _YEAR_DAYS
     slope = (pl.col("running") / pl.col("was")).log().median().over("inverter").fill_nan(None).fill_null(0)
-    return pairs.select(aged=(slope * (years - years.mean()) * (years.max() > _AGEING_YEARS)).exp())["aged"]
+    return pairs.select(aged=(slope * (years - years.mean()) * (years.max() > _MIN_AGEING_YEARS)).exp())["aged"]
 
 
 def _against_ratings(rows: pl.DataFrame, devices: Mapping[str, Device]) -> dict[str, float]:
-    """Of those that were weak from their first day, the better days' yield over that of their rated peers.
+    """For each inverter that was weak from its first day, its better days' yield over that of its rated peers.
 
-    Another orientation also gives less in a year. So without a declared one, it must give less under cloud too.
+    The peers have the same declared orientation. Another orientation also gives less in a year. So without a declared
+    one, the inverter must give less under cloud too.
     """
-    levels = rows.group_by("inverter").agg(pl.col("running", "overcast").quantile(0.8)).sort("inverter").rows()
+    better_days = pl.col("running", "overcast").quantile(_BETTER_DAYS_QUANTILE)
+    levels = rows.group_by("inverter").agg(better_days).sort("inverter").rows()
     rated = [
-        (devices[name], year, overcast)
-        for name, year, overcast in levels
-        if name in devices and devices[name].dc_kw and year
+        (devices[name], running, overcast)
+        for name, running, overcast in levels
+        if name in devices and devices[name].dc_kw and running
     ]
-    found = {}
-    for device, year, overcast in rated:
+    shares = {}
+    for device, running, overcast in rated:
         plane = device.tilt, device.azimuth
-        alike = [(a, b) for other, a, b in rated if other is not device and (other.tilt, other.azimuth) == plane]
-        under_cloud = [b for _, b in alike if b]
-        share = year / np.median([a for a, _ in alike]) if alike else 1.0
+        peers = [
+            (peer_running, peer_overcast)
+            for peer, peer_running, peer_overcast in rated
+            if peer is not device and (peer.tilt, peer.azimuth) == plane
+        ]
+        under_cloud = [peer_overcast for _, peer_overcast in peers if peer_overcast]
+        share = running / np.median([peer_running for peer_running, _ in peers]) if peers else 1.0
         if device.tilt is None and overcast and under_cloud:
             share = max(share, overcast / np.median(under_cloud))
-        if share < 1 - _WEAK_FROM_THE_START:
-            found[device.id] = float(share)
-    return found
+        if share < 1 - _BELOW_RATING_SHARE:
+            shares[device.id] = float(share)
+    return shares
 
 
-def _judged(days: pl.DataFrame, at_its_best: float) -> pl.DataFrame:
-    """One inverter's days."""
+def _judged(days: pl.DataFrame, of_rating: float) -> pl.DataFrame:
+    """One inverter's days with the columns that `against_peers` adds. `of_rating` comes from `_against_ratings`."""
     known = days.filter((pl.col("running") / pl.col("scale")).is_finite())
     scale = known["scale"].to_numpy()
-    whole = known["running"].to_numpy() / scale
-    healthy, first = weak_spells(whole, at_its_best)
-    first = np.where(first < 0, _hot_spells(known, healthy * scale), first)
+    yields = known["running"].to_numpy() / scale
+    healthy, first = weak_periods(yields, of_rating)
+    first = np.where(first < 0, _derating_periods(known, healthy * scale), first)
     since = known["day"].gather(pl.Series(first).set(pl.Series(first < 0), None))
     known = known.select("day", sound=healthy * scale, weak_since=since, is_weak=first >= 0)
     days = days.join(known, on="day", how="left", maintain_order="left")
-    # A day that is too dull to judge lies within a spell if the days on both sides do.
+    # A day that is too dull to judge lies within a weak period if the days on both sides do.
     is_within = pl.col("is_weak").forward_fill() & pl.col("is_weak").backward_fill().fill_null(True)
-    sound = pl.col("sound").forward_fill().backward_fill()
+    healthy_level = pl.col("sound").forward_fill().backward_fill()
     return days.drop("scale").with_columns(
         weak_since=pl.when(is_within).then(pl.col("weak_since").forward_fill()),
-        sound=sound,
-        relative=pl.col("all_day") / sound.fill_null(1),
+        sound=healthy_level,
+        relative=pl.col("all_day") / healthy_level.fill_null(1),
         relative_running=pl.col("running") / pl.col("sound"),
     )
 
 
-def _hot_spells(days: pl.DataFrame, sound: Floats) -> Indexes:
-    """For each day, the first of the run of derated days that it lies in, or −1. Cool days do not end a run."""
-    bright, dim = (1 - pl.col(name) / (pl.col(name) / sound).median() / sound for name in ("bright", "dim"))
-    noise = (pl.col("dim") / sound).diff().abs().median()
+def _derating_periods(days: pl.DataFrame, healthy: Floats) -> Indexes:
+    """For each day, the position of the first day of the period of derating that it lies in, or −1.
+
+    A day is derated if its status says so, or if it is warm and lags in strong light alone. Derating comes and goes
+    with the heat, so cool days in between do not end the period.
+    """
+    bright, dim = (1 - pl.col(name) / (pl.col(name) / healthy).median() / healthy for name in ("bright", "dim"))
+    noise = (pl.col("dim") / healthy).diff().abs().median()
     is_capped = (
-        (bright > pl.max_horizontal(_CAPPED, _LAGS[3][1] * noise))
-        & (dim < bright / 3)
+        (bright > pl.max_horizontal(_MIN_CAPPED_LAG_SHARE, _MIN_CAPPED_LAG_NOISES * noise))
+        & (dim < bright / _MIN_BRIGHT_OVER_DIM_LAG)
         & (pl.col("air") > pl.median("air"))
     )
-    is_derated = is_capped | ((pl.col("says_derating") > 0) & (pl.col("running") / sound < 0.99))
+    is_derated = is_capped | ((pl.col("says_derating") > 0) & (pl.col("running") / healthy < _DERATED_YIELD_SHARE))
     flagged, first = np.flatnonzero(days.select(is_derated.fill_null(False)).to_series()), np.full(days.height, -1)
-    for run in np.split(flagged, np.flatnonzero(np.diff(flagged) > _COOL_DAYS) + 1):
-        if len(run) >= _HOT_DAYS:
+    for run in np.split(flagged, np.flatnonzero(np.diff(flagged) > _MAX_COOL_DAYS) + 1):
+        if len(run) >= _MIN_DERATED_DAYS:
             first[run[0] : run[-1] + 1] = run[0]
     return first
 
 
-def weak_spells(whole: Floats, at_its_best: float) -> tuple[Floats, Indexes]:
-    """For each day the healthy level, and the first day of the spell that it lies in, or −1.
+def weak_periods(yields: Floats, of_rating: float) -> tuple[Floats, Indexes]:
+    """For each day the healthy level, and the position of the first day of the weak period that it lies in, or −1.
 
-    A fault comes or goes at once, and seasons and ageing do neither. So the days are read forwards and backwards.
+    `yields` are a device's days against its peers. A fault comes or goes at once, and seasons and ageing do neither. So
+    falls are sought both forwards and backwards in time, for each length in `_MIN_LAG_SHARES`.
+
+    `of_rating` is below 1 for a device whose better days reach only that share of its rating. All its days are weak.
     """
-    first, healthy = np.full(len(whole), -1), np.full(len(whole), np.median(whole) if len(whole) else 1.0)
-    if len(whole) < 2 * 3:
+    first, healthy = np.full(len(yields), -1), np.full(len(yields), np.median(yields) if len(yields) else 1.0)
+    if len(yields) < _MIN_DAYS:
         return healthy, first
-    changes = pl.Series(np.abs(np.diff(whole, prepend=whole[1]) / whole))
+    changes = pl.Series(np.abs(np.diff(yields, prepend=yields[1]) / yields))
     # Yields scatter more in some seasons. But so do they in a fault, which must not hide itself.
-    noise = (
-        changes.rolling_median(121, min_samples=1, center=True).clip(None, 1.5 * as_float(changes.median())).to_numpy()
-    )
-    monthly = pl.Series(whole).rolling_median(_RECENT_DAYS, min_samples=1, center=True).pct_change(30).abs()
-    wander = _WANDERS * as_float(monthly.median()) if len(whole) > _YEAR_DAYS / 2 else 0
-    before = np.full(len(whole), np.nan)
-    for days, (lag, noises) in _LAGS.items():
-        least = np.maximum(noises * noise, max(lag, wander))
-        backward = _levels_before(whole[::-1], least[::-1], days)[::-1]
-        before = np.fmax(before, np.fmax(_levels_before(whole, least, days), backward))
-    if at_its_best < 1:
-        before = np.fmax(before, np.quantile(whole, 0.8) / at_its_best)
-    # Spells with a few days between them are one.
-    gaps = pl.DataFrame({"level": before}, nan_to_null=True).with_columns(run=pl.col("level").is_null().rle_id())
-    is_pause = (pl.len().over("run") <= _LONGEST_PAUSE) & pl.col("level").backward_fill().is_not_null()
-    before = gaps.select(pl.coalesce("level", pl.when(is_pause).then(pl.col("level").forward_fill())))[
-        "level"
-    ].to_numpy()
+    local_noise = changes.rolling_median(_NOISE_DAYS, min_samples=1, center=True)
+    noise = local_noise.clip(None, _MAX_LOCAL_NOISE * as_float(changes.median())).to_numpy()
+    monthly = pl.Series(yields).rolling_median(_RECENT_DAYS, min_samples=1, center=True).pct_change(_MONTH_DAYS).abs()
+    seasonal_lag = _MIN_LAG_MONTHLY_CHANGES * as_float(monthly.median()) if len(yields) > _YEAR_DAYS / 2 else 0
+    before = np.full(len(yields), np.nan)
+    for days, lag in _MIN_LAG_SHARES.items():
+        min_lags = np.maximum(_MIN_LAG_NOISES[days] * noise, max(lag, seasonal_lag))
+        backward = _levels_before(yields[::-1], min_lags[::-1], days)[::-1]
+        before = np.fmax(before, np.fmax(_levels_before(yields, min_lags, days), backward))
+    if of_rating < 1:
+        before = np.fmax(before, np.quantile(yields, _BETTER_DAYS_QUANTILE) / of_rating)
+    before = _across_pauses(before)
     is_weak = np.isfinite(before)
-    for spell in np.split(np.arange(len(whole)), np.flatnonzero(np.diff(is_weak)) + 1):
-        if is_weak[spell[0]]:
-            first[spell] = spell[0]
-            further = np.isfinite(_levels_before(whole[spell], np.full(len(spell), _FURTHER), max(_LAGS)))
-            for inner in np.split(spell, np.flatnonzero(np.diff(further)) + 1):
-                if further[inner[0] - spell[0]] and inner[0] - spell[0] >= _LASTING:
-                    first[inner] = inner[0]
-    # Outside the spells it is the level of the first year, so that slow ageing shows in the table.
-    usual = np.median(whole[~is_weak][:_YEAR_DAYS]) if (~is_weak).any() else np.nan
-    return np.where(is_weak, before, usual), first
+    for period in np.split(np.arange(len(yields)), np.flatnonzero(np.diff(is_weak)) + 1):
+        if is_weak[period[0]]:
+            first[period] = period[0]
+            for second in _second_faults(yields, period):
+                first[second] = second[0]
+    # Outside the weak periods it is the level of the first year, so that slow ageing shows in the table.
+    typical = np.median(yields[~is_weak][:_YEAR_DAYS]) if (~is_weak).any() else np.nan
+    return np.where(is_weak, before, typical), first
 
 
-def _levels_before(shares: Floats, least: Floats, days: int) -> Floats:
-    """Within each spell that starts with a fall and is `least` deep for so many days, the level before it.
+def _across_pauses(levels: Floats) -> Floats:
+    """The levels of weak periods, carried across the few days of NaN between two of them."""
+    runs = pl.DataFrame({"level": levels}, nan_to_null=True).with_columns(run=pl.col("level").is_null().rle_id())
+    is_pause = (pl.len().over("run") <= _MAX_PAUSE_DAYS) & pl.col("level").backward_fill().is_not_null()
+    filled = pl.coalesce("level", pl.when(is_pause).then(pl.col("level").forward_fill()))
+    return runs.select(filled)["level"].to_numpy()
 
-    That level stands however long the spell lasts, so a permanent fault never becomes the normal level.
+
+def _second_faults(yields: Floats, period: Indexes) -> Iterator[Indexes]:
+    """The positions of the days of each deep and lasting fall within a weak period that has already lasted."""
+    is_lower = np.isfinite(_levels_before(yields[period], np.full(len(period), _DEEP_FALL_SHARE), max(_MIN_LAG_SHARES)))
+    for part in np.split(period, np.flatnonzero(np.diff(is_lower)) + 1):
+        if is_lower[part[0] - period[0]] and part[0] - period[0] >= _MIN_FIRST_FAULT_DAYS:
+            yield part
+
+
+def _levels_before(yields: Floats, min_lags: Floats, days: int) -> Floats:
+    """For each day of a period that starts with a fall, the level before that fall. Other days are NaN.
+
+    The yields are smoothed by a rolling median over `days`. The lag must exceed `min_lags` on that many days. The level
+    before stands however long the period lasts, so a permanent fault never becomes the normal level.
     """
-    levels, sound, index = np.full(len(shares), np.nan), shares[:3].tolist(), 3
-    smooth = pl.Series(shares).rolling_median(days, min_samples=1, center=True).to_numpy()
-    # The first days may lie at the top of a season, so the year to come shows what is usual.
-    highest = np.quantile(shares[:_YEAR_DAYS], 0.7) if len(shares) > _YEAR_DAYS / 2 else np.inf
-    usual = min(median(sound), highest)
-    while index < len(shares):
-        recent = median(sound[-_RECENT_DAYS:])
-        if len(sound) < 2 * _RECENT_DAYS or len(sound) % _RECENT_DAYS == 0:  # it hardly moves from day to day
-            usual = min(median(sound[-_YEAR_DAYS:]), highest if len(sound) < _YEAR_DAYS / 2 else np.inf)
-        # A shallow fall from above the usual level is none, and a slide far below it is one however slow.
-        level = min(max(recent, usual * (1 - _SEASONAL)), usual * (1 + _SEASONAL / 8))
-        level = max(level, recent * (smooth[index] < (1 - _FURTHER) * recent))
-        if 1 - smooth[index] / level > least[index]:
+    levels, healthy, index = np.full(len(yields), np.nan), yields[:_STARTING_DAYS].tolist(), _STARTING_DAYS
+    smooth = pl.Series(yields).rolling_median(days, min_samples=1, center=True).to_numpy()
+    # The first days may lie at the top of a season, so the year to come shows what is typical.
+    highest = np.quantile(yields[:_YEAR_DAYS], _STARTING_QUANTILE) if len(yields) > _YEAR_DAYS / 2 else np.inf
+    typical = min(median(healthy), highest)
+    while index < len(yields):
+        recent = median(healthy[-_RECENT_DAYS:])
+        if len(healthy) < 2 * _RECENT_DAYS or len(healthy) % _RECENT_DAYS == 0:  # it hardly moves from day to day
+            typical = min(median(healthy[-_YEAR_DAYS:]), highest if len(healthy) < _YEAR_DAYS / 2 else np.inf)
+        # A shallow fall from above the typical level is none, and a slide far below it is one however slow.
+        level = min(max(recent, typical * (1 - _SEASONAL_SHARE)), typical * (1 + _ABOVE_MEDIAN_SHARE))
+        level = max(level, recent * (smooth[index] < (1 - _DEEP_FALL_SHARE) * recent))
+        if 1 - smooth[index] / level > min_lags[index]:
             lag = 1 - smooth[index:] / level
-            low = np.flatnonzero(lag > least[index] / 2)
-            low = low[: np.append(np.flatnonzero(np.diff(low) > _LONGEST_PAUSE), len(low) - 1)[0] + 1]
-            if (lag[low] > least[index]).sum() >= days:
+            low = np.flatnonzero(lag > _STILL_WEAK_SHARE * min_lags[index])
+            last_before_pause = np.append(np.flatnonzero(np.diff(low) > _MAX_PAUSE_DAYS), len(low) - 1)[0]
+            low = low[: last_before_pause + 1]
+            if (lag[low] > min_lags[index]).sum() >= days:
                 end = index + low[-1] + 1
-                levels[index:end], index = usual if level > recent else level, end
+                levels[index:end], index = typical if level > recent else level, end
                 continue
-        sound.append(shares[index])
+        healthy.append(yields[index])
         index += 1
     return levels

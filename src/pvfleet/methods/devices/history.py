@@ -16,24 +16,49 @@ from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.equipment import EQUIPMENT_PERFORMANCE
 
-_STALLED_RECORDS, _PLAIN_RECORDS = 6, 12  # of a day, and of a whole stall
-_STALL_PAUSE = 4  # days; a stalled row is on target while the others are stowed at its angle
-_WITNESS_DAYS = timedelta(days=20)
-_SHOWS = 0.35  # of the fall that a true fault would make in its parent
-_NOISES, _LEAST_NOISE = 3.0, 0.002
-_AGAINST_THE_LIGHT = 0.007  # the noise of a level that soiling and weather move
-_MANY_STALLED = 0.4  # of an inverter; the median of its combiners is then in doubt
-_FAR_OFF, _COSTS = 20.0, 0.08  # a mean error in degrees, and the least that it takes of a fortnight's energy
-_SPELL = {
+_MIN_STALL_QUARTER_HOURS_A_DAY = 6
+"""A day counts towards a stall if the tracker is off its target for at least this many quarter hours."""
+_MIN_STALL_QUARTER_HOURS = 12
+"""A stall must last at least this many quarter hours in all."""
+_STALL_PAUSE_DAYS = 4
+"""Days off target that are at most this many days apart are one stall, since a stalled row is on target while the
+others are stowed at its angle. Only a stall of more days than this can be put down to the sensor."""
+_MAX_STALLED_SHARE = 0.4
+"""An inverter's DC currents are left out on days on which more than this share of its array is stalled. The median of
+its combiners is then uncertain."""
+_FAR_OFF_DEG = 20.0
+"""A stall whose mean error is above this many degrees must show in the inverter's yield. Otherwise the angle sensor has
+failed."""
+_FAR_OFF_LOSS_SHARE = 0.08
+"""A tracker that is far off its target is expected to lose at least this share of its energy over two weeks."""
+_CROSS_CHECK_WINDOW = timedelta(days=20)
+"""The yield of the device above a fault is compared over this time on each side of the fault's start and end."""
+_MIN_SHOWN_SHARE = 0.35
+"""A fault is put down to its sensor only if the yield of the device above falls by less than this share of what a true
+fault would take."""
+_MIN_MISSING_FALL_NOISES = 3.0
+"""A fault is put down to its sensor only if the fall that is missing above it is more than this many times the noise of
+that comparison."""
+_PEER_NOISE_SHARE = 0.002
+"""This share is added to the noise of the yield above a fault, where that yield is measured against peers."""
+_IRRADIANCE_NOISE_SHARE = 0.007
+"""This share is added to the noise of the yield of a plant's only inverter. That yield is measured against irradiance,
+so soiling and weather move it."""
+_MAX_EXPLAINED_SHARE = 0.5
+"""A combiner's or input's fault is not listed if the devices within it explain at least this share of its loss."""
+
+# For the note on a stall: an angle that counts as flat, and a range of angles that counts as standing.
+_FLAT_DEG, _STANDING_DEG = 2, 3
+_FAULT_COLUMNS = {
     "equipment": pl.String,
     "inverter": pl.String,
     "weak_since": pl.Date,
     "share": pl.Float64,
     "remark": pl.String,
 }
-LAGGING = pl.Schema(_SPELL | {"day": pl.Date})
-STALLED = pl.Schema(
-    _SPELL | {"day": pl.Date, "time": pl.Datetime("us", "UTC"), "angle": pl.Float64, "target": pl.Float64}
+_LAGGING = pl.Schema(_FAULT_COLUMNS | {"day": pl.Date})
+_STALLED = pl.Schema(
+    _FAULT_COLUMNS | {"day": pl.Date, "time": pl.Datetime("us", "UTC"), "angle": pl.Float64, "target": pl.Float64}
 )
 
 
@@ -53,8 +78,9 @@ class DeviceHistory:
     stalled: pl.DataFrame
     """Each quarter hour of each stall, with the `share` of its inverter's array that the tracker carries."""
     shares: dict[str, float]
-    """Of each device, of its inverter's array."""
+    """Each device's share of its inverter's array."""
     performance: pl.DataFrame
+    """Their rows of `equipment_performance`."""
     days: pl.DataFrame
     """The plant's `availability_tracker` and `dc_in_service`."""
     findings: list[Finding]
@@ -67,54 +93,70 @@ def device_history(
     equipment: Equipment,
     inverters: Sequence[Inverter],
 ) -> DeviceHistory:
-    """`plant_days` are the judged ones.
+    """The stalls, the DC faults, the failed sensors and the daily figures of the devices below the inverters.
 
-    Snow and many stalled trackers leave the currents uneven, so their days say nothing of the strings.
+    `peer_days` and `plant_days` come from `judged_days`. A fault that the yield of the device above does not show is a
+    failed sensor. Every other fault is put on the lowest device that explains it.
     """
-    below = {name: above for name in equipment.devices if (above := equipment.inverter_above(name))}
-    shares, witnesses = _tracker_shares(equipment), _Witnesses(peer_days, plant_days, inverters, equipment)
-    stalled, findings = _stalls(evidence, shares, below, witnesses)
-    inverter = pl.col("equipment").replace_strict(below, default=None, return_dtype=pl.String)
+    inverter_of = {name: above for name in equipment.devices if (above := equipment.inverter_above(name))}
+    shares, cross_check = _tracker_shares(equipment), _CrossCheck(peer_days, plant_days, inverters, equipment)
+    stalled, findings = _stalls(evidence, shares, inverter_of, cross_check)
+    inverter = pl.col("equipment").replace_strict(inverter_of, default=None, return_dtype=pl.String)
+    currents = evidence.currents.with_columns(inverter=inverter)
+
     parents = {name: parent for parent, members in dc_groups(equipment).items() for name in members}
-    currents = _in_service(
-        evidence.currents.filter(~pl.col("day").is_in(plant_days.filter("snow")["day"].implode())), equipment
-    )
-    currents = currents.with_columns(inverter=inverter).drop_nulls("inverter")
-    stalled_share = stalled.unique(["equipment", "day"]).group_by("inverter", "day").agg(pl.sum("share"))
-    currents = currents.join(stalled_share.filter(pl.col("share") > _MANY_STALLED), on=["inverter", "day"], how="anti")
-    groups = currents.with_columns(parent=pl.col("equipment").replace_strict(parents, return_dtype=pl.String))
-    of_parent, faults, tables = dict[str, float](), list[DcFault](), [frame(EQUIPMENT_PERFORMANCE)]
+    parent = pl.col("equipment").replace_strict(parents, return_dtype=pl.String)
+    groups = _comparable_currents(currents, plant_days, stalled, equipment).with_columns(parent=parent)
+    share_of_parent, faults, tables = dict[str, float](), list[DcFault](), [frame(EQUIPMENT_PERFORMANCE)]
     for rows in groups.sort("equipment", "day").partition_by("parent"):
         group = Group.of(rows)
-        of_parent |= dict(zip(group.names, group.shares.tolist(), strict=True))
+        share_of_parent |= dict(zip(group.names, group.shares.tolist(), strict=True))
         faults += dc_faults(group, equipment)
         tables.append(_performance(group, equipment))
-    for name in of_parent:
+    for name in share_of_parent:
         path = [name, *equipment.ancestors(name)]
-        shares[name] = float(np.prod([of_parent.get(step, 1.0) for step in path[: path.index(below[name])]]))
-    performance = pl.concat(tables)
-    witnesses.add(performance.filter(pl.col("equipment").is_in(set(parents.values()))))
-    false = [f for f in faults if witnesses.refute(f.equipment, f.first, f.last, f.depth, shares)]
-    findings += [_dead_sensor(f.equipment, "dc_current", f.first, f.last) for f in false]
-    lagging = _lagging(list(_lowest([f for f in faults if f not in false], shares, equipment)), shares, below)
-    lost = lagging.select(
-        "equipment", "day", lost=pl.col("share") / pl.col("equipment").replace_strict(shares, default=1.0)
-    )
-    performance = performance.join(lost.group_by("equipment", "day").sum(), on=["equipment", "day"], how="left")
+        below_inverter = path[: path.index(inverter_of[name])]
+        shares[name] = float(np.prod([share_of_parent.get(device, 1.0) for device in below_inverter]))
+    dc_days = pl.concat(tables)
+
+    cross_check.add(dc_days.filter(pl.col("equipment").is_in(set(parents.values()))))
+    refuted = [f for f in faults if cross_check.refutes(f.equipment, f.first, f.last, f.depth, shares)]
+    findings += [_dead_sensor(f.equipment, "dc_current", f.first, f.last) for f in refuted]
+    true_faults = _lowest([f for f in faults if f not in refuted], shares, equipment)
+    lagging = _lagging(list(true_faults), shares, inverter_of)
+
     trackers = _in_service(evidence.trackers, equipment).filter(~_during(findings))
-    performance = pl.concat(
-        conformed(EQUIPMENT_PERFORMANCE, rows)
-        for rows in (
-            performance.filter(~_during(findings)).with_columns(availability=(1 - pl.col("lost").fill_null(0)).clip(0)),
-            trackers.with_columns(kind=pl.lit("tracker"), availability="within_5_deg"),
-        )
-    )
-    days = _plant_days(trackers, evidence.currents.with_columns(inverter=inverter), lagging, shares, below, inverters)
+    dc_days = _with_availability(dc_days, lagging, shares).filter(~_during(findings))
+    tracker_days = trackers.with_columns(kind=pl.lit("tracker"), availability="within_5_deg")
+    performance = pl.concat(conformed(EQUIPMENT_PERFORMANCE, rows) for rows in (dc_days, tracker_days))
+    days = _plant_days(trackers, currents, lagging, shares, inverter_of, inverters)
     return DeviceHistory(lagging, stalled, shares, performance, days, findings)
 
 
-class _Witnesses:
-    """A true fault shows in the yield of the device above. One that does not is a sensor's."""
+def _comparable_currents(
+    currents: pl.DataFrame, plant_days: pl.DataFrame, stalled: pl.DataFrame, equipment: Equipment
+) -> pl.DataFrame:
+    """The rows of `current_days` that can show a fault, of devices that are in service under an inverter.
+
+    Snow and many stalled trackers leave the currents uneven, so their days say nothing of the strings.
+    """
+    is_snow = pl.col("day").is_in(plant_days.filter("snow")["day"].implode())
+    currents = _in_service(currents.filter(~is_snow), equipment).drop_nulls("inverter")
+    stalled_share = stalled.unique(["equipment", "day"]).group_by("inverter", "day").agg(pl.sum("share"))
+    return currents.join(stalled_share.filter(pl.col("share") > _MAX_STALLED_SHARE), on=["inverter", "day"], how="anti")
+
+
+def _with_availability(dc_days: pl.DataFrame, lagging: pl.DataFrame, shares: Mapping[str, float]) -> pl.DataFrame:
+    """Adds each DC device's `availability`, which is 1 less the depth of its faults on that day."""
+    lost = lagging.select(
+        "equipment", "day", lost=pl.col("share") / pl.col("equipment").replace_strict(shares, default=1.0)
+    )
+    dc_days = dc_days.join(lost.group_by("equipment", "day").sum(), on=["equipment", "day"], how="left")
+    return dc_days.with_columns(availability=(1 - pl.col("lost").fill_null(0)).clip(0))
+
+
+class _CrossCheck:
+    """Tells a true fault from a failed sensor: a true fault shows in the yield of the device above."""
 
     def __init__(
         self, peer_days: pl.DataFrame, plant_days: pl.DataFrame, inverters: Sequence[Inverter], equipment: Equipment
@@ -122,38 +164,43 @@ class _Witnesses:
         self._equipment, self._days = equipment, dict[str, pl.DataFrame]()
         self.add(peer_days.select("day", equipment="inverter", relative="relative_running"))
         self._least_noise = dict[str, float]()
-        if len(inverters) == 1:  # which has only the light to be held against
+        if len(inverters) == 1:  # it has no peer, so its yield is measured against irradiance
             level = pl.col("level") * (1 - pl.col("dropped").fill_null(0))
             self.add(
                 plant_days.filter(~pl.col("snow")).select("day", equipment=pl.lit(inverters[0].id), relative=level)
             )
-            self._least_noise[inverters[0].id] = _AGAINST_THE_LIGHT
+            self._least_noise[inverters[0].id] = _IRRADIANCE_NOISE_SHARE
 
     def add(self, days: pl.DataFrame) -> None:
-        for (name,), rows in days.drop_nulls("relative").partition_by("equipment", as_dict=True).items():
-            if self._equipment.columns_of(str(name), "dc_current") or self._equipment.columns_of(
-                str(name), "inverter_power"
-            ):
-                self._days[str(name)] = rows
+        """Takes `equipment`, `day` and `relative`, and keeps the devices that measure their current or power."""
+        for (key,), rows in days.drop_nulls("relative").partition_by("equipment", as_dict=True).items():
+            name = str(key)
+            if self._equipment.columns_of(name, "dc_current") or self._equipment.columns_of(name, "inverter_power"):
+                self._days[name] = rows
 
-    def refute(self, name: str, first: date, last: date, depth: float, shares: Mapping[str, float]) -> bool:
-        """The level above must stay as it is at both ends of the spell, as far as they are seen."""
+    def refutes(self, name: str, first: date, last: date, depth: float, shares: Mapping[str, float]) -> bool:
+        """Whether the nearest measured device above `name` shows that its fault is not real.
+
+        A true fault lowers the yield above by `depth` × the device's share of it. That fall must be missing, by more
+        than the noise, at each end of the fault that has days on both sides. With n days on the shorter side, the noise
+        is 2 × the median daily change / √n, plus a fixed part.
+        """
         if not (above := next((one for one in self._equipment.ancestors(name) if one in self._days), None)):
             return False
         days, day, level = self._days[above], pl.col("day"), pl.col("relative")
-        due = depth * shares[name] / shares.get(above, 1.0)
-        noise = as_float(days["relative"].diff().abs().median())
-        verdicts = []
-        for edge, outside in ((first, day < first), (last, day > last)):
-            near = days.filter((day - edge).abs() <= _WITNESS_DAYS)
-            sides = near.filter(day.is_between(first, last)), near.filter(outside)
-            if count := min(side.height for side in sides):
-                fall = 1 - sides[0].select(level.median()).item() / sides[1].select(level.median()).item()
-                verdicts.append(
-                    fall < _SHOWS * due
-                    and due - fall > _NOISES * (2 * noise / count**0.5 + self._least_noise.get(above, _LEAST_NOISE))
+        expected_fall = depth * shares[name] / shares.get(above, 1.0)
+        daily_noise = as_float(days["relative"].diff().abs().median())
+        is_missing = []
+        for edge, is_outside in ((first, day < first), (last, day > last)):
+            near = days.filter((day - edge).abs() <= _CROSS_CHECK_WINDOW)
+            inside, outside = near.filter(day.is_between(first, last)), near.filter(is_outside)
+            if count := min(inside.height, outside.height):
+                fall = 1 - inside.select(level.median()).item() / outside.select(level.median()).item()
+                noise = 2 * daily_noise / count**0.5 + self._least_noise.get(above, _PEER_NOISE_SHARE)
+                is_missing.append(
+                    fall < _MIN_SHOWN_SHARE * expected_fall and expected_fall - fall > _MIN_MISSING_FALL_NOISES * noise
                 )
-        return bool(verdicts) and all(verdicts)
+        return bool(is_missing) and all(is_missing)
 
 
 def _dead_sensor(name: str, channel: str, first: date, last: date) -> Finding:
@@ -163,11 +210,13 @@ def _dead_sensor(name: str, channel: str, first: date, last: date) -> Finding:
 
 
 def _during(findings: Sequence[Finding]) -> pl.Expr:
-    spells = ((pl.col("equipment") == f.sensor) & pl.col("day").is_between(f.first_day, f.last_day) for f in findings)
-    return pl.any_horizontal(pl.col("day").is_null(), *spells)
+    """Whether a row's `equipment` and `day` lie within one of the findings."""
+    periods = ((pl.col("equipment") == f.sensor) & pl.col("day").is_between(f.first_day, f.last_day) for f in findings)
+    return pl.any_horizontal(pl.col("day").is_null(), *periods)
 
 
 def _in_service(days: pl.DataFrame, equipment: Equipment) -> pl.DataFrame:
+    """The rows whose `day` lies within the declared service of their `equipment`."""
     first, last = (
         pl.col("equipment").replace_strict(
             {name: day for name, device in equipment.devices.items() if (day := getattr(device, end))},
@@ -180,55 +229,69 @@ def _in_service(days: pl.DataFrame, equipment: Equipment) -> pl.DataFrame:
 
 
 def _tracker_shares(equipment: Equipment) -> dict[str, float]:
-    """By their ratings. Without those, an inverter's trackers count alike."""
-    rows: dict[str | None, dict[str, float | None]] = {}
+    """Each tracker's share of its inverter's array. It goes by `dc_kw` if all are rated, and else they count alike."""
+    by_inverter: dict[str | None, dict[str, float | None]] = {}
     for name, device in equipment.devices.items():
         if device.kind == "tracker":
-            rows.setdefault(equipment.inverter_above(name), {})[name] = device.dc_kw
+            by_inverter.setdefault(equipment.inverter_above(name), {})[name] = device.dc_kw
     shares: dict[str, float] = {}
-    for inverter, ratings in rows.items():
+    for inverter, ratings in by_inverter.items():
         known = [rating for rating in ratings.values() if rating]
-        whole = max(sum(known), (inverter and equipment.devices[inverter].dc_kw) or 0)
+        whole_kw = max(sum(known), (inverter and equipment.devices[inverter].dc_kw) or 0)
         is_rated = len(known) == len(ratings)
         shares |= {
-            name: rating / whole if rating and is_rated else 1 / len(ratings) for name, rating in ratings.items()
+            name: rating / whole_kw if rating and is_rated else 1 / len(ratings) for name, rating in ratings.items()
         }
     return shares
 
 
 def _stalls(
-    evidence: DeviceEvidence, shares: Mapping[str, float], below: Mapping[str, str], witnesses: _Witnesses
+    evidence: DeviceEvidence, shares: Mapping[str, float], inverter_of: Mapping[str, str], cross_check: _CrossCheck
 ) -> tuple[pl.DataFrame, list[Finding]]:
+    """The quarter hours of each tracker's stalls, and a finding for each failed angle sensor.
+
+    A stall is a run of days on which a tracker is off its target for long enough. If it is far off for days while its
+    inverter's yield stays, the sensor has failed instead.
+    """
     off = evidence.off.filter(
-        pl.col("equipment").is_in(list(below)), pl.len().over("equipment", "day") >= _STALLED_RECORDS
+        pl.col("equipment").is_in(list(inverter_of)),
+        pl.len().over("equipment", "day") >= _MIN_STALL_QUARTER_HOURS_A_DAY,
     )
-    spells, findings = [pl.DataFrame(schema=STALLED)], []
+    stalls, findings = [pl.DataFrame(schema=_STALLED)], []
     for (key,), rows in off.partition_by("equipment", as_dict=True).items():
         name = str(key)
-        for days in episodes(rows["day"], bridge=_STALL_PAUSE, most=rows.height):
-            spell = days.of(rows)
-            error, low, high = spell.select(
+        for days in episodes(rows["day"], bridge=_STALL_PAUSE_DAYS, most=rows.height):
+            stall = days.of(rows)
+            error, low, high = stall.select(
                 (pl.col("angle") - pl.col("target")).abs().mean(),
                 low=pl.col("angle").quantile(0.1),
                 high=pl.col("angle").quantile(0.9),
             ).row(0)
             if (
-                error > _FAR_OFF
-                and days.days > _STALL_PAUSE
-                and witnesses.refute(name, days.first, days.last, _COSTS, shares)
+                error > _FAR_OFF_DEG
+                and days.days > _STALL_PAUSE_DAYS
+                and cross_check.refutes(name, days.first, days.last, _FAR_OFF_LOSS_SHARE, shares)
             ):
                 findings.append(_dead_sensor(name, "tracker_angle", days.first, days.last))
-            elif spell.height >= _PLAIN_RECORDS:
-                side = "flat" if abs(high) < 2 else f"at {abs(high):.0f}° {'east' if high < 0 else 'west'}"
-                where = f"It stands {side}" if high - low < 3 else "It moves"
+            elif stall.height >= _MIN_STALL_QUARTER_HOURS:
+                side = "flat" if abs(high) < _FLAT_DEG else f"at {abs(high):.0f}° {'east' if high < 0 else 'west'}"
+                where = f"It stands {side}" if high - low < _STANDING_DEG else "It moves"
                 remark = f"{where}, and is about {error:.0f}° off its target."
-                told = {"inverter": below[name], "weak_since": days.first, "share": shares[name], "remark": remark}
-                spells.append(spell.with_columns(**{k: pl.lit(v) for k, v in told.items()}).select(STALLED.names()))
-    return pl.concat(spells), findings
+                labels = {
+                    "inverter": inverter_of[name],
+                    "weak_since": days.first,
+                    "share": shares[name],
+                    "remark": remark,
+                }
+                stalls.append(stall.with_columns(**{k: pl.lit(v) for k, v in labels.items()}).select(_STALLED.names()))
+    return pl.concat(stalls), findings
 
 
 def _lowest(faults: list[DcFault], shares: Mapping[str, float], equipment: Equipment) -> Iterator[DcFault]:
-    """A combiner keeps only the part of its fault that its strings do not explain, if that is the larger part."""
+    """The faults, each without the part that the devices within it explain.
+
+    A combiner keeps its fault only if the part that its strings do not explain is the larger one.
+    """
     within: dict[str, list[DcFault]] = {}
     for fault in faults:
         for above in equipment.ancestors(fault.equipment):
@@ -236,22 +299,25 @@ def _lowest(faults: list[DcFault], shares: Mapping[str, float], equipment: Equip
     for fault in faults:
         days = (fault.last - fault.first).days + 1
         explained = sum(
-            inner.depth
-            * shares[inner.equipment]
-            * max((min(inner.last, fault.last) - max(inner.first, fault.first)).days + 1, 0)
+            inner.depth * shares[inner.equipment] * _shared_days(inner, fault)
             for inner in within.get(fault.equipment, ())
         ) / (days * shares[fault.equipment])
-        if explained < fault.depth / 2:
+        if explained < _MAX_EXPLAINED_SHARE * fault.depth:
             yield replace(fault, depth=fault.depth - explained)
 
 
-def _lagging(faults: list[DcFault], shares: Mapping[str, float], below: Mapping[str, str]) -> pl.DataFrame:
+def _shared_days(one: DcFault, other: DcFault) -> int:
+    return max((min(one.last, other.last) - max(one.first, other.first)).days + 1, 0)
+
+
+def _lagging(faults: list[DcFault], shares: Mapping[str, float], inverter_of: Mapping[str, str]) -> pl.DataFrame:
+    """A row for each day of each fault, with the `share` of its inverter's array that it takes."""
     rows = [
-        (f.equipment, below[f.equipment], f.first, round(f.depth * shares[f.equipment], 5), f.remark, f.last)
+        (f.equipment, inverter_of[f.equipment], f.first, round(f.depth * shares[f.equipment], 5), f.remark, f.last)
         for f in faults
     ]
-    spells = pl.DataFrame(rows, LAGGING, orient="row").with_columns(day=pl.date_ranges("weak_since", "day"))
-    return spells.explode("day", empty_as_null=False)
+    periods = pl.DataFrame(rows, _LAGGING, orient="row").with_columns(day=pl.date_ranges("weak_since", "day"))
+    return periods.explode("day", empty_as_null=False)
 
 
 def _performance(group: Group, equipment: Equipment) -> pl.DataFrame:
@@ -266,12 +332,18 @@ def _plant_days(
     currents: pl.DataFrame,
     lagging: pl.DataFrame,
     shares: Mapping[str, float],
-    below: Mapping[str, str],
+    inverter_of: Mapping[str, str],
     inverters: Sequence[Inverter],
 ) -> pl.DataFrame:
-    """Both are weighted by capacity. DC capacity is watched on the days on which its inverter's currents are logged."""
+    """The plant's `availability_tracker` and `dc_in_service` for each day, both weighted by capacity.
+
+    The first is the trackers' share of the time on target. The second is the share of the DC capacity that no fault has
+    taken. An inverter's DC capacity counts on the days on which its currents are logged.
+    """
     sizes = {inverter.id: inverter.size for inverter in inverters}
-    weights = {name: share * sizes.get(below.get(name, ""), 1 / max(len(sizes), 1)) for name, share in shares.items()}
+    weights = {
+        name: share * sizes.get(inverter_of.get(name, ""), 1 / max(len(sizes), 1)) for name, share in shares.items()
+    }
     weight = pl.col("equipment").replace_strict(weights, default=0.0, return_dtype=pl.Float64)
     size = pl.col("inverter").replace_strict(sizes, default=0.0, return_dtype=pl.Float64)
     tracking = trackers.group_by("day").agg(availability_tracker=(pl.col("within_5_deg") * weight).sum() / weight.sum())

@@ -7,11 +7,16 @@ from pvfleet.methods.arrays import Floats
 from pvfleet.methods.sun import Sky, Sun, clear_sky, sky_from, sun_over
 from pvfleet.schemas.plant import Plant, Tracker
 
-_GHI_ROUNDS = 3
+_ALBEDO = 0.2
+# The search for the horizontal irradiance: its rounds, the damping of each, and its limit against the clear sky.
+_GHI_ROUNDS, _GHI_DAMPING, _MAX_GHI_OVER_CLEAR = 3, 0.7, 1.1
 
 
 def light_kept(rows: pl.DataFrame, plant: Plant) -> Floats:
-    """For records with `angle` and `target`, the modules' light at the one over that at the other.
+    """For each record, the irradiance on the cells at the tracker's `angle` over that at its `target`.
+
+    The rows also have `time`, `seconds`, `ghi` and `poa` in W/m², and `at_sensor`, the pyranometer's angle. Angles are
+    in degrees, and west is positive. The result is NaN for a site without coordinates.
 
     Horizontal irradiance is split by Erbs' model, and transposed by Hay and Davies'. Direct light loses to reflection,
     by Martin and Ruiz' model, and a row gets no more of it than its share of the ground does. Source: pvlib.
@@ -25,25 +30,29 @@ def light_kept(rows: pl.DataFrame, plant: Plant) -> Floats:
 
 
 def _horizontal(rows: pl.DataFrame, sun: Sun, plant: Plant) -> Floats:
-    """Without that sensor, the irradiance that gives the measured one in the plane of the pyranometer."""
+    """The horizontal irradiance in W/m² that would give the measured `poa`, for records that lack `ghi`."""
     ghi = clear = clear_sky(sun, plant.site.altitude_m).ghi
     for _ in range(_GHI_ROUNDS * rows["ghi"].has_nulls()):
-        shown = _transposed(rows["at_sensor"].to_numpy(), sky_from(ghi, sun), sun)["poa_global"]
-        ghi = np.minimum(ghi * (rows["poa"].to_numpy() / np.maximum(shown, 1)) ** 0.7, 1.1 * clear)
+        modelled_poa = _transposed(rows["at_sensor"].to_numpy(), sky_from(ghi, sun), sun)["poa_global"]
+        ghi = np.minimum(
+            ghi * (rows["poa"].to_numpy() / np.maximum(modelled_poa, 1)) ** _GHI_DAMPING, _MAX_GHI_OVER_CLEAR * clear
+        )
     return ghi
 
 
 def _transposed(angle: Floats, sky: Sky, sun: Sun) -> dict[str, Floats]:
+    """pvlib's parts of the irradiance on a plane tilted east or west by `angle`, and the angle of `incidence`."""
     from pvlib import irradiance
 
-    plane, top = (np.abs(angle), np.where(angle < 0, 90, 270)), irradiance.get_extra_radiation(sun.day_of_year)
+    plane, dni_extra = (np.abs(angle), np.where(angle < 0, 90, 270)), irradiance.get_extra_radiation(sun.day_of_year)
     parts = irradiance.get_total_irradiance(
-        *plane, sun.zenith, sun.azimuth, sky.dni, sky.ghi, sky.dhi, top, albedo=0.2, model="haydavies"
+        *plane, sun.zenith, sun.azimuth, sky.dni, sky.ghi, sky.dhi, dni_extra, albedo=_ALBEDO, model="haydavies"
     )
     return {**parts, "incidence": irradiance.aoi(*plane, sun.zenith, sun.azimuth)}
 
 
 def _on_cells(angle: Floats, sky: Sky, sun: Sun, tracker: Tracker) -> Floats:
+    """The direct irradiance after row shading and reflection, plus the sky's diffuse irradiance, in W/m²."""
     from pvlib import iam
 
     parts = _transposed(angle, sky, sun)

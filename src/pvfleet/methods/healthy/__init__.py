@@ -1,1 +1,1 @@
-"""What a plant and its inverters do when nothing is wrong, learned from their own records."""
+"""What a plant and its inverters do when nothing is wrong, learned from their records."""
