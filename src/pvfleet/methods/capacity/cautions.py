@@ -1,4 +1,4 @@
-"""What a reviewer should know about a test, though it puts no verdict in doubt."""
+"""Warnings that a reader of a test should see. Unlike caveats, they never change the verdict."""
 
 from pvfleet.digits import in_digits
 from pvfleet.errors import listed
@@ -7,37 +7,45 @@ from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.evidence import Evidence, rows_during
 from pvfleet.methods.capacity.model_side import is_out_of_season, model_window, shade_threshold
-from pvfleet.methods.capacity.progress import enough, is_under_way
+from pvfleet.methods.capacity.progress import count_points, is_under_way
+from pvfleet.methods.capacity.regression import MIN_JACKKNIFE_DAYS
 from pvfleet.methods.capacity.validity import large_errors
-from pvfleet.methods.capacity.variables import conditions_used, needed
+from pvfleet.methods.capacity.variables import conditions_used, required_variables
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.unused_settings import no_effect
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.tables.verdicts import CapacityRow
 from pvfleet.schemas.zones import local
 
-AGREED_BANDS = (15, 40)  # Swami et al. 4, item 8
-_TABLE_1 = {
+_TYPICAL_BAND_PCT = (15, 40)
+"""An ASTM test warns if its irradiance band is outside this range, in percent either side (Swami et al., section 4)."""
+_MIN_STABILITY_READINGS_IEC = 15
+"""An IEC test warns if its stability filter has fewer readings than this in a typical interval. IEC TS 61724-2, 6.2.2,
+recommends that many."""
+_MIN_STABILITY_READINGS_ASTM = 3
+"""An ASTM test warns if its stability filter has fewer readings than this in a typical interval. Fewer show no
+spread."""
+_MIN_TOLERANCE_PCT = 0.2
+"""A `contract.tolerance_pct` below this, in percent, gives a warning. It was probably meant as a fraction."""
+_FILTERS_OF_TABLE_1 = {
     "range": ("range",),
     "dead values": ("dead_value",),
     "abrupt change and stability": ("abrupt_change", "stability", "rolling_stability"),
 }  # the fourth kind, inverter_status, always runs
-_STABLE_READINGS, _FEW_READINGS = 15, 3  # what IEC recommends, and the fewest that show a spread
-_FRACTION = 0.2  # a percentage below this was probably meant as a share
 
 
 def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
+    """The warnings of one case, or none if no record was kept. Each rule is a condition and its text."""
     plant, test, kept = case.plant, case.test, evidence.kept
     if kept.is_empty():
         return []
-    is_fixed, short = test.reporting_conditions.chosen_method == "fixed", enough(evidence, case)[2]
+    is_fixed = test.reporting_conditions.chosen_method == "fixed"
+    shortfall = count_points(evidence, case).shortfall
     uses_gamma = test.is_iec and test.power_model.kind == "nameplate"
-    flagged, outliers, during = (
-        kept["has_flagged"].sum(),
-        iec.outliers(kept).height,
-        rows_during(evidence.findings, test),
-    )
-    wants_wind = "wind" in needed(case, has_wind=True) or (
+    flagged = kept["has_flagged"].sum()
+    outliers = iec.outliers(kept).height
+    findings = rows_during(evidence.findings, test)
+    wants_wind = "wind" in required_variables(case, has_wind=True) or (
         "wind" in conditions_used(case) and test.reporting_conditions.wind is None
     )
     last = evidence.records.tail(1).select(local(plant.site.zone)).item()
@@ -46,9 +54,9 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
             is_under_way(evidence.records, case),
             f"The data ends on {last:%Y-%m-%d}, with the record of {last:%H:%M}, before the test does.",
         ),
-        (short and test.is_iec and test.validity.seasonal_points == "warn", f"{short}."),
+        (shortfall and test.is_iec and test.validity.seasonal_points == "warn", f"{shortfall}."),
         (
-            0 < (test.contract.tolerance_pct or 0) < _FRACTION,
+            0 < (test.contract.tolerance_pct or 0) < _MIN_TOLERANCE_PCT,
             f"contract.tolerance_pct is in percent, so the guarantee is {test.guarantee} %.",
         ),
         (test.guarantee is None and row.target_kw, "No guarantee_pct is set, so 100 % is taken."),
@@ -62,8 +70,8 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
         ),
         (uses_gamma and not plant.system.gamma_pct_per_c, "system.gamma_pct_per_c is not set, so -0.4 is taken."),
         (
-            not test.is_iec and not AGREED_BANDS[0] <= (test.band_pct or 0) <= AGREED_BANDS[1],
-            "The band is outside the usual ±15 to ±40 %.",
+            not test.is_iec and not _TYPICAL_BAND_PCT[0] <= (test.band_pct or 0) <= _TYPICAL_BAND_PCT[1],
+            f"The band is outside the usual ±{_TYPICAL_BAND_PCT[0]} to ±{_TYPICAL_BAND_PCT[1]} %.",
         ),
         (
             kept["seconds"][0] != test.interval and "interval" in test.model_fields_set,
@@ -78,12 +86,16 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
             "Only front irradiance is used: rear irradiance needs both system.bifaciality and poa_rear.",
         ),
         (
-            kept["day"].n_unique() < 3,
+            kept["day"].n_unique() < MIN_JACKKNIFE_DAYS,
             "With fewer than three days, the random uncertainty cannot include changes from day to day.",
         ),
-        (outliers, f"{outliers} corrected point(s) are more than 5 % from the mean. See iec_outliers."),
+        (
+            outliers,
+            f"{outliers} corrected point(s) are more than {100 * iec.OUTLIER_SHARE:g} % from the mean. "
+            "See iec_outliers.",
+        ),
         (flagged, f"{flagged} kept records hold readings that validation flags. Set sensors: validated to omit those."),
-        (during.height, f"These kinds of finding fall in the test: {listed(during['kind'].unique().sort(), 8)}."),
+        (findings.height, f"These kinds of finding fall in the test: {listed(findings['kind'].unique().sort(), 8)}."),
     ]
     skipped = evidence.counts.filter(ran=False).select("side", "filter", "detail")
     return [
@@ -95,11 +107,11 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
 
 
 def _departures(evidence: Evidence, case: Case) -> list[tuple[object, str]]:
-    """From what the texts ask for."""
+    """Rules for where the test departs from what IEC TS 61724-2 and ASTM E2939 ask for."""
     test, names = case.test, {entry.name for entry in case.test.filter_list}
-    lacking = [kind for kind, filters in _TABLE_1.items() if names.isdisjoint(filters)]
+    lacking = [kind for kind, filters in _FILTERS_OF_TABLE_1.items() if names.isdisjoint(filters)]
     readings, (first, last) = as_float(evidence.kept["readings"].median()), model_window(test)
-    has_run = evidence.counts.filter(side="measured", filter="stability", ran=True).height
+    stability_ran = evidence.counts.filter(side="measured", filter="stability", ran=True).height
     return [
         (
             test.is_iec and lacking,
@@ -110,19 +122,19 @@ def _departures(evidence: Evidence, case: Case) -> list[tuple[object, str]]:
             f"The model's window, {first} to {last}, is not the season of the test, as ASTM E2939, 5.5, asks.",
         ),
         (
-            has_run and readings < (_STABLE_READINGS if test.is_iec else _FEW_READINGS),
+            stability_ran and readings < (_MIN_STABILITY_READINGS_IEC if test.is_iec else _MIN_STABILITY_READINGS_ASTM),
             f"The stability filter rests on {readings:g} readings an interval. IEC TS 61724-2 recommends "
-            f"{_STABLE_READINGS}.",
+            f"{_MIN_STABILITY_READINGS_IEC}.",
         ),
     ]
 
 
 def _substitutions(evidence: Evidence, case: Case) -> list[tuple[object, str]]:
-    """What stood in for what the test would rather have had."""
+    """Rules for inputs that stood in for better ones, and for settings that the data left without effect."""
     plant, test, kept, model = case.plant, case.test, evidence.kept, evidence.model
     derated = evidence.counts.filter(filter="derating")["removed"].sum()
     codes = ", ".join(f"{code:g}" for code in test.constrained.status_codes)
-    is_model_ac = case.fits_model and model["at_inverter"].any()
+    model_at_inverter = case.fits_model and model["at_inverter"].any()
     return [
         (irradiance_source(plant) == "satellite", "Irradiance is from a satellite, and not measured on the site."),
         (
@@ -131,7 +143,7 @@ def _substitutions(evidence: Evidence, case: Case) -> list[tuple[object, str]]:
             + (", since the meter lacks most of the test." if plant.has_meter and not case.section else "."),
         ),
         (
-            test.ac_losses_pct and (kept["at_inverter"].any() or is_model_ac),
+            test.ac_losses_pct and (kept["at_inverter"].any() or model_at_inverter),
             f"Agreed AC losses of {test.ac_losses_pct or 0:g} % are taken off the inverters' power.",
         ),
         (
@@ -150,7 +162,7 @@ def _substitutions(evidence: Evidence, case: Case) -> list[tuple[object, str]]:
             no_effect("constrained.target_kw", "no record is constrained"),
         ),
         (
-            test.ac_losses_pct is not None and not (kept["at_inverter"].any() or is_model_ac),
+            test.ac_losses_pct is not None and not (kept["at_inverter"].any() or model_at_inverter),
             no_effect("ac_losses_pct", "no power is that of the inverters"),
         ),
         (

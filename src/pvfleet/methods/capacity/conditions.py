@@ -9,10 +9,13 @@ from pvfleet.methods.capacity.regression import Conditions, NoResultError
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.filters import IRRADIANCE_FLOOR
 
-BALANCE = (0.4, 0.6)  # the share of the band's records that may lie on either side
+_BALANCED_SHARES = (0.4, 0.6)
+"""A reporting irradiance is balanced if the share of its band's records that lie above it is in this range (Swami et
+al., section 4)."""
 
 
 def band(irradiance: float, factors: tuple[float, float]) -> Drop:
+    """Drops the records outside the band, which runs between two `factors` times the reporting irradiance in W/m²."""
     low, high = (irradiance * factor for factor in factors)
     detail = f"keeps {low:.1f} to {high:.1f} W/m² ({factors[0]:g} to {factors[1]:g} times the reporting irradiance)"
     return Drop(~pl.col("irradiance").is_between(low, high), detail)
@@ -29,8 +32,8 @@ def balanced_irradiance(irradiance: Floats, band_pct: float, floor: float) -> fl
     candidates = ordered[(ordered >= least) & (ordered <= most)]
     below = np.searchsorted(ordered, candidates, "left") - np.searchsorted(ordered, candidates * (1 - half), "left")
     above = np.searchsorted(ordered, candidates * (1 + half), "right") - np.searchsorted(ordered, candidates, "right")
-    share = above / np.maximum(above + below, 1)
-    balanced = candidates[(share >= BALANCE[0]) & (share <= BALANCE[1])]
+    share_above = above / np.maximum(above + below, 1)
+    balanced = candidates[(share_above >= _BALANCED_SHARES[0]) & (share_above <= _BALANCED_SHARES[1])]
     if not len(balanced):
         raise NoResultError(
             f"No irradiance from {least:.0f} to {most:.0f} W/m² has a 40/60 balance of records in its band. "
@@ -43,7 +46,7 @@ def reporting_conditions(kept: pl.DataFrame, test: CapacityTest) -> Conditions:
     """Irradiance in W/m², air temperature in °C and wind in m/s, from the records that the filters left.
 
     Irradiance is a percentile, the mean, the balanced one or a fixed value. Temperature and wind are means, unless they
-    are given.
+    are given. Those means are taken within the band for a balanced or fixed irradiance, and else over all records.
     Source: ASTM E2848, as described by Swami, Sheth and Patel (2024), section 4.
     """
     settings = test.reporting_conditions
@@ -64,7 +67,7 @@ def reporting_conditions(kept: pl.DataFrame, test: CapacityTest) -> Conditions:
         raise NoResultError("The reporting irradiance is not above zero. Add an irradiance filter.")
     if settings.chosen_method in ("balanced", "fixed") and test.band:
         kept = kept.filter(~band(irradiance, test.band).where)
-    # The parts of the irradiance keep their shares of it.
+    # Front, rear and horizontal irradiance keep their mean ratio to the regression's irradiance.
     scaled_irradiances = (
         (pl.col(name).mean() / pl.col("irradiance").mean() * irradiance).fill_nan(None)
         for name in ("poa", "poa_rear", "ghi")

@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import timedelta
 
 from pvfleet.errors import listed
-from pvfleet.methods.capacity.verdict import credited_ratio, warned
+from pvfleet.methods.capacity.verdict import credited_ratio, with_warnings
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.verdicts import CapacityRow
@@ -12,10 +12,11 @@ from pvfleet.schemas.tables.verdicts import CapacityRow
 _VALID = ("pass", "fail")
 
 
-def liquidated_damages(row: CapacityRow, test: CapacityTest) -> float | None:
+def _liquidated_damages(row: CapacityRow, test: CapacityTest) -> float | None:
     """What is due for a failed test, in the contract's currency.
 
-    Damages = min(guarantee − ratio, cap) × price, with all three as fractions. They are due only below the threshold.
+    Damages = min(guarantee − ratio, cap) × price, with guarantee, ratio and cap as fractions. The ratio includes any
+    credit for uncertainty. Nothing is due from `damages_below_pct` up. Gives None without a price or a valid test.
     Source: Swami, Sheth and Patel (2024), 4.8.
     """
     terms = test.contract
@@ -28,7 +29,11 @@ def liquidated_damages(row: CapacityRow, test: CapacityTest) -> float | None:
 
 
 def under_contract(rows: list[CapacityRow], plant: Plant) -> list[CapacityRow]:
-    """A test and its retests form a chain, in which the last valid one that the contract allows stands."""
+    """A plant's test results with their `damages`, `rejectable`, `cure_until` and `superseded_by` filled in.
+
+    A test and its retests form a chain, in the order in which they end. The last valid one that the contract allows
+    stands. An invalid test changes nothing.
+    """
     tests, results = plant.capacity_tests, {row.test: row for row in rows}
     chains: dict[str, list[CapacityRow]] = {}
     for name in sorted(tests.keys() & results.keys(), key=lambda name: (tests[name].bounds[1], name)):
@@ -42,19 +47,25 @@ def under_contract(rows: list[CapacityRow], plant: Plant) -> list[CapacityRow]:
 
 
 def _settled(valid: list[CapacityRow], plant: Plant) -> dict[str, CapacityRow]:
-    """The first failure opens the cure period, which all later tests share. An invalid test changes nothing."""
+    """The valid tests of one chain, by name, with the contract's terms applied in order.
+
+    Each test replaces the one that stood before it, whose damages then fall to 0. The first failure opens the cure
+    period, which all later tests share. A retest that the contract bars keeps its verdict and replaces nothing.
+    """
     settled: dict[str, CapacityRow] = {}
     standing: CapacityRow | None = None
-    failed: CapacityRow | None = None
+    first_failure: CapacityRow | None = None
     retests = 0
     for row in valid:
         test = plant.capacity_tests[row.test]
         if standing:
-            retests += bool(failed)
-            if barred := failed and _barred(row, retests, failed, plant):
-                settled[row.test] = warned(row, [f"This retest {barred}, so it does not replace {standing.test}."])
+            retests += bool(first_failure)
+            if barred := first_failure and _why_barred(row, retests, first_failure, plant):
+                settled[row.test] = with_warnings(
+                    row, [f"This retest {barred}, so it does not replace {standing.test}."]
+                )
                 continue
-            row = warned(row, _other_basis(plant.capacity_tests[standing.test], test, standing.test))
+            row = with_warnings(row, _changed_settings(plant.capacity_tests[standing.test], test, standing.test))
             settled[standing.test] = replace(
                 standing,
                 superseded_by=row.test,
@@ -63,26 +74,26 @@ def _settled(valid: list[CapacityRow], plant: Plant) -> dict[str, CapacityRow]:
             )
         limit = test.contract.reject_below_pct
         rejectable = 100 * credited_ratio(row, test) < limit if limit else None
-        row = replace(row, damages=liquidated_damages(row, test), rejectable=rejectable)
+        row = replace(row, damages=_liquidated_damages(row, test), rejectable=rejectable)
         if row.verdict == "fail":
-            own = row.last_day + timedelta(days=test.contract.cure_days)
-            row = replace(row, cure_until=failed.cure_until if failed else own)
-            failed = failed or row
+            cure_until = row.last_day + timedelta(days=test.contract.cure_days)
+            row = replace(row, cure_until=first_failure.cure_until if first_failure else cure_until)
+            first_failure = first_failure or row
         settled[row.test] = standing = row
     return settled
 
 
-def _other_basis(before: CapacityTest, retest: CapacityTest, name: str) -> list[str]:
+def _changed_settings(before: CapacityTest, retest: CapacityTest, name: str) -> list[str]:
+    """A warning if a retest differs from the test that it replaces in a setting that moves the ratio."""
     keys = ["method", "target_kw", "allowances", "by_section", "power_model", "ac_losses_pct"]
-    differ = [
-        key
-        for key in keys + ["reporting_conditions"] * bool(before.target_kw)
-        if getattr(before, key) != getattr(retest, key)
-    ]
+    if before.target_kw:
+        keys.append("reporting_conditions")
+    differ = [key for key in keys if getattr(before, key) != getattr(retest, key)]
     return [f"This retest differs from {name} in {listed(differ, 8)}, which it does not inherit."] if differ else []
 
 
-def _barred(row: CapacityRow, number: int, failed: CapacityRow, plant: Plant) -> str | None:
+def _why_barred(row: CapacityRow, number: int, failed: CapacityRow, plant: Plant) -> str | None:
+    """Why the retest with this `number`, counted from 1, cannot replace the failed test. None if it can."""
     most = plant.capacity_tests[failed.test].contract.max_retests
     if failed.cure_until and row.last_day > failed.cure_until:
         return f"ends after the cure period ({failed.cure_until})"

@@ -11,11 +11,12 @@ from pvfleet.schemas.tables.base import rows_as
 
 @dataclass(frozen=True)
 class SideResult:
-    """Of the measured or the model's row of `regressions`."""
+    """The measured side's or the model side's row of the table `regressions`."""
 
     points: int
     capacity_kw: float | None
     by_model_kw: float | None
+    """In an IEC test, the capacity if the energy model's regression corrected the records."""
     u95_random_kw: float | None
     regression_error: float | None
     reason: str | None
@@ -32,10 +33,11 @@ class Evidence:
     budget: pl.DataFrame
     findings: pl.DataFrame
     model: pl.DataFrame
-    """The case's own hours."""
+    """The hours of the case's energy model."""
 
     @cached_property
     def kept(self) -> pl.DataFrame:
+        """The records that neither a filter nor the band dropped."""
         return self.records.filter(pl.col("dropped_by").is_null())
 
     @cached_property
@@ -44,7 +46,7 @@ class Evidence:
 
     @cached_property
     def modelled(self) -> SideResult | None:
-        """None if the test needs no model."""
+        """The model side's result, or None if the test needs no model."""
         return next(iter(rows_as(SideResult, self.regressions.filter(side="model"))), None)
 
 

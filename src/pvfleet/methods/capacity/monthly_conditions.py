@@ -15,15 +15,21 @@ from pvfleet.schemas.tables.capacity import MONTHLY_CONDITIONS
 
 
 def monthly_conditions(model: pl.DataFrame, case: Case) -> pl.DataFrame:
-    """By the test's own rule, or at the 60th percentile if its conditions are fixed."""
+    """For each month of the energy model, the reporting conditions and the target in kW that its hours give.
+
+    The conditions follow the test's method, or the default percentile if the test's conditions are fixed. A month that
+    gives no target has a `reason`.
+    """
     hours = at_measuring_point(model, case, at_inverter=not case.plant.has_meter)
     months = case.own_model(hours)["time"].dt.month().unique().sort()
     return pl.concat([frame(MONTHLY_CONDITIONS), *(_of_month(hours, case, month) for month in months)])
 
 
 def _of_month(hours: pl.DataFrame, case: Case, month: int) -> pl.DataFrame:
-    given = case.test.reporting_conditions
-    rule = {} if given.poa else given.model_dump(include={"method", "percentile", "interpolation"}, exclude_unset=True)
+    stated = case.test.reporting_conditions
+    rule = (
+        {} if stated.poa else stated.model_dump(include={"method", "percentile", "interpolation"}, exclude_unset=True)
+    )
     window = ModelWindow(start=f"{month}-1", end=f"{month}-{monthrange(LEAP_YEAR, month)[1]}")
     settings = ConditionSettings(source="model", **rule)
     test = case.test.model_copy(update={"model_window": window, "reporting_conditions": settings})

@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 from math import ceil
+from typing import NamedTuple
 
 import polars as pl
 
@@ -17,52 +18,70 @@ from pvfleet.schemas.capacity import INDEX_DAYS
 from pvfleet.schemas.tables.base import rows_as
 from pvfleet.schemas.tables.verdicts import Progress
 
+_MAX_GAP_AT_END = timedelta(hours=10)
+"""A test is still under way if its data ends more than this before the test does. A logger may sleep through the last
+evening."""
 
-def enough(evidence: Evidence, case: Case) -> tuple[int, int, str | None]:
-    """The points that count, those needed, and what to say if they fall short."""
+
+class PointCount(NamedTuple):
+    have: int
+    need: int
+    shortfall: str | None
+    """What to say if there are too few."""
+
+
+def count_points(evidence: Evidence, case: Case) -> PointCount:
+    """The kept records that count towards a valid test, and how many are needed.
+
+    An ASTM test needs `validity.min_minutes` of records. The power performance index needs those, and records on
+    `INDEX_DAYS` days. An IEC test needs its season's number of quarter hours at or above the season's irradiance.
+    Source: Swami, Sheth and Patel (2024), and IEC TS 61724-2, Table 2.
+    """
     kept = evidence.kept
     seconds = evidence.records["seconds"][0] if evidence.records.height else case.test.interval
     if case.test.is_index and 0 < (days := kept["day"].n_unique()) < INDEX_DAYS:
-        return kept.height, kept.height * INDEX_DAYS // days, f"{days} day(s) have records, and {INDEX_DAYS} are needed"
+        shortfall = f"{days} day(s) have records, and {INDEX_DAYS} are needed"
+        return PointCount(kept.height, kept.height * INDEX_DAYS // days, shortfall)
     if case.test.is_index or not case.test.is_iec:
-        least = case.test.validity.min_minutes
-        have, need = kept.height, ceil(least * MINUTE / seconds)
-        return (
-            have,
-            need,
-            f"{have * seconds / MINUTE:g} minutes of measured data are left, and {least:g} are needed"
-            if have < need
-            else None,
-        )
-    season, least, quarters = iec.season_of(case)
-    have, need = kept.filter(pl.col("irradiance") >= least).height, ceil(quarters * QUARTER_HOUR / seconds)
-    return (
-        have,
-        need,
-        f"{have} unconstrained points reach {least} W/m², and {need} are needed in {season}" if have < need else None,
-    )
+        minutes = case.test.validity.min_minutes
+        have, need = kept.height, ceil(minutes * MINUTE / seconds)
+        shortfall = f"{have * seconds / MINUTE:g} minutes of measured data are left, and {minutes:g} are needed"
+    else:
+        season, irradiance, quarters = iec.season_of(case)
+        have, need = kept.filter(pl.col("irradiance") >= irradiance).height, ceil(quarters * QUARTER_HOUR / seconds)
+        shortfall = f"{have} unconstrained points reach {irradiance} W/m², and {need} are needed in {season}"
+    return PointCount(have, need, shortfall if have < need else None)
 
 
 def _costliest(counts: pl.DataFrame, side: str) -> FilterCount | None:
-    """Night always makes the irradiance filter the largest, so it is named only if it left nothing, or is alone."""
-    steps = [own for own in rows_as(FilterCount, counts.filter(side=side)) if own.filter != "window" and own.removed]
-    return max(steps, key=lambda own: (not own.remaining, own.filter != "irradiance", own.removed), default=None)
+    """The filter that left no record, or else the one that removed the most.
+
+    Night always makes the irradiance filter the largest, so it is named only if it left nothing or no other filter
+    removed anything. The model's window is never named.
+    """
+    steps = [row for row in rows_as(FilterCount, counts.filter(side=side)) if row.filter != "window" and row.removed]
+    return max(steps, key=lambda row: (not row.remaining, row.filter != "irradiance", row.removed), default=None)
 
 
-def blame(counts: pl.DataFrame, side: str) -> str:
+def costliest_filter_clause(counts: pl.DataFrame, side: str) -> str:
+    """The end of a sentence on too few records, which names the filter that cost the most."""
     worst = _costliest(counts, side)
     return f"; the {worst.filter} filter removed {worst.removed} ({worst.detail})." if worst else "."
 
 
 def is_under_way(records: pl.DataFrame, case: Case) -> bool:
-    """A logger may sleep through the last evening."""
+    """Whether the test has no records yet, or they end well before the test does."""
     return records.is_empty() or bool(
-        records["time"][-1] < utc_of(case.test.bounds[1], case.plant.site.zone) - timedelta(hours=10)
+        records["time"][-1] < utc_of(case.test.bounds[1], case.plant.site.zone) - _MAX_GAP_AT_END
     )
 
 
 def progress(evidence: Evidence, case: Case) -> Progress:
-    have, need, _ = enough(evidence, case)
+    """The row of `test_progress`.
+
+    `more_days` is the number of points still needed over the points per day so far. It is None without any points.
+    """
+    have, need, _ = count_points(evidence, case)
     days = evidence.records.filter(pl.col("poa") > DAYLIGHT)["day"].n_unique()
     worst = _costliest(evidence.counts, "measured")
     return Progress(

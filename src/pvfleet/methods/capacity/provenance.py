@@ -13,10 +13,15 @@ from pvfleet.methods.quality.records import CONTEXT
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.verdicts import FIGURES, Origin, Revision
 
-_BEARING = ("site", "system", "scada", "validation", "model", "sections", "monitoring")
+_BLOCKS_USED = ("site", "system", "scada", "validation", "model", "sections", "monitoring")
+_ROUNDING = 1e-9  # figures that differ by less than this share are the same
 
 
 def provenance(plant: Plant, name: str, files: pl.DataFrame, software: str) -> Origin:
+    """What a test's result was made from: the software, the settings that the plant file states, and the input files.
+
+    The files are the energy models and those whose days touch the test, each with its SHA-256.
+    """
     test = plant.capacity_tests[name]
     first, last = (bound.date() for bound in test.bounds)
     margin: timedelta = CONTEXT  # validation looks this far around
@@ -24,7 +29,7 @@ def provenance(plant: Plant, name: str, files: pl.DataFrame, software: str) -> O
         pl.col("role").str.ends_with("model")
         | ((pl.col("first_day") <= last + margin) & (pl.col("last_day") >= first - margin))
     )
-    settings = plant.model_dump(include=set(_BEARING), exclude_unset=True, warnings=False)
+    settings = plant.model_dump(include=set(_BLOCKS_USED), exclude_unset=True, warnings=False)
     settings["test"] = test.model_dump(exclude_unset=True, warnings=False)
     return Origin(
         test=name,
@@ -35,7 +40,7 @@ def provenance(plant: Plant, name: str, files: pl.DataFrame, software: str) -> O
 
 
 def _same(a: Any, b: Any) -> bool:
-    return isclose(a, b, rel_tol=1e-9) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
+    return isclose(a, b, rel_tol=_ROUNDING) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
 
 
 def _changed_figures(before: Revision, after: Revision) -> list[str]:
@@ -50,6 +55,7 @@ def _changed_figures(before: Revision, after: Revision) -> list[str]:
 
 
 def _flat(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value of nested settings with its path, such as `test.filters[0].irradiance.min`."""
     if isinstance(value, dict | list) and value:
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _flat(inner, f"{path}[{key}]" if isinstance(key, int) else f"{path}.{key}".lstrip("."))
@@ -58,7 +64,10 @@ def _flat(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def what_changed(before: Revision, after: Revision) -> str | None:
-    """None if the result is the same, whatever it was made from."""
+    """The figures, files, settings and software that differ between two versions of a result, as text.
+
+    It is None if the figures are the same, whatever they were made from.
+    """
     if not (figures := _changed_figures(before, after)):
         return None
     old, new = (json.loads(version.input_files) for version in (before, after))

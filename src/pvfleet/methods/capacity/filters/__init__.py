@@ -37,7 +37,11 @@ FILTERS: dict[str, Callable[[Any, Scope], Outcome]] = {
 
 
 def run_filters(records: pl.DataFrame, case: Case) -> Ledger:
-    """Records that lack a regression variable always go first."""
+    """The records, each marked with the first filter that drops it, and the count after each filter.
+
+    `missing` always runs first. An IEC test also always runs `inverter_status`, and at the end sets its constrained
+    records apart.
+    """
     declared = case.test.filter_list
     if not declared or declared[0].name != "missing":
         declared = [Filter(missing=Missing()), *declared]

@@ -12,6 +12,8 @@ from pvfleet.schemas.plant import Plant
 
 @dataclass(frozen=True)
 class Scope:
+    """What a filter can see: the case, all its records, and those that are still kept."""
+
     case: Case
     ledger: "Ledger"
 
@@ -35,6 +37,8 @@ class Scope:
 
 @dataclass(frozen=True)
 class Drop:
+    """Which records a filter drops, and the words that explain it in `filter_counts`."""
+
     where: pl.Expr
     """Null keeps the record."""
     detail: str
@@ -42,6 +46,8 @@ class Drop:
 
 @dataclass(frozen=True)
 class CannotRun:
+    """Why a filter could not run. It then drops nothing, and the test warns of it."""
+
     detail: str
 
 
@@ -72,6 +78,7 @@ class Ledger:
         return self.records.filter(pl.col("dropped_by").is_null())
 
     def apply(self, name: str, outcome: Outcome) -> None:
+        """Marks the kept records that this filter drops, and counts them."""
         before = self.records["dropped_by"].null_count()
         if isinstance(outcome, Drop):
             marked = pl.col("dropped_by").fill_null(pl.when(outcome.where).then(pl.lit(name)))

@@ -7,7 +7,7 @@ from pvfleet.errors import listed
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
 from pvfleet.methods.capacity.regression import NoResultError, fit_power
-from pvfleet.methods.capacity.variables import channels_used, needed
+from pvfleet.methods.capacity.variables import channels_used, required_variables
 from pvfleet.methods.quality.combine import redundant_groups
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.channels import sensors_in
@@ -22,13 +22,15 @@ from pvfleet.schemas.filters import (
     WorkingSensors,
 )
 
-_LEAST_RESIDUAL = 1e-4  # of mean power; keeps rounding noise in a perfect fit from counting as outliers
+_MIN_RESIDUAL_SHARE = 1e-4
+"""The `residuals` filter never drops a record that lies within this share of mean power from the fit. Rounding noise in
+a perfect fit is no outlier."""
 
 
 def missing(settings: Missing, scope: Scope) -> Outcome:
-    wanted = needed(
-        scope.case, has_wind=scope.kept["wind"].count() > 0, measured="section" not in scope.records.columns
-    )
+    """Drops a record that lacks a variable of the test's equation, or one of the further `channels`."""
+    is_measured = "section" not in scope.records.columns  # only a model's hours have that column
+    wanted = required_variables(scope.case, has_wind=scope.kept["wind"].count() > 0, measured=is_measured)
     wanted = list(dict.fromkeys([*wanted, *settings.channels]))
     absent = {name: scope.kept[name].null_count() for name in wanted}
     if absent["power"] == absent["irradiance"]:  # measured means are taken over the moments that have both
@@ -40,6 +42,7 @@ def missing(settings: Missing, scope: Scope) -> Outcome:
 
 
 def irradiance(settings: Irradiance, scope: Scope) -> Outcome:
+    """Drops a record whose irradiance, in W/m², is below `min` or above `max`."""
     if settings.max is None:
         return Drop(pl.col("irradiance") < settings.min, f"keeps {settings.min:g} W/m² and above")
     within = pl.col("irradiance").is_between(settings.min, settings.max)
@@ -62,7 +65,11 @@ def stability(settings: Stability, scope: Scope) -> Outcome:
 
 
 def rolling_stability(settings: RollingStability, scope: Scope) -> Outcome:
-    """Over the records that start within half a window of each one, whether they were kept or not."""
+    """Drops a record if the records around it vary by more than the limit, in percent of their mean.
+
+    The window has the records that start within half its length of this one, whether they were kept or not. Their
+    spread is a standard deviation or a range. A record that is alone in its window is dropped too.
+    """
     if scope.records.is_empty() or settings.window < 2 * (step := scope.records["seconds"][0]):
         return CannotRun("its window needs at least two records")
     # Of an even number of records, one more lies before than after.
@@ -82,17 +89,23 @@ def rolling_stability(settings: RollingStability, scope: Scope) -> Outcome:
 
 
 def sensor_fault(settings: SensorFault, scope: Scope) -> Outcome:
+    """Drops every record of a day that has one of the `sensor_faults`."""
     faults = sensor_faults(scope.case)
-    seen = [
+    details = [
         f"{what} ({days} day(s))"
         for name, what in faults.items()
         if (days := scope.kept.filter(name)["day"].n_unique())
     ]
-    return Drop(pl.any_horizontal(list(faults)), "; ".join(seen) or "no day has a known fault of a sensor or a clock")
+    return Drop(
+        pl.any_horizontal(list(faults)), "; ".join(details) or "no day has a known fault of a sensor or a clock"
+    )
 
 
 def sensor_faults(case: Case) -> dict[str, str]:
-    """The records' columns that mark a spoiled day, with what each means."""
+    """The records' columns that mark a day with a fault of a sensor, the trackers or a clock, and what each means.
+
+    A loose module sensor counts only if the test uses module temperature.
+    """
     faults = {
         "covered": "the pyranometer is covered",
         "stalled": "the trackers stand still",
@@ -102,6 +115,7 @@ def sensor_faults(case: Case) -> dict[str, str]:
 
 
 def working_sensors(settings: WorkingSensors, scope: Scope) -> Outcome:
+    """Drops a record in which fewer sensors of a channel have a reading than the settings ask for."""
     least = {channel: count for channel, count in settings if count}
     too_few = (
         pl.sum_horizontal(0, *(pl.col(s).is_not_null() for s in sensors_in(scope.records.columns, channel))) < count
@@ -113,6 +127,10 @@ def working_sensors(settings: WorkingSensors, scope: Scope) -> Outcome:
 
 
 def sensor_disagreement(settings: SensorDisagreement, scope: Scope) -> Outcome:
+    """Drops a record if the highest and the lowest of a group of redundant sensors are too far apart.
+
+    The limit is in percent of their mean for pyranometers, and in °C for air sensors.
+    """
     rules = []
     for channel, limit, unit in (("poa", settings.irradiance_pct, "%"), ("t_ambient", settings.t_ambient_c, "°C")):
         for sensors in redundant_groups(scope.records.columns, channel, scope.plant) if limit else ():
@@ -127,11 +145,15 @@ def sensor_disagreement(settings: SensorDisagreement, scope: Scope) -> Outcome:
 
 
 def residuals(settings: Residuals, scope: Scope) -> Outcome:
+    """Drops a record that lies more than `sigma` standard errors from a first regression.
+
+    That regression is fitted once, to the records that the earlier filters left.
+    """
     try:
         fit = fit_power(scope.kept, scope.test.wind_term, scope.test.regression.own_terms)
     except NoResultError as error:
         return CannotRun(str(error).rstrip("."))
-    limit = max(settings.sigma * fit.regression_error, _LEAST_RESIDUAL) * scope.kept["response"].to_numpy().mean()
+    limit = max(settings.sigma * fit.regression_error, _MIN_RESIDUAL_SHARE) * scope.kept["response"].to_numpy().mean()
     outliers = scope.kept["time"].filter(pl.Series(abs(fit.residuals) > limit))
     detail = f"over {settings.sigma:g} standard errors ({in_digits(limit, 4)} kW) from a first regression"
     return Drop(pl.col("time").is_in(outliers.implode()), detail)

@@ -1,4 +1,4 @@
-"""The user's own condition."""
+"""A filter by a condition that the user writes."""
 
 from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Outcome, Scope
 from pvfleet.methods.expressions import translate
@@ -7,7 +7,10 @@ from pvfleet.schemas.filters import Expression
 
 
 def expression(settings: Expression, scope: Scope) -> Outcome:
-    """A record on which the condition cannot be worked out fails `keep` and escapes `drop`."""
+    """Drops the records that fail the condition `keep`, or that meet the condition `drop`.
+
+    A record on which the condition cannot be worked out fails `keep` and escapes `drop`.
+    """
     text = settings.keep or settings.drop or ""
     tree = parse_condition(text)
     if absent := sorted(set(variables_in(tree)) - scope.plant.channels - {"hour", "irradiance"}):

@@ -9,11 +9,16 @@ from pvfleet.schemas.zones import local
 
 
 def exclude(settings: Exclude, scope: Scope) -> Outcome:
+    """Drops every record whose interval touches the period."""
     start, end = (utc_of(bound, scope.plant.site.zone) for bound in settings.bounds)
     return Drop((start < END) & (pl.col("time") <= end), f"{settings.start} to {settings.end}: {settings.reason}")
 
 
 def time_of_day(settings: TimeOfDay, scope: Scope) -> Outcome:
+    """Keeps the records that start between two site times, or with `drop` drops them.
+
+    Both times are included, and the span may run across midnight.
+    """
     clock = local(scope.plant.site.zone).dt.time()
     after, before = clock >= settings.start, clock <= settings.end
     within = after & before if settings.start <= settings.end else after | before

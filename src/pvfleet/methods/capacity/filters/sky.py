@@ -1,4 +1,4 @@
-"""Filters that need the sun's place."""
+"""Filters that need the sun's position."""
 
 import warnings
 from math import ceil
@@ -13,10 +13,14 @@ from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.filters import Backtracking, ClearSky
 
 _NO_POSITION = CannotRun("site.latitude and site.longitude are not set")
-_WINDOWS = ((1, 5, 15, 30), (50, 60, 90, 120))  # pvlib's window by interval, in minutes; it wants as many records
+_MIN_BACKTRACKING_DEG = 0.01  # a smaller difference from true tracking is rounding noise
+_CLEAR_SKY_MIN_RECORDS = {1: 50, 5: 60, 15: 90, 30: 120}
+"""For each test interval in minutes, the `clear_sky` filter needs this many records. Other intervals are interpolated,
+and those outside this range cannot be filtered."""
 
 
 def backtracking(settings: Backtracking, scope: Scope) -> Outcome:
+    """Drops a record in which the trackers' computed angle with backtracking differs from that without it."""
     tracker, position = scope.plant.system.tracker, sun_for(scope.kept, scope.case)
     if tracker is None or position is None:
         return _NO_POSITION if tracker else CannotRun("system.tracker is not set")
@@ -24,7 +28,7 @@ def backtracking(settings: Backtracking, scope: Scope) -> Outcome:
         sun.tracker_angles(position, t)["tracker_theta"]
         for t in (tracker, tracker.model_copy(update={"backtrack": False}))
     )
-    times = scope.kept["time"].filter(pl.Series(np.abs(actual - ideal) > 0.01))
+    times = scope.kept["time"].filter(pl.Series(np.abs(actual - ideal) > _MIN_BACKTRACKING_DEG))
     return Drop(
         pl.col("time").is_in(times.implode()), f"the trackers backtrack, at a ground coverage of {tracker.gcr:g}"
     )
@@ -40,9 +44,11 @@ def clear_sky(settings: ClearSky, scope: Scope) -> Outcome:
     if channel == "poa" and system.tilt is None and system.tracker is None:
         return CannotRun("it needs a ghi channel, system.tilt or system.tracker")
     step = scope.records["seconds"].max() or 0
-    if not isinstance(step, int) or not MINUTE <= step <= 30 * MINUTE:
+    if not isinstance(step, int) or not MINUTE <= step <= max(_CLEAR_SKY_MIN_RECORDS) * MINUTE:
         return CannotRun("it needs records of 1 to 30 minutes")
-    if scope.records.height < (fewest := ceil(np.interp(step / MINUTE, *_WINDOWS))):
+    # pvlib wants as many records as its window has minutes.
+    fewest = ceil(np.interp(step / MINUTE, list(_CLEAR_SKY_MIN_RECORDS), list(_CLEAR_SKY_MIN_RECORDS.values())))
+    if scope.records.height < fewest:
         return CannotRun(f"it needs at least {fewest} records")
     even = scope.records.select("time", channel).upsample("time", every=f"{step}s").with_columns(seconds=step)
     position = sun_for(even, scope.case)

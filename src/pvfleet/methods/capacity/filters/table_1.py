@@ -6,11 +6,12 @@ from pvfleet.methods.capacity.filters.base import Drop, Outcome, Scope
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.filters import AbruptChange, DeadValue, InverterStatus, Range
 
-_FOLLOWS = END.shift(1) == pl.col("time")
+_FOLLOWS_WITHOUT_GAP = END.shift(1) == pl.col("time")
 
 
 def _change(name: str) -> pl.Expr:
-    return pl.when(_FOLLOWS).then(pl.col(name).diff().abs())
+    """The size of the change since the record before, or null after a gap."""
+    return pl.when(_FOLLOWS_WITHOUT_GAP).then(pl.col(name).diff().abs())
 
 
 def value_range(settings: Range, scope: Scope) -> Outcome:
@@ -35,8 +36,10 @@ def dead_value(settings: DeadValue, scope: Scope) -> Outcome:
     rules = {name: _change(name) < limit for name, limit in limits.items() if limit}
     if settings.power_pct:
         spread = pl.col("power").rolling_max(3) - pl.col("power").rolling_min(3)
-        still = (spread < settings.power_pct / 100 * pl.col("power").abs()) & _FOLLOWS & _FOLLOWS.shift(1)
-        rules["power"] = still & (pl.col("state") == "unconstrained")
+        is_still = spread < settings.power_pct / 100 * pl.col("power").abs()
+        rules["power"] = (
+            is_still & _FOLLOWS_WITHOUT_GAP & _FOLLOWS_WITHOUT_GAP.shift(1) & (pl.col("state") == "unconstrained")
+        )
     return Drop(pl.any_horizontal(False, *rules.values()), f"{', '.join(rules)} has not moved")
 
 
