@@ -13,6 +13,8 @@ _ROUNDING = 1e-12  # a figure exactly on its limit passes
 
 @dataclass(frozen=True)
 class Caveat:
+    """A weakness in the evidence: `what` it is, the `remedy` that would settle it, and how large it may be."""
+
     what: str
     remedy: str
     low: float = 0.0
@@ -24,6 +26,8 @@ class Caveat:
 
 @dataclass(frozen=True)
 class Judgement:
+    """A verdict of pass, fail or invalid, with the texts of the caveats behind it."""
+
     verdict: str
     reasons: list[str]
     """Why it is invalid."""
@@ -31,18 +35,22 @@ class Judgement:
 
 
 def between(factor: float) -> tuple[float, float]:
-    """The bounds of a caveat that is either nothing, or this factor."""
+    """The `low` and `high` of a caveat by which the true figure lies between 1 and `factor` times the computed one."""
     return min(factor, 1), max(factor, 1)
 
 
 def bounds(caveats: Sequence[Caveat]) -> tuple[float, float]:
-    """Of all the binding ones together."""
+    """The lowest and highest factor that all binding caveats allow together. Their bounds are multiplied."""
     binding = [caveat for caveat in caveats if caveat.is_binding]
     return prod(caveat.low for caveat in binding), prod(caveat.high for caveat in binding)
 
 
 def judged(value: float, passing: tuple[float, float], caveats: Sequence[Caveat]) -> Judgement:
-    """`passing` is the range of values that pass."""
+    """The verdict on a `value`, which passes if it lies in the range `passing`, ends included.
+
+    The verdict is invalid if the binding caveats together could move the value into that range, or out of it. Each
+    binding caveat that could move it that way becomes a reason, with its remedy. All other caveats become warnings.
+    """
     least, most = passing[0] * (1 - _ROUNDING), passing[1] * (1 + _ROUNDING)
     low, high = bounds(caveats)
     lowest, highest = value * low, inf if high == inf else value * high
@@ -51,9 +59,13 @@ def judged(value: float, passing: tuple[float, float], caveats: Sequence[Caveat]
         may_fall, may_rise = lowest < least, highest > most
     else:
         may_fall, may_rise = lowest <= most < value, value < least <= highest
-    fatal = [d for d in caveats if d.is_binding and ((may_fall and d.low < 1) or (may_rise and d.high > 1))]
+    decisive = [
+        caveat
+        for caveat in caveats
+        if caveat.is_binding and ((may_fall and caveat.low < 1) or (may_rise and caveat.high > 1))
+    ]
     return Judgement(
-        "invalid" if fatal else "pass" if passes else "fail",
-        [f"{caveat.what} {caveat.remedy}" for caveat in fatal],
-        [caveat.what for caveat in caveats if caveat not in fatal],
+        "invalid" if decisive else "pass" if passes else "fail",
+        [f"{caveat.what} {caveat.remedy}" for caveat in decisive],
+        [caveat.what for caveat in caveats if caveat not in decisive],
     )

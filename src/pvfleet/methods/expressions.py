@@ -16,6 +16,11 @@ _OPERATORS: dict[type, Callable[[pl.Expr, pl.Expr], pl.Expr]] = {
 
 
 def translate(node: ast.expr, zone: str = "UTC") -> pl.Expr:
+    """The Polars expression for a tree from `parse_condition` or `parse_term`. The user's text is never executed.
+
+    A name is a column, except `hour`, which is the time of day in `zone` as a decimal number. Arithmetic that has no
+    result, such as 0 / 0, gives null.
+    """
     match node:
         case ast.Constant(value=int() | float() as value):
             return pl.lit(float(value), pl.Float64)

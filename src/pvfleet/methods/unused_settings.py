@@ -1,4 +1,4 @@
-"""Settings in the plant file that have no effect. `pvfleet check`, results and reports all tell of them."""
+"""Settings in the plant file that have no effect. `pvfleet check`, results and reports all name them."""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -13,9 +13,9 @@ from pvfleet.schemas.guarantees import AMOUNTS, CORRECTED, OF_DEVICES, Guarantee
 from pvfleet.schemas.plant import Plant
 
 Rule = tuple[str, object, str]
-"""Keys, apart by spaces; whether they have no effect; and why."""
+"""One or more keys, separated by spaces; a condition that is true if they have no effect; and the reason."""
 
-_UNCERTAINTIES = {
+_CHANNEL_OF_UNCERTAINTY = {
     "rear_irradiance_pct": "poa_rear",
     "t_ambient_c": "t_ambient",
     "t_module_c": "t_module",
@@ -25,12 +25,17 @@ _ONLY_BY_SECTION = "model target_kw bifacial_share reporting_conditions"
 
 
 def no_effect(key: str, why: str) -> str:
+    """The warning that a key has no effect."""
     return f"{key} has no effect: {why}."
 
 
-def _told(block: BaseModel, rules: list[Rule], place: str = "") -> Iterator[str]:
-    for keys, is_idle, why in rules:
-        for key in keys.split() if is_idle else ():
+def _warnings(block: BaseModel, rules: list[Rule], place: str = "") -> Iterator[str]:
+    """A warning for each key that a rule finds without effect, if the plant file gives that key a value.
+
+    Keys are dotted paths within `block`. `place` goes before the key in the warning.
+    """
+    for keys, has_no_effect, why in rules:
+        for key in keys.split() if has_no_effect else ():
             *path, name = key.split(".")
             owner = reduce(getattr, path, block)
             if owner is not None and name in owner.model_fields_set and getattr(owner, name) is not None:
@@ -38,7 +43,7 @@ def _told(block: BaseModel, rules: list[Rule], place: str = "") -> Iterator[str]
 
 
 def unused_in_plant(plant: Plant, sensors: list[str]) -> list[str]:
-    """Of the blocks that tests and guarantees share."""
+    """Warnings for the keys without effect in `system`, `validation` and `monitoring`."""
     checks, has_rear = plant.validation, plant.system.bifaciality and "poa_rear" in plant.channels
     rules: list[Rule] = [
         ("system.bifacial_share", not has_rear, "it needs system.bifaciality and a poa_rear channel"),
@@ -46,7 +51,7 @@ def unused_in_plant(plant: Plant, sensors: list[str]) -> list[str]:
         ("validation.max_gap", checks.missing == "omit", "validation.missing is omit"),
     ]
     return [
-        *_told(plant, rules),
+        *_warnings(plant, rules),
         *(
             no_effect(f"validation.ranges.{channel}", "the plant has no such channel")
             for channel in checks.ranges
@@ -62,6 +67,7 @@ def unused_in_plant(plant: Plant, sensors: list[str]) -> list[str]:
 
 
 def unused_in_guarantee(plant: Plant, guarantee: Guarantee) -> list[str]:
+    """Warnings for a guarantee's keys without effect, and for excused events that the guarantee cannot excuse."""
     has_time = any(getattr(guarantee, key) and hasattr(getattr(guarantee, key), "hour") for key in ("start", "end"))
     metric, is_availability = guarantee.metric, guarantee.metric.startswith("availability")
     way_out = ". availability_contract allows for it" if is_availability else ""
@@ -75,44 +81,50 @@ def unused_in_guarantee(plant: Plant, guarantee: Guarantee) -> list[str]:
         ("currency", not (guarantee.damages or guarantee.bonus), "there are no damages and no bonus"),
         ("damages.per_kwh bonus.per_kwh", metric in OF_DEVICES, f"{metric} has no energy"),
     ]
-    told = list(_told(guarantee, rules))
-    is_marked = any(event.excused for event in plant.declared("outage", "curtailment"))
-    if is_marked and metric not in AMOUNTS and not guarantee.treatment(plant.availability.excused):
+    warnings = list(_warnings(guarantee, rules))
+    has_excused_events = any(event.excused for event in plant.declared("outage", "curtailment"))
+    if has_excused_events and metric not in AMOUNTS and not guarantee.treatment(plant.availability.excused):
         way_out = way_out or ", unless the guarantee has excused_time" * guarantee.can_excuse
-        told.append(no_effect("excused", f"{metric} counts every outage{way_out}"))
-    return told + [no_effect("The time of day in start or end", "a guarantee takes whole days")] * has_time
+        warnings.append(no_effect("excused", f"{metric} counts every outage{way_out}"))
+    return warnings + [no_effect("The time of day in start or end", "a guarantee takes whole days")] * has_time
 
 
 def unused_in_test(plant: Plant, name: str, sensors: list[str]) -> list[str]:
-    """A key of a test by section has no effect only if it has none in any section."""
+    """Warnings for the keys without effect in a capacity test, its filters, its contract and the plant's sections.
+
+    In a test by section, a key is named only if it has no effect in any section.
+    """
     test, cases = plant.capacity_tests[name], cases_of(plant, name)
-    each = [[*_told(case.test, _method_rules(case, sensors)), *_in_filters(case, sensors)] for case in cases]
-    told = [text for text in each[0] if all(text in own for own in each)]
-    told += _told(test, _contract_rules(plant, name))
+    by_case = [[*_warnings(case.test, _method_rules(case, sensors)), *_in_filters(case, sensors)] for case in cases]
+    warnings = [text for text in by_case[0] if all(text in texts for texts in by_case)]
+    warnings += _warnings(test, _contract_rules(plant, name))
     any_by_section = any(other.by_section for other in plant.capacity_tests.values())
     for key, section in plant.sections.items():
         rules: list[Rule] = [
             (_ONLY_BY_SECTION, not any_by_section, "no test has by_section"),
             ("bifacial_share", test.by_section and not plant.rear_weight(test), "rear irradiance is not used"),
         ]
-        told += _told(section, rules, f"sections.{key}.")
+        warnings += _warnings(section, rules, f"sections.{key}.")
     if test.by_section and all(section.reporting_conditions for section in plant.sections.values()):
-        told += _told(test, [("reporting_conditions", True, "every section has its own")])
-    return told
+        warnings += _warnings(test, [("reporting_conditions", True, "every section has its own")])
+    return warnings
 
 
 def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
-    plant, test, given = case.plant, case.test, case.test.reporting_conditions
+    """Rules for the keys that the case's method, target, filters or sensors leave without effect."""
+    plant, test, stated = case.plant, case.test, case.test.reporting_conditions
     channels, conditions, filters = channels_used(case), conditions_used(case), [f.name for f in test.filter_list]
-    own = case.own_sensors(sensors)
-    reads_model = case.fits_model or given.source == "model"
+    case_sensors = case.own_sensors(sensors)
+    reads_model = case.fits_model or stated.source == "model"
     reads_status = (
         test.is_iec
         or "inverter_status" in filters
         or any(f.clipping and f.clipping.judge == "peak" for f in test.filter_list)
     )
-    models_heat = "t_module" not in channels and (test.is_iec or test.regression.correct_to_c is not None)
-    has_redundancy = any(len(sensors_in(own, channel)) > 1 for channel in (*channels, "energy", "inverter_power"))
+    models_temperature = "t_module" not in channels and (test.is_iec or test.regression.correct_to_c is not None)
+    has_redundancy = any(
+        len(sensors_in(case_sensors, channel)) > 1 for channel in (*channels, "energy", "inverter_power")
+    )
     is_nameplate = test.power_model.kind == "nameplate"
     return [
         *(
@@ -121,7 +133,7 @@ def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
         ),
         (
             "reporting_conditions.source",
-            all(getattr(given, name) is not None for name in {"poa", *conditions}),
+            all(getattr(stated, name) is not None for name in {"poa", *conditions}),
             "every condition is given",
         ),
         ("allowances.soiling_is_extra", not test.allowances.soiling_pct, "there is no allowances.soiling_pct"),
@@ -144,7 +156,11 @@ def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
             is_nameplate and test.target_kw,
             "target_kw is the target, and losses cancel in the corrections",
         ),
-        ("constrained.status_codes", not sensors_in(own, "inverter_status"), "there is no inverter_status channel"),
+        (
+            "constrained.status_codes",
+            not sensors_in(case_sensors, "inverter_status"),
+            "there is no inverter_status channel",
+        ),
         ("constrained.status_codes", not reads_status, "no filter reads the status. Add inverter_status"),
         (
             "constrained.target_kw constrained.energy_share_pct",
@@ -153,14 +169,15 @@ def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
         ),
         *(
             (f"uncertainty.{key}", channel not in channels, f"the result does not rest on a {channel} channel")
-            for key, channel in _UNCERTAINTIES.items()
+            for key, channel in _CHANNEL_OF_UNCERTAINTY.items()
         ),
-        ("uncertainty.temperature_model_c", not models_heat, "no temperature is modelled"),
+        ("uncertainty.temperature_model_c", not models_temperature, "no temperature is modelled"),
         ("uncertainty.independent_sensors", not has_redundancy, "no channel has a second sensor"),
     ]
 
 
 def _contract_rules(plant: Plant, name: str) -> list[Rule]:
+    """Rules for the keys under a test's `contract`."""
     test = plant.capacity_tests[name]
     terms, original = test.contract, plant.capacity_tests.get(test.retest_of or "")
     return [
@@ -182,7 +199,7 @@ def _contract_rules(plant: Plant, name: str) -> list[Rule]:
 
 
 def _in_filters(case: Case, sensors: list[str]) -> Iterator[str]:
-    """A filter that cannot run at all says so itself."""
+    """Warnings for the filters' keys without effect. A filter that cannot run at all is reported when the test runs."""
     plant, test = case.plant, case.test
     counts = {c: sum(channel_of(s) == c for s in case.own_sensors(sensors)) for c in ("poa", "t_ambient")}
     for entry in test.filter_list:
@@ -200,6 +217,6 @@ def _in_filters(case: Case, sensors: list[str]) -> Iterator[str]:
                 for name in ("t_ambient", "wind")
             ),
         ]
-        yield from _told(entry, rules, "The filter's ")
+        yield from _warnings(entry, rules, "The filter's ")
         if (period := entry.exclude) and (period.bounds[1] < test.bounds[0] or period.bounds[0] > test.bounds[1]):
             yield no_effect(f"The filter exclude from {period.start} to {period.end}", "it lies outside the test")
