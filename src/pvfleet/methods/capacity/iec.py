@@ -172,7 +172,7 @@ def comparisons(result: CapacityRow, records: pl.DataFrame, model: pl.DataFrame,
     Each has the difference M − T and the ratio M / T, also in percent. The composite is Σ w·M/T, where w is each kind's
     share of a typical year's energy. That share is `constrained.energy_share_pct`, or else comes from the model's
     limited hours. The constrained target is `constrained.target_kw`, or else the model's highest power if it has
-    limited hours, or else `system.ac_kw`.
+    limited hours, or else `system.ac_kw`. Any `ac_losses_pct` applies as it does to unconstrained power.
     Source: IEC TS 61724-2, 6.4, equations 3 to 6.
     """
     if not case.test.is_iec:

@@ -63,7 +63,10 @@ class _Source:
 
 @dataclass(frozen=True)
 class Line:
-    """A line of an uncertainty budget. `u95` is in `unit`, and `sensitivity` in kW of capacity per `unit`."""
+    """A line of an uncertainty budget. `u95` is in `unit`, and `sensitivity` in kW of capacity per `unit`.
+
+    The sensitivity has a sign: a pyranometer that reads higher gives a lower capacity.
+    """
 
     source: str
     kind: str
