@@ -30,9 +30,9 @@ def test_astm_e2848(tmp_path):
     capacity, ratio, verdict = result.summary.select("measured_kw", "ratio", "verdict").row(0)
     example.says(f"{a1:.4f}", f"{a2:.7f}", f"{a3:.5f}", f"{a4:.4f}")
     example.says(f"{capacity:,.0f} kW", f"{100 * ratio:.1f} %", f"`{verdict}`")
-    own = plant.capacity_test("acceptance", reporting_conditions={}).summary["rc_poa"].item()
+    percentile = plant.capacity_test("acceptance", reporting_conditions={}).summary["rc_poa"].item()
     allowed = plant.capacity_test("acceptance", allowances={"soiling_pct": 1, "degradation_pct": 0.5}).summary
-    example.says(f"irradiance, {own:.0f} W/m²", f"= {allowed['target_kw'].item():,.0f} kW")
+    example.says(f"irradiance, {percentile:.0f} W/m²", f"= {allowed['target_kw'].item():,.0f} kW")
 
 
 def test_spectral_factor(tmp_path):
@@ -77,8 +77,8 @@ def test_uncertainty_budget(tmp_path):
     tests = {"t": {"start": "2025-06-02", "end": "2025-06-02", **AT_800}}
     result = load(tmp_path, exact_records(), scada=[source(channels=WEATHER)], capacity_tests=tests).capacity_test("t")
     lines = result.uncertainty_budget.filter(pl.col("u95_kw") > 1e-3)
-    found = {name: [u, round(abs(c), 2), round(kw, 1)] for name, u, c, kw in lines[FIGURES].iter_rows()}
-    assert found == {name.lower(): figures for name, *figures in example.table(*FIGURES).iter_rows()}
+    computed = {name: [u, round(abs(c), 2), round(kw, 1)] for name, u, c, kw in lines[FIGURES].iter_rows()}
+    assert computed == {name.lower(): figures for name, *figures in example.table(*FIGURES).iter_rows()}
     example.says("is {:.1f} kW, or {:.1f} %".format(*result.summary.select("u95_kw", "u95_pct").row(0)))
 
 
@@ -89,7 +89,7 @@ def test_random_uncertainty():
 
 def test_damages(tmp_path):
     example = Section("contract-and-documents", "Damages")
-    tests = {name: own | AT_800 | {"target_kw": 1424} for name, own in example.settings["capacity_tests"].items()}
+    tests = {name: test | AT_800 | {"target_kw": 1424} for name, test in example.settings["capacity_tests"].items()}
     data = pl.concat(
         exact_records(first=datetime(2025, 5, day)).with_columns(pl.col("Power") * ratio)
         for day, ratio in ((2, 0.945), (22, 0.96))
