@@ -9,22 +9,29 @@ from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed
 from pvfleet.schemas.tables.operations import BUDGET, PARTS_OF_OTHER
 
-_WELL_COVERED, _MOSTLY_COVERED = 0.97, 0.5  # of the month's irradiation
-_FIRST_MONTHS = 12  # so that the figure stands still once a year is in
+_MOSTLY_MEASURED_SHARE = 0.5
+"""A month's `other_kwh` has parts for temperature, the model and shade only if at least this share of its energy and of
+its irradiation is measured, and not filled in."""
+_WELL_MEASURED_SHARE = 0.97
+"""A month helps to set `below_model_kwh` only if at least this share of its energy and irradiation is measured."""
+_FIRST_MONTHS = 12
+"""`below_model_kwh` rests on the first this many such months, so that it stops changing once a year is in."""
 
 
 def with_parts_of_other(
     months: pl.DataFrame, losses: pl.DataFrame, model: pl.DataFrame, plant: Plant, basis: Basis
 ) -> pl.DataFrame:
-    """Splits `other_kwh`, in kWh. `months` also have `aged`, the factor of the budget's own ageing, and `is_resized`.
+    """The table `budget`, with each month's `other_kwh` split into its parts, in kWh.
 
+    `months` are the bridge's rows, with `aged`, the factor of the ageing that the budget allows for, and `is_resized`.
     With B the budget for the measured weather:
     - ageing is the `losses` table's, less B × (1 / aged − 1), which the budget has allowed for;
     - temperature is B × (1 − C / C_model), with C the month's irradiance-weighted temperature factor;
+    - underperformance is the `losses` table's;
     - below the model is B times one share for the plant: the median, over its first twelve well-covered months, of
-      what is then left of `other_kwh` beside the plant's own unexplained loss;
+      what is then left of `other_kwh` beside the unexplained loss of `losses`;
     - shade is what is still left, up to the shade that the healthy model shows.
-    A part that cannot be told is null, and stays in `unexplained_kwh`.
+    A part that cannot be worked out is null, and stays in `unexplained_kwh`.
     """
     col, due = pl.col, pl.col("budget_kwh") + pl.col("weather_kwh")
     measured = losses.select(
@@ -39,7 +46,7 @@ def with_parts_of_other(
     rows = months.drop(*PARTS_OF_OTHER, "stow_kwh").join(measured, on="month", how="left", maintain_order="left")
     has_weather = (col("budget_irradiation_kwh_m2") > 0) & (col("irradiation_kwh_m2") > 0) & (due > 0)
     estimated = pl.max_horizontal(col("filled_kwh") / due, col("filled_irradiation_kwh_m2") / col("irradiation_kwh_m2"))
-    is_compared = has_weather & col("residual").is_not_null() & (1 - estimated >= _MOSTLY_COVERED)
+    is_compared = has_weather & col("residual").is_not_null() & (1 - estimated >= _MOSTLY_MEASURED_SHARE)
     of_model = (
         col("month")
         .dt.month()
@@ -50,17 +57,19 @@ def with_parts_of_other(
         temperature_kwh=pl.when(is_compared).then(due * (1 - col("factor") / of_model)).fill_nan(None),
     )
     left = col("other_kwh") - pl.sum_horizontal("ageing_kwh", "temperature_kwh", "residual")
-    shows_level = is_compared & (1 - estimated >= _WELL_COVERED) & ~col("is_resized")
+    shows_level = is_compared & (1 - estimated >= _WELL_MEASURED_SHARE) & ~col("is_resized")
     level = (left / due).filter(shows_level).head(_FIRST_MONTHS).median()
     rows = rows.with_columns(below_model_kwh=pl.when(is_compared & ~col("is_resized")).then(due * level))
     rows = rows.with_columns(shade_kwh=(left - col("below_model_kwh")).clip(0, col("shading_kwh").clip(0)))
-    return conformed(
-        BUDGET, rows.with_columns(unexplained_kwh=col("other_kwh") - pl.sum_horizontal(list(PARTS_OF_OTHER)[:-1]))
-    )
+    explained = pl.sum_horizontal([name for name in PARTS_OF_OTHER if name != "unexplained_kwh"])
+    return conformed(BUDGET, rows.with_columns(unexplained_kwh=col("other_kwh") - explained))
 
 
 def _model_factors(model: pl.DataFrame, plant: Plant, basis: Basis) -> dict[int, float]:
-    """By the month's number. Where the plant's temperature is modelled, the model's is modelled in the same way."""
+    """The model's irradiance-weighted temperature factor, by the month's number.
+
+    Where the plant's module temperature is modelled, the model's is modelled in the same way.
+    """
     hours, poa = model.filter(pl.col("section").is_null(), pl.col("poa") >= DAYLIGHT), pl.col("poa")
     if basis.module_temperature is None or hours.is_empty():
         return {}

@@ -7,14 +7,20 @@ from pvfleet.schemas.commercial import Tariff
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.records import FINDINGS
 
+_PRICE_STEP_S = 300  # a record's price is sampled this often
+
 
 def with_prices(records: pl.DataFrame, tariff: Tariff | None, timed: pl.DataFrame) -> pl.DataFrame:
-    """Adds `price` to records with `time`, `seconds` and `day`. It is null where the tariff has none."""
+    """Adds the `price` of a kWh to records with `time`, `seconds` and `day`. It is null where the tariff has none.
+
+    `timed` holds the prices from files, with `time`, `end` and `price`. They win over a month's price, and that wins
+    over `price_per_kwh`.
+    """
     if tariff is None:
         return records.with_columns(price=pl.lit(None, pl.Float64))
     by_month = tariff.monthly_price_per_kwh or {}
     key = pl.col("day").dt.strftime("%Y-%m" if isinstance(by_month, dict) else "%m")
-    prices = by_month if isinstance(by_month, dict) else {f"{n:02}": own for n, own in enumerate(by_month, 1)}
+    prices = by_month if isinstance(by_month, dict) else {f"{n:02}": price for n, price in enumerate(by_month, 1)}
     monthly = key.replace_strict(prices, default=None, return_dtype=pl.Float64) if prices else pl.lit(None, pl.Float64)
     return records.with_columns(
         price=pl.coalesce(pl.lit(_mean_prices(records, timed)), monthly, pl.lit(tariff.price_per_kwh, pl.Float64))
@@ -34,15 +40,15 @@ def missing_prices(records: pl.DataFrame, timed: pl.DataFrame) -> pl.DataFrame:
 
 
 def _mean_prices(records: pl.DataFrame, timed: pl.DataFrame) -> pl.Series:
-    """The mean over each record's five-minute steps, since prices may be finer or coarser than the records."""
+    """Each record's mean price over its five-minute steps, since prices may be finer or coarser than the records."""
     if timed.is_empty() or records.is_empty():
         return pl.repeat(None, records.height, dtype=pl.Float64, eager=True)
-    steps = records.select("time", step=pl.int_ranges(0, "seconds", 300)).with_row_index().explode("step")
+    steps = records.select("time", step=pl.int_ranges(0, "seconds", _PRICE_STEP_S)).with_row_index().explode("step")
     at = steps.select("index", time=pl.col("time") + pl.duration(seconds="step")).sort("time")
-    found = at.join_asof(timed.sort("time"), on="time").with_columns(
+    priced = at.join_asof(timed.sort("time"), on="time").with_columns(
         pl.when(pl.col("time") < pl.col("end")).then("price")
     )
-    return found.group_by("index").agg(pl.mean("price")).sort("index")["price"]
+    return priced.group_by("index").agg(pl.mean("price")).sort("index")["price"]
 
 
 def revenue(kwh: pl.Expr) -> pl.Expr:

@@ -18,9 +18,19 @@ from pvfleet.schemas.tables.operations import ListedEvent, event_in_words, in_wo
 from pvfleet.schemas.tables.reviews import TASKS
 from pvfleet.schemas.zones import rules
 
-_TYPICAL_DAYS, _WHOLE_DAY = 30, 0.9
-_RECENT = timedelta(days=14)  # long enough to even out the weather, and short enough to follow a fault that grows
-_LASTS = timedelta(days=2)  # a sensor's trouble that is briefer mostly clears by itself
+_TYPICAL_DAYS = 30
+"""The work list takes the plant's typical daily energy and its price from the last this many days."""
+_WHOLE_DAY_COVERAGE = 0.9
+"""A day counts towards that typical energy if its energy is known for at least this share of its daylight."""
+_RECENT = timedelta(days=14)
+"""What an event now takes is its share of the energy over this last stretch of time. That evens out the weather, and
+still follows a fault that grows."""
+_PLANT_DOWN_SHARE = 0.9
+"""An outage that names no device is treated as one of the whole plant if it takes more than this share of the
+energy."""
+_SENSOR_TROUBLE_TIME = timedelta(days=2)
+"""A sensor's finding is on the work list if it has lasted this long, and ends no longer before the data does. Briefer
+trouble mostly clears by itself."""
 _NEXT_STEPS = {
     "dc_fault": "Check fuses, connectors and disconnects. Measure each string's current.",
     "tracker_stall": "Check the motor, the drive, the controller and its battery. Look for what blocks the row.",
@@ -57,34 +67,36 @@ Task = dict[str, Any]
 
 @dataclass(frozen=True)
 class Outlook:
-    """The days to come are taken to be like the last 30."""
+    """What the plant will make and earn in a day, if the days to come are like its recent ones."""
 
     records: pl.DataFrame
     """`loss_records`, with a `price`."""
     sums: pl.DataFrame
+    """`daily_sums`."""
     event_losses: pl.DataFrame
     last_day: date
     plant: Plant
 
     @cached_property
     def daily_kwh(self) -> float | None:
-        """What the plant would make without any event: the mean of its last whole days."""
+        """The kWh that the plant would make in a day without any event: the mean of its last whole days."""
         lost = self.event_losses.group_by("day").agg(pl.sum("lost_kwh"))
         days = self.sums.join(lost, on="day", how="left", maintain_order="left")
         possible = pl.sum_horizontal("energy_kwh", "lost_kwh")
-        is_whole = (pl.col("energy_coverage") >= _WHOLE_DAY) & (pl.col("stood_still") == 0) & (possible > 0)
+        is_whole = (pl.col("energy_coverage") >= _WHOLE_DAY_COVERAGE) & (pl.col("stood_still") == 0) & (possible > 0)
         mean: float | None = days.select(possible.filter(is_whole).tail(_TYPICAL_DAYS).mean()).item()
         return mean
 
     @cached_property
     def price(self) -> float | None:
+        """The energy-weighted price of a kWh over the recent days, or else `price_per_kwh`."""
         possible, tariff = pl.col("possible_kwh"), self.plant.tariff
         recent = self.records.filter(pl.col("day") > pl.max("day") - timedelta(days=_TYPICAL_DAYS)).drop_nulls("price")
         mean: float | None = recent.select((revenue(possible) / possible.sum()).fill_nan(None)).item()
         return tariff.price_per_kwh if tariff and mean is None else mean
 
     def share_lost(self, event: ListedEvent) -> float | None:
-        """Of what the plant could have made during the event's last two weeks with a known loss."""
+        """The share of the plant's possible energy that the event took, in its last two weeks with a known loss."""
         losses = self.event_losses.filter(id=event.id)
         if losses.is_empty():
             return None
@@ -98,8 +110,9 @@ class Outlook:
 def plant_tasks(
     events: pl.DataFrame, findings: pl.DataFrame, wash: pl.DataFrame, equipment: pl.DataFrame, outlook: Outlook
 ) -> pl.DataFrame:
-    """The costliest come first. Energies are in kWh, and money is in the tariff's currency.
+    """The plant's work list: the events that go on, a wash that pays, and the findings that need somebody to act.
 
+    Those that lose the most energy in a day come first. Energies are in kWh, and money is in the tariff's currency.
     The loss in a day is the share of the plant's energy that the event now takes, times the plant's typical day.
     """
     devices, tariff = {row["id"]: row for row in equipment.iter_rows(named=True)}, outlook.plant.tariff
@@ -116,7 +129,10 @@ def plant_tasks(
 
 
 def _goes_on(event: ListedEvent, outlook: Outlook) -> bool:
-    """Nobody can act on snow, on a stow, or on a limit that was ordered."""
+    """Whether an event needs work: it lasts at the end of the data or keeps coming back, and no review has settled it.
+
+    Nobody can act on snow, on a stow, or on a limit that was ordered.
+    """
     if event.status in ("rejected", "closed") or event.kind not in _NEXT_STEPS or event.cause == "stow":
         return False
     if event.kind == "step":
@@ -129,13 +145,14 @@ def _goes_on(event: ListedEvent, outlook: Outlook) -> bool:
 
 
 def _of_event(event: ListedEvent, devices: Mapping[str, Task], outlook: Outlook) -> Task:
+    """An event's task. An outage whose loss is not known is taken to cost its device's share of the plant."""
     share, since = outlook.share_lost(event), event.started.astimezone(rules(outlook.plant.site.zone)).date()
     if share is None and event.kind == "outage":
         share = devices.get(event.equipment, {}).get("share") if event.equipment else 1.0
     kwh = None if share is None or outlook.daily_kwh is None else share * outlook.daily_kwh
     next_step = _NEXT_STEPS.get(event.cause or "") or _NEXT_STEPS[event.kind]
     if event.kind == "outage" and not event.equipment and not event.cause:
-        next_step = _PLANT_IS_DOWN if (share or 0) > _WHOLE_DAY else _PART_IS_DOWN
+        next_step = _PLANT_IS_DOWN if (share or 0) > _PLANT_DOWN_SHARE else _PART_IS_DOWN
     is_charted = event.kind == "underperformance" and event.equipment in devices
     return {
         "event_id": event.id,
@@ -157,6 +174,7 @@ def _of_event(event: ListedEvent, devices: Mapping[str, Task], outlook: Outlook)
 
 
 def _of_washing(wash: pl.DataFrame, outlook: Outlook) -> Iterator[Task]:
+    """A task if a wash pays now, with what soiling has lost since the soiling ratio last rose."""
     for advice in wash.filter("pays_now").iter_rows(named=True):
         records = outlook.records
         days = records.group_by("day", maintain_order=True).agg(pl.first("soiling_ratio"))
@@ -178,8 +196,12 @@ def _of_washing(wash: pl.DataFrame, outlook: Outlook) -> Iterator[Task]:
 
 
 def _of_findings(findings: pl.DataFrame, last_day: date) -> Iterator[Task]:
-    """A sensor has one row, under the first of its troubles in the order of `_OF_FINDINGS`."""
-    lasts = (pl.col("last_day") >= last_day - _LASTS) & (pl.col("last_day") - pl.col("first_day") >= _LASTS)
+    """A task for each sensor whose trouble goes on, and for each finding about files.
+
+    A sensor has one task, under the first of its troubles in the order of `_OF_FINDINGS`.
+    """
+    is_current = pl.col("last_day") >= last_day - _SENSOR_TROUBLE_TIME
+    lasts = is_current & (pl.col("last_day") - pl.col("first_day") >= _SENSOR_TROUBLE_TIME)
     # Days without any data are over if the data has gone on.
     is_of_sensor = (pl.col("kind") != "gap") | (pl.col("last_day") >= last_day)
     rank = pl.col("kind").replace_strict({kind: place for place, kind in enumerate(_OF_FINDINGS)}, default=None)
@@ -198,6 +220,7 @@ def _of_findings(findings: pl.DataFrame, last_day: date) -> Iterator[Task]:
 
 
 def _is_worth_listing(task: Task, outlook: Outlook) -> bool:
+    """Whether a task's daily loss reaches the minima of `work_list`. One whose loss is not known is always listed."""
     least, kwh, cost = outlook.plant.work_list, task.get("kwh_per_day"), task.get("cost_per_day")
     least_kwh = max(least.min_kwh_per_day, least.min_loss_pct / 100 * (outlook.daily_kwh or 0))
     # At a negative price a fault costs nothing today, and must still be mended.

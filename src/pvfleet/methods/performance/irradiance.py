@@ -8,15 +8,41 @@ import polars as pl
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.performance.intervals import with_pairs_of_means
 from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, declared_orientation, in_plane, sky_from, sun_over
-from pvfleet.methods.thermal import USUAL_GAMMA_PCT, module_temperature, temperature_factor
+from pvfleet.methods.thermal import STC_TEMPERATURE, USUAL_GAMMA_PCT, module_temperature, temperature_factor
 from pvfleet.methods.years import Tables, Years, rounded_for_reuse
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant, Tracker
 
-_SAMPLE = 2000
+_MIN_CLEAR_SKY_W_M2 = 250
+"""Without an irradiance sensor, a day's clearness is judged on the records whose clear-sky irradiance exceeds this many
+W/m²."""
+_MIN_CLEAR_DAY_HOURS = 3
+"""A clear day needs at least this many hours of such records with power."""
+_CLEAR_DAYS_QUANTILE = 0.3
+"""A clear day's power curve is at least as smooth as this quantile of the plant's days."""
+_ROUGHNESS_RANGE = (0.01, 0.08)
+"""That limit of roughness is kept between these shares. Roughness is the mean absolute second difference of power over
+clear-sky irradiance, as a share of that ratio's mean."""
+_MIN_CLEAR_LEVEL_SHARE = 0.92
+"""A clear day's yield must exceed this share of the best level of the weeks around it."""
+_BEST_LEVEL_QUANTILE, _BEST_LEVEL_DAYS = 0.9, 31
+_DEFAULT_TILT_DEG = 20
+"""Irradiance is estimated for this tilt in degrees if none is declared and there is too little data to fit one."""
+_MIN_ORIENTATION_RECORDS = 20
+"""A year of data helps to fit the array's orientation only if it has at least this many suitable records."""
+# The records that the orientation is fitted to have a high sun, and are bright but not clipped.
+_MAX_ZENITH_DEG, _MIN_GHI_W_M2, _CLIPPING_SHARE = 78, 100, 0.97
+_MAX_MISFIT = 0.15  # of ln power; a record that is further off counts no more
+_SAMPLED_RECORDS = 2000  # of a year, roughly
+# The orientations that are tried, in degrees.
+_TURNS_FROM_EQUATOR, _FIXED_TILTS, _EAST_WEST_TILTS = range(-90, 91, 15), range(5, 56, 5), range(10, 46, 5)
 
 
 def irradiance_source(plant: Plant) -> str | None:
+    """Where in-plane irradiance comes from: `poa`, `ghi`, `satellite` or `clear_sky`, or None if it cannot be had.
+
+    Estimating it from horizontal irradiance or from a clear sky needs the site's coordinates.
+    """
     for channel in ("poa", "ghi") if plant.site.position else ("poa",):
         if sources := [source for source in plant.scada if channel in source.declared]:
             return "satellite" if all(source.satellite for source in sources) else channel
@@ -24,49 +50,56 @@ def irradiance_source(plant: Plant) -> str | None:
 
 
 def orientations(plant: Plant) -> list[Orientation]:
-    """Those that irradiance may be estimated for: the declared one, or else a range of usual ones."""
+    """The orientations that irradiance may be estimated for: the declared one, or else a range of common ones."""
     system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
     if system.tracker or system.tilt is not None:
         return [declared_orientation(plant)]
-    facing = [(equator + turn) % 360 for turn in range(-90, 91, 15)] if system.azimuth is None else [system.azimuth]
-    fixed = [Orientation(tilt, azimuth) for tilt in range(5, 56, 5) for azimuth in facing]
-    east_west = [Orientation(tilt, 90, is_back_to_back=True) for tilt in range(10, 46, 5)]
+    facing = [(equator + turn) % 360 for turn in _TURNS_FROM_EQUATOR] if system.azimuth is None else [system.azimuth]
+    fixed = [Orientation(tilt, azimuth) for tilt in _FIXED_TILTS for azimuth in facing]
+    east_west = [Orientation(tilt, 90, is_back_to_back=True) for tilt in _EAST_WEST_TILTS]
     return [*fixed, Orientation(), Orientation(tracker=Tracker()), *east_west] if system.azimuth is None else fixed
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """How in-plane irradiance is estimated for a plant without a sensor in its plane."""
+
     orientation: int
     """A position among the plant's `orientations`."""
     roughness: float | None
-    """The most that a clear day may have, where irradiance is that of a clear sky."""
+    """The most roughness that a clear day may have, where irradiance is that of a clear sky."""
 
 
 def settle_estimate(years: Years, plant: Plant) -> tuple[Estimate | None, str | None]:
-    """How irradiance is estimated in all years, if it is, and a note on that."""
+    """How in-plane irradiance is estimated in all years, and a note on that. Both are None if it is not estimated.
+
+    An orientation that is not declared is the candidate whose irradiance follows the plant's power best.
+    """
     if "poa" in plant.channels or plant.site.position is None:
         return None, None
     candidates = orientations(plant)
     position, how = 0, "as declared"
     if len(candidates) > 1:
-        # Horizontal irradiance is enough to tell clear days, which the orientation is then fitted to.
+        # Horizontal irradiance is enough to find clear days, which the orientation is then fitted to.
         misfits = years.each(_misfits_of_year, plant, _clear_roughness(years, plant, None))["misfits"]["misfit"]
         if len(misfits):
             position = int(misfits.to_numpy().reshape(-1, len(candidates)).sum(axis=0).argmin())
             how = "as fitted to the plant's power"
         else:
-            position = candidates.index(replace(declared_orientation(plant), tilt=20))
+            position = candidates.index(replace(declared_orientation(plant), tilt=_DEFAULT_TILT_DEG))
             how = "for want of data to fit it; set system.tilt"
     estimate = Estimate(position, _clear_roughness(years, plant, position))
     return estimate, f"In-plane irradiance is estimated for {candidates[position]}, {how}."
 
 
 def _clear_roughness(years: Years, plant: Plant, orientation: int | None) -> float | None:
+    """The most roughness that a clear day may have, or None if horizontal irradiance is measured."""
     if "ghi" in plant.channels:
         return None
     work = _horizontal_roughness if orientation is None else _plane_roughness
-    roughness = years.each(work, plant, orientation)["days"]["roughness"].quantile(0.3) or 0
-    return rounded_for_reuse(min(max(roughness, 0.01), 0.08), len(years.starts), 2)
+    roughness = years.each(work, plant, orientation)["days"]["roughness"].quantile(_CLEAR_DAYS_QUANTILE) or 0
+    least, most = _ROUGHNESS_RANGE
+    return rounded_for_reuse(min(max(roughness, least), most), len(years.starts), 2)
 
 
 def _horizontal_roughness(intervals: pl.DataFrame, plant: Plant, orientation: None) -> Tables:
@@ -90,7 +123,7 @@ def _sun_and_sky(intervals: pl.DataFrame, plant: Plant) -> tuple[Sun, Sky]:
 
 
 def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> pl.DataFrame:
-    """The intervals with `poa` and its sums set. Under a clear sky only clear days have one."""
+    """The intervals with an estimated `poa` in W/m², and its sums. Under a modelled sky only clear days have it."""
     if estimate is None:
         return intervals
     poa = _in_plane(intervals, plant, estimate.orientation)
@@ -100,48 +133,58 @@ def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, estimate: Estimate
 
 
 def _daily_shape(intervals: pl.DataFrame, clear: Floats) -> pl.DataFrame:
-    rows = intervals.select("day", "seconds", "power", clear=pl.Series(clear)).filter(pl.col("clear") > 250)
+    """Each day's `level` and `roughness` of power over the clear-sky irradiance `clear`."""
+    rows = intervals.select("day", "seconds", "power", clear=pl.Series(clear)).filter(
+        pl.col("clear") > _MIN_CLEAR_SKY_W_M2
+    )
     ratio = pl.col("power") / pl.col("clear")
     days = rows.group_by("day").agg(
         roughness=ratio.diff().diff().abs().mean() / ratio.mean(),
         level=ratio.mean(),
         hours=(pl.col("seconds") * ratio.is_not_null()).sum() / HOUR,
     )
-    return days.filter(pl.col("hours") >= 3, pl.col("level") > 0).sort("day")
+    return days.filter(pl.col("hours") >= _MIN_CLEAR_DAY_HOURS, pl.col("level") > 0).sort("day")
 
 
 def _is_known(intervals: pl.DataFrame, irradiance: Floats, roughness: float | None) -> Mask:
-    """On a clear day power runs smoothly along the clear-sky curve, near the best level of those weeks."""
+    """The records whose estimated irradiance holds: all if it comes from a sensor, and else those of clear days.
+
+    On a clear day power runs smoothly along the clear-sky curve, near the best level of those weeks.
+    """
     if roughness is None:
         return np.full(intervals.height, True)
-    best = pl.col("level").rolling_quantile(0.9, window_size=31, min_samples=1, center=True)
-    clear = _daily_shape(intervals, irradiance).filter(pl.col("roughness") <= roughness, pl.col("level") > 0.92 * best)
+    best = pl.col("level").rolling_quantile(
+        _BEST_LEVEL_QUANTILE, window_size=_BEST_LEVEL_DAYS, min_samples=1, center=True
+    )
+    days = _daily_shape(intervals, irradiance)
+    clear = days.filter(pl.col("roughness") <= roughness, pl.col("level") > _MIN_CLEAR_LEVEL_SHARE * best)
     return intervals["day"].is_in(clear["day"].implode()).to_numpy()
 
 
 def _misfits_of_year(intervals: pl.DataFrame, plant: Plant, roughness: float | None) -> Tables:
-    """How badly each candidate fits the plant's power. It is empty if there is too little data."""
+    """How badly each of the `orientations` fits a year's power. It is empty if there is too little data.
+
+    The misfit is the mean absolute departure of ln(power at 25 °C / in-plane irradiance) from its median, times the
+    number of records.
+    """
     system, (sun, sky) = plant.system, _sun_and_sky(intervals, plant)
     known = _is_known(intervals, sky.ghi, roughness)
     temperature = pl.coalesce(
-        "t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), 25
+        "t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), STC_TEMPERATURE
     )
-    cooled = (
-        intervals.select(pl.col("power") / temperature_factor(temperature, system.gamma_pct_per_c or USUAL_GAMMA_PCT))
-        .to_series()
-        .to_numpy()
-    )
+    factor = temperature_factor(temperature, system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    power_at_stc = intervals.select(pl.col("power") / factor).to_series().to_numpy()
     power = intervals["power"].to_numpy()
-    rows = np.flatnonzero(
-        known & (sun.zenith < 78) & (sky.ghi > 100) & (power > 0) & (power < 0.97 * np.nanmax(power, initial=0))
-    )
-    if len(rows) < 20:
+    is_bright = (sun.zenith < _MAX_ZENITH_DEG) & (sky.ghi > _MIN_GHI_W_M2)
+    is_unclipped = (power > 0) & (power < _CLIPPING_SHARE * np.nanmax(power, initial=0))
+    rows = np.flatnonzero(known & is_bright & is_unclipped)
+    if len(rows) < _MIN_ORIENTATION_RECORDS:
         return {"misfits": pl.DataFrame(schema={"misfit": pl.Float64})}
-    weight, rows = len(rows), rows[:: max(len(rows) // _SAMPLE, 1)]
-    sampled_sky, sampled_sun, sampled_power = sky[rows], sun[rows], np.log(cooled[rows])
+    weight, rows = len(rows), rows[:: max(len(rows) // _SAMPLED_RECORDS, 1)]
+    sampled_sky, sampled_sun, sampled_power = sky[rows], sun[rows], np.log(power_at_stc[rows])
 
     def misfit(orientation: Orientation) -> float:
         error = sampled_power - np.log(np.maximum(in_plane(sampled_sky, sampled_sun, orientation), 1))
-        return float(np.minimum(np.abs(error - np.median(error)), 0.15).mean()) * weight
+        return float(np.minimum(np.abs(error - np.median(error)), _MAX_MISFIT).mean()) * weight
 
     return {"misfits": pl.DataFrame({"misfit": list(map(misfit, orientations(plant)))})}

@@ -21,9 +21,18 @@ from pvfleet.schemas.tables.performance import PERFORMANCE, contractual_availabi
 from pvfleet.schemas.zones import instants_of
 
 PERIODS = {"day": "1d", "month": "1mo", "year": "1y"}
-_NO_POWER, _MOST_DRAWN = 0.001, 0.02  # of the highest power
-# Of a front side: the nameplate's power at −30 °C without any loss, and a pyranometer that reads 10 % low.
-_HIGHEST_PR, _BRIGHTEST_REAR = 1.35, 0.3
+_STOPPED_POWER_RANGE = (-0.02, 0.001)
+"""Where irradiance is missing, the plant stands still if its power is between these shares of its highest. A plant that
+stands still may draw power."""
+_MAX_PR = 1.35
+"""A PR above this is null, with a `reason`. It would take modules at −30 °C without any loss, and a pyranometer that
+reads 10 % low."""
+_MAX_REAR_SHARE = 0.3
+"""For bifacial modules, the limit of PR allows for rear irradiance of up to this share of the front's."""
+_MIN_NOTED_PCT = 0.5
+"""A period's `note` names a stand-in for a failed sensor, or silent inverters, from this percentage of the
+irradiation."""
+_TINY = 1e-9  # keeps a divisor above zero
 _STAND_INS = {
     "ghi": "{} % of the irradiation is transposed from the horizontal sensor, since the pyranometer failed.",
     "satellite": "{} % of the irradiation comes from a satellite, since the site's sensors failed.",
@@ -40,12 +49,16 @@ def _total(values: pl.Expr) -> pl.Expr:
 
 
 def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.DataFrame:
-    """Everything that the ratios need, as sums that add up over any period. Each has its own pair of sums."""
+    """The table `daily_sums`: everything that the ratios need, as sums that add up over any period.
+
+    Takes the operating records. A ratio that needs a further input, such as module temperature, has a separate pair of
+    sums of energy and irradiation over the records that have it. The table's schema describes each column.
+    """
     operating = operating.with_columns(
         paired_seconds="paired_seconds" if irradiance_source(plant) else "power_seconds",
         poa_seconds=pl.col("seconds") * pl.col("poa").is_not_null(),
     )
-    expected = pl.col("expected_kw") * _IRRADIATION / (pl.col("poa") / 1000).clip(1e-9)
+    expected = pl.col("expected_kw") * _IRRADIATION / (pl.col("poa") / 1000).clip(_TINY)
     sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
     energies = pl.col("energy_kwh", *_BESIDE_POWER)
     pairs = {
@@ -86,23 +99,26 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.
     sums = [as_series(name, groups.sum_and_count(rows[name].to_numpy())[0]) for name in terms]
     days = pl.DataFrame([rows["day"].gather(groups.starts), *sums])
     bright = operating.filter(pl.col("poa") > SUNNY)
-    for own in (
+    for more in (
         _coverage(operating, daylight, plant),
         irradiance_bounds(bright, plant, is_validated=True),
     ):
-        days = days.join(own, on="day", how="left", maintain_order="left")
+        days = days.join(more, on="day", how="left", maintain_order="left")
     metered = bright.group_by("day").agg(meter_ratio=METER_OVER_INVERTERS)
     days = days.join(metered, on="day", how="left", maintain_order="left")
     return days.with_columns(pl.col("least_irradiation", "most_irradiation").fill_null(1) * pl.col("irradiation"))
 
 
 def _coverage(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.DataFrame:
-    """The shares of each day's daylight with data, and those with an outage that no irradiance shows the size of."""
+    """The shares of each day's daylight that have data, and those that lack it during an outage.
+
+    `stood_still` is the share without irradiance in which the plant made nothing. `partly_down` is the share without
+    power or irradiance in which inverters were down, weighted by capacity.
+    """
     unpaired = (pl.col("seconds") * pl.col("reporting") - pl.col("paired_seconds")).clip(0)
-    # Power is then held against the plant's own highest, as the irradiance cannot say what it should be.
-    makes_nothing = (pl.col("power") / pl.col("power").max().clip(1e-9)).is_between(-_MOST_DRAWN, _NO_POWER) & pl.col(
-        "limit"
-    ).is_null()
+    # Without irradiance, power can only be compared with the plant's highest.
+    of_highest = pl.col("power") / pl.col("power").max().clip(_TINY)
+    makes_nothing = of_highest.is_between(*_STOPPED_POWER_RANGE) & pl.col("limit").is_null()
     is_stopped = (makes_nothing & pl.col("poa").is_null() & ~pl.col("is_coarse")).fill_null(False)
     shares = daylight_shares(
         operating.with_columns(stopped=unpaired * is_stopped, down=unpaired * pl.col("down_share") * ~is_stopped),
@@ -118,7 +134,7 @@ def _coverage(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.D
 
 
 def every_day(sums: pl.DataFrame) -> pl.DataFrame:
-    """With a row for the days without records too."""
+    """The daily sums, with a row for the days without records too."""
     return sums.upsample("day", every="1d") if sums.height else sums
 
 
@@ -130,10 +146,37 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     and the bifacial one H_front + φ·H_rear.
     The all-in index is E / E_expected, and the in-service index E / (E_expected − E_expected in outages). Availability
     is 1 less the outages' share of sunny time, or of E_expected.
+    The PRs and indices are null if most daylight readings are out of range, or if PR is beyond physics.
     Sources: IEC 61724-1, as in 7.7 and 7.8 of the Bahrain guidelines; IEC TS 61724-3 for the indices.
     """
-    col, dc_kw, gamma = pl.col, pl.lit(plant.system.dc_kw, pl.Float64), plant.system.gamma_pct_per_c
-    start, end = col("period_start"), col("period_end")
+    col, dc_kw = pl.col, pl.lit(plant.system.dc_kw, pl.Float64)
+    sums, ratios = _period_sums(days, plant), _ratios(plant, basis)
+    is_impossible = (ratios["pr"] > _highest_pr(plant)).fill_null(False)
+    is_valid = (col("impossible") <= col("lit")) & ~is_impossible
+    if basis.irradiance_source == "clear_sky":
+        unseen = pl.selectors.starts_with("sunny") | pl.selectors.by_name("expected_down", "expected_excused")
+        sums = sums.with_columns(unseen * pl.lit(None, pl.Float64))
+    return sums.sort("period_start").with_columns(
+        **{name: pl.when(is_valid & ratio.is_finite()).then(ratio) for name, ratio in ratios.items()},
+        **{name: share.fill_nan(None).clip(0, 1) for name, share in _shares(plant).items()},
+        note=_note(),
+        expected_kwh="expected",
+        expected_down_kwh="expected_down",
+        expected_excused_kwh="expected_excused",
+        sunny_h=col("sunny") / HOUR,
+        down_h=col("sunny_down") / HOUR,
+        excused_h=col("sunny_excused") / HOUR,
+        final_yield_h=col("scaled_kwh") / dc_kw,
+        reference_yield_h="irradiation_kwh_m2",
+        missing_data=pl.lit(plant.validation.missing),
+        irradiance_source=pl.lit(basis.irradiance_source, pl.String),
+        reason=_reason(plant, basis, is_impossible),
+    )
+
+
+def _period_sums(days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """The daily sums added up over each period, with the period's length in `seconds`."""
+    col, start, end = pl.col, pl.col("period_start"), pl.col("period_end")
     # Each day's irradiation counts by that day's nameplate, so that PR is energy over the nameplate's energy.
     size = size_of_the_day(plant)
     days = days.with_columns(
@@ -158,32 +201,39 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
     first, following = (
         instants_of(sums[name].cast(pl.Datetime), plant.site.zone)[0] for name in ("period_start", "period_end")
     )
-    sums = sums.with_columns(seconds=(following - first).dt.total_seconds())
-    seconds = col("seconds")
+    return sums.with_columns(seconds=(following - first).dt.total_seconds())
+
+
+def _ratios(plant: Plant, basis: Basis) -> dict[str, pl.Expr]:
+    """The performance ratios and the energy indices, from a period's sums."""
+    col, dc_kw, gamma = pl.col, pl.lit(plant.system.dc_kw, pl.Float64), plant.system.gamma_pct_per_c
+    rear_factor = pl.lit(plant.system.rear_factor or None, pl.Float64)
 
     def corrected(reference: float | None) -> pl.Expr:
         if gamma is None or reference is None:
             return pl.lit(None, pl.Float64)
-        return (
-            col("temperature_energy")
-            / dc_kw
-            / (
-                col("temperature_irradiation")
-                * temperature_factor(col("temperature") / col("temperature_irradiation"), gamma, reference)
-            )
-        )
+        irradiation = col("temperature_irradiation")
+        factor = temperature_factor(col("temperature") / irradiation, gamma, reference)
+        return col("temperature_energy") / dc_kw / (irradiation * factor)
 
-    ratios = {
+    return {
         "pr": col("energy") / dc_kw / col("irradiation"),
         "pr_stc": corrected(STC_TEMPERATURE),
         "pr_annual_eq": corrected(basis.reference_temperature_c),
-        "pr_bifacial": col("rear_energy")
-        / dc_kw
-        / (col("rear_irradiation") + pl.lit(plant.system.rear_factor or None, pl.Float64) * col("rear")),
+        "pr_bifacial": col("rear_energy") / dc_kw / (col("rear_irradiation") + rear_factor * col("rear")),
         "index_all_in": col("expected_energy") / col("expected"),
         "index_in_service": col("expected_energy") / (col("expected") - col("expected_down")),
     }
-    shares = {
+
+
+def _shares(plant: Plant) -> dict[str, pl.Expr]:
+    """The availabilities and the coverages, from a period's sums.
+
+    A coverage is the share of the period's time, daylight or sunshine that has the data for a figure.
+    """
+    col, seconds = pl.col, pl.col("seconds")
+    day_count = (col("period_end") - col("period_start")).dt.total_days()
+    return {
         "availability_time": 1 - col("sunny_down") / col("sunny"),
         "availability_energy": 1 - col("expected_down") / col("expected"),
         "availability_contract": _contractual("sunny", plant),
@@ -191,72 +241,51 @@ def figures(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
         **{name: col(f"{name}_sum") / col(f"{name}_seen") for name in OF_DEVICES},
         **{f"{name}_coverage": col(f"{name}_seen").fill_null(0) / col("sunny") for name in OF_DEVICES},
         "coverage": col("paired_seconds").fill_null(0) / seconds,
-        **{
-            name: col(name).fill_null(0) / (end - start).dt.total_days()
-            for name in ("daylight_coverage", "energy_coverage")
-        },
+        **{name: col(name).fill_null(0) / day_count for name in ("daylight_coverage", "energy_coverage")},
         **{
             f"{name}_coverage": (col(f"{name}_irradiation").fill_null(0) / col("irradiation")).fill_nan(0).fill_null(0)
             * col("daylight_coverage").fill_null(0)
-            / (end - start).dt.total_days()
+            / day_count
             for name in ("temperature", "rear", "expected", "dc_power")
         },
         "filled": col("filled_seconds").fill_null(0) / seconds,
     }
-    is_impossible = (ratios["pr"] > _highest_pr(plant)).fill_null(False)
-    sound = (col("impossible") <= col("lit")) & ~is_impossible
-    if basis.irradiance_source == "clear_sky":
-        unseen = pl.selectors.starts_with("sunny") | pl.selectors.by_name("expected_down", "expected_excused")
-        sums = sums.with_columns(unseen * pl.lit(None, pl.Float64))
-    return sums.sort(start).with_columns(
-        **{name: pl.when(sound & ratio.is_finite()).then(ratio) for name, ratio in ratios.items()},
-        **{name: share.fill_nan(None).clip(0, 1) for name, share in shares.items()},
-        note=_note(),
-        expected_kwh="expected",
-        expected_down_kwh="expected_down",
-        expected_excused_kwh="expected_excused",
-        **{
-            f"{name}_h": col(own) / HOUR
-            for name, own in (("sunny", "sunny"), ("down", "sunny_down"), ("excused", "sunny_excused"))
-        },
-        final_yield_h=col("scaled_kwh") / dc_kw,
-        reference_yield_h="irradiation_kwh_m2",
-        missing_data=pl.lit(plant.validation.missing),
-        irradiance_source=pl.lit(basis.irradiance_source, pl.String),
-        reason=_reason(plant, basis, is_impossible),
-    )
 
 
 def _contractual(weight: str, plant: Plant) -> pl.Expr:
+    """Availability that allows for excused outages. `weight` is `sunny` for time, or `expected` for energy."""
     whole, down, excused = (pl.col(weight + part) for part in ("", "_down", "_excused"))
     return contractual_availability(whole, down, excused, plant.availability.excused == "excluded")
 
 
-def labelled(days: pl.DataFrame, period: str) -> pl.DataFrame:
+def _labelled(days: pl.DataFrame, period: str) -> pl.DataFrame:
     start = pl.col("day").dt.truncate(PERIODS[period])
     return days.with_columns(period_start=start, period_end=start.dt.offset_by(PERIODS[period]))
 
 
 def performance(days: pl.DataFrame, plant: Plant, basis: Basis) -> pl.DataFrame:
-    """Every day, month and year from the first record to the last."""
-    tables = (figures(labelled(days, period), plant, basis).with_columns(period=pl.lit(period)) for period in PERIODS)
+    """The table `performance`, from `daily_sums`: a row for every day, month and calendar year of the data."""
+    tables = (figures(_labelled(days, period), plant, basis).with_columns(period=pl.lit(period)) for period in PERIODS)
     return pl.concat([frame(PERFORMANCE), *(conformed(PERFORMANCE, table) for table in tables)])
 
 
 def _highest_pr(plant: Plant) -> float:
-    return _HIGHEST_PR * (1 + _BRIGHTEST_REAR * plant.system.rear_factor)
+    return _MAX_PR * (1 + _MAX_REAR_SHARE * plant.system.rear_factor)
 
 
 def _note() -> pl.Expr:
+    """A sentence for each stand-in that a period rests on, with its percentage of the irradiation."""
     sentences = []
     for name, words in _STAND_INS.items():
         part = pl.col(f"{name}_irradiation")
         percent = (100 * part / (pl.col("irradiation") + part * (name == "unreported"))).fill_nan(None)
-        sentences.append(pl.when(percent >= 0.5).then(pl.format(words, percent.round().cast(pl.Int64, strict=False))))
+        sentence = pl.format(words, percent.round().cast(pl.Int64, strict=False))
+        sentences.append(pl.when(percent >= _MIN_NOTED_PCT).then(sentence))
     return pl.concat_str(sentences, separator=" ", ignore_nulls=True).replace("", None)
 
 
 def _reason(plant: Plant, basis: Basis, is_impossible: pl.Expr) -> pl.Expr:
+    """Why a period has no PR or no availability, or null if it has both."""
     if basis.reason or plant.system.dc_kw is None:
         return pl.lit(basis.reason or "system.dc_kw is not set.")
     nothing = (

@@ -1,4 +1,4 @@
-"""What holds for a plant's whole history. Were each year judged by its own, the steps would look like a trend."""
+"""What holds for a plant's whole history. If each year had a baseline, the changes would look like a trend."""
 
 from dataclasses import dataclass
 from datetime import date
@@ -14,6 +14,8 @@ from pvfleet.schemas.tables.operating import BASELINE
 
 @dataclass(frozen=True)
 class Baseline:
+    """The sensors, inverters and limits by which every year of data is judged. It is stored as one JSON cell."""
+
     weather: Weather
     inverters: list[Inverter]
     clipping_limits: list[tuple[date, float | None]]
@@ -24,6 +26,7 @@ class Baseline:
     pyranometers: int
     """How many the irradiance rests on."""
     sensor_doubt_pct_per_year: float
+    """The standard error of the irradiance reference's drift."""
     first_day: date | None
     last_day: date | None
 

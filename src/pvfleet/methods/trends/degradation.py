@@ -10,7 +10,9 @@ from pvfleet.methods.trends.year_on_year import year_on_year
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.trends import DEGRADATION, INVERTER_DEGRADATION
 
-_FAR_FROM_INVERTERS = 0.7  # %/year
+_FAR_FROM_INVERTERS_PCT_PER_YEAR = 0.7
+"""The headline rate gets a note if it differs by more than this many %/year from the median inverter's year-on-year
+rate."""
 
 
 def _yearly(days: pl.DataFrame, basis: Basis) -> Rate:
@@ -22,10 +24,16 @@ def _columns(rate: Rate) -> dict[str, object]:
 
 
 def degradation(joint: Rate, daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis) -> pl.DataFrame:
-    """`inverters` is `inverter_degradation`."""
+    """The table `degradation`: the joint fit's rate, which is the headline, and the year-on-year rate, in %/year.
+
+    `daily` is `daily_yield`, and `inverters` is `inverter_degradation`. Notes say where the rates disagree.
+    """
     joint, yearly = reconciled(joint, _yearly(daily, basis))
     median = inverters.select(pl.median("year_on_year_pct_per_year")).item()
-    if None not in (median, joint.rate_pct_per_year) and abs(joint.rate_pct_per_year - median) > _FAR_FROM_INVERTERS:
+    if (
+        None not in (median, joint.rate_pct_per_year)
+        and abs(joint.rate_pct_per_year - median) > _FAR_FROM_INVERTERS_PCT_PER_YEAR
+    ):
         joint = _noted(
             joint,
             f"The median inverter has {median:.2f} %/year, year on year. That keeps its soiling, steps and faults, and "
@@ -39,7 +47,10 @@ def degradation(joint: Rate, daily: pl.DataFrame, inverters: pl.DataFrame, basis
 
 
 def as_uncertain(inverters: pl.DataFrame, joint: Rate, whole: pl.DataFrame) -> pl.DataFrame:
-    """The inverters' intervals, widened as far as the headline's was."""
+    """`inverter_degradation`, with the joint fit's intervals widened as far as `reconciled` widened the headline's.
+
+    `joint` is the plant's rate before that, and `whole` is the table `degradation`.
+    """
     low, high = whole.filter("headline").select("low95", "high95").row(0)
     if joint.low95 is None or joint.high95 is None:
         return inverters
@@ -50,7 +61,11 @@ def as_uncertain(inverters: pl.DataFrame, joint: Rate, whole: pl.DataFrame) -> p
 
 
 def reconciled(joint: Rate, yearly: Rate) -> tuple[Rate, Rate]:
-    """If the intervals lie apart, and still do without what was found, the headline's is widened to cover both."""
+    """The joint fit's rate and the year-on-year rate, each with a note if their 95 % intervals do not overlap.
+
+    Year on year keeps steps, soiling, faults and sensors' errors. If the intervals still lie apart when those are
+    allowed for, the joint fit's is widened to cover both.
+    """
     if joint.low95 is None or joint.high95 is None or yearly.low95 is None or yearly.high95 is None:
         return joint, yearly
     explained = joint.explained_pct_per_year or 0
@@ -73,7 +88,11 @@ def _noted(rate: Rate, note: str) -> Rate:
 
 
 def inverter_degradation(fitted: pl.DataFrame, inverter_days: pl.DataFrame, basis: Basis) -> pl.DataFrame:
-    """`fitted` are the joint fit's `inverter_rates`. An inverter that has none there takes its year-on-year rate."""
+    """The table `inverter_degradation`: each inverter's rate in %/year, beside its year-on-year rate.
+
+    `fitted` is the joint fit's `inverter_rates`, and `inverter_days` is `inverter_yield`. An inverter without a rate
+    from the joint fit takes its year-on-year rate.
+    """
     joint, rows = {row["inverter"]: row for row in fitted.to_dicts()}, []
     for (name,), days in inverter_days.partition_by("inverter", as_dict=True).items():
         yearly = _yearly(days, basis)

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 from pvfleet.methods.trends.basis import Basis
 
-TWO_YEARS = 730  # days
+_MIN_HISTORY_DAYS = 730
+"""The data must span this many days for either method to give a degradation rate."""
+Z95 = 1.96  # standard deviations on either side of a normal mean that hold 95 %
 
 
 @dataclass(frozen=True)
 class Rate:
-    """In % a year with its 95 % interval, or the reason why there is none."""
+    """A rate in % a year with its 95 % interval, or the reason why there is none."""
 
     days: int
     rate_pct_per_year: float | None = None
@@ -22,8 +24,8 @@ class Rate:
 
 
 def too_short(basis: Basis) -> str | None:
-    """Why no method can give a rate."""
+    """The reason why no method can give a rate, or None if the plant has the channels and the history for one."""
     if basis.reason or basis.first_day is None:
         return basis.reason or "There is no data."
     span = (basis.span[1] - basis.first_day).days + 1
-    return f"The data spans {span} days, and a rate needs two years." if span < TWO_YEARS else None
+    return f"The data spans {span} days, and a rate needs two years." if span < _MIN_HISTORY_DAYS else None

@@ -15,42 +15,55 @@ from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 
-_STEADY = 0.002  # root mean square of a sensor's monthly movement against its peers
-
+_MIN_COMPARED_DAYS = 60
+"""Pyranometers are compared for the trend's irradiance only with at least this many bright days."""
+_MAX_STEADY_MOVEMENT = 0.002
+"""Among three or more pyranometers in a plane, one may be left out of trends if its monthly movement against the others
+has a root mean square above this share."""
+_MAX_MOVEMENT_OVER_MEDIAN = 2.5
+"""Such a pyranometer is left out only if it also moves more than this many times as far as the median one."""
+_START_DAYS = 30  # a sensor's movement is measured from its median over this many first days
+_MIN_SLOPE_DAYS = 365  # a sensor with no more days than this counts with a slope of zero
 
 Gains = dict[str, float]
-"""Each steady pyranometer's level against its peers. A plane that has none here takes the plain mean."""
+"""Each steady pyranometer's level against its peers. A plane that has none here takes the unadjusted mean."""
 
 
 @dataclass(frozen=True)
 class Reference:
+    """The pyranometers that trends rest on."""
+
     gains: Gains
     left_out: str | None = None
+    """A note that names the sensors that drift."""
     standard_error_pct_per_year: float = 0.0
+    """The standard error of the steady sensors' mean drift, from how far their slopes differ."""
 
 
 def steady_irradiance(columns: Sequence[str], plant: Plant, gains: Gains) -> pl.Expr:
-    """The mean of the steady sensors, each brought to their common level so that a gap in one makes no step.
+    """In-plane irradiance in W/m² as the mean of the steady sensors, weighted over the plant's planes.
 
+    Each sensor is brought to their common level, so that a gap in one makes no step.
     A median would do worse: it changes sensors as a drifting one passes the others.
     """
 
-    def mean(sensors: list[str], plain: pl.Expr) -> pl.Expr:
+    def mean(sensors: list[str], unadjusted: pl.Expr) -> pl.Expr:
         steady = [trusted(sensor) / gains[sensor] for sensor in sensors if sensor in gains]
-        return pl.mean_horizontal(steady) if steady else plain
+        return pl.mean_horizontal(steady) if steady else unadjusted
 
     if not plant.sections or "poa" not in plant.channels:
         return mean(site_sensors(columns, "poa", plant), pl.col("poa"))
-    weighted = (mean(own, combined(own)) * weight for own, weight in planes(columns, plant))
+    weighted = (mean(sensors, combined(sensors)) * weight for sensors, weight in planes(columns, plant))
     return pl.sum_horizontal(weighted, ignore_nulls=False)
 
 
 def plane_ratios(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
+    """For each plane and bright day, the logarithm of each pyranometer over the mean of that plane's."""
     return stacked([daily_ratios(view, "poa") for view in plane_views(intervals, plant)])
 
 
 def reference_from(ratios: pl.DataFrame, plant: Plant) -> Reference:
-    """From the whole history's `plane_ratios`."""
+    """The steady pyranometers of all planes, from the whole history's `plane_ratios`."""
     parts = [(_steady_in_plane(days), plane_shares(plant)[plane]) for plane, days in unstacked(ratios).items()]
     return Reference(
         {sensor: gain for part, _ in parts for sensor, gain in part.gains.items()},
@@ -60,7 +73,8 @@ def reference_from(ratios: pl.DataFrame, plant: Plant) -> Reference:
 
 
 def _steady_in_plane(days: pl.DataFrame) -> Reference:
-    if days.height < 60:
+    """One plane's steady pyranometers. Three or more outvote each other, and two are judged by `sensor_drifts`."""
+    if days.height < _MIN_COMPARED_DAYS:
         return Reference({})
     sensors = sensors_in(days.columns)
     wandering = _outvoted(days, sensors) if len(sensors) > 2 else [drift.sensor for drift in sensor_drifts(days)]
@@ -77,15 +91,18 @@ def _steady_in_plane(days: pl.DataFrame) -> Reference:
 
 
 def _outvoted(days: pl.DataFrame, sensors: list[str]) -> list[str]:
-    moved = np.array([since_the_start(days[sensor], 30) for sensor in sensors])
+    """The sensors whose monthly medians move far against the median sensor's."""
+    moved = np.array([since_the_start(days[sensor], _START_DAYS) for sensor in sensors])
     against = pl.DataFrame((moved - column_medians(moved)).T, schema=sensors).fill_nan(None)
     monthly = against.group_by(days["day"].dt.truncate("1mo").alias("month")).median().select(sensors)
     scores = np.nan_to_num(np.array(monthly.select(pl.all().pow(2).mean().sqrt()).row(0), float))
-    return [
-        sensor for sensor, score in zip(sensors, scores, strict=True) if score > max(_STEADY, 2.5 * np.median(scores))
-    ]
+    limit = max(_MAX_STEADY_MOVEMENT, _MAX_MOVEMENT_OVER_MEDIAN * np.median(scores))
+    return [sensor for sensor, score in zip(sensors, scores, strict=True) if score > limit]
 
 
 def _slope(days: pl.DataFrame, sensor: str) -> float:
+    """The slope per year of a sensor's logarithm against the steady sensors' mean."""
     rows = days.select(years=pl.col("day").cast(pl.Int32) / YEAR_DAYS, value=sensor).drop_nulls()
-    return float(np.polyfit(rows["years"] - rows["years"][0], rows["value"], 1)[0]) if rows.height > 365 else 0.0
+    if rows.height <= _MIN_SLOPE_DAYS:
+        return 0.0
+    return float(np.polyfit(rows["years"] - rows["years"][0], rows["value"], 1)[0])

@@ -14,16 +14,22 @@ from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.trends import SOILING
 from pvfleet.schemas.tracking import SoilingStation
 
-_OUTLIER = 0.1  # from the day's median: a shadow on one device
-_CALIBRATION_DAYS = 366  # B.5.2
-_SHOULD_BE_ONE = 1.02
+_MAX_DEPARTURE_SHARE = 0.1
+"""A soiling station's reading is left out if it is more than this share from the day's median, as when a shadow lies on
+one device."""
+_MAX_CALIBRATION_AGE_DAYS = 366
+"""A station's soiling ratio gets a `reason` once its calibration is more than this many days old (Bahrain guidelines,
+B.5.2)."""
+_MAX_PLAUSIBLE_RATIO = 1.02
+"""A station's soiling ratio above this gets a `reason`. The clean device is then dirty, or the calibration is off."""
+_HOUR_ANGLE_DEG_PER_HOUR = 15
 
 
 def station_soiling(years: Years, plant: Plant) -> pl.DataFrame:
     """The daily soiling ratio from a clean and a soiled reference device, as a fraction.
 
     The clean device gives G = 1000 W/m² · I_sc / (I_sc,STC·(1 + α (T − 25))). The ratio is the soiled device's P_max in
-    W, or I_sc in A, over what it would give clean at that G and its own temperature. Days are weighted by irradiance.
+    W, or I_sc in A, over what it would give clean at that G and its temperature. Days are weighted by irradiance.
     Source: IEC 61724-1, as in Annex B.5 of the Bahrain guidelines.
     """
     station = plant.soiling_station
@@ -44,13 +50,15 @@ def _methods(plant: Plant) -> dict[str, str]:
 
 
 def _station_year(intervals: pl.DataFrame, plant: Plant, station: SoilingStation) -> Tables:
+    """For each method, one year's daily output of the soiled device at STC, in W or in A."""
+
     def channel(name: str) -> pl.Expr:
         return combined(sensors_in(intervals.columns, f"soiling_{name}"))
 
-    # Without their own sensors both devices count as equally warm, at the array's temperature if that is known.
-    usual = pl.col("t_module") if "t_module" in plant.channels else pl.lit(STC_TEMPERATURE)
+    # Without temperature sensors both devices count as equally warm, at the array's temperature if that is known.
+    t_default = pl.col("t_module") if "t_module" in plant.channels else pl.lit(STC_TEMPERATURE)
     t_clean, t_soiled = (
-        channel(name) if f"soiling_{name}" in plant.channels else usual for name in ("clean_t", "soiled_t")
+        channel(name) if f"soiling_{name}" in plant.channels else t_default for name in ("clean_t", "soiled_t")
     )
     suns = channel("clean_isc") / station.clean_isc_a / temperature_factor(t_clean, station.alpha_pct_per_c)
     rows = (
@@ -60,7 +68,7 @@ def _station_year(intervals: pl.DataFrame, plant: Plant, station: SoilingStation
     )
     gamma = station.gamma_pct_per_c or plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
     to_stc = {
-        "soiled_pmax": 1000 / temperature_factor(t_soiled, gamma),
+        "soiled_pmax": 1000 / temperature_factor(t_soiled, gamma),  # the channel is in kW
         "soiled_isc": 1 / temperature_factor(t_soiled, station.alpha_pct_per_c),
     }
     return {
@@ -71,9 +79,8 @@ def _station_year(intervals: pl.DataFrame, plant: Plant, station: SoilingStation
 def _near_noon(intervals: pl.DataFrame, plant: Plant, station: SoilingStation) -> pl.DataFrame:
     if station.hours_from_noon is None or plant.site.position is None:
         return intervals
-    return intervals.filter(
-        pl.Series(np.abs(sun_over(intervals, *plant.site.position).hour_angle) <= 15 * station.hours_from_noon)
-    )
+    hour_angle = sun_over(intervals, *plant.site.position).hour_angle
+    return intervals.filter(pl.Series(np.abs(hour_angle) <= _HOUR_ANGLE_DEG_PER_HOUR * station.hours_from_noon))
 
 
 def _daily(rows: pl.DataFrame, at_stc: pl.Expr) -> pl.DataFrame:
@@ -82,7 +89,7 @@ def _daily(rows: pl.DataFrame, at_stc: pl.Expr) -> pl.DataFrame:
     kept = (
         rows.with_columns(at_stc=at_stc)
         .filter(value > 0)
-        .filter((value / value.median().over("day") - 1).abs() <= _OUTLIER)
+        .filter((value / value.median().over("day") - 1).abs() <= _MAX_DEPARTURE_SHARE)
     )
     return (
         kept.group_by("day")
@@ -92,6 +99,10 @@ def _daily(rows: pl.DataFrame, at_stc: pl.Expr) -> pl.DataFrame:
 
 
 def _calibrated(days: pl.DataFrame, declared: float | None, station: SoilingStation) -> pl.DataFrame:
+    """Adds `soiling_ratio`, which is `at_stc` over the soiled device's clean value, and any `reason` to question it.
+
+    The clean value is that of the latest calibration day with readings. Before the first, it is the `declared` one.
+    """
     is_calibration = (
         pl.col("day").is_in([first_instant(day).date() for day in station.calibrations])
         if station.calibrations
@@ -107,9 +118,9 @@ def _calibrated(days: pl.DataFrame, declared: float | None, station: SoilingStat
         .then(pl.format("The calibration of {} is not used: that day has no readings in enough irradiance.", ignored))
         .when(ratio.is_null())
         .then(pl.lit("The soiled device is not calibrated yet. Give its clean value, or a day under calibrations."))
-        .when(ratio > _SHOULD_BE_ONE)
+        .when(ratio > _MAX_PLAUSIBLE_RATIO)
         .then(pl.lit("The ratio is well above 1: the clean device is dirty, or the calibration is wrong."))
-        .when((pl.col("day") - since).dt.total_days() > _CALIBRATION_DAYS)
+        .when((pl.col("day") - since).dt.total_days() > _MAX_CALIBRATION_AGE_DAYS)
         .then(pl.lit("The last calibration is more than a year old."))
     )
     return days.with_columns(soiling_ratio=pl.col("at_stc") / clean).with_columns(reason=reason)

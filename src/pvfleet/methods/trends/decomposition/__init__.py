@@ -1,1 +1,4 @@
-"""The decomposition of a daily series. `model` states what is assumed, `solver` fits it, and `fit` is the way in."""
+"""The split of a daily series into trend, steps, season, weather and soiling.
+
+`model` states what is assumed, and `solver` fits it. Callers use `fit.decompose`.
+"""

@@ -78,7 +78,7 @@ class Covariance:
 
 @dataclass(frozen=True)
 class Regression:
-    """The posterior of y = X β + noise, where each β is normal around zero beforehand."""
+    """The posterior of y = X β + noise, where each β is normal around zero a priori."""
 
     mean: Floats
     covariance: Floats
@@ -87,7 +87,7 @@ class Regression:
 
     @staticmethod
     def of(gram: Floats, score: Floats, prior_deviation: Floats) -> "Regression":
-        """From Xᵀ Σ⁻¹ X and Xᵀ Σ⁻¹ y."""
+        """The posterior from `gram`, which is Xᵀ Σ⁻¹ X, and `score`, which is Xᵀ Σ⁻¹ y."""
         scales = np.outer(prior_deviation, prior_deviation)
         precision = np.eye(len(score)) + gram * scales
         covariance = np.linalg.inv(precision) * scales

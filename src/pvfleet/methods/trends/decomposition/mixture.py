@@ -1,10 +1,13 @@
-"""An estimate that is uncertain in more than one way."""
+"""An estimate as a weighted mixture of normal distributions."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from pvfleet.methods.arrays import Floats
+
+_LEAST_VARIANCE = 1e-20  # keeps an exact component from dividing by zero
+_SEARCHED_DEVIATIONS = 5  # the ends of an interval are sought within this many of each mean
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Mixture:
         return Mixture(self.weights, self.means * factor, self.variances * factor**2)
 
     def __add__(self, other: "Mixture") -> "Mixture":
-        """Of the sum of two independent quantities."""
+        """The distribution of the sum of two independent quantities."""
         return Mixture(
             np.outer(self.weights, other.weights).ravel(),
             np.add.outer(self.means, other.means).ravel(),
@@ -43,12 +46,13 @@ class Mixture:
         )
 
     def interval(self) -> tuple[float, float]:
-        """The central 95 %, stretched to hold the mean if a far explanation pulls that out."""
+        """The central 95 % interval, stretched to hold the mean if a far explanation pulls that out."""
         from scipy.optimize import brentq
         from scipy.special import ndtr
 
-        deviations = np.sqrt(np.maximum(self.variances, 1e-20))
-        low, high = (self.means - 5 * deviations).min(), (self.means + 5 * deviations).max()
+        deviations = np.sqrt(np.maximum(self.variances, _LEAST_VARIANCE))
+        reach = _SEARCHED_DEVIATIONS * deviations
+        low, high = (self.means - reach).min(), (self.means + reach).max()
 
         def short_of(value: float, share: float) -> float:
             return float(self.weights @ ndtr((value - self.means) / deviations)) - share

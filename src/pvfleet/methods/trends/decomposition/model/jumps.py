@@ -1,4 +1,4 @@
-"""What a jump in the level can be. Each account of it is one column, with one coefficient.
+"""What a jump in the level can be. Each shape that could account for it is one column, with one coefficient.
 
 lasting    1 from the jump on: lost strings, an extension, another sensor
 repaired   1 between two jumps: a fault that is undone
@@ -23,12 +23,14 @@ from pvfleet.methods.trends.decomposition.model.series import Context
 
 Kind = Literal["lasting", "repaired", "serviced", "fading", "building"]
 STEPS = ("lasting", "repaired", "serviced")
-_ONE_DATE = DATE_UNCERTAINTY_DAYS / YEAR_DAYS
-PLAIN_Z = 4.5  # standard errors
-_CLEANINGS_WAITED = 4
+_ONE_DATE = DATE_UNCERTAINTY_DAYS / YEAR_DAYS  # in years; it turns a yearly rate into the odds of one candidate
+SIGNIFICANT_Z = 4.5
+"""A jump in the daily yield of at least this many standard errors is significant. The more of these a plant has, the
+less likely is any one of them to be a lasting step change."""
+_CLEANINGS_WAITED = 4  # a significant drop may be repaired at any of this many cleanings after it
 _ALIKE = 2.5  # the first estimates of jumps that belong together differ by less than this factor
 _STANDS_OUT = 0.7  # a service's jumps are the only ones this significant; among many, some fall a year apart by chance
-_OVERDUE = 1.3  # of the period
+_OVERDUE = 1.3  # periods; a sawtooth must reach this near to both ends of the series
 
 
 @dataclass(frozen=True)
@@ -46,46 +48,59 @@ class Jump:
 
 @dataclass(frozen=True)
 class Account:
+    """One shape that could account for one or more jumps."""
+
     kind: Kind
     jumps: tuple[int, ...]
+    """Their positions in the list of jumps."""
     column: Floats
     deviation: float
-    """Of its coefficient, beforehand."""
+    """The prior standard deviation of its coefficient."""
     odds: float
-    """Beforehand, against nothing having happened."""
+    """Its prior odds, against nothing having happened."""
 
 
 def restlessness(time: Floats, jumps: list[Jump]) -> float:
-    """How many times the usual number of plain jumps the plant has. The more, the less likely is any one to last."""
-    plain = sum(jump.z >= PLAIN_Z and not jump.is_certain for jump in jumps) - priors.JUMPS_EXCUSED
-    return max(float(plain / (np.ptp(time) / YEAR_DAYS)) / priors.PASSING_PER_YEAR, 1)
+    """How many times the typical number of significant jumps the plant has, and at least 1.
+
+    f = (undeclared significant jumps − `JUMPS_EXCUSED`) / (years × `PASSING_PER_YEAR`). The prior rate of passing jumps
+    is multiplied by f, and that of repaired ones by f². The factor is empirical.
+    """
+    significant = sum(jump.z >= SIGNIFICANT_Z and not jump.is_certain for jump in jumps) - priors.JUMPS_EXCUSED
+    return max(float(significant / (np.ptp(time) / YEAR_DAYS)) / priors.PASSING_PER_YEAR, 1)
 
 
 def accounts(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | None) -> list[Account]:
-    """Every account of the jumps, which are in order of time."""
+    """Every shape that could account for the jumps, with its prior odds.
+
+    The jumps are in order of time. `cleaned` marks the first day of each soiling interval, and is None for a clean
+    plant.
+    """
     restless = restlessness(time, jumps)
-    found = [account for index, jump in enumerate(jumps) for account in _of_one(time, index, jump, cleaned, restless)]
-    free = [index for index, jump in enumerate(jumps) if not jump.is_certain]
-    for first, last in combinations(free, 2):
+    options = [account for index, jump in enumerate(jumps) for account in _of_one(time, index, jump, cleaned, restless)]
+    uncertain = [index for index, jump in enumerate(jumps) if not jump.is_certain]
+    for first, last in combinations(uncertain, 2):
         fault, repair = jumps[first], jumps[last]
         if 1 / _ALIKE < -repair.size / fault.size < _ALIKE:
             shortest, longest = priors.REPAIR_DAYS
             wait = DATE_UNCERTAINTY_DAYS / max(repair.time - fault.time, shortest) / np.log(longest / shortest)
-            column, odds = (
-                1.0 * ((time >= fault.time) & (time < repair.time)),
-                priors.REPAIRED_PER_YEAR * restless**2 * _ONE_DATE * wait,
-            )
-            found.append(Account("repaired", (first, last), column, max(JUMP, abs(fault.size)), odds))
+            column = 1.0 * ((time >= fault.time) & (time < repair.time))
+            odds = priors.REPAIRED_PER_YEAR * restless**2 * _ONE_DATE * wait
+            options.append(Account("repaired", (first, last), column, max(JUMP, abs(fault.size)), odds))
     if not context.has_own_steps:
-        return [account for account in found if account.kind != "lasting" or jumps[account.jumps[0]].is_certain]
-    for position, index in enumerate(free if restless <= priors.TOO_RESTLESS else []):
+        return [account for account in options if account.kind != "lasting" or jumps[account.jumps[0]].is_certain]
+    for position, index in enumerate(uncertain if restless <= priors.TOO_RESTLESS else []):
         # A wash steps up. Only a recalibration steps down.
         if context.is_plant and (jumps[index].size > 0 or context.has_lone_sensor):
-            found += _services(time, jumps, free[position:])
-    return found
+            options += _services(time, jumps, uncertain[position:])
+    return options
 
 
 def _of_one(time: Floats, index: int, jump: Jump, cleaned: Mask | None, restless: float) -> Iterator[Account]:
+    """The shapes that need only this jump: lasting, fading and building. A certain jump can only last.
+
+    Below `SMALLEST_STEP`, the odds that a jump lasts fall with the fourth power of its size.
+    """
     after, size = time >= jump.time, max(JUMP, abs(jump.size))
     if jump.is_certain:
         yield Account("lasting", (index,), 1.0 * after, size, 1.0)
@@ -100,8 +115,8 @@ def _of_one(time: Floats, index: int, jump: Jump, cleaned: Mask | None, restless
         return
     interval, day = cleaned.cumsum(), int(after.argmax())
     yield Account("building", (index,), 1.0 * (~after & (interval == interval[day - 1])), size, odds)
-    # The repair of a plain drop looks like a cleaning, so it may be any of the next few.
-    for waited in range(_CLEANINGS_WAITED if jump.size < 0 and jump.z >= PLAIN_Z else 1):
+    # The repair of a significant drop looks like a cleaning, so it may be any of the next few.
+    for waited in range(_CLEANINGS_WAITED if jump.size < 0 and jump.z >= SIGNIFICANT_Z else 1):
         if not waited or interval[day] + waited < interval[-1]:
             yield Account(
                 "fading", (index,), 1.0 * (after & (interval <= interval[day] + waited)), size, odds / 2**waited
@@ -109,7 +124,11 @@ def _of_one(time: Floats, index: int, jump: Jump, cleaned: Mask | None, restless
 
 
 def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Account]:
-    """The sawtooths whose first tooth ends at the first of these jumps."""
+    """The sawtooths whose first tooth ends at the first of the jumps at the positions `later`.
+
+    A sawtooth is a chain of jumps of like size, one service period apart, that stand out from all other jumps in their
+    direction. A single step up may also end a loss that grew since the first day.
+    """
     first = jumps[later[0]]
 
     def sawtooth(chain: list[int], period: float, odds: float) -> Account:
@@ -140,7 +159,7 @@ def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Acc
                 DATE_UNCERTAINTY_DAYS / period * (DATE_UNCERTAINTY_DAYS / priors.SERVICE_SLACK_DAYS) ** (len(chain) - 1)
             )
             # What the season leaves also comes back every year, so a yearly chain must stand out even from faint jumps.
-            if stands_out(chain, PLAIN_Z * (years > 1)) and waited < _OVERDUE * period:
+            if stands_out(chain, SIGNIFICANT_Z * (years > 1)) and waited < _OVERDUE * period:
                 yield sawtooth(chain, period, priors.SERVICED * dates)
     if first.size > 0 and stands_out(later[:1]):
         yield sawtooth(later[:1], first.time, priors.LONE_WASH * priors.LASTING_PER_YEAR * _ONE_DATE)

@@ -15,19 +15,20 @@ WANDER, SOILING = 1, slice(2, None)  # positions among the processes
 
 @dataclass(frozen=True)
 class Noise:
-    """Standard deviations. The last three are those of `Soiling.processes`."""
+    """The standard deviations of the noise's parts. The last three are those of `Soiling.processes`."""
 
     white: float
     weather: float
     wander: float
-    own_rate: float = 0.0
-    own_start: float = 0.0
+    interval_rate: float = 0.0
+    interval_start: float = 0.0
     walk: float = 0.0
 
     def covariance(self, series: Series, soiling: Soiling | None) -> Covariance:
+        """The covariance of the days' noise, with the random part of soiling if the plant soils."""
         processes = [
             Process.stationary(series.time, self.weather, WEATHER_DAYS),
             Process.stationary(series.time, self.wander, WANDER_DAYS),
-            *(soiling.processes(self.own_rate, self.own_start, self.walk) if soiling else []),
+            *(soiling.processes(self.interval_rate, self.interval_start, self.walk) if soiling else []),
         ]
         return Covariance((self.white * series.scale) ** 2, processes)

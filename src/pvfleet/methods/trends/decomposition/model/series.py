@@ -5,18 +5,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pvfleet.methods.arrays import Floats
-from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
+from pvfleet.methods.trends.decomposition.model.priors import SEASONS_REPEAT_DAYS
 
 
 @dataclass(frozen=True)
 class Series:
+    """A daily series to decompose. Days may be missing."""
+
     time: Floats
     """In days from the first day of data."""
     values: Floats
+    """Natural logarithms, such as those of the normalised yield."""
     scale: Floats
-    """Each day's noise relative to the usual."""
+    """Each day's noise relative to a typical day's."""
     weather: Floats
-    """Days by variables."""
+    """The weather variables, with a row for each day."""
 
     def before(self, time: float) -> "Series":
         early = self.time < time
@@ -28,8 +31,8 @@ class Series:
 
     @property
     def repeats(self) -> bool:
-        """Enough seasons are seen twice to tell their shape from a trend."""
-        return self.span > 1.5 * YEAR_DAYS
+        """Whether enough seasons are seen twice to tell their shape from a trend."""
+        return self.span > SEASONS_REPEAT_DAYS
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,13 @@ class Context:
     certain_jumps: list[float]
     """The times of changes that are declared, or that another instrument shows."""
     cleanings: list[float] = field(default_factory=list)
-    """The times of those that are declared."""
+    """The times of the washes that the event log declares."""
     is_plant: bool = True
     """False for a series of sensors, which neither soils nor has a plausible rate."""
     has_own_steps: bool = True
     """False for a rough series, in which only the certain jumps may last."""
     is_sky_measured: bool = True
+    """False where irradiance is that of a modelled clear sky, whose seasonal error is less smooth."""
     has_lone_sensor: bool = False
     """The irradiance rests on one pyranometer, which may drift and be recalibrated."""
     rain: Floats | None = None
@@ -53,7 +57,7 @@ class Context:
 
 @dataclass(frozen=True)
 class Terms:
-    """Columns of the design, and the standard deviation of each one's coefficient beforehand."""
+    """Columns of the design matrix, and the prior standard deviation of each one's coefficient."""
 
     columns: Floats
     deviation: Floats

@@ -11,25 +11,29 @@ import numpy as np
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.trends.decomposition.gaussian import Regression
-from pvfleet.methods.trends.decomposition.model.jumps import PLAIN_Z, STEPS, Jump, Kind, accounts, restlessness
+from pvfleet.methods.trends.decomposition.model.jumps import SIGNIFICANT_Z, STEPS, Jump, Kind, accounts, restlessness
 from pvfleet.methods.trends.decomposition.model.noise import SOILING, Noise
-from pvfleet.methods.trends.decomposition.model.priors import DATE_UNCERTAINTY_DAYS, FREE, WANDER_LEVELS
+from pvfleet.methods.trends.decomposition.model.priors import DATE_UNCERTAINTY_DAYS, UNCONSTRAINED, WANDER_LEVELS
 from pvfleet.methods.trends.decomposition.model.series import Context, Series, Terms
 from pvfleet.methods.trends.decomposition.model.smooth import LINE, bends, curves, line, log_plausibility
 from pvfleet.methods.trends.decomposition.model.soiling import Soiling
 from pvfleet.methods.trends.decomposition.solver.noise import daily_noise, first_guess, likeliest_noise, without_waves
 from pvfleet.methods.trends.decomposition.solver.search import find_jumps, likeliest
 
-_NEGLIGIBLE = 3e-4  # an explanation's chance
-_FREED = 2.0  # for the year-by-year figures, the bends' priors are this much wider
+_NEGLIGIBLE = 3e-4  # an explanation with a lower probability is dropped
+_BENDS_WIDENED = 2.0  # for the year-by-year figures, the bends' priors are this much wider
 
 
 @dataclass(frozen=True)
 class Step:
+    """A step change, at a time in days from the first day of data."""
+
     time: float
     kind: Kind
     size: float
+    """The change of the logarithm."""
     deviation: float
+    """The standard deviation of that size."""
     chance: float = 1.0
     partner: float | None = None
     """The time of the other step of a repair."""
@@ -40,25 +44,26 @@ class Parts:
     """What a series is made of. Each array has a value for each day."""
 
     trend: Floats
-    """The modules' own level, with its bends."""
+    """The modules' level: the straight line with its bends."""
     line: Floats
     steps: Floats
+    """The sum of the step changes so far."""
     season_and_weather: Floats
     soiling: Floats
-    """The loss."""
+    """The loss to soiling, which is positive."""
     cleaning: Floats
     """The chance that the plant was cleaned since the day before."""
-    found: list[Step]
+    step_changes: list[Step]
 
 
 @dataclass(frozen=True)
-class Fit(Parts):
-    """Under one explanation."""
+class ExplanationFit(Parts):
+    """The parts under one explanation, with its slope per year."""
 
     slope: float
     slope_variance: float
     at_marks: Floats
-    """The trend at the given times with every bend free, so that each year's rate rests on that year."""
+    """The trend at the years' edges and middles with every bend allowed, so each year's rate rests on that year."""
     mark_covariance: Floats
 
 
@@ -72,7 +77,11 @@ class _Explanation:
 
 
 class Explanations:
-    """Its columns are the smooth terms and those of soiling, which all explanations have, then bends, then accounts."""
+    """The explanations of a series, for a clean plant or for one set of cleanings.
+
+    The design matrix starts with the fixed columns, which all explanations have: the smooth terms and those of soiling.
+    The bends come next, and the accounts of jumps last.
+    """
 
     def __init__(self, series: Series, smooth: Terms, soiling: Soiling | None, context: Context, marks: Floats) -> None:
         time, end = series.time, float(marks.max())
@@ -93,16 +102,19 @@ class Explanations:
         self._products = [covariance.products(columns) for covariance in self._covariances]
 
     def _noise_and_jumps(self, guess: Noise) -> tuple[Noise, list[Jump]]:
-        """Jumps pass for noise until they are found, and are found against the noise. So they are sought twice."""
+        """The fitted noise, and the jumps that stand out from it.
+
+        Jumps inflate the noise until they are found, and are found against the noise. So they are sought twice.
+        """
         series, soiling, terms = self._series, self._soiling, self._fixed + self._bends
         cleaned = np.flatnonzero(soiling.starts if soiling else False)
 
         def jumps_under(noise: Noise) -> list[Jump]:
-            found = find_jumps(series, terms, noise.covariance(series, soiling), self._context.certain_jumps, cleaned)
-            return [jump for jump in found if not (soiling and self._is_a_wash(jump))]
+            jumps = find_jumps(series, terms, noise.covariance(series, soiling), self._context.certain_jumps, cleaned)
+            return [jump for jump in jumps if not (soiling and self._is_a_wash(jump))]
 
-        plain = [jump for jump in jumps_under(guess) if jump.z >= PLAIN_Z or jump.is_certain]
-        steps = Terms.of(series.time, [(1.0 * (series.time >= jump.time), FREE) for jump in plain])
+        significant = [jump for jump in jumps_under(guess) if jump.z >= SIGNIFICANT_Z or jump.is_certain]
+        steps = Terms.of(series.time, [(1.0 * (series.time >= jump.time), UNCONSTRAINED) for jump in significant])
         noise = likeliest_noise(series, terms + steps, soiling, guess)
         return noise, jumps_under(noise)
 
@@ -113,25 +125,30 @@ class Explanations:
     def _regression(
         self, wander: int, bent: Sequence[int], chosen: Sequence[int], widened: float = 1.0
     ) -> tuple[list[int], Regression]:
+        """The positions of the columns that these bends and accounts use, and the posterior of their coefficients."""
         first, later, products = len(self._fixed), len(self._fixed) + len(self._bends), self._products[wander]
-        own = [*range(first), *(first + index for index in bent), *(later + index for index in chosen)]
-        deviation = self._terms.deviation[own]
+        used = [*range(first), *(first + index for index in bent), *(later + index for index in chosen)]
+        deviation = self._terms.deviation[used]
         deviation[first : first + len(bent)] *= widened
-        return own, Regression.of(products[np.ix_(own, own)], products[own, -1], deviation)
+        return used, Regression.of(products[np.ix_(used, used)], products[used, -1], deviation)
 
     def _all(self) -> list[_Explanation]:
-        found, others = [], slice(len(self._fixed) + len(self._bends), None)
+        """For each level of wander and each set of bends, the explanations with the likeliest accounts of the jumps."""
+        kept, others = [], slice(len(self._fixed) + len(self._bends), None)
         for wander, (products, covariance) in enumerate(zip(self._products, self._covariances, strict=True)):
             for bent, chance in curves(len(self._bends)):
-                own, base = self._regression(wander, bent, [])
+                used, base = self._regression(wander, bent, [])
                 odds = np.log(chance) + base.log_evidence - 0.5 * (products[-1, -1] + covariance.log_determinant)
-                rest = products[others, others] - products[others, own] @ base.covariance @ products[own, others]
+                rest = products[others, others] - products[others, used] @ base.covariance @ products[used, others]
                 choices = likeliest(rest[:-1, :-1], rest[:-1, -1], self._accounts, self._jumps)
-                found += [_Explanation(wander, bent, choice.accounts, odds + choice.log_odds) for choice in choices]
-        return found
+                kept += [_Explanation(wander, bent, choice.accounts, odds + choice.log_odds) for choice in choices]
+        return kept
 
-    def weighted_fits(self) -> list[tuple[float, Fit]]:
-        """Each weight is prior odds × evidence × the plausibility of the slope, and they add up to 1."""
+    def weighted_fits(self) -> list[tuple[float, ExplanationFit]]:
+        """The fit under each explanation that is not negligible, with its weight.
+
+        Each weight is prior odds × evidence × the plausibility of the slope, and they add up to 1.
+        """
         explanations = self._all()
         odds = np.array([explanation.log_odds for explanation in explanations])
         # The noise of a restless plant is far from normal, so its evidence is worth less than it seems.
@@ -142,21 +159,18 @@ class Explanations:
             odds += log_plausibility(*np.array([(fit.slope, fit.slope_variance) for fit in fits]).T)
         return list(zip(np.exp(odds - np.logaddexp.reduce(odds)).tolist(), fits, strict=True))
 
-    def _fit(self, explanation: _Explanation) -> Fit:
-        own, posterior = self._regression(explanation.wander, explanation.bends, explanation.accounts)
+    def _fit(self, explanation: _Explanation) -> ExplanationFit:
+        """The parts of the series under one explanation. On a soiled plant, jumps that pass count as soiling."""
+        used, posterior = self._regression(explanation.wander, explanation.bends, explanation.accounts)
         mean, first, later = posterior.mean, len(self._fixed), len(self._fixed) + len(explanation.bends)
 
         def part(start: int, end: int) -> Floats:
-            return np.asarray(self._terms.columns[:, own[start:end]] @ mean[start:end])
+            return np.asarray(self._terms.columns[:, used[start:end]] @ mean[start:end])
 
-        straight, bent, waves, soiled = (
-            part(0, LINE),
-            part(first, later),
-            part(LINE, self._smooth),
-            part(self._smooth, first),
-        )
+        straight, bent = part(0, LINE), part(first, later)
+        waves, soiled = part(LINE, self._smooth), part(self._smooth, first)
         steps, passing, soiling, cleaning = np.zeros((4, len(straight)))
-        found = []
+        changes = []
         for at, account in enumerate((self._accounts[index] for index in explanation.accounts), later):
             if account.kind not in STEPS:
                 passing += mean[at] * account.column
@@ -166,16 +180,19 @@ class Explanations:
             for nth, jump in enumerate(account.jumps):
                 size = float(-mean[at] if nth and account.kind == "repaired" else mean[at])
                 partner = self._jumps[account.jumps[1 - nth]].time if account.kind == "repaired" else None
-                found.append(Step(self._jumps[jump].time, account.kind, size, deviation, partner=partner))
+                changes.append(Step(self._jumps[jump].time, account.kind, size, deviation, partner=partner))
         if self._soiling:
             rest = self._series.values - straight - bent - waves - soiled - steps - passing
             processes = self._covariances[explanation.wander].processes_in(rest[:, None])
             soiling, cleaning[1:] = -soiled - passing - processes[:, SOILING, 0].sum(axis=1), self._soiling.starts[1:]
         slope = float(mean[1]), float(posterior.covariance[1, 1])
-        return Fit(straight + bent, straight, steps, waves, soiling, cleaning, found, *slope, *self._freed(explanation))
+        at_marks = self._trend_at_marks(explanation)
+        return ExplanationFit(straight + bent, straight, steps, waves, soiling, cleaning, changes, *slope, *at_marks)
 
-    def _freed(self, explanation: _Explanation) -> tuple[Floats, Floats]:
-        own, posterior = self._regression(explanation.wander, range(len(self._bends)), explanation.accounts, _FREED)
-        design = np.zeros((len(self._at_marks[0]), len(own)))
+    def _trend_at_marks(self, explanation: _Explanation) -> tuple[Floats, Floats]:
+        """The trend at the years' edges and middles, and its covariance, with every bend allowed."""
+        every_bend = range(len(self._bends))
+        used, posterior = self._regression(explanation.wander, every_bend, explanation.accounts, _BENDS_WIDENED)
+        design = np.zeros((len(self._at_marks[0]), len(used)))
         design[:, :LINE], design[:, len(self._fixed) : len(self._fixed) + len(self._bends)] = self._at_marks
         return design @ posterior.mean, design @ posterior.covariance @ design.T

@@ -23,14 +23,16 @@ class Start:
 
 @dataclass(frozen=True)
 class Lines:
+    """The lines that a series is cut into. Each array has a value for each line."""
+
     first: NDArray[np.intp]
     """Each line's first point."""
     start: NDArray[np.intp]
-    """Which way it starts."""
+    """The position of its way to start among the `Start`s."""
     before: Floats
-    """Where the line before it would be on that day."""
+    """The level at which the line before it would be on its first day."""
     after: Floats
-    """Where it is itself."""
+    """Its level on its first day."""
 
 
 def _onwards(values: Floats, width: int) -> Floats:
@@ -41,11 +43,13 @@ def _onwards(values: Floats, width: int) -> Floats:
 def cut_into_lines(
     time: Floats, values: Floats, variance: Floats, slope: tuple[float, float], starts: Sequence[Start], forced: Mask
 ) -> Lines:
-    """Minimises Σ (cost of the start − ln p(the line's points)), with a cut before each `forced` point.
+    """The cheapest cut of the values into lines, with a cut before each `forced` point.
 
+    It minimises Σ (cost of the start − ln p(the line's points)).
     A line's `slope` is normal, with the given mean and deviation. Its level and slope are integrated out.
     """
     size, width = len(time), min(_LONGEST, len(time))
+    # Row d and column n are the line that starts at point d and has n further points.
     t, w = _onwards(time, width) - time[:, None], _onwards(1 / variance, width)
     y = _onwards(values, width) - slope[0] * t
     sw, st, sy, stt, sty, syy = ((w * term).cumsum(axis=1) for term in (1, t, y, t * t, t * y, y * y))
@@ -58,13 +62,10 @@ def cut_into_lines(
     for start in starts:
         mean, prior = start.mean[:, None], start.deviation[:, None] ** -2
         levels.append(level := (score + mean * prior) / (information + prior))
-        own = mean**2 * prior - level**2 * (information + prior) + np.log1p(information / prior)
-        costs.append(shared + 0.5 * own + start.cost[:, None])
-    cost, best, length = (
-        np.min(costs, axis=0),
-        np.append(np.zeros(size + 1), np.full(width, np.inf)),
-        np.zeros(size, int),
-    )
+        of_level = mean**2 * prior - level**2 * (information + prior) + np.log1p(information / prior)
+        costs.append(shared + 0.5 * of_level + start.cost[:, None])
+    cost, length = np.min(costs, axis=0), np.zeros(size, int)
+    best = np.append(np.zeros(size + 1), np.full(width, np.inf))  # the least cost of all points from each one on
     for day in range(size - 1, -1, -1):
         totals = cost[day] + best[day + 1 : day + 1 + width]
         length[day] = totals.argmin()
@@ -74,7 +75,7 @@ def cut_into_lines(
         cuts.append(following)
     first = np.array(cuts)
     at = first, length[first]
-    way = np.array([own[at] for own in costs]).argmin(axis=0)
-    after = np.array([own[at] for own in levels])[way, np.arange(len(first))]
+    way = np.array([way_cost[at] for way_cost in costs]).argmin(axis=0)
+    after = np.array([way_level[at] for way_level in levels])[way, np.arange(len(first))]
     slopes = slope[0] + (sty[at] - st[at] * after) / stt[at]
     return Lines(first, way, np.append(after[0], after[:-1] + slopes[:-1] * np.diff(time[first])), after)

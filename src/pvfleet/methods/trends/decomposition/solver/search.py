@@ -11,10 +11,14 @@ from pvfleet.methods.trends.decomposition.model.jumps import Account, Jump
 from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
 from pvfleet.methods.trends.decomposition.model.series import Series, Terms
 
-CANDIDATE_Z = 2.8  # a jump this many standard errors large has odds of under 1 %, so the limit makes no cliff
+_CANDIDATE_Z = 2.8
+"""A jump in the daily yield is considered as a step change from this many standard errors. Such a jump has odds of
+under 1 %, so crossing the limit hardly moves the rate."""
 _CANDIDATES_PER_YEAR, _MOST_CANDIDATES = 3, 30
 _FEWEST_DAYS = 5  # on either side of a jump
-_GRID_DAYS = 10
+_GRID_DAYS = 10  # between the days on which a step is first tried exactly
+_LEAST_INFORMATION = 1e-3  # the share of its information that a step keeps, however well other terms explain it
+_TIE_DIGITS = 9  # sets whose log odds agree this far are the same set
 _KEPT = 16  # sets of accounts, after each jump
 
 
@@ -24,22 +28,22 @@ class _Scan:
     def __init__(self, series: Series, terms: Terms, covariance: Covariance, breaks: NDArray[np.intp]) -> None:
         self._series, self._terms, self._covariance = series, terms, covariance
         self._solved = covariance.solve(np.column_stack([terms.columns, series.values]))
-        self._own = np.full(len(series.time), np.nan)
+        self._step_squares = np.full(len(series.time), np.nan)  # xᵀ Σ⁻¹ x of a step on each day, once it is known
         self._steps: dict[int, Floats] = {}
         grid = np.arange(_FEWEST_DAYS, len(series.time) - _FEWEST_DAYS + 1, _GRID_DAYS)
         self._work_out(grid)
         # Between the days of the grid it changes little, except at a cleaning or a gap.
-        self._guess = np.interp(np.arange(len(self._own)), grid, self._own[grid])
+        self._guess = np.interp(np.arange(len(self._step_squares)), grid, self._step_squares[grid])
         self._work_out(np.union1d(breaks, np.flatnonzero(np.diff(series.time) > _GRID_DAYS) + 1))
 
     def _work_out(self, days: NDArray[np.intp]) -> None:
         """xᵀ Σ⁻¹ x takes a solve for each day, so it is worked out on a grid, and then around the best days."""
-        if len(days := days[np.isnan(self._own[days])]):
-            steps = (np.arange(len(self._own))[:, None] >= days).astype(float)
-            self._own[days] = self._covariance.squares(steps)
+        if len(days := days[np.isnan(self._step_squares[days])]):
+            steps = (np.arange(len(self._step_squares))[:, None] >= days).astype(float)
+            self._step_squares[days] = self._covariance.squares(steps)
 
     def _step(self, day: int) -> Floats:
-        return (np.arange(len(self._own)) >= day).astype(float)
+        return (np.arange(len(self._step_squares)) >= day).astype(float)
 
     def estimates(self, taken: list[int]) -> tuple[Floats, Floats]:
         """Each day's score and information; their ratio is the size of a step."""
@@ -50,23 +54,24 @@ class _Scan:
         prior = np.append(self._terms.deviation, np.ones(len(taken))) ** -2.0
         inverse = np.linalg.inv(columns.T @ solved + np.diag(prior))
         rest = self._solved[:, -1] - solved @ (inverse @ (solved.T @ self._series.values))
-        own = np.where(np.isnan(self._own), self._guess, self._own)
+        squares = np.where(np.isnan(self._step_squares), self._guess, self._step_squares)
         shared = solved[::-1].cumsum(axis=0)[::-1]
-        return rest[::-1].cumsum()[::-1], np.maximum(own - ((shared @ inverse) * shared).sum(axis=1), 1e-3 * own)
+        information = np.maximum(squares - ((shared @ inverse) * shared).sum(axis=1), _LEAST_INFORMATION * squares)
+        return rest[::-1].cumsum()[::-1], information
 
     def best(self, taken: list[int]) -> tuple[int, float]:
         """The day of the most significant further step, and its size in standard errors."""
-        days = np.arange(len(self._own))
-        free = (np.abs(days[:, None] - [0, len(days), *taken]) >= _FEWEST_DAYS).all(axis=1)
+        days = np.arange(len(self._step_squares))
+        is_allowed = (np.abs(days[:, None] - [0, len(days), *taken]) >= _FEWEST_DAYS).all(axis=1)
         while True:
             score, information = self.estimates(taken)
-            z = np.abs(score) * free / np.sqrt(information)
-            if not np.isnan(self._own[day := int(z.argmax())]):
+            z = np.abs(score) * is_allowed / np.sqrt(information)
+            if not np.isnan(self._step_squares[day := int(z.argmax())]):
                 return day, float(z[day])
             self._work_out(np.argsort(-z)[:_GRID_DAYS])
 
     def size(self, day: int, others: list[int]) -> tuple[float, float]:
-        """As a logarithm, and in standard errors."""
+        """The size of a step on this day given the `others`, as a logarithm and in standard errors."""
         self._work_out(np.array([day]))
         score, information = self.estimates(others)
         return float(score[day] / information[day]), float(abs(score[day]) / np.sqrt(information[day]))
@@ -75,28 +80,34 @@ class _Scan:
 def find_jumps(
     series: Series, terms: Terms, covariance: Covariance, certain: list[float], breaks: NDArray[np.intp]
 ) -> list[Jump]:
-    """Takes the most significant step until none is left, and then dates each again given the others."""
+    """The jumps of the series in order of time, including those at the `certain` times.
+
+    It takes the most significant step until none is left, and then dates each again given the others. `breaks` are the
+    positions of cleanings.
+    """
     scan = _Scan(series, terms, covariance, breaks)
     fixed = sorted({int(day) for day in np.searchsorted(series.time, certain)} - {0, len(series.time)})
-    found: list[int] = []
-    while len(found) < min(_CANDIDATES_PER_YEAR * max(series.span / YEAR_DAYS, 2), _MOST_CANDIDATES):
-        day, z = scan.best(fixed + found)
-        if z < CANDIDATE_Z:
+    detected: list[int] = []
+    while len(detected) < min(_CANDIDATES_PER_YEAR * max(series.span / YEAR_DAYS, 2), _MOST_CANDIDATES):
+        day, z = scan.best(fixed + detected)
+        if z < _CANDIDATE_Z:
             break
-        found.append(day)
-    for _ in range(len(found)):
-        found = found[1:]
-        day, z = scan.best(fixed + found)
-        found += [day] if z >= CANDIDATE_Z else []
-    days = sorted(fixed + found)
+        detected.append(day)
+    for _ in range(len(detected)):
+        detected = detected[1:]
+        day, z = scan.best(fixed + detected)
+        detected += [day] if z >= _CANDIDATE_Z else []
+    days = sorted(fixed + detected)
     return [Jump(float(series.time[d]), *scan.size(d, [o for o in days if o != d]), d in fixed) for d in days]
 
 
 @dataclass(frozen=True)
 class Choice:
+    """A set of accounts, by their positions."""
+
     accounts: list[int]
     log_odds: float
-    """Given the data, against no account."""
+    """Its posterior odds against the empty set, as a logarithm."""
 
 
 def likeliest(gram: Floats, score: Floats, accounts: list[Account], jumps: list[Jump]) -> list[Choice]:
@@ -107,6 +118,7 @@ def likeliest(gram: Floats, score: Floats, accounts: list[Account], jumps: list[
     """
     variance, odds = np.array([a.deviation**2 for a in accounts]), np.log([a.odds for a in accounts])
     covers = np.array([[j in a.jumps for j in range(len(jumps))] for a in accounts])
+    # Each row is one set of the beam. `factors` are the rows of its Cholesky factor, which update the other accounts.
     totals, taken = np.zeros(1), np.zeros((1, len(accounts)), bool)
     scores, factors = score[None], np.zeros((1, 0, len(accounts)))
     for jump in sorted(range(len(jumps)), key=lambda index: (not jumps[index].is_certain, -abs(jumps[index].size))):
@@ -118,7 +130,7 @@ def likeliest(gram: Floats, score: Floats, accounts: list[Account], jumps: list[
         leave = np.full((len(totals), 1), -np.inf if jumps[jump].is_certain else 0)
         after = totals[:, None] + np.hstack([gains, leave])
         # One set can be reached in two orders.
-        values, positions = np.unique(-after.round(9), return_index=True)
+        values, positions = np.unique(-after.round(_TIE_DIGITS), return_index=True)
         parent, option = np.unravel_index(positions[np.isfinite(values)][:_KEPT], after.shape)
         totals, takes, option = after[parent, option], option < len(options), option % len(options)
         new, root = options[option], np.sqrt(precision[parent, option])
@@ -127,4 +139,4 @@ def likeliest(gram: Floats, score: Floats, accounts: list[Account], jumps: list[
         scores = scores[parent] - row * (scores[parent, new] / root)[:, None]
         factors, taken = np.concatenate([factors[parent], row[:, None]], axis=1), taken[parent]
         taken[np.arange(len(new)), new] |= takes
-    return [Choice(np.flatnonzero(own).tolist(), float(total)) for own, total in zip(taken, totals, strict=True)]
+    return [Choice(np.flatnonzero(mask).tolist(), float(total)) for mask, total in zip(taken, totals, strict=True)]
