@@ -15,7 +15,7 @@ its irradiation is measured, and not filled in."""
 _WELL_MEASURED_SHARE = 0.97
 """A month helps to set `below_model_kwh` only if at least this share of its energy and irradiation is measured."""
 _FIRST_MONTHS = 12
-"""`below_model_kwh` rests on the first this many such months, so that it stops changing once a year is in."""
+"""`below_model_kwh` rests on this many first well-measured months, so that it stops changing once a year is in."""
 
 
 def with_parts_of_other(

@@ -21,7 +21,7 @@ from pvfleet.schemas.zones import rules
 _TYPICAL_DAYS = 30
 """The work list takes the plant's typical daily energy and its price from the last this many days."""
 _WHOLE_DAY_COVERAGE = 0.9
-"""A day counts towards that typical energy if its energy is known for at least this share of its daylight."""
+"""A day counts towards the work list's typical energy if its energy is known for this share of its daylight."""
 _RECENT = timedelta(days=14)
 """What an event now takes is its share of the energy over this last stretch of time. That evens out the weather, and
 still follows a fault that grows."""
@@ -29,8 +29,8 @@ _PLANT_DOWN_SHARE = 0.9
 """An outage that names no device is treated as one of the whole plant if it takes more than this share of the
 energy."""
 _SENSOR_TROUBLE_TIME = timedelta(days=2)
-"""A sensor's finding is on the work list if it has lasted this long, and ends no longer before the data does. Briefer
-trouble mostly clears by itself."""
+"""A sensor's finding is on the work list if it has lasted this long, and reaches this near to the end of the data.
+Briefer trouble mostly clears by itself."""
 _NEXT_STEPS = {
     "dc_fault": "Check fuses, connectors and disconnects. Measure each string's current.",
     "tracker_stall": "Check the motor, the drive, the controller and its battery. Look for what blocks the row.",

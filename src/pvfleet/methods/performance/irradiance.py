@@ -17,12 +17,12 @@ _MIN_CLEAR_SKY_W_M2 = 250
 """Without an irradiance sensor, a day's clearness is judged on the records whose clear-sky irradiance exceeds this many
 W/m²."""
 _MIN_CLEAR_DAY_HOURS = 3
-"""A clear day needs at least this many hours of such records with power."""
+"""Without an irradiance sensor, a clear day needs power for at least this many hours of high sun."""
 _CLEAR_DAYS_QUANTILE = 0.3
 """A clear day's power curve is at least as smooth as this quantile of the plant's days."""
 _ROUGHNESS_RANGE = (0.01, 0.08)
-"""That limit of roughness is kept between these shares. Roughness is the mean absolute second difference of power over
-clear-sky irradiance, as a share of that ratio's mean."""
+"""The most roughness that a clear day may have is kept between these shares. Roughness is the mean absolute second
+difference of power over clear-sky irradiance, as a share of that ratio's mean."""
 _MIN_CLEAR_LEVEL_SHARE = 0.92
 """A clear day's yield must exceed this share of the best level of the weeks around it."""
 _BEST_LEVEL_QUANTILE, _BEST_LEVEL_DAYS = 0.9, 31

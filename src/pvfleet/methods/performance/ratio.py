@@ -52,7 +52,8 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.
     """The table `daily_sums`: everything that the ratios need, as sums that add up over any period.
 
     Takes the operating records. A ratio that needs a further input, such as module temperature, has a separate pair of
-    sums of energy and irradiation over the records that have it. The table's schema describes each column.
+    sums of energy and irradiation over the records that have it. Module temperature, and whether the sun shines, go by
+    quarter-hour means. The table's schema describes each column.
     """
     operating = operating.with_columns(
         paired_seconds="paired_seconds" if irradiance_source(plant) else "power_seconds",

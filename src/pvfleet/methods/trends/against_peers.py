@@ -20,7 +20,7 @@ _POOLED_DAYS = 4
 """An inverter's trend against its peers is fitted to medians of this many days. Clouds over a part of the plant scatter
 single days."""
 _MIN_POINTS = 40
-"""An inverter needs this many of those medians for a rate against its peers, and as many days for a seasonal
+"""An inverter needs this many pooled points for a rate against its peers, and as many days for a seasonal
 baseline."""
 _MIN_DAYS_SHARE = 0.3
 """An inverter that has data on less than this share of the plant's usable days gets no seasonal baseline."""

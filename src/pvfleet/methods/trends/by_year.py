@@ -19,8 +19,8 @@ from pvfleet.schemas.tables.trends import DEGRADATION_BY_YEAR
 _MIN_SPEED_UP_PER_YEAR = 0.004
 """For the finding `decline_speeds_up`, the later years must lose this share of output a year more than the earlier."""
 _MIN_SURE_SPEED_UP_PER_YEAR = 0.0015
-"""For `decline_speeds_up`, the whole 95 % interval of that difference must exceed this share a year. Several years are
-tried, so zero would be too lax."""
+"""For `decline_speeds_up`, the whole 95 % interval of the extra loss must exceed this share a year. Several years
+are tried, so zero would be too lax."""
 _LONG_HISTORY_YEARS = 4
 """From this many years of data, `decline_speeds_up` ignores the first year, which holds the early loss."""
 

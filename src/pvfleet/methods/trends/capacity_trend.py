@@ -29,7 +29,8 @@ _RULES = Validity()
 _IRRADIANCE_PERCENTILE = 60
 """A month's capacity is found at this percentile of its filtered irradiance."""
 _IRRADIANCE_BAND = (0.8, 1.2)
-"""A month's regression keeps the records between these multiples of that irradiance."""
+"""A month's regression keeps the records between these multiples of the irradiance at which its capacity is
+found."""
 _OUTLIER_SIGMAS = 3.0
 """A record is left out of a month's regression if it lies over this many standard deviations from a first fit."""
 _MAX_MISSING_WIND_SHARE = 0.5

@@ -20,10 +20,10 @@ from pvfleet.schemas.tables.trends import ENERGY_LOSSES, LOSS_RECORDS, OF_WEAK_D
 _BIN_W_M2 = 50
 """For `conversion_kwh`, the new and clean plant's efficiency is found in bins of irradiance this many W/m² wide."""
 _MIN_BIN_RECORDS = 3
-"""Such a bin counts if it has at least this many records."""
+"""For `conversion_kwh`, a bin of irradiance counts if it has at least this many records."""
 _LOW_IRRADIANCE_W_M2 = 200
-"""Below this many W/m², where no record is usable for the trend, that efficiency comes from all producing records
-without an outage or a limit."""
+"""For `conversion_kwh`, the efficiency below this many W/m² comes from all producing records without an outage or a
+limit. None of them is usable for the trend."""
 _MIN_SUNS = 1e-9  # keeps a record without irradiance from dividing by zero
 _MIN_UNSHADED_SHARE = 0.01  # the same for a record in full shade
 

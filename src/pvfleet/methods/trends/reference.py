@@ -21,7 +21,8 @@ _MAX_STEADY_MOVEMENT = 0.002
 """Among three or more pyranometers in a plane, one may be left out of trends if its monthly movement against the others
 has a root mean square above this share."""
 _MAX_MOVEMENT_OVER_MEDIAN = 2.5
-"""Such a pyranometer is left out only if it also moves more than this many times as far as the median one."""
+"""Among three or more pyranometers, one is left out of trends only if it moves more than this many times as far as the
+median one."""
 _START_DAYS = 30  # a sensor's movement is measured from its median over this many first days
 _MIN_SLOPE_DAYS = 365  # a sensor with no more days than this counts with a slope of zero
 

@@ -19,7 +19,8 @@ _MIN_PAIRS = 30
 _BLOCK_DAYS = 45
 """The interval of a year-on-year rate resamples blocks of the calendar that are this many days long."""
 _MIN_BLOCKS = 3
-"""The pairs of days must fall in at least this many of those blocks. Fewer cannot show how uncertain the rate is."""
+"""For a year-on-year rate, the pairs of days must fall in at least this many blocks of the calendar. Fewer cannot
+show how uncertain the rate is."""
 _LAST_BLOCK_DAY = 359  # the few days of the year after it join the last block
 _WEEK_DAYS, _MIN_WEEK_DAYS = 7, 5  # a week with fewer days has no median, and drops no day
 _RESAMPLES = 400
