@@ -17,18 +17,18 @@ def as_float(value: Any) -> float:
 
 
 def as_series(name: str, values: NDArray[Any]) -> pl.Series:
-    """With null for NaN. One that has none gets no mask, and is then faster in all that follows."""
+    """An array as a series, with null for NaN. One without NaN gets no null mask, which makes later work faster."""
     return pl.Series(name, values, nan_to_null=values.dtype.kind == "f" and bool(np.isnan(values).any()))
 
 
 def microseconds(instants: pl.Series) -> NDArray[np.int64]:
-    """Since 1970, without the query that `to_physical` starts."""
+    """Instants as microseconds since 1970. It is faster than `to_physical`, which starts a query."""
     return instants.to_numpy().view(np.int64)
 
 
 def column_medians(values: Floats) -> Floats:
     """The median of each column over the values present, or NaN. Several times faster than `np.nanmedian`."""
-    if len(values) == 3:  # the usual number of redundant sensors, for which no sort is needed
+    if len(values) == 3:  # the most common number of redundant sensors, for which no sort is needed
         a, b, c = values
         middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
         short = np.flatnonzero(np.isnan(middle))

@@ -40,11 +40,12 @@ def with_quarter_hours(records: pl.DataFrame, zone: str) -> pl.DataFrame:
 
 
 def seconds_with(values: pl.Expr) -> pl.Expr:
+    """The total `seconds` of the rows that have a value."""
     return (pl.col("seconds") * values.is_not_null()).sum()
 
 
 def mean_for(records: pl.DataFrame) -> Mean:
-    """The time-weighted mean, which is the plain mean, and much faster, when all rows are equally long."""
+    """A function for the time-weighted mean of these records. If all are equally long, it is the faster simple mean."""
     if records["seconds"].min() == records["seconds"].max():
         return lambda values: values.mean()
     return lambda values: ((values * pl.col("seconds")).sum() / seconds_with(values)).fill_nan(None)

@@ -1,4 +1,4 @@
-"""When the sun is usually well up, going by a plant's own records. It needs no coordinates and no true clock."""
+"""The hours when the sun is typically well up, going by a plant's records. It needs no coordinates or true clock."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -10,10 +10,14 @@ from pvfleet.methods.arrays import microseconds
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.zones import local
 
-_BRIGHT = 0.2  # of the brightest hour of that month's mean day
+_MIN_DAYLIGHT_SHARE = 0.2
+"""For gaps and coverage, an hour counts as daylight if its mean in that month of the year is above this share of the
+brightest hour's."""
+_MIN_HOURS_SHARE = 0.6
+"""A month with little data shows its daylight only if it covers this share of the hours of the day that the fullest
+month does. Otherwise it takes the daylight of the other months."""
 _SIGNALS = ("poa", "ghi", "power")
 _SLOTS = 12 * 24
-_SLIVER = 0.6  # of the hours of the day that the other months have
 
 Daylight = Sequence[int]
 """The bright hours of the year, each as 24 × its month from 0 + its hour in UTC."""
@@ -36,19 +40,23 @@ def irradiance_by_hour(intervals: pl.DataFrame) -> pl.DataFrame:
 
 
 def usual_daylight(irradiance: pl.DataFrame) -> Daylight:
+    """The hours of each month that typically have daylight, from all years' `irradiance_by_hour`.
+
+    It goes by the first of `poa`, `ghi` and `power` that has any reading.
+    """
     totals = {column.name: column.to_numpy().reshape(-1, 12, 24).sum(axis=0) for column in irradiance}
     signal = next((name for name in _SIGNALS if totals[f"{name}_count"].any()), None)
     if signal is None:
         return []
     counts = totals[f"{signal}_count"]
-    usual = np.where(counts > 0, totals[signal] / np.maximum(counts, 1), -np.inf)
-    bright = usual > _BRIGHT * usual.max(axis=1, keepdims=True)
+    means = np.where(counts > 0, totals[signal] / np.maximum(counts, 1), -np.inf)
+    bright = means > _MIN_DAYLIGHT_SHARE * means.max(axis=1, keepdims=True)
     # A month without data takes the hours that are bright in most of the others. Cut in UTC, it may still have the
     # first or the last hours of its neighbour.
     hours, depth = (counts > 0).sum(axis=1), counts.max(axis=1)
-    is_sliver = (hours < _SLIVER * hours.max()) & (depth <= depth.max() / 2)
-    seen = bright.any(axis=1) & ~is_sliver
-    bright[~seen] = bright.sum(axis=0) > seen.sum() / 2
+    is_sliver = (hours < _MIN_HOURS_SHARE * hours.max()) & (depth <= depth.max() / 2)
+    has_data = bright.any(axis=1) & ~is_sliver
+    bright[~has_data] = bright.sum(axis=0) > has_data.sum() / 2
     return [int(slot) for slot in np.flatnonzero(bright)]
 
 
@@ -63,7 +71,7 @@ def hours_between(first: datetime, last: datetime, daylight: Daylight, zone: str
 
 
 def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
-    """The same around these records, going by them alone."""
+    """`hour` and `day` of each bright hour around these records, with the typical daylight taken from them alone."""
     times = intervals["time"]
     return hours_between(times[0], times[-1], usual_daylight(irradiance_by_hour(intervals)), zone)
 

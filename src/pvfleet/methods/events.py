@@ -15,15 +15,16 @@ from pvfleet.schemas.plant import Plant
 def touched(records: pl.DataFrame, events: Sequence[Event], zone: str) -> pl.Series:
     """Whether any part of each record lies within one of the events."""
     starts = microseconds(records["time"]) / 1e6
-    ends, found = starts + records["seconds"].to_numpy(), np.zeros(records.height, bool)
+    ends, is_touched = starts + records["seconds"].to_numpy(), np.zeros(records.height, bool)
     for first, last in (event.bounds for event in events):
-        found |= (ends > utc_of(first, zone).timestamp()) & (
+        is_touched |= (ends > utc_of(first, zone).timestamp()) & (
             starts < (utc_of(last, zone).timestamp() if last else np.inf)
         )
-    return pl.Series(found)
+    return pl.Series(is_touched)
 
 
 def during(records: pl.DataFrame, plant: Plant, kind: EventKind) -> pl.Series:
+    """Whether any part of each record lies within a declared event of this kind."""
     return touched(records, plant.declared(kind), plant.site.zone)
 
 
@@ -41,7 +42,7 @@ def from_day_on(values: Sequence[tuple[date, float | None]]) -> pl.Expr:
 
 
 def rating_of_the_day(plant: Plant, rating: str) -> pl.Expr:
-    """`dc_kw` or `ac_kw` on each `day`."""
+    """The plant's `dc_kw` or `ac_kw` on each `day`, after any declared changes of capacity."""
     return from_day_on([(day, getattr(plant.on(day).system, rating)) for day in plant.size_days])
 
 

@@ -10,16 +10,23 @@ from numpy.typing import NDArray
 from pvfleet.methods.arrays import Floats
 from pvfleet.schemas.plant import Plant, Tracker
 
+_AEROSOL_OPTICAL_DEPTH = 0.08
+"""The clear sky is modelled with this aerosol optical depth at 700 nm."""
+_PRECIPITABLE_WATER_CM = 1.5
+"""The clear sky is modelled with this much precipitable water, in cm."""
+_ALBEDO = 0.2
+"""Irradiance is transposed to the plane of the array over ground with this albedo."""
+
 
 def equation_of_time(days: pl.Series) -> Floats:
     """Minutes by which solar time is ahead of mean time at noon UTC on these dates."""
     noons = days.cast(pl.Datetime("us")).dt.offset_by("12h").to_frame("time").with_columns(seconds=0)
-    return 4 * sun_over(noons, 0, 0).hour_angle
+    return 4 * sun_over(noons, 0, 0).hour_angle  # the sun moves by 1° in 4 minutes
 
 
 @dataclass(frozen=True)
 class Sun:
-    """In degrees."""
+    """The sun's position for each record, with angles in degrees."""
 
     zenith: Floats
     azimuth: Floats
@@ -32,6 +39,8 @@ class Sun:
 
 @dataclass(frozen=True)
 class Sky:
+    """Global horizontal, direct normal and diffuse horizontal irradiance for each record, in W/m²."""
+
     ghi: Floats
     dni: Floats
     dhi: Floats
@@ -42,6 +51,8 @@ class Sky:
 
 @dataclass(frozen=True)
 class Orientation:
+    """A fixed plane, with its azimuth in degrees clockwise from north, or a tracker."""
+
     tilt: float = 0.0
     azimuth: float = 180.0
     tracker: Tracker | None = None
@@ -75,13 +86,19 @@ def sun_over(records: pl.DataFrame, latitude: float, longitude: float) -> Sun:
 def clear_sky(sun: Sun, altitude_m: float) -> Sky:
     """GHI, DNI and DHI under a clear sky, in W/m².
 
-    It takes an aerosol optical depth of 0.08 at 700 nm and 1.5 cm of precipitable water.
+    Aerosols and water vapour are the same for all sites and seasons.
     Source: the simplified Solis model (Ineichen, 2008), by pvlib.
     """
     from pvlib import atmosphere, clearsky, irradiance
 
-    top = irradiance.get_extra_radiation(sun.day_of_year)
-    parts = clearsky.simplified_solis(90 - sun.zenith, 0.08, 1.5, atmosphere.alt2pres(altitude_m), top)
+    extraterrestrial = irradiance.get_extra_radiation(sun.day_of_year)
+    parts = clearsky.simplified_solis(
+        90 - sun.zenith,
+        _AEROSOL_OPTICAL_DEPTH,
+        _PRECIPITABLE_WATER_CM,
+        atmosphere.alt2pres(altitude_m),
+        extraterrestrial,
+    )
     return Sky(*(np.asarray(parts[name]) for name in ("ghi", "dni", "dhi")))
 
 
@@ -112,10 +129,10 @@ def tracker_angles(sun: Sun, tracker: Tracker) -> dict[str, Floats]:
 
 
 def in_plane(sky: Sky, sun: Sun, orientation: Orientation) -> Floats:
-    """Irradiance in the plane of the array, in W/m², over ground with an albedo of 0.2.
+    """Irradiance in the plane of the array, in W/m².
 
-    G = DNI·cos θ + DHI·(A·R_b + (1 − A)(1 + cos β)/2) + 0.2·GHI·(1 − cos β)/2. θ is the angle of incidence, β the tilt,
-    A = DNI / DNI_extraterrestrial and R_b = cos θ / cos θ_z.
+    G = DNI·cos θ + DHI·(A·R_b + (1 − A)(1 + cos β)/2) + ρ·GHI·(1 − cos β)/2. θ is the angle of incidence, β the tilt,
+    ρ the albedo, A = DNI / DNI_extraterrestrial and R_b = cos θ / cos θ_z.
     Source: Hay and Davies (1980), by pvlib.
     """
     from pvlib import irradiance
@@ -125,13 +142,23 @@ def in_plane(sky: Sky, sun: Sun, orientation: Orientation) -> Floats:
         return (in_plane(sky, sun, one) + in_plane(sky, sun, other)) / 2
     angles = tracker_angles(sun, orientation.tracker) if orientation.tracker else {}
     tilt, azimuth = angles.get("surface_tilt", orientation.tilt), angles.get("surface_azimuth", orientation.azimuth)
-    top = irradiance.get_extra_radiation(sun.day_of_year)
+    extraterrestrial = irradiance.get_extra_radiation(sun.day_of_year)
     total = irradiance.get_total_irradiance(
-        tilt, azimuth, sun.zenith, sun.azimuth, sky.dni, sky.ghi, sky.dhi, top, albedo=0.2, model="haydavies"
+        tilt,
+        azimuth,
+        sun.zenith,
+        sun.azimuth,
+        sky.dni,
+        sky.ghi,
+        sky.dhi,
+        extraterrestrial,
+        albedo=_ALBEDO,
+        model="haydavies",
     )
     return np.asarray(total["poa_global"])
 
 
 def declared_orientation(plant: Plant) -> Orientation:
+    """The array's orientation from the plant file. By default it is flat, and a tilted one faces the equator."""
     system, equator = plant.system, 180.0 if (plant.site.latitude or 0) >= 0 else 0.0
     return Orientation(system.tilt or 0, equator if system.azimuth is None else system.azimuth, system.tracker)

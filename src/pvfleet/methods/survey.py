@@ -1,4 +1,7 @@
-"""Four looks at each year: at its clocks, at its sensors, at what it does when healthy, and at what held it back."""
+"""Four looks at each year: at its clocks, at its sensors, at what it does when healthy, and at what limited its output.
+
+Between the looks, the evidence of all years settles what is true of the whole history.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -42,6 +45,8 @@ from pvfleet.schemas.tables.records import FINDINGS
 
 @dataclass(frozen=True)
 class Survey:
+    """What the survey settles for the whole history. All but the `baseline` are tables to be stored."""
+
     baseline: Baseline
     equipment: pl.DataFrame
     days: pl.DataFrame
@@ -55,30 +60,40 @@ class Survey:
 def survey(
     years: Years, brief_stops: pl.DataFrame, below: DeviceEvidence, columns: Sequence[str], plant: Plant
 ) -> Survey:
-    """The last look also gives each year's `states` and `device_states`. `columns` are all the sensors."""
-    declared, plant = (
-        plant,
-        plant.model_copy(update={"equipment": [d for d in plant.devices if d.kind not in BELOW_INVERTER]}),
-    )
+    """The plant's corrections, equipment, verdicts on each day, and the findings on the way.
+
+    `years` has the quarter-hour records, `below` the evidence from strings and trackers, and `columns` all the sensors.
+    The last look also gives each year's `states` and `device_states`, which `years` stores.
+    """
+    declared = plant
+    plant = plant.model_copy(update={"equipment": [d for d in plant.devices if d.kind not in BELOW_INVERTER]})
+
+    # The first look, at the clocks.
     shifts, stalled = shifts_and_stalls(years, plant)
     shifted = corrections(shifts)
     aligned = PreparedYears(years, partial(realigned, plant=plant), shifted)
+
+    # The second look, at the sensors, once the clocks are realigned.
     estimate, estimate_note = settle_estimate(aligned, plant)
-    seen = aligned.each(sensors_of_year, plant, estimate)
-    sensors = settle_sensors(seen, shifts, stalled, estimate, plant)
-    wrong, equipment = sensors.corrections, Equipment.of(declared, columns)
-    working = PreparedYears(years, partial(with_working_sensors, plant=plant, estimate=estimate), wrong)
+    sensor_evidence = aligned.each(sensors_of_year, plant, estimate)
+    sensors = settle_sensors(sensor_evidence, shifts, stalled, estimate, plant)
+    corrected_days, equipment = sensors.corrections, Equipment.of(declared, columns)
+    working = PreparedYears(years, partial(with_working_sensors, plant=plant, estimate=estimate), corrected_days)
     weather = replace(sensors.weather, stand_ins=settle_stand_ins(working, plant))
-    service = inverters_in_service(seen["inverters"], sensors.days, equipment, plant)
+    service = inverters_in_service(sensor_evidence["inverters"], sensors.days, equipment, plant)
     size_days, shared = sizes.size_days(sensors.days, plant), (plant, weather, service.inverters)
     # Under a shifted clock, power seems to stop in the sun at dawn or dusk.
-    of_each = [years.split(wrong), years.split(brief_stops.filter(~pl.col("day").is_in(shifted["day"].implode())))]
+    corrections_and_stops = [
+        years.split(corrected_days),
+        years.split(brief_stops.filter(~pl.col("day").is_in(shifted["day"].implode()))),
+    ]
 
-    models = years.each(_learn_year, *shared, size_days, sensors.best_yield, per_year=of_each)
-    has_light = any("days" in year for year in models.pieces)
+    # The third look, at the healthy plant. Each day is then judged against it.
+    models = years.each(_learn_year, *shared, size_days, sensors.best_yield, per_year=corrections_and_stops)
+    has_daylight = any("days" in year for year in models.pieces)
     days, peer_days = frame(JUDGED_DAYS), frame(PEER_DAYS)
     ceilings = [(day, plant.on(day).system.ac_kw) for day in size_days]
-    if has_light:
+    if has_daylight:
         ceilings = list(zip(size_days, sizes.clipping_limits(models["signs"], size_days, plant), strict=True))
         evidence = models["days"].join(
             sensors.days.select("day", "coldest"), on="day", how="left", maintain_order="left"
@@ -90,23 +105,30 @@ def survey(
         peer_days = conformed(PEER_DAYS, peer_days)
     weak = peer_days.drop_nulls("weak_since").select("inverter", "day", "weak_since", "cause", pl.col("sound").round(3))
     devices = device_history(below, peer_days, days, equipment, service.inverters)
-    away = below.off.filter(pl.col("equipment").is_null())
-    verdicts = list(map(Verdicts, *map(years.split, (days, weak, devices.lagging, devices.stalled, away))))
+    all_trackers_off = below.off.filter(pl.col("equipment").is_null())
+    verdicts = list(map(Verdicts, *map(years.split, (days, weak, devices.lagging, devices.stalled, all_trackers_off))))
     days = days.drop(*OF_DEVICES, strict=False).join(devices.days, on="day", how="left", maintain_order="left")
+
+    # The fourth look gives each record its state.
     fitted = [
         {name: year[name]() for name in ("healthy", "surfaces", "no_peers") if name in year} for year in models.pieces
     ]
     # The last year changes with every new day, and would make all years change with it.
     shapes = [year["nodes"]() for year in models.pieces if "nodes" in year]
     closed = [nodes for nodes in shapes[:-1] if nodes.height] or shapes
-    years.each(_account_of_year, *shared, pooled(closed) if closed else None, per_year=[*of_each, fitted, verdicts])
+    years.each(
+        _account_of_year,
+        *shared,
+        pooled(closed) if closed else None,
+        per_year=[*corrections_and_stops, fitted, verdicts],
+    )
 
-    first_day, last_day = seen["year"].select(pl.min("first_day"), pl.max("last_day")).row(0)
+    first_day, last_day = sensor_evidence["year"].select(pl.min("first_day"), pl.max("last_day")).row(0)
     baseline = Baseline(
         weather,
         service.inverters,
         ceilings,
-        list(usual_daylight(seen["irradiance_by_hour"])),
+        list(usual_daylight(sensor_evidence["irradiance_by_hour"])),
         estimate_note or sensors.reference.left_out,
         sensors.temperature_note,
         sensors.pyranometers,
@@ -130,7 +152,7 @@ def survey(
         table,
         conformed(JUDGED_DAYS, days),
         peer_days,
-        wrong,
+        corrected_days,
         shifts_table,
         frame(FINDINGS, findings),
         devices.performance,
@@ -146,10 +168,13 @@ def _learn_year(
     inverters: Sequence[Inverter],
     size_days: list[date],
     best_yield: float,
-    wrong: pl.DataFrame,
+    corrected_days: pl.DataFrame,
     brief_stops: pl.DataFrame,
 ) -> Tables:
-    year = Daylight(conditioned(intervals, wrong, plant, weather, inverters), wrong, brief_stops, plant, inverters)
+    """A year's model of the healthy plant, and its evidence on each day. A year without daylight gives no tables."""
+    year = Daylight(
+        conditioned(intervals, corrected_days, plant, weather, inverters), corrected_days, brief_stops, plant, inverters
+    )
     return learned(year, size_days, best_yield) if year.rows.height else {}
 
 
@@ -160,19 +185,24 @@ def _account_of_year(
     weather: Weather,
     inverters: Sequence[Inverter],
     nodes: pl.DataFrame | None,
-    wrong: pl.DataFrame,
+    corrected_days: pl.DataFrame,
     brief_stops: pl.DataFrame,
     fitted: Tables,
     verdicts: Verdicts,
 ) -> Tables:
-    year = Daylight(conditioned(intervals, wrong, plant, weather, inverters), wrong, brief_stops, plant, inverters)
+    """A year's `states`, with a row for every record, and its `device_states`."""
+    year = Daylight(
+        conditioned(intervals, corrected_days, plant, weather, inverters), corrected_days, brief_stops, plant, inverters
+    )
     states = intervals.select("time", "seconds", is_declared_down=during(intervals, plant, "outage"))
     devices = frame(DEVICE_STATES)
     if year.rows.height and nodes is not None:
         account = Account(year, fitted, verdicts)
-        lit, devices = account.states().with_columns(year.rows["time"]), device_states(account)
-        lit = lit.with_columns(lasting_shape=lasting_shape(nodes, year.sky).round(4))
-        states = states.join(lit, on="time", how="left", maintain_order="left")
-    unset = pl.selectors.ends_with("_share") | pl.selectors.by_name("down_kw", "snow_kw", "curtailed_kw", "shade")
-    states = conformed(STATES, states).with_columns(unset.fill_null(0), pl.col(pl.Boolean).fill_null(False))
+        daylight_states, devices = account.states().with_columns(year.rows["time"]), device_states(account)
+        daylight_states = daylight_states.with_columns(lasting_shape=lasting_shape(nodes, year.sky).round(4))
+        states = states.join(daylight_states, on="time", how="left", maintain_order="left")
+    zero_by_default = pl.selectors.ends_with("_share") | pl.selectors.by_name(
+        "down_kw", "snow_kw", "curtailed_kw", "shade"
+    )
+    states = conformed(STATES, states).with_columns(zero_by_default.fill_null(0), pl.col(pl.Boolean).fill_null(False))
     return {STATES.name: states, DEVICE_STATES.name: devices}

@@ -6,10 +6,17 @@ from pvfleet.schemas.plant import Plant, Thermal
 
 STC_TEMPERATURE = 25.0
 STC_IRRADIANCE = 1000.0
-SUNNY = 100.0  # W/m²; below this an inverter may rightly be off
+SUNNY = 100.0
+"""In-plane irradiance above this, in W/m², counts as sunshine. Below it, an inverter may rightly be off."""
 USUAL_GAMMA_PCT = -0.4
-USUAL_WIND = 2.0  # m/s, where none is measured
-FROST = 2.0  # °C; a day that gets this cold can have snow
+"""Most methods assume this temperature coefficient of power, in %/°C, where `system.gamma_pct_per_c` is not given."""
+USUAL_WIND = 2.0
+"""This wind speed, in m/s, is assumed where none is measured."""
+FROST = 2.0
+"""A day on which the temperature falls below this, in °C, can have snow."""
+# For checks that compare a sensor with power, and need no more than a rough correction.
+ROUGH_GAMMA_PER_C = -0.004
+_ROUGH_HEATING_C_PER_W_M2 = 0.025
 COLDEST = pl.coalesce("t_ambient", "t_module").min()
 _AIR = pl.col("t_ambient")
 
@@ -30,6 +37,11 @@ def module_temperature(irradiance: pl.Expr, thermal: Thermal, air: pl.Expr = _AI
     Source: the Sandia temperature model (King et al., 2004).
     """
     return irradiance * (thermal.a + thermal.b * pl.col("wind").fill_null(USUAL_WIND)).exp() + air
+
+
+def rough_module_temperature(channel: str) -> pl.Expr:
+    """`t_module` in °C, or else `t_ambient` plus a rise in proportion to this channel's irradiance, or else 25 °C."""
+    return pl.coalesce("t_module", pl.col("t_ambient") + _ROUGH_HEATING_C_PER_W_M2 * pl.col(channel), 25)
 
 
 def cell_temperature(t_module: pl.Expr, irradiance: pl.Expr, thermal: Thermal) -> pl.Expr:

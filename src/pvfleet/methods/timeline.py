@@ -13,18 +13,22 @@ END = pl.col("time") + pl.duration(seconds="seconds")
 
 
 def utc_of(wall: datetime, zone: str) -> datetime:
+    """The instant in UTC at which the site's clock shows this time."""
     return wall.replace(tzinfo=rules(zone)).astimezone(UTC)
 
 
 def midnight(day: date, zone: str) -> datetime:
+    """The instant in UTC at which this day starts at the site."""
     return utc_of(datetime.combine(day, time.min), zone)
 
 
 def month_of(instant: datetime, zone: str) -> str:
+    """The month at the site, as YYYY-MM."""
     return f"{instant.astimezone(rules(zone)):%Y-%m}"
 
 
 def shift_month(month: str, by: int) -> str:
+    """The month that comes `by` months later, as YYYY-MM."""
     year, index = divmod(int(month[:4]) * 12 + int(month[5:7]) - 1 + by, 12)
     return f"{year}-{index + 1:02}"
 
@@ -72,17 +76,17 @@ def join_tracks(tracks: Sequence[pl.DataFrame]) -> pl.DataFrame:
         record_seconds=pl.lit(0, pl.Int32),
     )
     for track in tracks:
-        own = track.with_columns(own_start="time", own_end=END).rename({"seconds": "own_seconds"})
-        covered = (pl.col("time") < pl.col("own_end")).fill_null(False)
-        longer = covered & (pl.col("own_seconds") > pl.col("record_seconds"))
+        spans = track.with_columns(track_start="time", track_end=END).rename({"seconds": "track_seconds"})
+        covered = (pl.col("time") < pl.col("track_end")).fill_null(False)
+        longer = covered & (pl.col("track_seconds") > pl.col("record_seconds"))
         pieces = (
-            pieces.join_asof(own.sort("time"), on="time")
+            pieces.join_asof(spans.sort("time"), on="time")
             .with_columns(
                 *(pl.when(covered).then(pl.col(name)) for name in track.drop("time", "seconds").columns),
-                record_start=pl.when(longer).then("own_start").otherwise("record_start"),
-                record_seconds=pl.when(longer).then("own_seconds").otherwise("record_seconds"),
+                record_start=pl.when(longer).then("track_start").otherwise("record_start"),
+                record_seconds=pl.when(longer).then("track_seconds").otherwise("record_seconds"),
             )
-            .drop("own_start", "own_end", "own_seconds")
+            .drop("track_start", "track_end", "track_seconds")
         )
     # Where grids are offset, a record may start before the one that covered the previous piece.
     return pieces.filter(pl.col("record_seconds") > 0).with_columns(pl.col("record_start").cum_max())

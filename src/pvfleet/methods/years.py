@@ -17,13 +17,19 @@ Piece = Callable[[], pl.DataFrame]
 
 
 def months_by_year(months: Sequence[str]) -> dict[str, list[str]]:
-    """Twelve of the months with data each, under the first. The last year takes the rest, so none lacks a season."""
+    """The months with data, grouped into years of twelve, each under its first month.
+
+    The last year also takes the months that are left over, so that no year lacks a season.
+    """
     starts = list(range(0, max(len(months) - _MONTHS + 1, 1), _MONTHS))
     return {months[start]: list(months[start:end]) for start, end in zip(starts, [*starts[1:], None], strict=True)}
 
 
 def rounded_for_reuse(value: float, years: int, digits: int) -> float:
-    """A figure that all years share. It is rounded, so that a new day seldom changes what the closed years rest on."""
+    """A figure that all years share, rounded to significant `digits` if there are two years or more.
+
+    A new day then seldom changes what the closed years rest on, and their results can be kept.
+    """
     return value if years < 2 else float(f"{value:.{digits}g}")
 
 
@@ -38,6 +44,8 @@ class Yearly:
 
 
 class Years(ABC):
+    """A plant's records, cut into the years of data that `months_by_year` gives."""
+
     starts: list[str]
     """Each year's first month."""
 
