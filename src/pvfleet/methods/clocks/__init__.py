@@ -1,1 +1,1 @@
-"""Clocks that are wrong: how far and when, and the records with that put right."""
+"""Errors of the loggers' clocks: how large they are and when, and the records with them taken out."""

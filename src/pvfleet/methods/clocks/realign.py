@@ -41,24 +41,35 @@ class Mover:
         self._known = (self._share == 0) | ((self._share > 0) & (step == seconds[self._before]))
 
     def readings(self, values: Floats) -> Floats:
+        """The values at the shifted times, with NaN where the records there are missing."""
         before = values[self._before]
         return np.where(self._known, before + self._share * (values[self._after] - before), np.nan)
 
     def flags(self, bits: pl.Series) -> pl.Series:
+        """The flags of both records that each shifted value comes from."""
         return bits.gather(self._before) | bits.gather(self._after)
 
 
 def _clock_of(channel: str, plant: Plant) -> str:
-    """A thermometer goes with the power if the two share a logger that has no pyranometer."""
+    """Which of the `CLOCKS` stamps a channel.
+
+    A thermometer goes with the power if the two share a logger that has no pyranometer.
+    """
     if channel.startswith("inverter_"):
         return "inverter_power"
     loggers = [set(source.declared) for source in plant.scada if channel in source.declared]
-    with_power = loggers and all(own & {*_METER, "inverter_power"} and not own & {"poa", "ghi"} for own in loggers)
+    with_power = loggers and all(
+        channels & {*_METER, "inverter_power"} and not channels & {"poa", "ghi"} for channels in loggers
+    )
     return "power" if channel in _METER or with_power else "weather"
 
 
 def realigned(intervals: pl.DataFrame, days: pl.DataFrame, plant: Plant) -> pl.DataFrame:
-    """`days` has `day`, and for each of the `CLOCKS` the minutes by which it is ahead. Each day's energy stays."""
+    """The records with each clock's channels, sensors and flags moved back by the minutes that it is ahead.
+
+    `days` has `day`, and those minutes for each of the `CLOCKS`. On shifted days, the sums behind PR are taken anew
+    from the moved means. `energy_kwh` is not moved, so each day's energy stays.
+    """
     if not (clocks := [clock for clock in CLOCKS if days[clock].fill_null(0).abs().sum()]) or intervals.is_empty():
         return intervals
     ahead = intervals.select("day").join(days, on="day", how="left", maintain_order="left")[clocks].fill_null(0)

@@ -13,7 +13,11 @@ from pvfleet.schemas.plant import Plant
 
 
 def _clocks_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
-    """A pyranometer in the plane is all that power must agree with. Estimated irradiance goes by the sun."""
+    """A year's evidence of shifted clocks and stalled trackers.
+
+    With a pyranometer in the plane, power need only agree with that. The middles of daylight are needed where
+    irradiance is estimated from the sun's position, and to check trackers.
+    """
     needs_sun = "poa" not in plant.channels or plant.system.tracker
     return {
         "lags": daily_misfits(intervals),
@@ -23,10 +27,15 @@ def _clocks_of_year(intervals: pl.DataFrame, plant: Plant) -> Tables:
 
 
 def shifts_and_stalls(years: Years, plant: Plant) -> tuple[list[Shift], list[Finding]]:
-    """Either would pass for the other, but no tracker moves the horizontal sensor."""
+    """The clocks' shifts, and the findings on stalled trackers, over the whole history.
+
+    Both move the day's curve, so either could pass for the other. No tracker moves the horizontal sensor, so days on
+    which that is shifted are not searched for stalls. Stalled days are then not searched for shifts. Clocks are
+    compared with the in-plane pyranometer if there is one, and otherwise with the sun.
+    """
     evidence = years.each(_clocks_of_year, plant)
-    horizontal = corrections(list(solar_shifts(evidence["middles"], "ghi", "weather", plant.site)))
-    stalled = list(stalls(evidence["angles"].join(horizontal, on="day", how="anti", maintain_order="left")))
+    ghi_shifted = corrections(list(solar_shifts(evidence["middles"], "ghi", "weather", plant.site)))
+    stalled = list(stalls(evidence["angles"].join(ghi_shifted, on="day", how="anti", maintain_order="left")))
     days = evidence["lags" if "poa" in plant.channels else "middles"]
     days = days.filter(~pl.col("day").cast(pl.Date).is_in(days_of(stalled)))
     if "poa" in plant.channels:

@@ -1,4 +1,4 @@
-"""A series of days as a few stretches, each in one state."""
+"""A series of days cut into a few stretches, each in one state, such as one error of a clock."""
 
 import numpy as np
 from numpy.typing import NDArray

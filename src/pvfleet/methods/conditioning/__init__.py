@@ -1,1 +1,1 @@
-"""One quarter hour that every long-term analysis shares: true clocks, and the best sensors that work."""
+"""The quarter-hour records that every long-term analysis shares, with clocks realigned and failed sensors replaced."""

@@ -1,4 +1,4 @@
-"""The conditioned quarter hour."""
+"""Quarter-hour records with the corrections applied, and the irradiance and temperature that analyses go by."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -29,11 +29,14 @@ class Weather:
     """How irradiance and temperature are taken from the sensors."""
 
     estimate: Estimate | None
+    """How in-plane irradiance is estimated, for a plant that does not measure it."""
     gains: Gains
     rear_weight: float
+    """The share of the rear irradiance that is added to the front's."""
     temperature: str | None
+    """Whether the module's temperature is "measured" or "modelled". It is None without any thermometer."""
     wind: float | None
-    """The mean, which stands in for missing readings."""
+    """The mean wind speed in m/s, which stands in for missing readings."""
     detached: list[str]
     """Module sensors that came off at some time."""
     heating: float
@@ -41,23 +44,27 @@ class Weather:
     stand_ins: list[StandIn] = field(default_factory=list)
 
     def sound(self, columns: Sequence[str]) -> list[str]:
+        """The module sensors that never came off."""
         return [sensor for sensor in sensors_in(columns, "t_module") if sensor not in self.detached]
 
 
 def with_working_sensors(
     intervals: pl.DataFrame, corrections: pl.DataFrame, plant: Plant, estimate: Estimate | None
 ) -> pl.DataFrame:
-    """With clocks realigned, failed sensors left out on their own days, and `poa` estimated if need be."""
+    """The records with clocks realigned, failed sensors left out, and `poa` estimated if it is not measured.
+
+    A sensor is flagged `dead` on the days on which the `corrections` leave it out, and its channel is made anew.
+    """
     rows = realigned(intervals, corrections, plant)
     failed = corrections.select("day", sensor="left_out").explode("sensor", empty_as_null=False).drop_nulls()
     if failed.height:
         for (sensor,), days in failed.partition_by("sensor", as_dict=True).items():
             flags = pl.col(flag_column(str(sensor)))
             rows = rows.with_columns(pl.when(_on(days)).then(flags | int(Flag.DEAD)).otherwise(flags).name.keep())
-        anew = with_channels(rows, plant)
+        recombined = with_channels(rows, plant)
         changed = {name: _on(failed.filter(pl.col("sensor").str.starts_with(f"{name}:"))) for name in _REPLACED}
         rows = rows.with_columns(
-            pl.when(days).then(anew[name]).otherwise(name).alias(name) for name, days in changed.items()
+            pl.when(days).then(recombined[name]).otherwise(name).alias(name) for name, days in changed.items()
         )
         rows = with_pairs_of_means(rows, changed["poa"])
     return with_estimated_poa(rows, plant, estimate)
@@ -70,10 +77,16 @@ def _on(days: pl.DataFrame) -> pl.Expr:
 def conditioned(
     intervals: pl.DataFrame, corrections: pl.DataFrame, plant: Plant, weather: Weather, inverters: Sequence[Inverter]
 ) -> pl.DataFrame:
-    """Adds the steady irradiance, as `front` and with the rear as `irradiance`, and the nameplate for that weather.
+    """The records with all corrections applied, gaps in irradiance filled from stand-ins, and these columns set.
 
-    `t_module` is that of the sensors that work, or else the thermal model's. `t_trend` prefers one source throughout,
-    since a sensor comes off slowly, and the days before that is seen would look like a trend.
+    - `front`: in-plane irradiance in W/m² from the pyranometers that do not drift. Where they have none, `is_steady` is
+      false and it is `poa`. `irradiance` adds the weighted rear.
+    - `t_module`: the temperature in °C from the sensors that work, or else from the thermal model. `is_t_modelled`
+      marks where the model stands in for sensors.
+    - `t_trend`: the same without any sensor that ever came off, where possible. A sensor comes off slowly, and the
+      days before that is seen would look like a trend.
+    - `nominal_per_irradiance`: the nameplate's power for 1 W/m² at `t_module`, for PR.
+    - `nominal_kw`: the power of that day's nameplate at `irradiance` and `t_trend`, for trends.
     """
     rows = with_working_sensors(intervals, corrections, plant, weather.estimate)
     rows = with_reporting_part(with_stand_ins(rows, weather.stand_ins, plant), inverters, plant)
@@ -82,28 +95,30 @@ def conditioned(
     rear = weather.rear_weight * pl.col("poa_rear")
     air = pl.col("t_ambient") if "t_ambient" in plant.channels or not weather.detached else _night_air(rows)
     rise = module_temperature(pl.col("poa"), plant.system.thermal, pl.lit(0.0))
-    best = steady = air + rise
+    t_module = t_trend = air + rise
     is_modelled = pl.lit(False)
     if weather.temperature != "modelled":
         modelled, is_modelled = air + weather.heating * rise, pl.col("t_module").is_null()
-        best = steady = pl.coalesce("t_module", modelled)
+        t_module = t_trend = pl.coalesce("t_module", modelled)
         if weather.detached:
-            steady = pl.coalesce(combined(weather.sound(rows.columns)), modelled, "t_module")
+            t_trend = pl.coalesce(combined(weather.sound(rows.columns)), modelled, "t_module")
     rows = rows.with_columns(
         front=front,
         irradiance=front + rear if weather.rear_weight else front,
-        t_trend=steady,
-        t_module=best,
-        is_t_modelled=is_modelled & best.is_not_null(),
+        t_trend=t_trend,
+        t_module=t_module,
+        is_t_modelled=is_modelled & t_module.is_not_null(),
     )
-    of_pr, of_trends = (pl.col(c) if weather.temperature else pl.lit(STC_TEMPERATURE) for c in ("t_module", "t_trend"))
+    t_for_pr, t_for_trends = (
+        pl.col(c) if weather.temperature else pl.lit(STC_TEMPERATURE) for c in ("t_module", "t_trend")
+    )
     return rows.with_columns(
-        nominal_per_irradiance=nameplate_power(plant, of_pr, pl.lit(1.0)),
-        nominal_kw=nameplate_power(plant, of_trends) * size_of_the_day(plant),
+        nominal_per_irradiance=nameplate_power(plant, t_for_pr, pl.lit(1.0)),
+        nominal_kw=nameplate_power(plant, t_for_trends) * size_of_the_day(plant),
     )
 
 
 def _night_air(rows: pl.DataFrame) -> pl.Expr:
-    """A sensor that has come off its module still shows the night's air."""
+    """The air's temperature at night, from all module sensors. One that has come off still shows it."""
     as_read = pl.mean_horizontal(sensors_in(rows.columns, "t_module"))
     return pl.lit(rows.with_columns(t_module=as_read).select(NIGHT_AIR).to_series())

@@ -23,19 +23,19 @@ def with_reporting_part(rows: pl.DataFrame, inverters: Sequence[Inverter], plant
     rows = rows.with_columns(reporting=1.0)
     if plant.has_meter or not inverters or not rows["power"].has_nulls():
         return rows
-    made, known, built, has_reading = np.zeros((4, rows.height))
+    made_kw, known_size, size_in_service, has_reading = np.zeros((4, rows.height))
     for inverter, has_fault in zip(
         inverters, with_status(rows, inverters, plant.status_codes.fault, plant), strict=True
     ):
         power, serves = power_of(rows, inverter.columns), inverter.in_service(rows)
         is_read = serves & ~np.isnan(power)
-        made += np.where(is_read, power, 0)
-        known += inverter.size * (is_read | (serves & (has_fault | inverter.is_presumed_down(rows))))
-        built += inverter.size * serves
+        made_kw += np.where(is_read, power, 0)
+        known_size += inverter.size * (is_read | (serves & (has_fault | inverter.is_presumed_down(rows))))
+        size_in_service += inverter.size * serves
         has_reading += is_read
     is_partial = rows["power"].is_null().to_numpy() & (has_reading > 0)
-    reporting = np.divide(known, built, out=np.ones(rows.height), where=is_partial).round(6)
-    whole = as_series("power", np.where(is_partial, made / reporting, rows["power"].to_numpy()))
+    reporting = np.divide(known_size, size_in_service, out=np.ones(rows.height), where=is_partial).round(6)
+    whole = as_series("power", np.where(is_partial, made_kw / reporting, rows["power"].to_numpy()))
     partial = pl.lit(pl.Series(is_partial))
     rows = with_pairs_of_means(rows.with_columns(whole, reporting=reporting), partial)
     seconds = pl.col("seconds") * pl.col("reporting")

@@ -15,12 +15,18 @@ from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.plant import Plant
 
 _SOURCES = ("ghi", "satellite")  # in order of preference
-_FEWEST_TOGETHER = 20  # records, to scale one source to another
-_SAMPLE = 1000  # records of a year, to fit the array's orientation
+_MIN_OVERLAP_RECORDS = 20
+"""Another source of irradiance can stand in only if it overlaps with the first for this many records of one year, so
+that it can be scaled."""
+_MIN_OVERLAP_W_M2 = SUNNY / 2
+"""Two sources of irradiance are scaled to each other over the records in which both read more than this, in W/m²."""
+_SAMPLE_RECORDS = 1000  # of a year, to fit the array's orientation
 
 
 @dataclass(frozen=True)
 class StandIn:
+    """A source of irradiance that fills the gaps of the first, and how it is brought into the plane."""
+
     source: str
     orientation: int
     """A position among the plant's `orientations`, to which horizontal irradiance is transposed."""
@@ -43,6 +49,7 @@ def _readings(rows: pl.DataFrame, source: str, plant: Plant) -> tuple[Floats, bo
 
 
 def _in_planes(rows: pl.DataFrame, source: str, plant: Plant, planes: list[Orientation]) -> list[Floats]:
+    """A source's irradiance in W/m², transposed to each plane. One that is in the plane already gives one series."""
     values, is_horizontal = _readings(rows, source, plant)
     if not (is_horizontal and plant.site.position):
         return [values]
@@ -52,29 +59,34 @@ def _in_planes(rows: pl.DataFrame, source: str, plant: Plant, planes: list[Orien
 
 
 def _needs_of_year(rows: pl.DataFrame, plant: Plant) -> Tables:
+    """The sources that show sunshine at some time at which `poa` is missing."""
     lacks = rows["poa"].is_null().to_numpy()
     needed = [source for source in _SOURCES if (lacks & (_readings(rows, source, plant)[0] > SUNNY)).any()]
     return {"needs": pl.DataFrame({"source": needed}, {"source": pl.String})}
 
 
 def _overlaps_of_year(rows: pl.DataFrame, plant: Plant, sources: list[str]) -> Tables:
-    found = []
+    """For each source and orientation, its `scale` to `poa`, and the mean `misfit` in W/m² that then remains."""
+    fits = []
     for source in sources:
-        both = rows.filter((rows["poa"].to_numpy() > SUNNY / 2) & (_readings(rows, source, plant)[0] > SUNNY / 2))
-        if both.height >= _FEWEST_TOGETHER:
-            sample = both.sample(min(_SAMPLE, both.height), seed=0)
+        both = rows.filter(
+            (rows["poa"].to_numpy() > _MIN_OVERLAP_W_M2) & (_readings(rows, source, plant)[0] > _MIN_OVERLAP_W_M2)
+        )
+        if both.height >= _MIN_OVERLAP_RECORDS:
+            sample = both.sample(min(_SAMPLE_RECORDS, both.height), seed=0)
             measured = sample["poa"].to_numpy()
             for position, values in enumerate(_in_planes(sample, source, plant, orientations(plant))):
                 scale = measured.sum() / values.sum()
-                found.append((source, position, scale, np.abs(scale * values - measured).mean()))
+                fits.append((source, position, scale, np.abs(scale * values - measured).mean()))
     schema = {"source": pl.String, "orientation": pl.Int64, "scale": pl.Float64, "misfit": pl.Float64}
-    return {"overlaps": pl.DataFrame(found, schema, orient="row")}
+    return {"overlaps": pl.DataFrame(fits, schema, orient="row")}
 
 
 def settle_stand_ins(years: Years, plant: Plant) -> list[StandIn]:
-    """From years in which `poa` is null wherever the first source fails.
+    """The sources that can fill gaps in irradiance, in order of preference: the horizontal sensor, then a satellite.
 
-    Each is scaled in the first year of overlap.
+    Takes years in which `poa` is null wherever the first source fails. Each stand-in is scaled to that source in the
+    first year in which they overlap, with the orientation that fits best.
     """
     if irradiance_source(plant) in (None, "clear_sky"):
         return []
@@ -87,7 +99,7 @@ def settle_stand_ins(years: Years, plant: Plant) -> list[StandIn]:
 
 
 def with_stand_ins(rows: pl.DataFrame, stand_ins: list[StandIn], plant: Plant) -> pl.DataFrame:
-    """Fills `poa` and its sums, and names the source in `stand_in`."""
+    """The records with gaps in `poa` and its sums filled, and the source of each such value named in `stand_in`."""
     rows = rows.with_columns(stand_in=pl.lit(None, pl.String))
     for stand_in in stand_ins:
         lacks, poa = rows["poa"].is_null().to_numpy(), rows["poa"].to_numpy().copy()

@@ -1,1 +1,1 @@
-"""What is wrong with a plant's data, in plain words."""
+"""Findings: the faults in a plant's data, each with its days and a message for the user."""

@@ -14,12 +14,16 @@ from pvfleet.methods.equipment.inverters import Inverter
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
 
-MOST_EPISODES = 24  # of one kind for one sensor; beyond it the nearest are joined
+_MAX_EPISODES = 24
+"""One fault of one sensor gives at most this many findings. Beyond that, the nearest in time are joined."""
+ANY_GAP_DAYS = 10**6  # a `bridge` that joins all days into one episode
 HOURS = pl.col("seconds").sum() / HOUR
 
 
 @dataclass(frozen=True)
 class Finding:
+    """A row of the `findings` table."""
+
     kind: str
     channel: str | None
     sensor: str | None
@@ -47,9 +51,11 @@ class DetectionContext:
 
 @dataclass(frozen=True)
 class Search:
+    """One search for findings, in two parts, so that the evidence of past years can be kept."""
+
     gather: Callable[[pl.DataFrame, DetectionContext], pl.DataFrame]
     """From a year's quarter-hour records, a small table of evidence."""
-    tell: Callable[[pl.DataFrame, DetectionContext], Iterator[Finding]]
+    report: Callable[[pl.DataFrame, DetectionContext], Iterator[Finding]]
     """From the evidence of all years, the findings."""
     as_logged: bool = False
     """It takes the records before any clock is realigned."""
@@ -57,6 +63,8 @@ class Search:
 
 @dataclass(frozen=True)
 class Episode:
+    """A fault that is seen on a number of `days` from the `first` to the `last`."""
+
     first: date
     last: date
     days: int
@@ -68,11 +76,15 @@ class Episode:
         return f"{some}from {self.first} to {self.last}"
 
     def of(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rows whose `day` lies within it."""
         return rows.filter(pl.col("day").is_between(self.first, self.last))
 
 
-def episodes(days: Iterable[date], bridge: int = 1, most: int = MOST_EPISODES) -> list[Episode]:
-    """Days grouped into stretches. Days up to `bridge` apart belong together."""
+def episodes(days: Iterable[date], bridge: int = 1, most: int = _MAX_EPISODES) -> list[Episode]:
+    """The days grouped into episodes. Days up to `bridge` apart belong together, so 1 joins only neighbours.
+
+    If that would give more than the `most` episodes, the bridge is widened until it does not.
+    """
     ordered = sorted(set(days))
     gaps = [(later - earlier).days for earlier, later in pairwise(ordered)]
     bridge = max([bridge, *sorted(gaps, reverse=True)[most - 1 : most]])
@@ -86,10 +98,12 @@ def days_with(rows: pl.DataFrame, hours: float) -> pl.DataFrame:
 
 
 def seconds_by_day(rows: pl.DataFrame, **labels: str | None) -> pl.DataFrame:
+    """For each `day`, the `seconds` that these rows add up to, with each of the `labels` as a constant column."""
     days = rows.group_by("day").agg(pl.col("seconds").sum().cast(pl.Int64)).sort("day")
     return days.with_columns(**{name: pl.lit(label, pl.String) for name, label in labels.items()})
 
 
 def duration(rows: pl.DataFrame) -> str:
+    """The time that these rows add up to, as text in hours."""
     hours = rows.select(HOURS).item()
     return f"{in_digits(hours, 3)} h" if hours < 100 else f"{hours:,.0f} h"

@@ -11,12 +11,19 @@ from pvfleet.methods.quality.combine import combined
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import sensors_in
 
-_TICKS_KWH = 2.0  # a counter in whole kWh may be off by one at each end
-_ON_ONE_DAY = 0.15  # samples of power under broken cloud miss by less
+_MAX_DAILY_DIFFERENCE = 0.15
+"""An `energy_mismatch` is reported if the energy channel and the integral of power differ by more than this share on a
+single day. Samples of power under broken cloud miss by less."""
+_WINDOW_DAYS = 7
+"""A smaller difference between energy and power is reported if it lasts, as their sums over this many days show."""
+_ROUNDING_KWH = 2.0
+"""Energy and power may differ by this many kWh more, since a counter in whole kWh may be off by one at each end."""
+_BRIDGE_DAYS = 7
+"""Days with an energy mismatch that are up to this many days apart are one finding."""
 
 
 def both_energies(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
-    """For each day, over the records that have both."""
+    """Each day's energy in kWh `by_power` and `by_energy`, the energy channel, over the records that have both."""
     power, energy = (combined(sensors_in(intervals.columns, channel)) for channel in ("power", "energy"))
     hours = pl.col("seconds") / HOUR
     rows = intervals.select("day", by_power=power * hours, by_energy=energy * hours).drop_nulls()
@@ -26,11 +33,15 @@ def both_energies(intervals: pl.DataFrame, context: DetectionContext) -> pl.Data
 
 
 def energy_mismatch(days: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
+    """An `energy_mismatch` finding for each run of days on which `both_energies` differ.
+
+    A day counts if it differs by a lot, or if both it and its week differ by more than `AGREES`.
+    """
     apart, size = pl.col("by_energy") - pl.col("by_power"), pl.max_horizontal("by_energy", "by_power")
-    week_apart, week_size = (own.rolling_sum(7, min_samples=1, center=True) for own in (apart, size))
-    lasts = (week_apart.abs() > AGREES * week_size + _TICKS_KWH) & (apart.abs() > AGREES * size)
-    off = days.filter(lasts | (apart.abs() > _ON_ONE_DAY * size + _TICKS_KWH))
-    for episode in episodes(off["day"], bridge=7):
+    week_apart, week_size = (daily.rolling_sum(_WINDOW_DAYS, min_samples=1, center=True) for daily in (apart, size))
+    lasts = (week_apart.abs() > AGREES * week_size + _ROUNDING_KWH) & (apart.abs() > AGREES * size)
+    off = days.filter(lasts | (apart.abs() > _MAX_DAILY_DIFFERENCE * size + _ROUNDING_KWH))
+    for episode in episodes(off["day"], bridge=_BRIDGE_DAYS):
         by_power, by_energy = episode.of(off).select(pl.sum("by_power", "by_energy")).row(0)
         message = (
             f"The energy channel shows {in_digits(by_energy, 6)} kWh {episode}, and power adds up to "

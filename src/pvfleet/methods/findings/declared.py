@@ -13,7 +13,10 @@ from pvfleet.schemas.plant import Plant
 
 
 def guessed_midnights(plant: Plant, log_files: Sequence[str]) -> Iterator[Finding]:
-    """The cells of an xls or ods workbook are read without their formats, so a date and its midnight look alike."""
+    """An `event_unclear` finding for each event that ends at 00:00, if a log is an xls or ods workbook.
+
+    The cells of those are read without their formats, so a date and its midnight look alike.
+    """
     if not any(file.lower().endswith((".xls", ".ods")) for file in log_files):
         return
     for event in plant.declared(*get_args(EventKind)):
@@ -26,6 +29,7 @@ def guessed_midnights(plant: Plant, log_files: Sequence[str]) -> Iterator[Findin
 
 
 def unusable_events(plant: Plant, sensors: Sequence[str]) -> Iterator[Finding]:
+    """An `event_unclear` finding for each event that names unknown equipment, or lacks an end or a size it needs."""
     equipment = Equipment.of(plant, sensors)
     for event in plant.declared("bad_data"):
         if event.equipment and not equipment.sensors_of(event):

@@ -8,7 +8,10 @@ from pvfleet.schemas.tables.records import FINDINGS
 
 
 def failed_sources(sources: pl.DataFrame, files: pl.DataFrame) -> pl.DataFrame:
-    """From `fetched_sources` and `source_files`: what went wrong with each, and how old the data that stands is."""
+    """A `source_failed` finding for each source with a problem, which also says how old its newest data is.
+
+    Takes the tables `fetched_sources` and `source_files`.
+    """
     findings = []
     for index, problem in sources.drop_nulls("problem").select("source", "problem").iter_rows():
         role = f"scada[{index}]"

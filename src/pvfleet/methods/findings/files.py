@@ -12,11 +12,12 @@ from pvfleet.schemas.plant import Plant
 
 
 def overlap_conflicts(conflicts: pl.DataFrame, plant: Plant) -> Iterator[Finding]:
+    """An `overlap_conflict` finding for each run of days in `conflicts`, on which a source's files disagree."""
     for index, source in enumerate(plant.scada):
-        own = conflicts.filter(source=index)
-        for episode in episodes(own["day"]):
+        days = conflicts.filter(source=index)
+        for episode in episodes(days["day"]):
             message = (
-                f"Files of scada[{index}] overlap and disagree on {episode.of(own)['intervals'].sum()} interval(s) "
+                f"Files of scada[{index}] overlap and disagree on {episode.of(days)['intervals'].sum()} interval(s) "
                 f"{episode}. The longer record, or else the file whose name sorts {source.overlap}, was used."
             )
             if source.archive:
@@ -25,6 +26,7 @@ def overlap_conflicts(conflicts: pl.DataFrame, plant: Plant) -> Iterator[Finding
 
 
 def meters_together(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
+    """One row for the year, in which `together` says whether all the meters ever report at the same time."""
     meters = sensors_behind(intervals.columns, "power")
     reports = (pl.col(meter).is_not_null() | ~context.is_due(meter, intervals) for meter in meters)
     together = pl.all_horizontal(True, *reports).any()
@@ -37,6 +39,7 @@ def meters_together(intervals: pl.DataFrame, context: DetectionContext) -> pl.Da
 
 
 def meters_apart(years: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
+    """A `gap` finding if the meters never report together in any year, so that the plant's power is never known."""
     if not years["together"].any():
         message = (
             f"The meters {years['meters'][0]} never report together, so their sum is never known. If they "

@@ -11,23 +11,27 @@ from numpy.typing import NDArray
 from pvfleet.errors import listed
 from pvfleet.methods.arrays import Floats, microseconds
 from pvfleet.methods.daylight import hours_between
-from pvfleet.methods.findings.base import DetectionContext, Episode, Finding, duration, episodes
+from pvfleet.methods.findings.base import ANY_GAP_DAYS, DetectionContext, Episode, Finding, duration, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.schemas.base import HOUR, MINUTE
 from pvfleet.schemas.channels import channel_of, main_sensors, name_of
 from pvfleet.schemas.sources import service_column
 
-_SHORTEST = 45 * MINUTE  # of daylight in one day
-_SHORT = 12 * HOUR  # of daylight; shorter gaps make one finding a month
-_SCATTERED = 0.01  # of all daylight, in shorter gaps
+_MIN_GAP_MINUTES = 45
+"""A `gap` is reported if at least this many minutes of one day's daylight are missing."""
+_MIN_SEPARATE_HOURS = 12
+"""A gap of at least this many hours of daylight is a finding by itself. Shorter gaps make one finding a month."""
+_MAX_SCATTERED_SHARE = 0.01
+"""Gaps in power that are too short to be reported alone are reported if they add up to over this share of daylight."""
 _PARTLY = "within intervals"  # in place of a sensor: the time whose energy is unknown, in intervals that have some
 
 
 def absences(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
-    """The stretches, in epoch seconds, that each sensor is missing from.
+    """For each `sensor`, the `starts` and `ends` in epoch seconds of the stretches from which it is missing.
 
-    Those without a sensor are all that is logged.
+    Two rows are of no sensor. The one with a null has the stretches that are logged at all. `_PARTLY` has the time
+    within records whose energy is unknown. `is_meter` marks the sensors that the plant's power comes from.
     """
     starts = microseconds(intervals["time"]) // 10**6
     ends = np.minimum(starts + intervals["seconds"].to_numpy(), np.append(starts[1:], np.iinfo(np.int64).max))
@@ -50,7 +54,10 @@ def absences(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame
 def _partly_empty(
     intervals: pl.DataFrame, starts: NDArray[np.int64], ends: NDArray[np.int64]
 ) -> tuple[list[int], list[int]]:
-    """Only between two intervals with power: a logger that wakes or falls asleep leaves its first and last one so."""
+    """The stretches within records for which the energy is unknown.
+
+    Only records between two with power count. A logger that wakes or falls asleep fills its first and last in part.
+    """
     has_power = intervals["power"].is_not_null().to_numpy()
     runs_on = has_power[:-1] & has_power[1:] & (starts[1:] == ends[:-1])
     lacking = (intervals["seconds"] - intervals["energy_seconds"]).fill_null(0).cast(pl.Int64).to_numpy()
@@ -59,13 +66,14 @@ def _partly_empty(
 
 
 def _joined(starts: NDArray[np.int64], ends: NDArray[np.int64]) -> tuple[list[int], list[int]]:
+    """Sorted stretches, with those that touch joined into one."""
     breaks = np.flatnonzero(starts[1:] > ends[:-1])
     return [*starts[:1].tolist(), *starts[breaks + 1].tolist()], [*ends[breaks].tolist(), *ends[-1:].tolist()]
 
 
 def _overlap(years: pl.DataFrame, hours: NDArray[np.int64]) -> Floats:
     """The seconds of each hour that lie in these stretches."""
-    starts, ends = (np.concatenate([own.to_numpy() for own in years[name]]) for name in ("starts", "ends"))
+    starts, ends = (np.concatenate([year.to_numpy() for year in years[name]]) for name in ("starts", "ends"))
     if not len(starts):
         return np.zeros(len(hours))
     edges, total = np.column_stack([starts, ends]).ravel(), np.append(0, (ends - starts).cumsum()).repeat(2)[1:-1]
@@ -73,10 +81,15 @@ def _overlap(years: pl.DataFrame, hours: NDArray[np.int64]) -> Floats:
 
 
 def gaps(stretches: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
+    """The `gap` findings, from all years' `absences`, counted over the hours of typical daylight.
+
+    First comes the time that all sensors lack, then the sum of the brief gaps in power, and then what single sensors
+    lack besides.
+    """
     logged = stretches.filter(pl.col("sensor").is_null())
-    by_sensor = {own["sensor"][0]: own for own in stretches.drop_nulls("sensor").partition_by("sensor")}
+    by_sensor = {rows["sensor"][0]: rows for rows in stretches.drop_nulls("sensor").partition_by("sensor")}
     partly = by_sensor.pop(_PARTLY)
-    sensors, meters = list(by_sensor), [sensor for sensor, own in by_sensor.items() if own["is_meter"][0]]
+    sensors, meters = list(by_sensor), [sensor for sensor, rows in by_sensor.items() if rows["is_meter"][0]]
     first, last = (datetime.fromtimestamp(edge, UTC) for edge in (logged["starts"][0][0], logged["ends"][-1][-1]))
     hours = hours_between(first, last, context.daylight, context.plant.site.zone).filter(
         pl.col("hour") > first, pl.col("hour") <= last - timedelta(hours=2)
@@ -85,36 +98,40 @@ def gaps(stretches: pl.DataFrame, context: DetectionContext) -> Iterator[Finding
         return
     starts = microseconds(hours["hour"]) // 10**6
     unlogged = HOUR - _overlap(logged, starts)
-    missing = {sensor: pl.Series(unlogged + _overlap(own, starts)) for sensor, own in by_sensor.items()}
+    missing = {sensor: pl.Series(unlogged + _overlap(rows, starts)) for sensor, rows in by_sensor.items()}
     days = pl.DataFrame({"day": hours["day"], **missing}).group_by("day").sum()
-    # What all sensors lack is told once.
     days = days.with_columns(everything=pl.min_horizontal(sensors))
     of_all = days.select("day", sensor=pl.lit(None, pl.String), seconds="everything").sort("day")
-    yield from _told(of_all, "power" if meters else None)
-    brief = days.select("day", seconds=pl.max_horizontal(meters or "everything")).filter(pl.col("seconds") < _SHORTEST)
+    yield from _gap_findings(of_all, "power" if meters else None)
+    brief = days.select("day", seconds=pl.max_horizontal(meters or "everything")).filter(
+        pl.col("seconds") < _MIN_GAP_MINUTES * MINUTE
+    )
     brief = pl.concat([brief, hours.select("day", seconds=pl.Series(_overlap(partly, starts)))])
-    if (share := float(brief["seconds"].sum()) / HOUR / hours.height) > _SCATTERED:
-        (episode,) = episodes(brief.filter(pl.col("seconds") > 0)["day"], bridge=10**6)
+    if (share := float(brief["seconds"].sum()) / HOUR / hours.height) > _MAX_SCATTERED_SHARE:
+        (episode,) = episodes(brief.filter(pl.col("seconds") > 0)["day"], bridge=ANY_GAP_DAYS)
         message = (
             f"Short gaps add up to {100 * share:.1f} % of daylight {episode}, and only a counter can give their "
             "energy. To bridge them, set validation.missing: interpolate."
         )
         yield Finding("gap", "power", None, episode.first, episode.last, message)
     lacking = days.select("day", *(pl.col(sensor) - pl.col("everything") for sensor in sensors)).sort("day")
-    yield from _told(lacking.unpivot(index="day", variable_name="sensor", value_name="seconds"), None)
+    yield from _gap_findings(lacking.unpivot(index="day", variable_name="sensor", value_name="seconds"), None)
 
 
-def _told(days: pl.DataFrame, channel: str | None) -> Iterator[Finding]:
-    """From `day`, `sensor` and the `seconds` that it lacks. Sensors that lack the same days have one cause."""
-    spells: defaultdict[Episode, list[pl.DataFrame]] = defaultdict(list)
-    brief = [days.clear()]
-    for rows in days.filter(pl.col("seconds") >= _SHORTEST).partition_by("sensor"):
+def _gap_findings(days: pl.DataFrame, channel: str | None) -> Iterator[Finding]:
+    """A finding for each long gap, and one a month for the short ones, from `day`, `sensor` and the missing `seconds`.
+
+    Sensors that lack the same days have one cause, and share a finding. A null sensor stands for all of them.
+    """
+    long: defaultdict[Episode, list[pl.DataFrame]] = defaultdict(list)
+    short = [days.clear()]
+    for rows in days.filter(pl.col("seconds") >= _MIN_GAP_MINUTES * MINUTE).partition_by("sensor"):
         for episode in episodes(rows["day"], most=rows.height):
-            spell = episode.of(rows)
-            (brief if spell["seconds"].sum() < _SHORT else spells[episode]).append(spell)
-    months = pl.concat(brief).with_columns(month=pl.col("day").dt.month_start()).sort("day").partition_by("month")
-    for rows in (*map(pl.concat, spells.values()), *months):
-        (episode,) = episodes(rows["day"], bridge=10**6)
+            gap = episode.of(rows)
+            (short if gap["seconds"].sum() < _MIN_SEPARATE_HOURS * HOUR else long[episode]).append(gap)
+    months = pl.concat(short).with_columns(month=pl.col("day").dt.month_start()).sort("day").partition_by("month")
+    for rows in (*map(pl.concat, long.values()), *months):
+        (episode,) = episodes(rows["day"], bridge=ANY_GAP_DAYS)
         sensors = rows["sensor"].drop_nulls().unique(maintain_order=True).to_list()
         channels, names = {channel_of(sensor) for sensor in sensors}, [name_of(sensor) for sensor in sensors]
         quoted = listed(f'"{name}"' for name in names)

@@ -2,11 +2,11 @@
 
 import polars as pl
 
-_MOST_TOLD = 5
+_MAX_MESSAGES = 5
 
 
 def ranked(findings: pl.DataFrame, episodes: pl.DataFrame | None = None) -> pl.DataFrame:
-    """By the energy that their event lost, and then by how long they last."""
+    """The findings, worst first: by the energy that their event in `episodes` lost, and then by how long they last."""
     losses = {} if episodes is None else dict(episodes.select("id", "lost_kwh").iter_rows())
     lost = pl.Series([losses.get(event) or 0 for event in findings["event_id"]], dtype=pl.Float64)
     length = pl.col("last_day") - pl.col("first_day")
@@ -14,9 +14,9 @@ def ranked(findings: pl.DataFrame, episodes: pl.DataFrame | None = None) -> pl.D
 
 
 def worst_first(findings: pl.DataFrame, episodes: pl.DataFrame | None = None) -> str:
-    """The messages of the worst, and how many of each kind are left out."""
+    """One text with the messages of the worst findings, and how many of each kind are left out."""
     rows = ranked(findings, episodes)
-    rest = rows.slice(_MOST_TOLD).group_by("kind", maintain_order=True).len()
+    rest = rows.slice(_MAX_MESSAGES).group_by("kind", maintain_order=True).len()
     kinds = ", ".join(f"{count} {kind}" for kind, count in rest.iter_rows())
     more = [f"And {rest['len'].sum()} more: {kinds}."] if kinds else []
-    return " ".join([*rows["message"].head(_MOST_TOLD), *more])
+    return " ".join([*rows["message"].head(_MAX_MESSAGES), *more])

@@ -61,7 +61,7 @@ KINDS = {
         "storage",
     ),
 }
-# One fault shows in several ways. Only the kind that names its cause is told.
+# One fault shows in several ways. Only the kind that names its cause is reported.
 _EXPLAINED_BY = {
     "implausible_unit": {"implausible_unit"},
     "out_of_range": {"implausible_unit"},
@@ -80,56 +80,70 @@ _EXPLAINED_BY = {
     "sensor_detached": {"implausible_unit"},
     "plant_down": {"implausible_unit"},
 }
-_LIKE_STORAGE = ("sensor_shading", "clock_offset", "clock_shift")
+_LIKE_STORAGE = ("sensor_shading", "clock_offset", "clock_shift")  # what a battery's power can be mistaken for
+_MAX_DUSK_HOURS = 2
+"""On a day on which the meter's clock is shifted, `dead` flags of up to this many hours make no finding. Power then
+goes on after dark, as if the pyranometer were dead."""
 
 
-def _evidence(logged: pl.DataFrame, context: DetectionContext, wrong: pl.DataFrame) -> Tables:
+def _evidence(logged: pl.DataFrame, context: DetectionContext, corrections: pl.DataFrame) -> Tables:
+    """A year's evidence for each of the `SEARCHES`, under the name of its `gather`, less what `corrections` explain."""
     if logged.is_empty():
         return {}
-    # A covered sensor or a stalled tracker has its own finding, and would pass for a wrong unit or clock.
-    rows = realigned(logged, wrong, context.plant)
-    spoiled = is_marked(wrong, "covered", "stalled")
+    rows = realigned(logged, corrections, context.plant)
     evidence = {
         search.gather.__name__: search.gather(logged if search.as_logged else rows, context) for search in SEARCHES
     }
+    # A covered sensor or a stalled tracker has a finding already, and would pass for an error of unit or clock.
+    is_explained = is_marked(corrections, "covered", "stalled")
     for gather in (clock.daylight_middles, units.daily_energy, pyranometers.shaded_records):
-        own = evidence[gather.__name__]
-        evidence[gather.__name__] = own.filter(~own.select(pl.col("day").cast(pl.Date)).select(spoiled).to_series())
+        table = evidence[gather.__name__]
+        evidence[gather.__name__] = table.filter(
+            ~table.select(pl.col("day").cast(pl.Date)).select(is_explained).to_series()
+        )
     # Power that is stamped an hour late goes on after dark, as if the pyranometer were dead.
-    at_dusk = pl.col("day").is_in(wrong.filter(pl.col("power") != 0)["day"].implode()) & (pl.col("seconds") <= 2 * HOUR)
+    is_shifted = pl.col("day").is_in(corrections.filter(pl.col("power") != 0)["day"].implode())
+    at_dusk = is_shifted & (pl.col("seconds") <= _MAX_DUSK_HOURS * HOUR)
     name = readings.flagged_days.__name__
     return evidence | {name: evidence[name].filter(~(at_dusk & (pl.col("flag") == Flag.DEAD.name)))}
 
 
 def find_problems(
-    years: Years, wrong: pl.DataFrame, known: pl.DataFrame, conflicts: pl.DataFrame, context: DetectionContext
+    years: Years, corrections: pl.DataFrame, known: pl.DataFrame, conflicts: pl.DataFrame, context: DetectionContext
 ) -> pl.DataFrame:
-    """The years' records have their `states` beside them. The result takes in the findings that are `known` already."""
-    evidence = years.each(_evidence, context, per_year=[years.split(wrong)])
+    """The `findings` table: those of all `SEARCHES`, those that are `known` already, and the files' `conflicts`.
+
+    The years' records have their `states` beside them. A finding that another one explains is left out.
+    """
+    evidence = years.each(_evidence, context, per_year=[years.split(corrections)])
     searches = SEARCHES if any(evidence.pieces) else ()
-    found = [finding for search in searches for finding in search.tell(evidence[search.gather.__name__], context)]
-    found += [Finding(**row) for row in known.iter_rows(named=True)]
-    found += files.overlap_conflicts(conflicts, context.plant)
-    if any(finding.kind == "clock_mismatch" for finding in found):  # which times the same error far better
-        found = [f for f in found if not (f.kind in ("clock_shift", "clock_offset") and f.channel == "power")]
-    stores = [finding for finding in found if finding.kind == "storage"]
-    found = [f for f in found if not (f.kind in _LIKE_STORAGE and any(_overlap(f, store) for store in stores))]
-    causes = [finding for finding in found if any(finding.kind in kinds for kinds in _EXPLAINED_BY.values())]
-    return frame(FINDINGS, [f for f in found if not any(_explains(cause, f) for cause in causes)])
+    findings = [finding for search in searches for finding in search.report(evidence[search.gather.__name__], context)]
+    findings += [Finding(**row) for row in known.iter_rows(named=True)]
+    findings += files.overlap_conflicts(conflicts, context.plant)
+    if any(finding.kind == "clock_mismatch" for finding in findings):  # which times the same error far better
+        findings = [f for f in findings if not (f.kind in ("clock_shift", "clock_offset") and f.channel == "power")]
+    batteries = [finding for finding in findings if finding.kind == "storage"]
+    findings = [
+        f for f in findings if not (f.kind in _LIKE_STORAGE and any(_overlap(f, battery) for battery in batteries))
+    ]
+    causes = [finding for finding in findings if any(finding.kind in kinds for kinds in _EXPLAINED_BY.values())]
+    return frame(FINDINGS, [f for f in findings if not any(_explains(cause, f) for cause in causes)])
 
 
 def _overlap(a: Finding, b: Finding) -> bool:
-    days = a.first_day, a.last_day, b.first_day, b.last_day
-    return all(days) and max(days[::2]) <= min(days[1::2])  # type: ignore[type-var, operator]
+    if not (a.first_day and a.last_day and b.first_day and b.last_day):
+        return False
+    return max(a.first_day, b.first_day) <= min(a.last_day, b.last_day)
 
 
 def _rank(finding: Finding) -> tuple[int, bool]:
-    """Of two findings that name one fault equally well, the longer is told."""
+    """Of two findings that name one fault equally well, the longer is reported."""
     assert finding.first_day and finding.last_day
     return (finding.last_day - finding.first_day).days, finding.kind == "sensor_failed"
 
 
 def _explains(cause: Finding, effect: Finding) -> bool:
+    """Whether a finding on one sensor accounts for another on the same days, which is on that sensor or on none."""
     if (
         cause.kind not in _EXPLAINED_BY.get(effect.kind, ())
         or effect.channel not in (None, cause.channel)

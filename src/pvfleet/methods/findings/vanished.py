@@ -10,6 +10,8 @@ from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.schemas.zones import local
 
 Span = tuple[date, date]
+_BRIDGE_DAYS = 31
+"""Days whose files are lost that are up to this many days apart are one finding."""
 _DAYS = pl.date_ranges("first_day", "last_day").alias("day")
 
 
@@ -23,15 +25,15 @@ def spans_of(readings: pl.DataFrame, zone: str) -> list[Span]:
 
 def lost_days(vanished: pl.DataFrame, present: pl.DataFrame) -> pl.DataFrame:
     """A row for each day and channel of a vanished file that no file of its source has now."""
-    before, now = (own.drop_nulls("first_day").with_columns(_DAYS).explode("day") for own in (vanished, present))
+    before, now = (files.drop_nulls("first_day").with_columns(_DAYS).explode("day") for files in (vanished, present))
     return before.join(now, on=["role", "channel", "day"], how="anti", nulls_equal=True, maintain_order="left")
 
 
 def files_lost(days: pl.DataFrame, archived: set[str]) -> Iterator[Finding]:
-    """`archived` names the files of which the archive has a copy."""
-    for (role,), own in days.partition_by("role", as_dict=True).items():
-        for episode in episodes(own["day"], bridge=31):
-            files = episode.of(own)["file"].unique(maintain_order=True)
+    """A `files_lost` finding for each source and run of `lost_days`. `archived` names the files that have a copy."""
+    for (role,), rows in days.partition_by("role", as_dict=True).items():
+        for episode in episodes(rows["day"], bridge=_BRIDGE_DAYS):
+            files = episode.of(rows)["file"].unique(maintain_order=True)
             months = " to ".join(dict.fromkeys(f"{day:%Y-%m}" for day in (episode.first, episode.last)))
             fetched = re.match(r"(?:database|server|service)://([^/]+)/", files[0])
             remedy = (

@@ -1,1 +1,1 @@
-"""Validation of readings, and channels from sensors."""
+"""Validation: each sensor's readings are flagged, and the valid ones are combined into channels."""

@@ -15,15 +15,26 @@ from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.records import BRIEF_STOPS
 from pvfleet.schemas.zones import local
 
-_CATCHES_UP = 1.5  # times the usual power, in the record after a counter stood still
-_PLAIN = 9.0  # times the median difference between meter and inverters, which is six standard deviations
+_CATCH_UP_FACTOR = 1.5
+"""A brief stop in an energy counter is no stop of the plant if the next record shows at least this many times the
+typical power for its irradiance. The counter was only read late."""
+_MIN_TICKS = 2
+"""An energy counter shows a brief stop only if it should have ticked more than this many times in the record."""
+_MIN_LOSS_DEVIATIONS = 9.0
+"""An inverter's brief stop counts only if its loss exceeds this many median deviations of the ratio of meter to
+inverters. That is about six standard deviations."""
+_TYPICAL_QUANTILE = 0.75  # of power over irradiance; above the median, so that stops and limits do not lower it
 
 
 def brief_stops(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     """The share of each quarter hour for which the plant or an inverter stood still in the sun, having run in the rest.
 
-    The plant stands still where its power is under 2 % of the quarter hour's highest, and no inverter runs. An inverter
-    that reads as little, or nothing, does so if the meter lacks more than half of what it would have made.
+    Takes validated records that are shorter than a quarter hour. Gives `time`, `day`, `sensor` (the inverter, or null
+    for the plant) and `time_share`.
+
+    The plant stands still where its power is at most `STANDSTILL` of the quarter hour's highest, and no inverter runs.
+    An inverter that reads as little, or nothing, stands still if the meter lacks more than half of what that inverter
+    would have made.
     """
     records = records.filter(pl.col("power").is_not_null()) if records["power"].has_nulls() else records
     if not (records["seconds"] < QUARTER_HOUR).any():
@@ -54,12 +65,14 @@ class _Quarters:
         self._irradiance = np.maximum(np.where(np.isnan(sensed), inferred, sensed), 0)
 
     def mean(self, values: Floats) -> Floats:
+        """Each quarter hour's mean, weighted by time."""
         return self._groups.mean(pl.Series(values))
 
     def _highest(self, values: Floats) -> Floats:
         return np.repeat(self._groups.largest(values), self._groups.sizes)
 
     def _is_off(self, values: Floats) -> Mask:
+        """The sunny records with next to no power, or no reading, in a quarter hour in which the device also ran."""
         peak = np.fmax.reduce(values, initial=0)
         is_low = (self._irradiance > SUNNY) & ~(values > STANDSTILL * peak)
         if not is_low.any():  # as in most months, which are spared the rest
@@ -68,38 +81,46 @@ class _Quarters:
         return np.asarray(is_low & (highest > RUNNING * peak) & ~(values > STANDSTILL * highest))
 
     def plant_stopped(self) -> Mask:
+        """The records in which the meter is off and no inverter runs."""
         stopped = self._is_off(self._power)
         for name in self._inverters if stopped.any() else ():
             values = believed(self._rows, name)
             stopped &= ~(values > RUNNING * np.nanmax(values, initial=0))
-        if stopped.any() and (step := power_step(self._rows)):
+        if stopped.any() and (tick_kw := power_step(self._rows)):
             # A counter also stands still between two ticks, or until the logger reads it again.
-            usual = _power_per_irradiance(self.mean(self._power), self.mean(self._irradiance)) * self._irradiance
-            later = pl.Series(np.where(stopped, np.nan, self._power / np.maximum(usual, step)), nan_to_null=True)
-            stopped &= (usual > 2 * step) & (later.backward_fill().to_numpy() < _CATCHES_UP)
+            typical_kw = _power_per_irradiance(self.mean(self._power), self.mean(self._irradiance)) * self._irradiance
+            of_typical = pl.Series(
+                np.where(stopped, np.nan, self._power / np.maximum(typical_kw, tick_kw)), nan_to_null=True
+            )
+            stopped &= (typical_kw > _MIN_TICKS * tick_kw) & (of_typical.backward_fill().to_numpy() < _CATCH_UP_FACTOR)
         return stopped
 
     def inverters_stopped(self, plant_stopped: Mask) -> dict[str, Floats]:
+        """For each inverter that stopped while the plant ran, the share of each quarter hour that the meter confirms.
+
+        An inverter's loss is its mean power, times the irradiation while it was off over that while it ran.
+        """
         stops = {name: self._is_off(believed(self._rows, name)) & ~plant_stopped for name in self._inverters}
         if not any(is_off.any() for is_off in stops.values()):
             return {}
-        shares, (made, lost) = {}, np.zeros((2, len(self.starts)))
+        shares, (made_kw, lost_kw) = {}, np.zeros((2, len(self.starts)))
         for name, is_off in stops.items():
-            made += (own := self.mean(np.nan_to_num(believed(self._rows, name))))
+            made_kw += (inverter_kw := self.mean(np.nan_to_num(believed(self._rows, name))))
             if is_off.any():
-                shares[name], ran = self.mean(is_off * 1.0), self.mean(self._irradiance * ~(is_off | plant_stopped))
-                lost += own * self.mean(self._irradiance * is_off) / np.maximum(ran, 1e-9)
-        metered = self.mean(self._power)
-        is_usual = (lost == 0) & (made > 0) & (self.mean(self._irradiance) > SUNNY)
-        if not is_usual.any():
+                shares[name] = self.mean(is_off * 1.0)
+                irradiance_running = self.mean(self._irradiance * ~(is_off | plant_stopped))
+                lost_kw += inverter_kw * self.mean(self._irradiance * is_off) / np.maximum(irradiance_running, 1e-9)
+        metered_kw = self.mean(self._power)
+        is_baseline = (lost_kw == 0) & (made_kw > 0) & (self.mean(self._irradiance) > SUNNY)
+        if not is_baseline.any():
             return {}
-        ratio = np.median(ratios := metered[is_usual] / made[is_usual])
-        is_plain = lost > _PLAIN * np.median(np.abs(ratios - ratio)) * made
-        is_confirmed = is_plain & (metered < ratio * (made + lost / 2))
+        meter_ratio = np.median(ratios := metered_kw[is_baseline] / made_kw[is_baseline])
+        is_above_noise = lost_kw > _MIN_LOSS_DEVIATIONS * np.median(np.abs(ratios - meter_ratio)) * made_kw
+        is_confirmed = is_above_noise & (metered_kw < meter_ratio * (made_kw + lost_kw / 2))
         return {name: share * is_confirmed for name, share in shares.items()}
 
 
 def _power_per_irradiance(power: Floats, poa: Floats) -> float:
-    """The plant's usual kW per W/m², from its better records. NaN if it never produced in the sun."""
+    """The plant's typical kW per W/m², from its better records. NaN if it never produced in the sun."""
     producing = (poa > 2 * SUNNY) & (power > 0)
-    return float(np.quantile(power[producing] / poa[producing], 0.75)) if producing.any() else np.nan
+    return float(np.quantile(power[producing] / poa[producing], _TYPICAL_QUANTILE)) if producing.any() else np.nan

@@ -1,4 +1,8 @@
-"""Readings stuck at one value. Night zeros, calm air, flat-lining and coarse rounding are not."""
+"""Readings that are stuck at one value, or otherwise dead. Night zeros, calm air, clipping and coarse rounding are not.
+
+IEC TS 61724-2, Table 1, asks for a check on dead values. The rules here are pvfleet's, made for years of data.
+Each function takes one sensor's readings, with NaN for those that are missing, and says which of them are dead.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,43 +12,81 @@ import numpy as np
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.schemas.base import HOUR
 
-_FEWEST_RECORDS = 4  # one more than in IEC TS 61724-2 Table 1, since years of data hold three alike by chance
-_LONGEST_FLAT_LINING_HOURS = 20
-_SAME_SET_POINT, _SET_POINT_RUNS = 0.005, 3
-_MOVING = 0.02  # the standard deviation of the inverters' sum, as a share of it
-_PLAINLY_RUNNING = 0.2  # of the inverters' highest power
-_DUSK, _A_NIGHT_HOURS, _NIGHT_OFFSET = 20.0, 4, 0.001  # W/m², and a share of the highest power
-_BRIEF_HOURS, _LONGER_THAN_A_CLOCK_ERROR = 6, 2
+_MIN_EQUAL_READINGS = 4
+"""A sensor is stuck only if at least this many readings in a row are equal. That is one more than in IEC TS 61724-2,
+Table 1, since years of data hold three alike by chance."""
+
+STUCK_HOURS = {"poa": 1, "ghi": 1, "poa_rear": 3, "t_ambient": 3, "t_module": 3, "wind": 3}
+"""A weather sensor is flagged `dead` if its readings stay equal for this many hours."""
+_FINE_RESOLUTION = {"poa": 0.25, "ghi": 0.25, "poa_rear": 0.25, "t_ambient": 0.01, "t_module": 0.01, "wind": 0.01}
+"""A weather sensor that rounds more coarsely than this, in W/m², °C or m/s, may stay equal for longer. The time grows
+with the square root of the ratio."""
+_MAX_STUCK_HOURS = {"poa": 24, "ghi": 24, "poa_rear": 24, "t_ambient": 48, "t_module": 48, "wind": 48}
+"""However coarsely a weather sensor rounds, it is `dead` once its readings stay equal for this many hours."""
+IDLE_LEVEL = {"poa": 20, "ghi": 20, "poa_rear": 20, "wind": 0.5}
+"""Readings up to this level, in W/m² or m/s, are darkness or calm air, and may rightly stay equal."""
+_MAX_NIGHT_HOURS = 30
+"""A pyranometer is `dead` if it stays at one value for this many hours even in darkness, except at polar sites."""
+_MAX_CALM_HOURS = 48
+"""A wind sensor is `dead` if it stays at one value for this many hours even in calm air."""
+
+_MIN_STUCK_POWER_HOURS = 0.5
+"""Power must stay equal for at least this many hours to be stuck."""
+_MIN_STUCK_POWER_SHARE = 0.02
+"""Power that stays equal is compared with irradiance only above this share of the highest power."""
+BRIGHT_W_M2 = 200
+"""Irradiance above this, in W/m², is bright enough to show the plant's typical yield, or a dead rear sensor."""
+_TYPICAL_QUANTILE = 0.75  # of power over irradiance; above the median, so that stops and limits do not lower it
+_IRRADIANCE_MARGIN_FACTOR = 1.3
+"""The irradiance is too low for a steady power if the typical yield would need over this many times as much, plus a
+fixed margin."""
+_IRRADIANCE_MARGIN_W_M2 = 50
+"""This fixed margin, in W/m², is added to the irradiance before it is judged too low for a steady power."""
+_MAX_RESOLUTION_SHARE = 0.1  # of the highest power; the most that is allowed for the meter's rounding
+_MIN_UNSUPPORTED_HOURS = 0.25
+"""Equal readings of power are `dead` only if the irradiance is too low for them, or stuck too, for this many hours."""
+_MIN_UNSUPPORTED_SHARE = 0.1
+"""Equal readings of power are `dead` only if the irradiance is too low for them, or stuck too, for this share of their
+time."""
+_MAX_FLAT_LINING_HOURS = 20
+"""Power that stays equal for this many hours is `dead`, whatever the irradiance."""
+_SET_POINT_TOLERANCE = 0.005
+"""Levels of constant power that agree within this share are taken for one set point of a battery."""
+_MIN_SET_POINT_RUNS = 3
+"""Constant power is a battery's set point, and not `dead`, if it comes at the same level this many times."""
+
+_DUSK_W_M2 = 20.0
+"""Irradiance up to this, in W/m², is night for a reading of power that the logger repeats."""
+_MAX_DAYLIGHT_SHARE = 0.25
+"""A reading of power is repeated overnight only if less than this share of its time is daylight."""
+_MIN_NIGHT_HOURS = 4
+"""A last reading of power at dusk is `dead` if the logger repeats it for at least this many hours."""
+_NIGHT_OFFSET_SHARE = 0.001
+"""Constant power at night up to this share of the highest power is the meter's offset, and is not flagged."""
+_CLEARLY_RUNNING_SHARE = 0.2
+"""Above this share of its highest power, equipment clearly runs. A last reading at dusk lies below it, and inverters
+must lie above it to refute a meter's 0."""
+_MIN_UNMETERED_SHARE = 0.2
+"""Inverters refute a meter's 0 only if the other meters leave more than this share of their power unexplained."""
+_MAX_BRIEF_ZERO_HOURS = 6
+"""A meter's run of zeros of up to this many hours is `dead` if the inverters refute any of it."""
+_MIN_REFUTED_HOURS = 2
+"""A meter's run of zeros of any length is `dead` if the inverters refute this many hours of it. A shifted clock
+accounts for less."""
+_MAX_FLAT_DEVIATION = 0.02
+"""A meter that stays equal is `dead` if the inverters' sum varies meanwhile, with a standard deviation above this share
+of its mean."""
+
+_DARK_W_M2 = 2
+"""An in-plane pyranometer is `dead` if it reads less than this, in W/m², while the plant produces."""
+_PRODUCING_SHARE = 0.25
+"""A dark pyranometer is `dead` only while the plant makes more than this share of its highest power."""
 
 
 @dataclass(frozen=True)
-class Patience:
-    """How long a quantity may really stand still."""
+class RowLengths:
+    """How long each row is. A row is shorter than its record where sources with different intervals are joined."""
 
-    hours: float
-    fine_step: float
-    """Readings rounded more coarsely than this may stand still for longer, by the root of the ratio."""
-    most_hours: float
-    idle_below: float = -np.inf
-    """At or below this it may stand still for as long as it likes."""
-
-
-_IRRADIANCE = Patience(1, 0.25, 24, idle_below=20)
-_TEMPERATURE = Patience(3, 0.01, 48)
-PATIENCE = {
-    "poa": _IRRADIANCE,
-    "ghi": _IRRADIANCE,
-    "poa_rear": Patience(3, 0.25, 24, idle_below=20),
-    "t_ambient": _TEMPERATURE,
-    "t_module": _TEMPERATURE,
-    "wind": Patience(3, 0.01, 48, idle_below=0.5),
-}
-_LONGEST_CALM_HOURS = 48
-_LONGEST_NIGHT_HOURS = 30
-
-
-@dataclass(frozen=True)
-class Clock:
     seconds: Floats
     records: Floats
     """The share of a logged record that each row is."""
@@ -55,9 +97,13 @@ class Clock:
 
 
 class _Runs:
-    """Stretches of at least `shortest` equal readings. Missing readings do not interrupt one."""
+    """Runs of at least `shortest` equal readings. Missing readings do not interrupt one.
 
-    def __init__(self, values: Floats, clock: Clock, shortest: int = _FEWEST_RECORDS) -> None:
+    Each run has a `level` and lasts `hours`. It `repeats` if it spans enough logged records to count as stuck.
+    `starts` and `ends` are positions among the readings that are `present`.
+    """
+
+    def __init__(self, values: Floats, lengths: RowLengths, shortest: int = _MIN_EQUAL_READINGS) -> None:
         missing = np.isnan(values)
         self._size = len(values)
         self._rows = np.flatnonzero(~missing) if missing.any() else None
@@ -73,117 +119,148 @@ class _Runs:
             starts, ends = edges[::2], edges[1::2] + 1
             self.starts, self.ends = (bounds[ends - starts >= shortest] for bounds in (starts, ends))
         self.level = self.present[self.starts]
-        if clock.is_even:
-            seconds, records = ((self.ends - self.starts) * each[0] for each in (clock.seconds, clock.records))
+        if lengths.is_even:
+            seconds, records = ((self.ends - self.starts) * each[0] for each in (lengths.seconds, lengths.records))
         else:
-            seconds, records = self.total(clock.seconds), self.total(clock.records)
-        self.hours, self.repeats = seconds / HOUR, records > _FEWEST_RECORDS - 0.01
+            seconds, records = self.total(lengths.seconds), self.total(lengths.records)
+        # The shares of a record may add up to a hair less than a whole one.
+        self.hours, self.repeats = seconds / HOUR, records > _MIN_EQUAL_READINGS - 0.01
 
     def _of_present(self, per_row: Floats) -> Floats:
         return per_row if self._rows is None else per_row[self._rows]
 
     def total(self, per_row: Floats) -> Floats:
+        """The sum over each run."""
         running = np.append(0, self._of_present(per_row).cumsum())
         return np.asarray(running[self.ends] - running[self.starts])
 
     def first(self, per_row: Mask) -> Mask:
+        """The value at the start of each run."""
         return (per_row if self._rows is None else per_row[self._rows])[self.starts]
 
-    def smallest_step(self, at_most: float) -> float:
-        steps = np.abs(np.diff(self.present))
-        return float(steps[steps > 0].min(initial=at_most))
+    def resolution(self, at_most: float) -> float:
+        """The smallest change between two readings in a row."""
+        changes = np.abs(np.diff(self.present))
+        return float(changes[changes > 0].min(initial=at_most))
 
     def rows_of(self, chosen: Mask) -> Mask:
+        """The rows that belong to the chosen runs."""
         mask = np.zeros(self._size, bool)
         for start, end in zip(self.starts[chosen], self.ends[chosen], strict=True):
             mask[slice(start, end) if self._rows is None else self._rows[start:end]] = True
         return mask
 
 
-def dead_weather(values: Floats, clock: Clock, channel: str, polar: bool) -> Mask:
-    patience, runs = PATIENCE[channel], _Runs(values, clock)
-    suspect = (runs.level > patience.idle_below) & (runs.hours >= patience.hours)
-    rounding = runs.smallest_step(np.inf) if suspect.any() else np.inf
-    allowed = np.clip(patience.hours * np.sqrt(rounding / patience.fine_step), patience.hours, patience.most_hours)
-    stuck = suspect & (runs.hours >= allowed)
+def dead_weather(values: Floats, lengths: RowLengths, channel: str, is_polar: bool) -> Mask:
+    """The readings of irradiance, temperature or wind that stay equal for longer than weather does.
+
+    The time allowed is `STUCK_HOURS` × √(the sensor's resolution / `_FINE_RESOLUTION`), kept between `STUCK_HOURS` and
+    `_MAX_STUCK_HOURS`. Darkness and calm air are allowed far longer, and a polar night has no limit.
+    """
+    runs, least_hours, most_hours = _Runs(values, lengths), STUCK_HOURS[channel], _MAX_STUCK_HOURS[channel]
+    suspect = (runs.level > IDLE_LEVEL.get(channel, -np.inf)) & (runs.hours >= least_hours)
+    resolution = runs.resolution(np.inf) if suspect.any() else np.inf
+    allowed_hours = np.clip(least_hours * np.sqrt(resolution / _FINE_RESOLUTION[channel]), least_hours, most_hours)
+    stuck = suspect & (runs.hours >= allowed_hours)
     if channel == "wind":
-        stuck |= runs.hours >= _LONGEST_CALM_HOURS
-    elif not polar:
-        stuck |= runs.hours >= max(patience.most_hours, _LONGEST_NIGHT_HOURS)
+        stuck |= runs.hours >= _MAX_CALM_HOURS
+    elif not is_polar:
+        stuck |= runs.hours >= max(most_hours, _MAX_NIGHT_HOURS)
     return runs.rows_of(stuck & runs.repeats)
 
 
-def dead_power(values: Floats, clock: Clock, poa: Floats, poa_frozen: Mask) -> Mask:
-    """Flat-lining ends when the irradiance no longer supports it. A stuck reading goes on, or freezes with the weather.
+def dead_power(values: Floats, lengths: RowLengths, poa: Floats, poa_frozen: Mask) -> Mask:
+    """The readings of power, in kW, that stay equal although clipping or curtailment cannot explain it.
 
-    A battery also gives steady power in the dark. But it starts there, or comes back to the same set point.
+    Real flat-lining ends when the irradiance `poa`, in W/m², no longer supports it. A stuck reading goes on, or freezes
+    together with the pyranometers (`poa_frozen`). A battery also gives steady power in the dark. But it starts there,
+    or comes back to the same set point.
     """
-    runs = _Runs(values, clock)
+    runs = _Runs(values, lengths)
     peak = runs.present.max(initial=0)
-    candidates = runs.repeats & (runs.level > max(0.02 * peak, 0)) & (runs.hours >= 0.5)
+    candidates = (
+        runs.repeats & (runs.level > max(_MIN_STUCK_POWER_SHARE * peak, 0)) & (runs.hours >= _MIN_STUCK_POWER_HOURS)
+    )
     if not candidates.any():
         return runs.rows_of(candidates)
-    bright = (poa > 200) & (values > 0)
-    per_irradiance = np.quantile(values[bright] / poa[bright], 0.75) if bright.any() else np.inf
-    rounding = runs.smallest_step(0.1 * peak)
-    unsupported = values > per_irradiance * (1.3 * np.maximum(poa, 0) + 50) + rounding
-    hours_unsupported = runs.total(clock.seconds * (unsupported | poa_frozen)) / HOUR
-    outlasts = candidates & (hours_unsupported >= np.maximum(0.25, 0.1 * runs.hours))
-    levels = np.sort(runs.level[outlasts])
-    low, high = (np.searchsorted(levels, runs.level * (1 + side * _SAME_SET_POINT)) for side in (-1, 1))
-    is_battery = (runs.first(unsupported) | (high - low >= _SET_POINT_RUNS)) & (runs.total(poa_frozen * 1.0) == 0)
-    return runs.rows_of((outlasts & ~is_battery) | (candidates & (runs.hours >= _LONGEST_FLAT_LINING_HOURS)))
-
-
-def held_overnight(values: Floats, clock: Clock, poa: Floats) -> Mask:
-    """A logger may repeat a sleeping inverter's last reading until the morning.
-
-    Power sinks to that value at dusk. A battery steps up to its own, and comes back to the same one.
-    """
-    runs = _Runs(values, clock)
-    peak, before = runs.present.max(initial=0), runs.present[np.maximum(runs.starts - 1, 0)]
-    is_dark = runs.total(clock.seconds * (poa > _DUSK)) < runs.total(clock.seconds) / 4
-    is_held = runs.repeats & (runs.hours >= _A_NIGHT_HOURS) & is_dark & (before > runs.level)
-    is_held &= (runs.level > _NIGHT_OFFSET * peak) & (runs.level < _PLAINLY_RUNNING * peak)
-    levels = runs.level[is_held]
-    is_set_point = len(levels) > 2 and np.mean(np.abs(levels / np.median(levels) - 1) < _SAME_SET_POINT) > 0.5
-    return runs.rows_of(is_held & (not is_set_point))
-
-
-def zero_while_inverters_run(meter: Floats, others: Floats, inverters: Floats, clock: Clock) -> Mask:
-    """Some loggers write 0 for a meter that they cannot reach. `others` is the sum of the other meters.
-
-    At dawn and dusk a shifted clock does the same, so a run of zeros that reaches into the night needs more evidence.
-    """
-    runs, unmetered = _Runs(meter, clock, shortest=1), inverters - others
-    plain = (unmetered > _PLAINLY_RUNNING * inverters) & (
-        inverters > _PLAINLY_RUNNING * np.nanmax(inverters, initial=0)
+    bright = (poa > BRIGHT_W_M2) & (values > 0)
+    kw_per_irradiance = np.quantile(values[bright] / poa[bright], _TYPICAL_QUANTILE) if bright.any() else np.inf
+    resolution = runs.resolution(_MAX_RESOLUTION_SHARE * peak)
+    most_irradiance = _IRRADIANCE_MARGIN_FACTOR * np.maximum(poa, 0) + _IRRADIANCE_MARGIN_W_M2
+    unsupported = values > kw_per_irradiance * most_irradiance + resolution
+    hours_unsupported = runs.total(lengths.seconds * (unsupported | poa_frozen)) / HOUR
+    outlasts_sun = candidates & (
+        hours_unsupported >= np.maximum(_MIN_UNSUPPORTED_HOURS, _MIN_UNSUPPORTED_SHARE * runs.hours)
     )
-    hours = runs.total(clock.seconds * plain) / HOUR
-    is_false = (hours >= _LONGER_THAN_A_CLOCK_ERROR) | ((hours > 0) & (runs.hours <= _BRIEF_HOURS))
+    levels = np.sort(runs.level[outlasts_sun])
+    low, high = (np.searchsorted(levels, runs.level * (1 + side * _SET_POINT_TOLERANCE)) for side in (-1, 1))
+    is_set_point = high - low >= _MIN_SET_POINT_RUNS
+    is_battery = (runs.first(unsupported) | is_set_point) & (runs.total(poa_frozen * 1.0) == 0)
+    return runs.rows_of((outlasts_sun & ~is_battery) | (candidates & (runs.hours >= _MAX_FLAT_LINING_HOURS)))
+
+
+def repeated_overnight(values: Floats, lengths: RowLengths, poa: Floats) -> Mask:
+    """The readings of power in which a logger repeats a sleeping inverter's last value until the morning.
+
+    Power sinks to that value at dusk. A battery rises to its set point instead, and is at the same one on most nights.
+    """
+    runs = _Runs(values, lengths)
+    peak, before = runs.present.max(initial=0), runs.present[np.maximum(runs.starts - 1, 0)]
+    is_dark = runs.total(lengths.seconds * (poa > _DUSK_W_M2)) < runs.total(lengths.seconds) * _MAX_DAYLIGHT_SHARE
+    is_repeated = runs.repeats & (runs.hours >= _MIN_NIGHT_HOURS) & is_dark & (before > runs.level)
+    is_repeated &= (runs.level > _NIGHT_OFFSET_SHARE * peak) & (runs.level < _CLEARLY_RUNNING_SHARE * peak)
+    levels = runs.level[is_repeated]
+    is_set_point = (
+        len(levels) >= _MIN_SET_POINT_RUNS
+        and np.mean(np.abs(levels / np.median(levels) - 1) < _SET_POINT_TOLERANCE) > 0.5
+    )
+    return runs.rows_of(is_repeated & (not is_set_point))
+
+
+def zero_while_inverters_run(meter: Floats, other_meters: Floats, inverters: Floats, lengths: RowLengths) -> Mask:
+    """The zeros that a logger writes for a meter that it cannot reach, as the running inverters show.
+
+    `other_meters` and `inverters` are sums in kW. At dawn and dusk a shifted clock also gives zeros while the inverters
+    run, so a run of zeros that reaches into the night needs more evidence.
+    """
+    runs, unmetered = _Runs(meter, lengths, shortest=1), inverters - other_meters
+    is_refuted = (unmetered > _MIN_UNMETERED_SHARE * inverters) & (
+        inverters > _CLEARLY_RUNNING_SHARE * np.nanmax(inverters, initial=0)
+    )
+    refuted_hours = runs.total(lengths.seconds * is_refuted) / HOUR
+    is_false = (refuted_hours >= _MIN_REFUTED_HOURS) | ((refuted_hours > 0) & (runs.hours <= _MAX_BRIEF_ZERO_HOURS))
     return runs.rows_of((runs.level == 0) & is_false) & ~(inverters <= 0)
 
 
-def held_while_inverters_move(meter: Floats, inverters: Floats, clock: Clock) -> Mask:
-    """Under a true limit the inverters' sum is as flat as the meter."""
-    runs, known = _Runs(meter, clock), ~np.isnan(inverters)
-    count, total, squares = (runs.total(np.nan_to_num(inverters) ** power * known) for power in (0, 1, 2))
+def stuck_while_inverters_vary(meter: Floats, inverters: Floats, lengths: RowLengths) -> Mask:
+    """A meter's readings that stay equal while the inverters' sum varies. Under a real limit, both are flat.
+
+    The sum must vary by more than twice the meter's resolution too.
+    """
+    runs, known = _Runs(meter, lengths), ~np.isnan(inverters)
+    count, total, squares = (runs.total(np.nan_to_num(inverters) ** exponent * known) for exponent in (0, 1, 2))
     mean = total / np.maximum(count, 1)
     deviation = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
-    moves = deviation > np.maximum(_MOVING * mean, 2 * runs.smallest_step(np.inf))
-    return runs.rows_of(runs.repeats & (runs.level > 0) & (runs.hours >= 0.5) & moves)
+    varies = deviation > np.maximum(_MAX_FLAT_DEVIATION * mean, 2 * runs.resolution(np.inf))
+    return runs.rows_of(runs.repeats & (runs.level > 0) & (runs.hours >= _MIN_STUCK_POWER_HOURS) & varies)
 
 
-def frozen_before(jumps: Mask, values: Floats, clock: Clock) -> Mask:
-    """A counter that stood still and then jumped was catching up: the plant had not stopped."""
-    runs = _Runs(values, clock, shortest=1)
-    next_jumps = np.append(jumps[~np.isnan(values)], False)[runs.ends]
-    return runs.rows_of((runs.level == 0) & next_jumps)
+def frozen_before(jumps: Mask, values: Floats, lengths: RowLengths) -> Mask:
+    """The zeros of power from an energy counter that end in one of the impossible `jumps`.
+
+    The counter stood still and then caught up, so the plant had not stopped.
+    """
+    runs = _Runs(values, lengths, shortest=1)
+    ends_in_jump = np.append(jumps[~np.isnan(values)], False)[runs.ends]
+    return runs.rows_of((runs.level == 0) & ends_in_jump)
 
 
 def dark_while_producing(poa: Floats, power: Floats) -> Mask:
-    """A pyranometer that is covered or cut off reads night while the plant makes power."""
+    """A pyranometer's readings that show night while the plant makes power, as when it is covered or cut off.
+
+    Power that equals the reading before may itself be stuck, and does not count.
+    """
     peak = np.nanmax(power, initial=0)
-    dark: Mask = (poa < 2) & (power > (0.25 * peak if peak > 0 else np.inf))
+    dark: Mask = (poa < _DARK_W_M2) & (power > (_PRODUCING_SHARE * peak if peak > 0 else np.inf))
     dark[1:] &= power[1:] != power[:-1]
     return dark

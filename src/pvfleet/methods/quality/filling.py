@@ -8,20 +8,25 @@ from pvfleet.schemas.channels import RECORD_CHANNELS
 
 
 def interpolate_gaps(records: pl.DataFrame, max_gap: int) -> pl.DataFrame:
-    """Fills the channels, never the sensors, along a straight line, and marks the rows in `filled`."""
+    """The records with gaps of up to `max_gap` seconds filled along a straight line in time.
+
+    Only channels are filled, never sensors. Rows that are absent are added, with every sensor flagged `missing`.
+    `filled` marks the rows that gained a `power` or a `poa`.
+    """
     rows = pl.concat([records, _absent_rows(records, max_gap)], how="diagonal").sort("time")
-    middle = pl.col("time").dt.epoch("ms") + pl.col("seconds") * 500
+    middle_ms = pl.col("time").dt.epoch("ms") + pl.col("seconds") * 500
     filled = {}
     for name in RECORD_CHANNELS:
         known = pl.col(name).is_not_null()
         gap = pl.when(known).then("time").backward_fill() - pl.when(known).then(END).forward_fill()
-        filled[name] = pl.when(known | (gap.dt.total_seconds() <= max_gap)).then(pl.col(name).interpolate_by(middle))
+        filled[name] = pl.when(known | (gap.dt.total_seconds() <= max_gap)).then(pl.col(name).interpolate_by(middle_ms))
     gained = [pl.col(name).is_null() & filled[name].is_not_null() for name in ("power", "poa")]
     flags = pl.selectors.starts_with("flag:").fill_null(int(Flag.MISSING))
     return rows.with_columns(flags, **filled, filled=pl.any_horizontal(gained))
 
 
 def _absent_rows(records: pl.DataFrame, max_gap: int) -> pl.DataFrame:
+    """Empty records for the gaps of up to `max_gap` seconds, each as long as the record before its gap."""
     gaps = records.select(start=END, seconds="record_seconds", gap=(pl.col("time").shift(-1) - END).dt.total_seconds())
     return (
         gaps.filter(pl.col("gap").is_between(pl.col("seconds"), max_gap))

@@ -29,22 +29,28 @@ CONTEXT = timedelta(days=2)
 def validated_records(
     tracks: Sequence[Sequence[pl.DataFrame]], sensors: Sequence[Sequence[str]], plant: Plant
 ) -> pl.DataFrame:
-    """Joins, flags and combines. `tracks` and `sensors` hold an entry for each of the plant's sources."""
+    """All sources on one timeline, with each sensor's readings and flags, and the channels made from them.
+
+    `tracks` and `sensors` have an entry for each of the plant's sources. A track is a table of `time`, `seconds` and
+    sensors. Energy becomes mean power in kW, and `counter_kwh` keeps the total of any counters. A source or a device
+    that is out of service has no reading and no flag, so it is not missed. Short gaps are interpolated if
+    `validation.missing` says so.
+    """
     zone = plant.site.zone
     timelines = [
         _as_power(track, source).filter(in_service(source, zone))
-        for source, own in zip(plant.scada, tracks, strict=True)
-        for track in own
+        for source, source_tracks in zip(plant.scada, tracks, strict=True)
+        for track in source_tracks
     ]
     joined = join_tracks(timelines)
-    names = [sensor for own in sensors for sensor in own]
+    names = [sensor for source_sensors in sensors for sensor in source_sensors]
     joined = joined.with_columns(pl.lit(None, pl.Float64).alias(name) for name in names if name not in joined.columns)
     keys = ["time", "seconds", "record_start", "record_seconds"]
     records = flag_readings(joined[[*keys, *names]], plant).with_columns(
         pl.col(flag_column(sensor)) * in_service(source, zone)
-        for source, own in zip(plant.scada, sensors, strict=True)
+        for source, source_sensors in zip(plant.scada, sensors, strict=True)
         if source.start or source.end
-        for sensor in own
+        for sensor in source_sensors
     )
     equipment, day = Equipment.of(plant, names), local(zone).dt.date()
     records = records.with_columns(
@@ -58,13 +64,13 @@ def validated_records(
     records = with_channels(records, plant).with_columns(filled=False)
     counters = [
         name
-        for source, own in zip(plant.scada, sensors, strict=True)
+        for source, source_sensors in zip(plant.scada, sensors, strict=True)
         if source.has_counter
-        for name in sensors_in(own, "energy")
+        for name in sensors_in(source_sensors, "energy")
     ]
     if counters:
-        read = joined.select(pl.selectors.starts_with("total energy:", "read energy:"))
-        records = records.hstack(read).with_columns(counter_kwh=counter_total(counters, read.columns))
+        totals = joined.select(pl.selectors.starts_with("total energy:", "read energy:"))
+        records = records.hstack(totals).with_columns(counter_kwh=counter_total(counters, totals.columns))
     if plant.validation.missing == "interpolate":
         records = interpolate_gaps(records, plant.validation.max_gap)
     return records[
@@ -73,6 +79,7 @@ def validated_records(
 
 
 def _as_power(track: pl.DataFrame, source: Source) -> pl.DataFrame:
+    """The track with its energy columns turned from kWh into mean power in kW."""
     energy = source.declared.get("energy")
     if not isinstance(energy, EnergyChannel):
         return track
@@ -87,10 +94,12 @@ def _as_power(track: pl.DataFrame, source: Source) -> pl.DataFrame:
 
 
 def in_service(source: Source, zone: str) -> pl.Expr:
+    """Whether each record's `time` lies between the source's `start` and `end`."""
     after = pl.col("time") >= utc_of(first_instant(source.start), zone) if source.start else pl.lit(True)
     return after & (pl.col("time") <= utc_of(last_instant(source.end), zone) if source.end else pl.lit(True))
 
 
 def conflicts_by_day(times: pl.DataFrame, source: int, zone: str) -> pl.DataFrame:
+    """For each `day`, the number of `intervals` on which a source's files disagree, from the `time` of each."""
     days = times.group_by(day=local(zone).dt.date()).agg(intervals=pl.len().cast(pl.Int64))
     return days.sort("day").with_columns(source=pl.lit(source, pl.Int64))

@@ -7,21 +7,33 @@ import polars as pl
 from pvfleet.methods.caveats import Caveat
 from pvfleet.methods.thermal import SUNNY
 
-# The meter over the inverters' sum. Their own readings are good to 2 %, and AC losses take 1 to 3 %.
-_PLAUSIBLE = (0.95, 1.02)
-_USUAL = 0.98
-_NOT_ALL_LOGGED = 1.1  # beyond this, the plant file lists only some of the inverters
+_MIN_METER_RATIO = 0.95
+"""A meter that reads less than this share of the inverters' sum gets a warning. The inverters' readings are good to
+2 %, and AC losses take 1 to 3 %."""
+_MAX_METER_RATIO = 1.02
+"""A meter that reads more than this many times the inverters' sum is a caveat on a verdict."""
+_TYPICAL_METER_RATIO = 0.98
+"""The caveat on a meter reaches to the value that would make it read this share of the inverters' sum."""
+_INCOMPLETE_LIST_RATIO = 1.1
+"""A meter that reads at least this many times the inverters' sum gets no caveat. The plant file then lists only some of
+the inverters."""
 
-_BOTH = (pl.col("poa") > SUNNY) & (pl.col("power") > 0) & (pl.col("inverter_power") > 0) & (pl.col("down_share") == 0)
-METER_OVER_INVERTERS = pl.when(_BOTH).then(pl.col("power") / pl.col("inverter_power")).median()
+_ALL_RUN_IN_SUN = (
+    (pl.col("poa") > SUNNY) & (pl.col("power") > 0) & (pl.col("inverter_power") > 0) & (pl.col("down_share") == 0)
+)
+METER_OVER_INVERTERS = pl.when(_ALL_RUN_IN_SUN).then(pl.col("power") / pl.col("inverter_power")).median()
 
 
 def meter_caveats(ratio: float | None) -> Iterator[Caveat]:
-    """A meter cannot pass more than the inverters make. If it passes much less, the losses may be real."""
+    """The caveat, if any, on a meter that reads `ratio` times the inverters' sum (`METER_OVER_INVERTERS`).
+
+    A meter cannot pass more than the inverters make, so a high ratio can make a verdict invalid. A low one only warns,
+    since the losses may be real.
+    """
     remedy = "Check the calibration of both, and correct the one that is wrong with scale."
-    if ratio and _PLAUSIBLE[1] < ratio < _NOT_ALL_LOGGED:
+    if ratio and _MAX_METER_RATIO < ratio < _INCOMPLETE_LIST_RATIO:
         what = f"The meter reads {100 * (ratio - 1):.1f} % more than the inverters make."
-        yield Caveat(what, f"{remedy} Or list the inverters that are missing.", _USUAL / ratio, 1)
-    elif ratio and ratio < _PLAUSIBLE[0]:
+        yield Caveat(what, f"{remedy} Or list the inverters that are missing.", _TYPICAL_METER_RATIO / ratio, 1)
+    elif ratio and ratio < _MIN_METER_RATIO:
         what = f"The meter reads {100 * (1 - ratio):.1f} % less than the inverters make, which is a lot for AC losses."
-        yield Caveat(what, remedy, 1, _USUAL / ratio, is_binding=False)
+        yield Caveat(what, remedy, 1, _TYPICAL_METER_RATIO / ratio, is_binding=False)
