@@ -1,4 +1,8 @@
-"""A power analyser's files as one log of ten-minute values, and what that log lacks."""
+"""A power analyser's files as one log of ten-minute values, and what that log lacks.
+
+A column is named for its quantity and, if it has one, its phase: `h5` is the fifth order, and `thd_l2` is the total
+harmonic distortion of the second phase. `time` is in seconds.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -11,15 +15,36 @@ from pvfleet.methods.commissioning.checks import Check, Need
 from pvfleet.schemas.base import DAY, MINUTE
 from pvfleet.schemas.commissioning import VoltageLog
 
-_STEP = 10 * MINUTE
-_REPEATED_BY_DAYLIGHT_SAVING = 3600
+_INTERVAL_S = 10 * MINUTE  # 8.2 of the Bahrain guidelines
+_MIN_INTERVAL_RATIO = 0.9
+"""Harmonics that are logged more often than this multiple of ten minutes are averaged to ten minutes."""
+_MAX_INTERVAL_RATIO = 1.1
+"""A log of harmonics is invalid if its values are further apart than this multiple of ten minutes."""
+_MIN_HIGHEST_HARMONIC_PCT = 0.25
+"""A log of harmonics cannot pass unless each phase has a value above this, in percent. No real log stays below it in
+every order, but a dead input or a log of fractions does."""
+_REPEATED_BY_DAYLIGHT_SAVING_S = 3600
 _READING = r"(thd|h\d+|voltage)(_l\d)?"
 _PHASE_IN_NAME = r"(?i)(?:\b|_)(?:l|ph(?:ase)?[ _-]?)([123abc])(?:\b|_)"
-_LEAST_PCT = 0.25  # no real log stays below it in every order, but one of fractions does
+_AFTER_EVERY_ORDER = 1000  # sorts THD last
+_MAX_NAMES_IN_NOTE = 30
+
+
+def quantity_of(column: str) -> str:
+    """`h5` for the column `h5_l1`."""
+    return column.partition("_")[0]
+
+
+def phase_of(column: str) -> str:
+    """`l1` for the column `h5_l1`, and an empty string for a column without a phase."""
+    return column.partition("_")[2]
 
 
 def as_one_log(log: pl.DataFrame) -> pl.DataFrame:
-    """A row for each time, where each phase has a file, a sheet or rows of its own."""
+    """The log with one row for each time, and with the phases side by side in columns such as `h5_l1`.
+
+    Each phase may come in separate rows, told apart by a column `phase`, or in a file or sheet named for it.
+    """
     if "phase" in log.columns and log["phase"].str.contains(r"(?i)^(l|ph(ase)? ?)?[123abc]n?$").any():
         phase = pl.col("phase").forward_fill().str.extract(r"(?i)^(?:l|ph(?:ase)? ?)?([123abc])n?$")
         log = log.filter(phase.is_not_null())  # the neutral has no limit
@@ -28,40 +53,48 @@ def as_one_log(log: pl.DataFrame) -> pl.DataFrame:
     else:
         return log
     log = log.with_columns(phase=phase.str.to_lowercase().replace(["a", "b", "c"], ["1", "2", "3"]))
-    alike: dict[tuple[str, ...], list[pl.DataFrame]] = {}
-    for (_, number), rows in log.group_by("file", "phase", maintain_order=True):
-        own = {n: f"{n}_l{number}" if number and "_" not in n else n for n in rows.columns if re.fullmatch(_READING, n)}
-        own = {old: new for old, new in own.items() if rows[old].count()}
+    parts_by_columns: dict[tuple[str, ...], list[pl.DataFrame]] = {}
+    for (_, phase_number), rows in log.group_by("file", "phase", maintain_order=True):
+        readings = [name for name in rows.columns if re.fullmatch(_READING, name) and rows[name].count()]
+        renamed = {old: f"{old}_l{phase_number}" if phase_number and "_" not in old else old for old in readings}
         others = [name for name in ("line", "time", "power") if name in rows.columns]
-        alike.setdefault(tuple(own.values()), []).append(rows.select(*others, **{new: old for old, new in own.items()}))
-    # The hour that daylight saving repeats stays two hours.
-    parts = (pl.concat(own).with_columns(turn=pl.int_range(pl.len()).over("time")) for own in alike.values())
-    stacked = pl.concat(parts, how="diagonal_relaxed")
-    return stacked.group_by("time", "turn", maintain_order=True).agg(pl.all().drop_nulls().first())
+        part = rows.select(*others, **{new: old for old, new in renamed.items()})
+        parts_by_columns.setdefault(tuple(renamed.values()), []).append(part)
+    # Numbering the repeats of a time keeps the hour that daylight saving repeats as two hours.
+    numbered = (
+        pl.concat(parts).with_columns(turn=pl.int_range(pl.len()).over("time")) for parts in parts_by_columns.values()
+    )
+    all_phases = pl.concat(numbered, how="diagonal_relaxed")
+    return all_phases.group_by("time", "turn", maintain_order=True).agg(pl.all().drop_nulls().first())
 
 
 def in_percent(log: pl.DataFrame, settings: VoltageLog) -> pl.DataFrame:
-    """Orders in volts become percent of the fundamental, or else of the phase's voltage, which is nearly the same."""
+    """The log with the orders that it gives in volts converted to percent of the fundamental, `h1`.
+
+    Without a fundamental in volts, the phase's voltage is taken, which is nearly the same.
+    """
 
     def is_in_volts(name: str) -> pl.Expr:
         otherwise = pl.lit(settings.orders_in == "volts" and not name.startswith("thd"))
         return pl.col(f"{name}_in_volts").fill_null(otherwise) if f"{name}_in_volts" in log.columns else otherwise
 
     def converted(name: str) -> pl.Expr:
-        first, volts = (kind + name[len(name.partition("_")[0]) :] for kind in ("h1", "voltage"))
-        bases = [pl.when(is_in_volts(first)).then(first)] if first in log.columns else []
-        base = pl.coalesce(*bases, *(n for n in (volts, "voltage") if n in log.columns), pl.lit(None, pl.Float64))
+        phase_suffix = name.removeprefix(quantity_of(name))
+        fundamental, voltage = f"h1{phase_suffix}", f"voltage{phase_suffix}"
+        bases = [pl.when(is_in_volts(fundamental)).then(fundamental)] if fundamental in log.columns else []
+        base = pl.coalesce(*bases, *(n for n in (voltage, "voltage") if n in log.columns), pl.lit(None, pl.Float64))
         return pl.when(is_in_volts(name)).then(100 * pl.col(name) / pl.when(base > 0).then(base)).otherwise(name)
 
     return log.with_columns(converted(name).alias(name) for name in harmonic_columns(log))
 
 
-def by_order(name: str) -> tuple[int, str]:
-    return int(found[1]) if (found := re.match(r"h(\d+)", name)) else 1000, name
+def _by_order(name: str) -> tuple[int, str]:
+    return int(match[1]) if (match := re.match(r"h(\d+)", name)) else _AFTER_EVERY_ORDER, name
 
 
 def harmonic_columns(log: pl.DataFrame) -> list[str]:
-    names = sorted((name for name in log.columns if re.fullmatch(r"(?!h1(_|$))(thd|h\d+)(_l\d)?", name)), key=by_order)
+    """The columns of the orders from 2 up, and then those of THD. A log with none or with a negative one is refused."""
+    names = sorted((name for name in log.columns if re.fullmatch(r"(?!h1(_|$))(thd|h\d+)(_l\d)?", name)), key=_by_order)
     if not names:
         raise InputError("it has no column for a harmonic. Name them h2, h3, ... and thd, or h5_l1 for one phase.")
     if (negative := log.filter(pl.any_horizontal(pl.col(names) < 0))).height:
@@ -69,32 +102,42 @@ def harmonic_columns(log: pl.DataFrame) -> list[str]:
     return names
 
 
-def ten_minutes(log: pl.DataFrame, columns: list[str], days: int, least_pct: float) -> tuple[pl.DataFrame, str | None]:
-    """The ten-minute values, and why they are too few, if they are."""
+def ten_minutes(
+    log: pl.DataFrame, columns: list[str], days: int, min_recorded_pct: float
+) -> tuple[pl.DataFrame, str | None]:
+    """The ten-minute values of these columns, and the reason if they are too few to judge.
+
+    They must span `days`, and hold `min_recorded_pct` of the intervals in that many days. Finer values are averaged:
+    power by its arithmetic mean, and all else by its root mean square, as an analyser does.
+    """
     log = log.drop_nulls("time").unique(["time", *columns], maintain_order=True).sort("time", maintain_order=True)
     steps = log["time"].diff().filter(log["time"].diff() > 0)
-    step = float(steps.median()) if len(steps) else _STEP  # type: ignore[arg-type]
-    again = log.filter(~pl.col("time").is_first_distinct())
-    if again.height * step > _REPEATED_BY_DAYLIGHT_SAVING:
-        raise InputError(f"line {again['line'][0]} repeats a time with other values. Give each phase its own columns.")
-    if step < 0.9 * _STEP:
-        # Root mean squares, as an analyser takes them; power is a plain mean.
+    step = float(steps.median()) if len(steps) else _INTERVAL_S  # type: ignore[arg-type]
+    repeated = log.filter(~pl.col("time").is_first_distinct())
+    if repeated.height * step > _REPEATED_BY_DAYLIGHT_SAVING_S:
+        raise InputError(
+            f"line {repeated['line'][0]} repeats a time with other values. Give each phase its own columns."
+        )
+    if step < _MIN_INTERVAL_RATIO * _INTERVAL_S:
         means = (pl.col(c).mean() if c == "power" else pl.col(c).pow(2).mean().sqrt() for c in columns)
-        log = log.group_by((pl.col("time") - pl.col("time").min()) // _STEP * _STEP, maintain_order=True).agg(means)
+        interval_start = (pl.col("time") - pl.col("time").min()) // _INTERVAL_S * _INTERVAL_S
+        log = log.group_by(interval_start, maintain_order=True).agg(means)
     span = log.select(pl.col("time").max() - pl.col("time").min()).item() or 0
-    if step > 1.1 * _STEP:
+    if step > _MAX_INTERVAL_RATIO * _INTERVAL_S:
         return log, f"The values are {step / MINUTE:g} minutes apart, and must be 10."
-    if span + 1.1 * _STEP < days * DAY or 100 * log.height * _STEP < least_pct * days * DAY:
-        return log, f"It holds {log.height} ten-minute values, and {days} days are {days * DAY // _STEP}."
+    is_too_short = span + _MAX_INTERVAL_RATIO * _INTERVAL_S < days * DAY
+    if is_too_short or 100 * log.height * _INTERVAL_S < min_recorded_pct * days * DAY:
+        return log, f"It holds {log.height} ten-minute values, and {days} days are {days * DAY // _INTERVAL_S}."
     return log, None
 
 
 def label(column: str) -> str:
+    """`h5 L1` for the column `h5_l1`."""
     return column.replace("_l", " L")
 
 
 def absent_phases(names: Sequence[str], phases: int) -> list[str]:
-    """Of each quantity whose phases are labelled, those that it lacks."""
+    """The columns that the log needs to have every one of its `phases`, for each quantity that labels its phases."""
     labelled = [name.partition("_") for name in names if "_" in name]
     wanted = sorted({phase for *_, phase in labelled})
     wanted += [f"l{n}" for n in (1, 2, 3) if f"l{n}" not in wanted][: max(phases - len(wanted), 0)]
@@ -102,18 +145,24 @@ def absent_phases(names: Sequence[str], phases: int) -> list[str]:
     return [f"{kind}_{phase}" for kind in kinds for phase in wanted if f"{kind}_{phase}" not in names]
 
 
-def what_it_lacks(test: str, verdict: str, orders: Sequence[str], phases: Sequence[str]) -> Iterator[Check]:
-    for item, absent in (("other orders", sorted(orders, key=by_order)), ("other phases", map(label, phases))):
-        if text := listed(absent, 30):
+def absence_checks(test: str, verdict: str, orders: Sequence[str], phases: Sequence[str]) -> Iterator[Check]:
+    """One check with this verdict that names the absent `orders`, and one that names the absent `phases`."""
+    for item, absent in (("other orders", sorted(orders, key=_by_order)), ("other phases", map(label, phases))):
+        if text := listed(absent, _MAX_NAMES_IN_NOTE):
             yield Check(test, item, verdict, note=f"Not in the log: {text}.")
 
 
-def is_percent(log: pl.DataFrame, names: Sequence[str]) -> Need:
-    """Each phase is judged as a whole, if it has a total or the usual odd orders."""
-    phases = {name.partition("_")[2] for name in names if name.partition("_")[0] in ("thd", "h5", "h7")}
-    own = ([name for name in names if name.partition("_")[2] == phase] for phase in phases)
-    highest = min((log.select(pl.max_horizontal(pl.lit(0.0), pl.max(*columns))).item() for columns in own), default=100)
-    lack = (
+def needs_live_phases(log: pl.DataFrame, names: Sequence[str]) -> Need:
+    """The need that each phase has some value high enough to be a percentage from a live input.
+
+    Only a phase with THD or the fifth or seventh order is looked at, since other orders may rightly be near zero.
+    """
+    phases = {phase_of(name) for name in names if quantity_of(name) in ("thd", "h5", "h7")}
+    by_phase = ([name for name in names if phase_of(name) == phase] for phase in phases)
+    highest = min(
+        (log.select(pl.max_horizontal(pl.lit(0.0), pl.max(*columns))).item() for columns in by_phase), default=100
+    )
+    note = (
         f"A phase has no value above {in_digits(highest, 2)} %. Its input may be dead, or the values may be fractions."
     )
-    return Need(highest > _LEAST_PCT, lack)
+    return Need(highest > _MIN_HIGHEST_HARMONIC_PCT, note)

@@ -1,4 +1,4 @@
-"""The inspections' questions. A sound plant answers each with yes. Filled sheets refer to the keys, so those stay."""
+"""The inspections' questions. A good plant answers each with yes. Filled sheets refer to the keys, so keep those."""
 
 QUESTIONS: dict[str, dict[str, str]] = {
     "safety_form": {

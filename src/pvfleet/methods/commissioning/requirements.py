@@ -22,18 +22,20 @@ _RECOMMENDED = ("iv_power", "infrared")
 
 
 def size_of(plant: Plant) -> Size:
-    """By the larger nameplate. A plant that states none is held to the most."""
+    """The plant's size class, by the larger of its DC and AC ratings. A plant that states neither counts as large."""
     assert plant.commissioning
     kw, limits = plant.system.rating_kw, plant.commissioning.limits
     return "large" if kw is None or kw > limits.large_kw else "medium" if kw > limits.small_kw else "small"
 
 
 def has_dc_tests(plant: Plant) -> bool:
+    """Whether the DC circuits must be tested, which Table 2 lifts for AC modules and plugged-in micro-inverters."""
     assert plant.commissioning
     return plant.commissioning.electronics not in ("ac_modules", "micro_inverters")
 
 
 def required_tests(plant: Plant) -> list[str]:
+    """The tests that the plant's size and electronics call for, with `also_required` and without `waived`."""
     settings = plant.commissioning
     assert settings
     tests = list(_EVERY_PLANT)
@@ -46,6 +48,10 @@ def required_tests(plant: Plant) -> list[str]:
 
 
 def questions_for(plant: Plant, with_ac_circuits: bool = True) -> dict[tuple[str, str], str]:
+    """The checklist questions that this plant must answer, by test and item.
+
+    A plant of AC modules has no questions on DC circuits, and a small plant needs no technical report.
+    """
     assert plant.commissioning
     required, no_dc = required_tests(plant), plant.commissioning.electronics == "ac_modules"
     required += ["ac_circuits"] * (with_ac_circuits and "ac_circuits" not in plant.commissioning.waived)
@@ -60,13 +66,18 @@ def questions_for(plant: Plant, with_ac_circuits: bool = True) -> dict[tuple[str
 
 
 def what_is_missing(checks: Sequence[Check], plant: Plant) -> Iterator[Check]:
+    """A check for each test that the `checks` leave out, or that covers too few strings.
+
+    A required test is missing, while a waived or recommended one only informs. A checklist without the AC circuits
+    warns. Failed voltage harmonics make the background and current harmonics required (8.3 of the guidelines).
+    """
     settings = plant.commissioning
     assert settings
     items: dict[str, set[str]] = {}
     for check in checks:
         if (check.test, check.verdict) != ("continuity", "info"):
             items.setdefault("isc" if check.test == "operating_current" else check.test, set()).add(check.item)
-    # Curves may stand in for Voc and Isc under names of their own, and must then be as many as the strings.
+    # Curves may stand in for Voc and Isc under other names, so the strings are counted and not matched by name.
     strings = settings.string_count or len(items.get("polarity", ()))
     required = required_tests(plant)
     if any(check.test == "voltage_harmonics" and check.verdict == "fail" for check in checks):

@@ -12,25 +12,30 @@ from pvfleet.schemas.tables.base import rows_as
 
 @dataclass(kw_only=True)
 class SheetRow:
+    """What the rows of all field sheets have."""
+
     file: str | None = None
     line: int = 0
     is_damaged: bool | None = None
+    """The line is cut short, or has too many cells."""
     result: str | None = None
     remark: str | None = None
     typed: Mapping[str, str | None] = field(default_factory=dict)
     """The cell of each number as it was typed."""
 
     def number(self, column: str) -> float | None:
+        """The number in this column, or None if the cell holds none."""
         value: float | None = getattr(self, column)
         return value
 
     def text(self, column: str) -> str:
+        """The cell of this number as it was typed, such as ">999"."""
         return self.typed.get(column) or ""
 
 
 @dataclass(kw_only=True)
 class InspectionRow(SheetRow):
-    """Of a checklist or a survey."""
+    """A row of a checklist or a survey."""
 
     test: str | None = None
     item: str | None = None
@@ -64,15 +69,16 @@ class StringRow(SheetRow):
     test_voltage_v: float | None = None
     diode_v: float | None = None
     typos: Mapping[str, str] = field(default_factory=dict)
-    """By column, what is wrong with a cell that other readings rest on."""
-    misnamed: str | None = None
-    """Why it has a name that it was not given."""
+    """By column, the note on a mistyped cell that other readings rest on."""
+    naming_error: str | None = None
+    """Why the row cannot go by its name, such as that another row has it. It then goes by its file and line."""
 
 
 Row = TypeVar("Row", bound=SheetRow)
 
 
 def sheet_rows(kind: type[Row], sheet: pl.DataFrame) -> list[Row]:
+    """The sheet's rows as objects of this kind. Columns that end in `_text` go into `typed`."""
     typed = {name.removesuffix("_text"): name for name in sheet.columns if name.endswith("_text")}
     return rows_as(
         kind,
@@ -83,6 +89,7 @@ def sheet_rows(kind: type[Row], sheet: pl.DataFrame) -> list[Row]:
 
 
 def by_name(rows: Iterable[Row], name_of: Callable[[Row], str | None], what: str) -> dict[str, Row]:
+    """The rows by name. A row without a name, or with that of another, is refused. `what` is the column of names."""
     named: dict[str, Row] = {}
     for row in rows:
         if not (name := name_of(row)):

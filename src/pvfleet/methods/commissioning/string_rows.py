@@ -4,13 +4,17 @@ import math
 
 import polars as pl
 
-from pvfleet.methods.commissioning.checks import Check, Need, answer
+from pvfleet.methods.commissioning.checks import Check, Need, typed_verdict
 from pvfleet.methods.commissioning.sheet_rows import StringRow, sheet_rows
 from pvfleet.schemas.commissioning import Commissioning, Module
 
 PLAUSIBLE = {"modules": (1, 200), "parallel": (1, 200), "poa": (5, 1600), "t_module": (-45, 100)}
+"""A cell of a string sheet or an I-V curve is taken for mistyped outside these ranges. They are for the modules in
+series, the strings in parallel, the irradiance in W/m² and the module temperature in °C."""
+MAX_STRAY_V = 5
+"""A string with at most this voltage, in V, counts as open. An open string shows a few stray volts of either sign."""
 _HEADING = r"(?i)^(inverter|(combiner )?box|combiner|roof|array|mppt) \w+$"
-# The tests that rest on each cell beside their own.
+# The tests that rest on each of these cells, besides their reading.
 _USED_BY = {
     "modules": ("voc",),
     "parallel": ("isc", "operating_current"),
@@ -21,7 +25,10 @@ _USED_BY = {
 
 
 def with_conditions(sheet: pl.DataFrame) -> pl.DataFrame:
-    """Makes sure of the columns in `PLAUSIBLE`, `group` and `box`. A value that cannot be becomes null."""
+    """The sheet with every column of `PLAUSIBLE`, and with `group` and `box` filled down within each file.
+
+    An implausible value becomes null. Its column that ends in `_text` still holds what was typed.
+    """
     absent = dict.fromkeys(PLAUSIBLE, pl.Float64) | dict.fromkeys(
         ("group", "box", *(f"{n}_text" for n in PLAUSIBLE)), pl.String
     )
@@ -33,16 +40,17 @@ def with_conditions(sheet: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def mistyped(row: StringRow, name: str) -> str | None:
+def typo_note(row: StringRow, name: str) -> str | None:
+    """The note for a cell that is filled in but holds no plausible number, or else None."""
     text = row.text(name)
-    if row.number(name) is not None or answer(text) in ("missing", "info"):
+    if row.number(name) is not None or typed_verdict(text) in ("missing", "info"):
         return None
     bounds = " from {} to {}".format(*PLAUSIBLE[name]) if name in PLAUSIBLE else ""
     return f'On line {row.line}, {name} is "{text}". It must be a number{bounds}.'
 
 
 def _without_headings(sheet: pl.DataFrame, has_entries: pl.Expr) -> pl.DataFrame:
-    """A row that says only "Inverter 2", above strings with other names, is the box of those strings."""
+    """The sheet without headings such as "Inverter 2". Each becomes the `box` of the strings below it."""
     names_a_box = pl.col("string").str.contains(_HEADING).fill_null(False)
     is_heading = names_a_box & ~has_entries & ~(names_a_box & has_entries).any()
     stated = pl.col("box") if "box" in sheet.columns else pl.lit(None, pl.String)
@@ -51,7 +59,11 @@ def _without_headings(sheet: pl.DataFrame, has_entries: pl.Expr) -> pl.DataFrame
 
 
 def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, StringRow]:
-    """By name."""
+    """The rows of a string sheet by name, without its headings and its footer.
+
+    Names that repeat are prefixed with their box. A row that is still not unique, has no name or is damaged goes by its
+    file and line, and has a `naming_error`.
+    """
     has_entries = pl.any_horizontal(pl.lit(False), pl.selectors.matches("_text$|^polarity$|^is_damaged$").is_not_null())
     # A signature below the table is no string.
     is_footer = pl.col("string").fill_null("").str.contains(r"^\W*$|: |:$|.{30}|(?i)^(tested|sign|date|note|remark)")
@@ -67,30 +79,37 @@ def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Strin
     rows: dict[str, StringRow] = {}
     for row in sheet_rows(StringRow, sheet):
         name, line = row.string or "", row.line
-        row.typos = {column: typo for column in _USED_BY if (typo := mistyped(row, column))}
+        row.typos = {column: typo for column in _USED_BY if (typo := typo_note(row, column))}
         row.modules = row.modules or (None if "modules" in row.typos else settings.modules_per_string)
         row.parallel = row.parallel or 1
         if row.is_damaged:
-            row.misnamed = f"Line {line} is cut short or has too many cells. Mend it."
+            row.naming_error = f"Line {line} is cut short or has too many cells. Mend it."
         elif not name:
-            row.misnamed = f"Line {line} has readings but no string. Name it."
+            row.naming_error = f"Line {line} has readings but no string. Name it."
         elif name in rows:
-            row.misnamed = f'"{name}" is on line {rows[name].line} and on line {line}. Keep one, or rename it.'
-        rows[f"{name} ({row.file}, line {line})".strip() if row.misnamed else name] = row
+            row.naming_error = f'"{name}" is on line {rows[name].line} and on line {line}. Keep one, or rename it.'
+        rows[f"{name} ({row.file}, line {line})".strip() if row.naming_error else name] = row
     return rows
 
 
 def needs_of(row: StringRow, test: str) -> list[Need]:
-    """What a test of this row needs beside its own reading."""
-    typos = [Need(False, typo, test != "insulation") for name, typo in row.typos.items() if test in _USED_BY[name]]
-    return [*typos, Need(not row.misnamed, row.misnamed or "")]
+    """What a test of this row needs besides its reading: a proper name, and no typing error in a cell that it uses.
+
+    A typing error also voids a fail, except that of the dry insulation test.
+    """
+    typos = [
+        Need(False, typo, voids_a_fail=test != "insulation")
+        for name, typo in row.typos.items()
+        if test in _USED_BY[name]
+    ]
+    return [*typos, Need(not row.naming_error, row.naming_error or "")]
 
 
-def unread(test: str, name: str, text: str | None) -> Check:
-    """For a cell that should hold a number."""
-    if answer(text) in ("missing", "info"):
+def without_reading(test: str, name: str, text: str | None) -> Check:
+    """The check for a cell that holds no number. It is missing if empty, fails if it says so, and is else invalid."""
+    if typed_verdict(text) in ("missing", "info"):
         return Check(test, name, "missing", note="No reading.")
-    if answer(text) == "fail":
+    if typed_verdict(text) == "fail":
         return Check(test, name, "fail", note=f'Marked "{text}".')
     return Check(test, name, "invalid", note=f'"{text}" is no reading. Write the number.')
 
