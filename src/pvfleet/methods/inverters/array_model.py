@@ -9,14 +9,22 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.schemas.inverters import SimulatedArray
 
-REFERENCE_POA, REFERENCE_C = 1000.0, 50.0
-_DWELL = 60  # seconds; the protocol says only to wait for stable tracking
-# Each ramp's corners, as seconds, W/m² and °C, and how often it repeats.
+_REFERENCE_W_M2, REFERENCE_C = 1000.0, 50.0
+_DWELL_S = 60  # after a fast ramp; the protocol says only to wait for stable tracking
+_CURVE_POINTS = 100_001
+_FIRST_TRIANGLE_RISE = np.linspace(100, 800, 30, endpoint=False)  # W/m² by second; later rises start from 200
+# Each ramp's corners, as seconds, W/m² and °C, and how often it repeats (5.6.2).
 _RAMPS = {
     "slow": ([(0, 0, 5), (1800, 1000, 60), (3600, 0, 5)], 1),
     "triangle": ([(0, 200, 50), (30, 800, 50), (60, 200, 50)], 60),
     "fast": (
-        [(0, 100, 50), (_DWELL, 100, 50), (_DWELL + 3, 800, 50), (2 * _DWELL + 3, 800, 50), (2 * _DWELL + 6, 100, 50)],
+        [
+            (0, 100, 50),
+            (_DWELL_S, 100, 50),
+            (_DWELL_S + 3, 800, 50),
+            (2 * _DWELL_S + 3, 800, 50),
+            (2 * _DWELL_S + 6, 100, 50),
+        ],
         5,
     ),
 }
@@ -24,6 +32,8 @@ _RAMPS = {
 
 @dataclass(frozen=True)
 class OperatingPoint:
+    """The array's maximum power point over time, with `vmp` in V and `imp` in A."""
+
     power_kw: Floats
     vmp: Floats
     imp: Floats
@@ -32,8 +42,8 @@ class OperatingPoint:
 def curve_constants(fill_factor: float) -> tuple[float, float]:
     """C1 and C2 of the array's curve, which have no unit.
 
-    With the fill factor shared equally by voltage and current, s = √FF, C2 = (s − 1) / ln(1 − s) and C1 = (1 −
-    s)·exp(−s / C2).
+    With the fill factor shared equally by voltage and current, s = √FF. Then C2 = (s − 1) / ln(1 − s) and
+    C1 = (1 − s)·exp(−s / C2).
     Source: the Sandia inverter test protocol, Annex A1.
     """
     share = math.sqrt(fill_factor)
@@ -47,7 +57,7 @@ def maximum_power_point(fill_factor: float) -> tuple[float, float]:
     The curve does not peak at the point that it was drawn through, so Annex A1 scales it by its true maximum.
     """
     c1, c2 = curve_constants(fill_factor)
-    voltage = np.linspace(0, 1, 100_001)
+    voltage = np.linspace(0, 1, _CURVE_POINTS)
     current = 1 - c1 * np.expm1(voltage / c2)
     top = (voltage * current).argmax()
     return float(voltage[top]), float(current[top])
@@ -60,23 +70,32 @@ def operating_point(array: SimulatedArray, poa: Floats, t_cell: Floats) -> Opera
     no voltage at or below 1 W/m², so the array is dark there.
     Source: the Sandia inverter test protocol, Annex A2, equations 11 to 13.
     """
-    warmth, lit = 1 + array.beta * (t_cell - REFERENCE_C), poa > 1
-    power = np.where(lit, array.power_kw * poa / REFERENCE_POA * warmth, 0.0)
-    voltage = array.voltage_v * np.log(np.maximum(poa, 1)) / math.log(REFERENCE_POA) * warmth
-    return OperatingPoint(power, voltage, 1000 * power / np.where(lit, voltage, 1))
+    temperature_factor, has_light = 1 + array.beta * (t_cell - REFERENCE_C), poa > 1
+    power = np.where(has_light, array.power_kw * poa / _REFERENCE_W_M2 * temperature_factor, 0.0)
+    voltage = array.voltage_v * np.log(np.maximum(poa, 1)) / math.log(_REFERENCE_W_M2) * temperature_factor
+    return OperatingPoint(power, voltage, 1000 * power / np.where(has_light, voltage, 1))
 
 
 def ramp_profiles(array: SimulatedArray) -> dict[str, pl.DataFrame]:
-    """What to feed an array simulator, second by second."""
-    profiles, (of_voc, of_isc) = {}, maximum_power_point(array.fill_factor)
+    """The slow, triangle and fast ramps for an array simulator, with a row for each second.
+
+    A row has the irradiance, the cell temperature, and the array's maximum power point, Voc and Isc.
+    Source: the Sandia inverter test protocol, 5.6.2.
+    """
+    profiles, (vmp_per_voc, imp_per_isc) = {}, maximum_power_point(array.fill_factor)
     for name, (corners, repeats) in _RAMPS.items():
-        at, irradiance, temperature = np.array(corners, float).T
-        seconds = np.arange(at[-1] * repeats + 1 + _DWELL * (name == "fast"))
-        poa, t_cell = (np.interp(seconds % at[-1], at, values) for values in (irradiance, temperature))
+        corner_s, irradiance, temperature = np.array(corners, float).T
+        seconds = np.arange(corner_s[-1] * repeats + 1 + _DWELL_S * (name == "fast"))
+        poa, t_cell = (np.interp(seconds % corner_s[-1], corner_s, values) for values in (irradiance, temperature))
         if name == "triangle":
-            poa[:30] = np.linspace(100, 800, 30, endpoint=False)  # only the first rise starts from 100
+            poa[: len(_FIRST_TRIANGLE_RISE)] = _FIRST_TRIANGLE_RISE
         point = operating_point(array, poa, t_cell)
         columns = {"time_s": seconds, "poa": poa, "t_cell": t_cell, "expected_power_kw": point.power_kw}
-        curve = {"vmp_v": point.vmp, "imp_a": point.imp, "voc_v": point.vmp / of_voc, "isc_a": point.imp / of_isc}
+        curve = {
+            "vmp_v": point.vmp,
+            "imp_a": point.imp,
+            "voc_v": point.vmp / vmp_per_voc,
+            "isc_a": point.imp / imp_per_isc,
+        }
         profiles[name] = pl.DataFrame(columns | curve)
     return profiles

@@ -14,12 +14,13 @@ from pvfleet.schemas.inverters import InverterTest
 from pvfleet.schemas.tables import inverters as tables
 from pvfleet.schemas.tables.base import frame
 
-_ON_THEIR_OWN: dict[str, Callable[[pl.DataFrame, InverterTest], Reduction]] = {
+# The logs whose results need no other log, by their key in the plant file.
+_INDEPENDENT_LOGS: dict[str, Callable[[pl.DataFrame, InverterTest], Reduction]] = {
     "mppt_range": tracking.mppt_range,
     "continuous_power": power_limits.continuous_power,
     "mppt_steady": tracking.steady_accuracy,
-    "slow_ramp": partial(tracking.utilisation, most_step=tracking.SLOW_STEP),
-    "triangle_ramp": partial(tracking.utilisation, most_step=tracking.FAST_STEP),
+    "slow_ramp": partial(tracking.utilisation, max_interval_s=tracking.MAX_SLOW_RAMP_INTERVAL_S),
+    "triangle_ramp": partial(tracking.utilisation, max_interval_s=tracking.MAX_FAST_RAMP_INTERVAL_S),
     "fast_ramp": tracking.stabilisation,
     "tare": power_limits.tare_losses,
     "temperature_foldback": power_limits.temperature_foldback,
@@ -29,36 +30,40 @@ _ON_THEIR_OWN: dict[str, Callable[[pl.DataFrame, InverterTest], Reduction]] = {
 
 
 def _reductions(role: str, test: InverterTest, read: ReadSheet) -> dict[str, Reduction]:
-    done = {}
-    for key, reduce in _ON_THEIR_OWN.items():
-        if (sheet := getattr(test, key)) and (result := read(f"{role}.{key}", sheet, _on(test, reduce))):
-            done[key] = result
+    """The results of one inverter model's logs, by test. A log that cannot be read has none.
+
+    The site's irradiance is read before the logs whose efficiencies it weights, and the tare before the model's fit.
+    """
+    reductions = {}
+    for key, reduce in _INDEPENDENT_LOGS.items():
+        if (sheet := getattr(test, key)) and (result := read(f"{role}.{key}", sheet, _with_test(test, reduce))):
+            reductions[key] = result
     site = None
     if profile := test.site_irradiance:
         site = read(f"{role}.site_irradiance", profile, partial(energy.site_weights, settings=profile))
-        done |= {"site_irradiance": energy.reported_weights(site)} if site else {}
+        reductions |= {"site_irradiance": energy.reported_weights(site)} if site else {}
 
     def efficiency(log: pl.DataFrame) -> dict[str, Reduction]:
         readings = efficiency_readings(log, test)
         return {
             "efficiency": conversion_efficiency(readings, site.static if site else None),
-            "sandia_model": fit_model(readings, test, done.get("tare", Reduction()).value("standby_power")),
+            "sandia_model": fit_model(readings, test, reductions.get("tare", Reduction()).value("standby_power")),
         }
 
-    done |= (test.efficiency and read(f"{role}.efficiency", test.efficiency, efficiency)) or {}
+    reductions |= (test.efficiency and read(f"{role}.efficiency", test.efficiency, efficiency)) or {}
     totals = {}
     for key in ("static_energy", "dynamic_energy"):
         sheet = getattr(test, key)
         if sheet and (both := read(f"{role}.{key}", sheet, partial(energy.energy_efficiencies, test=test))):
-            done[key], totals[key] = both
+            reductions[key], totals[key] = both
     if totals:
         # A dynamic log that cannot be read must not lead to the static-only figure.
         dynamic = totals.get("dynamic_energy", {}) if test.dynamic_energy else None
-        done["site"] = energy.site_efficiency(site, totals.get("static_energy", {}), dynamic)
-    return done
+        reductions["site"] = energy.site_efficiency(site, totals.get("static_energy", {}), dynamic)
+    return reductions
 
 
-def _on(
+def _with_test(
     test: InverterTest, reduce: Callable[[pl.DataFrame, InverterTest], Reduction]
 ) -> Callable[[pl.DataFrame], Reduction]:
     return lambda log: reduce(log, test)
@@ -86,6 +91,7 @@ def as_tables(reductions: Mapping[tuple[str, str], Reduction]) -> dict[str, pl.D
 
 
 def bench_results(tests: Mapping[str, InverterTest], read: ReadSheet) -> dict[str, pl.DataFrame]:
+    """The tables of efficiencies, curves, results and traces, by name, for all of a plant's `inverter_tests`."""
     return as_tables(
         {
             (name, key): reduction

@@ -12,6 +12,8 @@ from pvfleet.methods.inverters.efficiency import VOLTAGES
 from pvfleet.methods.inverters.logs import Reduction, role_of
 from pvfleet.schemas.inverters import InverterTest
 
+_MIN_LEVELS = 3
+"""The Sandia inverter model is fitted only if each of the three DC voltages has at least this many power levels."""
 # Each column of SAM's library: its unit, and SAM's own name for it.
 _LIBRARY = {
     "Vac": ("V", "inv_snl_ac_voltage"),
@@ -35,6 +37,8 @@ def fit_model(readings: pl.DataFrame, test: InverterTest, standby_w: float | Non
     """The parameters of the Sandia inverter model, with power in W and voltage in V.
 
     P_ac = (P_aco / (A − B) − C·(A − B))·(P_dc − B) + C·(P_dc − B)², where A, B and C are linear in V_dc − V_dco.
+    Takes `efficiency_readings`, and uses those at the main air temperature that are not in foldback. The limits of
+    voltage and current are those of the test, and `rms_error` is in points of efficiency.
     Source: King et al. (2007), by pvlib's `fit_sandia`.
     """
     from pvlib.inverter import fit_sandia, sandia
@@ -45,7 +49,7 @@ def fit_model(readings: pl.DataFrame, test: InverterTest, standby_w: float | Non
     rows = rows.drop_nulls(["voltage", "dc_voltage"])
     result = Reduction()
     levels = rows.group_by("voltage").agg(pl.col("level_pct").n_unique(), pl.col("dc_voltage").mean().round())
-    if levels.filter(pl.col("level_pct") >= 3)["dc_voltage"].n_unique() < len(VOLTAGES):
+    if levels.filter(pl.col("level_pct") >= _MIN_LEVELS)["dc_voltage"].n_unique() < len(VOLTAGES):
         result.report(
             "Paco", None, "W", note="The fit needs dc_voltage, and three levels at each of Vmin, Vnom and Vmax."
         )
@@ -77,7 +81,7 @@ def fit_model(readings: pl.DataFrame, test: InverterTest, standby_w: float | Non
 
 
 def library_file(name: str, parameters: Mapping[str, float]) -> bytes:
-    """In the form of SAM's inverter library, which `pvlib.pvsystem.retrieve_sam(path=...)` reads too."""
+    """The parameters as a CSV file in the form of SAM's inverter library, which pvlib's `retrieve_sam` reads too."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
         [

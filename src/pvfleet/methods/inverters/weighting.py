@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 
 Weights = Mapping[float, float]
-# By power level in percent: Sandia protocol, Tables 5-4 and 5-5.
-TOLERANCES = {5: (3, 7), 10: (8, 10), 20: (18, 22), 30: (27.5, 32.5), 50: (45, 55), 75: (70, 80), 100: (95, 105)}
-STANDARD: dict[str, Weights] = {
+TOLERANCES_PCT = {5: (3, 7), 10: (8, 10), 20: (18, 22), 30: (27.5, 32.5), 50: (45, 55), 75: (70, 80), 100: (95, 105)}
+"""Each power level of an efficiency test is marked unless it lies within this range, in percent of the rating (Table
+5-4 of the Sandia protocol)."""
+# By power level in percent: Table 5-5 of the Sandia protocol.
+STANDARD_WEIGHTS: dict[str, Weights] = {
     "cec": {10: 0.04, 20: 0.05, 30: 0.12, 50: 0.21, 75: 0.53, 100: 0.05},
     "european": {5: 0.03, 10: 0.06, 20: 0.13, 30: 0.10, 50: 0.48, 100: 0.20},
 }
