@@ -1,4 +1,8 @@
-"""What the findings and the sums of a period leave in doubt about a guaranteed figure."""
+"""The caveats and warnings about the evidence for a guaranteed figure.
+
+A caveat has two factors. The true figure lies between them times the computed one, and without them it may be anything.
+A warning is only a sentence, and does not bear on the verdict.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from pvfleet.errors import listed
 from pvfleet.methods.account.reviews import LOGGED_AS
 from pvfleet.methods.caveats import Caveat, between
 from pvfleet.methods.events import on_days
-from pvfleet.methods.guarantees.terms import ENERGY, LIGHT
+from pvfleet.methods.guarantees.terms import ENERGY, IRRADIATION
 from pvfleet.methods.sensors.irradiance_bounds import APART
 from pvfleet.methods.sensors.meter_check import meter_caveats
 from pvfleet.methods.trends.basis import Basis
@@ -21,22 +25,45 @@ from pvfleet.schemas.guarantees import AMOUNTS, CONTRACTUAL, OF_DEVICES, Guarant
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.guarantees import KINDS_OF_FINDING
 
+_UNCHECKED_IRRADIANCE_ERROR = 0.05
+"""Irradiance that no second sensor can check may be off by this share in a guarantee's caveats. That holds for a lone
+pyranometer that drifts or is shaded, and for another source that stands in for one."""
+_NEGLIGIBLE_SHARE = 0.001
+"""Gaps, stand-in data and differences between sensors give a guarantee no caveat or warning up to this share."""
+_MIN_OUTAGE_DAY_COVERAGE = 0.98
+"""A guarantee warns of a logged outage if one of its days has valid data for less than this share of its daylight."""
+_MAX_NAMES_IN_WARNING, _MAX_INVERTERS_IN_CAVEAT = 8, 4
 AC_AMOUNTS = ("energy_kwh", "final_yield_h")
-_WHOLE_DAY = 0.98
-_LONE_SENSOR = 0.05  # what drift or a shadow does to a pyranometer that has no peer to show how much
-_NEXT_TO_NOTHING = 0.001
 _BAD_DATA = "declare those readings as bad_data under events"
 _IS_OVERRULED = (pl.col("status") == "rejected") | (pl.col("kind") != pl.col("detected_as"))
+# For each kind of inferred event: the suffix of its columns in `daily_sums`, what is said of it, and the remedy.
+_INFERRED = {
+    "outage": (
+        "inferred",
+        "counts as downtime, though no reading shows it",
+        "Confirm or reject it with pvfleet review.",
+    ),
+    "snow": (
+        "snowed",
+        "stood the plant still, and does not count as downtime",
+        "Confirm it with pvfleet review, or give it --kind outage.",
+    ),
+    "underperformance": (
+        "dropped",
+        "does not count as downtime, though no inverter shows that all of them ran",
+        "Add the inverters' power. Or confirm it with pvfleet review, or give it --kind outage.",
+    ),
+}
 
 
 @dataclass(frozen=True)
 class Period:
-    """What a verdict needs of a period's figures."""
+    """What a verdict needs of a period's row of `performance.ratio.figures`. `period_end` is the day after its last."""
 
     period_start: date
     period_end: date
     value: float | None
-    """Of the guaranteed metric."""
+    """The guaranteed metric on the plant's settings, before the guarantee's terms are applied."""
     reason: str | None
     irradiance_source: str | None
     daylight_coverage: float
@@ -58,14 +85,14 @@ class Period:
 
 
 def _during(findings: pl.DataFrame, period: Period) -> pl.DataFrame:
-    """With the `share` of the period's days that each spans."""
+    """The findings or events that overlap the period, each with the `share` of the period's days that it spans."""
     start, end = period.period_start, period.period_end
     days = pl.col("last_day").clip(None, end - timedelta(days=1)) - pl.col("first_day").clip(start)
     return findings.with_columns(share=(days.dt.total_days() + 1) / (end - start).days).filter(pl.col("share") > 0)
 
 
 def coverage_of(period: Period, metric: str) -> float:
-    """Energy needs no irradiance."""
+    """The share of the period's daylight that has the data for this metric. Energy and yield need no irradiance."""
     if metric in OF_DEVICES:
         return period.daylight_coverage * (getattr(period, f"{metric}_coverage") or 0)
     if metric == "dc_energy_kwh":
@@ -77,33 +104,47 @@ def _rests_on_irradiance(metric: str) -> bool:
     return metric.startswith(("pr", "index"))
 
 
-def guarantee_caveats(period: Period, metric: str, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
-    during, sensor = _during(findings, period), str(basis.irradiance_source)
-    channels = ["power", "energy", "power_dc" if metric == "dc_energy_kwh" else "power"]
-    channels += (
-        []
-        if metric in AMOUNTS
-        else [sensor, *["t_module"] * (metric not in ("pr", "pr_bifacial") and _rests_on_irradiance(metric))]
-    )
-    is_meant = pl.col("channel").is_in(channels) | (pl.col("channel").is_null() & _rests_on_irradiance(metric))
-    for message in during.filter(is_meant, kind="implausible_unit")["message"]:
+def _channels_behind(metric: str, irradiance_channel: str) -> list[str]:
+    """The channels that a metric rests on."""
+    channels = ["power", "energy"]
+    if metric == "dc_energy_kwh":
+        channels.append("power_dc")
+    if metric not in AMOUNTS:
+        channels.append(irradiance_channel)
+    if _rests_on_irradiance(metric) and metric not in ("pr", "pr_bifacial"):
+        channels.append("t_module")
+    return channels
+
+
+def finding_caveats(period: Period, metric: str, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
+    """The caveats from the period's findings, and from the sources of its irradiance.
+
+    An implausible unit, a counter that disagrees with the power, or a battery may move the figure by any amount. The
+    days of a covered pyranometer are left out, and may have been days without output. Only a PR or an index gets the
+    caveats on the accuracy of irradiance and on the plant's size.
+    """
+    during, irradiance_channel = _during(findings, period), str(basis.irradiance_source)
+    channels = _channels_behind(metric, irradiance_channel)
+    is_relevant = pl.col("channel").is_in(channels) | (pl.col("channel").is_null() & _rests_on_irradiance(metric))
+    for message in during.filter(is_relevant, kind="implausible_unit")["message"]:
         yield Caveat(message, f"Correct the unit, or {_BAD_DATA}.")
-    for message in during.filter(kind="energy_mismatch")["message"] if not metric.startswith(("avail", "dc_")) else ():
-        yield Caveat(message, "Correct the one that is wrong, or leave it out.")
+    if not metric.startswith(("avail", "dc_")):
+        for message in during.filter(kind="energy_mismatch")["message"]:
+            yield Caveat(message, "Correct the one that is wrong, or leave it out.")
     if metric in AMOUNTS:
         return
     if during.filter(kind="storage").height:
         yield Caveat("The meter shows power in the dark, as from a battery.", "Name the array's own meter as power.")
-    stood_in = ((period.ghi_irradiation or 0) + (period.satellite_irradiation or 0)) / period.irradiation
-    if stood_in > _NEXT_TO_NOTHING and _rests_on_irradiance(metric):
+    stand_in_share = ((period.ghi_irradiation or 0) + (period.satellite_irradiation or 0)) / period.irradiation
+    if stand_in_share > _NEGLIGIBLE_SHARE and _rests_on_irradiance(metric):
         yield Caveat(
-            f"Another source stands in for {100 * stood_in:.1f} % of the irradiation, which may move the figure by "
-            f"{100 * _LONE_SENSOR * stood_in:.1f} %.",
+            f"Another source stands in for {100 * stand_in_share:.1f} % of the irradiation, which may move the figure "
+            f"by {100 * _UNCHECKED_IRRADIANCE_ERROR * stand_in_share:.1f} %.",
             f"Agree on that source, or {_BAD_DATA}.",
-            1 - _LONE_SENSOR * stood_in,
-            1 + _LONE_SENSOR * stood_in,
+            1 - _UNCHECKED_IRRADIANCE_ERROR * stand_in_share,
+            1 + _UNCHECKED_IRRADIANCE_ERROR * stand_in_share,
         )
-    if not stood_in and (covered := min(float(during.filter(kind="sensor_covered")["share"].sum()), 1)):
+    if not stand_in_share and (covered := min(float(during.filter(kind="sensor_covered")["share"].sum()), 1)):
         yield Caveat(
             f"The pyranometer is covered on {100 * covered:.0f} % of the days, on which the array may have been too.",
             f"Use another sensor's irradiance for those days, or {_BAD_DATA}.",
@@ -111,8 +152,8 @@ def guarantee_caveats(period: Period, metric: str, findings: pl.DataFrame, basis
             1,
         )
     if _rests_on_irradiance(metric):
-        yield from _irradiance(period, during.filter(channel=sensor), basis)
-        yield from _size(period, findings)
+        yield from _pyranometer_caveats(period, during.filter(channel=irradiance_channel), basis)
+        yield from _added_inverter_caveats(period, findings)
 
 
 def daily_caveats(
@@ -123,33 +164,28 @@ def daily_caveats(
     episodes: pl.DataFrame,
     plant: Plant,
 ) -> Iterator[Caveat]:
-    """From the period's daily sums: the meter against the inverters, and the gaps."""
-    metric, allows = guarantee.metric, bool(guarantee.treatment(plant.availability.excused))
+    """The caveats from the period's `daily_sums`: the meter against the inverters, unclear excuses, and gaps.
+
+    Energy is not made up for gaps, so it may be higher by their share. A ratio takes the gaps to be like the rest of
+    the period. That only warns, since `min_coverage_pct` allows gaps, unless something shows that they were outages.
+    """
+    metric, allows_excuses = guarantee.metric, bool(guarantee.treatment(plant.availability.excused))
     if not metric.startswith(("availability", "dc_")):
         yield from meter_caveats(days.select(pl.median("meter_ratio")).item())
-    if allows:
+    if allows_excuses:
         yield from _unclear_excuses(days, period, metric, findings, plant)
         yield from _excuses_without_an_end(days, period, metric, findings, episodes)
     coverage = coverage_of(period, metric)
-    if coverage >= 1 - _NEXT_TO_NOTHING:
+    if coverage >= 1 - _NEGLIGIBLE_SHARE:
         return
     gaps, remedy = f"{100 * (1 - coverage):.1f} % of daylight lacks valid data", "Add the missing data."
     with_zeros = f"{remedy} Power that was not made is 0, and it needs irradiance beside it."
     if metric in AMOUNTS:
         yield Caveat(f"{gaps}, and no energy is made up for it.", with_zeros, 1, 1 / coverage if coverage else inf)
         return
-    # min_coverage_pct allows gaps, but not those that something shows to be outages.
-    logged = [(e.days, allows and guarantee.excuses(e.category, e.excused)) for e in plant.declared("outage")]
-    spans = [span for span, is_excused in logged if not is_excused]
-    spans += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
-    excused = [span for span, is_excused in logged if is_excused]
-    is_excused = pl.col("excused") | pl.col("category").is_in(guarantee.excused or []).fill_null(False)
-    is_cleared = _IS_OVERRULED | (is_excused & pl.col("review").is_not_null() & allows)
-    cleared = episodes.filter(is_cleared, pl.col("equipment").is_null(), detected_as="outage")
-    excused += cleared.select("first_day", "last_day").rows()
-    seen_down = (pl.col("stood_still") + pl.col("partly_down")) * ~on_days(excused)
-    missing = pl.when(on_days(spans)).then(1 - pl.col("daylight_coverage").fill_null(0)).otherwise(seen_down)
-    if (share := days.select(missing.sum()).item() / (period.period_end - period.period_start).days) > _NEXT_TO_NOTHING:
+    down_in_gaps = _downtime_in_gaps(guarantee, allows_excuses, findings, episodes, plant)
+    share = days.select(down_in_gaps.sum()).item() / (period.period_end - period.period_start).days
+    if share > _NEGLIGIBLE_SHARE:
         what = (
             f"{100 * share:.1f} % of daylight lacks data during a declared outage, for a silent inverter, or while "
             "the meter or the inverters show an outage."
@@ -158,51 +194,60 @@ def daily_caveats(
     yield Caveat(f"{gaps}, and the figure takes that time to be like the rest.", remedy, coverage, 1, is_binding=False)
 
 
-def inferred_caveats(days: pl.DataFrame, period: Period, metric: str, episodes: pl.DataFrame) -> Iterator[Caveat]:
-    """An inferred outage may be none, and what is taken for snow or for a weak plant may be an outage.
+def _downtime_in_gaps(
+    guarantee: Guarantee, allows_excuses: bool, findings: pl.DataFrame, episodes: pl.DataFrame, plant: Plant
+) -> pl.Expr:
+    """The share of each day's daylight that has no valid data, and may have been downtime that is not excused.
 
-    `episodes` are the inferred ones, with their `first_day` and `last_day`.
+    All of a day's gaps count during a logged outage that is not excused, or a gap in an inverter's data. On other days,
+    the gaps count in which the meter or the inverters show an outage, unless that is excused or a review overruled it.
+    """
+    logged = [(e.days, allows_excuses and guarantee.excuses(e.category, e.excused)) for e in plant.declared("outage")]
+    suspect_days = [span for span, is_excused in logged if not is_excused]
+    suspect_days += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
+    cleared_days = [span for span, is_excused in logged if is_excused]
+    has_excuse = pl.col("excused") | pl.col("category").is_in(guarantee.excused or []).fill_null(False)
+    is_cleared = _IS_OVERRULED | (has_excuse & pl.col("review").is_not_null() & allows_excuses)
+    cleared = episodes.filter(is_cleared, pl.col("equipment").is_null(), detected_as="outage")
+    cleared_days += cleared.select("first_day", "last_day").rows()
+    seen_down = (pl.col("stood_still") + pl.col("partly_down")) * ~on_days(cleared_days)
+    return pl.when(on_days(suspect_days)).then(1 - pl.col("daylight_coverage").fill_null(0)).otherwise(seen_down)
+
+
+def inferred_caveats(days: pl.DataFrame, period: Period, metric: str, episodes: pl.DataFrame) -> Iterator[Caveat]:
+    """The caveats from inferred events, for an availability or `index_in_service`.
+
+    An inferred outage may be none, and what is taken for snow or for underperformance may be an outage. Each caveat
+    reaches to the figure with that time counted the other way. `episodes` are the inferred events that nobody has
+    confirmed or rejected, with their `first_day` and `last_day`.
     """
     if not (metric.startswith("availability") or metric == "index_in_service"):
         return
     weight = "sunny" if metric in ("availability_time", "availability_contract") else "expected"
-    whole, down, excused = (float(days[f"{weight}{part}"].sum()) for part in ("", "_down", "_excused"))
-    running = whole - down + excused * (metric in CONTRACTUAL and period.value == (whole - down + excused) / whole)
-    for kind, part, what, remedy in (
-        (
-            "outage",
-            "inferred",
-            "counts as downtime, though no reading shows it",
-            "Confirm or reject it with pvfleet review.",
-        ),
-        (
-            "snow",
-            "snowed",
-            "stood the plant still, and does not count as downtime",
-            "Confirm it with pvfleet review, or give it --kind outage.",
-        ),
-        (
-            "underperformance",
-            "dropped",
-            "does not count as downtime, though no inverter shows that all of them ran",
-            "Add the inverters' power. Or confirm it with pvfleet review, or give it --kind outage.",
-        ),
-    ):
+    total, down, excused = (float(days[f"{weight}{part}"].sum()) for part in ("", "_down", "_excused"))
+    is_deemed = metric in CONTRACTUAL and period.value == (total - down + excused) / total
+    running = total - down + excused * is_deemed
+    for kind, (part, what, remedy) in _INFERRED.items():
         if (amount := float(days[f"{weight}_{part}"].sum())) > 0:
-            named = _during(episodes.filter(kind=kind), period).select("id", "first_day", "last_day").rows()
-            names = listed(f"{name} ({first} to {last})" for name, first, last in named)
+            events = _during(episodes.filter(kind=kind), period).select("id", "first_day", "last_day").rows()
+            names = listed(f"{name} ({first} to {last})" for name, first, last in events)
             factor = (running + amount * (1 if kind == "outage" else -1)) / running if running > 0 else inf
+            # The time in service is an availability's numerator, and this index's denominator.
             factor = 1 / max(factor, 1e-9) if metric == "index_in_service" else factor
             yield Caveat(f"The inferred {kind} {names} {what}.", remedy, *between(max(factor, 0)))
 
 
-def records_left_out(records: pl.DataFrame, metric: str) -> Iterator[Caveat]:
-    """Where only an input of this metric lacks, power and irradiance still show how the plant did."""
-    is_known = pl.col("weight").is_not_null()
-    done = LIGHT * (1 - pl.col("down_share")) if metric.startswith("availability") else ENERGY
-    share = records.select(LIGHT.filter(is_known).sum() / LIGHT.sum()).item()
-    if metric not in AMOUNTS and 0 < share < 1 - _NEXT_TO_NOTHING:
-        factor = records.select((done.sum() / done.filter(is_known).sum() * share).fill_nan(1)).item()
+def missing_input_caveats(records: pl.DataFrame, metric: str) -> Iterator[Caveat]:
+    """The caveat for `weighted_records` that lack only a further input of this metric, such as rear irradiance.
+
+    Power and irradiance still show how the plant did in them. So the caveat is as large as the uncorrected PR, or the
+    share of irradiation in service, differs with and without those records.
+    """
+    is_complete = pl.col("weight").is_not_null()
+    delivered = IRRADIATION * (1 - pl.col("down_share")) if metric.startswith("availability") else ENERGY
+    share = records.select(IRRADIATION.filter(is_complete).sum() / IRRADIATION.sum()).item()
+    if metric not in AMOUNTS and 0 < share < 1 - _NEGLIGIBLE_SHARE:
+        factor = records.select((delivered.sum() / delivered.filter(is_complete).sum() * share).fill_nan(1)).item()
         yield Caveat(
             f"{100 * (1 - share):.1f} % of the irradiation lacks an input of {metric}. With that time, the figure "
             f"would move by about {100 * (factor - 1):+.1f} %.",
@@ -211,13 +256,18 @@ def records_left_out(records: pl.DataFrame, metric: str) -> Iterator[Caveat]:
         )
 
 
-def other_temperature(measured: float | None, modelled: float | None) -> Iterator[Caveat]:
-    """A correction by the sensor forgives modules that run hot. Source: 7.8.4 and 7.8.5 of the Bahrain guidelines."""
+def temperature_caveats(measured: float | None, modelled: float | None) -> Iterator[Caveat]:
+    """The caveat for a corrected PR whose contract does not say which module temperature it means.
+
+    Takes the figure with each temperature. A correction by the sensor forgives modules that run hot, so the caveat
+    reaches to the figure with the modelled one. If that cannot be had, it only warns.
+    Source: 7.8.4 and 7.8.5 of the Bahrain guidelines.
+    """
     remedy = "Say in the guarantee's module_temperature which the contract means."
     if not (measured and modelled):
         what = "It is corrected by the modules' own temperature, which forgives modules that run hot."
         yield Caveat(what, remedy, is_binding=False)
-    elif abs(modelled / measured - 1) > _NEXT_TO_NOTHING:
+    elif abs(modelled / measured - 1) > _NEGLIGIBLE_SHARE:
         what = f"With modelled module temperature in place of the sensor's, the figure is {100 * modelled:.2f} %."
         yield Caveat(what, remedy, *between(modelled / measured))
 
@@ -225,11 +275,11 @@ def other_temperature(measured: float | None, modelled: float | None) -> Iterato
 def _unclear_excuses(
     days: pl.DataFrame, period: Period, metric: str, findings: pl.DataFrame, plant: Plant
 ) -> Iterator[Caveat]:
-    """An excuse for an inverter that does not exist may be meant for one that was down then."""
+    """The caveat for an excuse that names no known inverter. It may be meant for one that was down on those days."""
     unknown = findings.filter(pl.col("event_id").is_null(), kind="event_unclear")["sensor"]
     entries = [event for event in plant.declared("outage") if event.excused and event.equipment in unknown]
     if share := _unexcused_share(days, metric, [entry.days for entry in entries]):
-        names = listed(dict.fromkeys(f'"{event.equipment}"' for event in entries), 4)
+        names = listed(dict.fromkeys(f'"{event.equipment}"' for event in entries), _MAX_INVERTERS_IN_CAVEAT)
         yield Caveat(
             f"The log excuses {names}, which is no inverter's column, on days with downtime that is not excused.",
             "Name the inverter as its column does.",
@@ -241,7 +291,7 @@ def _unclear_excuses(
 def _excuses_without_an_end(
     days: pl.DataFrame, period: Period, metric: str, findings: pl.DataFrame, episodes: pl.DataFrame
 ) -> Iterator[Caveat]:
-    """An entry with a date and no end covers that day, and may be meant for all of its outage."""
+    """The caveat for an excuse with a date and no end. It covers that day, but may be meant for all of its outage."""
     unclear = findings.filter(kind="event_unclear")["event_id"].implode()
     partly = episodes.filter(pl.col("id").is_in(unclear), pl.col("excused_kwh") > 0, ~pl.col("excused"), kind="outage")
     if share := _unexcused_share(days, metric, partly.select("first_day", "last_day").rows()):
@@ -261,34 +311,41 @@ def _if_excused(share: float, period: Period, metric: str) -> float:
 
 
 def _unexcused_share(days: pl.DataFrame, metric: str, spans: list[tuple[date, date]]) -> float:
-    """Of the period, the downtime on these days that is not excused."""
+    """The downtime on these days that is not excused, as a share of the period."""
     weight = "sunny" if metric == "availability_contract" else "expected"
     unexcused = (pl.col(f"{weight}_down") - pl.col(f"{weight}_excused")).filter(on_days(spans))
     return float(days.select((unexcused.sum() / pl.sum(weight)).fill_nan(0)).item())
 
 
-def overruled_in(period: Period, metric: str, allows: bool, episodes: pl.DataFrame, plant: Plant) -> Iterator[str]:
-    """What a person decided, where the figure rests on events or `allows` for excused ones."""
-    if not (allows or metric.startswith("availability") or metric.endswith("in_service")):
+def review_warnings(
+    period: Period, metric: str, allows_excuses: bool, episodes: pl.DataFrame, plant: Plant
+) -> Iterator[str]:
+    """Warnings that name what people decided about the period's events, if the figure rests on events."""
+    if not (allows_excuses or metric.startswith("availability") or metric.endswith("in_service")):
         return
-    is_excused = pl.col("excused") & pl.col("review").is_not_null() & allows
+    is_excused = pl.col("excused") & pl.col("review").is_not_null() & allows_excuses
     # A category changes only whether an outage is excused.
     is_no_downtime = (pl.col("kind") != "outage") & pl.col("category").is_in([FORCED, MAINTENANCE])
-    for what, is_meant in (
+    for what, applies in (
         ("rejected or given another kind", _IS_OVERRULED),
         ("excused by a review", is_excused),
         ("given another category than the log's by a review", pl.col("note").str.contains(LOGGED_AS, literal=True)),
         ("not counted as downtime, since their kind is not outage", is_no_downtime & metric.startswith("availability")),
     ):
-        if (named := _during(episodes.filter(is_meant), period)).height:
-            yield f"These events were {what}: {listed(named['id'], 8)}."
+        if (events := _during(episodes.filter(applies), period)).height:
+            yield f"These events were {what}: {listed(events['id'], _MAX_NAMES_IN_WARNING)}."
     if kinds := plant.tracking.infer.switched_off:
         yield f"tracking.infer switches off the inference of {listed(kinds)}."
 
 
-def _irradiance(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
+def _pyranometer_caveats(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
+    """The caveats for pyranometers that disagree, drift or are shaded.
+
+    Where they disagree, the true irradiation may be the least or the most that they allow. Drift and shade get a fixed
+    allowance, times their share of the period. Shade can only have raised the figure.
+    """
     low, high = period.irradiation / period.most_irradiation, period.irradiation / period.least_irradiation
-    if (off := max(1 - low, high - 1)) > _NEXT_TO_NOTHING:
+    if (off := max(1 - low, high - 1)) > _NEGLIGIBLE_SHARE:
         yield Caveat(
             f"The pyranometers are over {100 * APART:g} % apart, so their mean may be off by {100 * off:.1f} %.",
             f"Find the wrong one, and {_BAD_DATA}.",
@@ -302,15 +359,19 @@ def _irradiance(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterato
         is_drift = kind == "sensor_drift"
         yield Caveat(
             f"The pyranometer {'drifts' if is_drift else 'is shaded'}, which may move the figure by "
-            f"{100 * _LONE_SENSOR * share:.1f} %.",
+            f"{100 * _UNCHECKED_IRRADIANCE_ERROR * share:.1f} %.",
             "Correct its readings by a calibration, or use another sensor.",
-            1 - _LONE_SENSOR * share,
-            1 + _LONE_SENSOR * share * is_drift,
+            1 - _UNCHECKED_IRRADIANCE_ERROR * share,
+            1 + _UNCHECKED_IRRADIANCE_ERROR * share * is_drift,
         )
 
 
-def _size(period: Period, findings: pl.DataFrame) -> Iterator[Caveat]:
-    """The nameplate is that of the plant either before or after it grew."""
+def _added_inverter_caveats(period: Period, findings: pl.DataFrame) -> Iterator[Caveat]:
+    """The caveat for each inverter that was added without a change of the nameplate.
+
+    The nameplate may be that of either size. So the figure may be too high on days after the addition, and too low on
+    days before it.
+    """
     for day in findings.filter(kind="inverter_added")["first_day"].unique().sort():
         yield Caveat(
             f"An inverter was added on {day}, and the nameplate does not follow.",
@@ -320,7 +381,8 @@ def _size(period: Period, findings: pl.DataFrame) -> Iterator[Caveat]:
         )
 
 
-def guarantee_cautions(period: Period, metric: str) -> Iterator[str]:
+def source_warnings(period: Period, metric: str) -> Iterator[str]:
+    """Warnings for irradiance or energy that was not measured directly, and for interpolated time."""
     if period.irradiance_source in ("ghi", "satellite") and _rests_on_irradiance(metric):
         source = "a satellite" if period.irradiance_source == "satellite" else "the horizontal sensor"
         yield f"In-plane irradiance comes from {source}."
@@ -328,7 +390,7 @@ def guarantee_cautions(period: Period, metric: str) -> Iterator[str]:
         (period.counter_energy_kwh, "the counter alone"),
         (period.partial_energy_kwh, "records in which some inverters are silent"),
     ):
-        if metric in AC_AMOUNTS and (energy or 0) > _NEXT_TO_NOTHING * (period.energy_kwh or 0):
+        if metric in AC_AMOUNTS and (energy or 0) > _NEGLIGIBLE_SHARE * (period.energy_kwh or 0):
             yield f"{in_digits(energy or 0, 6)} kWh come from {source}."
     if period.note and metric not in AMOUNTS:
         yield period.note
@@ -337,13 +399,17 @@ def guarantee_cautions(period: Period, metric: str) -> Iterator[str]:
 
 
 def kinds_of_finding(period: Period, findings: pl.DataFrame) -> Iterator[str]:
+    """A sentence that lists the kinds of finding in the period, if there are any."""
     if (during := _during(findings, period)).height:
-        yield f"{KINDS_OF_FINDING} {listed(during['kind'].unique().sort(), 8)}."
+        yield f"{KINDS_OF_FINDING} {listed(during['kind'].unique().sort(), _MAX_NAMES_IN_WARNING)}."
 
 
-def logged_in_gaps(days: pl.DataFrame, plant: Plant) -> Iterator[str]:
-    """Time without data is in no sum, so the statement's events alone would contradict the log."""
-    gaps = days.filter(pl.col("daylight_coverage").fill_null(0) < _WHOLE_DAY)
+def outage_gap_warnings(days: pl.DataFrame, plant: Plant) -> Iterator[str]:
+    """A warning that names the logged outages whose days lack data.
+
+    Time without data is in no sum, so without it the statement's events would seem to contradict the log.
+    """
+    gaps = days.filter(pl.col("daylight_coverage").fill_null(0) < _MIN_OUTAGE_DAY_COVERAGE)
     entries = [
         f"{event.equipment or 'the plant'} from {event.bounds[0]:%Y-%m-%d %H:%M} ({event.category or 'no category'})"
         for event in plant.declared("outage")

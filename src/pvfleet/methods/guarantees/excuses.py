@@ -1,4 +1,4 @@
-"""Where it is in doubt whether an event is excused."""
+"""Caveats and warnings for events of which it is unclear whether they are excused."""
 
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -11,14 +11,21 @@ from pvfleet.methods.guarantees.settlement import Settlement
 from pvfleet.schemas.events import CATEGORIES, MAINTENANCE
 from pvfleet.schemas.guarantees import Guarantee
 
-_EXCUSED, _MISTYPED = pl.col("excused_share"), 0.8
+_MIN_SPELLING_SIMILARITY = 0.8
+"""A category that is not excused gives a caveat if its spelling is at least this similar to that of an excused one, on
+a scale from 0 to 1."""
+_EXCUSED = pl.col("excused_share")
 
 
-def doubtful_excuses(sums: Settlement, guarantee: Guarantee) -> Iterator[Caveat]:
-    """An excuse needs evidence, and a slip of the pen must not cost one."""
+def excuse_caveats(sums: Settlement, guarantee: Guarantee) -> Iterator[Caveat]:
+    """Caveats for events that may be excused wrongly, or wrongly not excused.
+
+    An inferred event that only its default category excuses may have another cause. A category that is spelled almost
+    like an excused one may be mistyped. Each caveat reaches to the figure that the other reading would give.
+    """
     if not (sums.treatment and sums.value):
         return
-    named = [*(guarantee.excused or []), *[MAINTENANCE] * (guarantee.maintenance_hours is not None)]
+    excused_names = [*(guarantee.excused or []), *[MAINTENANCE] * (guarantee.maintenance_hours is not None)]
     assumed = sums.events.filter("is_assumed", _EXCUSED > 0, pl.col("weight") > 0)
     if assumed.height:
         yield Caveat(
@@ -28,17 +35,22 @@ def doubtful_excuses(sums: Settlement, guarantee: Guarantee) -> Iterator[Caveat]
             *between((sums.if_excused(_EXCUSED * ~pl.col("is_assumed")) or 0) / sums.value),
         )
     for category in sums.events.filter(_EXCUSED == 0)["category"].unique().sort():
-        for meant in get_close_matches(category, named, 1, _MISTYPED):
+        for meant in get_close_matches(category, excused_names, n=1, cutoff=_MIN_SPELLING_SIMILARITY):
             if category != meant and not {category, meant} <= set(CATEGORIES):
-                other = sums.if_excused(pl.when(pl.col("category") == category).then(1.0).otherwise(_EXCUSED))
+                if_meant = sums.if_excused(pl.when(pl.col("category") == category).then(1.0).otherwise(_EXCUSED))
                 yield Caveat(
                     f'The category "{category}" is not excused, and "{meant}" is.',
                     "Spell them alike if they are the same.",
-                    *between((other or 1) / sums.value),
+                    *between((if_meant or 1) / sums.value),
                 )
 
 
-def odd_categories(sums: Settlement, guarantee: Guarantee, episodes: pl.DataFrame) -> Iterator[str]:
+def category_warnings(sums: Settlement, guarantee: Guarantee, episodes: pl.DataFrame) -> Iterator[str]:
+    """Warnings where the contract's `excused` list and the events do not fit together.
+
+    The list may have a name that is neither a standard category nor any event's. Or an event may be marked as excused,
+    though the list lacks its category.
+    """
     used = {name for names in episodes["category"].drop_nulls() for name in names.split(", ")}
     for name in (name for name in guarantee.excused or () if name not in (*CATEGORIES, *used)):
         yield f'No event has the excused category "{name}". {suggestion(name, [*CATEGORIES, *sorted(used)])}'.strip()

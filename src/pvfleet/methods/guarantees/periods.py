@@ -14,11 +14,14 @@ _ONE_DAY = timedelta(days=1)
 
 @dataclass(frozen=True)
 class Span:
+    """One period of a guarantee, from its first to its last day."""
+
     first: date
     last: date
     required: float
+    """The threshold: a fraction for a ratio, and otherwise in kWh or hours."""
     part: float = 1.0
-    """Of a whole period, if the contract's start or end cuts it. A threshold on energy is cut alike."""
+    """Its share of a whole period, which is below 1 if the contract's start or end cuts it."""
 
     @property
     def covers(self) -> pl.Expr:
@@ -30,28 +33,37 @@ class Span:
 
 
 def _months_on(day: date, months: int) -> date:
-    """29 February becomes the 28th."""
+    """The same day so many months later, or the last day of that month if it is shorter."""
     later: date = pl.select(pl.lit(day).dt.offset_by(f"{months}mo")).item()
     return later
 
 
 def spans_of(guarantee: Guarantee, data: tuple[date, date] | None) -> Iterator[Span]:
-    """Those that have any of the days between the first and the last of the `data`. One span is always given."""
+    """The periods of a guarantee that overlap the `data`, which is the first and the last day with data.
+
+    A period that the contract's start or end cuts has its threshold on energy or yield cut by its days. A rolling year
+    that is cut is left out. A guarantee of one single span gives that span with or without data.
+    """
     start, end = guarantee.first_day, guarantee.last_day
     if start and end and guarantee.is_one_span:
         yield Span(start, end, _required(guarantee, start, end))
         return
-    for whole_first, whole_last in _periods(guarantee, *data) if data else ():
+    if not data:
+        return
+    for whole_first, whole_last in _periods(guarantee, *data):
         first, last = max(whole_first, start or date.min), min(whole_last, end or date.max)
         part = ((last - first).days + 1) / ((whole_last - whole_first).days + 1)
-        if data and max(first, data[0]) <= last and (part == 1 or guarantee.period != "rolling_year"):
+        if max(first, data[0]) <= last and (part == 1 or guarantee.period != "rolling_year"):
             yield Span(
                 first, last, _required(guarantee, first, last) * (part if guarantee.metric in AMOUNTS else 1), part
             )
 
 
 def _periods(guarantee: Guarantee, first_day: date, last_day: date) -> Iterator[tuple[date, date]]:
-    """Rolling years are twelve calendar months, from the first whole one. The last is the first that is not over."""
+    """The first and last day of each whole period, up to the first that reaches `last_day`.
+
+    Rolling years are twelve calendar months long. One begins with each month, from the first whole one.
+    """
     start, period = guarantee.first_day, guarantee.period
     begins = max(first_day, start or first_day)
     origin = {
@@ -59,15 +71,16 @@ def _periods(guarantee: Guarantee, first_day: date, last_day: date) -> Iterator[
         "month": begins.replace(day=1),
         "rolling_year": _months_on((begins - _ONE_DAY).replace(day=1), 1),
     }.get(period, start or first_day)
-    step, length = 12 if period in ("year", "contract_year") else 1, 1 if period == "month" else 12
-    for months in takewhile(lambda months: _months_on(origin, months) <= last_day, count(0, step)):
-        yield _months_on(origin, months), (last := _months_on(origin, months + length) - _ONE_DAY)
+    months_apart = 12 if period in ("year", "contract_year") else 1
+    months_long = 1 if period == "month" else 12
+    for months in takewhile(lambda months: _months_on(origin, months) <= last_day, count(0, months_apart)):
+        yield _months_on(origin, months), (last := _months_on(origin, months + months_long) - _ONE_DAY)
         if last >= last_day:
             return
 
 
 def _required(guarantee: Guarantee, first: date, last: date) -> float:
-    """A period that lies in several contract years takes their thresholds by its days in each."""
+    """A period's threshold. If it lies in several contract years, their thresholds are weighted by its days in each."""
     if not (start := guarantee.first_day):
         return guarantee.required_in(0)
     days = dict[float, int]()
