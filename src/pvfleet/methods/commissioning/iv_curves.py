@@ -101,6 +101,7 @@ def _power_checks(rows: list[TracedString], settings: Commissioning) -> Iterator
     Power per module may differ from the nameplate by the module's tolerance plus the tracer's accuracy. Lower power
     fails. Higher power is invalid, since it points to the irradiance sensor. The peers are the strings of the same
     `group` that meet the nameplate. If no curve states its modules, the strings are taken to be equally long.
+    Curves without any irradiance or temperature give no test of power, unless `also_required` names `iv_power`.
     Source: 6.5.2.3 and 6.5.2.4 of the Bahrain guidelines.
     """
     module, limits = settings.module, settings.limits

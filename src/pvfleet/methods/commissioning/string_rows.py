@@ -62,7 +62,8 @@ def string_rows(sheet: pl.DataFrame, settings: Commissioning) -> dict[str, Strin
     """The rows of a string sheet by name, without its headings and its footer.
 
     Names that repeat are prefixed with their box. A row that is still not unique, has no name or is damaged goes by its
-    file and line, and has a `naming_error`.
+    file and line, and has a `naming_error`. Conditions that are written only on the first row, of the sheet or of a
+    box, hold for its other rows.
     """
     has_entries = pl.any_horizontal(pl.lit(False), pl.selectors.matches("_text$|^polarity$|^is_damaged$").is_not_null())
     # A signature below the table is no string.
