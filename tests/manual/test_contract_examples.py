@@ -13,7 +13,7 @@ EXPECTED = {"expected_power": {"columns": "Expected", "unit": "kW"}}
 
 
 def test_a_month_with_force_majeure_and_maintenance(tmp_path):
-    example = Section("guarantees")
+    example = Section("guarantees", "Example")
     plant = contract_plant(tmp_path, stopped(like_days(), DAY.is_in([3, 10, 20])), **example.settings)
     row = plant.guarantees().row(0, named=True)
     assert row["verdict"] == "fail"
@@ -52,7 +52,7 @@ def test_pr_and_energy_with_excused_time(treatment, pr, kwh, tmp_path):
 
 
 def test_the_energy_test(tmp_path):
-    example = Section("energy-test")
+    example = Section("energy-test", "Example")
     data = like_days().with_columns(Expected="Power", Power=0.98 * pl.col("Power"))
     plant = contract_plant(tmp_path, stopped(data, DAY.is_in([3, 20])), EXPECTED, **example.settings)
     row = plant.table("energy_tests").row(0, named=True)

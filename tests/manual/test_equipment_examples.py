@@ -12,8 +12,7 @@ from pytest import approx
 from pvfleet.demo.field_sheets import iv_curve
 from support import load
 
-INVERTER = Section("inverters", "The equations, with a worked example")
-MODULE = Section("commissioning").settings["commissioning"]["module"]
+MODULE = Section("commissioning", "Example").settings["commissioning"]["module"]
 
 
 def laboratory(folder, **logs):
@@ -26,12 +25,13 @@ def efficiency(plant, metric):
 
 
 def test_weighted_efficiencies(tmp_path):
-    table = INVERTER.table("level", "efficiency", "cec", "european")
+    example = Section("inverters", "Weighted efficiency")
+    table = example.table("level", "efficiency", "cec", "european")
     log = table.select("level", ac_power_kw="level", dc_power_kw=100 * pl.col("level") / pl.col("efficiency"))
     plant = laboratory(tmp_path, efficiency=pl.concat([log] * 5))
     for metric in ("cec", "european"):
         assert efficiency(plant, metric) == approx(table[metric].dot(table["efficiency"]))
-    INVERTER.says(f"CEC efficiency of {efficiency(plant, 'cec'):.1f} %", f"of {efficiency(plant, 'european'):.1f} %")
+    example.says(f"CEC efficiency of {efficiency(plant, 'cec'):.1f} %", f"of {efficiency(plant, 'european'):.1f} %")
 
 
 def test_site_weighted_efficiency(tmp_path):
@@ -47,7 +47,7 @@ def test_site_weighted_efficiency(tmp_path):
         static_energy=energy_log("level", {50: 0.96, 75: 0.98}),
         dynamic_energy=energy_log("slope", {10: 0.94}),
     )
-    INVERTER.says(
+    Section("inverters", "Efficiency for a site").says(
         f"gives {efficiency(plant, 'static_weighted'):.1f} %", f"is {efficiency(plant, 'energy_weighted'):.1f} %"
     )
 
@@ -63,7 +63,7 @@ def test_the_sandia_fit_finds_the_parameters_that_pvlib_simulated(tmp_path):
     log = pl.DataFrame(rows, ["condition", "level", "dc_voltage", "dc_power_kw", "ac_power_kw"], orient="row")
     fitted = dict(laboratory(tmp_path, efficiency=log).table("inverter_results")["metric", "value"].iter_rows())
     assert {name: fitted[name] for name in true} == approx(true, rel=0.02)
-    INVERTER.says(f"= {float(pvlib.inverter.sandia(700, 50_500, fitted)):,.0f} W")
+    Section("inverters", "The Sandia model").says(f"= {float(pvlib.inverter.sandia(700, 50_500, fitted)):,.0f} W")
 
 
 def commissioned(folder, name, sheet, module=MODULE, **settings):
