@@ -1,23 +1,14 @@
-"""The plant file."""
+"""The plant file as a whole: its blocks, and the checks that span several of them."""
 
 from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from datetime import date, timedelta
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    JsonValue,
-    StringConstraints,
-    TypeAdapter,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, JsonValue, TypeAdapter, ValidationInfo, field_validator, model_validator
 
-from pvfleet.schemas.base import HOUR, Names, Positive, Seconds, Settings, Zone
-from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
+from pvfleet.schemas.base import Settings
+from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.capacity_needs import needs_of
 from pvfleet.schemas.commercial import Availability, Budget, Cleaning, Tariff, Warranty
 from pvfleet.schemas.commissioning import Commissioning
@@ -28,151 +19,21 @@ from pvfleet.schemas.fetched import SERVICE_CHANNELS, channels_of
 from pvfleet.schemas.guarantees import EnergyTest, Guarantee
 from pvfleet.schemas.inverters import InverterField, InverterTest
 from pvfleet.schemas.monitoring import Monitoring
+from pvfleet.schemas.retests import with_inherited_terms
 from pvfleet.schemas.reviews import Reviews, WorkList
+from pvfleet.schemas.sections import Section
 from pvfleet.schemas.sheets import Sheet, sheets_in
+from pvfleet.schemas.site import Site
 from pvfleet.schemas.sources import Model, Source
+from pvfleet.schemas.system import System, Thermal, Tracker
+from pvfleet.schemas.tags import Tag
 from pvfleet.schemas.tracking import SoilingStation, Tracking
 from pvfleet.schemas.units import find_unit
+from pvfleet.schemas.validation import Range, Validation
+
+__all__ = ["Plant", "Range", "Section", "Site", "System", "Tag", "Thermal", "Tracker", "Validation"]
 
 _EVENTS, _DEVICES = TypeAdapter(list[Event]), TypeAdapter(list[Device])
-
-
-class Site(Settings):
-    timezone: Zone | None = None
-    """Days, months and test windows are cut in this zone. A name such as America/Chicago, or UTC-6."""
-    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
-    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
-    """East is positive."""
-    altitude_m: Annotated[float, Field(ge=-500, le=7000)] = 0.0
-
-    @property
-    def zone(self) -> str:
-        return self.timezone or "UTC"
-
-    @property
-    def position(self) -> tuple[float, float] | None:
-        return None if self.latitude is None or self.longitude is None else (self.latitude, self.longitude)
-
-
-class Tracker(Settings):
-    max_angle: Annotated[float, Field(gt=0, le=90)] = 55.0
-    gcr: Annotated[float, Field(gt=0, lt=1)] = 0.33
-    """The ground coverage ratio."""
-    backtrack: bool = True
-    positive_towards: Literal["west", "east"] | None = None
-    """Where the modules face at a positive `tracker_angle`. By default, the angles' daily course shows it."""
-
-
-class Thermal(Settings):
-    """The Sandia temperature model. The defaults are for glass and polymer on an open rack."""
-
-    a: Annotated[float, Field(ge=-5, le=-2)] = -3.56
-    b: Annotated[float, Field(ge=-0.3, le=0)] = -0.075
-    delta_t: Annotated[float, Field(ge=0, le=15)] = 3.0
-    """How much warmer the cell is than the module's back, at 1000 W/m²."""
-
-
-class System(Settings):
-    dc_kw: Positive | None = None
-    """The modules' nameplate at STC, before any capacity_change among the events."""
-    ac_kw: Positive | None = None
-    """The AC rating: the inverters', or the grid limit if that is lower."""
-    gamma_pct_per_c: Annotated[float, Field(ge=-1.5, le=-0.05)] | None = None
-    """The modules' power temperature coefficient, such as -0.37."""
-    bifaciality: Annotated[float, Field(ge=0, le=1)] | None = None
-    bifacial_share: Annotated[float, Field(ge=0, le=1)] = 1.0
-    """Of the DC capacity, where only some modules are bifacial."""
-    inverter_ac_kw: Positive | None = None
-    """The rating of one inverter, if all are alike."""
-    tilt: Annotated[float, Field(ge=0, le=90)] | None = None
-    """Of a fixed array, in degrees. It is needed only without a `poa` sensor, and fitted if left out."""
-    azimuth: Annotated[float, Field(ge=0, le=360)] | None = None
-    """Degrees east of north. By default the array faces the equator."""
-    tracker: Tracker | None = None
-    """For a horizontal north-south axis. Write {} for the usual one."""
-    thermal: Thermal = Thermal()
-    losses_pct: Annotated[float, Field(ge=0, lt=60)] = 10.0
-    """From the nameplate to the meter, without temperature, soiling and outages.
-
-    It gives expected power if there is no model.
-    """
-
-    @property
-    def rear_factor(self) -> float:
-        return (self.bifaciality or 0.0) * self.bifacial_share
-
-    @property
-    def rating_kw(self) -> float | None:
-        """The larger nameplate: the yardstick for what a meter can read."""
-        return max(filter(None, (self.dc_kw, self.ac_kw)), default=None)
-
-
-class Range(Settings):
-    min: float | None = None
-    max: float | None = None
-
-
-class Validation(Settings):
-    missing: Literal["omit", "interpolate"] = "omit"
-    """How energy and PR treat missing and invalid data. Capacity tests always omit it."""
-    max_gap: Annotated[Seconds, Field(le=6 * HOUR)] = HOUR
-    """The longest gap that is interpolated."""
-    checks: list[Literal["range", "dead", "abrupt", "disagreement"]] = Field(
-        default=["range", "dead", "abrupt", "disagreement"]
-    )
-    """The checks that flag readings."""
-    ranges: dict[
-        Literal["power", "power_dc", "inverter_power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind"], Range
-    ] = Field(default_factory=dict)
-    """Limits of a valid reading, in kW, W/m², °C and m/s."""
-
-
-class Section(Settings):
-    """A part of the plant with its own orientation. Each list names its own columns among the channel's."""
-
-    dc_kw: Positive
-    ac_kw: Positive | None = None
-    bifacial_share: Annotated[float, Field(ge=0, le=1)] | None = None
-    tracker: Tracker | None = None
-    poa: Names
-    power: Names | None = None
-    """Its meters or inverters. They are needed to test it on its own."""
-    poa_rear: Names | None = None
-    inverter_power: Names | None = None
-    t_ambient: Names | None = None
-    t_module: Names | None = None
-    wind: Names | None = None
-    model: Model | None = None
-    target_kw: Positive | None = None
-    reporting_conditions: ConditionSettings | None = None
-
-
-def _inherited(retest: dict[str, Any], original: dict[str, Any]) -> dict[str, Any]:
-    """The contract's terms, key by key. A guarantee of the retest's own wins, in whichever way it is given."""
-    own, theirs = (test.get("contract", {}) for test in (retest, original))
-    terms: dict[str, Any] = {
-        key: original[key] for key in ("guarantee_pct", "credit_uncertainty") if key in original.keys() - retest
-    }
-    if not (isinstance(own, dict) and isinstance(theirs, dict)):
-        return terms
-    if "tolerance_pct" in own or "guarantee_pct" in retest:
-        terms.pop("guarantee_pct", None)
-        theirs = {key: value for key, value in theirs.items() if key != "tolerance_pct"}
-    return terms | ({"contract": theirs | own} if theirs else {})
-
-
-def _as_text(value: object) -> object:
-    """YAML reads 2019 as a number, and yes as a truth value."""
-    return (
-        str(value).lower()
-        if isinstance(value, bool)
-        else str(value)
-        if isinstance(value, int | float | date)
-        else value
-    )
-
-
-Tag = Annotated[str, BeforeValidator(_as_text), StringConstraints(strip_whitespace=True, min_length=1)]
 
 
 class Plant(Settings):
@@ -382,15 +243,7 @@ class Plant(Settings):
     @field_validator("capacity_tests", mode="before")
     @classmethod
     def _retests_keep_their_terms(cls, tests: object) -> object:
-        """Else a failed retest without a price would wipe out the damages."""
-        if not isinstance(tests, dict):
-            return tests
-        merged = {name: dict(test) if isinstance(test, dict) else test for name, test in tests.items()}
-        written = {str(name): test for name, test in merged.items() if isinstance(test, dict)}
-        for test in [*written.values()] * len(written):
-            if "retest_of" in test:
-                test.update(_inherited(test, written.get(str(test["retest_of"]), {})))
-        return merged
+        return with_inherited_terms(tests) if isinstance(tests, dict) else tests
 
     @model_validator(mode="after")
     def _blocks_fit_together(self) -> Self:

@@ -9,7 +9,7 @@ import polars as pl
 from pvfleet.demo import physics
 from pvfleet.demo.physics import Design
 from pvfleet.demo.weather import CLIMATES, Floats, model_year, simulated_weather, wander
-from pvfleet.schemas.plant import Thermal
+from pvfleet.schemas.system import Thermal
 
 YEAR_DAYS = 365.25
 
