@@ -1,4 +1,4 @@
-"""`_alerts.yaml`: who is told of what."""
+"""`_alerts.yaml`: which alerts are sent, and where to."""
 
 from typing import Annotated
 
@@ -6,7 +6,7 @@ from pydantic import Field
 
 from pvfleet.schemas.base import Names, Settings
 
-# These stand until they are mended. Any other finding is over once the plant's data has gone on without it.
+# These count as open until they are mended. Any other finding is over once the plant's later data is without it.
 LASTING_FINDINGS = (
     "files_lost",
     "source_failed",
@@ -31,6 +31,6 @@ class Alerts(Settings):
     urls: Names
     """Where to send them, as Apprise URLs. ${NAME} stands for that environment variable."""
     findings: list[str] = Field(default_factory=lambda: list(SERIOUS_FINDINGS))
-    """The kinds of finding that are told. `underperformance` stands for such events on the work list."""
+    """The kinds of finding that raise an alert. `underperformance` stands for such events on the work list."""
     degradation_below_pct_per_year: Annotated[float, Field(ge=-20, lt=0)] | None = -2.0
-    """A headline rate below this is told. Null for none."""
+    """A headline degradation rate below this raises an alert. Null switches that off."""

@@ -13,7 +13,7 @@ _TEXT_ARGUMENTS = ("column", "column_A", "column_B", "column_list", "regex", "re
 
 
 def _typed(value: Any) -> Any:
-    """The YAML reader leaves scalars as text."""
+    """A number or a truth value from its text, since the YAML reader leaves scalars as text."""
     if isinstance(value, list):
         return [_typed(item) for item in value]
     if isinstance(value, str) and re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", value):
@@ -22,7 +22,7 @@ def _typed(value: Any) -> Any:
 
 
 class Expectation(Settings):
-    """Any further key is an argument of the expectation."""
+    """One expectation of Great Expectations on a table. Any further key is passed to it as an argument."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -43,6 +43,8 @@ class Expectation(Settings):
 
 
 class Audit(Settings):
+    """The whole file. With `defaults`, `DEFAULT_EXPECTATIONS` are checked as well."""
+
     defaults: bool = True
     expectations: list[Expectation] = Field(default_factory=list)
 
@@ -54,7 +56,7 @@ def _between(
     return Expectation.model_validate({"expect": "expect_column_values_to_be_between", **keys})
 
 
-_MONTHS = "period = 'month' AND daylight_coverage > 0.5"
+_MEASURED_MONTHS = "period = 'month' AND daylight_coverage > 0.5"
 DEFAULT_EXPECTATIONS = (
     Expectation.model_validate(
         {
@@ -65,8 +67,10 @@ DEFAULT_EXPECTATIONS = (
             "name": "Every plant was processed",
         }
     ),
-    _between("performance", "pr", 0.5, 1.1, "Monthly PR is from 0.5 to 1.1", _MONTHS),
-    _between("performance", "availability_energy", 0.8, None, "Monthly availability is at least 80 %", _MONTHS),
+    _between("performance", "pr", 0.5, 1.1, "Monthly PR is from 0.5 to 1.1", _MEASURED_MONTHS),
+    _between(
+        "performance", "availability_energy", 0.8, None, "Monthly availability is at least 80 %", _MEASURED_MONTHS
+    ),
     _between(
         "performance",
         "index_all_in",
@@ -75,7 +79,7 @@ DEFAULT_EXPECTATIONS = (
         "No day makes over 130 % of its expected energy",
         "period = 'day' AND irradiation_kwh_m2 > 3",
     ),
-    _between("performance", "final_yield_h", 0, 320, "Monthly yield is from 0 to 320 hours", _MONTHS),
+    _between("performance", "final_yield_h", 0, 320, "Monthly yield is from 0 to 320 hours", _MEASURED_MONTHS),
     _between("capacity_tests", "ratio", 0.8, 1.15, "Capacity ratios are from 0.8 to 1.15"),
     _between("degradation", "rate_pct_per_year", -3, 0.5, "Headline degradation is from -3 to +0.5 %/year", "headline"),
     _between("soiling_summary", "soiling_ratio", 0.85, 1.01, "Mean soiling ratios are from 0.85 to 1.01"),
@@ -84,7 +88,7 @@ DEFAULT_EXPECTATIONS = (
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one expectation."""
+    """The result of one expectation. `problem` is None if it is met."""
 
     table: str
     expectation: str

@@ -23,6 +23,8 @@ FIRST_YEAR, LAST_YEAR = 1981, 2079  # outside these a date is a logger's reset v
 
 
 class Settings(BaseModel):
+    """A block of settings. It cannot be changed, and an unknown key is an error."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
     @model_validator(mode="before")
@@ -31,15 +33,18 @@ class Settings(BaseModel):
         if not isinstance(keys, dict):
             return keys
         choices = {name: _choices(field.annotation) for name, field in cls.model_fields.items() if name in keys}
-        return {
-            key: next(
-                (c for c in choices.get(key, ()) if isinstance(value, str) and str(c).lower() == value.lower()), value
-            )
-            for key, value in keys.items()
-        }
+        return {key: _matching_choice(value, choices.get(key, [])) for key, value in keys.items()}
+
+
+def _matching_choice(value: object, choices: list[object]) -> object:
+    """The choice that `value` spells in upper or lower case, or else `value` itself."""
+    if not isinstance(value, str):
+        return value
+    return next((choice for choice in choices if str(choice).lower() == value.lower()), value)
 
 
 def _choices(annotation: object) -> list[object]:
+    """Every value of a `Literal` within a type annotation."""
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
     return [choice for inner in get_args(annotation) for choice in _choices(inner)]
@@ -65,9 +70,11 @@ def _divides_an_hour(seconds: int) -> int:
 
 
 def _moment(value: object) -> date | datetime:
+    """A date, or a date and time without an offset, from text that has the year first."""
     text = str(value).strip()
     if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[ T]+(\d\d?)(:.*))?", text):
-        text = f"{parts[1]}-{parts[2]:0>2}-{parts[3]:0>2}" + (f" {parts[4]:0>2}{parts[5]}" if parts[4] else "")
+        year, month, day, hour, after_hour = parts.groups()
+        text = f"{year}-{month:0>2}-{day:0>2}" + (f" {hour:0>2}{after_hour}" if hour else "")
     try:
         moment = date.fromisoformat(text) if len(text) <= len("2025-05-01") else datetime.fromisoformat(text)
     except ValueError:
@@ -104,15 +111,17 @@ Clock = Annotated[time, PlainValidator(_clock), _TEXT]
 
 
 def first_instant(moment: date | datetime) -> datetime:
+    """The start of a date. A time stays as it is."""
     return moment if isinstance(moment, datetime) else datetime.combine(moment, time.min)
 
 
 def last_instant(moment: date | datetime) -> datetime:
+    """The last microsecond of a date, for a bound that is included. A time stays as it is."""
     return moment if isinstance(moment, datetime) else datetime.combine(moment, time.max)
 
 
 def end_of(moment: date | datetime) -> datetime:
-    """A date lasts until its midnight. A time is an instant."""
+    """The midnight that ends a date, for a bound that is not included. A time stays as it is."""
     return moment if isinstance(moment, datetime) else first_instant(moment + timedelta(days=1))
 
 
@@ -124,6 +133,7 @@ class Period(Settings):
 
     @property
     def bounds(self) -> tuple[datetime, datetime]:
+        """The first and the last instant in site time, both included."""
         return first_instant(self.start), last_instant(self.end)
 
     @model_validator(mode="after")

@@ -14,7 +14,7 @@ from pvfleet.schemas.expression import parse_term
 from pvfleet.schemas.filters import IRRADIANCE_FLOOR, Filter, default_filters
 
 LEAP_YEAR = 2000
-INDEX_DAYS = 3  # the fewest for a power performance index
+INDEX_DAYS = 3  # the fewest days with records for a power performance index
 IEC_RANGE = (0.5, 1.2)  # of the reference irradiance, IEC TS 61724-2 Table 1
 
 
@@ -35,7 +35,7 @@ class ModelWindow(Settings):
     start: MonthDay | None = None
     end: MonthDay | None = None
     days: Annotated[int, Field(ge=1, le=366)] = 90
-    """Without start and end: this many days, centred on the test."""
+    """Without start and end, the window is this many days long and is centred on the test."""
 
     @model_validator(mode="after")
     def _both_ends(self) -> Self:
@@ -50,15 +50,20 @@ class ConditionSettings(Settings):
     """How the reporting conditions are chosen. A value that is given is used as it stands."""
 
     method: Literal["fixed", "mean", "percentile", "balanced"] | None = None
-    """`fixed` if `poa` is given, otherwise `percentile`."""
+    """By default `fixed` if `poa` is given, and otherwise `percentile`."""
     source: Literal["measured", "model"] = "measured"
+    """Whether the conditions come from the measured records or from the model's hours."""
     percentile: Annotated[float, Field(ge=1, le=100)] = 60.0
+    """The percentile of irradiance, for `method: percentile`."""
     interpolation: Literal["linear", "nearest", "lower", "higher", "midpoint"] = "linear"
     poa: Annotated[float, Field(ge=50, le=2000)] | None = None
+    """The reporting irradiance, in W/m²."""
     t_ambient: Annotated[float, Field(ge=-50, le=60)] | None = None
+    """The air temperature, in °C."""
     wind: Annotated[float, Field(ge=0, le=40)] | None = None
+    """The wind speed, in m/s."""
     t_module: Annotated[float, Field(ge=-40, le=100)] | None = None
-    """For a power model or a regression that uses module temperature."""
+    """The module temperature in °C, for a power model or a regression that uses it."""
 
     @property
     def chosen_method(self) -> str:
@@ -74,17 +79,20 @@ class ConditionSettings(Settings):
 
 
 class Validity(Settings):
-    """What a test needs to count (Swami et al. 3.3, 3.4 and 4.1)."""
+    """What a test needs to be valid (Swami et al. 3.3, 3.4 and 4.1)."""
 
     min_minutes: NotNegative = 750.0
     min_model_points: Annotated[int, Field(ge=0)] = 50
     max_regression_error_pct: Positive = 5.0
     regression_error: Literal["warn", "binding"] = "warn"
-    """Whether a larger error only warns or makes the test invalid. Unless this is given, twice as much is invalid."""
+    """Whether a regression error above the limit only warns, or makes the test invalid.
+
+    If this key is left out, an error above twice the limit makes a test with the default filters invalid.
+    """
     seasonal_points: Literal["warn", "binding"] = "binding"
-    """The same for the point counts of IEC TS 61724-2 Table 2."""
+    """Whether fewer points than IEC TS 61724-2 Table 2 asks for only warn, or make the test invalid."""
     max_u95_pct: Positive = 10.0
-    """A test with a larger U95 earns no pass."""
+    """A test whose U95 is above this, in percent of the measured capacity, cannot pass."""
 
 
 class Uncertainty(Settings):
@@ -97,18 +105,18 @@ class Uncertainty(Settings):
     t_module_c: NotNegative | None = None
     wind_m_s: NotNegative | None = None
     independent_sensors: bool = False
-    """Redundant sensors were calibrated apart, so their errors partly cancel."""
+    """Redundant sensors were calibrated independently, so their errors partly cancel."""
     acquisition_pct: NotNegative = 0.2
     soiling_pct: NotNegative = 0.5
     alignment_pct: NotNegative = 0.5
     temperature_model_c: NotNegative = 2.0
-    """Where cell temperature is modelled."""
+    """The uncertainty of the cell temperature in °C, where that is modelled."""
     spatial_pct: NotNegative | None = None
-    """By default from the spread between the pyranometers."""
+    """How unevenly irradiance lies over the plant. By default it comes from the spread between the pyranometers."""
     linearity_pct: NotNegative | None = None
-    """By default from the data."""
+    """How far power departs from a straight line in irradiance. By default it comes from the data."""
     planned_random_pct: NotNegative = 0.5
-    """The random part to assume before the test."""
+    """The random uncertainty that the test plan assumes, before there is data."""
 
 
 class Regression(Settings):
@@ -130,7 +138,7 @@ class Regression(Settings):
 
     @property
     def own_terms(self) -> tuple[str, ...]:
-        """Empty for the standard's."""
+        """The terms that replace those of ASTM E2848. It is empty where the standard's equation is fitted."""
         return tuple(self.terms or (() if self.correct_to_c is None else ("irradiance", "irradiance ** 2")))
 
 
@@ -138,7 +146,7 @@ class PowerModel(Settings):
     """What gives the correction factors of IEC TS 61724-2."""
 
     kind: Literal["nameplate", "model", "expected_power"] = "nameplate"
-    """If it is left out and the target comes from the model, so do the corrections."""
+    """If this is left out and the target comes from the model, the correction factors come from the model too."""
     temperature: Literal["modelled", "measured"] = "modelled"
     losses_pct: dict[str, Annotated[float, Field(gt=-20, lt=50)]] = Field(default_factory=dict)
     """Named loss factors, such as {inverter: 2}. With them the nameplate gives the target."""
@@ -158,7 +166,7 @@ class Constrained(Settings):
     target_kw: Positive | None = None
     """By default the model's clipping limit, or else `system.ac_kw`."""
     energy_share_pct: Annotated[float, Field(ge=0, le=100)] | None = None
-    """Of a typical year's energy. By default from the model."""
+    """The share of a typical year's energy that is made under constraint. By default it comes from the model."""
 
 
 class CapacityTest(Period):
@@ -170,11 +178,11 @@ class CapacityTest(Period):
     min_coverage_pct: Annotated[float, Field(gt=1, le=100)] = 75.0
     """An interval with less of its time measured counts as missing."""
     filters: list[Filter] | None = None
-    """Replaces the default list."""
+    """The filters, in order. They replace the default list."""
     extra_filters: list[Filter] = Field(default_factory=list)
-    """Run ahead of the list, so that the defaults can be kept."""
+    """Further filters, which run first. The default list can then be kept."""
     sensors: Literal["validated", "plain"] | None = None
-    """Whether flagged readings are left out. `plain` if `filters` is given, otherwise `validated`."""
+    """`validated` leaves out flagged readings, and `plain` keeps them. The default is `plain` only with `filters`."""
     irradiance: Literal["auto", "front", "total"] = "auto"
     """`auto` is `total` for a plant with a bifaciality and a rear sensor."""
     reporting_conditions: ConditionSettings = ConditionSettings()
@@ -195,7 +203,7 @@ class CapacityTest(Period):
     validity: Validity = Validity()
     uncertainty: Uncertainty = Uncertainty()
     irradiance_floor: Annotated[float, Field(ge=100, le=800)] | None = None
-    """Of the default filters: 400 W/m², or by agreement 300."""
+    """The lowest irradiance that the default filters keep: 400 W/m², or by agreement 300."""
     regression: Regression = Regression()
     power_model: PowerModel = PowerModel()
     constrained: Constrained = Constrained()
@@ -204,9 +212,9 @@ class CapacityTest(Period):
     rear_shading_pct: Annotated[float, Field(gt=0, lt=100)] | None = None
     """Taken off measured rear irradiance. The model must then use `rear: shaded`."""
     connected_dc_kw: Positive | None = None
-    """What was left switched on. Power is scaled up to `system.dc_kw`."""
+    """The DC capacity that was left switched on during the test. Power is scaled up to `system.dc_kw`."""
     by_section: bool = False
-    """Test each of the plant's `sections` at its own conditions, and add up the results."""
+    """Test each of the plant's `sections` at its reporting conditions, and add up the results."""
     allowances: Allowances = Allowances()
     contract: Contract = Contract()
     retest_of: str | None = None
@@ -215,7 +223,7 @@ class CapacityTest(Period):
 
     @property
     def is_iec(self) -> bool:
-        """Of either edition: a power model gives each record's expected power."""
+        """Whether a power model gives each record's expected power, as in IEC TS 61724-2 and the index."""
         return self.method != "astm_e2848"
 
     @property
@@ -224,22 +232,31 @@ class CapacityTest(Period):
 
     @property
     def target_is_logged(self) -> bool:
+        """Whether the target comes from the `expected_power` channel."""
         return self.is_index and self.power_model.kind == "expected_power"
 
     @property
     def guarantee(self) -> float | None:
-        """In percent, if one is given in either way."""
+        """The share of the target that passes, in percent, from `guarantee_pct` or `contract.tolerance_pct`."""
         return self.guarantee_pct if self.contract.tolerance_pct is None else 100 - self.contract.tolerance_pct
 
     @property
     def band(self) -> tuple[float, float] | None:
-        """As factors on the reporting irradiance."""
+        """The lowest and highest irradiance that is kept, as factors on the reporting irradiance. None keeps all.
+
+        Without `band_pct`, IEC TS 61724-2 takes the range of its Table 1, and the index has no band.
+        """
         if self.is_iec and "band_pct" not in self.model_fields_set:
             return None if self.is_index else IEC_RANGE
         return None if self.band_pct is None else (1 - self.band_pct / 100, 1 + self.band_pct / 100)
 
     @property
     def filter_list(self) -> list[Filter]:
+        """The filters in order: `extra_filters`, and then `filters` or else the default list.
+
+        The default list keeps irradiance from `irradiance_floor` up. Without that key the floor is `IRRADIANCE_FLOOR`,
+        or the lower end of `IEC_RANGE` for an IEC test that states its reporting irradiance.
+        """
         if self.filters is not None:
             return [*self.extra_filters, *self.filters]
         poa = self.reporting_conditions.poa
@@ -248,22 +265,26 @@ class CapacityTest(Period):
 
     @property
     def is_recipe(self) -> bool:
-        """The parties chose the filters, so the records that these keep are not second-guessed."""
+        """Whether the parties chose the filters. pvfleet then does not overrule which records they keep."""
         return self.filters is not None
 
     @property
     def uses_model(self) -> bool:
         """Whether a model, if the plant has one, is fitted for the target or the corrections."""
-        is_stated = self.target_kw or (self.is_iec and self.power_model.losses_pct)
-        return not (is_stated or self.target_is_logged) or self.power_model.kind == "model"
+        has_stated_target = self.target_kw or (self.is_iec and self.power_model.losses_pct)
+        return not (has_stated_target or self.target_is_logged) or self.power_model.kind == "model"
 
     def credit_kw(self, measured_kw: float | None, u95_kw: float | None) -> float:
-        """What the verdict allows the measured capacity for its uncertainty."""
+        """The kW that are added to the measured capacity before it is compared with the guarantee.
+
+        It is U95, up to `contract.max_credit_pct` of the measured capacity. Without `credit_uncertainty` it is 0.
+        """
         cap = inf if self.contract.max_credit_pct is None else self.contract.max_credit_pct / 100 * (measured_kw or 0)
         return min(u95_kw or 0, cap) if self.credit_uncertainty else 0.0
 
     @property
     def uses_validation(self) -> bool:
+        """Whether the test leaves out the readings that validation has flagged."""
         return self.sensors == "validated" if self.sensors else self.filters is None
 
     @model_validator(mode="after")
@@ -274,11 +295,11 @@ class CapacityTest(Period):
             raise ValueError("give guarantee_pct or contract.tolerance_pct, not both")
         if self.irradiance_floor and self.filters is not None:
             raise ValueError("irradiance_floor is for the default filters. With your own, use irradiance: {min: 300}")
-        if foreign := self.model_fields_set & ({"regression"} if self.is_iec else {"power_model"}):
-            raise ValueError(f"{min(foreign)} does not go with method: {self.method}")
+        if of_other_method := self.model_fields_set & ({"regression"} if self.is_iec else {"power_model"}):
+            raise ValueError(f"{min(of_other_method)} does not go with method: {self.method}")
         if self.is_index and self.target_kw:
             raise ValueError("target_kw does not go with the index, whose target is the expected power")
-        foreign_rule = "min_minutes" if self.method == "iec_61724_2" else "seasonal_points"
-        if foreign_rule in self.validity.model_fields_set:
-            raise ValueError(f"validity.{foreign_rule} does not go with method: {self.method}")
+        inapplicable_rule = "min_minutes" if self.method == "iec_61724_2" else "seasonal_points"
+        if inapplicable_rule in self.validity.model_fields_set:
+            raise ValueError(f"validity.{inapplicable_rule} does not go with method: {self.method}")
         return self

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 def needs_of(plant: "Plant", name: str, test: CapacityTest) -> list[tuple[object, str]]:
-    """Each a condition that is wrong, and its message."""
+    """Each requirement as a pair: a value that is true if the requirement is not met, and the error's message."""
     system, sections, power_model = plant.system, plant.sections.values(), test.power_model
     models = [section.model for section in sections] if test.by_section else [plant.model]
     original = plant.capacity_tests.get(test.retest_of or "")
@@ -44,7 +44,7 @@ def needs_of(plant: "Plant", name: str, test: CapacityTest) -> list[tuple[object
             "spectral_correction: needs a humidity channel, site.latitude and site.longitude",
         ),
         (
-            test.rear_shading_pct and any(m and m.rear != "shaded" for m in models),
+            test.rear_shading_pct and any(model and model.rear != "shaded" for model in models),
             "rear_shading_pct: rear shading counts once, so set model.rear: shaded, or remove this",
         ),
         (
@@ -52,7 +52,7 @@ def needs_of(plant: "Plant", name: str, test: CapacityTest) -> list[tuple[object
             "connected_dc_kw: needs a system.dc_kw at least as large, and no by_section",
         ),
         (
-            test.by_section and not (sections and all(s.power for s in sections)),
+            test.by_section and not (sections and all(section.power for section in sections)),
             "by_section: needs sections, each with its power",
         ),
         (

@@ -10,12 +10,14 @@ NEVER_GUESSED = ("power", "energy", "rainfall")  # several units of these are co
 
 @dataclass(frozen=True)
 class ChannelKind:
+    """What a channel measures, its unit inside pvfleet, and how its sensors are combined."""
+
     quantity: str
     unit: str
     combine: Literal["sum", "mean"]
     description: str
     is_auxiliary: bool = False
-    """Kept only as sensor columns, for the one method that uses it."""
+    """The channel is kept only as sensor columns, for the methods that use it."""
 
     @property
     def needs_unit(self) -> bool:
@@ -53,23 +55,27 @@ CHANNELS = {
 }
 # There may be thousands of these columns, so they go from the readings straight to days, and are in no records.
 DEVICE_CHANNELS = ("dc_current", "dc_voltage", "tracker_angle", "tracker_setpoint")
-# Energy readings become power records, so `energy` is no column of its own.
+# Energy readings become power records, so the records have no column `energy`.
 RECORD_CHANNELS = tuple(name for name, kind in CHANNELS.items() if name != "energy" and not kind.is_auxiliary)
 
 
 def sensor_column(channel: str, name: str) -> str:
+    """The stored column of one sensor, such as `poa:met 1`."""
     return f"{channel}:{name}"
 
 
 def flag_column(sensor: str) -> str:
+    """The stored column of a sensor's flags, such as `flag:poa:met 1`."""
     return f"flag:{sensor}"
 
 
 def channel_of(sensor: str) -> str:
+    """The channel of a sensor column: `poa` for `poa:met 1`."""
     return sensor.partition(":")[0]
 
 
 def name_of(sensor: str) -> str:
+    """The name within a sensor column: `met 1` for `poa:met 1`."""
     return sensor.partition(":")[2]
 
 
@@ -80,6 +86,7 @@ def sensors_in(columns: Iterable[str], channel: str | None = None) -> list[str]:
 
 
 def main_sensors(columns: Iterable[str]) -> list[str]:
+    """The sensor columns among `columns`, without those of auxiliary channels."""
     return [sensor for sensor in sensors_in(columns) if not CHANNELS[channel_of(sensor)].is_auxiliary]
 
 

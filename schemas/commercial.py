@@ -28,7 +28,7 @@ class PriceFile(FileFormat):
 
 
 class Tariff(Settings):
-    """What a kWh is worth. A timed price goes before a month's, and that before `price_per_kwh`."""
+    """What a kWh is worth. A price from `prices` comes first, then the month's, and then `price_per_kwh`."""
 
     currency: Annotated[str, Field(min_length=1, max_length=12)]
     price_per_kwh: float | None = None
@@ -55,9 +55,9 @@ class Budget(Settings):
     """What each month should make. Without `monthly_kwh`, the model's months are the budget."""
 
     monthly_kwh: TwelveMonths | None = None
-    """From January on."""
+    """Each month's energy, from January on."""
     monthly_irradiation_kwh_m2: TwelveMonths | None = None
-    """The in-plane irradiation that those rest on."""
+    """Each month's in-plane irradiation that `monthly_kwh` assumes."""
     degradation_pct_per_year: Annotated[float, Field(ge=-5, le=5)] = 0.0
     """The budget falls by this much after each full year. Its sign does not matter."""
     start: Moment | None = None
@@ -71,11 +71,15 @@ class Budget(Settings):
 
 
 class Availability(Settings):
+    """The terms of contractual availability."""
+
     excused: Literal["excluded", "available"] = "excluded"
     """Whether excused downtime is taken out of the period, or counts as available."""
 
 
 class Cleaning(Settings):
+    """What the advice on washing needs."""
+
     cost: Positive
     """Of one wash of the whole plant, in the tariff's currency."""
 
@@ -86,6 +90,6 @@ class Warranty(Settings):
     yearly_pct: Annotated[float, Field(gt=0, le=3)]
     """The loss that it allows in each year, in percent of the nameplate."""
     first_year_pct: Annotated[float, Field(ge=0, le=10)] | None = None
-    """The loss that it allows in the first year instead."""
+    """The loss that it allows in the first year, in place of `yearly_pct`."""
     start: Moment | None = None
     """When it began. By default, the first day of data."""

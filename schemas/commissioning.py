@@ -1,4 +1,4 @@
-"""The plant file's `commissioning` block. The defaults are the Bahrain guidelines', unless marked as ours."""
+"""The plant file's `commissioning` block. The defaults are the Bahrain guidelines', unless marked as pvfleet's."""
 
 import datetime
 import re
@@ -44,7 +44,7 @@ _TIME = needed("time", "timestamp")
 
 
 class Module(Settings):
-    """From the datasheet, at STC."""
+    """The module's datasheet values, at STC."""
 
     voc_v: Positive | None = None
     isc_a: Positive | None = None
@@ -53,7 +53,7 @@ class Module(Settings):
     beta_voc_pct_per_c: Annotated[float, Field(ge=-1, le=-0.05)] | None = None
     alpha_isc_pct_per_c: Annotated[float, Field(ge=-0.1, le=0.3)] = 0.05
     gamma_pct_per_c: Annotated[float, Field(ge=-1.5, le=-0.05)] | None = None
-    """By default that of the system block."""
+    """The power temperature coefficient. By default it is `system.gamma_pct_per_c`."""
     voc_per_log_irradiance: Annotated[float, Field(ge=0, le=0.15)] = 0.04
     """Voc changes by this times ln(irradiance / 1000)."""
     tolerance_pct: NotNegative = 3.0
@@ -66,6 +66,8 @@ class FieldSheet(Sheet):
 
 
 class StringSheet(FieldSheet):
+    """The string tests, with one row for each string."""
+
     COLUMNS = {
         "string": needed("text", "string_id string_no string_name"),
         "box": SheetColumn("text", "combiner_box inverter"),
@@ -89,15 +91,19 @@ class StringSheet(FieldSheet):
     }
     ALLOWS_GAPS = ROWS_STAND_ALONE = True
     test_voltage_v: Positive | None = None
-    """Of the insulation tester, for rows that state none."""
+    """The insulation tester's voltage, for rows that state none."""
 
 
 class ContinuitySheet(FieldSheet):
+    """The continuity tests, with one row for each conductor."""
+
     COLUMNS = {"conductor": needed("text"), "continuity_ohm": needed("ohm", "continuity resistance"), **_DATE}
     ALLOWS_GAPS = True
 
 
 class CurveSheet(FieldSheet):
+    """I-V curves, with one row for each point of a curve."""
+
     COLUMNS = {
         "string": SheetColumn("text", "curve string_id"),
         "box": label("combiner_box"),
@@ -119,6 +125,8 @@ class CurveSheet(FieldSheet):
 
 
 class RecordSheet(FieldSheet):
+    """A survey, with one row for each thing that was seen."""
+
     COLUMNS = {
         "item": needed("text", "location module"),
         "finding": SheetColumn("text", "description remark"),
@@ -129,6 +137,8 @@ class RecordSheet(FieldSheet):
 
 
 class InfraredSheet(RecordSheet):
+    """The infrared survey, with one row for each thing that was seen."""
+
     COLUMNS = RecordSheet.COLUMNS | {
         "poa": SheetColumn("irradiance", "irradiance", is_label=True, above=_IRRADIANCE_ABOVE)
     }
@@ -138,6 +148,8 @@ class InfraredSheet(RecordSheet):
 
 
 class GroundSheet(FieldSheet):
+    """The voltages to ground, with one row for each place."""
+
     COLUMNS = {
         "item": needed("text", "location array string"),
         "value": SheetColumn("voltage", "voltage voltage_to_ground"),
@@ -150,6 +162,8 @@ class GroundSheet(FieldSheet):
 
 
 class ChecklistSheet(FieldSheet):
+    """The inspections, with one row for each question."""
+
     COLUMNS = {
         "test": needed("text"),
         "item": needed("text"),
@@ -164,7 +178,7 @@ class ChecklistSheet(FieldSheet):
 class _HarmonicSheet(FieldSheet):
     ALLOWS_GAPS = True
     phases: Literal[1, 2, 3] = 3
-    """How many a log that labels its phases must have."""
+    """How many phases a log must have, if it labels its phases."""
 
     def further_column(self, header: str) -> str | None:
         return harmonic_named(header, "voltage")
@@ -183,33 +197,42 @@ class _HarmonicSheet(FieldSheet):
 
 
 class VoltageLog(_HarmonicSheet):
+    """A power analyser's log of voltage harmonics."""
+
     COLUMNS = {"time": _TIME, "phase": label(), "voltage": SheetColumn("voltage")}
     orders_in: Literal["percent", "volts"] = "percent"
-    """For columns of single orders whose header has no unit."""
+    """The unit of a harmonic order whose column header states none."""
 
 
 class VoltageHarmonics(VoltageLog):
+    """A power analyser's log of voltage harmonics, and the limits that it is judged by."""
+
     nominal_v: Positive
     """As the log measures it: to neutral, or between phases."""
     normal_within_pct: Percent = 10.0
+    """An interval counts only if every phase is within this percentage of `nominal_v`."""
     limits_pct: dict[HarmonicName, Positive] = Field(default_factory=dict)
     """Replaces single limits of EN 50160, like {h5: 5, thd: 6.5}."""
     most_over_pct: Percent = 5.0
+    """A limit may be exceeded in at most this percentage of the intervals."""
     days: Count = 7
+    """The log must span at least this many days."""
     least_recorded_pct: Percent = 95.0
-    """Ours: how much of those days must be in the log."""
+    """At least this percentage of those days must be in the log. The default is pvfleet's."""
 
 
 class CurrentHarmonics(_HarmonicSheet):
+    """A power analyser's log of current harmonics."""
+
     COLUMNS = {
         "time": _TIME,
         "power": needed("power", "ac_power active_power active_power_total_avg"),
         "phase": label(),
     }
     rated_current_a: Positive | None = None
-    """With it the log is in amperes. Without, in percent of the rated current."""
+    """With this key the log is in amperes. Without it, the log is in percent of the rated current."""
     limits_pct: dict[HarmonicName, Positive] = Field(default_factory=dict)
-    """The guidelines set none."""
+    """A limit for each order, like {h5: 4}. The guidelines set none."""
 
     def further_column(self, header: str) -> str | None:
         # With a rated current, a final A is amperes, unless the header says phase.
@@ -221,21 +244,25 @@ class CurrentHarmonics(_HarmonicSheet):
 
 
 class InsulationRule(Settings):
+    """The test voltage and the least insulation resistance, for strings up to a system voltage."""
+
     up_to_v: Positive | None = None
-    """Of Voc at STC × 1.25. The last rule has none."""
+    """The highest system voltage that the rule covers, taken as Voc at STC × 1.25. The last rule has none."""
     test_v: Positive
     least_mohm: Positive
 
 
 class Limits(Settings):
+    """The limits of the commissioning checks."""
+
     voc_pct: Percent = 5.0
     current_pct: Percent = 5.0
-    """From the peer strings."""
+    """How far a string's current may be from that of its peer strings, in percent."""
     current_datasheet_pct: Percent = 10.0
-    """Ours: it allows for a hand-held irradiance meter."""
+    """How far it may be from the datasheet's. The default is pvfleet's, and allows for a hand-held irradiance meter."""
     combiner_v: Positive = 15.0
     continuity_ohm: Positive = 1.0
-    """Ours."""
+    """The highest resistance of a conductor that passes. The default is pvfleet's."""
     diode_v: tuple[NotNegative, Positive] = (0.5, 1.65)
     insulation: Annotated[list[InsulationRule], Field(min_length=1)] = [
         InsulationRule(up_to_v=119.999, test_v=250, least_mohm=0.5),
@@ -246,19 +273,23 @@ class Limits(Settings):
     iv_least_poa: Positive = 400.0
     iv_shape_least_poa: Positive = 100.0
     iv_tracer_pct: NotNegative = 5.0
-    """Ours: the tracer's accuracy, which is added to the module's tolerance."""
+    """The curve tracer's accuracy, which is added to the module's tolerance. The default is pvfleet's."""
     iv_sisters_pct: Percent = 5.0
+    """How far a string's I-V power may be from that of its peer strings, in percent."""
     iv_step_pct: Percent = 3.0
-    """Ours: the depth of a notch, in percent of Isc."""
+    """The limit on the depth of a notch in an I-V curve, in percent of Isc. The default is pvfleet's."""
     iv_series_pct: Percent = 25.0
-    """Ours: the resistance at Voc, in percent of Voc / Isc."""
+    """The limit on the resistance at Voc, in percent of Voc / Isc. The default is pvfleet's."""
     iv_shunt_ratio: Positive = 10.0
-    """Ours: the least resistance at Isc, in multiples of Voc / Isc."""
+    """The least resistance at Isc, in multiples of Voc / Isc. The default is pvfleet's."""
     small_kw: Positive = 11.0
+    """A plant is small up to this rating."""
     large_kw: Positive = 100.0
+    """A plant is large above this rating."""
     pr_days: tuple[Count, Count] = (1, 10)
-    """For medium and for large plants."""
+    """How many days the PR test needs, for a medium and for a large plant."""
     pr_valid_pct: tuple[Percent, Percent] = (99.0, 95.0)
+    """How much of the daylight of those days must be valid, for a medium and for a large plant."""
 
     @model_validator(mode="after")
     def _rules_cover_every_voltage(self) -> Self:
@@ -269,14 +300,16 @@ class Limits(Settings):
 
 
 class Commissioning(Settings):
+    """The field sheets of a plant's commissioning, and what they are judged by."""
+
     engineer: str | None = None
     parasitic_loads: str | None = None
     deviations: list[str] = Field(default_factory=list)
     module: Module = Module()
     modules_per_string: Count | None = None
-    """For rows that state none."""
+    """The number of modules in a string, for rows that state none."""
     string_count: Count | None = None
-    """With it, strings that are not on the sheet count as missing."""
+    """The plant's number of strings. Strings that are not on the sheet then count as missing."""
     electronics: Literal["none", "ac_modules", "micro_inverters", "micro_inverters_site_wired", "optimizers"] = "none"
     combiner_boxes: bool = True
     blocking_diodes: bool = False
@@ -300,9 +333,9 @@ class Commissioning(Settings):
     also_logged: list[Parameter] = Field(default_factory=list)
     """What the monitoring system measures beyond the channels that pvfleet reads."""
     estimated: list[Parameter] = Field(default_factory=list)
-    """What it takes from satellites or a weather service."""
+    """What the monitoring system takes from satellites or a weather service."""
     soiling_loss_pct: NotNegative = 0.0
-    """As expected. Above 2, class A must measure it."""
+    """The expected soiling loss. Above 2 %, a monitoring system of class A must measure it."""
 
     @model_validator(mode="after")
     def _background_has_its_limits(self) -> Self:

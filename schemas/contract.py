@@ -19,11 +19,12 @@ class Allowances(Settings):
 
     @property
     def factor(self) -> float:
+        """The share of the target that is left: (1 − soiling) × (1 − degradation)."""
         return (1 - self.soiling_pct / 100) * (1 - self.degradation_pct / 100)
 
 
 class Contract(Settings):
-    """Swami et al. 4.4 and 4.8."""
+    """The tolerances, damages and retests of a capacity test (Swami et al. 4.4 and 4.8)."""
 
     tolerance_pct: Percent | None = None
     """Another way to give the guarantee: 3 means guarantee_pct: 97."""
@@ -34,14 +35,14 @@ class Contract(Settings):
     reject_below_pct: Annotated[float, Field(ge=10, le=150)] | None = None
     """Below this ratio the owner may reject the plant."""
     price: Positive | None = None
-    """Damages are the shortfall below the guarantee times this."""
+    """The contract price. Damages are this times the shortfall of the ratio below the guarantee."""
     currency: str = ""
     damages_below_pct: Annotated[float, Field(ge=10, le=150)] | None = None
     """Damages are due only below this ratio. The guarantee by default."""
     damages_cap_pct: Annotated[float, Field(gt=0, le=100)] = 100.0
-    """Of the price."""
+    """Damages are at most this percentage of the price."""
     cure_days: Annotated[int, Field(ge=0, le=3650)] = 30
-    """After the end of a failed test."""
+    """A retest may end up to this many days after the end of a failed test."""
     max_retests: Annotated[int, Field(ge=0)] | None = None
     """How many valid retests may replace a failed test."""
 
@@ -50,9 +51,9 @@ class Documentation(Settings):
     """Free text for the plan and the report (IEC TS 61724-2, clauses 7 and 8)."""
 
     revision: str | int | None = None
-    """By default the result's version in the history."""
+    """The document's revision. By default it is the result's version in the history."""
     date: Moment | None = None
-    """Of issue. By default the day on which that version was computed."""
+    """The date of issue. By default it is the day on which that version was computed."""
     purpose: str | None = None
     tester: str | None = None
     """The party that does the test."""

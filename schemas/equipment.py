@@ -18,6 +18,8 @@ Id = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
 
 
 class Device(Settings):
+    """One device, from a block down to a string or a tracker."""
+
     id: Id
     """What results and the event log call it."""
     kind: DeviceKind
@@ -71,11 +73,11 @@ class StatusCodes(Settings):
 
     running: list[float] = Field(default_factory=list)
     fault: list[float] = Field(default_factory=list)
-    """It has stopped, for a fault of its own or of the grid."""
+    """The inverter has stopped, for a fault in itself or in the grid."""
     limited: list[float] = Field(default_factory=list)
-    """The plant's controller holds it down or off."""
+    """The plant's controller limits the inverter, or has switched it off."""
     derating: list[float] = Field(default_factory=list)
-    """It holds itself down, as in the heat."""
+    """The inverter limits itself, as in the heat."""
 
     @model_validator(mode="after")
     def _one_meaning_each(self) -> Self:
@@ -107,12 +109,12 @@ class EquipmentSheet(Sheet):
 
 
 def columns_in_a_cell(cell: str) -> list[str]:
-    """A name may itself hold a comma, so the whole cell is tried too."""
+    """The column names in a cell of the sheet. A name may hold a comma, so the whole cell is among them too."""
     return list(dict.fromkeys([cell, *filter(None, map(str.strip, re.split("[,;\n]", cell)))]))
 
 
 def check_tree(devices: Sequence[Device]) -> None:
-    """Raises ValueError unless the ids are unique, and every parent and predecessor is one of them."""
+    """Raises ValueError for a repeated id, an unknown parent, or a device that replaces or lies within itself."""
     for repeated in (name for name, count in Counter(device.id for device in devices).items() if count > 1):
         raise ValueError(f'the id "{repeated}" is given twice. Give each device its own')
     parents = {device.id: device.parent for device in devices}

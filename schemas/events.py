@@ -22,11 +22,13 @@ CATEGORIES = (
     "force_majeure",
     UNKNOWN,
 )
-"""Of IEC TS 63019. A contract may have others."""
+"""The categories of downtime of IEC TS 63019. A contract may have others."""
+# The category of an event that states none, by its kind.
 USUAL_CATEGORY = {"outage": FORCED, "curtailment": "requested_shutdown", "snow": "out_of_environmental_specification"}
 
 
 def as_a_word(text: str) -> str:
+    """The spelling of a kind or a category: "Force majeure" becomes `force_majeure`."""
     return re.sub(r"[\s-]+", "_", text.strip().lower())
 
 
@@ -34,17 +36,22 @@ Category = Annotated[str, Field(min_length=1), AfterValidator(as_a_word)]
 
 
 class Event(Settings):
+    """One entry of the event log."""
+
     kind: EventKind
     start: Moment
     """A date means that whole day, and a time is an instant in site time."""
     end: Moment | None = None
-    """Without it a change lasts, and so does an outage that starts at a time of day. Any other ends with its day."""
+    """Without an end, a change lasts, and so does an outage that starts at a time of day.
+
+    Any other event then ends with its day.
+    """
     equipment: Annotated[str, Field(min_length=1)] | None = None
     """The device, by its id, its name, its column or a glob. Without it, the whole plant."""
     excused: bool = False
-    """The operator does not answer for it."""
+    """The operator is not responsible for the event."""
     category: Category | None = None
-    """Of an outage or a curtailment, such as scheduled_maintenance or force_majeure."""
+    """The category of an outage or a curtailment, such as scheduled_maintenance or force_majeure."""
     note: str | None = None
     dc_kw: Positive | None = None
     """For a capacity_change: the plant's whole nameplate from then on."""
@@ -53,7 +60,7 @@ class Event(Settings):
 
     @property
     def bounds(self) -> tuple[datetime, datetime | None]:
-        """In site time, from the first to just before the second, which is None for a change that lasts."""
+        """The start and the end in site time. The end is not included, and is None for a change that lasts."""
         start = first_instant(self.start)
         if self.end:
             return start, end_of(self.end)
@@ -61,7 +68,7 @@ class Event(Settings):
 
     @property
     def is_open_ticket(self) -> bool:
-        """An outage with a time for its start and no end. It lasts for as long as the data shows it."""
+        """Whether it is an outage with a time for its start and no end. That lasts as long as the data shows it."""
         return self.kind == "outage" and self.end is None and isinstance(self.start, datetime)
 
     @property
@@ -107,6 +114,7 @@ class EventLog(Sheet):
     _site_zone: str = "UTC"
 
     def at_site(self, zone: str) -> Self:
+        """A copy that knows the site's time zone."""
         copy = self.model_copy()
         copy._site_zone = zone
         return copy

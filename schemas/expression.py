@@ -6,7 +6,8 @@ from collections.abc import Callable
 from pvfleet.errors import suggestion
 from pvfleet.schemas.channels import RECORD_CHANNELS
 
-MAX_LENGTH = 500
+_MAX_LENGTH = 500  # characters
+_MAX_NUMBER = 1e30
 EXTRA_VARIABLES = ("expected_power", "power_factor", "humidity")
 TERM_VARIABLES = ("irradiance", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
 VARIABLES = (*RECORD_CHANNELS, *EXTRA_VARIABLES, "irradiance", "hour")
@@ -29,8 +30,8 @@ def parse_term(text: str) -> ast.expr:
 
 
 def _parse(text: str, check: Callable[[ast.expr], None], what: str) -> ast.expr:
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"it is longer than {MAX_LENGTH} characters. Split it")
+    if len(text) > _MAX_LENGTH:
+        raise ValueError(f"it is longer than {_MAX_LENGTH} characters. Split it")
     try:
         tree = ast.parse(" ".join(text.split()), mode="eval").body
         check(tree)
@@ -55,7 +56,7 @@ def _check_condition(node: ast.expr) -> None:
 
 def _check_number(node: ast.expr) -> None:
     match node:
-        case ast.Constant(value=int() | float() as value) if abs(value) < 1e30:
+        case ast.Constant(value=int() | float() as value) if abs(value) < _MAX_NUMBER:
             pass
         case ast.Name(id=name):
             if name not in VARIABLES:
@@ -78,4 +79,5 @@ def _check_number(node: ast.expr) -> None:
 
 
 def variables_in(tree: ast.expr) -> list[str]:
+    """The channels and other variables that a condition or a term uses, in order of name."""
     return sorted({node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id in VARIABLES})

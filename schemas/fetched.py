@@ -16,17 +16,18 @@ _QUOTED_OR_COMMENT = r"'[^']*'|\"[^\"]*\"|--[^\n]*|/\*.*?\*/"
 
 
 def channels_of(service: object) -> tuple[str, ...]:
-    """From `service` as it is typed."""
+    """The channels that a weather service has. `service` is a name, a mapping or a `Service`."""
     name = service.get("name") if isinstance(service, dict) else getattr(service, "name", service)
     return ("ghi",) if str(name).strip().lower() == "cams" else SERVICE_CHANNELS
 
 
 def is_server_url(text: str) -> bool:
+    """Whether a pattern of `files` lies on an SFTP, FTP or HTTP server."""
     return text.lower().startswith(SERVER_SCHEMES)
 
 
 def kept_pattern(url: str, name: str | None) -> str:
-    """How the archive knows the files of a server's pattern: without its login, its port and its query."""
+    """The pattern under which the archive keeps a server's files: the URL without its login, port and query."""
     scheme, _, rest = url.partition("://")
     authority, _, path = rest.partition("/")
     host = re.sub(r":[^:\]]*$", "", authority.rpartition("@")[2])
@@ -46,6 +47,8 @@ Key = Annotated[str, Field(min_length=1), PlainSerializer(lambda key: key if key
 
 
 class Fetch(Settings):
+    """How a database, a server or a weather service is asked."""
+
     every: Duration | None = None
     """How long to wait before the source is asked again, such as 15min or 1d."""
     look_back: Duration | None = None
@@ -60,10 +63,12 @@ class Fetch(Settings):
     key_file: str | None = None
     """For SFTP: a private key to log in with."""
     ca_file: str | None = None
-    """For FTPS and HTTPS: a certificate to trust, such as the server's own."""
+    """For FTPS and HTTPS: a certificate to trust, such as the server's self-signed one."""
 
 
 class Database(Settings):
+    """The table or query of a database that holds the readings."""
+
     url: Url
     """As SQLAlchemy takes it. ${NAME} stands for that environment variable."""
     table: Annotated[str, Field(min_length=1)] | None = None
@@ -75,12 +80,16 @@ class Database(Settings):
 
     @property
     def kept_name(self) -> str:
-        """Another `where` or `query` may mean another plant's rows, which must not mix with those that have landed."""
-        chosen = [
+        """The name under which the archive keeps the rows: the table's, with a hash of any `where` or `query`.
+
+        Another `where` or `query` may select another plant's rows, which must not mix with those already fetched.
+        """
+        selection = [
             *" ".join((self.query or "").split()).lower().splitlines(),
             *map("=".join, sorted(self.where.items())),
         ]
-        return re.sub(r"[^\w.-]+", "_", self.table or "query") + f"-{crc32(repr(chosen).encode()):08x}" * bool(chosen)
+        name = re.sub(r"[^\w.-]+", "_", self.table or "query")
+        return f"{name}-{crc32(repr(selection).encode()):08x}" if selection else name
 
     @field_validator("query")
     @classmethod
@@ -99,13 +108,15 @@ class Database(Settings):
 
 
 class Service(Settings):
+    """A weather service, and the account with it."""
+
     name: Literal["nasa_power", "cams", "nsrdb", "solcast"]
     api_key: Key | None = None
     """For NSRDB and Solcast, like ${SOLCAST_KEY}."""
     email: Key | None = None
-    """That of your account, for CAMS and NSRDB."""
+    """The address of your account, for CAMS and NSRDB."""
     url: Url | None = None
-    """Another address of the service, such as a mirror's. Solcast has none."""
+    """Another address of the service, such as a mirror's. It does not go with Solcast."""
 
     @model_validator(mode="before")
     @classmethod

@@ -39,19 +39,19 @@ class Clipping(Settings):
     """Drops records near the AC rating."""
 
     above_pct: Annotated[float, Field(gt=10, le=150)] = CLIPPING_PCT
-    """Of `system.ac_kw`."""
+    """The limit, in percent of `system.ac_kw`."""
     above_kw: Positive | None = None
-    """Wins over `above_pct`."""
+    """The limit in kW. It wins over `above_pct`."""
     judge: Literal["mean", "peak"] = "mean"
     """`peak` also drops an interval that clipped only for a part, or in which one inverter did."""
 
 
 class Plateau(Settings):
-    """Drops records that a limit holds down: curtailment, declared or detected, or clipping at any level."""
+    """Drops records in which power is limited: by curtailment, declared or detected, or by clipping at any level."""
 
 
 class Derating(Settings):
-    """Drops records in which power bends away from the irradiance, as under a cap that hunts or thermal derating."""
+    """Drops records in which power stops following the irradiance, as under an unsteady limit or thermal derating."""
 
 
 class SensorFault(Settings):
@@ -75,7 +75,7 @@ class WorkingSensors(Settings):
 
 
 class RollingStability(Settings):
-    """Drops records around which the records of a window vary by more than this share of their mean."""
+    """Drops a record if the window around it varies by more than these percentages of its mean."""
 
     window: Seconds = 45 * MINUTE
     measure: Literal["deviation", "range"] = "deviation"
@@ -124,7 +124,7 @@ class Residuals(Settings):
 
 
 class Expression(Settings):
-    """The user's own condition on the channels. Give `keep` or `drop`."""
+    """A condition of yours on the channels. Give `keep` or `drop`."""
 
     keep: str | None = None
     drop: str | None = None
@@ -159,33 +159,33 @@ class PowerFactor(Settings):
 
 
 class Range(Settings):
-    """The ranges of IEC TS 61724-2 Table 1. That of irradiance applies in place of the band."""
+    """Keeps records within the ranges of IEC TS 61724-2 Table 1. Its range of irradiance replaces the band."""
 
     t_ambient: tuple[float, float] = (-10, 50)
     wind: tuple[float, float] = (0.5, 15)
     power_pct: tuple[float, float] = (-1, 102)
-    """Of `system.ac_kw`."""
+    """The range of power, in percent of `system.ac_kw`."""
 
 
 class DeadValue(Settings):
-    """Table 1: a value that has not moved since the record before. Null switches a rule off."""
+    """Drops records whose value moves by less than this (IEC TS 61724-2 Table 1). Null switches a rule off."""
 
     irradiance: NotNegative | None = 1e-4
     t_ambient: NotNegative | None = 1e-4
     wind: NotNegative | None = 1e-4
     power_pct: NotNegative | None = 0.1
-    """Over three records. It applies to unconstrained ones."""
+    """The least change of power over three records, in percent. It applies only to unconstrained records."""
 
 
 class AbruptChange(Settings):
-    """Table 1: a larger change from the record before."""
+    """Drops records that differ from the record before by more than this, in °C or m/s (IEC TS 61724-2 Table 1)."""
 
     t_ambient: Positive = 4.0
     wind: Positive = 10.0
 
 
 class InverterStatus(Settings):
-    """Table 1: drops records in which only some inverters are constrained, or their state changes."""
+    """Drops records in which only some inverters are constrained, or their state changes (IEC TS 61724-2 Table 1)."""
 
 
 class Filter(Settings):
@@ -240,6 +240,7 @@ class Filter(Settings):
 
 
 def default_filters(method: str, floor: float) -> list[Filter]:
+    """The filters of a test that lists none, in order. `floor` is the lowest irradiance that is kept, in W/m²."""
     astm = [
         "inverter_outage",
         {"clipping": {"judge": "peak"}},

@@ -24,13 +24,14 @@ Treatment = Literal["excluded", "deemed"]
 
 
 class Rates(Settings):
-    """In the guarantee's currency. Both rates add up."""
+    """Damages or a bonus, in the guarantee's currency. If both rates are given, their amounts are added."""
 
     per_point: NotNegative = 0.0
-    """For each percentage point. For energy and yield, for each percent of the threshold."""
+    """The amount for each percentage point. For energy and yield, it is for each percent of the threshold."""
     per_kwh: NotNegative = 0.0
+    """The amount for each kWh."""
     cap: Positive | None = None
-    """The most for one period."""
+    """The highest amount for one period."""
 
     @model_validator(mode="after")
     def _has_a_rate(self) -> Self:
@@ -41,7 +42,7 @@ class Rates(Settings):
 
 class Bonus(Rates):
     margin_points: NotNegative = 0.0
-    """It is paid for what lies more than this above the threshold."""
+    """The bonus is paid for what lies more than this many points above the threshold."""
 
 
 class Guarantee(Settings):
@@ -49,15 +50,15 @@ class Guarantee(Settings):
 
     metric: Metric
     min_pct: Percent | Annotated[list[Percent], Field(min_length=1)] | None = None
-    """For a ratio, in percent. A list gives one for each contract year, and its last holds from then on."""
+    """The threshold for a ratio, in percent. A list gives one for each contract year, and its last value goes on."""
     min: Positive | Annotated[list[Positive], Field(min_length=1)] | None = None
-    """The same for energy in kWh, or yield in hours."""
+    """The threshold for energy in kWh, or for yield in hours. It may be a list too."""
     decline_pct_per_year: Annotated[float, Field(ge=0, le=10)] = 0.0
     """The threshold falls by this much in each contract year after those that are listed."""
     decline: Literal["compound", "linear", "points"] = "compound"
-    """In percent of the year before, in percent of the last listed threshold, or in percentage points."""
+    """`compound` falls in percent of the year before, `linear` of the last listed threshold, and `points` in points."""
     period: Literal["year", "month", "contract_year", "rolling_year"] = "year"
-    """Each one is judged. With year or month, a start and an end give one span instead."""
+    """Each such period gets a verdict. With year or month, a start and an end give one span instead."""
     start: Moment | None = None
     """The contract's first day."""
     end: Moment | None = None
@@ -66,13 +67,13 @@ class Guarantee(Settings):
     min_irradiance: Annotated[float, Field(ge=20, le=600)] | None = None
     """Only time above this counts, in W/m². By default 100 for availability by time, and otherwise 20."""
     inverter_weights: Literal["auto", "dc_kw", "ac_kw"] = "auto"
-    """For availability: a rating under `equipment`. `auto` is `dc_kw`, or else the size that the data shows."""
+    """The rating under `equipment` that weights availability. `auto` is `dc_kw`, or else the size in the data."""
     module_temperature: Literal["measured", "modelled"] | None = None
-    """For a corrected PR."""
+    """The module temperature that a temperature-corrected PR uses."""
     excused: OneOrMore[Category] | None = None
-    """The categories of event that the operator does not answer for."""
+    """The categories of event that the operator is not responsible for."""
     maintenance_hours: NotNegative | None = None
-    """So much scheduled maintenance is excused in each period, weighted by capacity."""
+    """This many hours of scheduled maintenance are excused in each period. They are weighted by capacity."""
     excused_time: Treatment | None = None
     """Whether excused time is taken out of the period, or is deemed to have produced."""
     damages: Rates | None = None
@@ -91,27 +92,42 @@ class Guarantee(Settings):
 
     @property
     def is_one_span(self) -> bool:
+        """Whether there is a single period, from `start` to `end`."""
         return bool(self.end and self.period in ("year", "month"))
 
     @property
     def thresholds(self) -> list[float]:
-        """As fractions, or in kWh or hours."""
-        given = self.min or self.min_pct or 0
-        return [one / (1 if self.min else 100) for one in (given if isinstance(given, list) else [given])]
+        """The listed threshold of each contract year: a fraction for a ratio, and otherwise in kWh or hours."""
+        stated = self.min or self.min_pct or 0
+        return [value / (1 if self.min else 100) for value in (stated if isinstance(stated, list) else [stated])]
 
     def required_in(self, year: int) -> float:
-        """The first contract year is 0."""
+        """The threshold in a contract year, of which the first is 0. It is in the unit of `thresholds`, and at least 0.
+
+        With the last listed threshold T, the yearly decline r as a fraction and n years since the list ended, it is
+        T (1 − r)ⁿ for `compound`, T (1 − r n) for `linear`, and T − r n for `points`.
+        """
         listed, rate = self.thresholds, self.decline_pct_per_year / 100
-        last, later = listed[min(year, len(listed) - 1)], max(year + 1 - len(listed), 0)
-        fallen = {"compound": last * (1 - rate) ** later, "linear": last * (1 - rate * later)}
-        return max(fallen.get(self.decline, last - rate * later), 0)
+        last, years_since = listed[min(year, len(listed) - 1)], max(year + 1 - len(listed), 0)
+        declined = {
+            "compound": last * (1 - rate) ** years_since,
+            "linear": last * (1 - rate * years_since),
+            "points": last - rate * years_since,
+        }
+        return max(declined[self.decline], 0)
 
     @property
     def can_excuse(self) -> bool:
+        """Whether the metric is one from which excused events can be taken out."""
         return self.metric not in ("availability_time", "availability_energy", "dc_energy_kwh", *OF_DEVICES)
 
     def treatment(self, of_availability: str) -> Treatment | None:
-        """None if nothing is excused. `of_availability` is the plant's `availability.excused`."""
+        """Whether excused time is `excluded` from the period or `deemed` to have produced. None if none is excused.
+
+        `excused_time` decides. Without it, contractual availability follows `of_availability`, which is the plant's
+        `availability.excused`. Any other metric excuses only if the guarantee has a term on that. Energy and yield
+        are then deemed, and a ratio is excluded.
+        """
         if self.metric in CONTRACTUAL:
             return self.excused_time or ("excluded" if of_availability == "excluded" else "deemed")
         if self.can_excuse and (self.excused_time or self.excused or self.maintenance_hours is not None):
@@ -119,7 +135,11 @@ class Guarantee(Settings):
         return None
 
     def excuses(self, category: str | None, is_marked: bool) -> bool:
-        """Where the contract lists categories, the log's own mark counts only for an event without one."""
+        """Whether an event of this category is excused. `is_marked` says that the log or a review calls it excused.
+
+        Scheduled maintenance is excused if there is an allowance for it, which the caller applies. Where the contract
+        lists categories, the list decides, and the mark counts only for an event without a category.
+        """
         if self.maintenance_hours is not None and category == MAINTENANCE:
             return True
         return category in self.excused if self.excused and category else is_marked

@@ -25,6 +25,8 @@ _BETA_BY_FILL_FACTOR = {0.55: -0.25, 0.68: -0.38, 0.8: -0.5}  # Sandia protocol,
 
 
 class MpptRange(Sheet):
+    """The log of the MPPT range (Sandia protocol 5.3)."""
+
     COLUMNS = {
         "v_upper": SheetColumn("voltage"),
         "v_lower": SheetColumn("voltage"),
@@ -35,6 +37,8 @@ class MpptRange(Sheet):
 
 
 class ContinuousPower(Sheet):
+    """The log of the maximum continuous power (Sandia protocol 5.4)."""
+
     COLUMNS = {
         "time": _TIME,
         "condition": _CONDITION,
@@ -47,6 +51,8 @@ class ContinuousPower(Sheet):
 
 
 class Efficiency(Sheet):
+    """The log of the conversion efficiency (Sandia protocol 5.5)."""
+
     COLUMNS = {
         "condition": _CONDITION,
         "level": _LEVEL,
@@ -61,6 +67,8 @@ class Efficiency(Sheet):
 
 
 class MpptSteady(Sheet):
+    """The log of the steady-state MPPT accuracy (Sandia protocol 5.6.1)."""
+
     COLUMNS = {
         "condition": _CONDITION,
         "level": needed("share", "power_level"),
@@ -72,31 +80,45 @@ class MpptSteady(Sheet):
 
 
 class Ramp(Sheet):
+    """The log of a slow or a triangle ramp (Sandia protocol 5.6.2)."""
+
     COLUMNS = {"time": _TIME, "condition": _CONDITION, **_MEASURED_DC, **_EXPECTED_DC}
 
 
 class FastRamp(Ramp):
+    """The log of the fast ramp (Sandia protocol 5.6.2)."""
+
     stable_within_pct: Positive = 1.0
-    """Tracking is stable once power stays this near the level at which it ends."""
+    """MPP tracking is stable once power stays within this percentage of the level at which it ends."""
 
 
 class Tare(Sheet):
+    """The log of the tare losses (Sandia protocol 5.7)."""
+
     COLUMNS = {"phase": needed("text", "test"), "dc_power": _DC, "ac_power": _AC}
 
 
 class TemperatureFoldback(Sheet):
+    """The log of the foldback with temperature (Sandia protocol 5.8.1)."""
+
     COLUMNS = {"t_ambient": needed("temperature", "ambient temperature"), "ac_power": _AC}
 
 
 class OverPower(Sheet):
+    """The log of the foldback with input power (Sandia protocol 5.8.2)."""
+
     COLUMNS = {"time": _TIME, "level": needed("share", "power_level"), "ac_power": _AC}
 
 
 class Yield(Sheet):
+    """The log of the inverter yield (Sandia protocol 5.9)."""
+
     COLUMNS = {"time": _TIME, "day": SheetColumn("text"), "ac_power": _AC}
 
 
 class StaticEnergy(Sheet):
+    """The log of the static energy efficiency (IEC TS 63156, 6)."""
+
     COLUMNS = {
         "time": _TIME,
         "level": needed("share", "power_level"),
@@ -107,16 +129,20 @@ class StaticEnergy(Sheet):
 
 
 class DynamicEnergy(Sheet):
+    """The log of the dynamic energy efficiency (IEC TS 63156, 7)."""
+
     COLUMNS = {"time": _TIME, "slope": needed("number"), **_MEASURED_DC, **_EXPECTED_DC, "ac_power": _AC}
 
 
 class SiteIrradiance(Sheet):
+    """A site's irradiance, which gives its weights (IEC TS 63156, Annex A)."""
+
     COLUMNS = {"time": _TIME, "poa": needed("irradiance", "irradiance ghi")}
     ALLOWS_GAPS = True
     dynamic_from: Positive = 2.0
     """The rate of change at which irradiance counts as dynamic, in W/m² per second."""
     night_below: NotNegative = 5.0
-    """In W/m²."""
+    """Irradiance below this, in W/m², counts as night."""
 
 
 class SimulatedArray(Settings):
@@ -127,10 +153,11 @@ class SimulatedArray(Settings):
     """At the maximum power point."""
     fill_factor: Annotated[float, Field(ge=0.5, le=0.85)] = 0.68
     beta_pct_per_c: Annotated[float, Field(ge=-1, le=0)] | None = None
-    """By default the protocol's, for the fill factors 0.55, 0.68 and 0.8."""
+    """The voltage temperature coefficient. By default it is the protocol's for a fill factor of 0.55, 0.68 or 0.8."""
 
     @property
     def beta(self) -> float:
+        """The voltage temperature coefficient, as a fraction for each °C."""
         return (_BETA_BY_FILL_FACTOR[self.fill_factor] if self.beta_pct_per_c is None else self.beta_pct_per_c) / 100
 
     @model_validator(mode="after")
@@ -145,12 +172,12 @@ class InverterTest(Settings):
 
     rated_ac_kw: Positive
     rated_dc_kw: Positive | None = None
-    """With it, power levels are shares of the DC input, as the protocol has them. Without, of the AC output."""
+    """With this key, power levels are shares of the DC input, as in the protocol. Otherwise, of the AC output."""
     max_ambient_c: float | None = None
     """The highest air temperature that it is rated for."""
     ac_voltage_v: Positive | None = None
     night_tare_w: NotNegative | None = None
-    """For the Sandia model. By default the standby draw in the `tare` log."""
+    """The draw at night, for the Sandia model. By default it is the standby draw in the `tare` log."""
     array: SimulatedArray | None = None
     field_inverters: Names | None = None
     """The inverter_power columns of this model. If the plant tests just one model, all of them."""
@@ -171,6 +198,8 @@ class InverterTest(Settings):
 
 
 class InverterField(Settings):
+    """The checks of the inverters' efficiency in the field."""
+
     dc_columns: dict[str, Names] = Field(default_factory=dict)
     """Each inverter_power column's inverter_dc_power columns, where their names do not show it."""
     departure_points: Positive = 1.0
@@ -178,3 +207,4 @@ class InverterField(Settings):
     highest_pct: Annotated[float, Field(gt=90, le=100)] = 99.5
     """A day's efficiency above this is a fault of the meters."""
     lowest_pct: Annotated[float, Field(gt=0, le=90)] = 70.0
+    """A day's efficiency below this is a fault of the meters."""

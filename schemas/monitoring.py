@@ -9,7 +9,7 @@ from pvfleet.schemas.channels import named
 
 MonitoringClass = Literal["A", "B", "C"]
 # Expanded uncertainties by class: Bahrain guidelines Tables 7, 8 and 12, and Annex B.2 to B.4. Where class C has no
-# limit, these are allowances of our own.
+# limit, the values are pvfleet's. They are in percent for irradiance and power, and otherwise in °C or m/s.
 CLASS_UNCERTAINTY: dict[str, dict[str, float]] = {
     "A": {
         "poa": 3.0,
@@ -42,8 +42,10 @@ CLASS_UNCERTAINTY: dict[str, dict[str, float]] = {
 
 
 class Instrument(Settings):
+    """What is known of one instrument."""
+
     uncertainty: NotNegative | None = None
-    """Expanded (95 %): in percent for irradiance and power, else in °C or m/s."""
+    """The expanded (95 %) uncertainty: in percent for irradiance and power, and otherwise in °C or m/s."""
     model: str | None = None
     location: str | None = None
     calibrated: Moment | None = None
@@ -51,14 +53,16 @@ class Instrument(Settings):
 
 
 class Monitoring(Settings):
+    """The monitoring system and its instruments."""
+
     accuracy_class: MonitoringClass = "A"
-    """Of IEC 61724-1. It gives the uncertainty of instruments that state none."""
+    """The class by IEC 61724-1. It gives the uncertainty of instruments that state none."""
     edition: Literal[2017, 2021] = 2017
-    """Of IEC 61724-1, for the check of the class. That of 2021 has no class C."""
+    """The edition of IEC 61724-1 that the class is checked against. That of 2021 has no class C."""
     sampling_interval: Seconds | None = None
     """How often the logger samples, as against how often it records."""
     instruments: dict[str, Instrument] = Field(default_factory=dict)
-    """By column name or glob."""
+    """The instruments, each under its column's name or a glob."""
 
     @model_validator(mode="after")
     def _class_exists(self) -> Self:
@@ -68,10 +72,11 @@ class Monitoring(Settings):
 
     @property
     def class_label(self) -> str:
+        """The class as a report names it, such as "class A, assumed"."""
         return f"class {self.accuracy_class}" + ("" if "accuracy_class" in self.model_fields_set else ", assumed")
 
     def instrument(self, sensor: str) -> Instrument:
-        """All entries that name the sensor, later ones winning."""
+        """What `instruments` says of a sensor. Where several entries name it, the later one wins key by key."""
         entries = (entry for pattern, entry in self.instruments.items() if named([sensor], [pattern]))
         return Instrument.model_validate(
             {key: getattr(entry, key) for entry in entries for key in entry.model_fields_set}

@@ -73,10 +73,13 @@ class Plant(Settings):
     reviews: Reviews = Reviews()
     work_list: WorkList = WorkList()
     custom: dict[str, JsonValue] = Field(default_factory=dict)
-    """Any settings for analyses of your own."""
+    """Any settings for analyses that you write yourself."""
 
     def only(self, blocks: Collection[str]) -> "Plant":
-        """A copy without the other blocks. Reading one is an error, since no result would follow its changes."""
+        """A copy with only these blocks. Reading another raises LookupError.
+
+        An asset is redone only when a block that it declares changes, so it must not read any other.
+        """
         copy = self.model_copy()
         for name in set(Plant.model_fields) - set(blocks):
             vars(copy).pop(name, None)
@@ -99,11 +102,12 @@ class Plant(Settings):
 
     @property
     def has_meter(self) -> bool:
+        """Whether power or energy is metered, and is not only the sum of the inverters."""
         return any(name in source.declared for source in self.scada for name in ("power", "energy"))
 
     @property
     def models(self) -> dict[str | None, Model]:
-        """By section; the whole plant's is under None."""
+        """Each model by the name of its section. The whole plant's is under None."""
         models = [(None, self.model), *((name, section.model) for name, section in self.sections.items())]
         return {name: model for name, model in models if model}
 
@@ -114,7 +118,7 @@ class Plant(Settings):
 
     @property
     def scada_files(self) -> list[list[str]]:
-        """With the event log and the equipment sheet."""
+        """The patterns of the local SCADA exports, the event log and the equipment sheet."""
         sheets = [[block.file] for block in (self.events, self.equipment) if isinstance(block, Sheet)]
         return [*(source.local_files for source in self.scada), *sheets]
 
@@ -132,6 +136,7 @@ class Plant(Settings):
 
     @property
     def sheets(self) -> list[Sheet]:
+        """The laboratory logs and the field sheets of commissioning."""
         return [sheet for block in (*self.inverter_tests.values(), self.commissioning) for sheet in sheets_in(block)]
 
     def declared(self, *kinds: EventKind) -> list[Event]:
@@ -147,10 +152,10 @@ class Plant(Settings):
 
     @property
     def size_days(self) -> list[date]:
-        """The days on which the plant's declared size changes, after one that stands for the beginning."""
+        """The first day of each stretch with one declared size. The first stretch begins at `date.min`."""
         spans = [event.days for event in self.declared("capacity_change")]
-        back = [last + timedelta(days=1) for _, last in spans if last < date.max]
-        return sorted({date.min, *(first for first, _ in spans), *back})
+        reversions = [last + timedelta(days=1) for _, last in spans if last < date.max]
+        return sorted({date.min, *(first for first, _ in spans), *reversions})
 
     def on(self, day: date) -> "Plant":
         """The plant with the ratings that it had on that day."""
@@ -162,7 +167,7 @@ class Plant(Settings):
 
     @property
     def at_its_largest(self) -> "Plant":
-        """The yardstick for what a meter can ever read."""
+        """The plant with the largest ratings that it ever had, which bound what a meter can read."""
         return max(map(self.on, self.size_days), key=lambda plant: plant.system.rating_kw or 0)
 
     def with_test(self, name: str, changes: Mapping[str, object]) -> "Plant":
@@ -182,7 +187,7 @@ class Plant(Settings):
     @field_validator("events", mode="before")
     @classmethod
     def _list_or_log(cls, events: object, info: ValidationInfo) -> object:
-        """So that an error names the one form that was meant."""
+        """Validates only the form that was meant, so that an error speaks of that form alone."""
         is_log = isinstance(events, EventLog) or (isinstance(events, dict) and "kind" not in events)
         zone = info.data.get("site", Site()).zone
         return EventLog.model_validate(events).at_site(zone) if is_log else _EVENTS.validate_python(events)
@@ -198,7 +203,7 @@ class Plant(Settings):
     @field_validator("scada", mode="before")
     @classmethod
     def _set_points_in_percent(cls, sources: Any, info: ValidationInfo) -> Any:
-        """A controller's set point is often logged as a share of the AC rating."""
+        """Turns a `power_limit` that is logged as a share of the AC rating into one in kW, by way of its `scale`."""
         sources = deepcopy(sources)
         for source in sources if isinstance(sources, list) else ():
             channels = source.get("channels") if isinstance(source, dict) else None
@@ -212,11 +217,14 @@ class Plant(Settings):
     @field_validator("scada", mode="before")
     @classmethod
     def _all_weather_from_a_service(cls, sources: Any) -> Any:
-        """Only for a plant that measures none. Beside its sensors, a service's air and wind would be averaged in."""
+        """Gives a weather service all its channels by default, if the plant measures no weather.
+
+        Beside sensors on the site, the service's air temperature and wind would be averaged in with theirs.
+        """
         if not (isinstance(sources, list) and all(isinstance(source, dict) for source in sources)):
             return sources
-        named = (source.get("channels") for source in sources)
-        if any(isinstance(names, dict) and names.keys() & {"poa", *SERVICE_CHANNELS} for names in named):
+        declared = (source.get("channels") for source in sources)
+        if any(isinstance(names, dict) and names.keys() & {"poa", *SERVICE_CHANNELS} for names in declared):
             return sources
         return [
             {"channels": channels_of(source["service"])} | source if source.get("service") else source
@@ -231,8 +239,8 @@ class Plant(Settings):
                 raise ValueError(f"scada[{index}].service: needs site.latitude and site.longitude")
             if source.service and not source.start and all(other.service for other in self.scada):
                 raise ValueError(f"scada[{index}].start: is needed, since no other source shows which days to fetch")
-            each: Sequence[object] = source.urls or [source.database or source.service] * source.is_fetched
-            for pattern, origin in zip(source.landed_files, each, strict=True):
+            fetched_from: Sequence[object] = source.urls or [source.database or source.service] * source.is_fetched
+            for pattern, origin in zip(source.landed_files, fetched_from, strict=True):
                 if origins.setdefault(pattern, origin) != origin:
                     raise ValueError(
                         f"scada[{index}].fetch.kept_as: is needed, since another source's data is kept under the same "
@@ -265,11 +273,7 @@ class Plant(Settings):
             )
         if self.soiling_station and self.soiling_station.hours_from_noon and not self.site.position:
             raise ValueError("soiling_station.hours_from_noon: needs site.latitude and site.longitude")
-        if self.ac_loss_test and not {"inverter_power"} < {c for source in self.scada for c in source.declared} & {
-            "inverter_power",
-            "power",
-            "energy",
-        }:
+        if self.ac_loss_test and not (self.has_meter and "inverter_power" in self.channels):
             raise ValueError("ac_loss_test: needs a power or energy channel, and inverter_power")
         for name, test in self.capacity_tests.items():
             if problem := next((problem for applies, problem in needs_of(self, name, test) if applies), None):

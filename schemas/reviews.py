@@ -11,10 +11,12 @@ from pvfleet.schemas.sources import DateOrder
 REVIEWS_SUFFIX, COMMENTARY_SUFFIX = ".reviews.csv", ".commentary.md"
 FLEET_COMMENTARY = "_commentary.md"
 LOSS_KINDS = ("outage", "curtailment", "snow", "underperformance")
-"""The kinds of event that book a loss in the account. A review may turn one into another."""
+"""The kinds of event that are given a loss of energy. A review may turn one into another."""
 
 
 class Reviews(Settings):
+    """How the file of reviews is read."""
+
     date_order: DateOrder | None = None
     """It settles a date such as 01/02/2025, after a spreadsheet has saved the file of reviews."""
 
@@ -47,7 +49,7 @@ class WorkList(Settings):
     """A fault is listed if its loss in a day reaches all of these, or is not known."""
 
     min_loss_pct: Annotated[float, Field(ge=0, le=100)] = 0.1
-    """In percent of what the plant makes."""
+    """The least loss, in percent of what the plant makes."""
     min_kwh_per_day: NotNegative = 0.0
     min_cost_per_day: NotNegative = 0.0
-    """In the tariff's currency. It has no effect on a loss without a price."""
+    """The least cost, in the tariff's currency. It has no effect on a loss without a price."""

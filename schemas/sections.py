@@ -11,7 +11,7 @@ from pvfleet.schemas.system import Tracker
 
 
 class Section(Settings):
-    """A part of the plant with its own orientation. Each list names its own columns among the channel's."""
+    """A part of the plant with one orientation. Each list names the section's columns among those of that channel."""
 
     dc_kw: Positive
     ac_kw: Positive | None = None
@@ -19,7 +19,7 @@ class Section(Settings):
     tracker: Tracker | None = None
     poa: Names
     power: Names | None = None
-    """Its meters or inverters. They are needed to test it on its own."""
+    """Its meters or inverters. They are needed for a test `by_section`."""
     poa_rear: Names | None = None
     inverter_power: Names | None = None
     t_ambient: Names | None = None

@@ -8,11 +8,14 @@ from pvfleet.schemas.base import Settings, Zone
 
 
 class Site(Settings):
+    """Where the plant is."""
+
     timezone: Zone | None = None
     """Days, months and test windows are cut in this zone. A name such as America/Chicago, or UTC-6."""
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    """In degrees. North is positive."""
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
-    """East is positive."""
+    """In degrees. East is positive."""
     altitude_m: Annotated[float, Field(ge=-500, le=7000)] = 0.0
 
     @property
@@ -21,4 +24,5 @@ class Site(Settings):
 
     @property
     def position(self) -> tuple[float, float] | None:
+        """The latitude and the longitude, or None unless both are given."""
         return None if self.latitude is None or self.longitude is None else (self.latitude, self.longitude)

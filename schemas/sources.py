@@ -23,7 +23,7 @@ DateOrder = Literal["day_first", "month_first", "year_first"]
 
 
 def service_column(channel: str) -> str:
-    """Unlike any name that a sensor on the site has."""
+    """The column of a weather service's channel. It is unlike any name that a sensor on the site has."""
     return f"service {channel}"
 
 
@@ -55,16 +55,18 @@ class FileFormat(Settings):
 
     @property
     def reads_percent_formats(self) -> bool:
-        """Whether a workbook's cell that shows 9% is read as that."""
+        """Whether a workbook's cell that shows 9% is read as 9 %, and not as the stored 0.09."""
         return True
 
     @property
     def tells_midnights_from_dates(self) -> bool:
-        """Whether a date means something else than 00:00 on that date."""
+        """Whether a date alone differs from 00:00 on that date, as in an event log, where it means the whole day."""
         return False
 
 
 class StampFormat(Settings):
+    """Where the time stamps are, and how they are written."""
+
     column: Names | None = None
     """The time column, or a date and a time column. Found if left out."""
     format: str | None = None
@@ -90,14 +92,19 @@ class ClockShift(Settings):
 
 
 class TimeSettings(StampFormat):
+    """What a source's time stamps mean."""
+
     label: Literal["start", "end"]
     """Whether a stamp marks the start or the end of its interval."""
     timezone: Zone | None = None
     """The zone of stamps without an offset. The site's by default."""
     interval: Interval | None = None
-    """The logging interval. Found if left out. Finer or uneven rows are averaged to it."""
+    """The recording interval. Found if left out. Finer or uneven rows are averaged to it."""
     max_step: Seconds | None = None
-    """The longest time that an unevenly spaced row stands for. By default 30 minutes, or twice the usual step."""
+    """The longest time that an unevenly spaced row stands for.
+
+    By default it is 30 minutes, or twice the median spacing if that is longer.
+    """
     skipped_hour: Literal["refuse", "drop"] = "refuse"
     """What to do with rows stamped in the hour that daylight saving skips."""
     shifts: list[ClockShift] = Field(default_factory=list)
@@ -105,6 +112,8 @@ class TimeSettings(StampFormat):
 
 
 class Channel(Settings):
+    """The columns that measure one quantity."""
+
     columns: Names
     """Exact names or globs, matched against one header row or all rows joined by " | "."""
     unit: str | None = None
@@ -127,10 +136,12 @@ class Channel(Settings):
 
 
 class EnergyChannel(Channel):
+    """The columns that measure energy."""
+
     kind: Literal["counter", "interval"]
     """A running total, or the energy of each interval."""
     read_at: Literal["stamp", "interval_end"] = "stamp"
-    """When a counter was read. It differs only for `label: start`."""
+    """When a counter was read: at its stamp, or at the end of the interval. It matters only with `label: start`."""
 
 
 class _Channels(Settings):
@@ -167,7 +178,7 @@ class Source(FileFormat):
     files: Names = Field(default_factory=list)
     """Paths or globs, relative to the plant file, or URLs. {plant} stands for the plant's id."""
     database: Database | None = None
-    """In place of files."""
+    """A database, in place of files."""
     service: Service | None = None
     """A weather service, in place of files."""
     fetch: Fetch = Fetch()
@@ -190,7 +201,7 @@ class Source(FileFormat):
     @model_validator(mode="before")
     @classmethod
     def _as_a_service_lands(cls, keys: Any) -> Any:
-        """Its table is pvfleet's own, so `channels` need only name what is wanted."""
+        """Fills in the time and the columns of a weather service, whose table pvfleet writes itself."""
         if not (isinstance(keys, dict) and keys.get("service")):
             return keys
         wanted = keys.get("channels") or ["ghi"]
@@ -212,7 +223,7 @@ class Source(FileFormat):
 
     @property
     def local_files(self) -> list[str]:
-        """On a disk or in S3, where they are read as they lie."""
+        """The patterns on a disk or in S3. Those files are read in place, and are not fetched."""
         return [pattern for pattern in self.files if not is_server_url(pattern)]
 
     @property
@@ -234,6 +245,7 @@ class Source(FileFormat):
 
     @property
     def archived_files(self) -> list[str]:
+        """The patterns of all files that the archive keeps for this source."""
         return [*(self.local_files if self.archive else []), *self.landed_files]
 
     @property
@@ -248,8 +260,8 @@ class Source(FileFormat):
 
     @property
     def reads_percent_formats(self) -> bool:
-        """A channel that is declared as a fraction, or scaled, speaks of what the cells hold."""
-        return not any(own.unit == "fraction" or abs(own.scale) != 1 for own in self.declared.values())
+        """False if a channel is scaled or is declared as a fraction. Its settings then apply to the stored 0.09."""
+        return not any(channel.unit == "fraction" or abs(channel.scale) != 1 for channel in self.declared.values())
 
 
 class ModelColumn(Settings):
@@ -267,7 +279,7 @@ class ModelColumn(Settings):
 
 
 class ModelColumns(Settings):
-    """Names in the model's file. PVsyst's and SAM's own names need no entry."""
+    """Names in the model's file. The names that PVsyst and SAM give need no entry."""
 
     power: ModelColumn | None = None
     inverter_power: ModelColumn | None = None
@@ -278,9 +290,9 @@ class ModelColumns(Settings):
     t_module: ModelColumn | None = None
     wind: ModelColumn | None = None
     shade_loss: ModelColumn | None = None
-    """Above zero in shaded hours."""
+    """A column that is above zero in shaded hours."""
     limit_loss: ModelColumn | None = None
-    """Above zero in hours limited by the inverter or the grid."""
+    """A column that is above zero in hours limited by the inverter or the grid."""
 
 
 class ModelTime(StampFormat):
@@ -294,7 +306,7 @@ class Model(FileFormat):
     rear: Literal["unshaded", "shaded"] = "unshaded"
     """PVsyst's rear irradiance: `unshaded` is GlobBak + BackShd, `shaded` is GlobBak alone."""
     temperature: Literal["cell", "back"] = "cell"
-    """What its module temperature is that of. PVsyst and SAM give the cells'."""
+    """Whether the model's module temperature is of the cells or of the back. PVsyst and SAM give the cells'."""
     columns: ModelColumns = ModelColumns()
     time: ModelTime = ModelTime()
 

@@ -10,13 +10,15 @@ RATE_OF = {"irradiation": "irradiance", "depth": "rainfall"}
 
 @dataclass(frozen=True)
 class Unit:
+    """A unit, and its conversion to pvfleet's: value × factor + offset."""
+
     name: str
     quantity: str
     factor: float = 1.0
     offset: float = 0.0
 
     def measures(self, quantity: str) -> bool:
-        """An amount per record serves as its rate, once it is divided by the record's length."""
+        """Whether the unit fits a quantity. An amount per record fits its rate too, such as Wh/m² for irradiance."""
         return quantity in (self.quantity, RATE_OF.get(self.quantity))
 
 
@@ -64,19 +66,21 @@ _BY_SPELLING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spe
 
 def find_unit(text: str) -> Unit | None:
     """The unit that `text` spells. Signs beyond ASCII are ignored, since exports so often mangle ° and ²."""
-    plain = ("deg" if text.strip() in ("°", "º") else text).replace("⁻", "-").replace("¹", "1").replace("-²", "-2")
+    spelling = ("deg" if text.strip() in ("°", "º") else text).replace("⁻", "-").replace("¹", "1").replace("-²", "-2")
     # Signs such as ℃, ㎡ and ㎾ stand for several letters.
-    plain = re.sub(
-        "[℃℉\u3380-\u33df]", lambda sign: unicodedata.normalize("NFKC", sign[0]).replace("\u2215", "/"), plain
+    spelling = re.sub(
+        "[℃℉\u3380-\u33df]", lambda sign: unicodedata.normalize("NFKC", sign[0]).replace("\u2215", "/"), spelling
     )
-    return _BY_SPELLING.get(re.sub(r"[^a-z0-9/%-]", "", plain.lower()))
+    return _BY_SPELLING.get(re.sub(r"[^a-z0-9/%-]", "", spelling.lower()))
 
 
 def unit_names(quantity: str) -> list[str]:
+    """The units that fit a quantity, for a message."""
     return [unit.name for unit in _SPELLINGS if unit.measures(quantity)]
 
 
 def require_unit(text: str, quantity: str) -> Unit:
+    """The unit that `text` spells. Raises ValueError unless it fits the quantity."""
     unit = find_unit(text)
     if unit is None or not unit.measures(quantity):
         raise ValueError(f'"{text}" is not a unit of {quantity}. Use one of {", ".join(unit_names(quantity))}')

@@ -8,11 +8,15 @@ from pvfleet.schemas.base import HOUR, Seconds, Settings
 
 
 class Range(Settings):
+    """The lowest and the highest valid reading of a channel."""
+
     min: float | None = None
     max: float | None = None
 
 
 class Validation(Settings):
+    """How readings are checked, and what is done about gaps."""
+
     missing: Literal["omit", "interpolate"] = "omit"
     """How energy and PR treat missing and invalid data. Capacity tests always omit it."""
     max_gap: Annotated[Seconds, Field(le=6 * HOUR)] = HOUR

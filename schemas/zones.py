@@ -1,4 +1,4 @@
-"""Time zones. Python's database decides, by way of pandas. Polars has its own, which differs where rules are new."""
+"""Time zones. Python's database decides, by way of pandas. Polars has another, which differs where rules are new."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 UTC_TIME = pl.Datetime("us", "UTC")
+_MAX_OFFSET_HOURS = 14
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2})(?::?([0-5]\d))?")
 
 
@@ -24,8 +25,11 @@ def _names() -> frozenset[str]:
 
 
 def zone_named(name: str) -> str:
-    """The one spelling of a zone. Whole hours become Etc zones, which count the other way round."""
-    if (offset := _OFFSET.fullmatch(name)) and int(offset[2]) <= 14:
+    """The stored spelling of a zone. Raises ValueError if there is no such zone.
+
+    An offset of whole hours becomes an Etc zone, whose sign is the opposite: UTC-6 is Etc/GMT+6.
+    """
+    if (offset := _OFFSET.fullmatch(name)) and int(offset[2]) <= _MAX_OFFSET_HOURS:
         if int(offset[3] or 0):
             return f"UTC{offset[1]}{int(offset[2])}:{offset[3]}"
         name = f"Etc/GMT{'-' if offset[1] == '+' else '+'}{int(offset[2])}"
@@ -35,12 +39,13 @@ def zone_named(name: str) -> str:
 
 
 def spelt_offset(offset: timedelta) -> str:
-    """As a plant file takes it."""
+    """An offset as a plant file takes it, such as UTC-6 or UTC+9:30."""
     hours, minutes = divmod(abs(round(offset.total_seconds() / 60)), 60)
     return f"UTC{'-' if offset < timedelta() else '+'}{hours}" + (f":{minutes:02}" if minutes else "")
 
 
 def rules(zone: str) -> tzinfo:
+    """The `tzinfo` of a zone, which may be a name or a fixed offset."""
     if offset := _OFFSET.fullmatch(zone):
         return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
     return ZoneInfo(zone)
@@ -58,25 +63,27 @@ def _in_pandas(times: pl.Series) -> "pd.DatetimeIndex":
 
 
 def wall_clock(instants: pl.Series, zone: str) -> pl.Series:
+    """What the zone's clocks show at these instants, as times without a zone."""
     wall = _in_pandas(instants).tz_localize(UTC).tz_convert(rules(zone)).tz_localize(None)
     return pl.Series(instants.name, wall.to_numpy())
 
 
 def instants_of(wall: pl.Series, zone: str) -> tuple[pl.Series, pl.Series]:
-    """By the offset before a change of the clocks, and by that after it.
+    """The UTC instants of wall-clock times: by the offset before a change of the clocks, and by the offset after it.
 
-    They are equal except around a change. In a repeated hour the first is the earlier, and in a skipped one the later.
+    The two are equal except around a change. In a repeated hour the first is the earlier instant. In a skipped hour
+    it is the later one.
     """
     times = _in_pandas(wall)
 
     def by_offset(is_before: bool) -> pl.Series:
-        # A skipped time has no offset of its own, and takes that of a day away.
+        # A skipped time has no offset, and takes that of the day before or the day after.
         away = timedelta(days=-1 if is_before else 1)
-        placed, beside = (
+        at_time, a_day_away = (
             (times + shift).tz_localize(rules(zone), np.full(len(times), is_before), "NaT").tz_convert(None) - shift
             for shift in (timedelta(), away)
         )
-        return pl.Series(wall.name, placed.where(placed.notna(), beside).to_numpy()).cast(UTC_TIME)
+        return pl.Series(wall.name, at_time.where(at_time.notna(), a_day_away).to_numpy()).cast(UTC_TIME)
 
     return by_offset(True), by_offset(False)
 
@@ -84,9 +91,9 @@ def instants_of(wall: pl.Series, zone: str) -> tuple[pl.Series, pl.Series]:
 def local(zone: str, instants: pl.Expr | None = None) -> pl.Expr:
     """The site's wall clock at `instants`, by default the `time` column."""
     times = pl.col("time") if instants is None else instants
-    return times.map_batches(lambda own: wall_clock(own, zone), pl.Datetime("us"), is_elementwise=True)
+    return times.map_batches(lambda batch: wall_clock(batch, zone), pl.Datetime("us"), is_elementwise=True)
 
 
 def zone_name(zone: str) -> str:
-    """Etc/GMT+5 is five hours west of Greenwich, which a reader would take the wrong way round."""
+    """A zone as a report shows it. Etc/GMT+5 becomes UTC−5, since a reader would mistake its sign."""
     return zone.replace("Etc/GMT+", "UTC−").replace("Etc/GMT-", "UTC+")
