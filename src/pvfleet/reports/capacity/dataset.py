@@ -28,8 +28,9 @@ class Part:
     test: CapacityTest
     sensors: list[str]
     loss_factor: float | None
+    """The share of the nameplate that the stated losses leave, for the power model of an IEC test."""
     unstated: list[str]
-    """The reporting conditions that it depends on, and that come from its own weather."""
+    """The reporting conditions that the result depends on and the plant file leaves to the test's weather."""
     tables: Tables
 
     def rows(self, table: str, **where: str) -> pl.DataFrame:
@@ -42,6 +43,8 @@ class Part:
 
 @dataclass(frozen=True)
 class Results:
+    """A capacity test with its parts: one for each section with `by_section`, and otherwise one."""
+
     title: str
     name: str
     plant: Plant
@@ -70,9 +73,11 @@ class Results:
 
     @property
     def issue(self) -> str:
+        """The revision and its date, from `documentation` or else from the result's history."""
         notes, stored = self.test.documentation, self.rows("revisions").row(0, named=True)
         day = notes.date or stored["recorded_at"].astimezone(rules(self.plant.site.zone))
         return f"revision {stored['version'] if notes.revision is None else notes.revision} of {day:%Y-%m-%d}"
 
     def heading(self, text: str, part: Part) -> str:
+        """A heading, with the section's name if the test is by section."""
         return f"{text}: {part.name.removeprefix(self.name + '/')}" if self.test.by_section else text

@@ -1,4 +1,4 @@
-"""The sections that the plan and the report share: site, instruments, procedure, budget and contract."""
+"""The sections that the plan and the report share: site, instruments, procedure, uncertainty and contract."""
 
 import polars as pl
 
@@ -19,13 +19,14 @@ def _amount(value: float | None, unit: str = "") -> str | None:
 
 
 def site_facts(plant: Plant) -> dict[str, object]:
+    """The plant's location and ratings, by label."""
     site, system = plant.site, plant.system
     sections = "; ".join(f"{name}, {section.dc_kw:,.10g} kW DC" for name, section in plant.sections.items())
+    nameplate = ", ".join(filter(None, [_amount(system.dc_kw, "kW DC"), _amount(system.ac_kw, "kW AC")]))
     return {
         "Location": f"latitude {site.latitude:g}°, longitude {site.longitude:g}°" if site.position else NOT_STATED,
         "Altitude": _amount(site.altitude_m, "m") if "altitude_m" in site.model_fields_set else NOT_STATED,
-        "Nameplate": ", ".join(filter(None, [_amount(system.dc_kw, "kW DC"), _amount(system.ac_kw, "kW AC")]))
-        or NOT_STATED,
+        "Nameplate": nameplate or NOT_STATED,
         "Temperature coefficient": _amount(system.gamma_pct_per_c, "%/°C"),
         "Bifaciality": system.bifaciality
         and f"{system.bifaciality:g}, on {100 * system.bifacial_share:g} % of the modules",
@@ -34,6 +35,7 @@ def site_facts(plant: Plant) -> dict[str, object]:
 
 
 def site_and_parties(results: Results) -> Grid | None:
+    """A table of the site and of the test's `documentation`. A required item that is left out shows as not stated."""
     notes = results.test.documentation
     return facts(
         {
@@ -53,13 +55,14 @@ def site_and_parties(results: Results) -> Grid | None:
 
 
 def signatures(results: Results) -> Signatures:
+    """Lines to sign for the tester and each party. By default the parties are the owner and the contractor."""
     notes = results.test.documentation
     tester = f"Tested by {notes.tester}" if notes.tester else "Tested by"
     return Signatures([tester, *(f"Accepted by: {role}" for role in notes.parties or ("owner", "contractor"))])
 
 
 def instruments(plant: Plant, sensors: list[str]) -> Grid | None:
-    """Inverters are many and are not the test's instruments, so they get one line."""
+    """A table of the sensors, with their models, locations and calibrations. The inverters share one line."""
     rows: list[list[object]] = []
     inverters = [sensor for sensor in sensors if channel_of(sensor).startswith("inverter_")]
     for sensor in sorted(
@@ -80,20 +83,18 @@ def instruments(plant: Plant, sensors: list[str]) -> Grid | None:
     return grid(["Measures", "SCADA column", "Model", "Location", "Calibration"], rows)
 
 
+def _regression_in_words(test: CapacityTest) -> str:
+    terms, correct_to_c = test.regression.own_terms, test.regression.correct_to_c
+    corrected = "" if correct_to_c is None else f", with power corrected to a cell temperature of {correct_to_c:g} °C"
+    if terms:
+        return f"Least squares on {'; '.join(terms)}{corrected}"
+    return f"P = E(a1 + a2·E + a3·Ta + a4·v); wind term: {test.wind_term}{corrected}"
+
+
 def _equation(part: Part) -> str:
     test, system = part.test, part.plant.system
     if not test.is_iec:
-        corrected = (
-            ""
-            if test.regression.correct_to_c is None
-            else f", with power corrected to a cell temperature of {test.regression.correct_to_c:g} °C"
-        )
-        terms = test.regression.own_terms
-        return (
-            f"Least squares on {'; '.join(terms)}"
-            if terms
-            else f"P = E(a1 + a2·E + a3·Ta + a4·v); wind term: {test.wind_term}"
-        ) + corrected
+        return _regression_in_words(test)
     thermal = system.thermal
     temperature_source = (
         "measured module temperature"
@@ -118,11 +119,13 @@ def _equation(part: Part) -> str:
 
 
 def _model_flag(part: Part, name: str) -> bool:
+    """Whether this column is true in any of the model's hours."""
     hours = part.rows("model_records")
     return name in hours.columns and bool(hours[name].any())
 
 
 def _rear(part: Part) -> str | None:
+    """How rear irradiance and its shading count, or None for a test on front irradiance."""
     weight, test, model = part.plant.rear_weight(part.test), part.test, part.plant.model
     if not weight:
         return None
@@ -137,7 +140,7 @@ def _rear(part: Part) -> str | None:
     return f"Front + {weight:g} × rear. {shading}"
 
 
-def _spelt(entry: Filter) -> str:
+def _filter_in_words(entry: Filter) -> str:
     settings = [
         f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
         for key, value in entry.settings
@@ -147,6 +150,7 @@ def _spelt(entry: Filter) -> str:
 
 
 def _scatter_rule(test: CapacityTest) -> str:
+    """The clause on the regression error that makes a test invalid. It is empty if no error does."""
     rules = test.validity
     if rules.regression_error == "binding":
         return f", with a scatter under {rules.max_regression_error_pct:g} %"
@@ -155,81 +159,108 @@ def _scatter_rule(test: CapacityTest) -> str:
 
 
 def _sensors_needed(test: CapacityTest) -> str:
-    wanted = [pair for entry in test.filter_list if entry.working_sensors for pair in entry.working_sensors if pair[1]]
-    return "a record needs " + ", ".join(f"{count} for {name}" for name, count in wanted) if wanted else "one is enough"
+    minima = [entry.working_sensors for entry in test.filter_list if entry.working_sensors]
+    counts = [f"{count} for {channel}" for minimum in minima for channel, count in minimum if count]
+    return "a record needs " + ", ".join(counts) if counts else "one is enough"
+
+
+def _reporting_conditions(test: CapacityTest) -> str:
+    settings = test.reporting_conditions
+    stated = [
+        _amount(settings.poa, "W/m²"),
+        _amount(settings.t_ambient, "°C air"),
+        _amount(settings.wind, "m/s"),
+        _amount(settings.t_module, "°C module"),
+    ]
+    how = settings.chosen_method + (f" ({settings.percentile:g})" if settings.chosen_method == "percentile" else "")
+    return ", ".join(filter(None, [how if settings.poa else f"{how} of the {settings.source} records", *stated]))
+
+
+def _target(part: Part) -> object:
+    """Where the target comes from. It is a false value if there is no target."""
+    test = part.test
+    return (
+        _amount(test.target_kw, "kW, by contract")
+        or (
+            part.plant.model
+            and test.uses_model
+            and "From the model's hours, filtered and fitted like the measured records"
+        )
+        or (test.target_is_logged and "The expected-power column at the reporting conditions")
+        or (test.is_iec and test.power_model.losses_pct and "The nameplate, less the stated losses")
+    )
+
+
+def _validity(part: Part) -> str:
+    """What the test needs to be valid, and to pass."""
+    test, rules = part.test, part.test.validity
+    if test.is_index:
+        data = f"{INDEX_DAYS} days with records, and {rules.min_minutes:g} minutes of them"
+    elif test.is_iec:
+        data = "the seasonal point counts of Table 2"
+    else:
+        data = f"{rules.min_minutes:g} minutes of measured data"
+    model_points = f" and {rules.min_model_points} model points" if part.plant.model and test.uses_model else ""
+    return f"{data}{model_points}{_scatter_rule(test)}. A pass needs a U95 of at most {rules.max_u95_pct:g} %"
 
 
 def procedure(part: Part) -> Grid | None:
-    test, plant, given = part.test, part.plant, part.test.reporting_conditions
-    stated = [
-        _amount(given.poa, "W/m²"),
-        _amount(given.t_ambient, "°C air"),
-        _amount(given.wind, "m/s"),
-        _amount(given.t_module, "°C module"),
-    ]
-    how = given.chosen_method + (f" ({given.percentile:g})" if given.chosen_method == "percentile" else "")
-    filters = [_spelt(entry) for entry in test.filter_list]
-    enough = (
-        f"{INDEX_DAYS} days with records, and {test.validity.min_minutes:g} minutes of them"
-        if test.is_index
-        else "the seasonal point counts of Table 2"
-        if test.is_iec
-        else f"{test.validity.min_minutes:g} minutes of measured data"
+    """A table of every setting that shapes the result, in words: calculation, data, filters, target and validity."""
+    test, plant = part.test, part.plant
+    front = "Front, in the plane of the array" + (", weighted by the sections' ratings" if plant.sections else "")
+    stamps = (
+        f"the {source.time.label} of each interval, in {zone_name(source.time.timezone or plant.site.zone)} unless "
+        "they state an offset"
+        for source in plant.scada
     )
+    averaged = "that pass validation" if test.uses_validation else "present"
+    ac_losses = None if test.ac_losses_pct is None else f"{test.ac_losses_pct:g} % off any power at the inverters"
     return facts(
         {
             "Method": f"{METHODS[test.method]}{'' if test.is_iec else ', as Swami, Sheth and Patel (2024) give it'}",
             "Calculation": _equation(part),
-            "Irradiance": _rear(part)
-            or "Front, in the plane of the array" + (", weighted by the sections' ratings" if plant.sections else ""),
+            "Irradiance": _rear(part) or front,
             "Model's irradiance": "After shading and soiling" if _model_flag(part, "poa_is_net") else None,
             "Measuring point": f"The {part.result.measuring_point}",
-            "AC losses": None
-            if test.ac_losses_pct is None
-            else f"{test.ac_losses_pct:g} % off any power at the inverters",
+            "AC losses": ac_losses,
             "Spectral correction": test.spectral_correction and f"First Solar's model for {test.spectral_correction}",
             "Records": (
                 f"Means over {test.interval / MINUTE:g} minutes, with at least {test.min_coverage_pct:g} % of the time "
                 "measured"
             ),
-            "Time stamps": "; ".join(
-                f"the {s.time.label} of each interval, in {zone_name(s.time.timezone or plant.site.zone)} unless they "
-                "state an "
-                "offset"
-                for s in plant.scada
-            ),
-            "Several sensors": "The mean of those "
-            + ("that pass validation" if test.uses_validation else "present")
-            + f"; {_sensors_needed(test)}. Meters are summed.",
-            "Filters, in order": "; ".join(["missing", *filters]),
-            "Reporting conditions": ", ".join(
-                filter(None, [how if given.poa else f"{how} of the {given.source} records", *stated])
-            ),
+            "Time stamps": "; ".join(stamps),
+            "Several sensors": f"The mean of those {averaged}; {_sensors_needed(test)}. Meters are summed.",
+            "Filters, in order": "; ".join(["missing", *map(_filter_in_words, test.filter_list)]),
+            "Reporting conditions": _reporting_conditions(test),
             "Irradiance kept": test.band and f"{test.band[0]:g} to {test.band[1]:g} times the reporting irradiance",
             "DC switched on": test.connected_dc_kw
             and f"{test.connected_dc_kw:,.10g} kW; power is scaled up to the nameplate",
-            "Target": _amount(test.target_kw, "kW, by contract")
-            or (
-                plant.model
-                and test.uses_model
-                and "From the model's hours, filtered and fitted like the measured records"
-            )
-            or (test.target_is_logged and "The expected-power column at the reporting conditions")
-            or (test.is_iec and test.power_model.losses_pct and "The nameplate, less the stated losses"),
+            "Target": _target(part),
             "Model basis": test.documentation.model_basis,
             "Allowances on the target": (
                 f"Soiling {test.allowances.soiling_pct:g} %, degradation {test.allowances.degradation_pct:g} %"
             ),
-            "A valid test needs": enough
-            + (f" and {test.validity.min_model_points} model points" if plant.model and test.uses_model else "")
-            + f"{_scatter_rule(test)}. A pass needs a U95 of at most {test.validity.max_u95_pct:g} %",
+            "A valid test needs": _validity(part),
         }
     )
 
 
 def budget(lines: pl.DataFrame, with_kw: bool = True) -> Grid | None:
-    def row(source: object, own: str, slope: float | None, kw: float | None, pct: float, basis: str) -> list[object]:
-        return [source, own, *([fixed(slope, 2) if own else "", fixed(kw, 2)] if with_kw else []), fixed(pct, 2), basis]
+    """The uncertainty budget as a table, from rows of `uncertainty_budget` or `planned_budget`.
+
+    The last row is the combined U95: the root of the sum of the squares of the others.
+    """
+
+    def row(
+        source: object, u95: str, sensitivity: float | None, kw: float | None, pct: float, basis: str
+    ) -> list[object]:
+        return [
+            source,
+            u95,
+            *([fixed(sensitivity, 2) if u95 else "", fixed(kw, 2)] if with_kw else []),
+            fixed(pct, 2),
+            basis,
+        ]
 
     rows = [
         row(
@@ -248,6 +279,7 @@ def budget(lines: pl.DataFrame, with_kw: bool = True) -> Grid | None:
 
 
 def contract_facts(results: Results) -> dict[str, object]:
+    """The guarantee, its tolerances, the damages and the terms of retests, by label."""
     test, terms = results.test, results.test.contract
     guarantee = test.guarantee or 100
     return {

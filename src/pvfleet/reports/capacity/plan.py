@@ -10,29 +10,26 @@ from pvfleet.reports.layout.document import Banner, Cell, Document, Grid, Text, 
 from pvfleet.schemas.channels import channel_of, main_sensors, name_of
 from pvfleet.schemas.tables.capacity import SKY_MIX
 
-_NOTICE = timedelta(days=45)
+_NOTICE = timedelta(days=45)  # the plan is due this long before the test (Swami et al., section 2)
 _MOSTLY_CLIPS = (
     "Only cloudy hours and those of a low sun will be left. They may be too few, and the ratio may be off by some "
     "percent. Test in another season, or switch off some strings and give connected_dc_kw."
 )
 
 
-def still_missing(results: Results) -> list[tuple[str, str]]:
-    """Each item with the key that supplies it."""
+def _still_missing(results: Results) -> list[tuple[str, str]]:
+    """What the plan still lacks, each with the key that supplies it. Settings without effect follow, with no key."""
     plant, test, notes = results.plant, results.test, results.test.documentation
     sensors = [s for s in main_sensors(results.tables["sensors"]["sensor"]) if channel_of(s) != "inverter_power"]
-    uncalibrated = [name_of(sensor) for sensor in sensors if not plant.monitoring.instrument(sensor).calibrated]
-    unplaced = [
-        name_of(s)
-        for s in sensors
-        if not (plant.monitoring.instrument(s).model and plant.monitoring.instrument(s).location)
-    ]
+    entries = [(sensor, plant.monitoring.instrument(sensor)) for sensor in sensors]
+    uncalibrated = [name_of(sensor) for sensor, entry in entries if not entry.calibrated]
+    undescribed = [name_of(sensor) for sensor, entry in entries if not (entry.model and entry.location)]
     has_target = all(
         part.test.target_kw or part.plant.model or (test.is_iec and part.loss_factor) or part.test.target_is_logged
         for part in results.parts
     )
-    agreed = (part for part in results.parts if (test.is_iec and not test.is_index) or part.test.target_kw)
-    unstated = sorted({name for part in agreed for name in part.unstated})
+    need_conditions = (part for part in results.parts if (test.is_iec and not test.is_index) or part.test.target_kw)
+    unstated = sorted({name for part in need_conditions for name in part.unstated})
     items = [
         (notes.purpose, "The purpose of the test", "documentation.purpose"),
         (notes.tester, "Who does the test", "documentation.tester"),
@@ -56,7 +53,7 @@ def still_missing(results: Results) -> list[tuple[str, str]]:
         (sensors, "The SCADA channels", "scada"),
         ("accuracy_class" in plant.monitoring.model_fields_set, "The instruments' class", "monitoring.accuracy_class"),
         (not uncalibrated, f"Calibration of {listed(uncalibrated)}", "monitoring.instruments"),
-        (not unplaced, f"Model and location of {listed(unplaced)}", "monitoring.instruments"),
+        (not undescribed, f"Model and location of {listed(undescribed)}", "monitoring.instruments"),
         (notes.data_concerns, "Known data concerns, even if none", "documentation.data_concerns"),
         (notes.attachments, "Cut sheets and certificates", "documentation.attachments"),
     ]
@@ -64,8 +61,9 @@ def still_missing(results: Results) -> list[tuple[str, str]]:
 
 
 def plan_document(results: Results) -> Document:
+    """The plan. It opens as a draft, with a list of the missing items, until the plant file states them all."""
     page = Document(f"Capacity test plan: {results.title}", results.subtitle, [Cell("← Plant", link="index.html")])
-    missing = still_missing(results)
+    missing = _still_missing(results)
     if missing:
         page.add(
             Banner(f"Draft: {len(missing)} item(s) are missing", "Add them to the plant file and run again.", "warn"),
@@ -97,6 +95,7 @@ def plan_document(results: Results) -> Document:
 
 
 def _by_month(part: Part) -> list[Grid | Text | None]:
+    """The reporting conditions and the target that the model gives for each month."""
     rows = [
         (
             month_name[row["month"]],

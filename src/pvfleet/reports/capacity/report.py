@@ -29,6 +29,7 @@ from pvfleet.schemas.tables.verdicts import Origin, Progress
 
 
 def report_document(results: Results) -> Document:
+    """The report: the verdict, each part's workings, the variants, the terms, the inputs and the signatures."""
     stem = file_stem(results.name)
     links = [
         Cell("← Plant", link="index.html"),
@@ -68,35 +69,38 @@ def report_document(results: Results) -> Document:
 
 
 def _verdict(page: Document, results: Results) -> None:
+    """Adds the verdict, its figures and its remarks, and the results of sections and of tests on the same days."""
     row, terms = results.result, results.test.contract
     credit = ", with U95 credited" if results.test.credit_uncertainty else ""
-    passed = (
+    reached = (
         f"The plant reached {percent(row.ratio, 2)} of its target. The guarantee is "
         f"{fixed(row.guarantee_pct, 1, '%')}{credit}."
     )
-    page.add(Banner(row.verdict.replace("_", " ").upper(), row.reason or passed, TONES.get(row.verdict, "quiet")))
-    guaranteed = row.target_kw and row.guarantee_pct and row.target_kw * row.guarantee_pct / 100
+    page.add(Banner(row.verdict.replace("_", " ").upper(), row.reason or reached, TONES.get(row.verdict, "quiet")))
+    guaranteed_kw = row.target_kw and row.guarantee_pct and row.target_kw * row.guarantee_pct / 100
     tiles = [
         ("Measured capacity", fixed(row.measured_kw, 1, "kW"), f"{row.points:,} records"),
-        ("Target", fixed(row.target_kw, 1, "kW"), f"guaranteed: {fixed(guaranteed, 1, 'kW')}"),
+        ("Target", fixed(row.target_kw, 1, "kW"), f"guaranteed: {fixed(guaranteed_kw, 1, 'kW')}"),
         ("Ratio", percent(row.ratio, 2), "measured over target"),
         ("Uncertainty, U95", fixed(row.u95_kw, 1, "kW"), f"{fixed(row.u95_pct, 2, '%')} of the measured"),
     ]
     robustness = results.rows("capacity_robustness").select("statement", "holds").rows()
-    close = row.verdict in ("pass", "fail") and abs((row.measured_kw or 0) - (guaranteed or 0)) < (row.u95_kw or 0)
+    is_close = row.verdict in ("pass", "fail") and abs((row.measured_kw or 0) - (guaranteed_kw or 0)) < (
+        row.u95_kw or 0
+    )
     progress = [
-        f"{own.test} is under way: {own.valid_points} of {own.points_needed} points after "
-        f"{own.days_with_data} day(s)."
-        + (f" About {own.more_days} more day(s) are needed." if own.more_days else "")
-        + (f" The {own.costliest_filter} filter costs the most." if own.costliest_filter else "")
+        f"{state.test} is under way: {state.valid_points} of {state.points_needed} points after "
+        f"{state.days_with_data} day(s)."
+        + (f" About {state.more_days} more day(s) are needed." if state.more_days else "")
+        + (f" The {state.costliest_filter} filter costs the most." if state.costliest_filter else "")
         for part in results.parts
-        for own in rows_as(Progress, part.rows("test_progress"))
-        if own.under_way
+        for state in rows_as(Progress, part.rows("test_progress"))
+        if state.under_way
     ]
     remarks = [
         *(Cell(statement, "" if holds else "warn") for statement, holds in robustness),
         row.warnings and Cell(row.warnings, "warn"),
-        close and "The measured capacity is within U95 of the guaranteed one.",
+        is_close and "The measured capacity is within U95 of the guaranteed one.",
         row.superseded_by and f"The retest {row.superseded_by} stands in place of this test.",
         row.damages and f"Liquidated damages: {fixed(row.damages, 2, terms.currency)}.",
         row.rejectable
@@ -132,13 +136,14 @@ def _side_by_side(tests: pl.DataFrame) -> Grid | None:
 
 
 def _sensitivity(results: Results) -> Grid | None:
-    variants, base = results.rows("capacity_sensitivity"), results.result.ratio
-    # Days are many and alike, so only the extremes and those that matter are listed.
-    size = pl.coalesce("ratio", "measured_kw")
+    """The result under each other choice, with the ratio's change in percentage points."""
+    variants, base_ratio = results.rows("capacity_sensitivity"), results.result.ratio
+    # Days are many and alike, so only the extremes and those that flip the verdict are listed.
+    outcome = pl.coalesce("ratio", "measured_kw")
     shown = variants.filter(
         (pl.col("choice") != "day")
         | pl.col("flips")
-        | size.is_in(pl.concat_list(size.min(), size.max())).over("choice")
+        | outcome.is_in(pl.concat_list(outcome.min(), outcome.max())).over("choice")
     )
     rows = [
         (
@@ -147,14 +152,13 @@ def _sensitivity(results: Results) -> Grid | None:
             f"{row['points']:,}",
             fixed(row["measured_kw"]),
             percent(row["ratio"], 2),
-            fixed(base and row["ratio"] and 100 * (row["ratio"] - base), 2, signed=True),
+            fixed(base_ratio and row["ratio"] and 100 * (row["ratio"] - base_ratio), 2, signed=True),
             Cell(f"{row['verdict']} (flips)", "warn") if row["flips"] else row["verdict"].replace("_", " "),
         )
         for row in shown.iter_rows(named=True)
     ]
-    rows += [("day", f"{variants.height - shown.height} other days lie between these", "", "", "", "", "")] * (
-        shown.height < variants.height
-    )
+    if hidden := variants.height - shown.height:
+        rows.append(("day", f"{hidden} other days lie between these", "", "", "", "", ""))
     return grid(
         ["Choice", "Variant", "Records>", "kW>", "Ratio>", "Change>", "Verdict"],
         sorted(rows, key=lambda row: row[0] == "day"),
@@ -162,6 +166,7 @@ def _sensitivity(results: Results) -> Grid | None:
 
 
 def _exclusions(page: Document, results: Results) -> None:
+    """Adds what the parties excluded, the stated deviations, and the findings that touch the test's days."""
     counts = pl.concat(part.rows("filter_counts") for part in results.parts).filter(
         pl.col("filter").is_in(["exclude", "expression", "time_of_day"])
     )

@@ -1,4 +1,4 @@
-"""The kinds of sheet in a workbook: labelled lines, records with formulas, and plain tables."""
+"""The kinds of sheet in a workbook: labelled lines, records with formulas, and tables of values."""
 
 import io
 from datetime import datetime
@@ -27,14 +27,14 @@ SHOWN = {
     "expected_power": "Expected, kW",
 }
 IN_ROW = {name: f"{xl_col_to_name(index)}#" for index, name in enumerate(SHOWN)}
-"""Each one's cell, in which # is the row."""
+"""The cell of each of those columns, in which # stands for the row."""
 _KEPT = xl_col_to_name(len(SHOWN))
 AMOUNT, RATIO, COUNT, COEFFICIENT = "#,##0.00", "0.0000", "#,##0", "0.000000E+00"
 _TITLES = {"bold": True, "text_wrap": True, "valign": "top"}
 
 
 def new_workbook(buffer: io.BytesIO) -> Any:
-    """Text stays text in it, and equal results give equal files."""
+    """A workbook that keeps text as text. Its date is fixed, so equal results give equal files."""
     as_text = {"strings_to_formulas": False, "strings_to_urls": False}
     book = xlsxwriter.Workbook(buffer, {"in_memory": True, "default_date_format": "yyyy-mm-dd hh:mm", **as_text})
     book.set_properties({"created": datetime(2000, 1, 1)})
@@ -54,7 +54,10 @@ class Summary:
         )
 
     def line(self, label: str, value: object = None, formula: str = "", shown: str = AMOUNT) -> str:
-        """Returns the value's cell. Beside a formula stands what pvfleet computed."""
+        """Adds a line, and returns the cell of its value. Without a value, the label is a heading.
+
+        With a `formula`, the value that pvfleet computed stands beside it. `shown` is the number format.
+        """
         style = self._book.add_format({"align": "left", "num_format": shown})
         self.sheet.write_string(self.row, 0, label, self.bold if value is None else None)
         if formula:
@@ -65,7 +68,7 @@ class Summary:
 
 
 def add_table(book: Any, name: str, rows: pl.DataFrame) -> Any:
-    """Values alone, continued on further sheets if one cannot hold them. Returns the first sheet."""
+    """Adds a table of values, continued on further sheets if one cannot hold it. Returns the first sheet."""
     titles, amount = book.add_format(_TITLES), book.add_format({"num_format": AMOUNT})
     sheets = []
     for number, start in enumerate(range(0, max(rows.height, 1), MOST_ROWS), 1):
@@ -79,6 +82,7 @@ def add_table(book: Any, name: str, rows: pl.DataFrame) -> Any:
 
 
 def shown_columns(records: pl.DataFrame) -> pl.DataFrame:
+    """The columns of `SHOWN` under their titles. One that the records lack is blank, so that each keeps its letter."""
     return records.select(
         (pl.col(name) if name in records.columns else pl.lit(None)).alias(title) for name, title in SHOWN.items()
     )
@@ -86,8 +90,8 @@ def shown_columns(records: pl.DataFrame) -> pl.DataFrame:
 
 def sensor_columns(records: pl.DataFrame) -> pl.DataFrame:
     """Each sensor's mean in each record. A reading that the test left out as flagged is blank."""
-    own = (sensor for sensor in sensors_in(records.columns) if records[sensor].count())
-    titles = {s: f"{channel_of(s)}: {name_of(s)}, {CHANNELS[channel_of(s)].unit}" for s in own}
+    with_readings = (sensor for sensor in sensors_in(records.columns) if records[sensor].count())
+    titles = {s: f"{channel_of(s)}: {name_of(s)}, {CHANNELS[channel_of(s)].unit}" for s in with_readings}
     titles = {name: SHOWN[name] for name in ("time", "dropped_by")} | titles
     return records.select(list(titles)).rename(titles)
 
@@ -111,8 +115,10 @@ class Records:
         return str(xl_col_to_name(self._next - 1))
 
     def add_if_kept(self, title: str, formula: str, values: pl.Expr, shown: str = AMOUNT) -> str:
+        """Adds a column that is 0 for a dropped record. Returns its letter."""
         if_kept = pl.when(pl.col("dropped_by").is_null()).then(values).otherwise(0)
         return self.add(title, f"=IF({_KEPT}#=1,{formula},0)", if_kept, shown)
 
     def span(self, first: str, last: str = "") -> str:
+        """The range of all records, in one column or from the `first` to the `last`."""
         return f"'{self.name}'!${first}$2:${last or first}${self.rows.height + 1}"

@@ -4,7 +4,7 @@ A record counts while its "Dropped by" cell is empty, so a reviewer can drop or 
 """
 
 import io
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -45,9 +45,27 @@ _CONDITIONS = {
     "poa_rear": "rc_rear",
     "ghi": "rc_ghi",
 }
+# What the methods assume where the plant file and the data give none. Reports may not import methods/thermal.py.
+_DEFAULT_GAMMA_PCT_PER_C = -0.4
+_DEFAULT_WIND_M_S = 2
+
+
+class _Capacities(NamedTuple):
+    """The cells of one part's capacities. The target is before allowances."""
+
+    measured: str
+    target: str
+
+
+class _Regression(NamedTuple):
+    """The cell of a regression's power at the reporting conditions, and that of each term's coefficient."""
+
+    capacity: str
+    coefficients: dict[str, str]
 
 
 def workbook(results: Results) -> bytes:
+    """The .xlsx file: a sheet with the result, each part's records, sensors and model hours, and the uncertainty."""
     buffer = io.BytesIO()
     with sheets.new_workbook(buffer) as book:
         summary, result = Summary(book), results.result
@@ -58,22 +76,28 @@ def workbook(results: Results) -> bytes:
         summary.line("Warnings", result.warnings or "None.")
         summary.sheet.write_row(summary.row + 1, 1, ["Live formula, or input", "As pvfleet computed it"], summary.bold)
         summary.row += 2
-        sides = [
+        capacities = [
             _part(book, summary, part, f" {number}" * results.test.by_section)
             for number, part in enumerate(results.parts, 1)
         ]
         if result.ratio is not None:
-            _verdict(summary, results, sides)
+            _verdict(summary, results, capacities)
         _budget(book, results)
     return buffer.getvalue()
 
 
-def _verdict(summary: Summary, results: Results, sides: list[tuple[str, str]]) -> None:
+def _verdict(summary: Summary, results: Results, capacities: list[_Capacities]) -> None:
+    """Adds the ratio, the verdict and the damages, as formulas on the parts' capacities.
+
+    With r = (measured + credited U95) / target, a test passes if r reaches the guarantee. With an upper tolerance,
+    (measured − credited U95) / target must also stay within that. Damages are price × min(guarantee − r, cap).
+    """
     result, test, terms = results.result, results.test, results.test.contract
     summary.line("Result")
-    measured = summary.line("Measured capacity, kW", result.measured_kw, "=" + "+".join(cell for cell, _ in sides))
+    measured_sum = "+".join(cells.measured for cells in capacities)
+    measured = summary.line("Measured capacity, kW", result.measured_kw, f"={measured_sum}")
     allowance = summary.line("Share of the target left after allowances", test.allowances.factor, shown=RATIO)
-    targets = "+".join(cell for _, cell in sides)
+    targets = "+".join(cells.target for cells in capacities)
     target = summary.line("Target capacity, kW", result.target_kw, f"=({targets})*{allowance}")
     summary.line("Ratio", result.ratio, f"={measured}/{target}", RATIO)
     guarantee = summary.line("Guarantee, %", result.guarantee_pct)
@@ -103,18 +127,19 @@ def _verdict(summary: Summary, results: Results, sides: list[tuple[str, str]]) -
 
 
 def _budget(book: Any, results: Results) -> None:
+    """Adds the sheet of the uncertainty budget, with each part's combined U95 as the root of the sum of squares."""
     lines = pl.concat(part.rows("uncertainty_budget") for part in results.parts)
     sheet, row = add_table(book, "Uncertainty", lines.select(list(_BUDGET)).rename(_BUDGET)), lines.height + 2
     first = 2
-    for (name,), own in lines.partition_by("test", as_dict=True).items():
-        total, last = own.select(pl.col("u95_kw").pow(2).sum().sqrt()).item(), first + own.height - 1
+    for (name,), of_part in lines.partition_by("test", as_dict=True).items():
+        total, last = of_part.select(pl.col("u95_kw").pow(2).sum().sqrt()).item(), first + of_part.height - 1
         sheet.write_row(row, 0, [name, "Combined U95"])
         sheet.write_formula(row, list(_BUDGET).index("u95_kw"), f"=SQRT(SUMSQ(G{first}:G{last}))", None, total)
         first, row = last + 1, row + 1
 
 
-def _part(book: Any, summary: Summary, part: Part, suffix: str) -> tuple[str, str]:
-    """The cells of its measured and its target capacity."""
+def _part(book: Any, summary: Summary, part: Part, suffix: str) -> _Capacities:
+    """Adds the reporting conditions and the sheets of one part. `suffix` numbers the sheets of a section."""
     summary.line(f"Reporting conditions ({part.name})")
     values = part.rows("conditions").row(0, named=True)
     at = {
@@ -131,32 +156,34 @@ def _part(book: Any, summary: Summary, part: Part, suffix: str) -> tuple[str, st
     if hours.height:
         model = _regression(Records(book, f"Model{suffix}", hours), summary, part, "model", at)
     if part.result.measured_kw is None:
-        return "", ""
-    target = model[0] if model and part.result.target_from == "model" else ""
+        return _Capacities("", "")
+    target = model.capacity if model and part.result.target_from == "model" else ""
     if part.test.is_iec:
         capacity, nameplate = _corrections(measured, summary, part, at, model)
         target = target or (nameplate if part.result.target_from in ("nameplate", "expected_power") else "")
     else:
-        capacity = (_regression(measured, summary, part, "measured", at) or ("", {}))[0]
-    return capacity, summary.line("Target by contract, kW", part.test.target_kw) if part.test.target_kw else target
+        regression = _regression(measured, summary, part, "measured", at)
+        capacity = regression.capacity if regression else ""
+    if part.test.target_kw:
+        target = summary.line("Target by contract, kW", part.test.target_kw)
+    return _Capacities(capacity, target)
 
 
-def _without_formulas(book: Any, summary: Summary, part: Part, suffix: str, records: pl.DataFrame) -> tuple[str, str]:
-    """A formula cannot fit records that lie on several sheets."""
+def _without_formulas(book: Any, summary: Summary, part: Part, suffix: str, records: pl.DataFrame) -> _Capacities:
+    """Adds a part's records and capacities as values, since a formula cannot fit records on several sheets."""
     add_table(book, f"Measured{suffix}", shown_columns(records))
     add_table(book, f"Sensors{suffix}", sensor_columns(records))
     add_table(book, f"Model{suffix}", shown_columns(part.rows("model_records")))
     summary.line("The records fill more than one sheet", "So these two are values, and follow no change.")
     target = part.result.target_kw and part.result.target_kw / part.test.allowances.factor
-    return summary.line("Measured, kW", part.result.measured_kw), summary.line("Target before allowances, kW", target)
+    measured = summary.line("Measured, kW", part.result.measured_kw)
+    return _Capacities(measured, summary.line("Target before allowances, kW", target))
 
 
-def _regression(
-    records: Records, summary: Summary, part: Part, side: str, at: dict[str, str]
-) -> tuple[str, dict[str, str]] | None:
-    """The capacity's cell, and each term's coefficient's.
+def _regression(records: Records, summary: Summary, part: Part, side: str, at: dict[str, str]) -> _Regression | None:
+    """Adds a least-squares fit of the kept records, or gives None if that `side` was not fitted.
 
-    A dropped record is a row of zeros, which moves no coefficient.
+    `at` has the cell of each reporting condition. A dropped record is a row of zeros, which moves no coefficient.
     """
     terms = part.rows("regression_terms", side=side)
     if terms.is_empty():
@@ -169,64 +196,72 @@ def _regression(
     fit = part.rows("regressions", side=side).row(0, named=True)
     summary.line(f"{side.capitalize()} regression")
     summary.line("Records", fit["points"], f"=SUM({records.span(records.kept)})", COUNT)
+    # LINEST gives the coefficients in the reverse order of their columns.
     linest = f"LINEST({records.span(power)},{records.span(columns[0], columns[-1])},FALSE)"
     coefficients = {
         term: summary.line(f"Coefficient of {term}", value, f"=INDEX({linest},1,{terms.height - index})", COEFFICIENT)
         for index, (term, value) in enumerate(terms.select("term", "coefficient").iter_rows())
     }
-    return summary.line(
-        "Power at the conditions, kW", fit["capacity_kw"], f"={_sum_of_terms(coefficients, at)}"
-    ), coefficients
+    capacity = summary.line("Power at the conditions, kW", fit["capacity_kw"], f"={_sum_of_terms(coefficients, at)}")
+    return _Regression(capacity, coefficients)
 
 
 def _sum_of_terms(coefficients: dict[str, str], cells: dict[str, str]) -> str:
     return "+".join(f"{cell}*{spreadsheet_formula(term, cells)}" for term, cell in coefficients.items())
 
 
+def _nameplate_model(summary: Summary, part: Part, at: dict[str, str], at_conditions_kw: float) -> tuple[str, str]:
+    """Adds the inputs of the nameplate model. Gives its formula for a record, and its cell at the conditions.
+
+    P = P₀ · G/1000 · (1 + γ/100 · (T_m + ΔT · G/1000 − 25)) in kW, with G in W/m² and γ in %/°C. The module
+    temperature T_m is measured, or is G · exp(a + b·v) + T_a by the Sandia model (King et al., 2004).
+    """
+    test, system = part.test, part.plant.system
+    inputs = {
+        "Nameplate times loss factors, kW": (system.dc_kw or 1) * (part.loss_factor or 1),
+        "Temperature coefficient, %/°C": system.gamma_pct_per_c or _DEFAULT_GAMMA_PCT_PER_C,
+        "Sandia a": system.thermal.a,
+        "Sandia b": system.thermal.b,
+        "Cell above module at 1000 W/m², °C": system.thermal.delta_t,
+    }
+    rated, gamma, a, b, delta = (summary.line(label, value, shown="General") for label, value in inputs.items())
+
+    def power(cells: dict[str, str], from_module: bool) -> str:
+        irradiance = cells["irradiance"]
+        if from_module:
+            module = cells["t_module"]
+        else:
+            module = f"{irradiance}*EXP({a}+{b}*{cells.get('wind', _DEFAULT_WIND_M_S)})+{cells['t_ambient']}"
+        return f"{rated}*{irradiance}/1000*(1+{gamma}/100*({module}+{delta}*{irradiance}/1000-25))"
+
+    wind = at.get("wind", str(_DEFAULT_WIND_M_S))
+    if "wind" in at and test.wind_term != "drop":
+        wind = f'IF({IN_ROW["wind"]}="",{wind},{IN_ROW["wind"]})'
+    of_record = power(IN_ROW | {"wind": wind}, test.power_model.temperature == "measured")
+    at_conditions = power(at, test.reporting_conditions.t_module is not None)
+    return of_record, summary.line("Predicted at the conditions, kW", at_conditions_kw, f"={at_conditions}")
+
+
 def _corrections(
-    records: Records, summary: Summary, part: Part, at: dict[str, str], model: tuple[str, dict[str, str]] | None
+    records: Records, summary: Summary, part: Part, at: dict[str, str], model: _Regression | None
 ) -> tuple[str, str]:
-    """The cells of the mean corrected power, and of the power model at the conditions."""
-    settings, system = part.test.power_model, part.plant.system
+    """Adds an IEC test's corrections. Gives the cells of the measured capacity and of the model at the conditions.
+
+    A record's correction factor is the power predicted at the conditions over that predicted in its weather. The
+    capacity is the mean of power × factor. For the index, that mean is weighted by the predicted power.
+    """
+    settings = part.test.power_model
     summary.line("Power model")
-    known = records.rows.select((pl.col("factor") * pl.col("predicted")).drop_nulls().first()).item()
+    at_conditions_kw = records.rows.select((pl.col("factor") * pl.col("predicted")).drop_nulls().first()).item()
     if settings.kind == "model" and model:
-        predicted, at_target = _sum_of_terms(model[1], IN_ROW), model[0]
+        predicted, at_conditions = _sum_of_terms(model.coefficients, IN_ROW), model.capacity
     elif settings.kind == "expected_power":
-        predicted, at_target = IN_ROW["expected_power"], summary.line("Expected at the conditions, kW", known)
+        predicted = IN_ROW["expected_power"]
+        at_conditions = summary.line("Expected at the conditions, kW", at_conditions_kw)
     else:
-        inputs = {
-            "Nameplate times loss factors, kW": (system.dc_kw or 1) * (part.loss_factor or 1),
-            "Temperature coefficient, %/°C": system.gamma_pct_per_c or -0.4,
-            "Sandia a": system.thermal.a,
-            "Sandia b": system.thermal.b,
-            "Cell above module at 1000 W/m², °C": system.thermal.delta_t,
-        }
-        rated, gamma, a, b, delta = (summary.line(label, value, shown="General") for label, value in inputs.items())
-
-        def power(cells: dict[str, str], from_module: bool) -> str:
-            irradiance_cell = cells["irradiance"]
-            module = (
-                cells["t_module"]
-                if from_module
-                else f"{irradiance_cell}*EXP({a}+{b}*{cells.get('wind', 2)})+{cells['t_ambient']}"
-            )
-            return f"{rated}*{irradiance_cell}/1000*(1+{gamma}/100*({module}+{delta}*{irradiance_cell}/1000-25))"
-
-        wind = at.get("wind", "2")
-        wind = (
-            wind
-            if "wind" not in at or part.test.wind_term == "drop"
-            else f'IF({IN_ROW["wind"]}="",{wind},{IN_ROW["wind"]})'
-        )
-        predicted = power(IN_ROW | {"wind": wind}, settings.temperature == "measured")
-        at_target = summary.line(
-            "Predicted at the conditions, kW",
-            known,
-            f"={power(at, part.test.reporting_conditions.t_module is not None)}",
-        )
+        predicted, at_conditions = _nameplate_model(summary, part, at, at_conditions_kw)
     expected = records.add_if_kept("Predicted, kW", predicted, pl.col("predicted"))
-    factor = records.add_if_kept("Correction factor", f"{at_target}/{expected}#", pl.col("factor"), RATIO)
+    factor = records.add_if_kept("Correction factor", f"{at_conditions}/{expected}#", pl.col("factor"), RATIO)
     corrected = records.add_if_kept("Corrected, kW", f"{IN_ROW['response']}*{factor}#", pl.col("corrected"))
     count = summary.line("Records", part.result.points, f"=SUM({records.span(records.kept)})", COUNT)
     average = f"=SUM({records.span(corrected)})/{count}"
@@ -236,4 +271,4 @@ def _corrections(
     records.add_if_kept(
         "From the mean", f"{corrected}#/{mean}-1", pl.col("corrected") / part.result.measured_kw - 1, "0.00%"
     )
-    return mean, at_target
+    return mean, at_conditions

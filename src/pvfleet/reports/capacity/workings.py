@@ -13,13 +13,14 @@ from pvfleet.schemas.zones import local
 
 _MOST_OUTLIERS = 40
 _MOST_DRAWN = 20_000  # records; a longer series is thinned
-_LIT = 50.0  # W/m²
+MIN_PLOTTED_IRRADIANCE_W_M2 = 50.0  # dimmer records would crowd the plots
 _FIRST_ORDINAL = date(1970, 1, 1).toordinal()
 
 
 def add_workings(page: Document, results: Results, part: Part) -> None:
+    """Adds one part's sections on its filters, its capacity and its uncertainty."""
     counts = part.rows("filter_counts")
-    steps = [
+    filters = [
         (
             row["side"],
             row["filter"].replace("_", " "),
@@ -33,49 +34,56 @@ def add_workings(page: Document, results: Results, part: Part) -> None:
         results.heading("Filters", part),
         _time_series(part),
         figures(waterfall(counts.filter(side="measured"))),
-        grid(["Side", "Filter", "Removed>", "Left>", "Rule"], steps),
+        grid(["Side", "Filter", "Removed>", "Left>", "Rule"], filters),
     )
     page.section(results.heading("Capacity", part), _conditions(part), *_plots(part), _terms(part), *_iec(part))
     fit = part.rows("regressions", side="measured").row(0, named=True)
-    plain = fit["u95_plain_kw"] and (
+    on_random_part = fit["u95_plain_kw"] and (
         "Records of one day are not independent. Taking them so would give a random part of "
         f"{fixed(fit['u95_plain_kw'], 2, 'kW')}, "
         f"in place of {fixed(fit['u95_random_kw'], 2, 'kW')}. The random part covers changes from day to day "
         "within the test. It leaves out the season: sun angle, spectrum and soiling move a capacity by a percent or "
         "more over a year. The target has no uncertainty."
     )
-    page.section(results.heading("Uncertainty", part), description.budget(part.rows("uncertainty_budget")), note(plain))
+    page.section(
+        results.heading("Uncertainty", part), description.budget(part.rows("uncertainty_budget")), note(on_random_part)
+    )
 
 
 def _time_series(part: Part) -> Figures | None:
-    """Night is left as a line alone, so that the marks show what was dropped by day."""
+    """Power through the test, with marks on kept and dropped records. Night has the line and no marks."""
     clock = local(part.plant.site.zone).dt
     day = clock.date().cast(pl.Int32) + _FIRST_ORDINAL + (clock.hour() + clock.minute() / 60) / 24
     rows = part.rows("test_records").with_columns(x=day)
     rows = rows.gather_every(rows.height // _MOST_DRAWN + 1)
-    is_kept, is_dim = pl.col("dropped_by").is_null(), pl.col("dropped_by").is_in(["irradiance", "band"])
+    is_kept, is_out_of_range = pl.col("dropped_by").is_null(), pl.col("dropped_by").is_in(["irradiance", "band"])
     groups = (
-        ("Outside the irradiance range", is_dim & (pl.col("irradiance") > _LIT), charts.GREY),
-        ("Dropped by another filter", ~is_kept & ~is_dim, charts.ORANGE),
+        (
+            "Outside the irradiance range",
+            is_out_of_range & (pl.col("irradiance") > MIN_PLOTTED_IRRADIANCE_W_M2),
+            charts.GREY,
+        ),
+        ("Dropped by another filter", ~is_kept & ~is_out_of_range, charts.ORANGE),
         ("Kept", is_kept, charts.BLUE),
     )
     chart = Chart("Power through the test, kW", is_dated=True).line(rows["x"], rows["power"], colour="#d5dae0")
     for label, where, colour in groups:
-        own = rows.filter(where)
-        chart.points(own["x"], own["power"], label, colour, 3)
+        group = rows.filter(where)
+        chart.points(group["x"], group["power"], label, colour, 3)
     return figures(chart)
 
 
 def waterfall(
     counts: pl.DataFrame, title: str = "Measured records through the filters", width: int = charts.WIDE
 ) -> str:
-    steps = counts.select("filter", "removed", "remaining").rows()
-    total, left = steps[0][1] + steps[0][2], steps[-1][2]
+    """Bars of the records that each filter removed, as SVG, from one side's rows of `filter_counts`."""
+    filters = counts.select("filter", "removed", "remaining").rows()
+    total, left = counts["removed"][0] + counts["remaining"][0], counts["remaining"][-1]
     rows = [
         ("all records", 0, total, charts.GREY, f"{total:,}"),
         *(
             (name.replace("_", " "), remaining, remaining + removed, charts.ORANGE, f"−{removed:,}" if removed else "0")
-            for name, removed, remaining in steps
+            for name, removed, remaining in filters
         ),
         ("kept", 0, left, charts.BLUE, f"{left:,}"),
     ]
@@ -112,7 +120,8 @@ def _conditions(part: Part) -> Grid | None:
 
 
 def _plots(part: Part) -> list[Figures | None]:
-    records, result = part.rows("test_records").filter(pl.col("irradiance") > _LIT), part.result
+    """Power against irradiance, and the kept records' residuals against irradiance, day and hour."""
+    records, result = part.rows("test_records").filter(pl.col("irradiance") > MIN_PLOTTED_IRRADIANCE_W_M2), part.result
     kept, dropped = (records.filter(pl.col("dropped_by").is_null() == wanted) for wanted in (True, False))
     hours = part.rows("model_records").filter(pl.col("dropped_by").is_null())
     scatter = Chart("Power, kW", "Irradiance, W/m²", HALF, 320).points(
@@ -165,6 +174,7 @@ def _terms(part: Part) -> Grid | None:
 
 
 def _iec(part: Part) -> list[Grid | None]:
+    """The comparisons with the target and the outliers, which only an IEC test has."""
     comparisons = [
         (
             row["operation"],
@@ -180,15 +190,19 @@ def _iec(part: Part) -> list[Grid | None]:
         for row in part.rows("iec_results").iter_rows(named=True)
     ]
     outliers = part.rows("iec_outliers").with_columns(local(part.plant.site.zone))
-    far = [
+    outlier_rows = [
         (f"{time:%Y-%m-%d %H:%M}", fixed(power), percent(deviation, signed=True))
         for _, time, power, deviation in outliers.head(_MOST_OUTLIERS).iter_rows()
     ]
-    far += [(f"{outliers.height - len(far)} more are in the workbook", "", "")] if outliers.height > len(far) else []
+    outlier_rows += (
+        [(f"{outliers.height - len(outlier_rows)} more are in the workbook", "", "")]
+        if outliers.height > len(outlier_rows)
+        else []
+    )
     return [
         grid(
             ["Operation", "Points>", "kW>", "Target>", "Diff. kW>", "Diff. %>", "Ratio>", "Ratio %>", "Energy share>"],
             comparisons,
         ),
-        grid(["Points over 5 % from the mean", "Corrected kW>", "Deviation>"], far),
+        grid(["Points over 5 % from the mean", "Corrected kW>", "Deviation>"], outlier_rows),
     ]

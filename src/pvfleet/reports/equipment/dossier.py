@@ -63,17 +63,21 @@ _OPEN = {
     "Worth a look": ["warn"],
 }
 _MOST_ROWS, _MOST_OPEN = 300, 100
+_CROWDED_LEGEND = 20  # with so many suspect I-V curves, the chart has no legend
+_DEFAULT_T_MODULE_U95_C = 3
+"""The uncertainty of PR assumes this expanded uncertainty of the module temperature, in °C, where none is stated."""
 Tables = Mapping[str, pl.DataFrame]
 
 
 def _value(value: float | None, unit: str | None) -> str:
+    """A value to four significant digits, with its unit."""
     if value is None:
         return ""
     return f"{float(f'{value:.4g}'):,g} {unit or ''}".strip().replace("-", "−")
 
 
 def _rows(checks: pl.DataFrame, most: int, with_test: bool = False) -> list[Block | None]:
-    """Columns that are empty throughout are left out."""
+    """A table of up to `most` checks, and a note on the rest. Columns that are empty throughout are left out."""
     rows = [
         {
             "Test": TESTS[row["test"]] if with_test else "",
@@ -92,18 +96,17 @@ def _rows(checks: pl.DataFrame, most: int, with_test: bool = False) -> list[Bloc
     return [grid(columns, [[row[name] for name in columns] for row in rows]), note(rest)]
 
 
+def _tests_with(checks: pl.DataFrame, verdicts: list[str]) -> str:
+    tests = checks.filter(pl.col("verdict").is_in(verdicts))["test"].unique(maintain_order=True)
+    return listed((TESTS[test] for test in tests), 8)
+
+
 def _opening(document: Document, checks: pl.DataFrame) -> None:
+    """Adds the overall state, the counts, and the checks that failed, are missing or have a warning."""
     counts = dict(checks["verdict"].value_counts().iter_rows())
     failed, lacking = counts.get("fail", 0), counts.get("missing", 0) + counts.get("invalid", 0)
-    names = {
-        word: listed(
-            (TESTS[t] for t in checks.filter(pl.col("verdict").is_in(_OPEN[word]))["test"].unique(maintain_order=True)),
-            8,
-        )
-        for word in _OPEN
-    }
-    first, second, _ = names.values()
-    text = f"{f'Failed: {first}. ' if first else ''}{f'Open: {second}.' if second else ''}"
+    failed_tests, open_tests = _tests_with(checks, ["fail"]), _tests_with(checks, ["missing", "invalid"])
+    text = (f"Failed: {failed_tests}. " if failed_tests else "") + (f"Open: {open_tests}." if open_tests else "")
     if failed or lacking:
         document.add(Banner("Checks have failed" if failed else "Not complete", text, "bad" if failed else "warn"))
     else:
@@ -121,11 +124,13 @@ def _opening(document: Document, checks: pl.DataFrame) -> None:
 
 def _overview(document: Document, checks: pl.DataFrame) -> None:
     rows = []
-    for (test,), own in checks.filter(pl.col("test") != "sheets").group_by("test", maintain_order=True):
-        counts = [own["verdict"].is_in(verdicts).sum() for verdicts in (["pass"], ["fail"], ["missing", "invalid"])]
-        dates = listed(own["tested"].drop_nulls().unique(maintain_order=True), 4)
-        is_undated = any(counts[:2]) and not str(test).startswith("monitoring")
-        rows.append([TESTS[str(test)], dates or ("Not stated" if is_undated else ""), *counts])
+    for (test,), of_test in checks.filter(pl.col("test") != "sheets").group_by("test", maintain_order=True):
+        passed, failed, lacking = (
+            of_test["verdict"].is_in(verdicts).sum() for verdicts in (["pass"], ["fail"], ["missing", "invalid"])
+        )
+        dates = listed(of_test["tested"].drop_nulls().unique(maintain_order=True), 4)
+        is_undated = (passed or failed) and not str(test).startswith("monitoring")
+        rows.append([TESTS[str(test)], dates or ("Not stated" if is_undated else ""), passed, failed, lacking])
     document.section("The tests and their dates", grid(["Test", "Date", "Passed>", "Failed>", "Open>"], rows))
 
 
@@ -148,8 +153,15 @@ def _plant(document: Document, plant: Plant) -> None:
     document.section("The plant", facts(about), note(optimizers if settings.electronics == "optimizers" else None))
     document.section("Deviations from the procedure", bullets(settings.deviations) or note("None are stated."))
     instruments = [
-        (name, i.model, i.location, i.uncertainty, i.calibrated and first_instant(i.calibrated).date(), i.laboratory)
-        for name, i in plant.monitoring.instruments.items()
+        (
+            name,
+            entry.model,
+            entry.location,
+            entry.uncertainty,
+            entry.calibrated and first_instant(entry.calibrated).date(),
+            entry.laboratory,
+        )
+        for name, entry in plant.monitoring.instruments.items()
     ]
     document.section(
         "Instruments", grid(["Columns", "Model", "Location", "Uncertainty>", "Calibrated", "Laboratory"], instruments)
@@ -157,15 +169,21 @@ def _plant(document: Document, plant: Plant) -> None:
 
 
 def _curves(tables: Tables, checks: pl.DataFrame) -> list[Block | None]:
-    odd = set(checks.filter(pl.col("test").str.starts_with("iv_"), pl.col("verdict").is_in(["fail", "warn"]))["item"])
+    """A chart of the I-V curves and a table of their main points. Those that failed or have a warning are coloured."""
+    suspect = set(
+        checks.filter(pl.col("test").str.starts_with("iv_"), pl.col("verdict").is_in(["fail", "warn"]))["item"]
+    )
     chart, colours = (
         Chart("Current as measured, A", "Voltage, V", height=300).including(0),
         iter(charts.PALETTE[1:] * 40),
     )
-    curves = sorted(tables["iv_points"].group_by("string", maintain_order=True), key=lambda curve: curve[0][0] in odd)
+    # Suspect curves come last, so that they are drawn on top.
+    curves = sorted(
+        tables["iv_points"].group_by("string", maintain_order=True), key=lambda curve: curve[0][0] in suspect
+    )
     for (name,), points in curves:
-        label, colour = (str(name), next(colours)) if name in odd else ("Other strings", charts.GREY)
-        chart.line(points["voltage_v"], points["current_a"], label if len(odd) < 20 else "", colour)
+        label, colour = (str(name), next(colours)) if name in suspect else ("Other strings", charts.GREY)
+        chart.line(points["voltage_v"], points["current_a"], label if len(suspect) < _CROWDED_LEGEND else "", colour)
     columns = {
         "poa": ("W/m²", 0),
         "t_module": ("°C", 0),
@@ -185,6 +203,7 @@ def _curves(tables: Tables, checks: pl.DataFrame) -> list[Block | None]:
 
 
 def _spectrum(counts: pl.DataFrame) -> Block | None:
+    """A chart of each order's 95th percentile against its limit, from rows of `harmonics`."""
     counts = counts.filter(pl.col("item").str.starts_with("h")).with_columns(
         order=pl.col("item").str.extract(r"\d+", 0).cast(int)
     )
@@ -194,23 +213,24 @@ def _spectrum(counts: pl.DataFrame) -> Block | None:
 
 
 def _levels(counts: pl.DataFrame) -> Block | None:
-    """A row for each order, with its phases side by side."""
+    """A table of the same, with a row for each order and its phases side by side."""
     parts = counts.with_columns(
         order=pl.col("item").str.extract(r"^\S+", 0), phase=pl.col("item").str.extract(r" (.*)").fill_null("")
     )
     labelled = sorted(set(parts["phase"]) - {""})
-    has_plain = parts.filter((pl.col("phase") == "").all().over("order")).height > 0
-    phases = [*[""] * has_plain, *labelled]
+    has_unlabelled = parts.filter((pl.col("phase") == "").all().over("order")).height > 0
+    phases = [*[""] * has_unlabelled, *labelled]
     rows = []
-    for (order,), own in parts.group_by("order", maintain_order=True):
-        by_phase = {row["phase"]: row for row in own.iter_rows(named=True)}
+    for (order,), of_order in parts.group_by("order", maintain_order=True):
+        by_phase = {row["phase"]: row for row in of_order.iter_rows(named=True)}
         levels = (fixed(by_phase.get(phase, {}).get(name), 2) for phase in phases for name in ("p95_pct", "max_pct"))
-        rows.append([str(order).replace("thd", "THD"), fixed(own["limit_pct"][0], 1), *levels])
+        rows.append([str(order).replace("thd", "THD"), fixed(of_order["limit_pct"][0], 1), *levels])
     names = (f"{phase} {name}>".strip() for phase in phases for name in ("95th percentile", "highest"))
     return grid(["% of the fundamental", "Limit>", *names], rows)
 
 
 def _bands(checks: pl.DataFrame) -> Block | None:
+    """A table of the highest current harmonics, with a row for each order and a column for each band of power."""
     parts = (
         checks.filter(pl.col("item").str.contains(" at "))
         .select(pl.col("item").str.split_exact(" at ", 1), "value")
@@ -222,19 +242,25 @@ def _bands(checks: pl.DataFrame) -> Block | None:
 
 
 def _pr_uncertainty(plant: Plant, checks: pl.DataFrame) -> Block | None:
+    """A note on the expanded (95 %) uncertainty that the instruments give PR, in percent of its value.
+
+    It is √(U_poa² + U_meter²). That of the temperature correction is U_module × |γ|, with U_module in °C.
+    """
     stated = dict(checks.filter(test="monitoring").drop_nulls("value").select("item", "value").iter_rows())
     poa_u95, meter_u95, t_module_u95 = (stated.get(f"{name} uncertainty") for name in ("poa", "power", "t_module"))
     if poa_u95 is None or meter_u95 is None:
         return note("The uncertainty of PR needs that of the pyranometers and the meter, under monitoring.instruments.")
-    plain, correction = (poa_u95**2 + meter_u95**2) ** 0.5, (t_module_u95 or 3) * abs(plant.system.gamma_pct_per_c or 0)
+    pr_u95 = (poa_u95**2 + meter_u95**2) ** 0.5
+    correction_u95 = (t_module_u95 or _DEFAULT_T_MODULE_U95_C) * abs(plant.system.gamma_pct_per_c or 0)
     return note(
-        f"From the instruments alone, PR is uncertain by {plain:.1f} % of its value (95 %), and the temperature "
-        f"correction by {correction:.1f} %. Both assume that power is linear in irradiance and in temperature. "
+        f"From the instruments alone, PR is uncertain by {pr_u95:.1f} % of its value (95 %), and the temperature "
+        f"correction by {correction_u95:.1f} %. Both assume that power is linear in irradiance and in temperature. "
         "Readings that validation flagged are left out; the plant's page lists them as findings."
     )
 
 
 def dossier(title: str, plant: Plant, tables: Tables) -> Document:
+    """The dossier, from `commissioning_checks`, `sheets`, `iv_curves`, `iv_points` and `harmonics`."""
     document = Document(
         f"Commissioning dossier: {title}", "After the Bahrain inspection and testing guidelines for solar PV"
     )
@@ -254,7 +280,7 @@ def dossier(title: str, plant: Plant, tables: Tables) -> Document:
             blocks = [_bands(rows), *_rows(rows.filter(pl.col("verdict") != "info"), _MOST_ROWS)]
         elif test == "pr_test" and rows["value"].count():
             blocks.append(_pr_uncertainty(plant, checks))
-        # What has no data at all is listed at the start.
+        # A test without any data gets no section, since the opening lists it.
         if rows.height > 1 or rows["verdict"][0] != "missing" or test == "monitoring_class":
             document.section(TESTS[str(test)], *blocks)
     add_sources(document, tables["sheets"])

@@ -11,7 +11,10 @@ from pvfleet.schemas.zones import zone_name
 
 
 def to_inspect(tasks: pl.DataFrame, equipment: pl.DataFrame) -> pl.DataFrame:
-    """The tasks on devices, however small. Within a block, the costliest come first."""
+    """The rows of `tasks` that concern a device, however small their loss, with an empty column `found` to fill in.
+
+    They are sorted by `block`, which is the device's outermost parent, and then by lost energy, the largest first.
+    """
     parents = dict(equipment.select("id", "parent").iter_rows())
     rows = tasks.filter(pl.col("equipment").is_in(list(parents)), pl.col("kind") != "review_unmatched")
 
@@ -32,10 +35,12 @@ def to_inspect(tasks: pl.DataFrame, equipment: pl.DataFrame) -> pl.DataFrame:
 
 
 def as_csv(rows: pl.DataFrame) -> bytes:
+    """Those rows as CSV that is safe to open in a spreadsheet."""
     return rows.with_columns(pl.col(pl.String).map_elements(as_text, pl.String)).write_csv(include_bom=True).encode()
 
 
 def field_sheet(title: str, rows: pl.DataFrame, last_day: date, zone: str) -> Document:
+    """Those rows as a document to print, with a table for each block."""
     page = Document(f"To inspect: {title}", f"From the data up to {last_day}. Days are in {zone_name(zone)}.")
     for block in rows.partition_by("block"):
         cells = [

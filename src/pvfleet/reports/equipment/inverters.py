@@ -53,21 +53,22 @@ def _name(metric: str) -> str:
 
 
 def _figure(value: float | None, unit: str) -> str:
+    """A value with its unit. One without a unit is a fraction, and is shown in percent."""
     if value is None or not unit:
         return percent(value, 2)
-    tiny = 0 < abs(value) < 0.01
-    return f"{value:.4e} {unit}" if tiny else fixed(value, 1 if abs(value) >= 20 else 2, unit)
+    is_tiny = 0 < abs(value) < 0.01
+    return f"{value:.4e} {unit}" if is_tiny else fixed(value, 1 if abs(value) >= 20 else 2, unit)
 
 
-def _wide(rows: pl.DataFrame, first: str, label: str) -> list[Block | None]:
-    """A row for each `first` and a column for each metric, with the notes below."""
+def _wide(rows: pl.DataFrame, key_column: str, label: str) -> list[Block | None]:
+    """A table with a row for each value of `key_column` and a column for each metric, and the notes below it."""
     metrics = rows["metric"].unique(maintain_order=True)
-    cells = {(row[first], row["metric"]): _figure(row["value"], row["unit"]) for row in rows.iter_rows(named=True)}
-    body = [[key, *(cells.get((key, m), "") for m in metrics)] for key in rows[first].unique(maintain_order=True)]
+    cells = {(row[key_column], row["metric"]): _figure(row["value"], row["unit"]) for row in rows.iter_rows(named=True)}
+    body = [[key, *(cells.get((key, m), "") for m in metrics)] for key in rows[key_column].unique(maintain_order=True)]
     remarks = (
         rows.drop_nulls("note")
         .group_by("note", maintain_order=True)
-        .agg(pl.col(first, "metric").unique(maintain_order=True))
+        .agg(pl.col(key_column, "metric").unique(maintain_order=True))
     )
     lines = [f"{', '.join(keys)} ({', '.join(map(_name, names))}): {text}" for text, keys, names in remarks.iter_rows()]
     return [
@@ -77,14 +78,15 @@ def _wide(rows: pl.DataFrame, first: str, label: str) -> list[Block | None]:
 
 
 def _as_results(efficiencies: pl.DataFrame) -> pl.DataFrame:
+    """Rows of `inverter_efficiency` with the columns `value` and `unit` of `inverter_results`."""
     return efficiencies.with_columns(value="efficiency", unit=pl.lit(""))
 
 
 def _curve_chart(curves: pl.DataFrame, by: str, title: str) -> Chart:
     chart = Chart(title, "Power level, % of rating")
     lines = list(curves.sort("level_pct").group_by(by, maintain_order=True))
-    for ((name,), rows), own in zip(sorted(lines, key=lambda line: line[0]), cycle(PALETTE)):
-        colour, label = (own, str(name)) if len(lines) <= len(PALETTE) else (GREY, "")
+    for ((name,), rows), next_colour in zip(sorted(lines, key=lambda line: line[0]), cycle(PALETTE)):
+        colour, label = (next_colour, str(name)) if len(lines) <= len(PALETTE) else (GREY, "")
         chart.line(rows["level_pct"], 100 * rows["efficiency"], label, colour)
         chart.points(rows["level_pct"], 100 * rows["efficiency"], colour=colour, size=6)
     return chart
@@ -117,12 +119,19 @@ def _efficiency(document: Document, name: str, curves: pl.DataFrame, summary: pl
 
 
 def _laboratory(document: Document, name: str, tables: Tables) -> None:
+    """Adds one inverter model's headline efficiencies, and a section for each test that has results."""
     results, traces = (tables[table].filter(inverter=name) for table in ("inverter_results", "inverter_traces"))
     curves, summary = (
-        tables[t].filter(~_IN_THE_FIELD, inverter=name) for t in ("inverter_curves", "inverter_efficiency")
+        tables[table].filter(~_IN_THE_FIELD, inverter=name) for table in ("inverter_curves", "inverter_efficiency")
     )
-    known = dict(summary.filter(condition="all").drop_nulls("efficiency").select("metric", "efficiency").iter_rows())
-    tiles = [(_name(metric), percent(known[metric], 2), name) for metric in _HEADLINE if metric in known]
+    overall_efficiency = dict(
+        summary.filter(condition="all").drop_nulls("efficiency").select("metric", "efficiency").iter_rows()
+    )
+    tiles = [
+        (_name(metric), percent(overall_efficiency[metric], 2), name)
+        for metric in _HEADLINE
+        if metric in overall_efficiency
+    ]
     document.add(Tiles(tiles) if tiles else None)
     _efficiency(document, name, curves, summary)
     for test, (heading, title, x_label) in _TESTS.items():
@@ -132,23 +141,22 @@ def _laboratory(document: Document, name: str, tables: Tables) -> None:
         ):
             chart.line(line["x"], line["y"], str(series), colour)
         overall = [
-            (_name(r["metric"]), _figure(r["value"], r["unit"]), r["note"])
-            for r in rows.filter(condition="all").iter_rows(named=True)
+            (_name(row["metric"]), _figure(row["value"], row["unit"]), row["note"])
+            for row in rows.filter(condition="all").iter_rows(named=True)
         ]
         steps = rows.filter(pl.col("condition") != "all")
+        # A single step without a note only repeats the overall result.
+        shows_steps = steps["condition"].n_unique() > 1 or not overall or steps["note"].count()
         document.section(
             f"{name}: {heading}",
             grid(["Reported value", "Result>", "Note"], overall),
             figures(chart),
-            *(
-                _wide(steps, "condition", "Step")
-                if steps["condition"].n_unique() > 1 or not overall or steps["note"].count()
-                else []
-            ),
+            *(_wide(steps, "condition", "Step") if shows_steps else []),
         )
 
 
 def _field(document: Document, tables: Tables) -> None:
+    """Adds the findings, the latest year's efficiency curves, each year's efficiencies and the derating."""
     curves = tables["inverter_curves"].filter(_IN_THE_FIELD)
     latest = curves.filter(pl.col("condition") == pl.col("condition").max())
     latest = latest.filter(pl.col("inverter").rank("dense") <= _MOST_CURVES)
@@ -163,11 +171,12 @@ def _field(document: Document, tables: Tables) -> None:
         figures(_curve_chart(latest, "inverter", f"Efficiency in {year}, %")),
         *_wide(years, "unit_year", "Inverter and year"),
     )
-    hot = tables["inverter_results"].filter(test="field_derating")
-    document.section("Temperature derating in the field", *_wide(hot, "inverter", "Inverter"))
+    derating = tables["inverter_results"].filter(test="field_derating")
+    document.section("Temperature derating in the field", *_wide(derating, "inverter", "Inverter"))
 
 
 def inverter_document(title: str, models: list[str], tables: Tables) -> Document:
+    """The report on the laboratory tests of these inverter `models`, and on the inverters in the field."""
     document = Document(f"Inverter report: {title}", "Sandia/CEC performance test protocol and IEC TS 63156")
     add_errors(document, tables["sheets"])
     for name in models:

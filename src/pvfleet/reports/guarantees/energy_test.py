@@ -36,11 +36,12 @@ _MODELS = {
 
 
 def energy_test_stem(name: str) -> str:
+    """The name of the report's files, without the suffix."""
     return f"energy-test-{file_stem(name)}"
 
 
 def energy_test_document(title: str, name: str, plant: Plant, tables: Tables, sensors: list[str]) -> Document:
-    """`tables` have this test's rows alone."""
+    """The report, verdict first. `tables` are the four tables of energy tests, with this test's rows alone."""
     test, row = plant.energy_tests[name], tables["energy_tests"].row(0, named=True)
     about = f"{name} · {row['first_day']} to {row['last_day']}, {zone_name(plant.site.zone)}"
     links = [Cell("← Plant", link="index.html"), Cell("PDF", link=f"{energy_test_stem(name)}.pdf")]
@@ -78,9 +79,8 @@ def energy_test_document(title: str, name: str, plant: Plant, tables: Tables, se
     page.section("By month", grid(titles, months))
     lines = tables["energy_test_budget"].drop("test").rows()
     lines += [("combined U95", hypot(*(pct for _, pct, _ in lines)), "root of the sum of squares")] if lines else []
-    page.section(
-        "Uncertainty", grid(["Source", "%>", "Basis"], [(s[0].upper() + s[1:], fixed(p, 2), b) for s, p, b in lines])
-    )
+    sources = [(source[0].upper() + source[1:], fixed(pct, 2), basis) for source, pct, basis in lines]
+    page.section("Uncertainty", grid(["Source", "%>", "Basis"], sources))
     procedure: dict[str, object] = {
         "Method": "After the public descriptions of IEC TS 61724-3. No conformance is claimed.",
         "Expected energy": _MODELS.get(row["expected_from"]),
@@ -90,8 +90,9 @@ def energy_test_document(title: str, name: str, plant: Plant, tables: Tables, se
         "Coverage": f"{percent(row['daylight_coverage'])} of the daylight; {test.min_coverage_pct:g} % is needed",
     }
     page.section("Procedure", facts(procedure), bullets([f"Deviation: {text}" for text in notes.deviations]))
-    told = notes.model_dump(exclude={"model_basis", "deviations", "parties"})
-    stated = {in_words(key): text for key, text in told.items()} | {f"Party: {k}": v for k, v in notes.parties.items()}
+    notes_by_key = notes.model_dump(exclude={"model_basis", "deviations", "parties"})
+    stated = {in_words(key): text for key, text in notes_by_key.items()}
+    stated |= {f"Party: {role}": text for role, text in notes.parties.items()}
     page.section("Site, system and parties", facts(stated | site_facts(plant)))
     page.section(f"Instruments, {plant.monitoring.class_label}", instruments(plant, sensors))
     page.section(
@@ -101,18 +102,22 @@ def energy_test_document(title: str, name: str, plant: Plant, tables: Tables, se
 
 
 def _bridge(row: dict[str, Any]) -> Figures | None:
+    """Bars from expected to measured energy, by way of external downtime, internal downtime and the rest."""
     if (expected := row["expected_kwh"]) is None:
         return None
     measured, without_external = row["measured_kwh"], expected - row["external_kwh"]
-    running = without_external - row["internal_kwh"]
+    in_service = without_external - row["internal_kwh"]
     steps = (
         ("External downtime", expected, without_external),
-        ("Internal downtime", without_external, running),
-        ("Performance in service", running, measured),
+        ("Internal downtime", without_external, in_service),
+        ("Performance in service", in_service, measured),
     )
     bars = [
         ("Expected", 0.0, expected, charts.GREY, energy(expected)),
-        *((label, min(a, b), max(a, b), charts.ORANGE, energy(b - a)) for label, a, b in steps),
+        *(
+            (label, min(before, after), max(before, after), charts.ORANGE, energy(after - before))
+            for label, before, after in steps
+        ),
         ("Measured", 0.0, measured, charts.BLUE, energy(measured)),
     ]
     return charts.figures(charts.bars("Energy", bars))

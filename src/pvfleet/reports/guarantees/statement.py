@@ -28,6 +28,8 @@ from pvfleet.schemas.tables.operations import in_words
 from pvfleet.schemas.zones import local, zone_name
 
 _MOST_EVENTS = 60
+_DEFAULT_MIN_IRRADIANCE_W_M2 = 100  # of availability by time, as the methods take it
+# What the numerator and the denominator are called, by the metric or else by its first word.
 _SUMS = {
     "availability_time": ("Hours in service", "Hours above the threshold"),
     "availability_contract": ("Hours in service", "Hours above the threshold"),
@@ -36,19 +38,23 @@ _SUMS = {
     "pr": ("Measured energy, kWh", "The nameplate's energy, kWh"),
     "final": ("Final yield, h", "The period"),
 }
+_WEIGHTS = {"auto": "DC rating where declared, or else measured size", "dc_kw": "DC rating", "ac_kw": "AC rating"}
 
 
 @dataclass(frozen=True)
 class Statement:
+    """The stored results of one guarantee in one period."""
+
     title: str
     zone: str
     guarantee: Guarantee
     treatment: Treatment | None
     row: dict[str, Any]
-    """Of `guarantees`."""
+    """The period's row of `guarantees`."""
     events: pl.DataFrame
-    """Of `guarantee_events`, with each `device` by its name."""
+    """Its rows of `guarantee_events`, with each device's name in `device`."""
     categories: pl.DataFrame
+    """Its rows of `guarantee_categories`."""
 
     @property
     def stem(self) -> str:
@@ -60,33 +66,34 @@ class Statement:
 
     @property
     def sums(self) -> tuple[str, str]:
-        """What its numerator and its denominator are."""
+        """The labels of the metric's numerator and denominator."""
         metric = self.guarantee.metric
         return _SUMS.get(metric) or _SUMS.get(metric.split("_")[0], ("Measured energy, kWh", "The period"))
 
     @property
-    def allowed(self) -> float:
-        """What the excused events add to the numerator, or take from the denominator."""
+    def excused_amount(self) -> float:
+        """What the excused events add to the numerator if they are deemed, or else take from the denominator.
+
+        It is the sum of each event's `deemed` or `weight`, times its `excused_share`.
+        """
         column = pl.col("deemed" if self.treatment == "deemed" else "weight")
         return float(self.events.select((column * pl.col("excused_share")).sum()).item())
 
     def shown(self, value: float | None) -> str:
+        """A value of the metric with its unit: kWh, hours or percent."""
         metric = self.guarantee.metric
-        return (
-            fixed(value, 0, "kWh")
-            if metric.endswith("kwh")
-            else fixed(value, 1, "h")
-            if metric in AMOUNTS
-            else percent(value, 2)
-        )
+        if metric.endswith("kwh"):
+            return fixed(value, 0, "kWh")
+        return fixed(value, 1, "h") if metric in AMOUNTS else percent(value, 2)
 
 
 def statement_stem(row: dict[str, Any]) -> str:
+    """The name of a statement's files without the suffix, from its row of `guarantees`."""
     return f"guarantee-{file_stem(row['guarantee'])}-{row['first_day']}"
 
 
 def outlook(row: dict[str, Any]) -> str | None:
-    """For a row of `guarantees` whose period is under way."""
+    """A sentence on how much more downtime a period under way can bear, from its row of `guarantees`, or None."""
     if (hours := row.get("spare_downtime_h")) is None:
         return None
     if hours < 0:
@@ -95,6 +102,7 @@ def outlook(row: dict[str, Any]) -> str | None:
 
 
 def statement_document(statement: Statement) -> Document:
+    """The statement: verdict, working, categories, events and terms. A period under way has no lines to sign."""
     row, stem, currency = statement.row, statement.stem, statement.guarantee.currency
     links = [Cell("← Plant", link="index.html"), Cell("PDF", link=f"{stem}.pdf"), Cell("Workbook", link=f"{stem}.xlsx")]
     page = Document(
@@ -140,19 +148,28 @@ def statement_document(statement: Statement) -> Document:
 
 
 def _working(statement: Statement) -> dict[str, object]:
-    row, (upper, lower), is_amount = statement.row, statement.sums, statement.guarantee.metric in AMOUNTS
+    """The arithmetic behind the figure, by label.
+
+    It is N ÷ (D − X) if the excused amount X is excluded, (N + X) ÷ D if it is deemed, and otherwise N ÷ D.
+    """
+    row, is_amount = statement.row, statement.guarantee.metric in AMOUNTS
+    numerator_label, denominator_label = statement.sums
     if row["numerator"] is None:
         return {}
-    digits = 2 if "ours" in upper else 0
-    made, whole = fixed(row["numerator"], digits), "1" if is_amount else fixed(row["denominator"], digits)
-    allowed = fixed(statement.allowed, 5 if is_amount and statement.treatment == "excluded" else digits)
-    working = {"excluded": f"{made} ÷ ({whole} − {allowed})", "deemed": f"({made} + {allowed}) ÷ {whole}"}
-    formula = working.get(statement.treatment or "", f"{made} ÷ {whole}").removesuffix(" ÷ 1")
+    digits = 2 if numerator_label.startswith("Hours") else 0
+    numerator = fixed(row["numerator"], digits)
+    denominator = "1" if is_amount else fixed(row["denominator"], digits)
+    excused = fixed(statement.excused_amount, 5 if is_amount and statement.treatment == "excluded" else digits)
+    working = {
+        "excluded": f"{numerator} ÷ ({denominator} − {excused})",
+        "deemed": f"({numerator} + {excused}) ÷ {denominator}",
+    }
+    formula = working.get(statement.treatment or "", f"{numerator} ÷ {denominator}").removesuffix(" ÷ 1")
     shortfall = row["shortfall_kwh"]
     return {
-        upper: made,
-        lower: None if is_amount else whole,
-        "Excused": statement.treatment and allowed,
+        numerator_label: numerator,
+        denominator_label: None if is_amount else denominator,
+        "Excused": statement.treatment and excused,
         "Figure": f"{formula} = {statement.shown(row['value'])}",
         f"Energy {'above' if (shortfall or 0) < 0 else 'below'} the threshold": shortfall
         and fixed(abs(shortfall), 0, "kWh"),
@@ -160,6 +177,7 @@ def _working(statement: Statement) -> dict[str, object]:
 
 
 def _events(page: Document, statement: Statement) -> None:
+    """Adds the events that lost the most, in order of time."""
     largest = statement.events.sort("lost_kwh", descending=True, maintain_order=True).head(_MOST_EVENTS).sort("started")
     rows = [
         (
@@ -192,20 +210,16 @@ def _rates(rates: Rates | None, currency: str) -> str | None:
 
 
 def terms(statement: Statement) -> dict[str, object]:
+    """The guarantee's terms in words, by label. A term that does not apply is None."""
     guarantee, treatment = statement.guarantee, statement.treatment
     by_category = [in_words(name).lower() for name in guarantee.excused or ()]
     marked = "events that the log or a review excuses" + ", if they have no category" * bool(by_category)
     hours, bonus = guarantee.maintenance_hours, guarantee.bonus
-    least = guarantee.min_irradiance or 100 * (guarantee.metric in BY_TIME)
+    min_irradiance = guarantee.min_irradiance or (_DEFAULT_MIN_IRRADIANCE_W_M2 if guarantee.metric in BY_TIME else 0)
+    is_availability = guarantee.metric.startswith("availability")
     return {
-        "Irradiance threshold": f"{least:g} W/m²" if least else None,
-        "Inverters are weighted by": (
-            guarantee.metric.startswith("availability")
-            and {"auto": "DC rating where declared, or else measured size", "dc_kw": "DC rating", "ac_kw": "AC rating"}[
-                guarantee.inverter_weights
-            ]
-        )
-        or None,
+        "Irradiance threshold": f"{min_irradiance:g} W/m²" if min_irradiance else None,
+        "Inverters are weighted by": _WEIGHTS[guarantee.inverter_weights] if is_availability else None,
         "Module temperature": guarantee.module_temperature if guarantee.metric in CORRECTED else None,
         "Excused": listed([*by_category, marked], 20) if treatment else "Nothing",
         "An inverter that is already down": "keeps its category while the whole plant stops" if by_category else None,

@@ -16,8 +16,9 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK, YELLOW, GREY, INK = (
 )  # fmt: skip
 PALETTE = (BLUE, ORANGE, GREEN, RED, SKY, PINK, YELLOW, INK)
 WIDE, HALF = 960, 470
-_LEFT, _RIGHT, _BOTTOM = 58, 16, 40
-_CHARACTER = 6.6
+_LEFT, _RIGHT, _BOTTOM = 58, 16, 40  # margins in pixels
+_CHARACTER = 6.6  # the mean width of one, in pixels
+_MAX_SPAN_FOR_DAY_TICKS = 70  # days
 
 Scale = Callable[[float], float]
 Values = Iterable[Any]
@@ -41,6 +42,7 @@ def _path(d: str, colour: str, width: float, extra: str = "") -> str:
 
 
 def _ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
+    """The position and the label of about `most` ticks or fewer, at steps of 1, 2 or 5 times a power of ten."""
     rough = (high - low) / most
     step = next(s for m in (1, 2, 5, 10) if (s := m * 10 ** math.floor(math.log10(rough))) >= rough)
     digits = max(0, -math.floor(math.log10(step)))
@@ -49,7 +51,8 @@ def _ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
 
 
 def _date_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
-    if high - low < 70:
+    """The same for ordinals of days. The ticks are at days, months or years, as the span allows."""
+    if high - low < _MAX_SPAN_FOR_DAY_TICKS:
         step = math.ceil((high - low) / most)
         return [(day, f"{date.fromordinal(day):%d %b}") for day in range(math.ceil(low), int(high) + 1, step)]
     months = next((m for m in (1, 2, 3, 6, 12, 24, 60, 120) if (high - low) / 30.4 / m <= most), 240)
@@ -87,6 +90,7 @@ class Chart:
         self._dated, self._has_fractions = is_dated, is_dated
 
     def _take(self, x: Values, *ys: Values) -> list[tuple[float, ...] | None]:
+        """Widens the axes to these values, and gives them as rows. A row that lacks a finite value is None."""
         rows: list[tuple[float, ...] | None] = []
         for at, *values in zip(x, *ys, strict=True):
             self._dated |= isinstance(at, date)
@@ -97,6 +101,7 @@ class Chart:
         return rows
 
     def including(self, *values: float) -> "Chart":
+        """Widens the y axis to these values."""
         self._ys += values
         return self
 
@@ -130,7 +135,7 @@ class Chart:
     def spans(
         self, x: Values, low: Values, high: Values, label: str = "", colour: str = BLUE, thickness: float = 0
     ) -> "Chart":
-        """Error bars, or with a `thickness` in units of x, columns."""
+        """Error bars from `low` to `high`. With a `thickness` in units of x, they are columns."""
         rows = self._take(x, low, high)
         self._xs += [row[0] + side * thickness / 2 for row in rows if row for side in (-1, 1)]
 
@@ -141,6 +146,7 @@ class Chart:
         return self._add(label, colour, draw, rows)
 
     def level(self, y: float, label: str = "", colour: str = RED) -> "Chart":
+        """A dashed horizontal line."""
         self._ys.append(y)
         dashes = ' stroke-dasharray="5 4"'
         return self._add(
@@ -155,6 +161,7 @@ class Chart:
         return self
 
     def _legend(self) -> tuple[list[str], float]:
+        """The legend's elements, and the y at which the plot begins below it."""
         parts, x, y = [], 0.0, 34.0
         for label, colour in {layer.label[:40]: layer.colour for layer in self._layers if layer.label}.items():
             length = 28 + _CHARACTER * len(label)
@@ -167,7 +174,7 @@ class Chart:
         return parts, y + 14 if parts else 30
 
     def svg(self) -> str:
-        """Empty if there is nothing to draw."""
+        """The chart as SVG, or an empty text if there is nothing to draw."""
         if not self._xs:
             return ""
         legend, top = self._legend()
@@ -202,37 +209,41 @@ class Chart:
 
 
 def _padded(values: list[float], share: float, least: float = 0) -> tuple[float, float]:
+    """The ends of an axis: the range of the values, widened on each side by a `share` of it, and by `least` or more."""
     low, high = min(values), max(values)
-    margin = max(share * (high - low), least) if high - low > 1e-9 * abs(high) else least or 0.05 * abs(high) or 1
+    has_spread = high - low > 1e-9 * abs(high)
+    margin = max(share * (high - low), least) if has_spread else least or 0.05 * abs(high) or 1
     return low - margin, high + margin
 
 
 def bars(title: str, rows: Sequence[tuple[str, float, float, str, str]], width: int = WIDE) -> str:
-    """Lying bars, each with a label, a start, an end, a colour and a caption."""
-    left = 12 + _CHARACTER * max((len(row[0][:36]) for row in rows), default=0)
-    room = width - left - 24 - _CHARACTER * max((len(row[4]) for row in rows), default=0)
-    unit = room / (max((row[2] for row in rows), default=0) or 1)
+    """Horizontal bars as SVG. Each row is a label, a start, an end, a colour and a caption."""
+    left = 12 + _CHARACTER * max((len(label[:36]) for label, *_ in rows), default=0)
+    room = width - left - 24 - _CHARACTER * max((len(caption) for *_, caption in rows), default=0)
+    pixels_each = room / (max((end for _, _, end, _, _ in rows), default=0) or 1)
     parts = [_text(0, 14, title, extra=' font-size="13" font-weight="600"')]
     for index, (label, start, end, colour, caption) in enumerate(rows):
         y = 38 + 22 * index
         parts += [
             _text(left - 8, y + 4, label[:36], "end"),
-            _path(f"M{left + start * unit:.1f} {y}h{max((end - start) * unit, 0.8):.1f}", colour, 15),
-            _text(left + end * unit + 6, y + 4, caption),
+            _path(f"M{left + start * pixels_each:.1f} {y}h{max((end - start) * pixels_each, 0.8):.1f}", colour, 15),
+            _text(left + end * pixels_each + 6, y + 4, caption),
         ]
     return _svg(width, 32 + 22 * len(rows), title, parts)
 
 
 def intervals(title: str, rows: Sequence[tuple[str, float, float, float]], mark: float, mark_label: str) -> str:
-    """Each row is a label, a low end, a value and a high end. A very wide interval is cut off."""
+    """Estimates with their intervals as SVG, beside a dashed line at `mark`.
+
+    Each row is a label, a low end, a value and a high end. A very wide interval is cut off.
+    """
     if not rows:
         return ""
-    values = [0, mark, *(row[2] for row in rows)]
+    values = [0, mark, *(value for _, _, value, _ in rows)]
     reach = max(values) - min(values)
-    x0, x1 = _padded(
-        [*values, *(min(max(end, min(values) - reach), max(values) + reach) for row in rows for end in row[1:])], 0.03
-    )
-    left, bottom = 12 + _CHARACTER * max(len(row[0][:44]) for row in rows), 46 + 22 * len(rows)
+    lowest, highest = min(values) - reach, max(values) + reach
+    x0, x1 = _padded([*values, *(min(max(end, lowest), highest) for _, *ends in rows for end in ends)], 0.03)
+    left, bottom = 12 + _CHARACTER * max(len(label[:44]) for label, *_ in rows), 46 + 22 * len(rows)
 
     def sx(x: float) -> float:
         return left + (min(max(x, x0), x1) - x0) / (x1 - x0) * (WIDE - _RIGHT - left)
@@ -252,6 +263,7 @@ def intervals(title: str, rows: Sequence[tuple[str, float, float, float]], mark:
 
 
 def sparkline(values: Sequence[float | None], low: float, high: float, label: str) -> str:
+    """A small line for a table's cell. Values are clipped to the range from `low` to `high`."""
     heights = [None if value is None else 27 - 24 * min(max((value - low) / (high - low), 0), 1) for value in values]
     steps = (
         f"{'M' if before is None else 'L'}{2 + 116 * index / max(len(values) - 1, 1):.0f} {y:.1f}h0.01"
@@ -262,18 +274,19 @@ def sparkline(values: Sequence[float | None], low: float, high: float, label: st
 
 
 def interval_mark(low: float, middle: float, high: float, span: tuple[float, float], colour: str, label: str) -> str:
-    """An estimate with its interval, against a line at zero."""
-    a, b, c, zero = (
+    """An estimate with its interval for a table's cell, on an axis over `span` with a line at zero."""
+    x_low, x_middle, x_high, x_zero = (
         4 + 102 * min(max((value - span[0]) / (span[1] - span[0]), 0), 1) for value in (low, middle, high, 0)
     )
     parts = [
         _path("M4 10H106", "#e4e8ec", 1),
-        _path(f"M{zero:.0f} 1v18", GREY, 1),
-        _path(f"M{a:.1f} 10H{c:.1f}", colour, 2.5),
+        _path(f"M{x_zero:.0f} 1v18", GREY, 1),
+        _path(f"M{x_low:.1f} 10H{x_high:.1f}", colour, 2.5),
     ]
-    return _svg(110, 20, label, [*parts, _path(f"M{b:.1f} 5v10", colour, 2)])
+    return _svg(110, 20, label, [*parts, _path(f"M{x_middle:.1f} 5v10", colour, 2)])
 
 
 def figures(*charts: Chart | str, caption: str = "") -> Figures | None:
+    """A block of charts side by side, without the empty ones. None if all are empty."""
     drawn = [svg for chart in charts if (svg := chart if isinstance(chart, str) else chart.svg())]
     return Figures(drawn, caption) if drawn else None

@@ -11,7 +11,7 @@ from pvfleet.digits import in_digits
 from pvfleet.errors import listed
 from pvfleet.schemas.zones import zone_name
 
-_WORDY = 28  # characters
+_MAX_LABEL_LENGTH = 28  # characters; a table with a longer label counts as wordy
 Tables = Mapping[str, pl.DataFrame]
 Tone = Literal["", "good", "bad", "warn", "quiet", "code"]
 TONES: dict[str, Tone] = {
@@ -27,6 +27,8 @@ TONES: dict[str, Tone] = {
 
 @dataclass(frozen=True)
 class Cell:
+    """A table's cell, a bullet or a link."""
+
     text: str = ""
     tone: Tone = ""
     link: str = ""
@@ -54,6 +56,8 @@ class Text:
 
 @dataclass(frozen=True)
 class Banner:
+    """A verdict or a warning in large type."""
+
     title: str
     text: str
     tone: Tone
@@ -61,6 +65,8 @@ class Banner:
 
 @dataclass(frozen=True)
 class Tiles:
+    """Headline figures, side by side."""
+
     items: Sequence[tuple[str, str, str]]
     """Each a label, a figure and a note."""
 
@@ -72,6 +78,8 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Grid:
+    """A table."""
+
     columns: Sequence[str]
     """A name that ends in > is set flush right. With no names, the first column holds labels."""
     rows: Sequence[Sequence[Cell]]
@@ -79,9 +87,9 @@ class Grid:
 
     @property
     def is_wordy(self) -> bool:
-        """It has more than a label and figures, so a narrow screen gives each cell a line."""
+        """Whether it has more than a short label and figures. A narrow screen then gives each cell a line."""
         has_text = any(not name.endswith(">") for name in self.columns[1:])
-        return bool(self.columns) and (has_text or any(len(row[0].text) > _WORDY for row in self.rows))
+        return bool(self.columns) and (has_text or any(len(row[0].text) > _MAX_LABEL_LENGTH for row in self.rows))
 
 
 @dataclass(frozen=True)
@@ -99,12 +107,12 @@ class Age:
     newest: str
     days: float
     is_old: bool
-    """It was so when the page was written."""
+    """Whether the data was already that old when the page was written."""
 
 
 @dataclass(frozen=True)
 class Slot:
-    """Room for what is put into the finished page."""
+    """A place in the HTML that is filled in after the page is written, such as the links to monthly reports."""
 
     name: str
 
@@ -112,7 +120,7 @@ class Slot:
 @dataclass(frozen=True)
 class Figures:
     charts: Sequence[str]
-    """Side by side, as SVG."""
+    """The SVG of each chart. They stand side by side."""
     caption: str = ""
 
 
@@ -136,24 +144,29 @@ Block = Folded | Age | Slot | Interactive | Signatures | Heading | Text | Banner
 
 @dataclass
 class Document:
+    """A page or a report: a title and a list of blocks."""
+
     title: str
     subtitle: str = ""
     links: Sequence[Cell] = ()
     blocks: list[Block] = field(default_factory=list)
     zone: str = "UTC"
-    """In which its times are shown."""
+    """The time zone in which its times are shown."""
     root: str = ""
-    """The way from its folder to that of the fleet's page."""
+    """The relative path from its folder to that of the fleet's page."""
     has_contents: bool = False
-    """It links to each of its headings."""
+    """Whether it opens with links to each of its headings."""
     figures: Mapping[str, float | None] = field(default_factory=dict)
-    """What a later run compares its results with."""
+    """The headline figures of a monthly report, which a later run compares its results with."""
 
     def add(self, *blocks: Block | None) -> None:
         self.blocks += filter(None, blocks)
 
     def section(self, heading: str, *content: Block | str | pl.DataFrame | None) -> None:
-        """A string is a paragraph and a frame is a table. It is left out whole if it has nothing to show."""
+        """Adds a heading and its content, or nothing if there is no content.
+
+        A string is a paragraph, and a frame is a table.
+        """
         if any(blocks := list(map(_block, content))):
             self.add(Heading(heading), *blocks)
 
@@ -172,18 +185,22 @@ def _cell(value: object) -> Cell:
 
 
 def grid(columns: Sequence[str], rows: Sequence[Sequence[object]], sortable: bool = False) -> Grid | None:
+    """A table, or None if there are no rows."""
     return Grid(columns, [[_cell(value) for value in row] for row in rows], sortable) if rows else None
 
 
 def facts(pairs: dict[str, object]) -> Grid | None:
+    """A table of labels and values, without those whose value is None or empty."""
     return grid((), [pair for pair in pairs.items() if pair[1] not in (None, "")])
 
 
 def bullets(items: Sequence[object]) -> Bullets | None:
+    """A list, or None if there are no items."""
     return Bullets([_cell(item) for item in items]) if items else None
 
 
 def note(text: str | None) -> Text | None:
+    """A remark in grey, or None if there is no text."""
     return Text(text, "quiet") if text else None
 
 
@@ -194,10 +211,12 @@ def zones_of(zones: Iterable[str | None]) -> str:
 
 
 def verdict(word: str | None) -> Cell:
+    """A verdict in its colour."""
     return Cell((word or "").replace("_", " "), TONES.get(word or "", "quiet"))
 
 
 def fixed(value: float | None, digits: int = 1, unit: str = "", signed: bool = False) -> str:
+    """A number with so many decimals and its unit, or a dash for None."""
     if value is None:
         return "–"
     # Adding 0.0 turns -0.0 into 0.0.
@@ -206,19 +225,22 @@ def fixed(value: float | None, digits: int = 1, unit: str = "", signed: bool = F
 
 
 def percent(fraction: float | None, digits: int = 1, signed: bool = False) -> str:
+    """A fraction in percent, or a dash for None."""
     return fixed(None if fraction is None else 100 * fraction, digits, "%", signed)
 
 
 def money(amount: float | None, currency: str | None) -> str:
+    """An amount with its currency. It has cents only below 100."""
     return fixed(amount, 0 if abs(amount or 0) >= 100 else 2) + (f" {currency}" if amount is not None else "")
 
 
 def energy(kwh: float | None) -> str:
+    """An energy in kWh, or in MWh from 1,000 kWh up."""
     if kwh is None:
         return "–"
     return fixed(kwh / 1000, 1, "MWh") if abs(kwh) >= 1000 else fixed(kwh, int(0 < abs(kwh) < 10), "kWh")
 
 
 def total(values: pl.Series) -> float | None:
-    """None, and not 0, if no value is known."""
+    """The sum of the values. It is None, and not 0, if no value is known."""
     return float(values.sum()) if values.count() else None

@@ -10,7 +10,7 @@ const BAD_TO_GOOD = [[0, "#8c2d04"], [0.45, "#e69f00"], [0.75, "#f3e9c6"], [0.86
 
 // Plotly reads a few HTML tags in labels, and users' text must stay text.
 const asText = text => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-// Site time is carried as if it were UTC, so that the reader's own zone moves nothing.
+// Site time is carried as if it were UTC, so that the reader's time zone moves nothing.
 const toTime = text => Date.parse(String(text).slice(0, 19).replace(" ", "T").padEnd(16, "T00:00") + "Z");
 const toText = time => new Date(time).toISOString().slice(0, 19).replace("T", " ");
 const layoutOf = more => ({
@@ -37,7 +37,7 @@ function powerTraces(data, from, to) {
       time += step * 30e3;
       if (time < from || time > to) return;
       if (!index || step * 30 > month.seconds) [x, power, expected].forEach(list => list.push(null));
-      const [kw, possible] = [month.power, month.expected].map(own => own[index] === null ? null : own[index] * data.kwEach);
+      const [kw, possible] = [month.power, month.expected].map(series => series[index] === null ? null : series[index] * data.kwEach);
       x.push(toText(time)); power.push(kw); expected.push(possible);
       if (leftOut.has(index)) { out.x.push(toText(time)); out.y.push(kw); }
     });

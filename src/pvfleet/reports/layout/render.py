@@ -23,7 +23,7 @@ _NO_FONT = (
     "start pvfleet anew and run it."
 )
 _NOTICE_BYTES = 2400  # room for any text that is shown, with every character escaped
-_MOST_MONTHS, _MONTHS_BYTES = 300, 20_000
+_MOST_MONTHS, _MONTHS_BYTES = 300, 20_000  # the links to monthly reports, and the room for them
 
 
 def _source(name: str) -> str:
@@ -39,16 +39,20 @@ def _template() -> Template:
 
 
 def chart_library() -> bytes:
-    """All pages share one copy, which lies beside the fleet's page."""
+    """The content of plotly.min.js. All pages share one copy, which lies beside the fleet's page."""
     return files("plotly").joinpath("package_data", "plotly.min.js").read_bytes()
 
 
 def to_html(document: Document) -> bytes:
+    """The document as a page, with empty room for a notice and for links to monthly reports."""
     return with_months(with_notice(_template().render(document=document).encode(errors="replace"), None), [])
 
 
 def _with_slot(page: bytes, name: str, html: str, size: int) -> bytes:
-    """The page's size stays the same, since a change of size tells a run that a page was damaged."""
+    """The page with `html` in the slot of that name, padded to `size` bytes.
+
+    The page's size must stay the same, since a run takes a change of size for damage.
+    """
     slot = f"(?<=<!--{name}-->).*?(?=<!--/{name}-->)".encode()
     return re.sub(slot, lambda _: html.encode(errors="replace").ljust(size), page, count=1, flags=re.DOTALL)
 
@@ -70,17 +74,17 @@ def with_months(page: bytes, reports: Sequence[tuple[date, str, bool]]) -> bytes
 
 
 def figures_in(page: bytes) -> dict[str, float | None]:
-    """Those of the document that the page was written from."""
-    found = re.search(rb'<script type="application/json" id="figures">(.*?)</script>', page)
-    return dict(json.loads(found[1])) if found else {}
+    """The `figures` of the document that a page was written from. It is empty if the page has none."""
+    match = re.search(rb'<script type="application/json" id="figures">(.*?)</script>', page)
+    return dict(json.loads(match[1])) if match else {}
 
 
 def to_pdf(document: Document) -> bytes:
-    """The content reaches Typst as JSON, so none of it can be taken for markup."""
+    """The document as PDF. The content reaches Typst as JSON, so none of it can be taken for markup."""
     import typst
 
-    shown = list[Block]([Text(_NO_FONT, "bad")]) * _lacks_a_font(repr(document)) + document.blocks
-    blocks = [{"kind": type(block).__name__, **asdict(block)} for block in shown]
+    warning: list[Block] = [Text(_NO_FONT, "bad")] if _lacks_a_font(repr(document)) else []
+    blocks = [{"kind": type(block).__name__, **asdict(block)} for block in warning + document.blocks]
     content = json.dumps({"title": document.title, "subtitle": document.subtitle, "blocks": blocks})
     pdf: bytes = typst.compile(_source("document.typ").encode(), sys_inputs={"document": content}, format="pdf")
     return pdf
@@ -92,7 +96,10 @@ def _lacks_a_font(text: str) -> bool:
 
 @cache
 def _can_be_set(characters: str) -> bool:
-    """Typst draws a box for a missing character and says nothing, except where it is to meet PDF/A."""
+    """Whether the fonts have all these characters.
+
+    Typst silently draws a box for a missing one, except in PDF/A. So they are tried in a PDF/A file.
+    """
     import typst
 
     probe = b'#set document(date: datetime.today())\n#set text(font: "Libertinus Serif")\n#sys.inputs.text'
@@ -104,10 +111,11 @@ def _can_be_set(characters: str) -> bool:
 
 
 def both_forms(stem: str, title: str, document: Document) -> dict[str, tuple[str, bytes]]:
+    """The HTML and the PDF file of a document, as {file name: (title, content)}."""
     return {f"{stem}.html": (title, to_html(document)), f"{stem}.pdf": (f"{title} (PDF)", to_pdf(document))}
 
 
 def file_stem(name: str) -> str:
     """A user's name as part of a file name. A short hash keeps apart names that differ only in what is lost."""
-    plain = re.sub(r"[^a-z0-9_-]+", "-", name.lower()).strip("-")[:60]
-    return plain if plain == name else f"{plain}-{zlib.crc32(name.encode()):08x}"
+    stem = re.sub(r"[^a-z0-9_-]+", "-", name.lower()).strip("-")[:60]
+    return stem if stem == name else f"{stem}-{zlib.crc32(name.encode()):08x}"

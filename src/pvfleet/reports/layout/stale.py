@@ -15,7 +15,7 @@ _STAMP = """#set page(paper: "a4", margin: (top: 7mm), fill: none)
 
 
 def marked(name: str, content: bytes, mark: str = MARK) -> bytes:
-    """A file that is marked already, or is damaged, stays as it is."""
+    """The PDF or workbook with the mark on it. A file that is marked already, or is damaged, stays as it is."""
     from pypdf.errors import PyPdfError
 
     try:
@@ -33,7 +33,7 @@ def _stamp(mark: str) -> bytes:
 
 
 def _marked_pdf(content: bytes, mark: str) -> bytes:
-    """With the mark at the head of every page."""
+    """The PDF with the mark at the head of every page."""
     from pypdf import PdfReader, PdfWriter
 
     reader = PdfReader(io.BytesIO(content))
@@ -49,14 +49,14 @@ def _marked_pdf(content: bytes, mark: str) -> bytes:
 
 
 def _marked_workbook(content: bytes) -> bytes:
-    """Only one string changes, so the formulas keep their values."""
+    """The workbook with `MARK` in its first cell. Only that string changes, so the formulas keep their values."""
     result = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as book:
         strings = book.read(_STRINGS).decode()
         if f">{WORKBOOK_SLOT}<" not in strings:
             return content
+        with_mark = strings.replace(f">{WORKBOOK_SLOT}<", f">{MARK}<", 1)
         with zipfile.ZipFile(result, "w") as copy:
             for entry in book.infolist():
-                own = strings.replace(f">{WORKBOOK_SLOT}<", f">{MARK}<", 1) if entry.filename == _STRINGS else None
-                copy.writestr(entry, own or book.read(entry))
+                copy.writestr(entry, with_mark if entry.filename == _STRINGS else book.read(entry))
     return result.getvalue()

@@ -8,8 +8,15 @@ import polars as pl
 from pvfleet.reports.layout.document import fixed, percent
 
 Figures = Mapping[str, float | None]
-_NOTICED = {"pr": 0.0005, "availability": 0.0001}  # about the last digit that is printed
-_OF_THE_ENERGY = 0.001  # each night's fit moves a month's losses a little
+_MAX_RATIO_CHANGE = {"pr": 0.0005, "availability": 0.0001}
+"""A written report counts as changed if a ratio has moved by more than this, about the last digit that is printed."""
+_MAX_ENERGY_CHANGE_SHARE = 0.001
+"""A written report counts as changed if an energy has moved by more than this share of the month's energy.
+
+Each night's fit moves a month's losses a little.
+"""
+_MIN_LAST_DAY_COVERAGE = 0.9
+"""The last day of the data counts as ended if more than this share of its daylight has energy readings."""
 _NAMES = {
     "energy_kwh": "The energy",
     "budget_kwh": "The budget",
@@ -20,26 +27,36 @@ _NAMES = {
 
 
 def stem(month: date) -> str:
+    """The name of a monthly report's files, without the suffix."""
     return f"month-{month:%Y-%m}"
 
 
 def latest_closed_month(performance: pl.DataFrame) -> date | None:
-    """The last month whose last day has all but ended in the data."""
+    """The first day of the latest month that has ended in the data, or None if none has.
+
+    It goes by the last day with energy in one plant's `performance`, whose rows are in order of time.
+    """
     days = performance.filter(period="day").filter(pl.col("energy_kwh").is_not_null())
     if days.is_empty():
         return None
     last = days.row(-1, named=True)
-    is_whole = (last["energy_coverage"] or 0) > 0.9
-    month: date = ((last["period_start"] + timedelta(days=is_whole)).replace(day=1) - timedelta(days=1)).replace(day=1)
+    has_ended = (last["energy_coverage"] or 0) > _MIN_LAST_DAY_COVERAGE
+    first_open_day: date = last["period_start"] + timedelta(days=has_ended)
+    month = (first_open_day.replace(day=1) - timedelta(days=1)).replace(day=1)
     return month if month >= days["period_start"][0].replace(day=1) else None
 
 
 def between(rows: pl.DataFrame, column: str, first: date, month: date) -> pl.DataFrame:
+    """The rows whose `column` is from the day `first` to the end of `month`."""
     return rows.filter(pl.col(column) >= first, pl.col(column).dt.month_start() <= month)
 
 
 def monthly_rows(tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
-    """The months of `performance`, with `lost_kwh` and the budget's figures. `made_kwh` has its gaps filled, if any."""
+    """The months of `performance`, with `budget_kwh`, `filled_kwh`, `made_kwh` and `lost_kwh`.
+
+    `made_kwh` is the energy with its gaps filled where the month has a budget, and otherwise as read. `lost_kwh` is
+    the loss to events. Without events it is 0, or null if the month's output could not be judged.
+    """
     months = tables["performance"].filter(period="month")
     keys = [name for name in ("plant", "period_start") if name in months.columns]
     budgets = (
@@ -55,7 +72,11 @@ def monthly_rows(tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
 
 
 def figures_of(rows: pl.DataFrame) -> dict[str, float | None]:
-    """Of one month's `monthly_rows`. Several plants are weighted by their `dc_kw`."""
+    """The figures that a report is signed for, from one month's `monthly_rows` of one plant or of several.
+
+    Energies are summed, in kWh. Across plants, PR is weighted by `dc_kw` × irradiation, and contractual availability
+    by `dc_kw`. A plant without a figure is left out of its sum or mean.
+    """
 
     def summed(name: str) -> pl.Expr:
         return pl.when(pl.col(name).count() > 0).then(pl.sum(name))
@@ -74,17 +95,21 @@ def figures_of(rows: pl.DataFrame) -> dict[str, float | None]:
 
 
 def changes(written: Figures, now: Figures) -> str | None:
-    """What a reader of the written report should know, if anything."""
+    """A sentence for each figure that has changed since a report was written, or None if none has.
+
+    Both arguments come from `figures_of`. A figure has changed if it has moved beyond its tolerance, or is known in
+    only one of them. A report that holds no figures is not compared.
+    """
 
     def shown(name: str, value: float | None) -> str:
         if value is None:
             return "not known"
-        return percent(value, 2) if name in _NOTICED else fixed(value, int(abs(value) < 100), "kWh")
+        return percent(value, 2) if name in _MAX_RATIO_CHANGE else fixed(value, int(abs(value) < 100), "kWh")
 
     sentences = []
     for name, title in _NAMES.items():
         before, after = written.get(name), now.get(name)
-        allowed = _NOTICED.get(name, _OF_THE_ENERGY * abs(written.get("energy_kwh") or 0))
-        if (before is None) != (after is None) or abs((before or 0) - (after or 0)) > allowed:
+        tolerance = _MAX_RATIO_CHANGE.get(name, _MAX_ENERGY_CHANGE_SHARE * abs(written.get("energy_kwh") or 0))
+        if (before is None) != (after is None) or abs((before or 0) - (after or 0)) > tolerance:
             sentences.append(f"{title} was {shown(name, before)}, and is now {shown(name, after)}.")
     return " ".join(sentences) if written and sentences else None

@@ -13,7 +13,6 @@ from pvfleet.reports.layout.document import (
     Tables,
     Text,
     Tiles,
-    fixed,
     grid,
     note,
     percent,
@@ -23,13 +22,21 @@ from pvfleet.reports.layout.document import (
 from pvfleet.reports.monthly.events import About, MonthsEvents
 from pvfleet.reports.monthly.months import between, figures_of, monthly_rows, stem
 from pvfleet.reports.pages.availability import Availability, availability_working
-from pvfleet.reports.pages.bridge import Bridge, EnergyUnit, bridge_chart, bridge_grid, has_estimate, month_by_month
+from pvfleet.reports.pages.bridge import (
+    LOW_COVERAGE,
+    Bridge,
+    EnergyUnit,
+    bridge_chart,
+    bridge_grid,
+    has_estimate,
+    month_by_month,
+)
 from pvfleet.reports.pages.events import device_names, why_not_judged, with_names
+from pvfleet.reports.pages.verdicts import reached_and_required
 from pvfleet.schemas.zones import zone_name
 
 TABLES = ("performance", "budget", "events", "event_losses", "guarantees", "findings", "equipment", "reviews")
-"""Those that it is drawn from."""
-LOW_COVERAGE = 0.98
+"""The tables that a monthly report is drawn from."""
 
 
 @dataclass(frozen=True)
@@ -50,24 +57,25 @@ class Issue:
 
 
 def add_signatures(page: Document) -> None:
+    """Adds lines to sign for whoever prepared the report and whoever accepts it."""
     page.section("Signatures", Signatures(["Prepared by", "Accepted by"]))
 
 
 def energy_of(months: pl.DataFrame, unit: EnergyUnit) -> tuple[str, str]:
-    """The energy of these `monthly_rows`, and what in it is estimated or missing."""
-    made, filled = total(months["made_kwh"]), total(months["filled_kwh"])
-    if made is None:
+    """The energy of these `monthly_rows` as text, and a remark on what in it is estimated or missing."""
+    made_kwh, filled_kwh = total(months["made_kwh"]), total(months["filled_kwh"])
+    if made_kwh is None:
         return "–", "no readings"
     unfilled = months.filter(pl.col("filled_kwh").is_null(), pl.col("energy_coverage") < LOW_COVERAGE).height
     is_estimated = has_estimate(months)
     remarks = [
-        f"{unit.text(filled)} of it is estimated" * is_estimated,
+        f"{unit.text(filled_kwh)} of it is estimated" * is_estimated,
         "gaps in the data are left out" * bool(unfilled),
     ]
-    return "≈ " * is_estimated + unit.text(made), "; ".join(filter(None, remarks))
+    return "≈ " * is_estimated + unit.text(made_kwh), "; ".join(filter(None, remarks))
 
 
-def against(budget: Bridge | None, unit: EnergyUnit) -> str:
+def _against_budget(budget: Bridge | None, unit: EnergyUnit) -> str:
     if not (budget and budget.budget_kwh):
         return "no budget"
     if budget.of_budget is None:
@@ -76,27 +84,27 @@ def against(budget: Bridge | None, unit: EnergyUnit) -> str:
 
 
 def plant_month(about: About, tables: Tables, issue: Issue) -> Document | None:
-    """None if the plant has no row for that month."""
-    month, every = issue.month, monthly_rows(tables)
-    this, year = (between(every, "period_start", first, month) for first in (month, month.replace(month=1)))
-    if this.is_empty():
+    """The report on `issue.month`, from the plant's `TABLES`. None if `performance` has no row for that month."""
+    month, all_months = issue.month, monthly_rows(tables)
+    this_month, year = (between(all_months, "period_start", first, month) for first in (month, month.replace(month=1)))
+    if this_month.is_empty():
         return None
     labelled = {name: rows.with_columns(plant=pl.lit("")) for name, rows in tables.items()}
-    row, events = this.row(0, named=True), MonthsEvents(labelled, {"": about}, month, is_fleet=False)
-    unit, budgets = EnergyUnit.of(every["made_kwh"]), between(tables["budget"], "month", month, month)
-    page, budget = (
-        issue.document(about.title, zone_name(about.zone), Cell("← Plant page", link="index.html")),
-        Bridge.summed(budgets),
+    row, events = this_month.row(0, named=True), MonthsEvents(labelled, {"": about}, month, is_fleet=False)
+    unit, budgets = EnergyUnit.of(all_months["made_kwh"]), between(tables["budget"], "month", month, month)
+    page = issue.document(about.title, zone_name(about.zone), Cell("← Plant page", link="index.html"))
+    budget = Bridge.summed(budgets)
+    page.figures, (energy_text, on_gaps) = figures_of(this_month), energy_of(this_month, unit)
+    raw_availability = (
+        "" if row["availability_time"] is None else f"{percent(row['availability_time'], 2)} raw, by time"
     )
-    page.figures, (made, doubt) = figures_of(this), energy_of(this, unit)
-    raw = "" if row["availability_time"] is None else f"{percent(row['availability_time'], 2)} raw, by time"
     tiles = [
-        ("Energy", made, "; ".join(filter(None, (against(budget, unit), doubt)))),
+        ("Energy", energy_text, "; ".join(filter(None, (_against_budget(budget, unit), on_gaps)))),
         ("Performance ratio", percent(row["pr"]), f"{percent(row['pr_stc'])} at 25 °C" if row["pr_stc"] else ""),
-        ("Contractual availability", percent(row["availability_contract"], 2), raw),
+        ("Contractual availability", percent(row["availability_contract"], 2), raw_availability),
         ("Lost to events", unit.text(row["lost_kwh"]), events.cost or "not known" * (row["lost_kwh"] is None)),
     ]
-    remarks, unjudged = budgets["note"].drop_nulls().to_list(), why_not_judged(this)
+    remarks, unjudged = budgets["note"].drop_nulls().to_list(), why_not_judged(this_month)
     if row["daylight_coverage"] < LOW_COVERAGE and not unjudged:
         remarks.append(
             f"PR, availability and losses rest on the {percent(row['daylight_coverage'], 0)} of the month's daylight "
@@ -109,7 +117,7 @@ def plant_month(about: About, tables: Tables, issue: Issue) -> Document | None:
     none = "None were found, but the month could not be judged." if unjudged else "None."
     page.section("Largest events, with their loss in this month", largest or note(none), others)
     _year_so_far(page, about, between(tables["budget"], "month", month.replace(month=1), month), year, unit)
-    _availability(page, about, {f"{month:%B}": this, "Year so far": year})
+    _availability(page, about, {f"{month:%B}": this_month, "Year so far": year})
     _guarantees_and_findings(page, tables, month)
     events.add_reviews(page)
     add_signatures(page)
@@ -117,15 +125,17 @@ def plant_month(about: About, tables: Tables, issue: Issue) -> Document | None:
 
 
 def _year_so_far(page: Document, about: About, budgets: pl.DataFrame, year: pl.DataFrame, unit: EnergyUnit) -> None:
-    """PR is weighted by the irradiation that each month's stands for."""
+    """Adds the calendar year's energy, PR, availability and bridge. Each month's PR is weighted by its irradiation."""
     weight = pl.col("irradiation_kwh_m2") * pl.col("pr").is_not_null()
     pr = year.select(((pl.col("pr") * weight).sum() / weight.sum()).fill_nan(None)).item()
     available = Availability.of(year, "h", about.is_excluded).contractual
-    (made, doubt), budget = energy_of(year, unit), Bridge.summed(budgets)
-    is_whole = budgets.height in (0, year.height)
-    comparison = against(budget, unit) if is_whole else f"only {budgets.height} of its months have a budget"
+    (energy_text, on_gaps), budget = energy_of(year, unit), Bridge.summed(budgets)
+    is_comparable = budgets.height in (0, year.height)
+    comparison = (
+        _against_budget(budget, unit) if is_comparable else f"only {budgets.height} of its months have a budget"
+    )
     sentences = [
-        f"The plant has made {made} ({'; '.join(filter(None, (comparison, doubt)))}).",
+        f"The plant has made {energy_text} ({'; '.join(filter(None, (comparison, on_gaps)))}).",
         None if pr is None else f"Its PR is {percent(pr)}.",
         None if available is None else f"Its contractual availability is {percent(available, 2)}.",
     ]
@@ -153,7 +163,7 @@ def _guarantees_and_findings(page: Document, tables: Tables, month: date) -> Non
         (
             row["guarantee"],
             f"{row['first_day']} to {row['last_day']}",
-            *(percent(row[name], 2) if row["required"] < 2 else fixed(row[name], 0) for name in ("value", "required")),
+            *reached_and_required(row),
             verdict(row["verdict"]),
             row["reason"],
         )

@@ -15,7 +15,10 @@ _SUMS = {
 
 @dataclass(frozen=True)
 class Availability:
-    """By time if its unit is h, and by energy if it is kWh."""
+    """The period, its downtime and the excused part of that, with the raw and the contractual availability.
+
+    They are by time if `unit` is h, and by expected energy if it is kWh. The availabilities are fractions.
+    """
 
     unit: str
     whole: float
@@ -26,26 +29,29 @@ class Availability:
 
     @staticmethod
     def of(months: pl.DataFrame, unit: str, is_excluded: bool) -> "Availability":
-        """From rows of `performance`."""
+        """The sums over these rows of `performance`. Raw availability is 1 − down / whole.
+
+        `is_excluded` says whether `contractual_availability` takes excused time out of the period.
+        """
         whole, down, excused = map(pl.sum, _SUMS[unit])
         shares = {"raw": 1 - down / whole, "contract": contractual_availability(whole, down, excused, is_excluded)}
-        figures = months.select(whole, down, excused, **{name: own.fill_nan(None) for name, own in shares.items()})
+        figures = months.select(whole, down, excused, **{name: share.fill_nan(None) for name, share in shares.items()})
         return Availability(unit, *figures.row(0))
 
 
 def availability_working(periods: dict[str, pl.DataFrame], is_excluded: bool) -> Grid | None:
-    """For each labelled set of months: the sums, and the arithmetic that leads to each figure."""
+    """A table of the sums and the arithmetic behind each availability, for each labelled set of `performance` rows."""
     rows = []
     for label, months in periods.items():
         for name, unit in (("by time", "h"), ("by energy", "kWh")):
-            if (own := Availability.of(months, unit, is_excluded)).raw is None:
+            if (sums := Availability.of(months, unit, is_excluded)).raw is None:
                 continue
-            whole, down, excused = (fixed(value, int(unit == "h")) for value in (own.whole, own.down, own.excused))
+            whole, down, excused = (fixed(value, int(unit == "h")) for value in (sums.whole, sums.down, sums.excused))
             working = (
                 f"({whole} − {down}) ÷ ({whole} − {excused})"
                 if is_excluded
                 else f"({whole} − {down} + {excused}) ÷ {whole}"
             )
-            figures = (whole, down, excused, percent(own.raw, 2), working, percent(own.contractual, 2))
+            figures = (whole, down, excused, percent(sums.raw, 2), working, percent(sums.contractual, 2))
             rows.append((f"{label}, {name} ({unit})", *figures))
     return grid(["Availability", "Period>", "Down>", "Excused>", "Raw>", "Working>", "Contractual>"], rows)

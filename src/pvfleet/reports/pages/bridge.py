@@ -21,20 +21,27 @@ STEPS = {
     "underperformance_kwh": "Weak devices",
 }
 _MONTHS_SHOWN = 12
-_WORTH_MARKING, _MOSTLY = 0.001, 0.5  # of the energy
-IS_ESTIMATED = (pl.col("filled_kwh") > _WORTH_MARKING * pl.col("measured_kwh").abs()).fill_null(False)
+_MIN_MONTH_FOR_MWH_KWH = 20_000  # with such a month, all figures are shown in MWh
+LOW_COVERAGE = 0.98
+"""A report says that a period has gaps if less than this share of its daylight has data."""
+_MIN_ESTIMATED_SHARE = 0.001
+"""A month's energy is marked ≈ if more than this share of it is estimated."""
+_MAX_ESTIMATED_SHARE = 0.5
+"""Energy is not compared with the budget if more than this share of it is estimated, from that same budget."""
+IS_ESTIMATED = (pl.col("filled_kwh") > _MIN_ESTIMATED_SHARE * pl.col("measured_kwh").abs()).fill_null(False)
 
 
 @dataclass(frozen=True)
 class EnergyUnit:
-    """One for all the figures that a reader may add up."""
+    """The one unit, kWh or MWh, of all the figures that a reader may add up."""
 
     name: str
     kwh_each: int
 
     @staticmethod
     def of(monthly_kwh: pl.Series) -> "EnergyUnit":
-        is_large = monthly_kwh.abs().ge(20_000).any()
+        """The unit that suits the largest of these months."""
+        is_large = monthly_kwh.abs().ge(_MIN_MONTH_FOR_MWH_KWH).any()
         return EnergyUnit("MWh", 1000) if is_large else EnergyUnit("kWh", 1)
 
     def figure(self, kwh: float | None) -> str:
@@ -46,19 +53,22 @@ class EnergyUnit:
 
 @dataclass(frozen=True)
 class Bridge:
-    """For a month or for a sum of months."""
+    """The steps from the budget to the measured energy in kWh, for a month or a sum of months.
+
+    `measured_kwh` includes `filled_kwh`, the estimate for gaps in the data.
+    """
 
     budget_kwh: float
     steps: dict[str, float]
-    """By name, each with the sign with which it moves the budget."""
+    """Each step by its name, with the sign with which it moves the budget."""
     measured_kwh: float
     filled_kwh: float
     has_estimate: bool = False
-    """Some month's energy is partly an estimate, however small a part of the sum that is."""
+    """Whether some month's energy is partly an estimate, however small a part of the sum that is."""
 
     @staticmethod
     def summed(months: pl.DataFrame) -> "Bridge | None":
-        """From rows of `budget`. None if there is none."""
+        """The sum of these rows of `budget`, or None if there are none."""
         if months.is_empty():
             return None
         sums = months.select(pl.selectors.ends_with("_kwh").sum()).row(0, named=True)
@@ -67,23 +77,24 @@ class Bridge:
 
     @property
     def of_budget(self) -> float | None:
-        """None if most of the energy is an estimate, which comes from the budget itself."""
-        is_known = self.budget_kwh and self.filled_kwh <= _MOSTLY * max(self.measured_kwh, 0)
+        """The energy as a share of the budget. None if most of it is an estimate, which comes from the budget."""
+        is_known = self.budget_kwh and self.filled_kwh <= _MAX_ESTIMATED_SHARE * max(self.measured_kwh, 0)
         return self.measured_kwh / self.budget_kwh if is_known else None
 
     def rounded_steps(self, unit: EnergyUnit) -> dict[str, float]:
-        """In that unit. The unexplained is taken from the rounded figures, so that they add up as printed."""
+        """The steps in that unit, and the unexplained rest. That is taken after rounding, so that they add up."""
         steps = {name: round(kwh / unit.kwh_each, 1) for name, kwh in self.steps.items()}
         budget, measured = (round(kwh / unit.kwh_each, 1) for kwh in (self.budget_kwh, self.measured_kwh))
         return steps | {"Unexplained": round(measured - budget - sum(steps.values()), 1)}
 
 
 def has_estimate(months: pl.DataFrame) -> bool:
+    """Whether any of these months' energy is marked as partly estimated."""
     return bool(months.select(IS_ESTIMATED.any()).item())
 
 
 def bridge_grid(bridges: Iterable[tuple[str, Bridge | None]], unit: EnergyUnit) -> Grid | None:
-    """A row adds up from left to right. A step that is nothing in every row is left out."""
+    """A table of labelled bridges, whose rows add up from left to right. A step that is always 0 is left out."""
     rows = [(label, bridge, bridge.rounded_steps(unit)) for label, bridge in bridges if bridge]
     names = [name for name in STEPS.values() if any(steps[name] for *_, steps in rows)] + ["Unexplained"]
     any_estimate = any(bridge.has_estimate for _, bridge, _ in rows)
@@ -103,7 +114,10 @@ def bridge_grid(bridges: Iterable[tuple[str, Bridge | None]], unit: EnergyUnit) 
 
 
 def bridge_chart(bridge: Bridge | None, unit: EnergyUnit) -> Figures | None:
-    """The axis starts near the smallest level, or the steps would be too thin to see."""
+    """The bridge as bars, or None if it rests mostly on an estimate.
+
+    The axis starts near the smallest level, or the steps would be too thin to see.
+    """
     if not bridge or (bridge.budget_kwh and bridge.of_budget is None):
         return None
     budget, measured = bridge.budget_kwh / unit.kwh_each, bridge.measured_kwh / unit.kwh_each
@@ -112,16 +126,14 @@ def bridge_chart(bridge: Bridge | None, unit: EnergyUnit) -> Figures | None:
         if change or label == "Unexplained":
             colour, name = (charts.GREEN, label.replace("below", "above")) if change > 0 else (charts.RED, label)
             steps.append(
-                (name, min(level, level + change), max(level, level + change), colour, fixed(change, 1, "", True))
+                (name, min(level, level + change), max(level, level + change), colour, fixed(change, signed=True))
             )
             level += change
-    low, high = min(step[1] for step in steps), max(step[2] for step in steps)
+    low, high = min(start for _, start, *_ in steps), max(stop for _, _, stop, *_ in steps)
     floor = max(low - 0.6 * (high - low) - 1e-9, min(low, 0))
     end = "Partly estimated" if bridge.has_estimate else "Measured"
-    first, last = (
-        ("Budget", floor, budget, charts.GREY, fixed(budget)),
-        (end, floor, measured, charts.BLUE, fixed(measured)),
-    )
+    first = ("Budget", floor, budget, charts.GREY, fixed(budget))
+    last = (end, floor, measured, charts.BLUE, fixed(measured))
     rows = [
         (label, start - floor, stop - floor, colour, text) for label, start, stop, colour, text in (first, *steps, last)
     ]
@@ -138,13 +150,14 @@ def month_by_month(months: pl.DataFrame, label: str, unit: EnergyUnit) -> tuple[
 
 
 def budget_section(page: Document, tables: Tables) -> None:
+    """Adds a chart of each month's energy against its budget, and the bridges of the latest months."""
     if (months := tables["budget"]).is_empty():
         return
     unit, starts = EnergyUnit.of(months["budget_kwh"]), months["month"]
-    whole, read = months["measured_kwh"], months["measured_kwh"] - months["filled_kwh"].fill_null(0)
-    estimated = months.select(pl.when(IS_ESTIMATED).then(whole)).to_series()
+    with_estimates, as_read = months["measured_kwh"], months["measured_kwh"] - months["filled_kwh"].fill_null(0)
+    estimated = months.select(pl.when(IS_ESTIMATED).then(with_estimates)).to_series()
     chart = Chart(f"Energy by month, {unit.name}").including(0)
-    chart.spans(starts, [0] * months.height, read / unit.kwh_each, "Measured", charts.SKY, thickness=22)
-    chart.spans(starts, read / unit.kwh_each, estimated / unit.kwh_each, "Estimated", charts.GREY, thickness=22)
+    chart.spans(starts, [0] * months.height, as_read / unit.kwh_each, "Measured", charts.SKY, thickness=22)
+    chart.spans(starts, as_read / unit.kwh_each, estimated / unit.kwh_each, "Estimated", charts.GREY, thickness=22)
     chart.points(starts, months["budget_kwh"] / unit.kwh_each, "Budget", charts.INK, 7)
     page.section("Budget", figures(chart), *month_by_month(months.tail(_MONTHS_SHOWN), "%b %Y", unit))

@@ -9,12 +9,13 @@ from pvfleet.reports.layout.document import Document, Grid, Tables, fixed, grid,
 _METHODS = {"joint_fit": "Joint fit (headline)", "year_on_year": "Year on year"}
 _KINDS = {"lasting": "Lasts", "repaired": "One of two that undo each other", "serviced": "Ends a slow change"}
 _SETTLING = "Each point is the joint fit, made again on the history up to that day."
-_FAR_OUT = 0.05  # from the fitted level; a few such days would flatten the chart
+_MAX_DRAWN_DEVIATION = 0.05  # of a day from the fitted level; a few further out would flatten the chart
 
 
 def degradation_section(page: Document, tables: Tables) -> None:
+    """Adds the trend, the rate by each method and for each inverter, how it settled, the step changes and the years."""
     rates, steps = tables["degradation"], tables["degradation_steps"]
-    every = pl.concat([rates, tables["inverter_degradation"].drop_nulls("low95")], how="diagonal")
+    with_inverters = pl.concat([rates, tables["inverter_degradation"].drop_nulls("low95")], how="diagonal")
     rows = [
         (
             row["inverter"] + ", year on year" * (row["method"] == "year_on_year")
@@ -24,12 +25,12 @@ def degradation_section(page: Document, tables: Tables) -> None:
             row["reason"] or _interval(row["low95"], row["high95"]),
             row["days"],
         )
-        for row in every.iter_rows(named=True)
+        for row in with_inverters.iter_rows(named=True)
     ]
-    shown = rates["rate_pct_per_year"].count() or steps.height
+    has_trend = rates["rate_pct_per_year"].count() or steps.height
     page.section(
         "Degradation",
-        figures(trend_chart(tables["trend_fit"], steps)) if shown else None,
+        figures(trend_chart(tables["trend_fit"], steps)) if has_trend else None,
         grid(["Method", "%/year>", "95 % interval", "Days>"], rows),
         note(rates.filter("headline")["note"].item()),
         figures(_settling(tables["degradation_settling"]), caption=_SETTLING) if rates["low95"].count() else None,
@@ -43,7 +44,8 @@ def _interval(low: float | None, high: float | None, digits: int = 2) -> str:
 
 
 def trend_chart(fit: pl.DataFrame, steps: pl.DataFrame) -> Chart:
-    near = fit.filter((pl.col("corrected") / pl.col("level") - 1).abs() < _FAR_OUT)
+    """The corrected daily output with its fitted level and trend, from `trend_fit` and `degradation_steps`."""
+    near = fit.filter((pl.col("corrected") / pl.col("level") - 1).abs() < _MAX_DRAWN_DEVIATION)
     at_steps = steps.select("day").sort("day").join_asof(fit, on="day", strategy="forward")
     return (
         Chart("Daily output, % of its first level, without season, weather and soiling", height=320)

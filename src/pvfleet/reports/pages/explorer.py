@@ -8,32 +8,42 @@ from pvfleet.reports.layout.document import Interactive, Tables
 from pvfleet.reports.pages.events import device_names
 from pvfleet.schemas.zones import local, rules, zone_name
 
-_BRIGHT = 200  # W/m²; dimmer records stay out of trends anyway
-_STEPS = 2000  # of the highest power; whole numbers keep ten years small
+_MIN_MARKED_IRRADIANCE_W_M2 = 200  # dimmer records stay out of trends anyway
+_POWER_LEVELS = 2000  # up to the highest power; whole numbers keep ten years small
+_TICK_S = 30  # the unit of the time between records, which interactive.js shares
 
 
 def power_explorer(intervals: pl.LazyFrame, tables: Tables, zone: str) -> Interactive | None:
-    """Each month's records are text of their own, which the browser parses only when it shows them."""
-    account = (
+    """The data of the chart of power: each day's and each quarter hour's measured and expected output, and the events.
+
+    Each month's records are a separate JSON text, which the browser parses only when it shows them. Times are in
+    site time. None if there is no power to show.
+    """
+    with_expected = (
         tables["loss_records"]
         .lazy()
-        .select("time", "possible_kw", realigned="power", left_out=~pl.col("usable") & (pl.col("poa") >= _BRIGHT))
+        .select(
+            "time",
+            "possible_kw",
+            realigned="power",
+            left_out=~pl.col("usable") & (pl.col("poa") >= _MIN_MARKED_IRRADIANCE_W_M2),
+        )
     )
     rows = (
         intervals.select("time", "seconds", "day", "power")
-        .join(account, on="time", how="left", maintain_order="left")
+        .join(with_expected, on="time", how="left", maintain_order="left")
         .with_columns(power=pl.coalesce("realigned", "power"))
         .filter((pl.col("power") > 0) | pl.col("possible_kw").is_not_null())
         .collect()
     )
     if rows.is_empty():
         return None
-    kw_each = (rows.select(pl.max_horizontal(pl.max("power"), pl.max("possible_kw"))).item() or 1) / _STEPS
-    wall = local(zone, pl.col("time") + pl.duration(seconds=pl.col("seconds") // 2)).dt.epoch("s")
+    kw_each = (rows.select(pl.max_horizontal(pl.max("power"), pl.max("possible_kw"))).item() or 1) / _POWER_LEVELS
+    midpoint_s = local(zone, pl.col("time") + pl.duration(seconds=pl.col("seconds") // 2)).dt.epoch("s")
     months = rows.group_by(month=pl.col("day").dt.strftime("%Y-%m"), maintain_order=True).agg(
-        first=wall.first(),
+        first=midpoint_s.first(),
         seconds=pl.max("seconds"),
-        steps=(wall.diff().fill_null(0) // 30),
+        steps=(midpoint_s.diff().fill_null(0) // _TICK_S),
         power=(pl.col("power") / kw_each).round().cast(pl.Int32),
         expected=(pl.col("possible_kw") / kw_each).round().cast(pl.Int32),
         left_out=pl.col("left_out").fill_null(False).arg_true(),

@@ -11,6 +11,7 @@ _MOST_DRAWN = 40
 
 
 def groups_section(page: Document, groups: pl.DataFrame) -> None:
+    """Adds a chart and a table of the rows of `degradation_by_group`."""
     rows = groups.to_dicts()
     names = [f"{row['tag']}: {row['value']}" if row["tag"] else "Whole fleet" for row in rows]
     estimates = [

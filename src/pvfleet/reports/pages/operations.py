@@ -10,6 +10,7 @@ _WARRANTY = {
 
 
 def wash_section(page: Document, tables: Tables) -> None:
+    """Adds whether and when a wash pays, from `wash_advice`."""
     row = tables["wash_advice"].row(0, named=True)
     if row["reason"]:
         page.section("Washing", note(row["reason"]))
@@ -33,6 +34,7 @@ def wash_section(page: Document, tables: Tables) -> None:
 
 
 def warranty_section(page: Document, tables: Tables) -> None:
+    """Adds the measured decline beside what the module warranty allows, from `warranty`."""
     row = tables["warranty"].row(0, named=True)
     if row["verdict"] == "no_rate":
         page.section("Module warranty", note(row["reason"]))

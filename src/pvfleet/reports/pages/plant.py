@@ -1,4 +1,4 @@
-"""A plant's page: the headline figures, each analysis's own section, data coverage and findings."""
+"""A plant's page: the headline figures, each analysis's section, data coverage and findings."""
 
 from collections.abc import Callable, Sequence
 from datetime import date, timedelta
@@ -26,15 +26,16 @@ from pvfleet.reports.layout.document import (
     total,
 )
 from pvfleet.reports.pages.availability import availability_working
+from pvfleet.reports.pages.bridge import LOW_COVERAGE
 from pvfleet.reports.pages.equipment import equipment_explorer
 from pvfleet.reports.pages.events import day_link, device_names, why_not_judged, with_names
 from pvfleet.reports.pages.explorer import power_explorer
-from pvfleet.reports.pages.work_list import what_is_wrong_now
+from pvfleet.reports.pages.work_list import open_faults_section
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.zones import zone_name
 
 Section = Callable[[Document, Tables], None]
-SOURCES = {
+_IRRADIANCE_NOTES = {
     "ghi": "In-plane irradiance is estimated from horizontal irradiance.",
     "satellite": "Irradiance comes from a satellite service.",
     "clear_sky": "Irradiance is not measured: results rest on a clear-sky model, on clear days alone.",
@@ -42,11 +43,11 @@ SOURCES = {
 _DOWN_AND_LOST = (
     "Down by energy is expected_down_kwh. It is a share of the expected energy, which comes from the model or the "
     "nameplate. The outage under Losses is outage_kwh. It is what the meter would have gained, going by the "
-    "plant as it "
-    "then was, with its ageing, soiling and shade, and it includes snow. So the two differ."
+    "plant as it then was, with its ageing, soiling and shade, and it includes snow. So the two differ."
 )
 _FINDINGS_SHOWN, _MOST_FINDINGS = 15, 500
-_WELL_COVERED = 0.98
+_MAX_DAYS_NAMED_AS_DAYS = 62  # the tiles give a longer history in months
+_MAX_DAILY_COVERAGE_BARS = 120  # a longer history has a bar for each week
 
 
 def plant_page(
@@ -57,6 +58,10 @@ def plant_page(
     verdicts: Sequence[Section],
     sections: Sequence[Section],
 ) -> Document:
+    """A plant's page, from all its tables and its quarter-hour records.
+
+    The analyses' sections of `verdicts` follow the summary, and those of `sections` follow the chart of power.
+    """
     basis = tables["tracking_basis"].row(0, named=True) if tables["tracking_basis"].height else {}
     system = plant.on(basis.get("last_day") or date.max).system
     about = [
@@ -77,8 +82,8 @@ def plant_page(
     if basis:
         if basis["last_day"] and (days := plant.tracking.silent_after_days):
             page.add(Age(str(basis["last_day"]), days, is_old=False))
-        what_is_wrong_now(page, tables)
-        notes = [basis["reason"], SOURCES.get(basis["irradiance_source"])]
+        open_faults_section(page, tables)
+        notes = [basis["reason"], _IRRADIANCE_NOTES.get(basis["irradiance_source"])]
         notes += [basis[name] for name in ("irradiance_note", "clock_note", "temperature_note")]
         if kinds := plant.tracking.infer.switched_off:
             notes.append(f"The plant file switches off the inference of {', '.join(kinds)}.")
@@ -122,6 +127,10 @@ def _findings(page: Document, tables: Tables, is_tracked: bool) -> None:
 
 
 def _tiles(tables: Tables) -> Tiles:
+    """The headline figures of the last 12 months, and the degradation rate.
+
+    PR and availability are means of the months that have a PR, weighted by their irradiation.
+    """
     months = tables["performance"].filter(period="month").tail(12)
     losses, rate = tables["losses"].tail(12), tables["degradation"].filter("headline").row(0, named=True)
     irradiation = pl.col("irradiation_kwh_m2") * pl.col("pr").is_not_null()
@@ -132,10 +141,10 @@ def _tiles(tables: Tables) -> Tiles:
         ).item()
 
     days = tables["performance"].filter(period="day").height
-    span = f"last {months.height} months" if days > 62 else f"{days} day(s)"
+    span = f"last {months.height} months" if days > _MAX_DAYS_NAMED_AS_DAYS else f"{days} day(s)"
     of_span = tables["performance"].filter(pl.col("period_start") >= months["period_start"].min(), period="day")
     covered = of_span.select(pl.mean("energy_coverage")).item() or 0
-    gaps = f", as read in {percent(covered, 0)} of the daylight" * (covered < _WELL_COVERED)
+    gaps = f", as read in {percent(covered, 0)} of the daylight" * (covered < LOW_COVERAGE)
     interval = (
         f"95 %: {fixed(rate['low95'], 2)} to {fixed(rate['high95'], 2)}" if rate["low95"] is not None else "no rate yet"
     )
@@ -161,21 +170,21 @@ def _tiles(tables: Tables) -> Tiles:
 
 
 def _availability(page: Document, plant: Plant, performance: pl.DataFrame) -> None:
-    years = {str(own["period_start"][0].year): own for own in performance.filter(period="year").iter_slices(1)}
+    years = {str(year["period_start"][0].year): year for year in performance.filter(period="year").iter_slices(1)}
     working = availability_working(years, plant.availability.excused == "excluded")
     page.section("Availability", working, note(_DOWN_AND_LOST if working else None))
 
 
 def _coverage(page: Document, tables: Tables, has_irradiance: bool) -> None:
     days = tables["performance"].filter(period="day")
-    length = 1 if days.height <= 120 else 7
-    weeks = days.group_by_dynamic("period_start", every=f"{length}d").agg(pl.col("daylight_coverage").mean() * 100)
-    chart = Chart(
-        f"Daylight with valid power{' and irradiance' * has_irradiance}, % of each {'day' if length == 1 else 'week'}",
-        height=150,
-    ).including(100)
-    starts = [start + timedelta(days=length // 2) for start in weeks["period_start"]]
+    days_per_bar = 1 if days.height <= _MAX_DAILY_COVERAGE_BARS else 7
+    bars = days.group_by_dynamic("period_start", every=f"{days_per_bar}d").agg(pl.col("daylight_coverage").mean() * 100)
+    valid, span = "power and irradiance" if has_irradiance else "power", "day" if days_per_bar == 1 else "week"
+    chart = Chart(f"Daylight with valid {valid}, % of each {span}", height=150).including(100)
+    starts = [start + timedelta(days=days_per_bar // 2) for start in bars["period_start"]]
     drawn: Figures | None = figures(
-        chart.spans(starts, [0] * weeks.height, weeks["daylight_coverage"], colour=charts.SKY, thickness=0.85 * length)
+        chart.spans(
+            starts, [0] * bars.height, bars["daylight_coverage"], colour=charts.SKY, thickness=0.85 * days_per_bar
+        )
     )
     page.section("Data coverage", drawn, note(None if has_irradiance else "The plant has no irradiance at all."))

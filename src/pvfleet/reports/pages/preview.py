@@ -1,4 +1,4 @@
-"""Each channel as it was read, beside the sun's day, so that a wrong column, unit or clock shows at a glance."""
+"""Each channel as it was read, beside the sun's day, so that a mistaken column, unit or clock shows at a glance."""
 
 from datetime import date
 from itertools import cycle
@@ -18,7 +18,10 @@ _SUN = "#e9c84a"
 
 
 def preview_page(title: str, plant: Plant, sources: list[pl.DataFrame]) -> Document:
-    """Each source's rows have `wall`, `sun` and its sensors."""
+    """A chart of each channel of each source.
+
+    Each frame has the source's sensors, `wall` (site time) and `sun` (the sun's course, from 0 to 1).
+    """
     page = Document(f"Preview: {title}", "The readings after units and clocks, and before any check")
     sun = "a clear sky at the site" if plant.site.position else "a day from 06:00 to 18:00, for want of coordinates"
     page.add(
@@ -46,7 +49,7 @@ def _chart(rows: pl.DataFrame, channel: str, plant: Plant) -> Chart:
     if rows.is_empty():
         return chart
     low, high = rows.select(low=pl.min_horizontal(sensors).min(), high=pl.max_horizontal(sensors).max()).row(0)
-    # Irradiance has a known size, so its sun shows a wrong unit too.
+    # Irradiance has a known size, so its sun shows a mistaken unit too.
     low, high = (0, max(high, 1000)) if channel in ("poa", "ghi") else (low, high)
     chart.line(rows["x"], low + (high - low) * rows["sun"], "The sun", _SUN, dashed=True)
     for sensor, colour in zip(sensors[:_MOST_LINES], cycle(_COLOURS)):

@@ -1,5 +1,7 @@
 """The sections of a plant's page that give verdicts."""
 
+from typing import Any
+
 from pvfleet.reports.capacity.dataset import METHODS
 from pvfleet.reports.guarantees.energy_test import INDICES, energy_test_stem
 from pvfleet.reports.guarantees.statement import outlook, statement_stem
@@ -14,8 +16,17 @@ from pvfleet.reports.layout.document import (
     verdict,
 )
 
+_RATIOS_ARE_BELOW = 2  # a guarantee's threshold from here up is an energy or a yield
+
+
+def reached_and_required(guarantee: dict[str, Any]) -> list[str]:
+    """The value and the threshold of a row of `guarantees`: a ratio in percent, and an amount as a whole number."""
+    is_ratio = guarantee["required"] < _RATIOS_ARE_BELOW
+    return [percent(guarantee[name], 2) if is_ratio else fixed(guarantee[name], 0) for name in ("value", "required")]
+
 
 def capacity_tests_section(page: Document, tables: Tables) -> None:
+    """Adds the result of each capacity test."""
     tests = [
         (
             row["test"],
@@ -34,6 +45,7 @@ def capacity_tests_section(page: Document, tables: Tables) -> None:
 
 
 def ac_losses_section(page: Document, tables: Tables) -> None:
+    """Adds the result of the AC loss test."""
     losses = [
         (percent(loss, 2), percent(limit), days, verdict(word), reason)
         for days, loss, limit, word, reason in tables["ac_loss_tests"].iter_rows()
@@ -42,6 +54,7 @@ def ac_losses_section(page: Document, tables: Tables) -> None:
 
 
 def guarantees_section(page: Document, tables: Tables) -> None:
+    """Adds each period of each guarantee, with a link to its statement if it has one."""
     rows, files = tables["guarantees"], set(tables["reports"]["file"])
     has_money = bool(rows["damages"].count() or rows["bonus"].count())
     guarantees = [
@@ -51,7 +64,7 @@ def guarantees_section(page: Document, tables: Tables) -> None:
                 f"{row['first_day']} to {row['last_day']}",
                 link=name if (name := f"{statement_stem(row)}.html") in files else "",
             ),
-            *(percent(row[c], 2) if row["required"] < 2 else fixed(row[c], 0) for c in ("value", "required")),
+            *reached_and_required(row),
             *(money(row[column], row["currency"] or "") for column in ("damages", "bonus") if has_money),
             Cell("under way", "quiet") if row["under_way"] else verdict(row["verdict"]),
             " ".join(filter(None, (outlook(row) or row["reason"], row["provisional"], row["warnings"]))),
@@ -63,6 +76,7 @@ def guarantees_section(page: Document, tables: Tables) -> None:
 
 
 def energy_tests_section(page: Document, tables: Tables) -> None:
+    """Adds the result of each energy test, with a link to its report."""
     tests = [
         (
             Cell(row["test"], link=f"{energy_test_stem(row['test'])}.html"),

@@ -45,7 +45,10 @@ def _row(task: Mapping[str, Any]) -> list[object]:
 
 
 def work_list_blocks(tasks: pl.DataFrame, plants: Mapping[str, Cell] | None = None) -> list[Block]:
-    """From rows like those of `work_list`. With `plants`, each row starts with its plant's cell."""
+    """The tables of the first tasks and, folded, of the rest, from rows like those of `work_list`.
+
+    With `plants`, each row starts with its plant's cell.
+    """
     columns = [
         *["Plant"] * bool(plants),
         "Device",
@@ -60,14 +63,15 @@ def work_list_blocks(tasks: pl.DataFrame, plants: Mapping[str, Cell] | None = No
         for task in tasks.head(_MOST_FOLDED).iter_rows(named=True)
     ]
     first, rest = grid(columns, rows[:_MOST_SHOWN]), grid(columns, rows[_MOST_SHOWN:])
-    summary = f"{len(rows) - _MOST_SHOWN} more" + f", of {tasks.height} in the view work_list" * (
-        tasks.height > len(rows)
-    )
+    summary = f"{len(rows) - _MOST_SHOWN} more"
+    if tasks.height > len(rows):
+        summary += f", of {tasks.height} in the view work_list"
     blocks: list[Grid | Folded | None] = [first, rest and Folded(summary, rest)]
     return list(filter(None, blocks))
 
 
-def what_is_wrong_now(page: Document, tables: Tables) -> None:
+def open_faults_section(page: Document, tables: Tables) -> None:
+    """Adds "What is wrong now": the plant's rows of the work list, and its failed tests and guarantees."""
     option = pl.when(pl.col("status") == "confirmed").then(pl.lit("--close")).otherwise(pl.lit("--confirm"))
     tasks = tables["tasks"].with_columns(
         link="#" + pl.col("anchor"), command=pl.format("pvfleet review {} {}", "event_id", option)
@@ -87,7 +91,7 @@ def what_is_wrong_now(page: Document, tables: Tables) -> None:
 
 
 def _failed_verdicts(tables: Tables) -> list[Cell]:
-    """Of each guarantee, only the latest period that could be judged."""
+    """A link for each failed test, guarantee and commissioning. A guarantee goes by its latest valid period."""
     tests = tables["capacity_tests"].filter(
         pl.col("superseded_by").is_null(), pl.col("part_of").is_null(), verdict="fail"
     )
