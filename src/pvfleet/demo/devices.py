@@ -13,6 +13,7 @@ from pvfleet.demo.simulator import Scenario
 from pvfleet.demo.weather import CLIMATES, Floats, Weather, simulated_weather
 
 _VOLTS = 1100
+_BELOW_INVERTER = (("CB", "combiner", "current"), ("TRK", "tracker", "angle"))  # the prefix, the kind and the reading
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,21 @@ class Fault:
 
 
 class DevicePlant:
+    """A tracker plant with so many combiners and trackers on each inverter."""
+
     def __init__(self, scenario: Scenario, combiners: int, trackers: int, faults: Sequence[Fault] = ()) -> None:
         self._scenario, self._counts, self._faults = scenario, (combiners, trackers), faults
         climate, rng = CLIMATES[scenario.climate], np.random.default_rng(scenario.seed)
         self._weather = weather = simulated_weather(
             climate, scenario.first_day, scenario.days, scenario.step_minutes, rng
         )
-        turned = tracking.singleaxis(weather.zenith, weather.azimuth, axis_azimuth=180, max_angle=55, gcr=0.33)
+        turned = tracking.singleaxis(
+            weather.zenith,
+            weather.azimuth,
+            axis_azimuth=180,
+            max_angle=physics.TRACKER_MAX_ANGLE_DEG,
+            gcr=physics.TRACKER_GCR,
+        )
         self._angle: Floats = np.nan_to_num(turned["tracker_theta"])
         self._poa = _in_plane(self._angle, weather)
         self._t_module = physics.module_temperature(self._poa, weather.t_ambient, weather.wind)
@@ -48,21 +57,21 @@ class DevicePlant:
         days, rating = self._weather.hours[rows] / 24, design.ac_kw / design.inverters
         for number in range(1, design.inverters + 1):
             rng = np.random.default_rng([self._scenario.seed, number])
-            sizes, angles = rng.choice([10, 11, 12], combiners), np.tile(self._angle[rows], (trackers, 1))
-            light, kept = np.tile(self._poa[rows], (trackers, 1)), np.ones((combiners, len(days)))
+            strings, angles = rng.choice([10, 11, 12], combiners), np.tile(self._angle[rows], (trackers, 1))
+            poa, working_share = np.tile(self._poa[rows], (trackers, 1)), np.ones((combiners, len(days)))
             for fault in (fault for fault in self._faults if fault.inverter == number):
                 during, device = (days >= fault.start) & (days < fault.end), fault.device - 1
                 if fault.angle is None:
-                    kept[device, during] = 1 - fault.lost
+                    working_share[device, during] = 1 - fault.lost
                 else:
                     angles[device, during] = fault.angle
-                    light[device, during] = _in_plane(np.full(len(self._poa), fault.angle), self._weather)[rows][during]
-            dc_kw = physics.dc_power(design, light, self._t_module[rows])[np.arange(combiners) % trackers] * kept
-            dc_kw *= (sizes / sizes.sum() / design.inverters)[:, None]
-            free = physics.inverter_output(dc_kw.sum(axis=0), rating)
-            amps = 1000 * dc_kw / _VOLTS * (rating / free.clip(rating)) * rng.normal(1, 0.01, (combiners, 1))
+                    poa[device, during] = _in_plane(np.full(len(self._poa), fault.angle), self._weather)[rows][during]
+            dc_kw = physics.dc_power(design, poa, self._t_module[rows])[np.arange(combiners) % trackers] * working_share
+            dc_kw *= (strings / strings.sum() / design.inverters)[:, None]
+            unclipped_kw = physics.inverter_output(dc_kw.sum(axis=0), rating)
+            amps = 1000 * dc_kw / _VOLTS * (rating / unclipped_kw.clip(rating)) * rng.normal(1, 0.01, (combiners, 1))
             yield {
-                f"INV{number} power": free.clip(None, rating) * rng.normal(1, 0.002, len(days)),
+                f"INV{number} power": unclipped_kw.clip(None, rating) * rng.normal(1, 0.002, len(days)),
                 **{
                     f"INV{number} CB{n} current": row * rng.normal(1, 0.004, len(days)) for n, row in enumerate(amps, 1)
                 },
@@ -70,6 +79,7 @@ class DevicePlant:
             }
 
     def scada(self, rows: slice = slice(None)) -> pl.DataFrame:
+        """These rows of the plant's export: the meter, the weather and every device."""
         columns = {name: values.astype(np.float32) for block in self.blocks(rows) for name, values in block.items()}
         meter = physics.AC_LOSSES * sum(values for name, values in columns.items() if name.endswith("power"))
         weather = {"POA": self._poa, "GHI": self._weather.ghi, "Air": self._weather.t_ambient, "Module": self._t_module}
@@ -77,19 +87,18 @@ class DevicePlant:
         return self.stamps[rows].hstack(pl.DataFrame({name: np.round(values, 2) for name, values in logged.items()}))
 
     def equipment(self) -> pl.DataFrame:
+        """The plant's equipment sheet."""
         rows: list[tuple[str, str, str | None, str]] = []
         for inverter in (f"INV{number}" for number in range(1, self._scenario.design.inverters + 1)):
             rows.append((inverter, "inverter", None, f"{inverter} power"))
-            for count, (short, kind, reading) in zip(self._counts, _BELOW, strict=True):
-                names = (f"{inverter} {short}{number}" for number in range(1, count + 1))
+            for count, (prefix, kind, reading) in zip(self._counts, _BELOW_INVERTER, strict=True):
+                names = (f"{inverter} {prefix}{number}" for number in range(1, count + 1))
                 rows += [(name, kind, inverter, f"{name} {reading}") for name in names]
         return pl.DataFrame(rows, ["id", "kind", "parent", "columns"], orient="row")
 
 
-_BELOW = (("CB", "combiner", "current"), ("TRK", "tracker", "angle"))
-
-
 def _in_plane(angle: Floats, weather: Weather) -> Floats:
+    """The irradiance in W/m² on a tracker at these angles, which are positive towards the west."""
     sun, sky = (weather.zenith, weather.azimuth), (weather.dni, weather.ghi, weather.dhi)
     plane = np.abs(angle), np.where(angle < 0, 90, 270)
-    return np.asarray(irradiance.get_total_irradiance(*plane, *sun, *sky, albedo=0.2)["poa_global"])
+    return np.asarray(irradiance.get_total_irradiance(*plane, *sun, *sky, albedo=physics.ALBEDO)["poa_global"])

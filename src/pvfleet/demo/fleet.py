@@ -37,6 +37,7 @@ _SHEETS: dict[str, Callable[[], dict[str, pl.DataFrame]]] = {
 
 
 def write_demo_fleet(folder: Path) -> None:
+    """Writes the demo's plant files and simulated data. Raises InputError for a folder with other files in it."""
     if folder.is_dir() and any(folder.iterdir()) and not (folder / _MARKER).exists():
         raise InputError(f"{folder}: it holds files that are not the demo's. Choose another --out.")
     _write(

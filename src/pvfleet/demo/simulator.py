@@ -12,10 +12,15 @@ from pvfleet.demo.weather import CLIMATES, Floats, model_year, simulated_weather
 from pvfleet.schemas.system import Thermal
 
 YEAR_DAYS = 365.25
+_NIGHT_DRAW_SHARE = 0.0004  # of the AC rating
+_NIGHT_BELOW_W_M2 = 5
+_MAX_SOILING_LOSS = 0.3
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """A plant, its weather and its faults. Equal scenarios give equal data."""
+
     seed: int = 0
     design: Design = Design()  # noqa: RUF009
     climate: str = "greensboro"
@@ -30,13 +35,13 @@ class Scenario:
     rain_cleans: tuple[float, float] = (1.0, 1.0)
     """The least and the most that one rain takes off, as a share of the soiling."""
     outages_per_year: float = 0.0
-    """Of one inverter, for 1 to 25 days."""
+    """Each outage stops one inverter for 1 to 25 days."""
     last_days_down: int = 0
     """The first inverter is off for so many days at the end."""
     curtailed_days_per_year: float = 0.0
     pyranometers: int = 3
     drift_pct_per_year: float = 0.0
-    """Of the last pyranometer."""
+    """The drift of the last pyranometer."""
     noise: float = 1.0
     """Scales the scatter of sensors, and what weather does to power beyond irradiance and temperature."""
     calibration_pct: float = 0.5
@@ -52,6 +57,7 @@ class Simulation:
 
 
 def simulate(scenario: Scenario) -> Simulation:
+    """The readings of a scenario, with the sensors' errors, and the true losses of each day."""
     design, days, step = scenario.design, scenario.days, scenario.step_minutes
     # A stream for each part, so that switching one fault on leaves everything else as it was.
     sky, soiling_rng, faults, grid, scatter, sensors = np.random.default_rng(scenario.seed).spawn(6)
@@ -71,19 +77,20 @@ def simulate(scenario: Scenario) -> Simulation:
     rating = design.ac_kw / design.inverters
     dc = physics.dc_power(design, effective * soiling_ratio[day], t_module) * aged * unexplained / design.inverters
     dc = dc * (1 + 0.002 * scenario.noise * scatter.standard_normal((design.inverters, size)))
-    free = physics.inverter_output(dc, rating)
-    clipped = np.minimum(free, rating)
+    unclipped = physics.inverter_output(dc, rating)
+    clipped = np.minimum(unclipped, rating)
     running = clipped * _running(scenario, faults, weather.hours / 24)
     inverters = np.minimum(running, rating * _grid_limit(scenario, grid)[day])
 
     def read(values: Floats, relative: float, absolute: float) -> Floats:
+        """Readings with random errors, whose standard deviation has a `relative` and an `absolute` part."""
         error = relative * values * sensors.standard_normal(size) + absolute * sensors.standard_normal(size)
         return np.asarray(np.round(values + scenario.noise * error, 2))
 
     gains = 1 + scenario.calibration_pct / 100 * sensors.standard_normal((scenario.pyranometers, 1)) * np.ones(size)
     gains[-1:] *= 1 + scenario.drift_pct_per_year / 100 * years
     start = datetime.combine(scenario.first_day, datetime.min.time())
-    meter = physics.AC_LOSSES * inverters.sum(axis=0) - 0.0004 * design.ac_kw * (poa < 5)
+    meter = physics.AC_LOSSES * inverters.sum(axis=0) - _NIGHT_DRAW_SHARE * design.ac_kw * (poa < _NIGHT_BELOW_W_M2)
     columns = {
         "Timestamp": pl.select(pl.lit(start) + pl.duration(minutes=pl.int_range(size) * step)).to_series(),
         "Meter": read(meter, 0.0005, 0),
@@ -104,7 +111,7 @@ def simulate(scenario: Scenario) -> Simulation:
         "soiling_ratio": soiling_ratio,
         "rain": rain,
         "irradiation_kwh_m2": daily(poa) / 1000,
-        "clipping_kwh": daily((free - clipped).sum(axis=0)) * physics.AC_LOSSES,
+        "clipping_kwh": daily((unclipped - clipped).sum(axis=0)) * physics.AC_LOSSES,
         "outage_kwh": daily((clipped - running).sum(axis=0)) * physics.AC_LOSSES,
         "curtailment_kwh": daily((running - inverters).sum(axis=0)) * physics.AC_LOSSES,
     }
@@ -112,19 +119,20 @@ def simulate(scenario: Scenario) -> Simulation:
 
 
 def _soiling(scenario: Scenario, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Soiling builds up at a rate that differs from one dry spell to the next."""
+    """Each day's soiling ratio, and 1 for each day with rain. The rate of soiling differs between dry periods."""
     rain = rng.random(scenario.days) < 1 / scenario.days_between_rains
     loss, rate = np.zeros(scenario.days), scenario.soiling_pct_per_day / 100
     for day in range(1, scenario.days):
         if rain[day]:
             rate = scenario.soiling_pct_per_day / 100 * rng.uniform(0.6, 1.4)
-        loss[day] = (
-            loss[day - 1] * (1 - rng.uniform(*scenario.rain_cleans)) if rain[day] else min(loss[day - 1] + rate, 0.3)
-        )
+            loss[day] = loss[day - 1] * (1 - rng.uniform(*scenario.rain_cleans))
+        else:
+            loss[day] = min(loss[day - 1] + rate, _MAX_SOILING_LOSS)
     return 1 - loss, rain.astype(float)
 
 
 def _running(scenario: Scenario, rng: np.random.Generator, days: Floats) -> Floats:
+    """For each inverter and record, 1 if it runs and 0 if it is down."""
     running = np.ones((scenario.design.inverters, len(days)))
     for _ in range(round(scenario.outages_per_year * scenario.days / YEAR_DAYS)):
         start = rng.uniform(0, scenario.days)
@@ -134,6 +142,7 @@ def _running(scenario: Scenario, rng: np.random.Generator, days: Floats) -> Floa
 
 
 def _grid_limit(scenario: Scenario, rng: np.random.Generator) -> Floats:
+    """Each day's limit on power, as a share of the rating."""
     curtailed = rng.random(scenario.days) < scenario.curtailed_days_per_year / YEAR_DAYS
     return np.where(curtailed, rng.uniform(0.3, 0.7, scenario.days), 1.0)
 
@@ -144,7 +153,7 @@ def model_export(design: Design, climate: str) -> str:
     poa, rear = physics.front_irradiance(design, weather), physics.rear_irradiance(weather)
     effective = poa + design.bifaciality * rear
     t_module = physics.module_temperature(effective, weather.t_ambient, weather.wind)
-    free = physics.inverter_output(physics.dc_power(design, effective, t_module), design.ac_kw)
+    unclipped = physics.inverter_output(physics.dc_power(design, effective, t_module), design.ac_kw)
     columns = {
         "GlobHor": (weather.ghi, "W/m²"),
         "GlobInc": (poa, "W/m²"),
@@ -153,7 +162,7 @@ def model_export(design: Design, climate: str) -> str:
         "TArray": (t_module + Thermal().delta_t * effective / 1000, "°C"),  # the cells are warmer than the back
         "WindVel": (weather.wind, "m/s"),
         "FShdBm": (np.ones(len(poa)), "ratio"),
-        "IL_Pmax": (np.maximum(free - design.ac_kw, 0), "kW"),
+        "IL_Pmax": (np.maximum(unclipped - design.ac_kw, 0), "kW"),
         "E_Grid": (physics.healthy_power(design, effective, weather.t_ambient, weather.wind), "kW"),
     }
     stamps = pl.datetime_range(datetime(1990, 1, 1), datetime(1990, 12, 31, 23), "1h", eager=True).dt.strftime(
