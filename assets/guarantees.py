@@ -6,7 +6,7 @@ from pvfleet.assets.engine.declaration import Output, plant_asset
 from pvfleet.assets.engine.step import Step
 from pvfleet.errors import listed
 from pvfleet.methods.guarantees.energy_test import energy_test
-from pvfleet.methods.guarantees.terms import NEEDED
+from pvfleet.methods.guarantees.terms import OPERATING_COLUMNS
 from pvfleet.methods.guarantees.verdicts import History, guarantee_verdicts
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.methods.trends.steps import step_findings
@@ -51,7 +51,7 @@ def _history(
     steps = frame(FINDINGS, list(step_findings(trend[DEGRADATION_STEPS])))
     return History(
         operating[DAILY_SUMS],
-        operating.scan(OPERATING).select(NEEDED).collect(),
+        operating.scan(OPERATING).select(OPERATING_COLUMNS).collect(),
         episodes[EPISODES],
         episodes[EPISODE_LOSSES],
         pl.concat([findings, operating[FINDINGS], trend[FINDINGS], steps]),

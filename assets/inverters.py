@@ -9,7 +9,7 @@ from pvfleet.errors import listed, located
 from pvfleet.methods.findings.ranking import worst_first
 from pvfleet.methods.inverters.array_model import ramp_profiles
 from pvfleet.methods.inverters.bench import bench_results
-from pvfleet.methods.inverters.field import field_results, has_field_data, needed_of
+from pvfleet.methods.inverters.field import field_records, field_results, has_field_data
 from pvfleet.methods.inverters.sandia_model import library_file
 from pvfleet.readers.sheets.reader import SheetReader
 from pvfleet.reports.equipment.inverters import inverter_document
@@ -56,7 +56,7 @@ def inverter_bench(plant: Plant, step: Step) -> Output:
 )
 def inverter_field(interval_records: Tables, inverter_bench: Tables, plant: Plant, step: Step) -> Output:
     """Each inverter's efficiency curve and weighted efficiency by year, and its derating, from SCADA."""
-    intervals = pl.concat(map(needed_of, StoredYears(step, (interval_records, INTERVALS))), rechunk=False)
+    intervals = pl.concat(map(field_records, StoredYears(step, (interval_records, INTERVALS))), rechunk=False)
     with located(str(step.file.path)):
         tables = field_results(intervals, inverter_bench[CURVES], plant)
     return Output(

@@ -169,7 +169,7 @@ def degradation(operating_records: Tables, trend_fit: Tables) -> Output:
     inverters = rates.inverter_degradation(trend_fit[tables.INVERTER_RATES], operating_records[INVERTER_YIELD], basis)
     whole = rates.degradation(joint, operating_records[DAILY_YIELD], inverters, basis)
     return Output(
-        {tables.DEGRADATION: whole, tables.INVERTER_DEGRADATION: rates.as_uncertain(inverters, joint, whole)},
+        {tables.DEGRADATION: whole, tables.INVERTER_DEGRADATION: rates.with_widened_intervals(inverters, joint, whole)},
         {"rate, % a year": joint.rate_pct_per_year, "rates": whole},
     )
 
@@ -187,7 +187,7 @@ def soiling_ratio(
     """The daily soiling ratio from production data, with cleanings and rates, and from a station if any."""
     produced = soiling.production_soiling(trend_fit, operating_records[DAILY_SUMS], Basis.of(operating_records[BASIS]))
     days = pl.concat([produced, station_soiling(StoredYears(step, (interval_records, INTERVALS)), plant)])
-    soiling_intervals = soiling.soiling_spells(trend_fit)
+    soiling_intervals = soiling.soiling_intervals(trend_fit)
     means = days.group_by("method", maintain_order=True).agg(pl.col("soiling_ratio").mean())
     return Output(
         {tables.SOILING: days, tables.SOILING_SPELLS: soiling_intervals},

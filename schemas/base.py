@@ -25,7 +25,9 @@ FIRST_YEAR, LAST_YEAR = 1981, 2079  # outside these a date is a logger's reset v
 class Settings(BaseModel):
     """A block of settings. It cannot be changed, and an unknown key is an error."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
 
     @model_validator(mode="before")
     @classmethod

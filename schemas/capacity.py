@@ -137,7 +137,7 @@ class Regression(Settings):
         return terms
 
     @property
-    def own_terms(self) -> tuple[str, ...]:
+    def custom_terms(self) -> tuple[str, ...]:
         """The terms that replace those of ASTM E2848. It is empty where the standard's equation is fitted."""
         return tuple(self.terms or (() if self.correct_to_c is None else ("irradiance", "irradiance ** 2")))
 
@@ -264,7 +264,7 @@ class CapacityTest(Period):
         return [*self.extra_filters, *default_filters(self.method, floor)]
 
     @property
-    def is_recipe(self) -> bool:
+    def has_agreed_filters(self) -> bool:
         """Whether the parties chose the filters. pvfleet then does not overrule which records they keep."""
         return self.filters is not None
 

@@ -24,7 +24,7 @@ CATEGORIES = (
 )
 """The categories of downtime of IEC TS 63019. A contract may have others."""
 # The category of an event that states none, by its kind.
-USUAL_CATEGORY = {"outage": FORCED, "curtailment": "requested_shutdown", "snow": "out_of_environmental_specification"}
+DEFAULT_CATEGORY = {"outage": FORCED, "curtailment": "requested_shutdown", "snow": "out_of_environmental_specification"}
 
 
 def as_a_word(text: str) -> str:
@@ -124,5 +124,5 @@ class EventLog(Sheet):
         return self.timezone, self._site_zone
 
     @property
-    def tells_midnights_from_dates(self) -> bool:
+    def date_means_whole_day(self) -> bool:
         return True

@@ -25,13 +25,11 @@ from pvfleet.schemas.sections import Section
 from pvfleet.schemas.sheets import Sheet, sheets_in
 from pvfleet.schemas.site import Site
 from pvfleet.schemas.sources import Model, Source
-from pvfleet.schemas.system import System, Thermal, Tracker
+from pvfleet.schemas.system import System
 from pvfleet.schemas.tags import Tag
 from pvfleet.schemas.tracking import SoilingStation, Tracking
 from pvfleet.schemas.units import find_unit
-from pvfleet.schemas.validation import Range, Validation
-
-__all__ = ["Plant", "Range", "Section", "Site", "System", "Tag", "Thermal", "Tracker", "Validation"]
+from pvfleet.schemas.validation import Validation
 
 _EVENTS, _DEVICES = TypeAdapter(list[Event]), TypeAdapter(list[Device])
 

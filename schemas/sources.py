@@ -59,7 +59,7 @@ class FileFormat(Settings):
         return True
 
     @property
-    def tells_midnights_from_dates(self) -> bool:
+    def date_means_whole_day(self) -> bool:
         """Whether a date alone differs from 00:00 on that date, as in an event log, where it means the whole day."""
         return False
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from pvfleet.schemas.base import HOUR, Seconds, Settings
 
 
-class Range(Settings):
+class ValidRange(Settings):
     """The lowest and the highest valid reading of a channel."""
 
     min: float | None = None
@@ -26,6 +26,7 @@ class Validation(Settings):
     )
     """The checks that flag readings."""
     ranges: dict[
-        Literal["power", "power_dc", "inverter_power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind"], Range
+        Literal["power", "power_dc", "inverter_power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind"],
+        ValidRange,
     ] = Field(default_factory=dict)
     """Limits of a valid reading, in kW, W/m², °C and m/s."""

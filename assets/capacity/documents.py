@@ -57,7 +57,7 @@ def capacity_documents(
                 case.name,
                 case.plant,
                 case.test,
-                case.own_sensors(sensors),
+                case.sensors_used(sensors),
                 loss_factor(case),
                 conditions_unstated(case),
                 tables,

@@ -91,7 +91,9 @@ def capacity_verdict(
         parts = []
         for case in cases_of(plant, name):
             records, counts, conditions, fits, budget = rows_of(case, *inputs)
-            evidence = Evidence(records, counts, conditions, fits, budget, data_findings, case.own_model(model_output))
+            evidence = Evidence(
+                records, counts, conditions, fits, budget, data_findings, case.model_hours(model_output)
+            )
             parts.append(case_result(evidence, case))
             comparisons = iec.comparisons(parts[-1], records, evidence.model, case)
             details.append([frame(results.PROGRESS, [progress(evidence, case)]), comparisons, iec.outliers(records)])

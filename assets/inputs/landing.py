@@ -24,7 +24,7 @@ from pvfleet.sources.landing import kind_of, land, name_of
 from pvfleet.storage.archive import Archive
 from pvfleet.storage.fingerprints import fingerprint
 
-_LONG_FETCH, _TOLD_EVERY = 4, 2.0  # pieces, and seconds
+_LONG_FETCH, _LOG_EVERY = 4, 2.0  # pieces, and seconds
 
 
 @plant_asset(
@@ -47,7 +47,7 @@ def landed_sources(step: Step) -> Output:
     # A service comes last, since it is asked for the days that the others have.
     for index, source in sorted(fetched, key=lambda pair: bool(pair[1].service)):
         last = before.get(key := key_of(source, plant))
-        span = own_span(step.file, archive.folder, known) if source.service else None
+        span = span_of_files(step.file, archive.folder, known) if source.service else None
         first_day = f"{span[0]:%Y-%m-%d}" if span else ""
         if key not in asked and (step.redo or not last or last.first_day != first_day or is_due(source, last, True)):
             months = {name: file.months for name, file in known[index].files.items()} if index in known else {}
@@ -97,7 +97,9 @@ def _redone(step: Step, months: dict[str, list[str]]) -> Callable[[str], bool]:
     return is_redone
 
 
-def own_span(file: PlantFile, archive: Path | None, known: dict[int, SourceIndex]) -> tuple[datetime, datetime] | None:
+def span_of_files(
+    file: PlantFile, archive: Path | None, known: dict[int, SourceIndex]
+) -> tuple[datetime, datetime] | None:
     """Of the readings of all sources but the services. Only the files that are not `known` as they are get read."""
     ends: list[datetime | None] = []
     for index, source in enumerate(file.plant.scada):
@@ -122,12 +124,12 @@ def own_span(file: PlantFile, archive: Path | None, known: dict[int, SourceIndex
 
 def _reporter(request: Request) -> Callable[[int, Piece], None]:
     """A worker has no line to the command's progress bar, so it writes to the terminal and to Dagster's log."""
-    told_at = -_TOLD_EVERY
+    logged_at = -_LOG_EVERY
 
     def report(count: int, piece: Piece) -> None:
-        nonlocal told_at
-        if count + piece.left >= _LONG_FETCH and (time.monotonic() - told_at >= _TOLD_EVERY or not piece.left):
-            told_at = time.monotonic()
+        nonlocal logged_at
+        if count + piece.left >= _LONG_FETCH and (time.monotonic() - logged_at >= _LOG_EVERY or not piece.left):
+            logged_at = time.monotonic()
             text = f"{request.file.id}: {count} of {count + piece.left} fetched from {name_of(request.source)}"
             print(f"  {text}", file=sys.stderr, flush=True)
             dg.get_dagster_logger().info(text)

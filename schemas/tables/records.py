@@ -87,7 +87,7 @@ MODEL_LIMITS = {"power": (-1e7, 1e8), "irradiance": (-50, 2000), "temperature": 
 _BRIGHT, _ABOVE_DIFFUSE_PCT = 400, 1.0
 
 
-def usual_shade_threshold() -> pl.Expr:
+def default_shade_threshold() -> pl.Expr:
     """In percent. Diffuse light is shaded in every hour, so a loss with it must exceed that of the best hours."""
     best = pl.col("shade_pct").filter(pl.col("poa") >= _BRIGHT).quantile(0.1).fill_null(0)
     return pl.when(pl.col("shade_has_diffuse").any()).then(best + _ABOVE_DIFFUSE_PCT).otherwise(0.0)

@@ -222,7 +222,7 @@ def test_random_uncertainty_covers_when_days_share_their_errors():
     for _ in range(600):
         error = rng.normal(0, 8, 8)[rows["day"]] + rng.normal(0, 8, 200)
         estimate = estimate_of(fit_power(rows.with_columns(pl.col("power") + error), "keep"), at)
-        covered.append([abs(estimate.capacity - 1424) < u95 for u95 in (estimate.random_u95, estimate.plain_u95)])
+        covered.append([abs(estimate.capacity - 1424) < u95 for u95 in (estimate.random_u95, estimate.ordinary_u95)])
     by_day, plain = np.mean(covered, axis=0)
     assert 0.92 <= by_day <= 0.98
     assert plain < 0.6

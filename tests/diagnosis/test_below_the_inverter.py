@@ -175,3 +175,13 @@ def test_add_drafts_the_equipment_sheet(tmp_path):
     assert drafted.table("equipment").filter(id="INV2 CB3 current")["estimated_dc_kw"].item() == pytest.approx(
         150, rel=0.15
     )
+
+
+@pytest.mark.parametrize("channels", [None, NO_DEVICES], ids=["with combiners", "without"])
+def test_an_inverter_that_restarts_late_belongs_to_the_plants_stop(channels, tmp_path):
+    data, stop = scada(), between("2024-06-10 09:00", "2024-06-10 13:00")
+    late = between("2024-06-10 13:00", "2024-06-10 13:30")
+    data = data.with_columns(pl.col("Meter") - pl.col("INV1 power") * late)
+    data = misread([name for name in data.columns if name.endswith(("Meter", "power", "current"))], 0, stop, data)
+    data = misread([name for name in data.columns if name.startswith("INV1") and "angle" not in name], 0, late, data)
+    assert events(plant(tmp_path, data, channels)) == [("outage", None)]

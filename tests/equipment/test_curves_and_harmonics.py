@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from pvfleet.demo.field_sheets import iv_curve
-from pvfleet.methods.commissioning.iv_shape import analysed
+from pvfleet.methods.commissioning.iv_shape import main_points
 from support import SHARED, needs_shared
 
 TRUE = pvlib.pvsystem.singlediode(11.4, 11.4 * np.exp(-49.5 / 1.95), 0.3, 600, 1.95)
@@ -84,7 +84,7 @@ def test_measured_curves_agree_with_astm_e1036():
         known = ~np.isnan(amps)
         if known.sum() > 20 and np.nanmax(amps) > 3:
             bright += 1
-            if not isinstance(ours := analysed(volts[known], amps[known]), str):
+            if not isinstance(ours := main_points(volts[known], amps[known]), str):
                 settled = known & (volts > 3)  # pvlib would take the tracer's first swing for Isc
                 theirs = pvlib.ivtools.utils.astm_e1036(volts[settled], amps[settled])
                 errors.append([ours.isc_a / theirs["isc"], ours.voc_v / theirs["voc"], ours.pmax_w / theirs["pmp"]])

@@ -1,5 +1,6 @@
 from datetime import date
 
+import numpy as np
 import openpyxl
 import polars as pl
 import pytest
@@ -198,3 +199,20 @@ def test_blank_sheets_are_read_back_and_a_bad_one_spoils_nothing(tmp_path):
         < page.index("The plant<")
     )
     assert "&lt;b&gt;#name" in page and "Failed: commissioning" in (out / "reports/index.html").read_text()
+
+
+def test_the_dossier_shows_hundreds_of_failed_curves(tmp_path):
+    """As when the module's rating is mistyped on a large plant."""
+    volts = np.linspace(0, 800, 40)
+    curve = pl.DataFrame({"voltage": volts, "current": 10 * (1 - np.exp((volts - 800) / 40))})
+    curves = pl.DataFrame({"string": [f"S{number}" for number in range(300)]}).join(curve, how="cross")
+    curves = curves.with_columns(poa=1000, t_module=25, modules=17)
+    module = {"pmax_w": 870, "voc_v": 49.5, "isc_a": 11.4, "beta_voc_pct_per_c": -0.27}
+    commissioning = {"module": module, "iv_curves": {"file": "curves.csv"}}
+    write_plant(tmp_path / "fleet", {"curves.csv": curves}, scada=[], commissioning=commissioning)
+    result = run(tmp_path / "fleet", tmp_path / "out")
+    assert result.exit_code == 0, result.output
+    assert (
+        value(tmp_path / "out", "SELECT count(DISTINCT item) FROM commissioning_checks WHERE verdict = 'fail'") >= 300
+    )
+    assert "S299" in (tmp_path / "out/reports/plants/plant/commissioning.html").read_text(encoding="utf-8")

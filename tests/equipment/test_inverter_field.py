@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
-from pvfleet.methods.inverters.field import field_results, needed_of
+from pvfleet.methods.inverters.field import field_records, field_results
 from pvfleet.methods.inverters.pairing import paired
 from pvfleet.readers.plant_file import load_plant
 from pvfleet.schemas.tables.base import frame
@@ -47,7 +47,7 @@ def fleet(shifts=(0, 0, 0), derates_from=None):
 def results(folder, data, laboratory=(), channels=CHANNELS, time=None, **blocks):
     blocks = {"system": {"dc_kw": 330, "ac_kw": 300}, **blocks}
     plant = load(folder, data, scada=[source(channels=channels, time=time or {})], **blocks)
-    return field_results(needed_of(plant.intervals), frame(CURVES, laboratory), load_plant(folder, "plant").plant)
+    return field_results(field_records(plant.intervals), frame(CURVES, laboratory), load_plant(folder, "plant").plant)
 
 
 def kinds(tables):
@@ -143,3 +143,12 @@ def test_measured_winter_days(tmp_path, file, ac, dc, kw):
     lit = pl.read_csv(path).filter(pl.col(ac) > 20 * kw)
     measured = tables["inverter_efficiency"].filter(metric="site_weighted")["efficiency"].item()
     assert measured == approx(lit[ac].sum() / lit[dc].sum(), abs=0.01)
+
+
+def test_the_laboratory_curve_is_read_at_the_power_whatever_the_rating(tmp_path):
+    cells = [
+        {"inverter": "unit", "condition": "A", "ac_kw": float(p), "efficiency": efficiency(p / 100), "foldback": False}
+        for p in (2, 5, 10, 20, 30, 50, 75, 100)
+    ]
+    system, tests = {"dc_kw": 330, "ac_kw": 300, "inverter_ac_kw": 100}, {"unit": {"rated_ac_kw": 10}}
+    assert not kinds(results(tmp_path, fleet((0, 0)), cells, system=system, inverter_tests=tests))

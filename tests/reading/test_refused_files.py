@@ -15,6 +15,7 @@ REFUSED = {
         r'channels.poa: no column matches "POA" in data.csv. Did you mean "POA_1"',
     ),
     "no header": (BODY, "no row of column names"),
+    "the year 0": (CLEAN.replace("2025-", "0000-"), "far from any likely date"),
     "empty": ("", "no readings"),
     "binary": (bytes(range(256)) * 9, "not text"),
     "web page": ("<html><body>Please log in</body></html>", "web page"),

@@ -8,6 +8,7 @@ import pytest
 from sound_plant import DAY, HOUR, INVERTERS, SYSTEM, plant, records, where
 
 from pvfleet.methods.operations.decisions import against_warranty, wash_advice
+from pvfleet.methods.operations.tasks import Outlook, _of_washing
 from pvfleet.methods.trends.rate import Rate
 from pvfleet.schemas.commercial import Warranty
 from support import CHANNELS, load, source, sunny_days
@@ -243,3 +244,14 @@ def test_a_price_that_is_missing_is_told(tmp_path):
     prices = {"files": "prices.csv", "column": "Price", "per": "MWh", "time": {"label": "start"}}
     finding = only(plant(tmp_path, MONTH.filter(DAY == 1), tariff=TARIFF | {"prices": prices}).table("findings"))
     assert finding["kind"] == "prices_missing" and "for 1 h of daylight" in finding["message"]
+
+
+def test_the_noise_of_a_soiling_station_is_no_cleaning(tmp_path):
+    """Cleaned on 11 March, and then 0.2 % dirtier each day, with every other day read 0.5 % high."""
+    age = (pl.col("day") - date(2025, 3, 11)).dt.total_days() % 70
+    days = pl.DataFrame({"day": pl.date_range(date(2025, 1, 1), date(2025, 4, 9), eager=True)}).with_columns(
+        soiling_ratio=1 - 0.002 * age + 0.005 * (age % 2), possible_kwh=4800.0, soiling_kwh=10.0, price=0.1
+    )
+    outlook = Outlook(days, None, None, date(2025, 4, 9), load(tmp_path, sunny_days(), tariff=TARIFF)._plant)
+    (task,) = _of_washing(pl.DataFrame({"pays_now": True, "loss_per_day": 20.0, "soiling_ratio": 0.94}), outlook)
+    assert (task["since"], task["lost_kwh"]) == (date(2025, 3, 11), 300)

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal, norm
 from pvfleet.methods.sun import equation_of_time, sun_over
 from pvfleet.methods.trends.decomposition.gaussian import Covariance, Process, Regression
 from pvfleet.methods.trends.decomposition.mixture import Mixture
-from pvfleet.methods.trends.decomposition.model.jumps import Jump, accounts
+from pvfleet.methods.trends.decomposition.model.jumps import Jump, jump_shapes
 from pvfleet.methods.trends.decomposition.model.series import Context
 from pvfleet.methods.trends.decomposition.solver.lines import Start, cut_into_lines
 from pvfleet.methods.trends.decomposition.solver.search import likeliest
@@ -47,7 +47,7 @@ def test_a_regressions_evidence_is_the_normal_density():
 def test_the_search_finds_the_likeliest_of_all_sets_of_accounts():
     time, jumps = np.arange(0.5, 300, 5), [Jump(80.5, -3, 5), Jump(150.5, 3, 5), Jump(230.5, 2, 5)]
     values = np.random.default_rng(2).normal(size=60) - 3 * ((time > 80) & (time < 150)) + 2 * (time > 230)
-    options = accounts(time, jumps, Context([]), None)
+    options = jump_shapes(time, jumps, Context([]), None)
     columns, deviation = np.column_stack([a.column for a in options]), np.array([a.deviation for a in options])
     odds = {}
     for chosen in product(*([None, *(i for i, a in enumerate(options) if j in a.jumps)] for j in range(3))):
@@ -57,7 +57,7 @@ def test_the_search_finds_the_likeliest_of_all_sets_of_accounts():
             odds[tuple(own)] = prior + log_evidence(columns[:, own], deviation[own], values)
     found = likeliest(columns.T @ columns, columns.T @ values, options, jumps)[:3]
     expected = sorted(odds, key=odds.get, reverse=True)[:3]
-    assert [tuple(choice.accounts) for choice in found] == expected
+    assert [tuple(choice.jump_shapes) for choice in found] == expected
     assert [choice.log_odds for choice in found] == pytest.approx([odds[own] for own in expected])
 
 

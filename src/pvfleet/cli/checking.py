@@ -11,7 +11,7 @@ from typing import get_args
 import polars as pl
 
 from pvfleet.assets.inputs.archived import Readings, exports_of
-from pvfleet.assets.inputs.landing import own_span
+from pvfleet.assets.inputs.landing import span_of_files
 from pvfleet.cli.console import chosen_plants, print_table, say
 from pvfleet.cli.previewing import write_preview
 from pvfleet.errors import InputError, listed
@@ -91,7 +91,7 @@ def _exports(file: PlantFile, archive: Path | None) -> list[dict[str, Export]]:
         samples = Archive(Path(folder))
         for index, source in sorted(enumerate(sources), key=lambda pair: bool(pair[1].service)):
             if source.is_fetched:
-                span = own_span(file, samples.folder, {}) if source.service else None
+                span = span_of_files(file, samples.folder, {}) if source.service else None
                 outcome = land(Request(file, source, samples, span=span, is_sample=True), Readings(file, samples))
                 if outcome.problem:
                     raise InputError(f"{file.path}: scada[{index}]: {outcome.problem}")

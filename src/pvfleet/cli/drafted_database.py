@@ -18,7 +18,7 @@ from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.sources import Source
 from pvfleet.sources.base import Request, SourceError
 from pvfleet.sources.database import as_parquet, sample
-from pvfleet.sources.landing import told_safely
+from pvfleet.sources.landing import errors_without_secrets
 from pvfleet.storage.archive import Archive
 from pvfleet.variables import masked
 
@@ -35,7 +35,7 @@ def sampled(database: Database, path: Path) -> DatabaseSample:
     keys = {"database": database, "time": {"label": "start"}, "channels": {"power": {"columns": "*"}}}
     source, file = Source.model_validate(keys), PlantFile(path.stem, Path(path.name), Plant())
     try:
-        with TemporaryDirectory() as folder, told_safely(source):
+        with TemporaryDirectory() as folder, errors_without_secrets(source):
             rows = pl.read_parquet(sample(Request(file, source, Archive(Path(folder)), is_sample=True)))
     except SourceError as error:
         raise InputError(str(error)) from None

@@ -12,7 +12,7 @@ from pvfleet.readers.scada.file import read_scada_file
 from pvfleet.readers.scada.source import SourceReader
 from pvfleet.reports.layout.render import to_html
 from pvfleet.reports.pages.preview import preview_page
-from pvfleet.schemas.plant import Site
+from pvfleet.schemas.site import Site
 from pvfleet.schemas.zones import local
 from pvfleet.storage.atomic import write_bytes
 

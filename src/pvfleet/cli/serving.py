@@ -34,7 +34,7 @@ def serve(out: Path, plants: Path | None, port: int, analyses: Sequence[str]) ->
         )
     if plants.resolve() != store.plants_folder:  # after a reboot, the usual folder may be mounted later
         plant_ids(plants)
-    _check_free(port)
+    _check_port(port)
     fleet = Fleet(plants, out, module_names(analyses) if analyses else store.analyses)
     fleet.prepare()
     close_dead_runs(fleet)
@@ -84,7 +84,7 @@ def _guarded(command: list[str]) -> int:
     return abs(server.wait())
 
 
-def _check_free(port: int) -> None:
+def _check_port(port: int) -> None:
     with socket.socket() as probe:
         if os.name == "posix":
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -34,7 +34,7 @@ class Judgement:
     warnings: list[str]
 
 
-def between(factor: float) -> tuple[float, float]:
+def bounds_up_to(factor: float) -> tuple[float, float]:
     """The `low` and `high` of a caveat by which the true figure lies between 1 and `factor` times the computed one."""
     return min(factor, 1), max(factor, 1)
 
@@ -45,7 +45,7 @@ def bounds(caveats: Sequence[Caveat]) -> tuple[float, float]:
     return prod(caveat.low for caveat in binding), prod(caveat.high for caveat in binding)
 
 
-def judged(value: float, passing: tuple[float, float], caveats: Sequence[Caveat]) -> Judgement:
+def verdict_with_caveats(value: float, passing: tuple[float, float], caveats: Sequence[Caveat]) -> Judgement:
     """The verdict on a `value`, which passes if it lies in the range `passing`, ends included.
 
     The verdict is invalid if the binding caveats together could move the value into that range, or out of it. Each

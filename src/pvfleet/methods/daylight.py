@@ -19,7 +19,7 @@ month does. Otherwise it takes the daylight of the other months."""
 _SIGNALS = ("poa", "ghi", "power")
 _SLOTS = 12 * 24
 
-Daylight = Sequence[int]
+DaylightHours = Sequence[int]
 """The bright hours of the year, each as 24 × its month from 0 + its hour in UTC."""
 
 
@@ -39,7 +39,7 @@ def irradiance_by_hour(intervals: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def usual_daylight(irradiance: pl.DataFrame) -> Daylight:
+def typical_daylight(irradiance: pl.DataFrame) -> DaylightHours:
     """The hours of each month that typically have daylight, from all years' `irradiance_by_hour`.
 
     It goes by the first of `poa`, `ghi` and `power` that has any reading.
@@ -60,7 +60,7 @@ def usual_daylight(irradiance: pl.DataFrame) -> Daylight:
     return [int(slot) for slot in np.flatnonzero(bright)]
 
 
-def hours_between(first: datetime, last: datetime, daylight: Daylight, zone: str) -> pl.DataFrame:
+def hours_between(first: datetime, last: datetime, daylight: DaylightHours, zone: str) -> pl.DataFrame:
     """`hour` and `day` of each bright hour, from the day before `first` to the day after `last`."""
     margin = timedelta(days=1)
     hours = pl.datetime_range(
@@ -73,10 +73,10 @@ def hours_between(first: datetime, last: datetime, daylight: Daylight, zone: str
 def daylight_hours(intervals: pl.DataFrame, zone: str) -> pl.DataFrame:
     """`hour` and `day` of each bright hour around these records, with the typical daylight taken from them alone."""
     times = intervals["time"]
-    return hours_between(times[0], times[-1], usual_daylight(irradiance_by_hour(intervals)), zone)
+    return hours_between(times[0], times[-1], typical_daylight(irradiance_by_hour(intervals)), zone)
 
 
-def daylight_shares(intervals: pl.DataFrame, daylight: Daylight, zone: str, **names: str) -> pl.DataFrame:
+def daylight_shares(intervals: pl.DataFrame, daylight: DaylightHours, zone: str, **names: str) -> pl.DataFrame:
     """For each day and each of `names`, the share of its daylight that this column of seconds takes up."""
     if intervals.is_empty():
         return pl.DataFrame(schema={"day": pl.Date, **dict.fromkeys(names, pl.Float64)})

@@ -8,7 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
-from pvfleet.schemas.plant import Plant, Tracker
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.system import Tracker
 
 _AEROSOL_OPTICAL_DEPTH = 0.08
 """The clear sky is modelled with this aerosol optical depth at 700 nm."""

@@ -14,15 +14,15 @@ import polars as pl
 from pvfleet.methods.account.daylight import Daylight
 from pvfleet.methods.account.device_states import device_states
 from pvfleet.methods.account.history import judged_days
-from pvfleet.methods.account.learning import learned
-from pvfleet.methods.account.states import Account, Verdicts
+from pvfleet.methods.account.learning import learn_year
+from pvfleet.methods.account.states import Account, JudgedYear
 from pvfleet.methods.clocks.realign import realigned
 from pvfleet.methods.clocks.search import shifts_and_stalls
 from pvfleet.methods.conditioning.corrections import corrections
 from pvfleet.methods.conditioning.records import Weather, conditioned, with_working_sensors
 from pvfleet.methods.conditioning.sensors import sensors_of_year, settle_sensors
 from pvfleet.methods.conditioning.stand_ins import settle_stand_ins
-from pvfleet.methods.daylight import usual_daylight
+from pvfleet.methods.daylight import typical_daylight
 from pvfleet.methods.devices.history import DeviceEvidence, device_history
 from pvfleet.methods.equipment.devices import Equipment, unclear_equipment
 from pvfleet.methods.equipment.inverters import Inverter
@@ -30,7 +30,7 @@ from pvfleet.methods.equipment.service import equipment_table, inverters_in_serv
 from pvfleet.methods.events import during
 from pvfleet.methods.findings.clock import clock_mismatch
 from pvfleet.methods.findings.declared import unusable_events
-from pvfleet.methods.healthy.plant import lasting_shape, pooled
+from pvfleet.methods.healthy.plant import lasting_shape, pooled_shape
 from pvfleet.methods.performance.irradiance import settle_estimate
 from pvfleet.methods.trends import sizes
 from pvfleet.methods.trends.baseline import Baseline
@@ -106,7 +106,9 @@ def survey(
     weak = peer_days.drop_nulls("weak_since").select("inverter", "day", "weak_since", "cause", pl.col("sound").round(3))
     devices = device_history(below, peer_days, days, equipment, service.inverters)
     all_trackers_off = below.off.filter(pl.col("equipment").is_null())
-    verdicts = list(map(Verdicts, *map(years.split, (days, weak, devices.lagging, devices.stalled, all_trackers_off))))
+    verdicts = list(
+        map(JudgedYear, *map(years.split, (days, weak, devices.lagging, devices.stalled, all_trackers_off)))
+    )
     days = days.drop(*OF_DEVICES, strict=False).join(devices.days, on="day", how="left", maintain_order="left")
 
     # The fourth look gives each record its state.
@@ -119,7 +121,7 @@ def survey(
     years.each(
         _account_of_year,
         *shared,
-        pooled(closed) if closed else None,
+        pooled_shape(closed) if closed else None,
         per_year=[*corrections_and_stops, fitted, verdicts],
     )
 
@@ -128,7 +130,7 @@ def survey(
         weather,
         service.inverters,
         ceilings,
-        list(usual_daylight(sensor_evidence["irradiance_by_hour"])),
+        list(typical_daylight(sensor_evidence["irradiance_by_hour"])),
         estimate_note or sensors.reference.left_out,
         sensors.temperature_note,
         sensors.pyranometers,
@@ -175,7 +177,7 @@ def _learn_year(
     year = Daylight(
         conditioned(intervals, corrected_days, plant, weather, inverters), corrected_days, brief_stops, plant, inverters
     )
-    return learned(year, size_days, best_yield) if year.rows.height else {}
+    return learn_year(year, size_days, best_yield) if year.rows.height else {}
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -188,7 +190,7 @@ def _account_of_year(
     corrected_days: pl.DataFrame,
     brief_stops: pl.DataFrame,
     fitted: Tables,
-    verdicts: Verdicts,
+    verdicts: JudgedYear,
 ) -> Tables:
     """A year's `states`, with a row for every record, and its `device_states`."""
     year = Daylight(

@@ -2,17 +2,18 @@
 
 import polars as pl
 
-from pvfleet.schemas.plant import Plant, Thermal
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.system import Thermal
 
 STC_TEMPERATURE = 25.0
 STC_IRRADIANCE = 1000.0
-SUNNY = 100.0
+SUNNY_W_M2 = 100.0
 """In-plane irradiance above this, in W/m², counts as sunshine. Below it, an inverter may rightly be off."""
-USUAL_GAMMA_PCT = -0.4
+DEFAULT_GAMMA_PCT_PER_C = -0.4
 """Most methods assume this temperature coefficient of power, in %/°C, where `system.gamma_pct_per_c` is not given."""
-USUAL_WIND = 2.0
+DEFAULT_WIND_M_S = 2.0
 """This wind speed, in m/s, is assumed where none is measured."""
-FROST = 2.0
+FROST_C = 2.0
 """A day on which the temperature falls below this, in °C, can have snow."""
 # For checks that compare a sensor with power, and need no more than a rough correction.
 ROUGH_GAMMA_PER_C = -0.004
@@ -36,7 +37,7 @@ def module_temperature(irradiance: pl.Expr, thermal: Thermal, air: pl.Expr = _AI
     T_m = G·exp(a + b·v) + T_a, with G in W/m², v in m/s and T_a in °C.
     Source: the Sandia temperature model (King et al., 2004).
     """
-    return irradiance * (thermal.a + thermal.b * pl.col("wind").fill_null(USUAL_WIND)).exp() + air
+    return irradiance * (thermal.a + thermal.b * pl.col("wind").fill_null(DEFAULT_WIND_M_S)).exp() + air
 
 
 def rough_module_temperature(channel: str) -> pl.Expr:

@@ -114,7 +114,7 @@ def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
     """Rules for the keys that the case's method, target, filters or sensors leave without effect."""
     plant, test, stated = case.plant, case.test, case.test.reporting_conditions
     channels, conditions, filters = channels_used(case), conditions_used(case), [f.name for f in test.filter_list]
-    case_sensors = case.own_sensors(sensors)
+    case_sensors = case.sensors_used(sensors)
     reads_model = case.fits_model or stated.source == "model"
     reads_status = (
         test.is_iec
@@ -138,7 +138,7 @@ def _method_rules(case: Case, sensors: list[str]) -> list[Rule]:
         ),
         ("allowances.soiling_is_extra", not test.allowances.soiling_pct, "there is no allowances.soiling_pct"),
         ("rear_shading_pct", not plant.rear_weight(test), "rear irradiance is not used"),
-        ("wind_term", test.regression.own_terms, "the regression has its own terms"),
+        ("wind_term", test.regression.custom_terms, "the regression has its own terms"),
         (
             "wind_term",
             "wind" not in {*conditions, *channels} and test.is_iec and test.wind_term != "drop",
@@ -201,7 +201,7 @@ def _contract_rules(plant: Plant, name: str) -> list[Rule]:
 def _in_filters(case: Case, sensors: list[str]) -> Iterator[str]:
     """Warnings for the filters' keys without effect. A filter that cannot run at all is reported when the test runs."""
     plant, test = case.plant, case.test
-    counts = {c: sum(channel_of(s) == c for s in case.own_sensors(sensors)) for c in ("poa", "t_ambient")}
+    counts = {c: sum(channel_of(s) == c for s in case.sensors_used(sensors)) for c in ("poa", "t_ambient")}
     for entry in test.filter_list:
         rules: list[Rule] = [
             ("clipping.above_pct", entry.clipping and entry.clipping.above_kw, "above_kw wins"),

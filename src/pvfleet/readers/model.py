@@ -24,7 +24,7 @@ from pvfleet.schemas.base import FIRST_YEAR, HOUR, LAST_YEAR
 from pvfleet.schemas.channels import CHANNELS
 from pvfleet.schemas.sources import Model
 from pvfleet.schemas.tables.base import conformed, frame
-from pvfleet.schemas.tables.records import MODEL_HOURS, MODEL_LIMITS, usual_shade_threshold
+from pvfleet.schemas.tables.records import MODEL_HOURS, MODEL_LIMITS, default_shade_threshold
 from pvfleet.schemas.units import find_unit
 
 MODEL_CHANNELS = ("power", "inverter_power", "poa", "poa_rear", "ghi", "t_ambient", "t_module", "wind")
@@ -178,7 +178,7 @@ def _hours(table: Table, columns: dict[str, Column], model: Model) -> pl.DataFra
             else None,
             **_shade(columns),
         )
-        .with_columns(shaded=pl.col("shade_pct") > usual_shade_threshold())
+        .with_columns(shaded=pl.col("shade_pct") > default_shade_threshold())
         .sort("time", maintain_order=True)
     )
 

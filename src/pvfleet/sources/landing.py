@@ -58,7 +58,7 @@ def name_of(source: Source) -> str:
 
 
 @contextmanager
-def told_safely(source: Source) -> Iterator[None]:
+def errors_without_secrets(source: Source) -> Iterator[None]:
     """Any failure becomes a `SourceError` whose message is a sentence without secrets."""
     try:
         yield
@@ -85,7 +85,7 @@ def land(request: Request, judge: Judge, report: Callable[[int, Piece], None] = 
     fetch: Fetcher = import_module(f"pvfleet.sources.{_MODULES[kind_of(request.source)]}").fetch
     archive, count, saved_at = request.archive, 0, time.monotonic()
     try:
-        with told_safely(request.source):
+        with errors_without_secrets(request.source):
             for piece in fetch(request):
                 _take_in(piece, request, judge)
                 count += 1

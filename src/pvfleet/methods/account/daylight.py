@@ -16,13 +16,13 @@ from pvfleet.methods.equipment.inverters import Inverter, power_of
 from pvfleet.methods.equipment.status import with_status
 from pvfleet.methods.events import during, size_of_the_day, touched
 from pvfleet.methods.healthy.peers import Expectation, Peers
-from pvfleet.methods.healthy.sky import Sky, sky_of
+from pvfleet.methods.healthy.sky import SkyState, sky_of
 from pvfleet.methods.performance.expected import nameplate_power
-from pvfleet.methods.performance.intervals import DAYLIGHT
+from pvfleet.methods.performance.intervals import DAYLIGHT_W_M2
 from pvfleet.methods.performance.irradiance import irradiance_source
-from pvfleet.methods.quality.combine import is_coarse, power_step
+from pvfleet.methods.quality.combine import counter_tick_kw, is_coarse
 from pvfleet.methods.quality.flat_lining import flat_lining_level
-from pvfleet.methods.thermal import STC_IRRADIANCE, STC_TEMPERATURE, SUNNY
+from pvfleet.methods.thermal import STC_IRRADIANCE, STC_TEMPERATURE, SUNNY_W_M2
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.events import Event
 from pvfleet.schemas.plant import Plant
@@ -64,13 +64,13 @@ class Daylight:
         plant: Plant,
         inverters: Sequence[Inverter],
     ) -> None:
-        self.plant, self._brief_stops, self.step_kw = plant, brief_stops, power_step(records)
+        self.plant, self._brief_stops, self.step_kw = plant, brief_stops, counter_tick_kw(records)
         self.equipment, self.is_coarse = Equipment.of(plant, sensors_in(records.columns)), is_coarse(records)
         load = records["power"].to_numpy() / max(as_float(records["power"].max()), 1e-9)
         for inverter in inverters:
             load = np.fmax(load, power_of(records, inverter.columns) / max(inverter.most_kw, 1e-9))
         poa = records["poa"].to_numpy()
-        self.is_daylight: Mask = np.where(np.isnan(poa), load > _MIN_DAYLIGHT_POWER_SHARE, poa >= DAYLIGHT)
+        self.is_daylight: Mask = np.where(np.isnan(poa), load > _MIN_DAYLIGHT_POWER_SHARE, poa >= DAYLIGHT_W_M2)
         irradiance = pl.coalesce("irradiance", "poa")
         at_25_c = nameplate_power(plant, pl.lit(STC_TEMPERATURE), irradiance) * size_of_the_day(plant)
         # Where the rear sensor or the temperature is missing, the records around show what they would add.
@@ -89,7 +89,7 @@ class Daylight:
         self.peers = Peers(self.rows, inverters)
         self.light: Floats = np.where(np.isnan(poa), load * STC_IRRADIANCE, poa)[self.is_daylight]
         """In W/m². Where no irradiance is known, it is a guess from power."""
-        self.is_sunny: Mask = self.light > SUNNY
+        self.is_sunny: Mask = self.light > SUNNY_W_M2
         self.can_wander = not self.is_coarse and irradiance_source(plant) in ("poa", "ghi")
 
     def __getitem__(self, column: str) -> Floats:
@@ -99,7 +99,7 @@ class Daylight:
         return self.rows[column].to_numpy()
 
     @cached_property
-    def sky(self) -> Sky:
+    def sky(self) -> SkyState:
         return sky_of(self.rows, self.light)
 
     @cached_property

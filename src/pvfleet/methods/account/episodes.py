@@ -276,7 +276,8 @@ def _within_parents(episodes: list[Episode], equipment: Equipment) -> list[Episo
 
     A device that stops just before its block, or follows it back a little later, has no separate event.
     """
-    slack, parents = timedelta(hours=_RESTART_HOURS), {None, *(device.parent for device in equipment.devices.values())}
+    slack = timedelta(hours=_RESTART_HOURS)
+    parents = {None, *(device.parent for device in equipment.devices.values() if device.kind in ("block", "inverter"))}
     result = [e for e in episodes if e.kind != "outage" or e.equipment in parents]
     wholes = [index for index, e in enumerate(result) if e.kind == "outage" and not e.rests_on("model", "log")]
     for child in (e for e in episodes if e.kind == "outage" and e.equipment not in parents):

@@ -30,8 +30,8 @@ def inverter_performance(
     stops = stops.select("time", "day", "seconds", "time_share", stopped=pl.col("equipment").fill_null(""))
     pairs = pl.DataFrame(within, {"equipment": pl.String, "stopped": pl.String}, orient="row")
     down = (
-        stops.join(pairs, on="stopped")
-        .group_by("equipment", "day", "time")
+        stops.join(pairs, on="stopped", maintain_order="left_right")
+        .group_by("equipment", "day", "time", maintain_order=True)
         .agg(down=(pl.col("seconds") * pl.col("time_share")).max())
     )
     days = pairs.select(pl.col("equipment").unique()).join(sunshine.group_by("day").agg(pl.sum("seconds")), how="cross")

@@ -16,7 +16,7 @@ from pvfleet.methods.events import from_day_on
 from pvfleet.methods.healthy.peers import AT_CLIPPING_SHARE, Expectation
 from pvfleet.methods.healthy.plant import EVEN_LOSS_SHARE, HealthyPlant, healthy_plant, model_without_shape
 from pvfleet.methods.quality.flat_lining import clipping_signs
-from pvfleet.methods.thermal import STC_IRRADIANCE, SUNNY
+from pvfleet.methods.thermal import STC_IRRADIANCE, SUNNY_W_M2
 from pvfleet.methods.trends import sizes
 from pvfleet.methods.years import Tables
 from pvfleet.schemas.base import HOUR
@@ -35,7 +35,7 @@ _MAX_SEASONAL_DAYS = 180
 does not bend the shape."""
 _SHORT_YEAR_DAYS = 300
 """In a year of data with fewer than this many days, an even loss is left out of an inverter's shape in winter too."""
-_MIN_SNOW_IRRADIANCE_W_M2 = SUNNY / 2
+_MIN_SNOW_IRRADIANCE_W_M2 = SUNNY_W_M2 / 2
 """Only records above this many W/m² are evidence of snow."""
 _MIN_SNOW_IRRADIATION_WH_M2 = 100.0
 """A day is searched for snow only if its records of evidence have more than this many Wh/m²."""
@@ -49,7 +49,7 @@ _COVERED_SHARE = 0.1
 """A record may be wholly covered by snow if its yield is under this share of that of the plant's good days."""
 
 
-def learned(year: Daylight, size_days: Sequence[date], best_yield: float) -> Tables:
+def learn_year(year: Daylight, size_days: Sequence[date], best_yield: float) -> Tables:
     """One year's healthy model and daily evidence, as these tables.
 
     - `healthy`: each record's `shape`, `scatter` and `shade`, and `missed` from `missed_light`.
@@ -182,12 +182,12 @@ def _daily_evidence(
         reports=reports,
         light=year.light,
     )
-    is_clean = (poa > SUNNY) & pl.col("clean_yield").is_not_null()
+    is_clean = (poa > SUNNY_W_M2) & pl.col("clean_yield").is_not_null()
     clean_yields = pl.col("clean_yield").filter(is_clean)
     mean_yield = (pl.col("clean_yield") * reference_kw).filter(is_clean).sum() / reference_kw.filter(is_clean).sum()
 
     shows_snow = (poa > _MIN_SNOW_IRRADIANCE_W_M2) & pl.col("is_unconstrained") & raw_yield.is_finite()
-    is_in_sun = shows_snow & pl.col("is_unshaded") & (poa > SUNNY)
+    is_in_sun = shows_snow & pl.col("is_unshaded") & (poa > SUNNY_W_M2)
     at_dawn = is_in_sun & ((hours * is_in_sun).cum_sum() <= _DAWN_HOURS)
     is_partly_covered = (
         shows_snow & pl.col("is_unshaded") & (raw_yield / best_yield).is_between(*_PARTLY_COVERED_SHARES)

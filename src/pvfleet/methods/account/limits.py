@@ -3,7 +3,7 @@
 import polars as pl
 
 from pvfleet.methods.events import during
-from pvfleet.methods.performance.intervals import DAYLIGHT
+from pvfleet.methods.performance.intervals import DAYLIGHT_W_M2
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import sensors_in
@@ -118,7 +118,7 @@ def with_orders(rows: pl.DataFrame, plant: Plant) -> pl.DataFrame:
         pl.mean_horizontal(pl.col(statuses).is_in(plant.status_codes.limited)) > 0.5 if statuses else False
     )
     reaches |= most_say_limited
-    return rows.with_columns(is_ordered=(reaches & (pl.col("poa") >= DAYLIGHT)).fill_null(False) | is_declared)
+    return rows.with_columns(is_ordered=(reaches & (pl.col("poa") >= DAYLIGHT_W_M2)).fill_null(False) | is_declared)
 
 
 def _filled_set_point(sensor: str) -> pl.Expr:

@@ -4,7 +4,7 @@ from statistics import median
 
 import polars as pl
 
-from pvfleet.methods.thermal import FROST
+from pvfleet.methods.thermal import FROST_C
 
 _COVERED_DAY_SHARE = 0.7
 """Snow may begin on a day of frost, or the day after, whose yield is under this share of that of the days before."""
@@ -48,7 +48,7 @@ def snowy_days(days: pl.DataFrame) -> pl.Series:
     if `_is_snow`.
     """
     days = days.filter(pl.col("reached").is_finite())
-    is_cold = (pl.col("coldest") < FROST).fill_null(False)
+    is_cold = (pl.col("coldest") < FROST_C).fill_null(False)
     days = days.with_columns(is_cold=is_cold | is_cold.shift(1, fill_value=False))
     rows, snowy, index = days.to_dicts(), [], 0
     before = [days["reached"].head(_STARTING_DAYS).quantile(_STARTING_QUANTILE) or 0.0] * _STARTING_WEIGHT

@@ -11,7 +11,7 @@ from pvfleet.methods.account.limits import FLAT_AT_CLIPPING_SHARE, limits
 from pvfleet.methods.account.stops import beside, partial_stop, plant_standstill
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.groups import Groups
-from pvfleet.methods.quality.flat_lining import limit_below
+from pvfleet.methods.quality.flat_lining import limit_kind
 from pvfleet.methods.years import Tables
 
 _MIN_DECLARED_OUTAGE_SHARE = 0.02
@@ -23,7 +23,7 @@ by its peers."""
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class JudgedYear:
     """What the whole history says of a year's days."""
 
     days: pl.DataFrame
@@ -47,7 +47,7 @@ class Account:
     is the share of the plant that is down. It is the sum of `of_inverters`, `of_plant`, `declared` and `inferred`.
     """
 
-    def __init__(self, year: Daylight, learned: Tables, verdicts: Verdicts) -> None:
+    def __init__(self, year: Daylight, learned: Tables, verdicts: JudgedYear) -> None:
         healthy, coefficients = learned["healthy"], np.array(learned["surfaces"]["coefficients"].to_list())
         self.year, self.weak, self._healthy, self._verdicts = year, verdicts.weak, healthy, verdicts
         self._days = year.rows.select("day").join(verdicts.days, on="day", how="left", maintain_order="left")
@@ -139,7 +139,7 @@ class Account:
             "down_share": self.down,
             "ceiling": self.ceiling_kw,
         }
-        limit = pl.DataFrame(columns).fill_nan(None).select(limit_below(pl.col("ceiling"))).to_series()
+        limit = pl.DataFrame(columns).fill_nan(None).select(limit_kind(pl.col("ceiling"))).to_series()
         self.is_curtailed = (limit == "curtailment").fill_null(False).to_numpy()
         self.is_limited = limit.is_not_null().to_numpy()
 

@@ -7,8 +7,8 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats, Indexes, Mask
 from pvfleet.methods.healthy.peers import Expectation, Peers
-from pvfleet.methods.healthy.sky import Sky
-from pvfleet.methods.thermal import SUNNY
+from pvfleet.methods.healthy.sky import SkyState
+from pvfleet.methods.thermal import SUNNY_W_M2
 
 STANDSTILL = 0.02
 """The plant or an inverter stands still if it makes at most this share of what it would. An idle inverter reads a
@@ -88,7 +88,7 @@ def plant_standstill(records: pl.DataFrame, peers: Peers, healthy_kw: Floats, sh
     is_idle = (power <= STANDSTILL * healthy_kw) & ~(peers.readings > RUNNING * peers.most_kw).any(axis=0)
     is_idle &= ~(records["power_dc"].to_numpy() > _ARRAY_AT_WORK_SHARE * healthy_kw)
     on_modules = records["poa"].to_numpy() * np.minimum(shape / _UNSHADED_SHAPE, 1)
-    is_sure = is_idle & (on_modules > SUNNY) & (healthy_kw > _MIN_COUNTER_TICKS * step_kw)
+    is_sure = is_idle & (on_modules > SUNNY_W_M2) & (healthy_kw > _MIN_COUNTER_TICKS * step_kw)
     return _whole_stops(is_idle, is_sure, records["day"].to_physical().to_numpy())
 
 
@@ -107,7 +107,7 @@ def _whole_stops(is_idle: Mask, is_sure: Mask, day: Indexes) -> Mask:
     return np.asarray(is_idle & ((follows & precedes) | np.isin(part, part[is_sure])))
 
 
-def beside(mask: Mask, sky: Sky) -> Mask:
+def beside(mask: Mask, sky: SkyState) -> Mask:
     """The records that adjoin a marked one."""
     after, before = np.roll(mask, 1, axis=-1) & sky.adjoins, np.roll(mask & sky.adjoins, -1, axis=-1)
     return np.asarray((after | before) & ~mask)
@@ -123,7 +123,7 @@ def partial_stop(reached: Floats, scatter: Floats, is_edge: Mask) -> Floats:
 
 
 def inverter_stops(
-    records: pl.DataFrame, peers: Peers, expected: Expectation, sky: Sky, is_metered: Mask, presumed: Mask
+    records: pl.DataFrame, peers: Peers, expected: Expectation, sky: SkyState, is_metered: Mask, presumed: Mask
 ) -> Stops:
     """Which inverters are down and which are only silent, in each record.
 
@@ -136,7 +136,7 @@ def inverter_stops(
     """
     typical_kw, readings, power = expected.typical_kw, peers.readings, records["power"].to_numpy()
     is_due = peers.in_service & (typical_kw > 0)
-    is_awake = is_due & (typical_kw > _AWAKE_SHARE * peers.most_kw) & ~(records["poa"].to_numpy() <= SUNNY)
+    is_awake = is_due & (typical_kw > _AWAKE_SHARE * peers.most_kw) & ~(records["poa"].to_numpy() <= SUNNY_W_M2)
     zero, blank = is_due & (readings <= STANDSTILL * typical_kw), is_due & np.isnan(readings)
     reported_kw = np.nansum(readings, axis=0, where=~zero)
     is_metered = is_metered & np.isfinite(power)
@@ -193,7 +193,7 @@ def _meter_balance(
     return ratio, _MAD_TO_SD * float(np.median(np.abs(power[rows] / reported_kw[rows] / ratio[rows] - 1)))
 
 
-def _unreported_share(unreported_kw: Floats, quiet_kw: Floats, quiet: Mask, blur: Floats, sky: Sky) -> Floats:
+def _unreported_share(unreported_kw: Floats, quiet_kw: Floats, quiet: Mask, blur: Floats, sky: SkyState) -> Floats:
     """The share of their typical power that the quiet inverters make, or NaN if the meter is too noisy to tell.
 
     `unreported_kw` is what the meter shows beyond the reports, and `blur` the meter's noise over the smallest quiet
@@ -218,7 +218,7 @@ def _unreported_share(unreported_kw: Floats, quiet_kw: Floats, quiet: Mask, blur
     return result
 
 
-def _trips(reached: Floats, scatter: Floats, is_down: Mask, sky: Sky) -> Mask:
+def _trips(reached: Floats, scatter: Floats, is_down: Mask, sky: SkyState) -> Mask:
     """The dips of one or two records that count as trips, since dips and brief stops are frequent around them.
 
     `reached` is one inverter's share of its typical power. A lone dip may be a cloud.

@@ -8,13 +8,13 @@ from pvfleet.methods.healthy.scatter import scatter_of
 from pvfleet.methods.healthy.sky import sky_of
 from pvfleet.methods.healthy.surface import Surface
 from pvfleet.methods.quality.combine import site_sensors
-from pvfleet.methods.quality.drift import readable
+from pvfleet.methods.quality.flags import unless_invalid
 from pvfleet.methods.sun import Orientation, in_plane, sky_from, sun_over
-from pvfleet.methods.thermal import STC_IRRADIANCE, SUNNY
+from pvfleet.methods.thermal import STC_IRRADIANCE, SUNNY_W_M2
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
 
-_MIN_GHI_W_M2 = SUNNY / 2
+_MIN_GHI_W_M2 = SUNNY_W_M2 / 2
 """Trackers are compared with the sun only while the horizontal irradiance is above this many W/m²."""
 _MIN_DAYS = 10
 """The pyranometers can show a stow only in a year of data with at least this many days of both `poa` and `ghi`."""
@@ -58,7 +58,9 @@ def missed_light(records: pl.DataFrame, plant: Plant) -> Floats:
         return factors
     sun, poa, seconds = sun_over(rows, *position), rows["poa"].to_numpy(), rows["seconds"].to_numpy()
     # One row that stalls, or a cloud over one mast, leaves the other pyranometers in the sun.
-    brightest = rows.select(pl.max_horizontal("poa", *map(readable, site_sensors(rows.columns, "poa", plant))))["poa"]
+    brightest = rows.select(pl.max_horizontal("poa", *map(unless_invalid, site_sensors(rows.columns, "poa", plant))))[
+        "poa"
+    ]
     light, sky = sky_from(rows["ghi"].to_numpy(), sun), sky_of(rows, rows["ghi"].to_numpy())
     tracked = in_plane(light, sun, Orientation(tracker=tracker)).clip(1)
     surface = Surface(sky, _SEASONS)

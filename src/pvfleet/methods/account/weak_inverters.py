@@ -9,7 +9,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats, Indexes, Mask, as_float
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.healthy.peers import Expectation, Peers
-from pvfleet.methods.healthy.sky import Sky
+from pvfleet.methods.healthy.sky import SkyState
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.equipment import Device
 from pvfleet.schemas.tables.equipment import DAY_PARTS
@@ -85,7 +85,7 @@ _DAYS = pl.Schema(
 
 
 def peer_days(
-    records: pl.DataFrame, peers: Peers, expected: Expectation, runs: Mask, is_sunny: Mask, sky: Sky, derates: Mask
+    records: pl.DataFrame, peers: Peers, expected: Expectation, runs: Mask, is_sunny: Mask, sky: SkyState, derates: Mask
 ) -> pl.DataFrame:
     """A row for each inverter and day, with its energy over what its peers make likely. It needs two inverters.
 
@@ -284,6 +284,8 @@ def weak_periods(yields: Floats, of_rating: float) -> tuple[Floats, Indexes]:
 
 def _across_pauses(levels: Floats) -> Floats:
     """The levels of weak periods, carried across the few days of NaN between two of them."""
+    if np.isnan(levels).all():
+        return levels
     runs = pl.DataFrame({"level": levels}, nan_to_null=True).with_columns(run=pl.col("level").is_null().rle_id())
     is_pause = (pl.len().over("run") <= _MAX_PAUSE_DAYS) & pl.col("level").backward_fill().is_not_null()
     filled = pl.coalesce("level", pl.when(is_pause).then(pl.col("level").forward_fill()))
@@ -298,6 +300,17 @@ def _second_faults(yields: Floats, period: Indexes) -> Iterator[Indexes]:
             yield part
 
 
+def _never_falls(yields: Floats, smooth: Floats, min_lags: Floats) -> bool:
+    """Whether no day lags behind even the highest level that `_levels_before` could hold it against.
+
+    That is so for most devices, and saves going through their days one by one.
+    """
+    recent, typical = (pl.Series(yields).rolling_median(days, min_samples=1) for days in (_RECENT_DAYS, _YEAR_DAYS))
+    highest = np.maximum(recent.to_numpy(), typical.cum_max().to_numpy() * (1 - _SEASONAL_SHARE)) * (1 + 1e-9)
+    lags = 1 - smooth[_STARTING_DAYS:] / highest[_STARTING_DAYS - 1 : -1]
+    return bool((lags <= min_lags[_STARTING_DAYS:]).all())
+
+
 def _levels_before(yields: Floats, min_lags: Floats, days: int) -> Floats:
     """For each day of a period that starts with a fall, the level before that fall. Other days are NaN.
 
@@ -306,6 +319,8 @@ def _levels_before(yields: Floats, min_lags: Floats, days: int) -> Floats:
     """
     levels, healthy, index = np.full(len(yields), np.nan), yields[:_STARTING_DAYS].tolist(), _STARTING_DAYS
     smooth = pl.Series(yields).rolling_median(days, min_samples=1, center=True).to_numpy()
+    if _never_falls(yields, smooth, min_lags):
+        return levels
     # The first days may lie at the top of a season, so the year to come shows what is typical.
     highest = np.quantile(yields[:_YEAR_DAYS], _STARTING_QUANTILE) if len(yields) > _YEAR_DAYS / 2 else np.inf
     typical = min(median(healthy), highest)

@@ -7,7 +7,8 @@ import polars as pl
 from pvfleet.methods.quality.combine import chosen
 from pvfleet.schemas.capacity import CapacityTest, ConditionSettings
 from pvfleet.schemas.channels import channel_of, flag_column, name_of, sensor_column, sensors_in
-from pvfleet.schemas.plant import Plant, Section
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.sections import Section
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,11 @@ class Case:
         """Whether a regression is fitted to the energy model's hours, for the target or for the corrections."""
         return self.plant.model is not None and self.test.uses_model
 
-    def own_model(self, hours: pl.DataFrame) -> pl.DataFrame:
+    def model_hours(self, hours: pl.DataFrame) -> pl.DataFrame:
         """The hours of this section's energy model, or those of the whole plant's."""
         return hours.filter(pl.col("section").eq_missing(pl.lit(self.section[0] if self.section else None, pl.String)))
 
-    def own_sensors(self, sensors: list[str]) -> list[str]:
+    def sensors_used(self, sensors: list[str]) -> list[str]:
         """Those of the plant's sensors that this case uses."""
         columns = [*sensors, *map(flag_column, sensors)]
         return sensors_in(self.without_other_sections(pl.DataFrame(schema=dict.fromkeys(columns, pl.Float64))).columns)

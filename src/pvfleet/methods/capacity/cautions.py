@@ -78,7 +78,7 @@ def cautions(evidence: Evidence, case: Case, row: CapacityRow) -> list[str]:
             f"The data does not fit the declared interval, so {kept['seconds'][0] / MINUTE:g} minutes are used.",
         ),
         (
-            test.wind_term == "auto" and not kept["wind"].count() and not test.regression.own_terms and wants_wind,
+            test.wind_term == "auto" and not kept["wind"].count() and not test.regression.custom_terms and wants_wind,
             "There is no valid wind speed, so the result is not corrected for wind.",
         ),
         (

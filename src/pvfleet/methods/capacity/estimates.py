@@ -17,7 +17,7 @@ class CapacityEstimate:
 
     capacity: float
     random_u95: float
-    plain_u95: float
+    ordinary_u95: float
     """From the ordinary standard error, which takes every record as independent."""
     scatter: float
     """The standard deviation of the records about the fit or the mean, as a share of their mean power."""

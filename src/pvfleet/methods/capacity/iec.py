@@ -19,7 +19,7 @@ from pvfleet.methods.capacity.regression import (
     fit_power,
 )
 from pvfleet.methods.capacity.variables import cell_temperature_for
-from pvfleet.methods.thermal import STC_IRRADIANCE, USUAL_GAMMA_PCT, temperature_factor
+from pvfleet.methods.thermal import DEFAULT_GAMMA_PCT_PER_C, STC_IRRADIANCE, temperature_factor
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.verdicts import IEC_OUTLIERS, IEC_RESULTS, CapacityRow
 
@@ -82,7 +82,7 @@ def _nameplate_model(case: Case, use_module_sensor: bool) -> pl.Expr:
     """
     system = case.plant.system
     thermal_factor = temperature_factor(
-        cell_temperature_for(case, use_module_sensor), system.gamma_pct_per_c or USUAL_GAMMA_PCT
+        cell_temperature_for(case, use_module_sensor), system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C
     )
     return (system.dc_kw or 1) * (loss_factor(case) or 1) * pl.col("irradiance") / STC_IRRADIANCE * thermal_factor
 

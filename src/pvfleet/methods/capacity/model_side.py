@@ -12,7 +12,7 @@ from pvfleet.methods.capacity.filters.base import CannotRun, Drop, Ledger, Outco
 from pvfleet.methods.capacity.variables import with_spectral_factor, with_variables
 from pvfleet.schemas.capacity import CapacityTest
 from pvfleet.schemas.filters import Missing
-from pvfleet.schemas.tables.records import usual_shade_threshold
+from pvfleet.schemas.tables.records import default_shade_threshold
 
 _SAME_SEASON_DAYS = 61
 """A test warns that the model's window is out of season if most of its days lie more than this many days from the
@@ -84,7 +84,7 @@ def filter_model(hours: pl.DataFrame, case: Case) -> Ledger:
     An hour is kept if it lies in the window, has the regression's variables, and is not shaded, limited or unavailable.
     The test's `irradiance` and `backtracking` filters apply as on the measured side. The band is applied later.
     """
-    test, hours = case.test, case.own_model(hours)
+    test, hours = case.test, case.model_hours(hours)
     ledger = Ledger(with_variables(with_spectral_factor(hours, case), case, measured=False))
     first, last = model_window(test)
     ledger.apply("window", Drop(~in_window(test), f"keeps {first} to {last}"))
@@ -108,7 +108,7 @@ def shade_threshold(hours: pl.DataFrame, test: CapacityTest) -> float:
     default lies a little above the loss of the least shaded bright hours.
     """
     stated = test.shade_threshold_pct
-    return as_float(hours.select(usual_shade_threshold()).item()) if stated is None else stated
+    return as_float(hours.select(default_shade_threshold()).item()) if stated is None else stated
 
 
 def _shaded(hours: pl.DataFrame, test: CapacityTest) -> Outcome:

@@ -21,7 +21,7 @@ def monthly_conditions(model: pl.DataFrame, case: Case) -> pl.DataFrame:
     gives no target has a `reason`.
     """
     hours = at_measuring_point(model, case, at_inverter=not case.plant.has_meter)
-    months = case.own_model(hours)["time"].dt.month().unique().sort()
+    months = case.model_hours(hours)["time"].dt.month().unique().sort()
     return pl.concat([frame(MONTHLY_CONDITIONS), *(_of_month(hours, case, month) for month in months)])
 
 
@@ -39,7 +39,7 @@ def _of_month(hours: pl.DataFrame, case: Case, month: int) -> pl.DataFrame:
         kept = kept.filter(~band(at.irradiance, test.band).where) if test.band else kept
         row = {"rc_poa": at.irradiance, "rc_t_ambient": at.t_ambient, "rc_wind": at.wind, "model_points": kept.height}
         wind_term = "drop" if at.wind is None else test.wind_term
-        row["target_kw"] = fit_power(kept, wind_term, test.regression.own_terms).power_at(at)
+        row["target_kw"] = fit_power(kept, wind_term, test.regression.custom_terms).power_at(at)
     except NoResultError as error:
         row["reason"] = str(error)
     return frame(MONTHLY_CONDITIONS, [row], test=case.name, month=month)

@@ -11,7 +11,7 @@ from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.evidence import Evidence
 from pvfleet.methods.capacity.filters.base import FilterCount
-from pvfleet.methods.performance.intervals import DAYLIGHT
+from pvfleet.methods.performance.intervals import DAYLIGHT_W_M2
 from pvfleet.methods.timeline import utc_of
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import INDEX_DAYS
@@ -82,7 +82,7 @@ def progress(evidence: Evidence, case: Case) -> Progress:
     `more_days` is the number of points still needed over the points per day so far. It is None without any points.
     """
     have, need, _ = count_points(evidence, case)
-    days = evidence.records.filter(pl.col("poa") > DAYLIGHT)["day"].n_unique()
+    days = evidence.records.filter(pl.col("poa") > DAYLIGHT_W_M2)["day"].n_unique()
     worst = _costliest(evidence.counts, "measured")
     return Progress(
         test=case.name,

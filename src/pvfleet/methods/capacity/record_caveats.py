@@ -14,7 +14,7 @@ from pvfleet.methods.capacity.evidence import Evidence, rows_during
 from pvfleet.methods.capacity.filters.data import sensor_faults
 from pvfleet.methods.capacity.variables import normalised_yield
 from pvfleet.methods.caveats import Caveat
-from pvfleet.methods.sensors.irradiance_bounds import APART, irradiance_bounds
+from pvfleet.methods.sensors.irradiance_bounds import MAX_DISAGREEMENT_SHARE, irradiance_bounds
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS, meter_caveats
 from pvfleet.schemas.tables.verdicts import CapacityRow
 
@@ -60,7 +60,9 @@ def record_caveats(evidence: Evidence, case: Case, row: CapacityRow) -> Iterator
         *meter_caveats(kept.select(METER_OVER_INVERTERS).item()),
         *_known_faults(evidence, case),
     )
-    yield from (replace(caveat, is_binding=caveat.is_binding and not case.test.is_recipe) for caveat in caveats)
+    yield from (
+        replace(caveat, is_binding=caveat.is_binding and not case.test.has_agreed_filters) for caveat in caveats
+    )
 
 
 def _scatter(evidence: Evidence, case: Case) -> Iterator[Caveat]:
@@ -123,7 +125,8 @@ def _pyranometers_apart(kept: pl.DataFrame, case: Case) -> Iterator[Caveat]:
     least, most = (as_float(days[name].mean()) for name in ("least_irradiation", "most_irradiation"))
     if (off := max(most - 1, 1 - least)) > 0:
         caveat = Caveat(
-            f"The pyranometers are over {100 * APART:g} % apart, so their mean may be off by {100 * off:.1f} %.",
+            f"The pyranometers are over {100 * MAX_DISAGREEMENT_SHARE:g} % apart, so their mean may be off by "
+            f"{100 * off:.1f} %.",
             "Find the wrong one, and declare it as bad_data under events.",
         )
         yield caveat if off > _MAX_IRRADIANCE_ERROR else replace(caveat, low=1 / most, high=1 / least)

@@ -17,10 +17,10 @@ from pvfleet.methods.averaging import (
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.constraint import codes_apply, constrained_share, state_of
 from pvfleet.methods.capacity.variables import irradiance, with_spectral_factor, with_variables
-from pvfleet.methods.quality.combine import combined, power_step, sensors_behind, with_channels
-from pvfleet.methods.quality.flags import FALSE, Flag, flagged, trusted
+from pvfleet.methods.quality.combine import combined, counter_tick_kw, sensors_behind, with_channels
+from pvfleet.methods.quality.flags import INVALID, Flag, flagged, unless_flagged
 from pvfleet.methods.quality.flat_lining import flat_lining_level
-from pvfleet.methods.thermal import SUNNY
+from pvfleet.methods.thermal import SUNNY_W_M2
 from pvfleet.methods.timeline import utc_of
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.capacity import CapacityTest
@@ -102,18 +102,17 @@ def averaged_records(records: pl.DataFrame, states_of_plant: PlantStates, case: 
             for name in (*RECORD_CHANNELS, *EXTRA_VARIABLES)
             if name not in ("power", *irradiance_channels)
         ),
-        *(mean(trusted(s) if test.uses_validation else pl.col(s)).alias(s) for s in peers),
+        *(mean(unless_flagged(s) if test.uses_validation else pl.col(s)).alias(s) for s in peers),
         pl.col("down_share", "plateau_kw", "is_down", "near_limit").max(),
         state=state_of(pl.col("constrained")),
         power_peak=pl.col("power").max(),
         readings=both.sum(),
-        has_flagged=uses_flagged(FALSE | Flag.DISAGREEMENT),
-        has_false=uses_flagged(FALSE),
+        has_flagged=uses_flagged(INVALID | Flag.DISAGREEMENT),
+        has_false=uses_flagged(INVALID),
     )
     averaged = averaged.sort("time").with_columns(seconds=pl.lit(step, pl.Int32), day=local(zone).dt.date())
-    faults = states_of_plant.corrections.select(
-        "day", "covered", "stalled", "detached", shifted=(pl.col("power") != 0) | pl.col("unsettled")
-    )
+    is_shifted = (pl.col("power") != 0) | ((pl.col("inverter_power") != 0) & at_inverter) | pl.col("unsettled")
+    faults = states_of_plant.corrections.select("day", "covered", "stalled", "detached", shifted=is_shifted)
     averaged = averaged.join(faults, on="day", how="left", maintain_order="left")
     return with_variables(averaged.with_columns(at_inverter=at_inverter, has_codes=codes_apply(rows, case)), case)
 
@@ -131,7 +130,7 @@ def _at_one_measuring_point(rows: pl.DataFrame, case: Case) -> tuple[pl.DataFram
     if {name_of(sensor) for sensors in meters for sensor in sensors} <= inverters:
         return rows, True
     is_metered = pl.any_horizontal(combined(sensors, case.test.uses_validation).is_not_null() for sensors in meters)
-    metered, is_sunny = pl.when(is_metered).then("power"), pl.col("poa") > SUNNY
+    metered, is_sunny = pl.when(is_metered).then("power"), pl.col("poa") > SUNNY_W_M2
     meter_readings = metered.filter(is_sunny).count()
     inverter_readings = pl.col("inverter_power").filter(is_sunny).count()
     at_inverter = bool(rows.select(meter_readings < _MIN_METERED_SHARE * inverter_readings).item())
@@ -155,8 +154,10 @@ def _with_states(rows: pl.DataFrame, states: pl.DataFrame, case: Case) -> pl.Dat
     )
     rows = rows.join_asof(states.with_columns(pl.col("time").set_sorted()), on="time")
     meters = [sensor for channel in ("power", "inverter_power") for sensor in sensors_behind(rows.columns, channel)]
-    is_sunny = pl.col("poa") > SUNNY
-    is_off = pl.any_horizontal(False, *(~(trusted(s) > STANDSTILL * trusted(s).max()).fill_null(False) for s in meters))
+    is_sunny = pl.col("poa") > SUNNY_W_M2
+    is_off = pl.any_horizontal(
+        False, *(~(unless_flagged(s) > STANDSTILL * unless_flagged(s).max()).fill_null(False) for s in meters)
+    )
     if case.section:
         is_affected = is_off & is_sunny
     else:
@@ -188,5 +189,5 @@ def _flat_lining(rows: pl.DataFrame, zone: str) -> pl.Series:
         seconds=pl.col("interval_seconds").max(),
     )
     quarters = quarters.sort("time").with_columns(day=local(zone).dt.date())
-    levels = quarters.select(interval="time", level=flat_lining_level(quarters, power_step(rows)))
+    levels = quarters.select(interval="time", level=flat_lining_level(quarters, counter_tick_kw(rows)))
     return keyed.join(levels, on="interval", how="left", maintain_order="left")["level"]

@@ -94,7 +94,7 @@ def _other_filters(records: pl.DataFrame, counts: pl.DataFrame, case: Case) -> I
 def _other_models(records: pl.DataFrame, case: Case) -> Iterator[_Variant]:
     """An ASTM test with the wind term kept or dropped, or an IEC test with the other source of module temperature."""
     test = case.test
-    if not test.is_iec and not test.regression.own_terms and records["wind"].count():
+    if not test.is_iec and not test.regression.custom_terms and records["wind"].count():
         for term in sorted({"keep", "drop"} - {test.wind_term}):
             yield _Variant("model", f"wind term: {term}", _with(case, wind_term=term), records, filter_again=True)
     if test.is_iec and test.power_model.kind == "nameplate" and {"t_module", "t_ambient"} <= case.plant.channels:
@@ -141,7 +141,7 @@ def _variant_result(
         pl.concat([measured.regression, target.regression]),
         scaled,
         frame(FINDINGS),
-        case.own_model(model),
+        case.model_hours(model),
     )
     return judged_row(evidence, case)
 

@@ -194,11 +194,11 @@ def _side(ledger: Ledger, conditions: pl.DataFrame, case: Case, side: str, model
             estimate = iec.mean_corrected(rows, case)
             corrections = rows.select("time", "predicted", "factor", "corrected")
         else:
-            estimate = _regressed(kept, at, case, case.test.regression.own_terms)
+            estimate = _regressed(kept, at, case, case.test.regression.custom_terms)
         result: dict[str, float | str | None] = {
             "capacity_kw": estimate.capacity,
             "u95_random_kw": estimate.random_u95,
-            "u95_plain_kw": estimate.plain_u95,
+            "u95_plain_kw": estimate.ordinary_u95,
             "regression_error": estimate.scatter,
         }
         if model_fit and (by_model := kept.select(pl.col("response") / model_fit.power).to_series().mean()):

@@ -13,7 +13,7 @@ from pvfleet.methods.capacity.sky_mix import SKY_MIX_ALLOWANCE_PCT
 from pvfleet.methods.capacity.variables import with_variables
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.quality.combine import redundant_groups, sensors_behind
-from pvfleet.methods.thermal import USUAL_GAMMA_PCT, USUAL_WIND
+from pvfleet.methods.thermal import DEFAULT_GAMMA_PCT_PER_C, DEFAULT_WIND_M_S
 from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
 from pvfleet.schemas.plant import Plant
@@ -134,7 +134,7 @@ def _sources(case: Case, sensors: list[str], spatial: tuple[float, str], lineari
     spatial = spatial if settings.spatial_pct is None else (settings.spatial_pct, agreed)
     linearity = linearity if settings.linearity_pct is None else (settings.linearity_pct, agreed)
     return [
-        *(_instrument(case, channel, case.own_sensors(sensors)) for channel in channels),
+        *(_instrument(case, channel, case.sensors_used(sensors)) for channel in channels),
         _Source("spatial spread", spatial[0], "%", "poa", spatial[1]),
         _Source("data acquisition", settings.acquisition_pct, "%", "poa", agreed),
         _Source("soiling", settings.soiling_pct, "%", "capacity", agreed),
@@ -268,9 +268,9 @@ def _nominal_slopes(at: Conditions, case: Case) -> dict[str, float]:
     none and irradiance has −1. That of irradiance is split between front and rear by their parts of the total.
     """
     system, test = case.plant.system, case.test
-    gamma, rear = system.gamma_pct_per_c or USUAL_GAMMA_PCT, _NOMINAL_REAR_SHARE * case.plant.rear_weight(test)
+    gamma, rear = system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C, _NOMINAL_REAR_SHARE * case.plant.rear_weight(test)
     warming = at.irradiance * float(
-        np.exp(system.thermal.a + system.thermal.b * (USUAL_WIND if at.wind is None else at.wind))
+        np.exp(system.thermal.a + system.thermal.b * (DEFAULT_WIND_M_S if at.wind is None else at.wind))
     )
     thermal_slopes = (
         {"t_module": -gamma}

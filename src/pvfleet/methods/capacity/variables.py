@@ -6,7 +6,7 @@ import polars as pl
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.sun import Sun, sun_over
 from pvfleet.methods.thermal import (
-    USUAL_GAMMA_PCT,
+    DEFAULT_GAMMA_PCT_PER_C,
     cell_temperature,
     modelled_back,
     module_temperature,
@@ -70,7 +70,9 @@ def normalised_yield(case: Case) -> pl.Expr:
         irradiance, system.thermal, pl.col("t_ambient").fill_null(strategy="mean").fill_null(_DEFAULT_AIR_C)
     )
     return (
-        pl.col("power") / irradiance.clip(1) / temperature_factor(t_module, system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+        pl.col("power")
+        / irradiance.clip(1)
+        / temperature_factor(t_module, system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C)
     )
 
 
@@ -87,7 +89,7 @@ def required_variables(case: Case, has_wind: bool, measured: bool = True) -> lis
     With `wind_term: auto`, wind is required only if `has_wind` says that there are readings of it.
     """
     test = case.test
-    if terms := test.regression.own_terms:
+    if terms := test.regression.custom_terms:
         weather = [name for term in terms for name in variables_in(parse_term(term))]
     elif test.is_iec and measured and test.power_model.kind == "expected_power":
         weather = ["expected_power"]

@@ -11,14 +11,14 @@ import polars as pl
 from pvfleet.methods.capacity import iec
 from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.cautions import cautions
+from pvfleet.methods.capacity.comparison_caveats import comparison_caveats, section_caveats
 from pvfleet.methods.capacity.evidence import Evidence
-from pvfleet.methods.capacity.likeness import comparison_caveats, section_caveats
 from pvfleet.methods.capacity.record_caveats import record_caveats
 from pvfleet.methods.capacity.regression import NoResultError
 from pvfleet.methods.capacity.steps import conditions_in
 from pvfleet.methods.capacity.uncertainty import combined_u95
 from pvfleet.methods.capacity.validity import reasons_invalid
-from pvfleet.methods.caveats import Caveat, bounds, judged
+from pvfleet.methods.caveats import Caveat, bounds, verdict_with_caveats
 from pvfleet.methods.unused_settings import unused_in_plant, unused_in_test
 from pvfleet.schemas.base import MINUTE
 from pvfleet.schemas.capacity import CapacityTest
@@ -182,7 +182,7 @@ def _with_verdict(row: CapacityRow, test: CapacityTest, invalid: list[str], cave
     ratio, credited, guarantee = row.ratio, credited_ratio(row, test), row.guarantee_pct
     upper = inf if test.contract.upper_tolerance_pct is None else 100 + test.contract.upper_tolerance_pct
     credit = credited - ratio
-    result = judged(ratio, (guarantee / 100 - credit, upper / 100 + credit), caveats)
+    result = verdict_with_caveats(ratio, (guarantee / 100 - credit, upper / 100 + credit), caveats)
     low, high = bounds(caveats)
     reason = " ".join(result.reasons) or None
     if result.verdict == "fail":

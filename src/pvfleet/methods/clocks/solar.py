@@ -17,7 +17,7 @@ from pvfleet.methods.groups import Groups
 from pvfleet.methods.sun import equation_of_time
 from pvfleet.methods.timeline import standard_offset
 from pvfleet.schemas.base import DAY, HOUR, MINUTE
-from pvfleet.schemas.plant import Site
+from pvfleet.schemas.site import Site
 
 _MIN_SHIFT_MINUTES = 25.0
 """A clock has shifted if the middle of daylight jumps by at least this many minutes."""

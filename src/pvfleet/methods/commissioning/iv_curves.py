@@ -8,7 +8,7 @@ import polars as pl
 from pvfleet.digits import in_digits
 from pvfleet.errors import listed
 from pvfleet.methods.commissioning.checks import ALL, Check, pass_or_fail, peer_median, sentences, within
-from pvfleet.methods.commissioning.iv_shape import Curve, analysed
+from pvfleet.methods.commissioning.iv_shape import Curve, main_points
 from pvfleet.methods.commissioning.sheet_rows import StringRow, sheet_rows
 from pvfleet.methods.commissioning.string_rows import (
     PLAUSIBLE,
@@ -168,7 +168,7 @@ def curve_checks(sheet: pl.DataFrame, settings: Commissioning, system_gamma: flo
     for (string,), points in _named(with_conditions(sheet)).group_by("string", maintain_order=True):
         stated = sheet_rows(StringRow, points.unique([f"{name}_text" for name in PLAUSIBLE], maintain_order=True))
         typo = next((typo for row in stated for name in PLAUSIBLE if (typo := typo_note(row, name))), None)
-        curve = typo or analysed(points["voltage"].to_numpy(), points["current"].to_numpy())
+        curve = typo or main_points(points["voltage"].to_numpy(), points["current"].to_numpy())
         if isinstance(curve, str):
             result.checks.append(Check("iv_power", str(string), "invalid", note=curve))
             continue

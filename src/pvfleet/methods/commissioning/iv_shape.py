@@ -136,7 +136,7 @@ def _maximum_power_point(voltage: Floats, current: Floats) -> tuple[float, float
     return grid[fitted.argmax()], fitted.max()
 
 
-def analysed(voltage: Floats, current: Floats) -> Curve | str:
+def main_points(voltage: Floats, current: Floats) -> Curve | str:
     """The main points of the curve through these points, or else the reason why they make no curve.
 
     The points may have any order and either sign. A line through the flat part gives Isc and the shunt resistance. A

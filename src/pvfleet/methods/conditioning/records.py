@@ -12,7 +12,7 @@ from pvfleet.methods.equipment.inverters import Inverter
 from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.performance.expected import nameplate_power
 from pvfleet.methods.performance.intervals import with_pairs_of_means
-from pvfleet.methods.performance.irradiance import Estimate, with_estimated_poa
+from pvfleet.methods.performance.irradiance import PoaEstimate, with_estimated_poa
 from pvfleet.methods.quality.combine import combined, with_channels
 from pvfleet.methods.quality.flags import Flag
 from pvfleet.methods.sensors.module_temperature import NIGHT_AIR
@@ -28,7 +28,7 @@ _REPLACED = ("poa", "ghi", "t_module")
 class Weather:
     """How irradiance and temperature are taken from the sensors."""
 
-    estimate: Estimate | None
+    estimate: PoaEstimate | None
     """How in-plane irradiance is estimated, for a plant that does not measure it."""
     gains: Gains
     rear_weight: float
@@ -43,13 +43,13 @@ class Weather:
     """The modules' measured rise above the air, over that of the thermal model."""
     stand_ins: list[StandIn] = field(default_factory=list)
 
-    def sound(self, columns: Sequence[str]) -> list[str]:
+    def attached_sensors(self, columns: Sequence[str]) -> list[str]:
         """The module sensors that never came off."""
         return [sensor for sensor in sensors_in(columns, "t_module") if sensor not in self.detached]
 
 
 def with_working_sensors(
-    intervals: pl.DataFrame, corrections: pl.DataFrame, plant: Plant, estimate: Estimate | None
+    intervals: pl.DataFrame, corrections: pl.DataFrame, plant: Plant, estimate: PoaEstimate | None
 ) -> pl.DataFrame:
     """The records with clocks realigned, failed sensors left out, and `poa` estimated if it is not measured.
 
@@ -101,7 +101,7 @@ def conditioned(
         modelled, is_modelled = air + weather.heating * rise, pl.col("t_module").is_null()
         t_module = t_trend = pl.coalesce("t_module", modelled)
         if weather.detached:
-            t_trend = pl.coalesce(combined(weather.sound(rows.columns)), modelled, "t_module")
+            t_trend = pl.coalesce(combined(weather.attached_sensors(rows.columns)), modelled, "t_module")
     rows = rows.with_columns(
         front=front,
         irradiance=front + rear if weather.rear_weight else front,

@@ -14,7 +14,7 @@ from pvfleet.methods.equipment.devices import Equipment
 from pvfleet.methods.equipment.inverters import inverter_days
 from pvfleet.methods.findings.base import Finding
 from pvfleet.methods.findings.storage import dark_power, storage
-from pvfleet.methods.performance.irradiance import Estimate, irradiance_source, with_estimated_poa
+from pvfleet.methods.performance.irradiance import PoaEstimate, irradiance_source, with_estimated_poa
 from pvfleet.methods.quality.combine import is_coarse, site_sensors
 from pvfleet.methods.quality.drift import unstacked
 from pvfleet.methods.sensors.covered import covered_sensor
@@ -57,7 +57,7 @@ class Sensors:
     findings: list[Finding]
 
 
-def sensors_of_year(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> Tables:
+def sensors_of_year(intervals: pl.DataFrame, plant: Plant, estimate: PoaEstimate | None) -> Tables:
     """A year's evidence for `settle_sensors`, and for the inverters' service and the typical daylight.
 
     The table `year` has one row. It counts the `bright` records, and those of them with a `rear`, `module` or `air`
@@ -90,7 +90,7 @@ def sensors_of_year(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | 
 
 
 def settle_sensors(
-    years: Yearly, shifts: Sequence[Shift], stalled: Sequence[Finding], estimate: Estimate | None, plant: Plant
+    years: Yearly, shifts: Sequence[Shift], stalled: Sequence[Finding], estimate: PoaEstimate | None, plant: Plant
 ) -> Sensors:
     """The sensors' faults over the whole history, and how the weather is taken from the sensors that work.
 
@@ -190,7 +190,7 @@ def _temperature_note(
     detached: Sequence[Finding], weather: Weather, columns: Sequence[str], plant: Plant
 ) -> str | None:
     instead = "the thermal model" + ("" if "t_ambient" in plant.channels else ", from the module at night,")
-    if weather.temperature == "measured" and weather.sound(columns):
+    if weather.temperature == "measured" and weather.attached_sensors(columns):
         instead = "the other module sensors"
     return f"{' '.join(fault.message for fault in detached)} Trends use {instead} throughout." if detached else None
 

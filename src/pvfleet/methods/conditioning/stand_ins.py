@@ -10,7 +10,7 @@ from pvfleet.methods.performance.intervals import with_pairs_of_means
 from pvfleet.methods.performance.irradiance import irradiance_source, orientations
 from pvfleet.methods.quality.combine import combined, satellite_sensors
 from pvfleet.methods.sun import Orientation, in_plane, sky_from, sun_over
-from pvfleet.methods.thermal import SUNNY
+from pvfleet.methods.thermal import SUNNY_W_M2
 from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.plant import Plant
 
@@ -18,7 +18,7 @@ _SOURCES = ("ghi", "satellite")  # in order of preference
 _MIN_OVERLAP_RECORDS = 20
 """Another source of irradiance can stand in only if it overlaps with the first for this many records of one year, so
 that it can be scaled."""
-_MIN_OVERLAP_W_M2 = SUNNY / 2
+_MIN_OVERLAP_W_M2 = SUNNY_W_M2 / 2
 """Two sources of irradiance are scaled to each other over the records in which both read more than this, in W/m²."""
 _SAMPLE_RECORDS = 1000  # of a year, to fit the array's orientation
 
@@ -61,7 +61,7 @@ def _in_planes(rows: pl.DataFrame, source: str, plant: Plant, planes: list[Orien
 def _needs_of_year(rows: pl.DataFrame, plant: Plant) -> Tables:
     """The sources that show sunshine at some time at which `poa` is missing."""
     lacks = rows["poa"].is_null().to_numpy()
-    needed = [source for source in _SOURCES if (lacks & (_readings(rows, source, plant)[0] > SUNNY)).any()]
+    needed = [source for source in _SOURCES if (lacks & (_readings(rows, source, plant)[0] > SUNNY_W_M2)).any()]
     return {"needs": pl.DataFrame({"source": needed}, {"source": pl.String})}
 
 

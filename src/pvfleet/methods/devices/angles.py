@@ -7,7 +7,8 @@ from pvfleet.methods.arrays import Floats, Mask, column_medians
 from pvfleet.methods.devices.quarter_hours import QuarterHours
 from pvfleet.methods.equipment.devices import Equipment
 from pvfleet.methods.sun import sun_over, tracker_angles
-from pvfleet.schemas.plant import Plant, Tracker
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.system import Tracker
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.equipment import TRACKER_DAYS, TRACKERS_OFF
 

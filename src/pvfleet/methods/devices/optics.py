@@ -5,7 +5,8 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.sun import Sky, Sun, clear_sky, sky_from, sun_over
-from pvfleet.schemas.plant import Plant, Tracker
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.system import Tracker
 
 _ALBEDO = 0.2
 # The search for the horizontal irradiance: its rounds, the damping of each, and its limit against the clear sky.

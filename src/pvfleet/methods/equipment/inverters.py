@@ -10,13 +10,13 @@ import polars as pl
 from pvfleet.methods.arrays import Floats, Mask, column_medians, microseconds
 from pvfleet.methods.events import on_days
 from pvfleet.methods.groups import Groups
-from pvfleet.methods.quality.flags import believed
-from pvfleet.methods.thermal import SUNNY
+from pvfleet.methods.quality.flags import array_unless_invalid
+from pvfleet.methods.thermal import SUNNY_W_M2
 
 _MIN_LIGHT_SHARE = 0.1
 """Inverters' sizes and days of service are taken from records in which one of them exceeds this share of the highest
 reading of any. In less light, an inverter may rightly be off."""
-_MIN_IRRADIANCE_W_M2 = SUNNY / 2
+_MIN_IRRADIANCE_W_M2 = SUNNY_W_M2 / 2
 """Records with an irradiance under this many W/m² say nothing of an inverter's size or days of service."""
 _MIN_RUNNING_SHARE = 0.005
 """An inverter runs if it makes more than this share of the power of the strongest inverter, which may be many times its
@@ -69,7 +69,7 @@ class Inverter:
 
 def power_of(records: pl.DataFrame, columns: Sequence[str]) -> Floats:
     """An inverter's power in kW: the sum of its columns that have a valid reading, or NaN if none has."""
-    values = [believed(records, column) for column in columns]
+    values = [array_unless_invalid(records, column) for column in columns]
     return values[0] if len(values) == 1 else np.where(np.isnan(values).all(axis=0), np.nan, np.nansum(values, axis=0))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.digits import in_digits
-from pvfleet.methods.daylight import Daylight
+from pvfleet.methods.daylight import DaylightHours
 from pvfleet.methods.equipment.inverters import Inverter
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
@@ -38,7 +38,7 @@ class DetectionContext:
     """What the searches know beside the records."""
 
     plant: Plant
-    daylight: Daylight
+    daylight: DaylightHours
     inverters: Sequence[Inverter] = ()
 
     def is_due(self, sensor: str, records: pl.DataFrame) -> pl.Series:
@@ -62,7 +62,7 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Episode:
+class DayStretch:
     """A fault that is seen on a number of `days` from the `first` to the `last`."""
 
     first: date
@@ -80,7 +80,7 @@ class Episode:
         return rows.filter(pl.col("day").is_between(self.first, self.last))
 
 
-def episodes(days: Iterable[date], bridge: int = 1, most: int = _MAX_EPISODES) -> list[Episode]:
+def episodes(days: Iterable[date], bridge: int = 1, most: int = _MAX_EPISODES) -> list[DayStretch]:
     """The days grouped into episodes. Days up to `bridge` apart belong together, so 1 joins only neighbours.
 
     If that would give more than the `most` episodes, the bridge is widened until it does not.
@@ -89,7 +89,7 @@ def episodes(days: Iterable[date], bridge: int = 1, most: int = _MAX_EPISODES) -
     gaps = [(later - earlier).days for earlier, later in pairwise(ordered)]
     bridge = max([bridge, *sorted(gaps, reverse=True)[most - 1 : most]])
     starts = [0, *(index for index, gap in enumerate(gaps, 1) if gap > bridge), len(ordered)]
-    return [Episode(ordered[a], ordered[b - 1], b - a) for a, b in pairwise(starts) if b > a]
+    return [DayStretch(ordered[a], ordered[b - 1], b - a) for a, b in pairwise(starts) if b > a]
 
 
 def days_with(rows: pl.DataFrame, hours: float) -> pl.DataFrame:

@@ -9,7 +9,8 @@ from pvfleet.methods.arrays import as_float
 from pvfleet.methods.clocks import solar
 from pvfleet.methods.clocks.realign import Shift
 from pvfleet.methods.findings.base import DetectionContext, Finding
-from pvfleet.schemas.plant import Plant, Site
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.site import Site
 
 _MIN_OFFSET_MINUTES = 40.0
 """A `clock_offset` is reported if the middle of daylight is at least this many minutes from solar noon. A horizon, or

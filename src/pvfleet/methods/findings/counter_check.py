@@ -6,7 +6,7 @@ import polars as pl
 
 from pvfleet.digits import in_digits
 from pvfleet.methods.findings.base import DetectionContext, Finding, episodes
-from pvfleet.methods.performance.counter_gaps import AGREES
+from pvfleet.methods.performance.counter_gaps import MAX_COUNTER_DIFFERENCE_SHARE
 from pvfleet.methods.quality.combine import combined
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import sensors_in
@@ -35,11 +35,13 @@ def both_energies(intervals: pl.DataFrame, context: DetectionContext) -> pl.Data
 def energy_mismatch(days: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
     """An `energy_mismatch` finding for each run of days on which `both_energies` differ.
 
-    A day counts if it differs by a lot, or if both it and its week differ by more than `AGREES`.
+    A day counts if it differs by a lot, or if both it and its week differ by more than `MAX_COUNTER_DIFFERENCE_SHARE`.
     """
     apart, size = pl.col("by_energy") - pl.col("by_power"), pl.max_horizontal("by_energy", "by_power")
     week_apart, week_size = (daily.rolling_sum(_WINDOW_DAYS, min_samples=1, center=True) for daily in (apart, size))
-    lasts = (week_apart.abs() > AGREES * week_size + _ROUNDING_KWH) & (apart.abs() > AGREES * size)
+    lasts = (week_apart.abs() > MAX_COUNTER_DIFFERENCE_SHARE * week_size + _ROUNDING_KWH) & (
+        apart.abs() > MAX_COUNTER_DIFFERENCE_SHARE * size
+    )
     off = days.filter(lasts | (apart.abs() > _MAX_DAILY_DIFFERENCE * size + _ROUNDING_KWH))
     for episode in episodes(off["day"], bridge=_BRIDGE_DAYS):
         by_power, by_energy = episode.of(off).select(pl.sum("by_power", "by_energy")).row(0)

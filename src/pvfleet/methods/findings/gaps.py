@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pvfleet.errors import listed
 from pvfleet.methods.arrays import Floats, microseconds
 from pvfleet.methods.daylight import hours_between
-from pvfleet.methods.findings.base import ANY_GAP_DAYS, DetectionContext, Episode, Finding, duration, episodes
+from pvfleet.methods.findings.base import ANY_GAP_DAYS, DayStretch, DetectionContext, Finding, duration, episodes
 from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
 from pvfleet.schemas.base import HOUR, MINUTE
@@ -123,7 +123,7 @@ def _gap_findings(days: pl.DataFrame, channel: str | None) -> Iterator[Finding]:
 
     Sensors that lack the same days have one cause, and share a finding. A null sensor stands for all of them.
     """
-    long: defaultdict[Episode, list[pl.DataFrame]] = defaultdict(list)
+    long: defaultdict[DayStretch, list[pl.DataFrame]] = defaultdict(list)
     short = [days.clear()]
     for rows in days.filter(pl.col("seconds") >= _MIN_GAP_MINUTES * MINUTE).partition_by("sensor"):
         for episode in episodes(rows["day"], most=rows.height):

@@ -7,17 +7,16 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_float, column_medians
 from pvfleet.methods.findings.base import DetectionContext, Finding, episodes
-from pvfleet.methods.quality.combine import plane_views, power_step, satellite_sensors
+from pvfleet.methods.quality.combine import counter_tick_kw, plane_views, satellite_sensors
 from pvfleet.methods.quality.drift import (
     MIN_COMPARED_W_M2,
     PeerDrift,
+    by_sensor,
     daily_ratios,
-    readable,
     sensor_drifts,
-    stacked,
     unstacked,
 )
-from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.quality.flags import unless_flagged, unless_invalid
 from pvfleet.schemas.base import DAY, MINUTE
 from pvfleet.schemas.channels import channel_of, name_of, sensors_in
 from pvfleet.schemas.plant import Plant
@@ -59,9 +58,9 @@ def _by_plane(intervals: pl.DataFrame, plant: Plant) -> list[tuple[pl.DataFrame,
 
 
 def redundant_ratios(intervals: pl.DataFrame, context: DetectionContext) -> pl.DataFrame:
-    """The evidence for `drifting_sensors`: each plane's `daily_ratios` and then its `_shares`, all `stacked`."""
+    """The evidence for `drifting_sensors`: each plane's `daily_ratios` and then its `_shares`, all `by_sensor`."""
     views = _by_plane(intervals, context.plant)
-    return stacked([measure(view, channel) for view, channel in views for measure in (daily_ratios, _shares)])
+    return by_sensor([measure(view, channel) for view, channel in views for measure in (daily_ratios, _shares)])
 
 
 def drifting_sensors(ratios: pl.DataFrame, context: DetectionContext) -> Iterator[Finding]:
@@ -90,7 +89,7 @@ def _shares(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
     sensors = sensors_in(intervals.columns, channel)
     if len(sensors) < 2:
         return intervals.select("day").clear()
-    ratios = intervals.select("day", *((trusted(s) / pl.col(channel)).alias(s) for s in sensors)).filter(
+    ratios = intervals.select("day", *((unless_flagged(s) / pl.col(channel)).alias(s) for s in sensors)).filter(
         intervals[channel] > MIN_COMPARED_W_M2
     )
     medians = (pl.when(pl.col(s).count() >= _MIN_RECORDS_A_DAY).then(pl.col(s).median()).alias(s) for s in sensors)
@@ -139,7 +138,7 @@ def _shadows(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[pl.DataFrame
     for intervals, channel in _by_plane(all_intervals, plant):
         sensors = sensors_in(intervals.columns, channel)
         if len(sensors) > 1:
-            rows = intervals.select("time", "seconds", "day", *(readable(s).alias(s) for s in sensors))
+            rows = intervals.select("time", "seconds", "day", *(unless_invalid(s).alias(s) for s in sensors))
             rows = rows.filter(pl.max_horizontal(sensors) > MIN_COMPARED_W_M2)
             median = pl.Series(column_medians(rows.select(sensors).to_numpy().T), nan_to_null=True)
             for sensor in sensors:
@@ -149,10 +148,10 @@ def _shadows(all_intervals: pl.DataFrame, plant: Plant) -> Iterator[pl.DataFrame
             sensors
             and channel == "poa"
             and not plant.sections
-            and power_step(intervals) < _MAX_TICK_SHARE * as_float(intervals["power"].max())
+            and counter_tick_kw(intervals) < _MAX_TICK_SHARE * as_float(intervals["power"].max())
         ):
             unconstrained = intervals.filter(pl.col("plateau_kw").is_null(), ~pl.col("is_unclear"))
-            rows = unconstrained.select("time", "seconds", "day", "power", readable(sensors[0]).alias(sensors[0]))
+            rows = unconstrained.select("time", "seconds", "day", "power", unless_invalid(sensors[0]).alias(sensors[0]))
             scale = (
                 (pl.col(sensors[0]) / pl.col("power"))
                 .filter(pl.col(sensors[0]) > MIN_COMPARED_W_M2, pl.col("power") > 0)

@@ -23,7 +23,7 @@ SEARCHES = (
     Search(counter_check.both_energies, counter_check.energy_mismatch, as_logged=True),
     Search(gaps.absences, gaps.gaps, as_logged=True),
 )
-# Every kind of finding, under the asset check that it trips.
+# The kinds of finding that trip a check of `data_findings`, by its name.
 KINDS = {
     "files_are_sound": (
         "unreadable_data",
@@ -120,8 +120,8 @@ def find_problems(
     findings = [finding for search in searches for finding in search.report(evidence[search.gather.__name__], context)]
     findings += [Finding(**row) for row in known.iter_rows(named=True)]
     findings += files.overlap_conflicts(conflicts, context.plant)
-    if any(finding.kind == "clock_mismatch" for finding in findings):  # which times the same error far better
-        findings = [f for f in findings if not (f.kind in ("clock_shift", "clock_offset") and f.channel == "power")]
+    mismatches = [finding for finding in findings if finding.kind == "clock_mismatch"]
+    findings = [finding for finding in findings if not _is_timed_better(finding, mismatches)]
     batteries = [finding for finding in findings if finding.kind == "storage"]
     findings = [
         f for f in findings if not (f.kind in _LIKE_STORAGE and any(_overlap(f, battery) for battery in batteries))
@@ -134,6 +134,12 @@ def _overlap(a: Finding, b: Finding) -> bool:
     if not (a.first_day and a.last_day and b.first_day and b.last_day):
         return False
     return max(a.first_day, b.first_day) <= min(a.last_day, b.last_day)
+
+
+def _is_timed_better(finding: Finding, mismatches: list[Finding]) -> bool:
+    """Whether it is an error of the meter's clock against the sun, on days on which the weather's logger shows it."""
+    is_of_meter = finding.kind in ("clock_shift", "clock_offset") and finding.channel == "power"
+    return is_of_meter and any(_overlap(finding, mismatch) for mismatch in mismatches)
 
 
 def _rank(finding: Finding) -> tuple[int, bool]:

@@ -20,7 +20,8 @@ from pvfleet.methods.quality.combine import sensors_behind
 from pvfleet.methods.sensors.failed import MAX_PLAUSIBLE_PR
 from pvfleet.methods.timeline import split_months
 from pvfleet.schemas.channels import CHANNELS, channel_of, main_sensors, name_of
-from pvfleet.schemas.plant import Plant, Site
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.site import Site
 
 _LOW_QUANTILE = 0.03
 """In the check of units, a sensor's low is this quantile of a month's readings."""

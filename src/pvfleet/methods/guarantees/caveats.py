@@ -14,10 +14,10 @@ import polars as pl
 from pvfleet.digits import in_digits
 from pvfleet.errors import listed
 from pvfleet.methods.account.reviews import LOGGED_AS
-from pvfleet.methods.caveats import Caveat, between
+from pvfleet.methods.caveats import Caveat, bounds_up_to
 from pvfleet.methods.events import on_days
 from pvfleet.methods.guarantees.terms import ENERGY, IRRADIATION
-from pvfleet.methods.sensors.irradiance_bounds import APART
+from pvfleet.methods.sensors.irradiance_bounds import MAX_DISAGREEMENT_SHARE
 from pvfleet.methods.sensors.meter_check import meter_caveats
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.events import FORCED, MAINTENANCE
@@ -234,7 +234,7 @@ def inferred_caveats(days: pl.DataFrame, period: Period, metric: str, episodes: 
             factor = (running + amount * (1 if kind == "outage" else -1)) / running if running > 0 else inf
             # The time in service is an availability's numerator, and this index's denominator.
             factor = 1 / max(factor, 1e-9) if metric == "index_in_service" else factor
-            yield Caveat(f"The inferred {kind} {names} {what}.", remedy, *between(max(factor, 0)))
+            yield Caveat(f"The inferred {kind} {names} {what}.", remedy, *bounds_up_to(max(factor, 0)))
 
 
 def missing_input_caveats(records: pl.DataFrame, metric: str) -> Iterator[Caveat]:
@@ -252,7 +252,7 @@ def missing_input_caveats(records: pl.DataFrame, metric: str) -> Iterator[Caveat
             f"{100 * (1 - share):.1f} % of the irradiation lacks an input of {metric}. With that time, the figure "
             f"would move by about {100 * (factor - 1):+.1f} %.",
             "Add the missing readings.",
-            *between(factor),
+            *bounds_up_to(factor),
         )
 
 
@@ -269,7 +269,7 @@ def temperature_caveats(measured: float | None, modelled: float | None) -> Itera
         yield Caveat(what, remedy, is_binding=False)
     elif abs(modelled / measured - 1) > _NEGLIGIBLE_SHARE:
         what = f"With modelled module temperature in place of the sensor's, the figure is {100 * modelled:.2f} %."
-        yield Caveat(what, remedy, *between(modelled / measured))
+        yield Caveat(what, remedy, *bounds_up_to(modelled / measured))
 
 
 def _unclear_excuses(
@@ -347,7 +347,8 @@ def _pyranometer_caveats(period: Period, findings: pl.DataFrame, basis: Basis) -
     low, high = period.irradiation / period.most_irradiation, period.irradiation / period.least_irradiation
     if (off := max(1 - low, high - 1)) > _NEGLIGIBLE_SHARE:
         yield Caveat(
-            f"The pyranometers are over {100 * APART:g} % apart, so their mean may be off by {100 * off:.1f} %.",
+            f"The pyranometers are over {100 * MAX_DISAGREEMENT_SHARE:g} % apart, so their mean may be off by "
+            f"{100 * off:.1f} %.",
             f"Find the wrong one, and {_BAD_DATA}.",
             low,
             high,

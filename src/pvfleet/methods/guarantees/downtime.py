@@ -3,7 +3,7 @@
 import polars as pl
 
 from pvfleet.schemas.base import HOUR
-from pvfleet.schemas.events import USUAL_CATEGORY
+from pvfleet.schemas.events import DEFAULT_CATEGORY
 from pvfleet.schemas.guarantees import Guarantee
 from pvfleet.schemas.plant import Plant
 
@@ -23,7 +23,7 @@ def downtime(records: pl.DataFrame, losses: pl.DataFrame, episodes: pl.DataFrame
     """
     is_unconfirmed = pl.col("inferred") & pl.col("status").is_in(["open", "ended", "closed"])
     rows = losses.join(episodes.select("id", "kind", is_assumed=is_unconfirmed.fill_null(False)), on="id")
-    rows = rows.filter(pl.col("kind").is_in(list(USUAL_CATEGORY)) | pl.col("category").is_not_null())
+    rows = rows.filter(pl.col("kind").is_in(list(DEFAULT_CATEGORY)) | pl.col("category").is_not_null())
     in_events = rows.filter(_IS_OUTAGE).group_by("time").agg(in_events=_SHARE.sum())
     down = records.select("time", "seconds", "down_share", "healthy_kw").join(in_events, on="time", how="left")
     rest = down.with_columns(share=pl.col("down_share") - pl.col("in_events").fill_null(0)).filter(_SHARE > _ROUNDING)
@@ -45,7 +45,7 @@ def on_terms(rows: pl.DataFrame, guarantee: Guarantee, factors: dict[str, float]
     rows = rows.with_columns(pl.col("is_marked") & ~has_category) if guarantee.excused else _split_by_excuse(rows)
     return _by_ratings(rows, factors).with_columns(
         pl.col("is_assumed") & ~has_category & ~pl.col("is_marked"),
-        pl.coalesce("category", pl.col("kind").replace(USUAL_CATEGORY)),
+        pl.coalesce("category", pl.col("kind").replace(DEFAULT_CATEGORY)),
     )
 
 

@@ -7,14 +7,14 @@ from math import hypot
 import polars as pl
 
 from pvfleet.methods.arrays import as_float
-from pvfleet.methods.capacity.likeness import soiling_twice
+from pvfleet.methods.capacity.comparison_caveats import soiling_twice
 from pvfleet.methods.capacity.uncertainty import SATELLITE_PCT
 from pvfleet.methods.guarantees.periods import Span
 from pvfleet.methods.guarantees.terms import ENERGY, IRRADIATION
 from pvfleet.methods.guarantees.verdicts import History, Judge
 from pvfleet.methods.performance.expected import expected_power
 from pvfleet.methods.quality.combine import sensors_behind
-from pvfleet.methods.thermal import USUAL_GAMMA_PCT
+from pvfleet.methods.thermal import DEFAULT_GAMMA_PCT_PER_C
 from pvfleet.schemas.capacity import Uncertainty
 from pvfleet.schemas.guarantees import EnergyTest, Guarantee
 from pvfleet.schemas.monitoring import CLASS_UNCERTAINTY
@@ -147,7 +147,7 @@ def _uncertainty_budget(
     plant, allowed = history.plant, Uncertainty()
     is_unclipped = pl.col("expected_kw") < _CLIPPING_SHARE * pl.col("expected_kw").max()
     unclipped = records.select((pl.col("weight").filter(is_unclipped).sum() / pl.sum("weight")).fill_nan(1)).item()
-    gamma_pct_per_c = plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
+    gamma_pct_per_c = plant.system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C
     sensitivities = {"poa": unclipped, "power": 1.0, "t_ambient": -unclipped * gamma_pct_per_c}
     lines = []
     for source, channel in (("irradiance", "poa"), ("power", "power"), ("air temperature", "t_ambient")):

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 import polars as pl
 
 from pvfleet.errors import listed, suggestion
-from pvfleet.methods.caveats import Caveat, between
+from pvfleet.methods.caveats import Caveat, bounds_up_to
 from pvfleet.methods.guarantees.settlement import Settlement
 from pvfleet.schemas.events import CATEGORIES, MAINTENANCE
 from pvfleet.schemas.guarantees import Guarantee
@@ -32,7 +32,7 @@ def excuse_caveats(sums: Settlement, guarantee: Guarantee) -> Iterator[Caveat]:
             f"The inferred {assumed['kind'][0]} {listed(assumed['id'].unique(maintain_order=True))} is excused as "
             f"{assumed['category'][0]}, though neither a reading nor the log shows that.",
             "Confirm it with pvfleet review, or give it another --category.",
-            *between((sums.if_excused(_EXCUSED * ~pl.col("is_assumed")) or 0) / sums.value),
+            *bounds_up_to((sums.if_excused(_EXCUSED * ~pl.col("is_assumed")) or 0) / sums.value),
         )
     for category in sums.events.filter(_EXCUSED == 0)["category"].unique().sort():
         for meant in get_close_matches(category, excused_names, n=1, cutoff=_MIN_SPELLING_SIMILARITY):
@@ -41,7 +41,7 @@ def excuse_caveats(sums: Settlement, guarantee: Guarantee) -> Iterator[Caveat]:
                 yield Caveat(
                     f'The category "{category}" is not excused, and "{meant}" is.',
                     "Spell them alike if they are the same.",
-                    *between((if_meant or 1) / sums.value),
+                    *bounds_up_to((if_meant or 1) / sums.value),
                 )
 
 

@@ -157,7 +157,8 @@ def payments(value: float, required: float, sums: Settlement | None, guarantee: 
         if rates is None:
             return None
         kwh = (sums.shortfall_kwh(threshold) if sums else None) or 0
-        amount = sign * (rates.per_point * (threshold - value) / point + rates.per_kwh * kwh)
+        by_points = rates.per_point * (threshold - value) / point if point else 0  # a threshold may decline to 0
+        amount = sign * (by_points + rates.per_kwh * kwh)
         return min(round(max(amount, 0.0), 2), rates.cap or inf)
 
     margin = guarantee.bonus.margin_points * point if guarantee.bonus else 0

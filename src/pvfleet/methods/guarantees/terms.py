@@ -3,14 +3,14 @@
 import polars as pl
 
 from pvfleet.methods.events import rating_of_the_day
-from pvfleet.methods.thermal import STC_TEMPERATURE, SUNNY, module_temperature, temperature_factor
+from pvfleet.methods.thermal import STC_TEMPERATURE, SUNNY_W_M2, module_temperature, temperature_factor
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.guarantees import AMOUNTS, BY_TIME, Guarantee
 from pvfleet.schemas.plant import Plant
 
 IRRADIATION, ENERGY = pl.col("pr_irradiation_kwh_m2"), pl.col("pr_energy_kwh")
 # The columns of `operating` that guarantees read.
-NEEDED = (
+OPERATING_COLUMNS = (
     *("time", "seconds", "day", "poa", "poa_rear", "t_ambient", "t_module", "wind", "paired_seconds"),
     *("pr_energy_kwh", "pr_irradiation_kwh_m2", "expected_kw", "healthy_kw", "down_share", "excused_share"),
 )
@@ -32,7 +32,7 @@ def weighted_records(
     `performance.ratio.figures` for the equations.
     """
     metric, min_irradiance, system, poa = guarantee.metric, guarantee.min_irradiance, plant.system, pl.col("poa")
-    hours = pl.when(poa > (min_irradiance or SUNNY)).then(pl.col("paired_seconds") / HOUR).otherwise(0)
+    hours = pl.when(poa > (min_irradiance or SUNNY_W_M2)).then(pl.col("paired_seconds") / HOUR).otherwise(0)
     nameplate_kwh = IRRADIATION * rating_of_the_day(plant, "dc_kw")
     is_modelled = guarantee.module_temperature == "modelled"
     t_module = module_temperature(poa, system.thermal) if is_modelled else pl.col("t_module")

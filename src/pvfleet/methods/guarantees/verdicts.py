@@ -8,7 +8,7 @@ from math import inf
 
 import polars as pl
 
-from pvfleet.methods.caveats import Caveat, Judgement, bounds, judged
+from pvfleet.methods.caveats import Caveat, Judgement, bounds, verdict_with_caveats
 from pvfleet.methods.guarantees import caveats, excuses
 from pvfleet.methods.guarantees.caveats import AC_AMOUNTS, Period, coverage_of
 from pvfleet.methods.guarantees.downtime import downtime, on_terms, rating_factors
@@ -131,7 +131,7 @@ class Judge:
             assert value is not None
             # A figure of trackers or DC inputs has no sums. It rests on their readings alone, so no caveat applies.
             period_caveats += self._caveats(span, period, days, sums) if sums else ()
-            result = judged(value, (span.required, inf), period_caveats)
+            result = verdict_with_caveats(value, (span.required, inf), period_caveats)
         row: Row = {
             "metric": metric,
             "first_day": span.first,

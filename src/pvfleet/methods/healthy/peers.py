@@ -9,7 +9,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats, Mask, column_medians
 from pvfleet.methods.equipment.inverters import Inverter, power_of
 from pvfleet.methods.healthy.scatter import scatter_of
-from pvfleet.methods.healthy.sky import Sky
+from pvfleet.methods.healthy.sky import SkyState
 from pvfleet.methods.healthy.surface import Surface
 
 AT_CLIPPING_SHARE = 0.97
@@ -80,7 +80,7 @@ class Peers:
         )
         return level
 
-    def fit(self, sky: Sky, is_unconstrained: Mask, is_faulty: Mask) -> Floats:
+    def fit(self, sky: SkyState, is_unconstrained: Mask, is_faulty: Mask) -> Floats:
         """A row of `Surface` coefficients for each inverter, fitted to its yield over the common level.
 
         The fit takes the records in which the plant `is_unconstrained`, and the inverter neither clips nor `is_faulty`.
@@ -96,7 +96,9 @@ class Peers:
         weights = np.where(is_unconstrained, level / full_level, 0) * sky.quarters * sky.steadiness
         return Surface(sky, _SEASONS).fit(logs, weights)
 
-    def expectation(self, coefficients: Floats, sky: Sky, is_interrupted: Mask, is_weak: Mask | bool) -> Expectation:
+    def expectation(
+        self, coefficients: Floats, sky: SkyState, is_interrupted: Mask, is_weak: Mask | bool
+    ) -> Expectation:
         """What each inverter would make: its size × its shape × the common level of its peers.
 
         `coefficients` come from `fit`. An inverter is no peer in a record for a part of which it `is_interrupted`.

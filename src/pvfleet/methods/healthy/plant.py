@@ -8,7 +8,7 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.healthy.scatter import scatter_of
-from pvfleet.methods.healthy.sky import Sky
+from pvfleet.methods.healthy.sky import SkyState
 from pvfleet.methods.healthy.surface import PLACE, Surface
 from pvfleet.methods.thermal import STC_IRRADIANCE
 
@@ -59,7 +59,7 @@ class HealthyPlant:
     """The shape as a table, from `Surface.nodes`. It is empty if no shape was fitted."""
 
 
-def model_without_shape(yields: Floats, sky: Sky) -> HealthyPlant:
+def model_without_shape(yields: Floats, sky: SkyState) -> HealthyPlant:
     """A first model with a shape of 1, whose level is the yield of the better records in the month around.
 
     `yields` is power over nominal power, and NaN where it is to be left out. A limit that comes every day cannot hide
@@ -72,7 +72,7 @@ def model_without_shape(yields: Floats, sky: Sky) -> HealthyPlant:
     return HealthyPlant(shape=np.ones(len(yields)), level=level, scatter=scatter, shade=np.zeros(len(yields)))
 
 
-def healthy_plant(records: pl.DataFrame, yields: Floats, sleeps: Mask, sky: Sky) -> HealthyPlant:
+def healthy_plant(records: pl.DataFrame, yields: Floats, sleeps: Mask, sky: SkyState) -> HealthyPlant:
     """The healthy plant, as a `Surface` fitted to one year's records of daylight.
 
     `records` has `irradiance` in W/m². `yields` is power over nominal power where the plant ran unconstrained, and else
@@ -110,13 +110,13 @@ def healthy_plant(records: pl.DataFrame, yields: Floats, sleeps: Mask, sky: Sky)
     )
 
 
-def _daily_quantile(shares: Floats, sky: Sky, quantile: float = 0.5) -> Floats:
+def _daily_quantile(shares: Floats, sky: SkyState, quantile: float = 0.5) -> Floats:
     """For each record, a quantile of its day."""
     rows = pl.DataFrame({"day": sky.day, "share": shares}, nan_to_null=True)
     return rows.select(pl.quantile("share", quantile, "linear").over("day"))["share"].to_numpy()
 
 
-def pooled(years: Sequence[pl.DataFrame]) -> pl.DataFrame:
+def pooled_shape(years: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """One shape for the whole history: the weighted mean of the `nodes` of several years.
 
     It gives `hour`, `season`, `clearness` and `value`, the logarithm of the shape. A change since the equinox that
@@ -137,12 +137,12 @@ def pooled(years: Sequence[pl.DataFrame]) -> pl.DataFrame:
     return rows.select(*PLACE, (pl.col("value") - taken_out).round(4))
 
 
-def lasting_shape(nodes: pl.DataFrame, sky: Sky) -> Floats:
+def lasting_shape(nodes: pl.DataFrame, sky: SkyState) -> Floats:
     """For each record, the `pooled` shape. Trends take it, since a shape for each year would put steps between them."""
     return np.nan_to_num(Surface(sky, _SEASONS).at(nodes), nan=1.0)
 
 
-def _smoothed_by_day(days: pl.Series, values: pl.Series, sky: Sky, window: int, quantile: float) -> Floats:
+def _smoothed_by_day(days: pl.Series, values: pl.Series, sky: SkyState, window: int, quantile: float) -> Floats:
     """For each record, a rolling quantile of the daily `values` over `window` days, interpolated between them."""
     if days.is_empty():
         return np.full(len(sky.day), np.nan)
@@ -150,7 +150,7 @@ def _smoothed_by_day(days: pl.Series, values: pl.Series, sky: Sky, window: int, 
     return np.asarray(np.interp(sky.day, days.to_numpy(), smooth.to_numpy()))
 
 
-def _shade(shape: Floats, light: Floats, sky: Sky) -> Floats:
+def _shade(shape: Floats, light: Floats, sky: SkyState) -> Floats:
     """For each record, the share of the power that regular shade takes.
 
     It is the shape's shortfall against the better records at a like irradiance, so low-light losses are no shade.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pvfleet.methods.arrays import Floats
-from pvfleet.methods.healthy.sky import Sky
+from pvfleet.methods.healthy.sky import SkyState
 
 _MIN_SCATTER = 0.01
 """The scatter of ln power around the healthy model is taken to be at least this."""
@@ -14,7 +14,7 @@ _LOW_SUN_HEIGHT = 0.4
 _MIN_RESIDUALS = 20  # in a class
 
 
-def scatter_of(residuals: Floats, sky: Sky) -> Floats:
+def scatter_of(residuals: Floats, sky: SkyState) -> Floats:
     """For each record, the standard deviation of ln power among records with a like roughness and height of sun.
 
     `residuals` are ln(measured / model), with a row for each series. Only those above the model count, since no fault

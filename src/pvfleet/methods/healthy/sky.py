@@ -20,7 +20,7 @@ _NOON_DAYS = 61
 
 
 @dataclass(frozen=True)
-class Sky:
+class SkyState:
     """The sun's place and the state of the sky, for each record of daylight."""
 
     hour: Floats
@@ -49,7 +49,7 @@ class Sky:
         return np.asarray(1 / (1 + (self.roughness / _HALF_WEIGHT_ROUGHNESS) ** 2))
 
 
-def sky_of(records: pl.DataFrame, light: Floats) -> Sky:
+def sky_of(records: pl.DataFrame, light: Floats) -> SkyState:
     """The `Sky` of records of daylight with `time`, `seconds` and `day`.
 
     `light` is the irradiance of each record, or anything in proportion to it. The clear sky is a high quantile of it at
@@ -74,7 +74,7 @@ def sky_of(records: pl.DataFrame, light: Floats) -> Sky:
         height=pl.col("clear") / pl.max("clear").over("day"),
     )
     noons = _noons(middle, rows["clear"].to_numpy(), Groups(dates, seconds))
-    return Sky(
+    return SkyState(
         hour=((middle - noons) / HOUR + 12) % 24 - 12,
         season=np.sin(2 * np.pi * (records["day"].dt.ordinal_day().to_numpy() - 80.5) / 365.25),
         quarters=seconds / QUARTER_HOUR,

@@ -7,7 +7,7 @@ import polars as pl
 from scipy import linalg, sparse
 
 from pvfleet.methods.arrays import Floats, column_medians
-from pvfleet.methods.healthy.sky import Sky
+from pvfleet.methods.healthy.sky import SkyState
 
 _HOURS_APART = 2 / 3
 _CLEARNESS = np.array([0.3, 0.55, 0.8, 1.0])
@@ -33,7 +33,7 @@ class Surface:
     soiling takes its share on dull days too, so it goes to the level.
     """
 
-    def __init__(self, sky: Sky, seasons: int) -> None:
+    def __init__(self, sky: SkyState, seasons: int) -> None:
         """Builds the design matrix, in which a record weighs on the eight nodes around it and on its day.
 
         `seasons` is the number of steps in declination from one solstice to the other.

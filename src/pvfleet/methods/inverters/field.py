@@ -78,7 +78,7 @@ def _dc_columns(intervals: pl.DataFrame, plant: Plant) -> dict[str, list[str]]:
     return declared or paired(ac, dc)
 
 
-def needed_of(intervals: pl.DataFrame) -> pl.DataFrame:
+def field_records(intervals: pl.DataFrame) -> pl.DataFrame:
     """The part of the records that is used here, so that many years of it fit into memory."""
     ac, dc, thermometers = (
         sensors_in(intervals.columns, f"inverter_{name}") for name in ("power", "dc_power", "temperature")
@@ -220,15 +220,13 @@ def _departures(name: str, departing: pl.DataFrame, kind: str, reference: str) -
     return findings
 
 
-def _gaps_to_laboratory(rows: pl.DataFrame, cells: pl.DataFrame, rating_kw: float) -> pl.DataFrame:
+def _gaps_to_laboratory(rows: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:
     """Each record's `day`, and the `gap` by which its efficiency lies outside the laboratory's curves, as a fraction.
 
     The DC voltage in the field is not known, so anything between the laboratory's curves agrees with them.
     """
     curves = [curve.sort("ac_kw") for _, curve in groups(cells, "condition")]
-    expected = np.array(
-        [np.interp(rows["level"] / 100 * rating_kw, curve["ac_kw"], curve["efficiency"]) for curve in curves]
-    )
+    expected = np.array([np.interp(rows["ac"], curve["ac_kw"], curve["efficiency"]) for curve in curves])
     measured = (rows["ac"] / rows["dc"]).to_numpy()
     return rows.select("day", gap=measured - np.clip(measured, expected.min(axis=0), expected.max(axis=0)))
 
@@ -236,7 +234,7 @@ def _gaps_to_laboratory(rows: pl.DataFrame, cells: pl.DataFrame, rating_kw: floa
 def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plant) -> dict[str, pl.DataFrame]:
     """The inverter tables and the `findings`, by name, from the plant's quarter hours.
 
-    `intervals` has the columns of `needed_of`, and `laboratory` is the `inverter_curves` of the plant's tests.
+    `intervals` has the columns of `field_records`, and `laboratory` is the `inverter_curves` of the plant's tests.
     """
     points = plant.inverter_field.departure_points
     findings: list[Finding] = []
@@ -251,7 +249,7 @@ def field_results(intervals: pl.DataFrame, laboratory: pl.DataFrame, plant: Plan
         loaded[name, inverter.model or ""] = rows.select("time", "day", value=pl.col("ac") / pl.col("dc"))
         cells = laboratory.filter(pl.col("inverter").eq_missing(inverter.model), ~pl.col("foldback"))
         if cells.height and inverter.model:
-            gaps = _gaps_to_laboratory(rows, cells, plant.inverter_tests[inverter.model].rated_ac_kw)
+            gaps = _gaps_to_laboratory(rows, cells)
             findings += _departures(
                 name, _departing_months(gaps, points), "efficiency_off_curve", "its laboratory curve"
             )

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from pvfleet.methods.performance.intervals import DAYLIGHT
-from pvfleet.methods.thermal import USUAL_GAMMA_PCT, modelled_back, module_temperature, temperature_factor
+from pvfleet.methods.performance.intervals import DAYLIGHT_W_M2
+from pvfleet.methods.thermal import DEFAULT_GAMMA_PCT_PER_C, modelled_back, module_temperature, temperature_factor
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed
@@ -70,11 +70,11 @@ def _model_factors(model: pl.DataFrame, plant: Plant, basis: Basis) -> dict[int,
 
     Where the plant's module temperature is modelled, the model's is modelled in the same way.
     """
-    hours, poa = model.filter(pl.col("section").is_null(), pl.col("poa") >= DAYLIGHT), pl.col("poa")
+    hours, poa = model.filter(pl.col("section").is_null(), pl.col("poa") >= DAYLIGHT_W_M2), pl.col("poa")
     if basis.module_temperature is None or hours.is_empty():
         return {}
     is_measured = basis.module_temperature == "measured" and hours["t_module"].count()
     back = modelled_back(plant, poa) if is_measured else module_temperature(poa, plant.system.thermal)
-    hours = hours.with_columns(factor=temperature_factor(back, plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT))
+    hours = hours.with_columns(factor=temperature_factor(back, plant.system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C))
     months = hours.drop_nulls("factor").group_by(pl.col("time").dt.month())
     return dict(months.agg((pl.col("factor") * poa).sum() / poa.sum()).iter_rows())

@@ -28,6 +28,9 @@ still follows a fault that grows."""
 _PLANT_DOWN_SHARE = 0.9
 """An outage that names no device is treated as one of the whole plant if it takes more than this share of the
 energy."""
+_MIN_CLEANING_RISE = 0.01
+"""A wash's task counts the loss from the last day on which the soiling ratio rose by more than this. A soiling
+station's ratio rises by less from noise alone."""
 _SENSOR_TROUBLE_TIME = timedelta(days=2)
 """A sensor's finding is on the work list if it has lasted this long, and reaches this near to the end of the data.
 Briefer trouble mostly clears by itself."""
@@ -174,11 +177,11 @@ def _of_event(event: ListedEvent, devices: Mapping[str, Task], outlook: Outlook)
 
 
 def _of_washing(wash: pl.DataFrame, outlook: Outlook) -> Iterator[Task]:
-    """A task if a wash pays now, with what soiling has lost since the soiling ratio last rose."""
+    """A task if a wash pays now, with what soiling has lost since the last cleaning."""
     for advice in wash.filter("pays_now").iter_rows(named=True):
         records = outlook.records
         days = records.group_by("day", maintain_order=True).agg(pl.first("soiling_ratio"))
-        since = days.filter(pl.col("soiling_ratio").diff().fill_null(1) > 0)["day"][-1]
+        since = days.filter(pl.col("soiling_ratio").diff().fill_null(1) > _MIN_CLEANING_RISE)["day"][-1]
         soiled = pl.col("soiling_kwh")
         lost_kwh, cost = records.filter(pl.col("day") >= since).select(soiled.sum(), cost=revenue(soiled)).row(0)
         yield {

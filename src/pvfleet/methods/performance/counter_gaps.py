@@ -9,7 +9,7 @@ from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.plant import Plant
 
-AGREES = 0.03
+MAX_COUNTER_DIFFERENCE_SHARE = 0.03
 """An energy counter agrees with summed power if they differ by no more than this share. Only then does it fill gaps."""
 _SLACK_KWH = 1
 """A counter may be off by this many kWh more, when it is compared with summed power or with the plant's rating."""
@@ -70,7 +70,7 @@ def _gaps(spans: pl.DataFrame, whole: pl.DataFrame, day_count: int, plant: Plant
     most = _MAX_OVER_RATING * (rating or np.inf) * pl.col("seconds") / HOUR
     missed = pl.col("rose") - pl.col("known")
     # A net meter creeps back a little at night.
-    is_plausible = ~pl.col("is_reset") & missed.is_between(-AGREES * most, most + _SLACK_KWH)
+    is_plausible = ~pl.col("is_reset") & missed.is_between(-MAX_COUNTER_DIFFERENCE_SHARE * most, most + _SLACK_KWH)
     hides_no_reset = (pl.col("first") == pl.col("last")) | (not is_periodic)
     return spans.filter(~pl.col("is_whole")).select("first", "last", missed, is_valid=is_plausible & hides_no_reset)
 
@@ -87,7 +87,7 @@ def with_counter_gaps(days: pl.DataFrame, readings: pl.DataFrame, plant: Plant) 
         return days
     whole = spans.filter("is_whole", ~pl.col("is_reset"))
     rose, known = whole.select(pl.sum("rose", "known")).row(0)
-    if abs(rose - known) > AGREES * abs(known) + _SLACK_KWH:
+    if abs(rose - known) > MAX_COUNTER_DIFFERENCE_SHARE * abs(known) + _SLACK_KWH:
         return days  # a finding says that the two disagree
     gaps = _gaps(spans, whole, days.height, plant)
     lacking, calendar = 1 - days["energy_coverage"].fill_null(0).to_numpy(), days["day"]

@@ -7,12 +7,12 @@ import polars as pl
 
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.events import rating_of_the_day, size_of_the_day
-from pvfleet.methods.performance.intervals import DAYLIGHT
+from pvfleet.methods.performance.intervals import DAYLIGHT_W_M2
 from pvfleet.methods.quality.combine import combined
 from pvfleet.methods.thermal import (
+    DEFAULT_GAMMA_PCT_PER_C,
+    DEFAULT_WIND_M_S,
     STC_IRRADIANCE,
-    USUAL_GAMMA_PCT,
-    USUAL_WIND,
     modelled_back,
     module_temperature,
     temperature_factor,
@@ -33,7 +33,7 @@ _IRRADIANCE = pl.col("irradiance")
 def _terms(has_wind: bool) -> list[pl.Expr]:
     """The terms of the regression of ASTM E2848, with two more that carry it down to low irradiance."""
     suns = pl.col("irradiance") / STC_IRRADIANCE
-    wind = pl.col("wind").fill_null(pl.col("wind").mean()).fill_null(USUAL_WIND)
+    wind = pl.col("wind").fill_null(pl.col("wind").mean()).fill_null(DEFAULT_WIND_M_S)
     by_temperature, by_low_light = suns * pl.col("t_ambient"), suns * suns.clip(_MIN_SUNS).log()
     if not has_wind:
         return [suns, suns * suns, by_temperature, by_low_light]
@@ -47,7 +47,7 @@ def _fitted_to_model(model: pl.DataFrame, rear_weight: float) -> pl.Expr | None:
     """
     hours = model.with_columns(irradiance=pl.col("poa") + (rear_weight * pl.col("poa_rear") if rear_weight else 0))
     unclipped = hours.filter(
-        pl.col("irradiance") >= DAYLIGHT,
+        pl.col("irradiance") >= DAYLIGHT_W_M2,
         ~pl.col("limited").fill_null(False),
         ~pl.col("unavailable"),
         pl.col("power") < _MODEL_CLIPPING_SHARE * pl.col("power").max(),
@@ -68,7 +68,7 @@ def nameplate_power(plant: Plant, t_module: pl.Expr, irradiance: pl.Expr = _IRRA
     P = P_dc·(G/1000)·(1 + γ (T − 25)/100), with G in W/m², T in °C and γ in %/°C.
     Source: the PVWatts model of DC power (Dobos, 2014).
     """
-    gamma = plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
+    gamma = plant.system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C
     return (plant.system.dc_kw or 1.0) * irradiance / STC_IRRADIANCE * temperature_factor(t_module, gamma)
 
 
@@ -110,6 +110,6 @@ def reference_temperature(model: pl.DataFrame, plant: Plant, measured: bool) -> 
     hours = model.select(
         "poa", t=modelled_back(plant, pl.col("poa")) if measured and model["t_module"].count() else modelled
     ).drop_nulls()
-    daylight = hours.filter(pl.col("poa") >= DAYLIGHT)
+    daylight = hours.filter(pl.col("poa") >= DAYLIGHT_W_M2)
     whole_year = model["time"].dt.month().n_unique() == 12
     return float(np.average(daylight["t"], weights=daylight["poa"])) if whole_year and daylight.height else None

@@ -7,13 +7,13 @@ from pvfleet.methods.arrays import Floats, as_series, microseconds
 from pvfleet.methods.averaging import mean_for, seconds_with, with_quarter_hours
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.quality.combine import combined, sensors_behind
-from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.quality.flags import unless_flagged
 from pvfleet.methods.timeline import END
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import RECORD_CHANNELS, flag_column, sensors_in
 from pvfleet.schemas.zones import local
 
-DAYLIGHT = 20.0
+DAYLIGHT_W_M2 = 20.0
 """A record is in daylight, and counts towards PR, from this in-plane irradiance in W/m² (Bahrain guidelines, 7.6.1)."""
 _MIN_PAIRED_SHARE = 0.9
 """Where power and irradiance have different recording intervals, each must cover this share of the longer record for it
@@ -35,7 +35,7 @@ def interval_records(records: pl.DataFrame, zone: str) -> pl.DataFrame:
     power, poa, paired_power, paired_poa = (
         rows[name].to_numpy() for name in ("power", "poa", "paired_power", "paired_poa")
     )
-    is_daylight, nothing = paired_poa >= DAYLIGHT, np.full(len(groups.starts), np.nan)
+    is_daylight, nothing = paired_poa >= DAYLIGHT_W_M2, np.full(len(groups.starts), np.nan)
     columns = {
         **{name: groups.mean(rows[name]) for name in (*RECORD_CHANNELS, *sensors)},
         **{name: groups.any_bits(rows[name].to_numpy()) for name in map(flag_column, sensors)},
@@ -70,7 +70,7 @@ def _energy_without_power(rows: pl.DataFrame, groups: Groups) -> dict[str, Float
     counted = rows.select(combined(meters)).to_series().to_numpy() if meters else np.full(rows.height, np.nan)
     partial_kw, share = np.full(rows.height, np.nan), np.zeros(rows.height)
     if parts and lacks.any():
-        readings = [trusted(sensor) for sensor in parts]
+        readings = [unless_flagged(sensor) for sensor in parts]
         share = rows.select(pl.mean_horizontal(reading.is_not_null() for reading in readings)).to_series().to_numpy()
         partial_kw = np.where(lacks & (share > 0), rows.select(pl.sum_horizontal(readings)).to_series(), np.nan)
     is_whole = ~lacks | ~np.isnan(counted)
@@ -93,7 +93,7 @@ def with_pairs_of_means(intervals: pl.DataFrame, where: pl.Expr) -> pl.DataFrame
     That is for intervals whose power or irradiance has been corrected or estimated since it was logged.
     """
     hours, paired = pl.col("seconds") / HOUR, pl.col("poa").is_not_null() & pl.col("power").is_not_null()
-    counts = paired & (pl.col("poa") >= DAYLIGHT)
+    counts = paired & (pl.col("poa") >= DAYLIGHT_W_M2)
     sums = {
         "irradiation_kwh_m2": pl.col("poa").clip(0) * hours / 1000,
         "pr_energy_kwh": pl.when(counts).then(pl.col("power") * hours),

@@ -8,10 +8,11 @@ import polars as pl
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.performance.intervals import with_pairs_of_means
 from pvfleet.methods.sun import Orientation, Sky, Sun, clear_sky, declared_orientation, in_plane, sky_from, sun_over
-from pvfleet.methods.thermal import STC_TEMPERATURE, USUAL_GAMMA_PCT, module_temperature, temperature_factor
+from pvfleet.methods.thermal import DEFAULT_GAMMA_PCT_PER_C, STC_TEMPERATURE, module_temperature, temperature_factor
 from pvfleet.methods.years import Tables, Years, rounded_for_reuse
 from pvfleet.schemas.base import HOUR
-from pvfleet.schemas.plant import Plant, Tracker
+from pvfleet.schemas.plant import Plant
+from pvfleet.schemas.system import Tracker
 
 _MIN_CLEAR_SKY_W_M2 = 250
 """Without an irradiance sensor, a day's clearness is judged on the records whose clear-sky irradiance exceeds this many
@@ -61,7 +62,7 @@ def orientations(plant: Plant) -> list[Orientation]:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class PoaEstimate:
     """How in-plane irradiance is estimated for a plant without a sensor in its plane."""
 
     orientation: int
@@ -70,7 +71,7 @@ class Estimate:
     """The most roughness that a clear day may have, where irradiance is that of a clear sky."""
 
 
-def settle_estimate(years: Years, plant: Plant) -> tuple[Estimate | None, str | None]:
+def settle_estimate(years: Years, plant: Plant) -> tuple[PoaEstimate | None, str | None]:
     """How in-plane irradiance is estimated in all years, and a note on that. Both are None if it is not estimated.
 
     An orientation that is not declared is the candidate whose irradiance follows the plant's power best.
@@ -88,7 +89,7 @@ def settle_estimate(years: Years, plant: Plant) -> tuple[Estimate | None, str | 
         else:
             position = candidates.index(replace(declared_orientation(plant), tilt=_DEFAULT_TILT_DEG))
             how = "for want of data to fit it; set system.tilt"
-    estimate = Estimate(position, _clear_roughness(years, plant, position))
+    estimate = PoaEstimate(position, _clear_roughness(years, plant, position))
     return estimate, f"In-plane irradiance is estimated for {candidates[position]}, {how}."
 
 
@@ -122,7 +123,7 @@ def _sun_and_sky(intervals: pl.DataFrame, plant: Plant) -> tuple[Sun, Sky]:
     return sun, sky_from(intervals["ghi"].to_numpy(), sun) if measured else clear_sky(sun, plant.site.altitude_m)
 
 
-def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, estimate: Estimate | None) -> pl.DataFrame:
+def with_estimated_poa(intervals: pl.DataFrame, plant: Plant, estimate: PoaEstimate | None) -> pl.DataFrame:
     """The intervals with an estimated `poa` in W/m², and its sums. Under a modelled sky only clear days have it."""
     if estimate is None:
         return intervals
@@ -172,7 +173,7 @@ def _misfits_of_year(intervals: pl.DataFrame, plant: Plant, roughness: float | N
     temperature = pl.coalesce(
         "t_module", module_temperature(pl.lit(pl.Series(sky.ghi).fill_nan(None)), system.thermal), STC_TEMPERATURE
     )
-    factor = temperature_factor(temperature, system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    factor = temperature_factor(temperature, system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C)
     power_at_stc = intervals.select(pl.col("power") / factor).to_series().to_numpy()
     power = intervals["power"].to_numpy()
     is_bright = (sun.zenith < _MAX_ZENITH_DEG) & (sky.ghi > _MIN_GHI_W_M2)

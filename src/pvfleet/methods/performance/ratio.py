@@ -4,14 +4,14 @@ import polars as pl
 
 from pvfleet.digits import in_digits
 from pvfleet.methods.arrays import as_series
-from pvfleet.methods.daylight import Daylight, daylight_shares
+from pvfleet.methods.daylight import DaylightHours, daylight_shares
 from pvfleet.methods.events import size_of_the_day
 from pvfleet.methods.groups import Groups
 from pvfleet.methods.performance.counter_gaps import LONG_STOP
 from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.sensors.irradiance_bounds import irradiance_bounds
 from pvfleet.methods.sensors.meter_check import METER_OVER_INVERTERS
-from pvfleet.methods.thermal import STC_TEMPERATURE, SUNNY, temperature_factor
+from pvfleet.methods.thermal import STC_TEMPERATURE, SUNNY_W_M2, temperature_factor
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.guarantees import OF_DEVICES
@@ -48,7 +48,7 @@ def _total(values: pl.Expr) -> pl.Expr:
     return pl.when(values.count() > 0).then(values.sum())
 
 
-def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.DataFrame:
+def daily_sums(operating: pl.DataFrame, daylight: DaylightHours, plant: Plant) -> pl.DataFrame:
     """The table `daily_sums`: everything that the ratios need, as sums that add up over any period.
 
     Takes the operating records. A ratio that needs a further input, such as module temperature, has a separate pair of
@@ -60,7 +60,7 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.
         poa_seconds=pl.col("seconds") * pl.col("poa").is_not_null(),
     )
     expected = pl.col("expected_kw") * _IRRADIATION / (pl.col("poa") / 1000).clip(_TINY)
-    sunny = pl.when(pl.col("poa") > SUNNY).then("paired_seconds")
+    sunny = pl.when(pl.col("poa") > SUNNY_W_M2).then("paired_seconds")
     energies = pl.col("energy_kwh", *_BESIDE_POWER)
     pairs = {
         "temperature": _IRRADIATION * pl.col("t_module"),
@@ -99,7 +99,7 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.
     groups = Groups(rows["day"].to_physical().to_numpy(), operating["seconds"].to_numpy())
     sums = [as_series(name, groups.sum_and_count(rows[name].to_numpy())[0]) for name in terms]
     days = pl.DataFrame([rows["day"].gather(groups.starts), *sums])
-    bright = operating.filter(pl.col("poa") > SUNNY)
+    bright = operating.filter(pl.col("poa") > SUNNY_W_M2)
     for more in (
         _coverage(operating, daylight, plant),
         irradiance_bounds(bright, plant, is_validated=True),
@@ -110,7 +110,7 @@ def daily_sums(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.
     return days.with_columns(pl.col("least_irradiation", "most_irradiation").fill_null(1) * pl.col("irradiation"))
 
 
-def _coverage(operating: pl.DataFrame, daylight: Daylight, plant: Plant) -> pl.DataFrame:
+def _coverage(operating: pl.DataFrame, daylight: DaylightHours, plant: Plant) -> pl.DataFrame:
     """The shares of each day's daylight that have data, and those that lack it during an outage.
 
     `stood_still` is the share without irradiance in which the plant made nothing. `partly_down` is the share without

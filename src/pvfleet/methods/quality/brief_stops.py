@@ -7,9 +7,9 @@ from pvfleet.methods.account.stops import RUNNING, STANDSTILL
 from pvfleet.methods.arrays import Floats, Mask, microseconds
 from pvfleet.methods.averaging import QUARTER_HOUR, with_quarter_hours
 from pvfleet.methods.groups import Groups
-from pvfleet.methods.quality.combine import power_step
-from pvfleet.methods.quality.flags import believed
-from pvfleet.methods.thermal import STC_IRRADIANCE, SUNNY
+from pvfleet.methods.quality.combine import counter_tick_kw
+from pvfleet.methods.quality.flags import array_unless_invalid
+from pvfleet.methods.thermal import STC_IRRADIANCE, SUNNY_W_M2
 from pvfleet.schemas.channels import sensors_in
 from pvfleet.schemas.tables.base import conformed, frame
 from pvfleet.schemas.tables.records import BRIEF_STOPS
@@ -74,7 +74,7 @@ class _Quarters:
     def _is_off(self, values: Floats) -> Mask:
         """The sunny records with next to no power, or no reading, in a quarter hour in which the device also ran."""
         peak = np.fmax.reduce(values, initial=0)
-        is_low = (self._irradiance > SUNNY) & ~(values > STANDSTILL * peak)
+        is_low = (self._irradiance > SUNNY_W_M2) & ~(values > STANDSTILL * peak)
         if not is_low.any():  # as in most months, which are spared the rest
             return np.asarray(is_low)
         highest = self._highest(values)
@@ -84,9 +84,9 @@ class _Quarters:
         """The records in which the meter is off and no inverter runs."""
         stopped = self._is_off(self._power)
         for name in self._inverters if stopped.any() else ():
-            values = believed(self._rows, name)
+            values = array_unless_invalid(self._rows, name)
             stopped &= ~(values > RUNNING * np.nanmax(values, initial=0))
-        if stopped.any() and (tick_kw := power_step(self._rows)):
+        if stopped.any() and (tick_kw := counter_tick_kw(self._rows)):
             # A counter also stands still between two ticks, or until the logger reads it again.
             typical_kw = _power_per_irradiance(self.mean(self._power), self.mean(self._irradiance)) * self._irradiance
             of_typical = pl.Series(
@@ -100,18 +100,20 @@ class _Quarters:
 
         An inverter's loss is its mean power, times the irradiation while it was off over that while it ran.
         """
-        stops = {name: self._is_off(believed(self._rows, name)) & ~plant_stopped for name in self._inverters}
+        stops = {
+            name: self._is_off(array_unless_invalid(self._rows, name)) & ~plant_stopped for name in self._inverters
+        }
         if not any(is_off.any() for is_off in stops.values()):
             return {}
         shares, (made_kw, lost_kw) = {}, np.zeros((2, len(self.starts)))
         for name, is_off in stops.items():
-            made_kw += (inverter_kw := self.mean(np.nan_to_num(believed(self._rows, name))))
+            made_kw += (inverter_kw := self.mean(np.nan_to_num(array_unless_invalid(self._rows, name))))
             if is_off.any():
                 shares[name] = self.mean(is_off * 1.0)
                 irradiance_running = self.mean(self._irradiance * ~(is_off | plant_stopped))
                 lost_kw += inverter_kw * self.mean(self._irradiance * is_off) / np.maximum(irradiance_running, 1e-9)
         metered_kw = self.mean(self._power)
-        is_baseline = (lost_kw == 0) & (made_kw > 0) & (self.mean(self._irradiance) > SUNNY)
+        is_baseline = (lost_kw == 0) & (made_kw > 0) & (self.mean(self._irradiance) > SUNNY_W_M2)
         if not is_baseline.any():
             return {}
         meter_ratio = np.median(ratios := metered_kw[is_baseline] / made_kw[is_baseline])
@@ -122,5 +124,5 @@ class _Quarters:
 
 def _power_per_irradiance(power: Floats, poa: Floats) -> float:
     """The plant's typical kW per W/m², from its better records. NaN if it never produced in the sun."""
-    producing = (poa > 2 * SUNNY) & (power > 0)
+    producing = (poa > 2 * SUNNY_W_M2) & (power > 0)
     return float(np.quantile(power[producing] / poa[producing], _TYPICAL_QUANTILE)) if producing.any() else np.nan

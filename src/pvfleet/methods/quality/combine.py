@@ -6,7 +6,7 @@ import polars as pl
 
 from pvfleet.errors import InputError, suggestion
 from pvfleet.methods.arrays import as_float
-from pvfleet.methods.quality.flags import Flag, flagged, trusted
+from pvfleet.methods.quality.flags import Flag, flagged, unless_flagged
 from pvfleet.schemas.channels import CHANNELS, RECORD_CHANNELS, channel_of, flag_column, name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
 
@@ -127,7 +127,7 @@ def combined(sensors: Sequence[str], validated: bool = True, flawless: Set[str] 
     service is missing or flagged, since it would be too low. Naming the `flawless` sensors, which have no gap and no
     flag, only saves work.
     """
-    values = [trusted(sensor) if validated and sensor not in flawless else pl.col(sensor) for sensor in sensors]
+    values = [unless_flagged(sensor) if validated and sensor not in flawless else pl.col(sensor) for sensor in sensors]
     if not sensors:
         return pl.lit(None, pl.Float64)
     if CHANNELS[channel_of(sensors[0])].combine == "mean":
@@ -141,7 +141,7 @@ def combined(sensors: Sequence[str], validated: bool = True, flawless: Set[str] 
     return pl.when(known).then(pl.sum_horizontal(values))
 
 
-def power_step(records: pl.DataFrame) -> float:
+def counter_tick_kw(records: pl.DataFrame) -> float:
     """The coarseness in kW of power that comes from an energy counter, which ticks in whole units. Otherwise 0."""
     if not any(channel_of(sensor) == "energy" for sensor in sensors_behind(records.columns, "power")):
         return 0.0
@@ -151,4 +151,4 @@ def power_step(records: pl.DataFrame) -> float:
 
 def is_coarse(records: pl.DataFrame) -> bool:
     """Whether power comes from a counter with ticks so large that it jumps, whatever the irradiance does."""
-    return power_step(records) > _COARSE_TICK_SHARE * as_float(records["power"].max())
+    return counter_tick_kw(records) > _COARSE_TICK_SHARE * as_float(records["power"].max())

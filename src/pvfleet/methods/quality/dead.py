@@ -206,9 +206,11 @@ def repeated_overnight(values: Floats, lengths: RowLengths, poa: Floats) -> Mask
     """
     runs = _Runs(values, lengths)
     peak, before = runs.present.max(initial=0), runs.present[np.maximum(runs.starts - 1, 0)]
-    is_dark = runs.total(lengths.seconds * (poa > _DUSK_W_M2)) < runs.total(lengths.seconds) * _MAX_DAYLIGHT_SHARE
-    is_repeated = runs.repeats & (runs.hours >= _MIN_NIGHT_HOURS) & is_dark & (before > runs.level)
+    is_repeated = runs.repeats & (runs.hours >= _MIN_NIGHT_HOURS) & (before > runs.level)
     is_repeated &= (runs.level > _NIGHT_OFFSET_SHARE * peak) & (runs.level < _CLEARLY_RUNNING_SHARE * peak)
+    if is_repeated.any():
+        daylight = runs.total(lengths.seconds * (poa > _DUSK_W_M2))
+        is_repeated &= daylight < runs.total(lengths.seconds) * _MAX_DAYLIGHT_SHARE
     levels = runs.level[is_repeated]
     is_set_point = (
         len(levels) >= _MIN_SET_POINT_RUNS

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import Floats, as_float, column_medians
-from pvfleet.methods.quality.flags import Flag, flagged
+from pvfleet.methods.quality.flags import unless_invalid
 from pvfleet.methods.robust import DEVIATIONS_PER_MAD, quantile_fit
 from pvfleet.methods.thermal import ROUGH_GAMMA_PER_C, STC_TEMPERATURE, rough_module_temperature
 from pvfleet.schemas.channels import sensors_in
@@ -52,11 +52,6 @@ class PeerDrift:
     """False when there are only two sensors, and a witness had to decide between them."""
 
 
-def readable(sensor: str) -> pl.Expr:
-    """A sensor's readings without those flagged `range`, `dead` or `declared`. Abrupt and disagreeing ones stay."""
-    return pl.when(~flagged(sensor, Flag.MISSING | Flag.RANGE | Flag.DEAD | Flag.DECLARED)).then(pl.col(sensor))
-
-
 def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
     """For each bright `day`, ln of the median ratio of each sensor, and of a `witness`, to the sensors' mean.
 
@@ -69,7 +64,7 @@ def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
     warming = rough_module_temperature(channel) - STC_TEMPERATURE
     power = pl.when(pl.col("power") > 0).then(pl.col("power") / (1 + ROUGH_GAMMA_PER_C * warming))
     witness = pl.col("ghi") if channel == "poa" and sensors_in(intervals.columns, "ghi") else power
-    rows = intervals.select("day", *(readable(s).alias(s) for s in sensors), witness=witness).filter(
+    rows = intervals.select("day", *(unless_invalid(s).alias(s) for s in sensors), witness=witness).filter(
         intervals[channel] > MIN_COMPARED_W_M2
     )
     rows = rows.filter(pl.sum_horizontal(pl.col(sensors).is_not_null()) >= 2)
@@ -81,7 +76,7 @@ def daily_ratios(intervals: pl.DataFrame, channel: str) -> pl.DataFrame:
     return days.filter(pl.col("records") >= _MIN_RECORDS_A_DAY).drop("records").sort("day")
 
 
-def stacked(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
+def by_sensor(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Tables with `day` and a column for each sensor, as one long table.
 
     It has `day`, `sensor`, `value` and `table`, the position of the table that the row came from.
@@ -96,7 +91,7 @@ def stacked(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 
 def unstacked(long: pl.DataFrame) -> dict[int, pl.DataFrame]:
-    """The tables that were `stacked`, by their position. Those without any day are left out."""
+    """The tables that `by_sensor` stacked, by their position. Those without any day are left out."""
     tables = {}
     for (position,), rows in sorted(long.partition_by("table", as_dict=True).items()):
         columns = rows.partition_by("sensor")

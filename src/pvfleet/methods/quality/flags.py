@@ -20,7 +20,7 @@ class Flag(IntFlag):
     DECLARED = 32
 
 
-FALSE = Flag.RANGE | Flag.DEAD | Flag.DECLARED  # such a reading is known to be invalid, and not merely odd
+INVALID = Flag.RANGE | Flag.DEAD | Flag.DECLARED  # such a reading is known to be invalid, and not merely odd
 
 
 def flagged(sensor: str, flags: Flag) -> pl.Expr:
@@ -28,15 +28,20 @@ def flagged(sensor: str, flags: Flag) -> pl.Expr:
     return (pl.col(flag_column(sensor)) & int(flags)) > 0
 
 
-def trusted(sensor: str) -> pl.Expr:
+def unless_flagged(sensor: str) -> pl.Expr:
     """A sensor's readings that have no flag at all. The others are null."""
     return pl.when(pl.col(flag_column(sensor)) == 0).then(pl.col(sensor))
 
 
-def believed(records: pl.DataFrame, sensor: str) -> Floats:
-    """A sensor's readings, with NaN for those flagged `range`, `dead` or `declared`. Abrupt and disagreeing ones stay.
+def unless_invalid(sensor: str) -> pl.Expr:
+    """A sensor's readings without those flagged `range`, `dead` or `declared`. Abrupt and disagreeing ones stay."""
+    return pl.when(~flagged(sensor, Flag.MISSING | INVALID)).then(pl.col(sensor))
+
+
+def array_unless_invalid(records: pl.DataFrame, sensor: str) -> Floats:
+    """The same as `unless_invalid`, as an array with NaN.
 
     A last value that the logger repeats thus counts the same as no reading.
     """
-    values, flags = records[sensor].to_numpy(), records[flag_column(sensor)].to_numpy() & int(FALSE)
+    values, flags = records[sensor].to_numpy(), records[flag_column(sensor)].to_numpy() & int(INVALID)
     return np.where(flags > 0, np.nan, values) if flags.any() else values

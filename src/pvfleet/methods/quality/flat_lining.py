@@ -39,11 +39,11 @@ _TOPS_KEPT = 1000  # of a year's powers; they hold the `_TOP_SHARE` of the dayli
 _RUNNING_SHARE = 1 - pl.col("down_share")
 
 
-def flat_lining_level(intervals: pl.DataFrame, power_step: float = 0.0) -> pl.Series:
+def flat_lining_level(intervals: pl.DataFrame, counter_tick_kw: float = 0.0) -> pl.Series:
     """The level in kW at which each record's power is limited, or null where it is not.
 
-    Takes records of 15 minutes or more, with `time`, `seconds`, `day`, `power` and `poa`. `power_step` is the tick of
-    an energy counter, in kW. On a clear noon power is flat too, so irradiance must vary by far more than power does.
+    Takes records of 15 minutes or more, with `time`, `seconds`, `day`, `power` and `poa`. `counter_tick_kw` is the
+    tick of an energy counter. On a clear noon power is flat too, so irradiance must vary by far more than power does.
     """
     power, poa = pl.col("power"), pl.col("poa")
     continues = ((power / power.shift(1) - 1).abs() <= _MAX_CHANGE_SHARE) & (END.shift(1) == pl.col("time"))
@@ -66,7 +66,7 @@ def flat_lining_level(intervals: pl.DataFrame, power_step: float = 0.0) -> pl.Se
             pl.col("power_range") <= _MAX_POWER_RANGE,
             pl.col("poa_range")
             >= _MIN_IRRADIANCE_RANGE
-            + _IRRADIANCE_PER_POWER_RANGE * (pl.col("power_range") + power_step / pl.col("level")),
+            + _IRRADIANCE_PER_POWER_RANGE * (pl.col("power_range") + counter_tick_kw / pl.col("level")),
         )
     )
     # Clouds chop flat-lining into pieces too short to be seen alone, so a day's level counts for all of that day.
@@ -109,7 +109,7 @@ def clipping_limit_from(signs: pl.DataFrame, ac_kw: float | None) -> float | Non
     return ac_kw
 
 
-def limit_below(clipping_limit: pl.Expr) -> pl.Expr:
+def limit_kind(clipping_limit: pl.Expr) -> pl.Expr:
     """What limits each record's power: "clipping", "curtailment" or null.
 
     Takes `power`, `plateau_kw` (the `flat_lining_level`) and `down_share`. Power is clipped near the clipping limit in

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.methods.findings.base import Finding, episodes
-from pvfleet.methods.thermal import FROST
+from pvfleet.methods.thermal import FROST_C
 
 _MIN_SHARE_OF_HORIZONTAL = 0.6
 """A pyranometer is covered on a day on which it gets less than this share of the horizontal irradiation. If its plane
@@ -42,7 +42,7 @@ def _covered_days(days: pl.DataFrame) -> pl.DataFrame:
     by_power = (pl.col("energy") / good_yield > _MIN_IRRADIATION_KWH_M2) & (
         pl.col("energy") > _MAX_YIELD_FACTOR * good_yield * pl.col("nominal")
     )
-    is_cold = pl.col("coldest") < FROST
+    is_cold = pl.col("coldest") < FROST_C
     return days.filter(by_horizontal | (by_power & is_cold)).select("day", is_cold=is_cold)
 
 

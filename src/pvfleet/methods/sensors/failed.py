@@ -7,7 +7,7 @@ import polars as pl
 from pvfleet.methods.events import rating_of_the_day
 from pvfleet.methods.findings.base import Finding, episodes
 from pvfleet.methods.quality.combine import site_sensors
-from pvfleet.methods.quality.drift import readable
+from pvfleet.methods.quality.flags import unless_invalid
 from pvfleet.methods.thermal import STC_IRRADIANCE
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import channel_of, name_of
@@ -39,7 +39,7 @@ def daily_yields(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """
     hours, tables = pl.col("seconds") / HOUR, [pl.DataFrame(schema=_DAYS)]
     for sensor in () if plant.sections else site_sensors(intervals.columns, "poa", plant):
-        both = intervals.select("day", "seconds", "power", irradiance=readable(sensor)).drop_nulls()
+        both = intervals.select("day", "seconds", "power", irradiance=unless_invalid(sensor)).drop_nulls()
         days = both.group_by("day").agg(
             energy=(pl.col("power").clip(0) * hours).sum(),
             irradiation=(pl.col("irradiance").clip(1) * hours).sum() / STC_IRRADIANCE,

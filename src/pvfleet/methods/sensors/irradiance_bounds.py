@@ -3,10 +3,10 @@
 import polars as pl
 
 from pvfleet.methods.quality.combine import planes
-from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.quality.flags import unless_flagged
 from pvfleet.schemas.plant import Plant
 
-APART = 0.03
+MAX_DISAGREEMENT_SHARE = 0.03
 """Pyranometers of one plane that are more than this share apart over a day make its irradiation uncertain, which is a
 caveat on a verdict. Sensors in good order stay closer."""
 _MIN_RECORDS = 4
@@ -24,13 +24,13 @@ def irradiance_bounds(rows: pl.DataFrame, plant: Plant, is_validated: bool = Fal
     for sensors, share in planes(rows.columns, plant):
         if len(sensors) < 2:
             continue
-        values = [trusted(sensor) if is_validated else pl.col(sensor) for sensor in sensors]
+        values = [unless_flagged(sensor) if is_validated else pl.col(sensor) for sensor in sensors]
         mean = pl.mean_horizontal(values)
         ratios = pl.concat_list(pl.when(v.count() >= _MIN_RECORDS).then((v / mean).median()) for v in values)
         levels = ratios.list.drop_nulls().list
         low = pl.when(levels.len() > 2).then(pl.min_horizontal(levels.median(), 1)).otherwise(levels.min())
         high = pl.when(levels.len() > 2).then(pl.max_horizontal(levels.median(), 1)).otherwise(levels.max())
-        weight = pl.when(levels.max() - levels.min() > APART).then(share).otherwise(0)
+        weight = pl.when(levels.max() - levels.min() > MAX_DISAGREEMENT_SHARE).then(share).otherwise(0)
         least, most = (bound + (weight * (end - 1)).fill_null(0) for bound, end in ((least, low), (most, high)))
     return (
         rows.filter(pl.col("poa") > 0)

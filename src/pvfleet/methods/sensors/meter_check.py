@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from pvfleet.methods.caveats import Caveat
-from pvfleet.methods.thermal import SUNNY
+from pvfleet.methods.thermal import SUNNY_W_M2
 
 _MIN_METER_RATIO = 0.95
 """A meter that reads less than this share of the inverters' sum gets a warning. The inverters' readings are good to
@@ -19,7 +19,7 @@ _INCOMPLETE_LIST_RATIO = 1.1
 the inverters."""
 
 _ALL_RUN_IN_SUN = (
-    (pl.col("poa") > SUNNY) & (pl.col("power") > 0) & (pl.col("inverter_power") > 0) & (pl.col("down_share") == 0)
+    (pl.col("poa") > SUNNY_W_M2) & (pl.col("power") > 0) & (pl.col("inverter_power") > 0) & (pl.col("down_share") == 0)
 )
 METER_OVER_INVERTERS = pl.when(_ALL_RUN_IN_SUN).then(pl.col("power") / pl.col("inverter_power")).median()
 

@@ -8,9 +8,10 @@ import polars as pl
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.findings.base import Finding, episodes
-from pvfleet.methods.quality.drift import readable, stacked
+from pvfleet.methods.quality.drift import by_sensor
+from pvfleet.methods.quality.flags import unless_invalid
 from pvfleet.methods.robust import DEVIATIONS_PER_MAD
-from pvfleet.methods.thermal import FROST, module_temperature
+from pvfleet.methods.thermal import FROST_C, module_temperature
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
 
@@ -73,19 +74,20 @@ class Detached:
 def daily_rises(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """For each bright day, each module sensor's rise above the air, over the rise that the Sandia model gives.
 
-    The ratio is the day's median, and the table is `stacked`. Days with frost are left out: snow keeps a module cold.
+    The ratio is the day's median, and the table is stacked `by_sensor`. Days with frost are left out: snow
+    keeps a module cold.
     """
     sensors = sensors_in(intervals.columns, "t_module")
     air = pl.col("t_ambient") if "t_ambient" in plant.channels else NIGHT_AIR
-    rows = intervals.select("day", "poa", "wind", *(readable(s).alias(s) for s in sensors), t_ambient=air)
+    rows = intervals.select("day", "poa", "wind", *(unless_invalid(s).alias(s) for s in sensors), t_ambient=air)
     modelled = module_temperature(pl.col("poa"), plant.system.thermal) - pl.col("t_ambient")
     rises = (((pl.col(s) - pl.col("t_ambient")) / modelled).median().alias(s) for s in sensors)
     days = (
-        rows.filter(pl.col("poa") > _MIN_IRRADIANCE_W_M2, pl.col("t_ambient").min().over("day") > FROST)
+        rows.filter(pl.col("poa") > _MIN_IRRADIANCE_W_M2, pl.col("t_ambient").min().over("day") > FROST_C)
         .group_by("day")
         .agg(*rises, records=pl.len())
     )
-    return stacked(
+    return by_sensor(
         [days.filter(pl.col("records") >= _MIN_RECORDS_A_DAY).drop("records").sort("day")] if sensors else []
     )
 

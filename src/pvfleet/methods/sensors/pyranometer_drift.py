@@ -94,7 +94,7 @@ def _fitted(
         return None
     weather = np.column_stack([np.empty((days.height, 0)), *days.drop("day", "value", "scale")])
     series = Series(time, days["value"].to_numpy(), days["scale"].to_numpy(), weather)
-    return decompose(series, end, Context(jumps, is_plant=False, has_own_steps=is_precise))
+    return decompose(series, end, Context(jumps, is_plant=False, allows_detected_steps=is_precise))
 
 
 def against_clear_days(days: pl.DataFrame, name: str) -> pl.Series:

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from pvfleet.methods.thermal import COLDEST, USUAL_GAMMA_PCT, module_temperature, temperature_factor
+from pvfleet.methods.thermal import COLDEST, DEFAULT_GAMMA_PCT_PER_C, module_temperature, temperature_factor
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.plant import Plant
 
@@ -23,7 +23,7 @@ def daily_summary(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """
     hours, poa, power = pl.col("seconds") / HOUR, pl.col("poa"), pl.col("power")
     temperature = pl.coalesce("t_module", module_temperature(poa, plant.system.thermal), 25)
-    suns = poa / 1000 * temperature_factor(temperature, plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT)
+    suns = poa / 1000 * temperature_factor(temperature, plant.system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C)
     both, paired = poa.is_not_null() & pl.col("ghi").is_not_null(), poa.is_not_null() & (power > 0)
     inverters = pl.sum_horizontal(pl.lit(0.0), pl.selectors.starts_with("inverter_power:"))
     terms = intervals.select(

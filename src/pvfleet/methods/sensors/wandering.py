@@ -14,7 +14,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.findings.base import Finding
 from pvfleet.methods.quality.combine import planes, site_sensors
-from pvfleet.methods.quality.drift import readable
+from pvfleet.methods.quality.flags import unless_invalid
 from pvfleet.methods.robust import quantile_fit
 from pvfleet.methods.sensors.pyranometer_drift import against_clear_days
 from pvfleet.methods.thermal import ROUGH_GAMMA_PER_C, rough_module_temperature
@@ -81,8 +81,10 @@ def against_witnesses(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
             "day",
             horizontal=(ghi * pl.col("seconds")).sum().over("day"),
             is_late=time > ((time * ghi).sum() / ghi.sum()).over("day"),
-            level=pl.when(ghi > _MIN_GHI_W_M2).then(readable(sensor) / ghi).log(),
-            level_to_power=pl.when(ghi > _MIN_GHI_W_M2).then(readable(sensor) / unclipped * temperature_factor).log(),
+            level=pl.when(ghi > _MIN_GHI_W_M2).then(unless_invalid(sensor) / ghi).log(),
+            level_to_power=pl.when(ghi > _MIN_GHI_W_M2)
+            .then(unless_invalid(sensor) / unclipped * temperature_factor)
+            .log(),
         )
         levels = pl.col("level", "level_to_power")
         leans = levels.filter("is_late").median() - levels.filter(~pl.col("is_late")).median()

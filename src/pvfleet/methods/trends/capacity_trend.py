@@ -15,7 +15,7 @@ from pvfleet.methods.capacity.conditions import band
 from pvfleet.methods.capacity.estimates import estimate_of
 from pvfleet.methods.capacity.regression import Conditions, NoResultError, fit_power
 from pvfleet.methods.capacity.uncertainty import instrument_share
-from pvfleet.methods.thermal import USUAL_WIND
+from pvfleet.methods.thermal import DEFAULT_WIND_M_S
 from pvfleet.methods.trends.basis import Basis
 from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.base import MINUTE
@@ -192,7 +192,7 @@ def _response(rows: pl.DataFrame) -> Floats:
 def _power_response(response: Floats, at: Conditions) -> float:
     """R = E·exp(k₁·E + k₂·T_a + k₃·v), to which power is proportional. E is in W/m², T_a in °C and v in m/s."""
     return at.irradiance * float(
-        np.exp(response @ [at.irradiance, at.t_ambient or 0, USUAL_WIND if at.wind is None else at.wind])
+        np.exp(response @ [at.irradiance, at.t_ambient or 0, DEFAULT_WIND_M_S if at.wind is None else at.wind])
     )
 
 

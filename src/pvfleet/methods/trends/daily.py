@@ -9,7 +9,7 @@ import polars as pl
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.equipment.inverters import Inverter, power_of
 from pvfleet.methods.groups import Groups
-from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.quality.flags import unless_flagged
 from pvfleet.methods.thermal import STC_IRRADIANCE, STC_TEMPERATURE
 from pvfleet.methods.trends.decomposition.model.series import Series
 from pvfleet.schemas.base import HOUR
@@ -81,7 +81,7 @@ def daily_yield(records: pl.DataFrame) -> pl.DataFrame:
 
 def daily_rain(rows: pl.DataFrame) -> pl.DataFrame:
     """Each day's `rain_mm`. The wettest gauge counts, since a gauge that fails reads too little."""
-    gauges = [trusted(sensor).clip(0) * pl.col("seconds") / HOUR for sensor in sensors_in(rows.columns, "rain")]
+    gauges = [unless_flagged(sensor).clip(0) * pl.col("seconds") / HOUR for sensor in sensors_in(rows.columns, "rain")]
     totals = [pl.when(depth.count() > 0).then(depth.sum()) for depth in gauges]
     return rows.group_by("day").agg(rain_mm=pl.max_horizontal(pl.lit(None, pl.Float64), *totals))
 

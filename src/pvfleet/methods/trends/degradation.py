@@ -46,7 +46,7 @@ def degradation(joint: Rate, daily: pl.DataFrame, inverters: pl.DataFrame, basis
     return frame(DEGRADATION, rows)
 
 
-def as_uncertain(inverters: pl.DataFrame, joint: Rate, whole: pl.DataFrame) -> pl.DataFrame:
+def with_widened_intervals(inverters: pl.DataFrame, joint: Rate, whole: pl.DataFrame) -> pl.DataFrame:
     """`inverter_degradation`, with the joint fit's intervals widened as far as `reconciled` widened the headline's.
 
     `joint` is the plant's rate before that, and `whole` is the table `degradation`.

@@ -19,7 +19,7 @@ from pvfleet.methods.performance.irradiance import irradiance_source
 from pvfleet.methods.performance.ratio import daily_sums, every_day
 from pvfleet.methods.quality.combine import is_coarse, sensors_behind
 from pvfleet.methods.quality.flags import Flag, flagged
-from pvfleet.methods.quality.flat_lining import limit_below
+from pvfleet.methods.quality.flat_lining import limit_kind
 from pvfleet.methods.sensors.pyranometer_drift import daily_sky
 from pvfleet.methods.trends import sizes
 from pvfleet.methods.trends.baseline import Baseline
@@ -172,7 +172,7 @@ def _records(
         unmoved = corrections.with_columns(pl.col(CLOCKS) * 0)
         logged = conditioned(intervals, unmoved, plant, baseline.weather, baseline.inverters)
     ceiling = from_day_on(baseline.clipping_limits)
-    return rows.with_columns(limit=limit_below(ceiling), ceiling_kw=ceiling), UncorrectedYield(logged)
+    return rows.with_columns(limit=limit_kind(ceiling), ceiling_kw=ceiling), UncorrectedYield(logged)
 
 
 def _levels_of_year(intervals: pl.DataFrame, plant: Plant, baseline: Baseline, corrections: pl.DataFrame) -> Tables:
@@ -238,7 +238,7 @@ def _operating_year(
     days = daily_sky(
         rows.filter(~is_invalid_day, pl.col("stand_in").is_null(), "is_steady"),
         plant,
-        weather.temperature == "measured" and bool(weather.sound(rows.columns)),
+        weather.temperature == "measured" and bool(weather.attached_sensors(rows.columns)),
     )
     for more in (daily_yield(normalised), daily_rain(rows), uncorrected.filter(name=METER).drop("name")):
         days = days.join(more, on="day", how="full", coalesce=True)

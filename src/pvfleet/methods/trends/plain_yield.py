@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from pvfleet.methods.arrays import Floats, Mask
-from pvfleet.methods.performance.intervals import DAYLIGHT
+from pvfleet.methods.performance.intervals import DAYLIGHT_W_M2
 from pvfleet.schemas.channels import flag_column, sensors_in
 
 METER = "power"
@@ -32,7 +32,9 @@ class UncorrectedYield:
 
     def __init__(self, rows: pl.DataFrame) -> None:
         self._rows = rows
-        self._daylight = np.flatnonzero((rows["poa"].to_numpy() > DAYLIGHT) & rows["stand_in"].is_null().to_numpy())
+        self._daylight = np.flatnonzero(
+            (rows["poa"].to_numpy() > DAYLIGHT_W_M2) & rows["stand_in"].is_null().to_numpy()
+        )
         self._poa = self._column("poa")
         self._nominal = self._poa * self._column("nominal_per_irradiance")
         lowest, highest = _IRRADIANCE_RANGE_W_M2

@@ -9,8 +9,8 @@ import polars as pl
 from pvfleet.errors import listed
 from pvfleet.methods.arrays import as_float, column_medians
 from pvfleet.methods.quality.combine import combined, plane_shares, plane_views, planes, site_sensors
-from pvfleet.methods.quality.drift import daily_ratios, sensor_drifts, since_the_start, stacked, unstacked
-from pvfleet.methods.quality.flags import trusted
+from pvfleet.methods.quality.drift import by_sensor, daily_ratios, sensor_drifts, since_the_start, unstacked
+from pvfleet.methods.quality.flags import unless_flagged
 from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
 from pvfleet.schemas.channels import name_of, sensors_in
 from pvfleet.schemas.plant import Plant
@@ -49,7 +49,7 @@ def steady_irradiance(columns: Sequence[str], plant: Plant, gains: Gains) -> pl.
     """
 
     def mean(sensors: list[str], unadjusted: pl.Expr) -> pl.Expr:
-        steady = [trusted(sensor) / gains[sensor] for sensor in sensors if sensor in gains]
+        steady = [unless_flagged(sensor) / gains[sensor] for sensor in sensors if sensor in gains]
         return pl.mean_horizontal(steady) if steady else unadjusted
 
     if not plant.sections or "poa" not in plant.channels:
@@ -60,7 +60,7 @@ def steady_irradiance(columns: Sequence[str], plant: Plant, gains: Gains) -> pl.
 
 def plane_ratios(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     """For each plane and bright day, the logarithm of each pyranometer over the mean of that plane's."""
-    return stacked([daily_ratios(view, "poa") for view in plane_views(intervals, plant)])
+    return by_sensor([daily_ratios(view, "poa") for view in plane_views(intervals, plant)])
 
 
 def reference_from(ratios: pl.DataFrame, plant: Plant) -> Reference:

@@ -49,7 +49,7 @@ def production_soiling(fit: pl.DataFrame, sums: pl.DataFrame, basis: Basis) -> p
     return conformed(SOILING, days.filter(pl.Series(near)))
 
 
-def soiling_spells(fit: pl.DataFrame) -> pl.DataFrame:
+def soiling_intervals(fit: pl.DataFrame) -> pl.DataFrame:
     """The soiling intervals between cleanings, from `day` and `soiling_ratio` of `trend_fit`.
 
     A cleaning is a run of days on which the ratio rises, dated by its largest rise. An interval's rate is the slope of

@@ -5,7 +5,7 @@ import polars as pl
 
 from pvfleet.methods.quality.combine import combined
 from pvfleet.methods.sun import sun_over
-from pvfleet.methods.thermal import STC_IRRADIANCE, STC_TEMPERATURE, USUAL_GAMMA_PCT, temperature_factor
+from pvfleet.methods.thermal import DEFAULT_GAMMA_PCT_PER_C, STC_IRRADIANCE, STC_TEMPERATURE, temperature_factor
 from pvfleet.methods.years import Tables, Years
 from pvfleet.schemas.base import HOUR, first_instant
 from pvfleet.schemas.channels import sensors_in
@@ -66,7 +66,7 @@ def _station_year(intervals: pl.DataFrame, plant: Plant, station: SoilingStation
         .with_columns(suns=suns)
         .filter(pl.col("suns") * STC_IRRADIANCE >= max(station.min_irradiance, 1))
     )
-    gamma = station.gamma_pct_per_c or plant.system.gamma_pct_per_c or USUAL_GAMMA_PCT
+    gamma = station.gamma_pct_per_c or plant.system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C
     to_stc = {
         "soiled_pmax": 1000 / temperature_factor(t_soiled, gamma),  # the channel is in kW
         "soiled_isc": 1 / temperature_factor(t_soiled, station.alpha_pct_per_c),

@@ -121,8 +121,9 @@ def _without_strays(rows: pl.DataFrame, notes: list[Note]) -> pl.DataFrame:
     if it is in a small group far from the other rows. It is an error if most rows are stray.
     """
     wall = pl.col("wall")
-    first, last = rows.select(first=wall.min(), last=wall.max()).row(0)
-    if first is None or (last - first < _STRAY_DISTANCE and first.year >= FIRST_YEAR and last.year <= LAST_YEAR):
+    are_close = wall.max() - wall.min() < _STRAY_DISTANCE
+    are_likely = (wall.min().dt.year() >= FIRST_YEAR) & (wall.max().dt.year() <= LAST_YEAR)
+    if rows.is_empty() or rows.select(are_close & are_likely).item():
         return rows
     days = rows.group_by(day=wall.dt.date()).len().sort("day")
     group = (pl.col("day").diff() > _STRAY_DISTANCE).fill_null(False).cum_sum()

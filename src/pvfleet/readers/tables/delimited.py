@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-import numpy as np
 import polars as pl
 
 from pvfleet.errors import InputError
@@ -24,7 +23,6 @@ from pvfleet.schemas.sources import FileFormat
 
 # The comma is last because it also turns up as a decimal mark.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
-_BLOCK_BYTES = 2**18  # stays in the processor's cache
 _STAMP_BYTES = 10  # of a line's start, compared with the line before
 _MARKUP_SEARCH_BYTES = 200
 _MAX_LINES_PER_ROW = 8  # an unclosed quote swallows the lines after it, whereas a real cell has only a few
@@ -192,16 +190,11 @@ class _Text:
 
 def _count_even_lines(data: bytes, start: int, separator: str, width: int) -> int:
     """How many lines there are, or 0 unless each has `width` cells."""
-    characters, lines = np.frombuffer(data, np.uint8), 0
-    while start < len(data):
-        end = data.find(b"\n", start + _BLOCK_BYTES) + 1 or len(data)
-        block = characters[start:end]
-        line_ends = np.flatnonzero(block == ord("\n"))
-        separators_so_far = np.flatnonzero(block == ord(separator)).searchsorted(line_ends)
-        if (np.diff(separators_so_far, prepend=0) != width - 1).any():
-            return 0
-        start, lines = end, lines + len(line_ends)
-    return lines
+    line = separator.encode() * (width - 1) + b"\n"
+    others = bytes(set(range(256)) - {*separator.encode(), *b"\n"})
+    skeleton = data.translate(None, others)[len(data[:start].translate(None, others)) :]
+    lines = len(skeleton) // len(line)
+    return lines if skeleton == line * lines else 0
 
 
 def _is_cut(last: str, before: list[str], separator: str) -> bool:

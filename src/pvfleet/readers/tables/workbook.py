@@ -23,7 +23,7 @@ from pvfleet.schemas.sources import FileFormat
 def read_workbook(name: str, data: bytes, settings: FileFormat, may_be_bare: bool) -> Iterator[Table]:
     """A table for each sheet that has one."""
     refused: list[NoTableError] = []
-    count, clocks = 0, clock_cells(data) if settings.tells_midnights_from_dates else {}
+    count, clocks = 0, clock_cells(data) if settings.date_means_whole_day else {}
     for sheet, rows in sheet_rows(data, settings, clocks):
         count += 1
         try:

@@ -84,7 +84,7 @@ def instruments(plant: Plant, sensors: list[str]) -> Grid | None:
 
 
 def _regression_in_words(test: CapacityTest) -> str:
-    terms, correct_to_c = test.regression.own_terms, test.regression.correct_to_c
+    terms, correct_to_c = test.regression.custom_terms, test.regression.correct_to_c
     corrected = "" if correct_to_c is None else f", with power corrected to a cell temperature of {correct_to_c:g} °C"
     if terms:
         return f"Least squares on {'; '.join(terms)}{corrected}"
@@ -154,7 +154,7 @@ def _scatter_rule(test: CapacityTest) -> str:
     rules = test.validity
     if rules.regression_error == "binding":
         return f", with a scatter under {rules.max_regression_error_pct:g} %"
-    is_waived = test.is_recipe or "regression_error" in rules.model_fields_set
+    is_waived = test.has_agreed_filters or "regression_error" in rules.model_fields_set
     return "" if is_waived else f", with a scatter under {2 * rules.max_regression_error_pct:g} %"
 
 

@@ -1,6 +1,7 @@
 """The commissioning dossier (Bahrain guidelines 7.9). It opens with what failed and what is missing."""
 
 from collections.abc import Mapping
+from itertools import cycle
 
 import polars as pl
 
@@ -173,10 +174,7 @@ def _curves(tables: Tables, checks: pl.DataFrame) -> list[Block | None]:
     suspect = set(
         checks.filter(pl.col("test").str.starts_with("iv_"), pl.col("verdict").is_in(["fail", "warn"]))["item"]
     )
-    chart, colours = (
-        Chart("Current as measured, A", "Voltage, V", height=300).including(0),
-        iter(charts.PALETTE[1:] * 40),
-    )
+    chart, colours = Chart("Current as measured, A", "Voltage, V", height=300).including(0), cycle(charts.PALETTE[1:])
     # Suspect curves come last, so that they are drawn on top.
     curves = sorted(
         tables["iv_points"].group_by("string", maintain_order=True), key=lambda curve: curve[0][0] in suspect
@@ -252,9 +250,10 @@ def _pr_uncertainty(plant: Plant, checks: pl.DataFrame) -> Block | None:
         return note("The uncertainty of PR needs that of the pyranometers and the meter, under monitoring.instruments.")
     pr_u95 = (poa_u95**2 + meter_u95**2) ** 0.5
     correction_u95 = (t_module_u95 or _DEFAULT_T_MODULE_U95_C) * abs(plant.system.gamma_pct_per_c or 0)
+    of_correction = f", and the temperature correction by {correction_u95:.1f} %" if correction_u95 else ""
     return note(
-        f"From the instruments alone, PR is uncertain by {pr_u95:.1f} % of its value (95 %), and the temperature "
-        f"correction by {correction_u95:.1f} %. Both assume that power is linear in irradiance and in temperature. "
+        f"From the instruments alone, PR is uncertain by {pr_u95:.1f} % of its value (95 %){of_correction}. This "
+        "assumes that power is linear in irradiance and in temperature. "
         "Readings that validation flagged are left out; the plant's page lists them as findings."
     )
 

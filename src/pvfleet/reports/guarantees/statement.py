@@ -22,7 +22,7 @@ from pvfleet.reports.layout.document import (
     percent,
 )
 from pvfleet.reports.layout.render import file_stem
-from pvfleet.schemas.guarantees import AMOUNTS, BY_TIME, CORRECTED, Guarantee, Rates, Treatment
+from pvfleet.schemas.guarantees import AMOUNTS, BY_TIME, CORRECTED, OF_DEVICES, Guarantee, Rates, Treatment
 from pvfleet.schemas.tables.guarantees import KINDS_OF_FINDING
 from pvfleet.schemas.tables.operations import in_words
 from pvfleet.schemas.zones import local, zone_name
@@ -216,10 +216,10 @@ def terms(statement: Statement) -> dict[str, object]:
     marked = "events that the log or a review excuses" + ", if they have no category" * bool(by_category)
     hours, bonus = guarantee.maintenance_hours, guarantee.bonus
     min_irradiance = guarantee.min_irradiance or (_DEFAULT_MIN_IRRADIANCE_W_M2 if guarantee.metric in BY_TIME else 0)
-    is_availability = guarantee.metric.startswith("availability")
+    is_of_inverters = guarantee.metric.startswith("availability") and guarantee.metric not in OF_DEVICES
     return {
         "Irradiance threshold": f"{min_irradiance:g} W/m²" if min_irradiance else None,
-        "Inverters are weighted by": _WEIGHTS[guarantee.inverter_weights] if is_availability else None,
+        "Inverters are weighted by": _WEIGHTS[guarantee.inverter_weights] if is_of_inverters else None,
         "Module temperature": guarantee.module_temperature if guarantee.metric in CORRECTED else None,
         "Excused": listed([*by_category, marked], 20) if treatment else "Nothing",
         "An inverter that is already down": "keeps its category while the whole plant stops" if by_category else None,

@@ -129,11 +129,11 @@ def _findings(page: Document, tables: Tables, is_tracked: bool) -> None:
 def _tiles(tables: Tables) -> Tiles:
     """The headline figures of the last 12 months, and the degradation rate.
 
-    PR and availability are means of the months that have a PR, weighted by their irradiation.
+    PR and availability are means of the months, weighted by their irradiation, as in the view `plant_ranking`.
     """
     months = tables["performance"].filter(period="month").tail(12)
     losses, rate = tables["losses"].tail(12), tables["degradation"].filter("headline").row(0, named=True)
-    irradiation = pl.col("irradiation_kwh_m2") * pl.col("pr").is_not_null()
+    irradiation = pl.col("irradiation_kwh_m2")
 
     def mean(name: str) -> Any:
         return months.select(

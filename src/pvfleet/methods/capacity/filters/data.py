@@ -150,7 +150,7 @@ def residuals(settings: Residuals, scope: Scope) -> Outcome:
     That regression is fitted once, to the records that the earlier filters left.
     """
     try:
-        fit = fit_power(scope.kept, scope.test.wind_term, scope.test.regression.own_terms)
+        fit = fit_power(scope.kept, scope.test.wind_term, scope.test.regression.custom_terms)
     except NoResultError as error:
         return CannotRun(str(error).rstrip("."))
     limit = max(settings.sigma * fit.regression_error, _MIN_RESIDUAL_SHARE) * scope.kept["response"].to_numpy().mean()

@@ -47,7 +47,7 @@ class Jump:
 
 
 @dataclass(frozen=True)
-class Account:
+class JumpShape:
     """One shape that could account for one or more jumps."""
 
     kind: Kind
@@ -70,7 +70,7 @@ def restlessness(time: Floats, jumps: list[Jump]) -> float:
     return max(float(significant / (np.ptp(time) / YEAR_DAYS)) / priors.PASSING_PER_YEAR, 1)
 
 
-def accounts(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | None) -> list[Account]:
+def jump_shapes(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | None) -> list[JumpShape]:
     """Every shape that could account for the jumps, with its prior odds.
 
     The jumps are in order of time. `cleaned` marks the first day of each soiling interval, and is None for a clean
@@ -86,8 +86,8 @@ def accounts(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | 
             wait = DATE_UNCERTAINTY_DAYS / max(repair.time - fault.time, shortest) / np.log(longest / shortest)
             column = 1.0 * ((time >= fault.time) & (time < repair.time))
             odds = priors.REPAIRED_PER_YEAR * restless**2 * _ONE_DATE * wait
-            options.append(Account("repaired", (first, last), column, max(JUMP, abs(fault.size)), odds))
-    if not context.has_own_steps:
+            options.append(JumpShape("repaired", (first, last), column, max(JUMP, abs(fault.size)), odds))
+    if not context.allows_detected_steps:
         return [account for account in options if account.kind != "lasting" or jumps[account.jumps[0]].is_certain]
     for position, index in enumerate(uncertain if restless <= priors.TOO_RESTLESS else []):
         # A wash steps up. Only a recalibration steps down.
@@ -96,34 +96,34 @@ def accounts(time: Floats, jumps: list[Jump], context: Context, cleaned: Mask | 
     return options
 
 
-def _of_one(time: Floats, index: int, jump: Jump, cleaned: Mask | None, restless: float) -> Iterator[Account]:
+def _of_one(time: Floats, index: int, jump: Jump, cleaned: Mask | None, restless: float) -> Iterator[JumpShape]:
     """The shapes that need only this jump: lasting, fading and building. A certain jump can only last.
 
     Below `SMALLEST_STEP`, the odds that a jump lasts fall with the fourth power of its size.
     """
     after, size = time >= jump.time, max(JUMP, abs(jump.size))
     if jump.is_certain:
-        yield Account("lasting", (index,), 1.0 * after, size, 1.0)
+        yield JumpShape("lasting", (index,), 1.0 * after, size, 1.0)
         return
     small = min(abs(jump.size) / priors.SMALLEST_STEP, 1) ** 4
-    yield Account("lasting", (index,), 1.0 * after, size, priors.LASTING_PER_YEAR * _ONE_DATE * small)
+    yield JumpShape("lasting", (index,), 1.0 * after, size, priors.LASTING_PER_YEAR * _ONE_DATE * small)
     odds = priors.PASSING_PER_YEAR * restless * _ONE_DATE
     if cleaned is None:
         near = np.exp(-np.abs(time - jump.time) / priors.FADING_DAYS)
-        yield Account("fading", (index,), near * after, size, odds)
-        yield Account("building", (index,), near * ~after, size, odds)
+        yield JumpShape("fading", (index,), near * after, size, odds)
+        yield JumpShape("building", (index,), near * ~after, size, odds)
         return
     interval, day = cleaned.cumsum(), int(after.argmax())
-    yield Account("building", (index,), 1.0 * (~after & (interval == interval[day - 1])), size, odds)
+    yield JumpShape("building", (index,), 1.0 * (~after & (interval == interval[day - 1])), size, odds)
     # The repair of a significant drop looks like a cleaning, so it may be any of the next few.
     for waited in range(_CLEANINGS_WAITED if jump.size < 0 and jump.z >= SIGNIFICANT_Z else 1):
         if not waited or interval[day] + waited < interval[-1]:
-            yield Account(
+            yield JumpShape(
                 "fading", (index,), 1.0 * (after & (interval <= interval[day] + waited)), size, odds / 2**waited
             )
 
 
-def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Account]:
+def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[JumpShape]:
     """The sawtooths whose first tooth ends at the first of the jumps at the positions `later`.
 
     A sawtooth is a chain of jumps of like size, one service period apart, that stand out from all other jumps in their
@@ -131,10 +131,10 @@ def _services(time: Floats, jumps: list[Jump], later: list[int]) -> Iterator[Acc
     """
     first = jumps[later[0]]
 
-    def sawtooth(chain: list[int], period: float, odds: float) -> Account:
+    def sawtooth(chain: list[int], period: float, odds: float) -> JumpShape:
         edges = np.array([first.time - period, *(jumps[index].time for index in chain)])
         since = time - edges[np.maximum(np.searchsorted(edges, time, "right") - 1, 0)]
-        return Account("serviced", tuple(chain), -since / period, max(JUMP, abs(first.size)), odds)
+        return JumpShape("serviced", tuple(chain), -since / period, max(JUMP, abs(first.size)), odds)
 
     def is_blip(jump: Jump) -> bool:
         return any(

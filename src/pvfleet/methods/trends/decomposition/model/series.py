@@ -45,7 +45,7 @@ class Context:
     """The times of the washes that the event log declares."""
     is_plant: bool = True
     """False for a series of sensors, which neither soils nor has a plausible rate."""
-    has_own_steps: bool = True
+    allows_detected_steps: bool = True
     """False for a rough series, in which only the certain jumps may last."""
     is_sky_measured: bool = True
     """False where irradiance is that of a modelled clear sky, whose seasonal error is less smooth."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.trends.decomposition.gaussian import Regression
-from pvfleet.methods.trends.decomposition.model.jumps import SIGNIFICANT_Z, STEPS, Jump, Kind, accounts, restlessness
+from pvfleet.methods.trends.decomposition.model.jumps import SIGNIFICANT_Z, STEPS, Jump, Kind, jump_shapes, restlessness
 from pvfleet.methods.trends.decomposition.model.noise import SOILING, Noise
 from pvfleet.methods.trends.decomposition.model.priors import DATE_UNCERTAINTY_DAYS, UNCONSTRAINED, WANDER_LEVELS
 from pvfleet.methods.trends.decomposition.model.series import Context, Series, Terms
@@ -72,7 +72,7 @@ class _Explanation:
     wander: int
     """A position in `WANDER_LEVELS`."""
     bends: list[int]
-    accounts: list[int]
+    jump_shapes: list[int]
     log_odds: float
 
 
@@ -92,7 +92,7 @@ class Explanations:
         noise, self._jumps = self._noise_and_jumps(
             first_guess(daily_noise(series, without_waves(series, smooth)), soiling)
         )
-        self._accounts = accounts(time, self._jumps, context, soiling.starts if soiling else None)
+        self._accounts = jump_shapes(time, self._jumps, context, soiling.starts if soiling else None)
         self._terms = self._fixed + self._bends + Terms.of(time, [(a.column, a.deviation) for a in self._accounts])
         daily = float(np.hypot(noise.white, noise.weather))
         self._covariances = [
@@ -141,7 +141,7 @@ class Explanations:
                 odds = np.log(chance) + base.log_evidence - 0.5 * (products[-1, -1] + covariance.log_determinant)
                 rest = products[others, others] - products[others, used] @ base.covariance @ products[used, others]
                 choices = likeliest(rest[:-1, :-1], rest[:-1, -1], self._accounts, self._jumps)
-                kept += [_Explanation(wander, bent, choice.accounts, odds + choice.log_odds) for choice in choices]
+                kept += [_Explanation(wander, bent, choice.jump_shapes, odds + choice.log_odds) for choice in choices]
         return kept
 
     def weighted_fits(self) -> list[tuple[float, ExplanationFit]]:
@@ -161,7 +161,7 @@ class Explanations:
 
     def _fit(self, explanation: _Explanation) -> ExplanationFit:
         """The parts of the series under one explanation. On a soiled plant, jumps that pass count as soiling."""
-        used, posterior = self._regression(explanation.wander, explanation.bends, explanation.accounts)
+        used, posterior = self._regression(explanation.wander, explanation.bends, explanation.jump_shapes)
         mean, first, later = posterior.mean, len(self._fixed), len(self._fixed) + len(explanation.bends)
 
         def part(start: int, end: int) -> Floats:
@@ -171,7 +171,7 @@ class Explanations:
         waves, soiled = part(LINE, self._smooth), part(self._smooth, first)
         steps, passing, soiling, cleaning = np.zeros((4, len(straight)))
         changes = []
-        for at, account in enumerate((self._accounts[index] for index in explanation.accounts), later):
+        for at, account in enumerate((self._accounts[index] for index in explanation.jump_shapes), later):
             if account.kind not in STEPS:
                 passing += mean[at] * account.column
                 continue
@@ -192,7 +192,7 @@ class Explanations:
     def _trend_at_marks(self, explanation: _Explanation) -> tuple[Floats, Floats]:
         """The trend at the years' edges and middles, and its covariance, with every bend allowed."""
         every_bend = range(len(self._bends))
-        used, posterior = self._regression(explanation.wander, every_bend, explanation.accounts, _BENDS_WIDENED)
+        used, posterior = self._regression(explanation.wander, every_bend, explanation.jump_shapes, _BENDS_WIDENED)
         design = np.zeros((len(self._at_marks[0]), len(used)))
         design[:, :LINE], design[:, len(self._fixed) : len(self._fixed) + len(self._bends)] = self._at_marks
         return design @ posterior.mean, design @ posterior.covariance @ design.T

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pvfleet.methods.arrays import Floats
 from pvfleet.methods.trends.decomposition.gaussian import Covariance
-from pvfleet.methods.trends.decomposition.model.jumps import Account, Jump
+from pvfleet.methods.trends.decomposition.model.jumps import Jump, JumpShape
 from pvfleet.methods.trends.decomposition.model.priors import YEAR_DAYS
 from pvfleet.methods.trends.decomposition.model.series import Series, Terms
 
@@ -105,22 +105,22 @@ def find_jumps(
 class Choice:
     """A set of accounts, by their positions."""
 
-    accounts: list[int]
+    jump_shapes: list[int]
     log_odds: float
     """Its posterior odds against the empty set, as a logarithm."""
 
 
-def likeliest(gram: Floats, score: Floats, accounts: list[Account], jumps: list[Jump]) -> list[Choice]:
+def likeliest(gram: Floats, score: Floats, jump_shapes: list[JumpShape], jumps: list[Jump]) -> list[Choice]:
     """The likeliest sets in which no jump has two accounts, by a beam search from the largest jump to the smallest.
 
     `gram` and `score` are Xᵀ Σ⁻¹ X and Xᵀ Σ⁻¹ y of the accounts' columns, with all other terms integrated out. Taking
     an account with the prior variance v adds its log odds, and ½ [score² / (gram + 1/v) − ln(1 + v · gram)].
     """
-    variance, odds = np.array([a.deviation**2 for a in accounts]), np.log([a.odds for a in accounts])
-    covers = np.array([[j in a.jumps for j in range(len(jumps))] for a in accounts])
+    variance, odds = np.array([a.deviation**2 for a in jump_shapes]), np.log([a.odds for a in jump_shapes])
+    covers = np.array([[j in a.jumps for j in range(len(jumps))] for a in jump_shapes])
     # Each row is one set of the beam. `factors` are the rows of its Cholesky factor, which update the other accounts.
-    totals, taken = np.zeros(1), np.zeros((1, len(accounts)), bool)
-    scores, factors = score[None], np.zeros((1, 0, len(accounts)))
+    totals, taken = np.zeros(1), np.zeros((1, len(jump_shapes)), bool)
+    scores, factors = score[None], np.zeros((1, 0, len(jump_shapes)))
     for jump in sorted(range(len(jumps)), key=lambda index: (not jumps[index].is_certain, -abs(jumps[index].size))):
         options = np.flatnonzero(covers[:, jump])
         left = np.diag(gram)[options] - (factors[:, :, options] ** 2).sum(axis=1)

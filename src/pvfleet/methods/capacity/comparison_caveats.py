@@ -11,7 +11,7 @@ from pvfleet.methods.capacity.cases import Case
 from pvfleet.methods.capacity.evidence import Evidence
 from pvfleet.methods.capacity.model_side import in_window
 from pvfleet.methods.capacity.variables import conditions_unstated
-from pvfleet.methods.caveats import Caveat, between
+from pvfleet.methods.caveats import Caveat, bounds_up_to
 from pvfleet.schemas.channels import channel_of, name_of, named, sensors_in
 from pvfleet.schemas.contract import Allowances
 from pvfleet.schemas.plant import Plant
@@ -69,7 +69,7 @@ def _other_power_model(evidence: Evidence, row: CapacityRow) -> Iterator[Caveat]
             "The records are corrected by another model than the target's, whose own would give "
             f"{100 * (factor - 1):+.1f} %.",
             "Set power_model.kind: model, or give a target_kw.",
-            *between(factor),
+            *bounds_up_to(factor),
         )
 
 
@@ -155,7 +155,7 @@ def _subarrays(hours: pl.DataFrame, evidence: Evidence, case: Case) -> Iterator[
             "The model's irradiance is that of its first subarray. The mean of all its subarrays differs by "
             f"{100 * (factor - 1):+.1f} %.",
             "Name the column that matches the pyranometers in model.columns.poa, or test by section.",
-            *between(factor),
+            *bounds_up_to(factor),
             is_binding=len(sensors_in(evidence.records.columns, "poa")) > 1,
         )
 
