@@ -43,8 +43,7 @@ class StoredYears(Years):
         for table in (table for table in self._step.asset.tables if table.by_month and table.name in results):
             result = results.pop(table.name)
             cuts = [0, *result["time"].search_sorted(rows["time"].gather(firsts)), result.height]
-            for month, start, end in zip(months, cuts, cuts[1:], strict=False):
-                self._step.draft.write(table, result.slice(start, end - start), month)
+            self._step.draft.write_parts(table, result, dict(zip(months, map(slice, cuts, cuts[1:]), strict=True)))
         return results
 
     def __iter__(self) -> Iterator[pl.DataFrame]:

@@ -66,7 +66,13 @@ class Draft(Tables):
     """The tables that a step is writing."""
 
     def write(self, table: Table, data: pl.DataFrame, key: str = WHOLE) -> None:
-        self._put(table, key, {part: validated(part, rows.rechunk()) for part, rows in split(table, data).items()})
+        self.write_parts(table, data, {key: slice(None)})
+
+    def write_parts(self, table: Table, data: pl.DataFrame, parts: Mapping[str, slice]) -> None:
+        """Writes these slices under their keys. All are validated at once, since each call to pandera has its cost."""
+        checked = {half: validated(half, rows.rechunk()) for half, rows in split(table, data).items()}
+        for key, part in parts.items():
+            self._put(table, key, {half: rows[part] for half, rows in checked.items()})
 
     @abstractmethod
     def _put(self, table: Table, key: str, stored: Mapping[Table, pl.DataFrame]) -> None:
