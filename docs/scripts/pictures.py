@@ -58,7 +58,7 @@ def _dagster_ui(out: Path) -> Iterator[str]:
 def _shoot_lineage(page: Page, out: Path) -> None:
     with _dagster_ui(out) as address:
         page.set_viewport_size({"width": 1800, "height": 560})
-        page.goto(f"{address}/assets/module_heat?view=lineage&lineageScope=upstream")
+        page.goto(f"{address}/assets/module_heat?view=lineage&lineageScope=upstream&lineageDepth=3")
         page.get_by_text("validated_scada").first.wait_for()
         page.wait_for_timeout(8000)  # the assets' states come one by one
         page.screenshot(path=PICTURES / "lineage.png")
@@ -69,12 +69,12 @@ def _follow_tutorials(folder: Path, printed: str) -> None:
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.set_viewport_size({"width": _WIDTH, "height": 800})
-        _shoot(page, "fleet-page", out / "reports/index.html", 760)
+        _shoot(page, "fleet-page", out / "reports/index.html", 760, "work-list")
         for tutorial in TUTORIALS:
             refresh(tutorial, folder, printed)
-        _shoot(page, "preview", folder / "preview/piedmont.html", 620)
+        _shoot(page, "preview", folder / "preview/piedmont.html", 660)
         _shoot(page, "test-report", folder / "results/reports/plants/piedmont/test-acceptance.html", 760)
-        _shoot(page, "monthly-report", out / "reports/plants/sawgrass/month-2023-06.html", 760)
+        _shoot(page, "monthly-report", out / "reports/plants/sawgrass/month-2023-06.html", 610)
         _shoot(page, "own-section", out / "reports/plants/sawgrass/index.html", 230, "module-heat")
         _shoot_lineage(page, out)
 
