@@ -53,6 +53,8 @@ def differences(before: pl.DataFrame, after: pl.DataFrame, tolerance: float) -> 
     """A line for each change of a table. A plant's rows are compared in the order in which they were published."""
     for name in sorted(set(before.columns) ^ set(after.columns)):
         yield f"the column {name} is {'new' if name in after.columns else 'gone'}"
+    if "plant" not in before.columns:
+        before, after = (rows.with_columns(plant=pl.lit("the fleet")) for rows in (before, after))
     old, new = (dict(rows.group_by("plant").len().iter_rows()) for rows in (before, after))
     resized = sorted(plant for plant in old.keys() | new.keys() if old.get(plant) != new.get(plant))
     for plant in resized:

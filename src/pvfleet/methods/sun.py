@@ -116,9 +116,10 @@ def sky_from(ghi: Floats, sun: Sun) -> Sky:
 
 
 def tracker_angles(sun: Sun, tracker: Tracker) -> dict[str, Floats]:
-    """The tilt and azimuth of a horizontal north-south tracker, in degrees.
+    """The angles of a horizontal north-south tracker, in degrees. At night they are 0.
 
-    It turns towards the sun up to `max_angle`, and backtracks so that rows at its ground coverage ratio cast no shade.
+    They are its rotation `tracker_theta`, `surface_tilt`, `surface_azimuth` and the angle of incidence `aoi`. It turns
+    towards the sun up to `max_angle`. With `backtrack`, it turns back so that the rows cast no shade on each other.
     Source: pvlib's `tracking.singleaxis`.
     """
     from pvlib import tracking

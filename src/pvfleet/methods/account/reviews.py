@@ -132,7 +132,7 @@ def with_review(event: ListedEvent, review: Review | None) -> ListedEvent:
     )
 
 
-def unfitting_reviews(
+def unmatched_review_findings(
     reviews: Sequence[Review], events: Sequence[ListedEvent], data_end: datetime, plant_id: str, zone: str
 ) -> Iterator[Finding]:
     """A `review_unmatched` finding for each review that fits no event, unless a later row has taken its place."""

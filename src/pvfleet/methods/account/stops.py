@@ -93,18 +93,19 @@ def plant_standstill(records: pl.DataFrame, peers: Peers, healthy_kw: Floats, sh
 
 
 def _whole_stops(is_idle: Mask, is_sure: Mask, day: Indexes) -> Mask:
-    """The idle records that belong to a stop which `is_sure` in sunshine.
+    """Each stop that `is_sure` in sunshine, extended over the idle records around it.
 
-    They adjoin a sure record within its day, or lie in an unbroken idle run between two sure records.
+    It takes in its whole run of idle records on that day. It goes on through a night only if the same run is sure both
+    before and after.
     """
     if not is_sure.any():
         return is_sure
     run = (~is_idle).cumsum()
     sure_runs = np.where(is_sure, run, -1)
-    follows = np.maximum.accumulate(sure_runs) == run
-    precedes = np.minimum.accumulate(np.where(is_sure, run, run[-1] + 1)[::-1])[::-1] == run
-    part = (~is_idle | (np.diff(day, prepend=0) != 0)).cumsum()
-    return np.asarray(is_idle & ((follows & precedes) | np.isin(part, part[is_sure])))
+    is_sure_earlier = np.maximum.accumulate(sure_runs) == run
+    is_sure_later = np.minimum.accumulate(np.where(is_sure, run, run[-1] + 1)[::-1])[::-1] == run
+    run_within_day = (~is_idle | (np.diff(day, prepend=0) != 0)).cumsum()
+    return np.asarray(is_idle & ((is_sure_earlier & is_sure_later) | np.isin(run_within_day, run_within_day[is_sure])))
 
 
 def beside(mask: Mask, sky: SkyState) -> Mask:

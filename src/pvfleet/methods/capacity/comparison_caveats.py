@@ -149,11 +149,11 @@ def _subarrays(hours: pl.DataFrame, evidence: Evidence, case: Case) -> Iterator[
     pyranometers may lie in all the planes.
     """
     factor = hours.select((pl.sum("poa_of_subarrays") / pl.sum("poa")).fill_nan(None)).item()
-    mean_difference = (pl.col("poa_of_subarrays") / pl.col("poa") - 1).abs().mean()
-    if factor and hours.select(mean_difference).item() > _MAX_SUBARRAY_DIFFERENCE:
+    hourly_difference = hours.select((pl.col("poa_of_subarrays") / pl.col("poa") - 1).abs().mean()).item()
+    if factor and hourly_difference > _MAX_SUBARRAY_DIFFERENCE:
         yield Caveat(
             "The model's irradiance is that of its first subarray. The mean of all its subarrays differs by "
-            f"{100 * (factor - 1):+.1f} %.",
+            f"{100 * (factor - 1):+.1f} %, and by {100 * hourly_difference:.1f} % in a typical hour.",
             "Name the column that matches the pyranometers in model.columns.poa, or test by section.",
             *bounds_up_to(factor),
             is_binding=len(sensors_in(evidence.records.columns, "poa")) > 1,

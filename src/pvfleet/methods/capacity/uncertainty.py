@@ -184,7 +184,9 @@ def measured_budget(
     """A line for each source of uncertainty in the measured capacity C.
 
     U_i = |∂C/∂x_i|·U95(x_i), in kW. Each sensitivity is found by moving that channel's readings both ways and working
-    the capacity out again by `estimate`. `sky_mix_pct` adds the line for the mix of skies.
+    the capacity out again by `estimate`. With a column of expected power, the nameplate model's sensitivities are
+    taken instead. `kept` are the records in the fit, and `at` the reporting conditions. `sky_mix_pct` adds the line
+    for the mix of skies.
     Source: IEC TS 61724-2, 6.5.
     """
     result = estimate(kept)
@@ -211,8 +213,8 @@ def measured_budget(
         f"{days} day(s){' in 3 stretches' if days < MIN_JACKKNIFE_DAYS else ''}, each left out in turn",
         "random",
     )
-    if kept["at_inverter"].any():
-        sensors = sensors if case.section else [s for s in sensors if channel_of(s) not in ("power", "energy")]
+    if kept["at_inverter"].any() and not case.section:  # the inverters measure the power, so no meter's class applies
+        sensors = [sensor for sensor in sensors if channel_of(sensor) not in ("power", "energy")]
     sources = _sources(case, sensors, _spatial(kept, case), _linearity(kept, at, result, estimate))
     if sky_mix_pct is not None:
         sources.append(_Source(SKY_MIX, sky_mix_pct, "%", "capacity", "the two sides keep different times of day"))

@@ -13,7 +13,7 @@ from pvfleet.methods.daylight import irradiance_by_hour
 from pvfleet.methods.equipment.devices import Equipment
 from pvfleet.methods.equipment.inverters import inverter_days
 from pvfleet.methods.findings.base import Finding
-from pvfleet.methods.findings.storage import dark_power, storage
+from pvfleet.methods.findings.storage import battery_findings, dark_power
 from pvfleet.methods.performance.irradiance import PoaEstimate, irradiance_source, with_estimated_poa
 from pvfleet.methods.quality.combine import is_coarse, site_sensors
 from pvfleet.methods.quality.drift import unstacked
@@ -29,9 +29,11 @@ from pvfleet.schemas.plant import Plant
 
 GOOD_IRRADIANCE = (200.0, 1200.0)
 """Trends use the records with irradiance in this range, in W/m². From its lower end upwards, a record is bright."""
-MOSTLY = 0.8
-"""Rear irradiance is used if over this share of the bright records have it, and module sensors if they have this share
-of the air sensor's. A record enters trends if power and irradiance cover this share of its time."""
+_MIN_REAR_SHARE = 0.8
+"""Rear irradiance enters trends if it has readings for more than this share of the bright records."""
+_MIN_MODULE_SHARE = 0.8
+"""Module sensors are used if they have at least this share as many readings in good irradiance as the air sensor.
+Otherwise the module temperature is modelled."""
 _DEFAULT_YIELD_SHARE = 0.8
 """A plant that has never run, or whose counter is coarse, is taken to yield this share of its nameplate at best."""
 _MIN_YIELD_SHARE = 0.001
@@ -95,44 +97,47 @@ def settle_sensors(
     """The sensors' faults over the whole history, and how the weather is taken from the sensors that work.
 
     Takes all years' `sensors_of_year`, and what `shifts_and_stalls` gave. Covered and failed pyranometers are found
-    first. Their days then stay out of the searches for detached module sensors and for drift.
+    first. Their days then stay out of the searches for detached module sensors and for drift. It also finds a
+    battery behind the meter, and gives the rear sensor its weight if that has readings for most of the bright time.
     """
     totals, days, source = years["year"], years["days"], irradiance_source(plant)
     columns = totals["sensors"][0].to_list()
     pyranometers = site_sensors(columns, "ghi" if estimate else "poa", plant)
     covered, dead = _covered_and_dead(days.filter(~_on(days_of(stalled))), years["yields"], source, plant)
     dead_findings = [finding for _, finding in dead]
-    stalled_rows = [finding for finding in stalled if finding.kind == "sensor_failed"]
+    on_stalled_rows = [finding for finding in stalled if finding.kind == "sensor_failed"]
     stalled_trackers = [finding for finding in stalled if finding.kind == "tracker_stall"]
     power_in_dark = years["dark_power"]
     if not plant.site.position:  # where only the pyranometer tells night from day
         power_in_dark = power_in_dark.filter(~_on(days_of(dead_findings)).fill_null(False))
-    batteries = list(storage(power_in_dark))
+    batteries = list(battery_findings(power_in_dark))
     left_out = {
-        sensor: days_of([*covered, *stalled_rows, *(finding for name, finding in dead if name == sensor)])
+        sensor: days_of([*covered, *on_stalled_rows, *(finding for name, finding in dead if name == sensor)])
         for sensor in pyranometers
     }
-    is_dark = _on(dark_days := sorted({day for sensor_days in left_out.values() for day in sensor_days}))
-    days = days.with_columns(pl.when(~is_dark).then("top_yield"))
+    lacks_pyranometer = _on(
+        days_without_pyranometer := sorted({day for sensor_days in left_out.values() for day in sensor_days})
+    )
+    days = days.with_columns(pl.when(~lacks_pyranometer).then("top_yield"))
 
-    rises = unstacked(years["rises"].filter(~is_dark)).get(0)
+    rises = unstacked(years["rises"].filter(~lacks_pyranometer)).get(0)  # it is stacked as the only table
     detached = [] if rises is None else detached_sensors(rises, days["day"][-1])
     for fault in detached:
         left_out.setdefault(fault.sensor, []).extend(days_of([fault.finding]))
     detached_findings = [fault.finding for fault in detached]
-    reference = reference_from(years["ratios"].filter(~is_dark), plant)
+    reference = reference_from(years["ratios"].filter(~lacks_pyranometer), plant)
     sums = totals.select("bright", "rear", "module", "air", "wind_sum", "wind_count").sum().row(0, named=True)
     weather = Weather(
         estimate=estimate,
         gains=reference.gains,
-        rear_weight=plant.system.rear_factor if sums["rear"] > MOSTLY * sums["bright"] else 0.0,
+        rear_weight=plant.system.rear_factor if sums["rear"] > _MIN_REAR_SHARE * sums["bright"] else 0.0,
         temperature=_temperature_source(sums["module"], sums["air"], plant),
         wind=rounded_for_reuse(sums["wind_sum"] / sums["wind_count"], totals.height, 2) if sums["wind_count"] else None,
         detached=sorted({fault.sensor for fault in detached}),
         heating=1.0 if rises is None else typical_heating(rises, detached),
     )
 
-    wandering = list(wandering_sensors(years["witnessed"].filter(~is_dark, ~_on(days_of(stalled_trackers)))))
+    wandering = list(wandering_sensors(years["witnessed"].filter(~lacks_pyranometer, ~_on(days_of(stalled_trackers)))))
     for sensor in site_sensors(columns, "ghi", plant):
         left_out.setdefault(sensor, []).extend(days_of([finding for finding in wandering if finding.channel == "ghi"]))
     return Sensors(
@@ -142,11 +147,11 @@ def settle_sensors(
         corrections=corrections(
             shifts,
             left_out,
-            covered=dark_days,
+            covered=days_without_pyranometer,
             wandered=days_of([finding for finding in wandering if finding.channel == "poa"]),
             stalled=days_of(stalled_trackers),
             detached=days_of(detached_findings),
-            storage=days_of(batteries),
+            battery_findings=days_of(batteries),
         ),
         days=days,
         best_yield=_best_yield(days, bool(totals["is_coarse"].any()), plant),
@@ -183,7 +188,7 @@ def _temperature_source(measured: int, air: int, plant: Plant) -> str | None:
     """Where the module's temperature comes from, going by how many bright records have it `measured`, or the `air`."""
     if plant.tracking.module_temperature != "auto":
         return plant.tracking.module_temperature
-    return "measured" if measured and measured >= MOSTLY * air else "modelled" if air else None
+    return "measured" if measured and measured >= _MIN_MODULE_SHARE * air else "modelled" if air else None
 
 
 def _temperature_note(

@@ -118,17 +118,20 @@ def gaps(stretches: pl.DataFrame, context: DetectionContext) -> Iterator[Finding
     yield from _gap_findings(lacking.unpivot(index="day", variable_name="sensor", value_name="seconds"), None)
 
 
-def _gap_findings(days: pl.DataFrame, channel: str | None) -> Iterator[Finding]:
+def _gap_findings(days: pl.DataFrame, default_channel: str | None) -> Iterator[Finding]:
     """A finding for each long gap, and one a month for the short ones, from `day`, `sensor` and the missing `seconds`.
 
-    Sensors that lack the same days have one cause, and share a finding. A null sensor stands for all of them.
+    Sensors that lack the same days have one cause, and share a finding. A null sensor stands for all of them. A
+    finding that is not about one channel gets `default_channel`.
     """
     long: defaultdict[DayStretch, list[pl.DataFrame]] = defaultdict(list)
     short = [days.clear()]
     for rows in days.filter(pl.col("seconds") >= _MIN_GAP_MINUTES * MINUTE).partition_by("sensor"):
-        for episode in episodes(rows["day"], most=rows.height):
-            gap = episode.of(rows)
-            (short if gap["seconds"].sum() < _MIN_SEPARATE_HOURS * HOUR else long[episode]).append(gap)
+        for episode in episodes(rows["day"], most=rows.height):  # so many that none is merged with another
+            if (gap := episode.of(rows))["seconds"].sum() < _MIN_SEPARATE_HOURS * HOUR:
+                short.append(gap)
+            else:
+                long[episode].append(gap)
     months = pl.concat(short).with_columns(month=pl.col("day").dt.month_start()).sort("day").partition_by("month")
     for rows in (*map(pl.concat, long.values()), *months):
         (episode,) = episodes(rows["day"], bridge=ANY_GAP_DAYS)
@@ -137,5 +140,5 @@ def _gap_findings(days: pl.DataFrame, channel: str | None) -> Iterator[Finding]:
         quoted = listed(f'"{name}"' for name in names)
         what = f"{quoted} {'has' if len(names) == 1 else 'have'} no readings" if names else "There is no data"
         message = f"{what} for {duration(rows.group_by('day').agg(pl.max('seconds')))} of daylight {episode}."
-        about = channels.pop() if len(channels) == 1 else channel, names[0] if len(names) == 1 else None
-        yield Finding("gap", *about, episode.first, episode.last, message)
+        channel = channels.pop() if len(channels) == 1 else default_channel
+        yield Finding("gap", channel, names[0] if len(names) == 1 else None, episode.first, episode.last, message)

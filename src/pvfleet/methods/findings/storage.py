@@ -43,7 +43,7 @@ def dark_power(intervals: pl.DataFrame, plant: Plant) -> pl.DataFrame:
     return pl.concat([days, rows.select(highest=power.max())], how="diagonal")
 
 
-def storage(days: pl.DataFrame) -> Iterator[Finding]:
+def battery_findings(days: pl.DataFrame) -> Iterator[Finding]:
     """A `storage` finding for each run of days in all years' `dark_power`."""
     # In a year without production, the meter's noise is its highest power.
     days = days.filter(pl.col("power") > _MIN_POWER_SHARE * pl.max("highest"))

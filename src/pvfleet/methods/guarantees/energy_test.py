@@ -37,36 +37,37 @@ def energy_test(name: str, test: EnergyTest, history: History) -> dict[Table, pl
 
     E is the measured energy, and X the expected energy less the allowances, in kWh. I and O are the parts of X in
     downtime of internal and of external cause. The all-in index is E / X, that without external causes is E / (X − O),
-    and the in-service index is E / (X − I − O). The verdict is that of a guarantee on `index_all_in` which excuses the
-    causes that the judged index leaves out.
+    and the in-service index is E / (X − I − O). The index that `judged_on` names is compared with `guarantee_pct`.
     Source: the abstract of IEC TS 61724-3, and makers' notes on it.
     """
     history = replace(history, records=history.records.with_columns(pl.col("expected_kw") * test.allowances.factor))
+    # A guarantee's `Judge` gives each record and each event's loss its expected kWh, as `weight`.
     span, judge = Span(test.bounds[0].date(), test.bounds[1].date(), 0), Judge(_guarantee(test, test.external), history)
-    records = judge.records.filter(span.covers).drop_nulls("weight")
-    rows = judge.rows.filter(span.covers).with_columns(
+    quarter_hours = judge.records.filter(span.covers).drop_nulls("weight")
+    losses = judge.rows.filter(span.covers).with_columns(
         is_external=pl.col("is_marked") | pl.col("category").is_in(test.external)
     )
     # Snow and weak devices are the plant's performance, unless the parties say otherwise.
-    rows = rows.filter(_IS_EXTERNAL | pl.col("kind").is_in(["outage", "curtailment"]))
+    losses = losses.filter(_IS_EXTERNAL | pl.col("kind").is_in(["outage", "curtailment"]))
     excused = {
         "all_in": [],
         "without_external": test.external,
-        "in_service": [*test.external, *rows["category"].unique()],
+        "in_service": [*test.external, *losses["category"].unique()],
     }
+    # The judged index is the all-in index of a guarantee that excuses these categories, and gets that one's caveats.
     ((row, _),) = Judge(_guarantee(test, excused[test.judged_on]), history).periods()
     result = {key: row[key] for key in row.keys() & ENERGY_TESTS.columns.keys()} | {"judged_on": test.judged_on}
     budget = frame(
         ENERGY_TEST_BUDGET,
-        list(_uncertainty_budget(records, history, span, as_float(row["daylight_coverage"]))),
+        list(_uncertainty_budget(quarter_hours, history, span, as_float(row["daylight_coverage"]))),
         test=name,
     )
     if row["value"] is not None:
-        result |= _energies(records, rows, pl.lit(span.first)).drop("month").row(0, named=True)
+        result |= _energies(quarter_hours, losses, pl.lit(span.first)).drop("month").row(0, named=True)
         result["u95_pct"] = hypot(*budget["u95_pct"])
     result |= _model_checks(test, history, result)
-    causes = rows.group_by("category", "is_external").agg(pl.sum("hours"), expected_kwh=pl.sum("weight"))
-    months = _energies(records, rows, pl.col("day").dt.month_start())
+    causes = losses.group_by("category", "is_external").agg(pl.sum("hours"), expected_kwh=pl.sum("weight"))
+    months = _energies(quarter_hours, losses, pl.col("day").dt.month_start())
     return {
         ENERGY_TESTS: frame(ENERGY_TESTS, [result], test=name),
         ENERGY_TEST_MONTHS: conformed(ENERGY_TEST_MONTHS, months.with_columns(test=pl.lit(name))),

@@ -117,8 +117,9 @@ def energy_efficiencies(log: pl.DataFrame, test: InverterTest) -> tuple[Reductio
 def site_efficiency(
     site: SiteWeights | None, static: dict[float, float], dynamic: dict[float, float] | None
 ) -> Reduction:
-    """The efficiency weighted for a site, as a fraction. `dynamic` is None where that test was not made.
+    """The efficiency weighted for a site, as a fraction.
 
+    `static` has the efficiencies by power level in %, and `dynamic` by slope in W/m²/s, or None without that test.
     η = α·Σ w_i·η_static,i + (1 − α)·Σ w_j·η_dynamic,j, with the weights and α of `site_weights`. Without a
     dynamic test or dynamic weights, it is the static sum alone.
     Source: IEC TS 63156, formulas 4 to 6.
@@ -127,25 +128,25 @@ def site_efficiency(
     if site is None:
         result.efficiency("energy_weighted", None, note="It needs site_irradiance, for the weights.")
         return result
-    eta_static, lack = (
+    eta_static, why_no_static = (
         weighted(static, site.static) if site.static else (None, "The site's irradiance is never static.")
     )
-    result.efficiency("static_weighted", eta_static, note=lack)
+    result.efficiency("static_weighted", eta_static, note=why_no_static)
     if dynamic is None or site.alpha is None:
         why = (
             "there is no dynamic test"
             if dynamic is None
             else "the site's irradiance is too coarse for the dynamic part"
         )
-        result.efficiency("energy_weighted", eta_static, note=lack or f"Static only: {why}.")
+        result.efficiency("energy_weighted", eta_static, note=why_no_static or f"Static only: {why}.")
         return result
-    eta_dynamic, dynamic_lack = (
+    eta_dynamic, why_no_dynamic = (
         weighted(dynamic, site.dynamic, _SLOPE_UNIT)
         if site.dynamic
         else (None, "The site's irradiance is never dynamic.")
     )
-    result.efficiency("dynamic_weighted", eta_dynamic, note=dynamic_lack)
-    parts = [(site.alpha, eta_static, lack), (1 - site.alpha, eta_dynamic, dynamic_lack)]
+    result.efficiency("dynamic_weighted", eta_dynamic, note=why_no_dynamic)
+    parts = [(site.alpha, eta_static, why_no_static), (1 - site.alpha, eta_dynamic, why_no_dynamic)]
     reason = next((why for share, _, why in parts if share and why), None)
     total = None if reason else sum(share * (value or 0) for share, value, _ in parts)
     result.efficiency("energy_weighted", total, note=reason)

@@ -11,7 +11,7 @@ from pydantic import JsonValue
 from pvfleet.methods.account.identity import with_ids
 from pvfleet.methods.account.log import from_the_log
 from pvfleet.methods.account.overruling import no_fault
-from pvfleet.methods.account.reviews import reviews_of, unfitting_reviews, with_review
+from pvfleet.methods.account.reviews import reviews_of, unmatched_review_findings, with_review
 from pvfleet.methods.findings.base import Finding
 from pvfleet.methods.operations.prices import revenue
 from pvfleet.methods.timeline import midnight
@@ -107,7 +107,7 @@ def plant_events(
     daily = priced.group_by("id", "day").agg(lost_revenue=revenue(lost), lost_kwh=lost.sum())
     daily = daily.join(events.select("id", "event", "kind", "equipment", "currency"), on="id").sort("event", "day")
     findings = _findings_of_steps(steps, everything, accounted, zone)
-    findings += unfitting_reviews(reviews, everything, data_end, plant_id, zone)
+    findings += unmatched_review_findings(reviews, everything, data_end, plant_id, zone)
     return Events(conformed(EVENTS, events), conformed(EVENT_LOSSES, daily), frame(FINDINGS, findings), memo)
 
 

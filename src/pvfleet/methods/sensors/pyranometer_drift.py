@@ -63,18 +63,19 @@ _MAX_CLEARNESS, _CENTRAL_CLEARNESS = 1.1, 0.8  # of the polynomial in a day's cl
 def daily_sky(rows: pl.DataFrame, plant: Plant, has_heating: bool) -> pl.DataFrame:
     """Each day's `in_plane` and `horizontal` irradiation in kWh/m² over the same records, its `peak` and `heating`.
 
-    Takes conditioned records with `usable`. The peak, in W/m², is the mean over the best hours of the horizontal
-    sensor, or else of the in-plane one. Heating is the module's rise above the air, over the rise that the in-plane
-    irradiance should give.
+    Takes the records from `conditioned`, whose `front` is the in-plane irradiance and `t_trend` the module temperature.
+    The peak, in W/m², is the highest rolling mean over `_PEAK_HOURS`. It is the horizontal sensor's, or else the
+    in-plane one's. Heating is the module's rise above the air, over the rise that the in-plane irradiance should give.
+    It is taken from the `usable` records, and only if the plant `has_heating`: both temperatures are measured.
     """
-    both = ("poa" in plant.channels) & (pl.col("ghi") > 0) & (pl.col("front") > 0)
+    has_poa_and_ghi = ("poa" in plant.channels) & (pl.col("ghi") > 0) & (pl.col("front") > 0)
     peak_records = max(round(_PEAK_HOURS * HOUR / max(as_float(rows["seconds"].median()), 1)), 1) if rows.height else 1
     air, hours = pl.col("t_ambient"), pl.col("seconds") / HOUR
     heating = (pl.col("t_trend") - air) / (module_temperature(pl.col("front"), plant.system.thermal) - air)
     terms = rows.select(
         "day",
-        in_plane=pl.when(both).then(pl.col("front") * hours / 1000),
-        horizontal=pl.when(both).then(pl.col("ghi") * hours / 1000),
+        in_plane=pl.when(has_poa_and_ghi).then(pl.col("front") * hours / 1000),
+        horizontal=pl.when(has_poa_and_ghi).then(pl.col("ghi") * hours / 1000),
         peak=pl.col("ghi" if "ghi" in plant.channels else "front").rolling_mean(peak_records).clip(0),
         heating=pl.when(has_heating & pl.col("usable") & (pl.col("front") > _MIN_HEATING_W_M2)).then(heating),
     )

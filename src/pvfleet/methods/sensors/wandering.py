@@ -120,17 +120,20 @@ def wandering_sensors(days: pl.DataFrame) -> Iterator[Finding]:
         if rows.height < _MIN_DAYS or (rows["day"][-1] - rows["day"][0]).days < _MIN_YEARS * YEAR_DAYS:
             continue
         is_kept = np.ones(rows.height, bool)
-        while finding := _worst(rows, is_kept, str(sensor), history):
+        while finding := _clearest_excursion(rows, is_kept, str(sensor), history):
             yield finding
             is_kept &= ~rows["day"].is_between(finding.first_day, finding.last_day).to_numpy()
 
 
-def _worst(rows: pl.DataFrame, is_kept: Mask, sensor: str, history: tuple[date, date]) -> Finding | None:
-    """The finding on the clearest excursion among the days that are kept, if it is large enough. A lean goes first.
+def _clearest_excursion(rows: pl.DataFrame, is_kept: Mask, sensor: str, history: tuple[date, date]) -> Finding | None:
+    """The finding on the clearest excursion among the days that are kept, if it is large enough.
+
+    A bias between morning and afternoon is tried before a change of level. Without its largest point, the excursion in
+    the ratio's logarithm must exceed `_MIN_DEPARTURE` and stand out of the other points' scatter.
 
     An excursion bends the fitted seasons towards itself, so it is measured again against seasons fitted without it.
     """
-    points = _departures(rows, is_kept, is_kept)
+    points = _departures(rows, is_kept, is_baseline=is_kept)
     for measure in _MEASURES:
         excursion = _deepest(points[measure].to_numpy(), measure)
         for _ in range(_REFITS):

@@ -106,16 +106,18 @@ def rain_before(daily: pl.DataFrame, days: pl.Series) -> Floats | None:
 def inverter_shares(records: pl.DataFrame, inverters: Sequence[Inverter]) -> pl.DataFrame:
     """Each inverter's daily `share` of the plant's power, from `normalised_records`.
 
-    It is the weighted mean over the records in which the inverter runs. Those must hold over half of the day's weight.
+    The plant's power is first scaled up for what is down, and for the inverters that are not yet in service. The share
+    is the weighted mean over the records in which the inverter runs. Those must hold over half of the day's weight.
+    A plant with one inverter has no rows.
     """
-    weight, whole = records["weight"].to_numpy(), (records["power"] / (1 - records["down_share"])).to_numpy()
+    weight, plant_kw = records["weight"].to_numpy(), (records["power"] / (1 - records["down_share"])).to_numpy()
     days, tables = Groups(records["day"].to_physical().to_numpy(), weight), [pl.DataFrame(schema=_SHARES)]
-    built = sum(one.size * one.in_service(records) for one in inverters)
+    share_in_service = sum(one.size * one.in_service(records) for one in inverters)
     for inverter in inverters if records.height and len(inverters) > 1 else ():
         # A plant that grows must not make the share of each inverter fall.
-        share = power_of(records, inverter.columns) / whole * built
-        runs = weight * ((share > _MIN_RUNNING_SHARE * inverter.size) & inverter.in_service(records))
-        total, counted = days.total(np.nan_to_num(share) * runs), days.total(runs)
+        share = power_of(records, inverter.columns) / plant_kw * share_in_service
+        running_weight = weight * ((share > _MIN_RUNNING_SHARE * inverter.size) & inverter.in_service(records))
+        total, counted = days.total(np.nan_to_num(share) * running_weight), days.total(running_weight)
         is_known = counted > days.total(weight) / 2
         columns = {"day": records["day"].gather(days.starts[is_known]), "share": total[is_known] / counted[is_known]}
         tables.append(pl.DataFrame(columns).select(pl.lit(inverter.id).alias("inverter"), pl.all()))

@@ -10,7 +10,7 @@ from pvfleet.digits import in_digits
 from pvfleet.methods.clocks.realign import CLOCKS
 from pvfleet.methods.conditioning.corrections import clock_note, is_marked
 from pvfleet.methods.conditioning.records import conditioned
-from pvfleet.methods.conditioning.sensors import GOOD_IRRADIANCE, MOSTLY
+from pvfleet.methods.conditioning.sensors import GOOD_IRRADIANCE
 from pvfleet.methods.events import from_day_on
 from pvfleet.methods.findings.base import HOURS, Finding, duration, episodes
 from pvfleet.methods.performance.counter_gaps import counter_excess, counter_readings, with_counter_gaps
@@ -58,6 +58,8 @@ _BEST_YIELD_QUANTILE = 0.9  # of a year's unconstrained records: the plant at it
 _BETTER_YEARS_QUANTILE = 0.75
 _UNCLIPPED_YIELD_QUANTILE = 0.7  # a month's better usable records are the nearest to what clipped ones would have done
 _ANY_GAP_DAYS = 10**6  # joins all clipped days into one finding
+_MIN_PAIRED_SHARE = 0.8
+"""A quarter hour enters trends only if it has both power and irradiance for at least this share of its time."""
 _INVALID_DAY_MARKS = ("unsettled", "stalled", "covered", "wandered")  # columns of `corrections`
 _INVERTER_DAY = ["inverter", "day"]
 _IS_UNCONSTRAINED = (
@@ -67,7 +69,7 @@ _IS_UNCONSTRAINED = (
     & pl.col("limit").is_null()
     & ~pl.col("is_unclear")
     & (pl.col("down_share") - pl.col("inferred_share") <= _MAX_CORRECTED_OUTAGE_SHARE)
-    & (pl.col("paired_seconds") >= MOSTLY * pl.col("seconds"))
+    & (pl.col("paired_seconds") >= _MIN_PAIRED_SHARE * pl.col("seconds"))
     & (pl.col("filled_seconds") == 0)
     & pl.col("stand_in").is_null()
     & pl.col("is_steady")

@@ -107,7 +107,7 @@ def sensor_faults(case: Case) -> dict[str, str]:
     A loose module sensor counts only if the test uses module temperature.
     """
     faults = {
-        "covered": "the pyranometer is covered",
+        "covered": "a pyranometer is covered or has failed",
         "stalled": "the trackers stand still",
         "shifted": "the clocks of power and irradiance differ, which time.shifts can declare",
     }
