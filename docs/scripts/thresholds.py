@@ -78,7 +78,8 @@ def table_of(file: Path) -> str:
         f"| {meaning.replace('|', '&#124;')} | {shown(getattr(module, name))} | `{name}` |\n"
         for name, meaning in constants
     )
-    return f"\n### `{path.as_posix()}`\n\n| Threshold | Value | Name |\n|---|---|---|\n{rows}"
+    about = str(module.__doc__).partition("\n")[0]
+    return f"\n### `{path.as_posix()}`\n\n{about}\n\n| Threshold | Value | Name |\n|---|---|---|\n{rows}"
 
 
 def page() -> str:

@@ -11,7 +11,7 @@ from pypdf import PdfReader
 from sound_plant import CHANNELS, DAY, INVERTERS, SYSTEM, records, where
 
 from direct_run import run_direct
-from support import cli, run, source, sql, value, write_plant
+from support import cli, run, source, sql, sunny_days, value, write_plant
 
 DATA, MONTH = records(70), pl.col("Time").dt.month()  # 1 May to 9 July
 DOWN = ((MONTH == 5) & DAY.is_between(10, 11)) | ((MONTH == 7) & (DAY >= 7))
@@ -124,3 +124,10 @@ def test_a_signed_month_stays_and_says_when_its_figures_have_changed(tmp_path):
     assert "CHANGED" not in may and "rejected. The meter was being tested" in may
     assert event not in may[may.index("nobody has reviewed") :]
     assert "(changed)" not in (folder / "index.html").read_text(encoding="utf-8")
+
+
+def test_reviews_that_a_renamed_plant_leaves_behind_are_named(tmp_path):
+    write_plant(tmp_path / "plants", {"data.csv": sunny_days(), "old.reviews.csv": "id\n"}, "new")
+    assert "No plant file goes with old.reviews.csv" in run(tmp_path / "plants", tmp_path / "out").output
+    (tmp_path / "plants/old.reviews.csv").unlink()
+    assert "No plant file" not in run(tmp_path / "plants", tmp_path / "out").output

@@ -16,7 +16,10 @@ _STATUSES = ("open", "ended", "confirmed", "rejected", "closed")
 
 
 def _existing_out() -> Path:
-    return DEMO_OUT if DEMO_OUT.is_dir() and not DEFAULT_OUT.is_dir() else DEFAULT_OUT
+    if DEFAULT_OUT.is_dir() or not DEMO_OUT.is_dir():
+        return DEFAULT_OUT
+    click.echo(f"These are the demo's results, in {DEMO_OUT}. For yours, give --out.", err=True)
+    return DEMO_OUT
 
 
 _plants = click.option("--plants", type=_FOLDER, default="plants", show_default=True, help="The folder of plant files.")

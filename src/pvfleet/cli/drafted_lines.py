@@ -48,6 +48,9 @@ def plant_lines(plant_id: str, zone: Setting, dc_kw: float | None) -> Iterator[s
     yield _line("dc_kw", Setting(size, None if dc_kw else "the DC nameplate. Without it there is no PR"), 2)
     yield "  # ac_kw: 6000"
     yield "  # gamma_pct_per_c: -0.37    # from the module's data sheet; with it, PR and trends allow for temperature"
+    yield "  # tilt: 25    # with azimuth, for a fixed array; for a tracker, tracker: {max_angle: 55, gcr: 0.33}"
+    yield "  # azimuth: 180"
+    yield "# tariff: {price_per_kwh: 0.08, currency: USD}    # with it, each event has a cost"
 
 
 def files_lines(files: list[str], question: str | None) -> list[str]:

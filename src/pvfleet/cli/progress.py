@@ -23,7 +23,7 @@ def _time_left(done: int, due: int, elapsed_seconds: float) -> str:
 
 
 @contextmanager
-def shown_progress() -> Iterator[Progress]:
+def shown_progress(jobs: int) -> Iterator[Progress]:
     """A line for each plant, which also suits a log file, and in a terminal a bar."""
     terminal, start = console(stderr=True), time.monotonic()
     columns = (
@@ -45,7 +45,8 @@ def shown_progress() -> Iterator[Progress]:
             bar.advance(task)
             done, due = int(bar.tasks[0].completed), int(bar.tasks[0].total or 0)
             line = f"  {state.id}: {'failed' if state.error else 'done'}"
-            if due >= _MANY_PLANTS and done < due:
+            # The first plants also pay for starting the workers, and would make the estimate far too long.
+            if due >= _MANY_PLANTS and 2 * jobs <= done < due:
                 line += f" ({done} of {due}, {_time_left(done, due, time.monotonic() - start)})"
             terminal.print(plain(line, "red" if state.error else ""))
 

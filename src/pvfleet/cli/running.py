@@ -10,7 +10,10 @@ from pvfleet.cli.console import chosen_plants, say
 from pvfleet.cli.progress import shown_progress
 from pvfleet.cli.summary import print_summary
 from pvfleet.errors import listed
+from pvfleet.pipelines.home import usable_cores
 from pvfleet.pipelines.runner import PublishError, run_fleet
+from pvfleet.readers.plant_file import plant_ids
+from pvfleet.schemas.reviews import COMMENTARY_SUFFIX, REVIEWS_SUFFIX
 from pvfleet.storage.archive import only_copies
 from pvfleet.storage.query import connect, query
 
@@ -23,10 +26,10 @@ def run_and_report(
     tags: Mapping[str, str],
     analyses: Sequence[str] = (),
 ) -> int:
-    fleet, plant_ids = Fleet(plants, out, module_names(analyses)), chosen_plants(plants, only)
+    fleet, chosen = Fleet(plants, out, module_names(analyses)), chosen_plants(plants, only)
     try:
-        with shown_progress() as progress:
-            states = run_fleet(fleet, plant_ids, jobs, tags, progress)
+        with shown_progress(jobs or usable_cores()) as progress:
+            states = run_fleet(fleet, chosen, jobs, tags, progress)
     except PublishError as error:
         say(str(error), "red", stderr=True)
         return 1
@@ -57,6 +60,12 @@ def _print_warnings(fleet: Fleet) -> None:
                 f"No plant reads {listed(names, 2)} from the archive of {plant_id}. If that was renamed, give the new "
                 "file the same site block, and a pattern in files that fits those names."
             )
+    beside = (
+        (path, suffix) for suffix in (REVIEWS_SUFFIX, COMMENTARY_SUFFIX) for path in fleet.plants.glob(f"*{suffix}")
+    )
+    known = set(plant_ids(fleet.plants))
+    if orphans := sorted(path.name for path, suffix in beside if path.name.removesuffix(suffix) not in known):
+        texts.append(f"No plant file goes with {listed(orphans)}, which has no effect. Give it the plant's new name.")
     if waiting := store.waiting_files():
         texts.append(
             f"Another program holds the earlier version of these open: {listed(map(str, waiting))}. Close it, and the "

@@ -85,14 +85,18 @@ def _print_plants(rows: list[tuple[Any, ...]]) -> None:
 
 
 def _print_findings(store: Store, plant_ids: list[str]) -> None:
-    """One of each kind first, and each channel's wrong unit, so that a run of gaps cannot hide those."""
+    """The worst of each kind first, and each channel's wrong unit, so that a run of gaps cannot hide those."""
     rows = query(
         store,
         f"""
-        SELECT plant, kind, message,
-            row_number() OVER (PARTITION BY plant, kind, if(kind = 'implausible_unit', channel, '') ORDER BY rowid)
-            AS nth
-        FROM findings WHERE {_CHOSEN} ORDER BY plant, nth, rowid
+        SELECT plant, kind, message, row_number() OVER (
+            PARTITION BY plant, kind, if(kind = 'implausible_unit', channel, '')
+            ORDER BY lost_kwh DESC NULLS LAST, last_day - first_day DESC NULLS LAST, f.rowid
+        ) AS nth
+        FROM findings f
+        LEFT JOIN (SELECT plant, id AS event_id, max(lost_kwh) AS lost_kwh FROM events GROUP BY ALL)
+            USING (plant, event_id)
+        WHERE {_CHOSEN} ORDER BY plant, nth, f.rowid
         """,
         [plant_ids],
     )[1]

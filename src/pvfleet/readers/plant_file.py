@@ -168,6 +168,11 @@ def _explain(detail: ErrorDetails, documents: list[Document], root: type[BaseMod
 
 def _problem(detail: ErrorDetails, path: KeyPath, root: type[BaseModel]) -> str:
     match detail["type"]:
+        case "extra_forbidden" if (outer := str(path[-1]).partition(".")[0]) in _keys_at(path[:-1], root):
+            inner = str(path[-1]).partition(".")[2]
+            return (
+                f'unknown key "{path[-1]}". A dot stands for a key within a key. Write it as {outer}: {{{inner}: ...}}'
+            )
         case "extra_forbidden":
             return f'unknown key "{path[-1]}". {suggestion(str(path[-1]), _keys_at(path[:-1], root))}'
         case "missing":

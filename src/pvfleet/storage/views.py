@@ -9,10 +9,14 @@ GUARANTEE_IN_WORDS = """if(required > 2, format('{} is {:,.0f}, and {:,.0f} is r
 
 VIEWS = {
     "plant_ranking": (
-        "Each plant's last 12 months, ranked by PR at 25 °C where that is known and else by PR.",
+        "Each plant's last 12 whole months, ranked by PR at 25 °C where that is known and else by PR.",
         """
-        WITH recent AS (
-            SELECT * FROM performance WHERE period = 'month'
+        WITH months AS (
+            SELECT performance.* FROM performance LEFT JOIN tracking_basis b USING (plant) WHERE period = 'month'
+            QUALIFY count(*) OVER (PARTITION BY plant) <= 12
+                OR coalesce(period_start + INTERVAL 1 MONTH <= b.last_day + 1, true)
+        ), recent AS (
+            SELECT * FROM months
             QUALIFY row_number() OVER (PARTITION BY plant ORDER BY period_start DESC) <= 12
         ), figures AS (
             SELECT plant, sum(energy_kwh) AS energy_kwh, sum(final_yield_h) AS final_yield_h,

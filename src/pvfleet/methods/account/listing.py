@@ -11,7 +11,7 @@ from pvfleet.methods.account.episodes import Episode, with_recurring
 from pvfleet.methods.account.identity import with_ids
 from pvfleet.methods.account.log import from_the_log, stops_in_gaps, with_stops_in_gaps, with_the_log
 from pvfleet.methods.account.overruling import SWITCHED_OFF, data_end, detected_episodes, no_fault, reviewed
-from pvfleet.methods.account.reviews import CHECK_IT, with_review
+from pvfleet.methods.account.reviews import CHECK_IT, NO_CAUSE, with_review
 from pvfleet.methods.arrays import as_float
 from pvfleet.methods.equipment.devices import Equipment
 from pvfleet.methods.equipment.inverters import Inverter
@@ -254,7 +254,9 @@ def _remark(episode: Episode) -> str | None:
             return f"The trackers were off the sun, and the plant made about {_percent_short(episode)} less meanwhile."
         if episode.equipment:
             return f"It runs about {_percent_short(episode)} below its peers. {_SHAPES.get(episode.cause, '')}".strip()
-        return f"The plant makes about {_percent_short(episode)} less than when healthy. The cause is not known."
+        return (
+            f"In the hours affected, the plant made about {_percent_short(episode)} less than when healthy.{NO_CAUSE}"
+        )
     if episode.cause:
         what = "It started late" if episode.cause == "late_start" else "It stopped"
         return f"{what} {episode.stops} times, for {duration(_in_sunshine(episode))} of sunshine in all."
@@ -266,7 +268,7 @@ def _remark(episode: Episode) -> str | None:
 
 
 def _percent_short(episode: Episode) -> str:
-    """The lost energy as a percentage of the lost and the produced together."""
+    """The lost energy as a percentage of the lost and the produced together, over the records that are short."""
     lost, made = episode.states.select(pl.sum("lost_kwh"), (pl.col("power") * pl.col("seconds")).sum() / HOUR).row(0)
     return f"{100 * lost / max(lost + made, 1e-9):.0f} %"
 

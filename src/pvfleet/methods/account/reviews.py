@@ -31,6 +31,7 @@ _COMES_AND_GOES = ("repeated_trips", "late_start", "derating")
 _MAY_NEST = ("underperformance", "step")
 CHECK_IT = ", so check it."
 LOGGED_AS = "The review replaces the log's category"
+NO_CAUSE = " The cause is not known."
 _STATUSES = {"reject": "rejected", "confirm": "confirmed"}
 
 
@@ -111,7 +112,9 @@ def with_review(event: ListedEvent, review: Review | None) -> ListedEvent:
     if review is None:
         return event
     status = "closed" if review.closed and not review.is_rejected else _STATUSES.get(review.decision or "", status)
-    notes = [review.note, event.note and event.note.replace(CHECK_IT, "." if review.decision else CHECK_IT)]
+    note = (event.note or "").replace(CHECK_IT, "." if review.decision else CHECK_IT)
+    is_changed = review.kind not in (None, event.kind)
+    notes: list[str | None] = [review.note, note.replace(NO_CAUSE, "") if review.cause or is_changed else note]
     if review.is_rejected:
         notes.append(f"It had been booked at {in_digits(event.lost_kwh)} kWh." if event.lost_kwh else None)
         event = replace(event, lost_kwh=0.0, excused=False, excused_kwh=None)
@@ -119,7 +122,6 @@ def with_review(event: ListedEvent, review: Review | None) -> ListedEvent:
         event = replace(event, excused=True, excused_kwh=event.lost_kwh)
     if event.category and review.category not in (None, event.category):
         notes.append(f"{LOGGED_AS} {event.category}.")
-    is_changed = review.kind not in (None, event.kind)
     return replace(
         event,
         kind=review.kind or event.kind,

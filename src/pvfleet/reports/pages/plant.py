@@ -129,10 +129,14 @@ def _findings(page: Document, tables: Tables, is_tracked: bool) -> None:
 def _tiles(tables: Tables) -> Tiles:
     """The headline figures of the last 12 months, and the degradation rate.
 
-    PR and availability are means of the months, weighted by their irradiation, as in the view `plant_ranking`.
+    A month that is still under way is left out, unless the plant has no more than 12. PR and availability are means of
+    the months, weighted by their irradiation, as in the view `plant_ranking`.
     """
-    months = tables["performance"].filter(period="month").tail(12)
-    losses, rate = tables["losses"].tail(12), tables["degradation"].filter("headline").row(0, named=True)
+    months, last_day = tables["performance"].filter(period="month"), tables["tracking_basis"]["last_day"].item()
+    if months.height > 12:
+        months = months.filter(pl.col("period_start").dt.month_end() <= last_day).tail(12)
+    losses = tables["losses"].filter(pl.col("month").is_in(months["period_start"].implode()))
+    rate = tables["degradation"].filter("headline").row(0, named=True)
     irradiation = pl.col("irradiation_kwh_m2")
 
     def mean(name: str) -> Any:
@@ -142,7 +146,9 @@ def _tiles(tables: Tables) -> Tiles:
 
     days = tables["performance"].filter(period="day").height
     span = f"last {months.height} months" if days > _MAX_DAYS_NAMED_AS_DAYS else f"{days} day(s)"
-    of_span = tables["performance"].filter(pl.col("period_start") >= months["period_start"].min(), period="day")
+    of_span = tables["performance"].filter(
+        pl.col("period_start").dt.month_start().is_in(months["period_start"].implode()), period="day"
+    )
     covered = of_span.select(pl.mean("energy_coverage")).item() or 0
     gaps = f", as read in {percent(covered, 0)} of the daylight" * (covered < LOW_COVERAGE)
     interval = (
