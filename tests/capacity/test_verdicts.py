@@ -21,7 +21,7 @@ from sound_plant import (
     where,
 )
 
-from pvfleet.methods.caveats import Caveat, judged
+from pvfleet.methods.caveats import Caveat, verdict_with_caveats
 
 IEC = {"method": "iec_61724_2", "reporting_conditions": AT}
 BOTH = pytest.mark.parametrize("method", [{}, IEC], ids=["astm", "iec"])
@@ -51,14 +51,14 @@ def assert_invalid(row, *words):
     ],
 )
 def test_a_verdict_stands_if_it_holds_over_the_whole_doubt(value, ends, verdict):
-    result = judged(value, (0.97, 1.05), [Caveat("Seen.", "Mend.", *ends)])
+    result = verdict_with_caveats(value, (0.97, 1.05), [Caveat("Seen.", "Mend.", *ends)])
     assert result.verdict == verdict
     assert (result.reasons, result.warnings) == ((["Seen. Mend."], []) if verdict == "invalid" else ([], ["Seen."]))
 
 
 def test_doubts_add_up():
     caveats = [Caveat("One.", "", 0.98, 1), Caveat("Two.", "", 0.98, 1)]
-    assert [judged(1, (0.97, inf), own).verdict for own in (caveats[:1], caveats)] == ["pass", "invalid"]
+    assert [verdict_with_caveats(1, (0.97, inf), own).verdict for own in (caveats[:1], caveats)] == ["pass", "invalid"]
 
 
 @BOTH

@@ -174,7 +174,7 @@ def blocks_read(thing, seen):
     if not (inspect.isfunction(thing) or inspect.isclass(thing)):
         return set().union(*(blocks_read(own, seen) for own in getattr(thing, "__dict__", {}).values()))
     names, found = vars(importlib.import_module(thing.__module__)), set()
-    source = inspect.getsource(thing)
+    source = re.sub(r'""".*?"""', "", inspect.getsource(thing), flags=re.DOTALL)  # docstrings name functions too
     body = source[(re.search(r"^\s*(def|class) ", source, re.MULTILINE) or re.match("", source)).start() :]
     for attribute in re.findall(r"\bplant(?:\.on\(.*?\)|\.at_its_largest)?\.(\w+)", body):
         found |= BEHIND.get(attribute, {attribute} & Plant.model_fields.keys())
