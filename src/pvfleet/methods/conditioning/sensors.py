@@ -151,7 +151,7 @@ def settle_sensors(
             wandered=days_of([finding for finding in wandering if finding.channel == "poa"]),
             stalled=days_of(stalled_trackers),
             detached=days_of(detached_findings),
-            battery_findings=days_of(batteries),
+            storage=days_of(batteries),
         ),
         days=days,
         best_yield=_best_yield(days, bool(totals["is_coarse"].any()), plant),
