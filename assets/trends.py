@@ -18,7 +18,7 @@ from pvfleet.methods.trends.operating import operation
 from pvfleet.methods.trends.rate import Rate
 from pvfleet.methods.trends.station import station_soiling
 from pvfleet.methods.trends.steps import step_findings
-from pvfleet.methods.years import PreparedYears
+from pvfleet.methods.years import Piece, PreparedYears
 from pvfleet.reports import step_charts
 from pvfleet.reports.pages.degradation import degradation_section
 from pvfleet.reports.pages.trends import capacity_trend_section, losses_section, performance_section, soiling_section
@@ -114,10 +114,14 @@ def operating_records(
     lineage=dict.fromkeys(("corrected", "trend", "level", "steps", "soiling_ratio", "cleaning"), _YIELD),
     charts=step_charts.trend,
 )
-def trend_fit(operating_records: Tables, plant: Plant) -> Output:
+def trend_fit(operating_records: Tables, plant: Plant, step: Step) -> Output:
     """Trend, steps, season, weather and soiling, fitted together, since each would pass for the others."""
+
+    def kept(name: str, inputs: object, work: Piece) -> pl.DataFrame:
+        return step.cached(name, [], inputs, lambda: {"refit": work()})["refit"]()
+
     basis = Basis.of(operating_records[BASIS])
-    fit = joint_fit(operating_records[DAILY_YIELD], operating_records[INVERTER_YIELD], basis, plant)
+    fit = joint_fit(operating_records[DAILY_YIELD], operating_records[INVERTER_YIELD], basis, plant, kept)
     return Output(
         {
             tables.TREND_FIT: fit.days,

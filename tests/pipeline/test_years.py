@@ -49,10 +49,13 @@ def test_no_year_is_short_unless_the_history_is(months, lengths):
 @pytest.mark.slow
 def test_a_new_day_leaves_the_earlier_years_alone(data, tmp_path):
     plants, out = tmp_path / "plants", tmp_path / "out"
+    refits_written = set()
     for last, expected in ((date(2023, 1, 1), 3), (date(2023, 1, 2), 1)):
         plant_file = simulated_plant(plants, SCENARIO, data.filter(DAY.le(last)), zone="UTC-5")
         assert run(plants, out).exit_code == 0
         assert years_computed(out) == [expected] * 3
+        refits_written |= {path.stat().st_mtime_ns for path in out.glob("state/plant/trend_fit/until-*")}
+    assert len(refits_written) == 1
     assert_as_in_a_notebook(plant_file, out)
 
     kept = next(out.glob("state/plant/data_findings/2020-01_evidence.*"))

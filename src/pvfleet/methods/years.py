@@ -14,6 +14,8 @@ _MONTHS = 12
 Tables = Mapping[str, pl.DataFrame]
 Work = Callable[..., Tables]
 Piece = Callable[[], pl.DataFrame]
+Kept = Callable[[str, object, Piece], pl.DataFrame]
+"""`kept(name, inputs, work)` gives the work's table, and may take it from an earlier run with the same inputs."""
 
 
 def months_by_year(months: Sequence[str]) -> dict[str, list[str]]:

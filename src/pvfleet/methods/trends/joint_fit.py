@@ -1,7 +1,8 @@
 """The headline rate: trend, steps, season, weather and soiling, fitted together to a plant's daily yield."""
 
 from dataclasses import asdict, dataclass, field, replace
-from datetime import timedelta
+from datetime import date, timedelta
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -33,6 +34,7 @@ from pvfleet.methods.trends.steps import (
     step_table,
 )
 from pvfleet.methods.trends.year_on_year import year_on_year
+from pvfleet.methods.years import Kept
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -83,12 +85,12 @@ class JointFit:
     settling: pl.DataFrame = field(default_factory=lambda: frame(DEGRADATION_SETTLING))
 
 
-def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis, plant: Plant) -> JointFit:
+def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis, plant: Plant, kept: Kept) -> JointFit:
     """The headline rate in % of the first day's level a year, with the steps, soiling and years that go with it.
 
     Takes `daily_yield` and `inverter_yield`. The faults of single inverters are taken out of the valid days' yield. The
     rest is split by the trend model, and its slope is corrected for the pyranometer's drift. A history that is too
-    short for a rate still gets its soiling and steps.
+    short for a rate still gets its soiling and steps. `kept` may have the refits of earlier years from the last run.
     """
     days, reason = daily.filter(IS_VALID_DAY), too_short(basis)
     too_few = f"The plant ran freely in good irradiance on {days.height} days, which are too few or too close together."
@@ -127,7 +129,7 @@ def joint_fit(daily: pl.DataFrame, inverters: pl.DataFrame, basis: Basis, plant:
         frame(
             INVERTER_RATES, [_of_inverter(name, peers, parts.slope + sensors, to_first_day) for name in peers.slopes]
         ),
-        _settling(series, sky, rain, rate, basis, plant),
+        _settling(days, peers.faults, sky, rain, rate, basis, plant, kept),
     )
 
 
@@ -163,23 +165,50 @@ def _is_established(drift: Drift) -> bool:
 
 
 def _settling(
-    series: Series, sky: pl.DataFrame, rain: Floats | None, rate: Rate, basis: Basis, plant: Plant
+    days: pl.DataFrame,
+    faults: Floats,
+    sky: pl.DataFrame,
+    rain: Floats | None,
+    rate: Rate,
+    basis: Basis,
+    plant: Plant,
+    kept: Kept,
 ) -> pl.DataFrame:
     """The table `degradation_settling`: the rate from the first two years of data, from more of them, and from all.
 
-    The refits are not blind, since the healthy shape and the inverters' faults come from the whole history.
+    The refits are not blind, since the healthy shape and the inverters' `faults` come from the whole history.
     """
-    (first_day, last_day), rates = basis.span, {}
+    (first_day, last_day), rows = basis.span, []
     years = np.arange(2, (last_day - first_day).days / YEAR_DAYS - _REFIT_MARGIN_YEARS)
     stride = ceil(len(years) / _MOST_REFITS) or 1
+    # Rounded, so that a new day seldom changes what the refits rest on.
+    sensor_uncertainty = float(f"{basis.sensor_doubt_pct_per_year:.2g}")
     for end in np.ceil(YEAR_DAYS * years[::stride]):
-        early, until = series.before(end), first_day + timedelta(days=end - 1)
-        if len(early.time) >= _MIN_DAYS_FOR_A_RATE and early.repeats:
-            wet = None if rain is None else rain[: len(early.time)]
-            parts, _, drift = _fitted(early, sky.filter(pl.col("day") <= until), wet, end, basis, plant)
-            rates[until] = _rate(parts, drift, end, basis)[0]
-    rows = [asdict(one) | {"last_day": day} for day, one in (rates | {last_day: rate}).items()]
-    return conformed(DEGRADATION_SETTLING, pl.DataFrame(rows))
+        until = first_day + timedelta(days=end - 1)
+        if (count := (days["day"] <= until).sum()) < _MIN_DAYS_FOR_A_RATE:
+            continue
+        if (early := series_of(days.head(int(count)), first_day)).repeats:
+            inputs = (
+                replace(early, values=early.values - faults[: len(early.time)]),
+                sky.filter(pl.col("day") <= until),
+                None if rain is None else rain[: len(early.time)],
+                end,
+                replace(basis, last_day=until, sensor_doubt_pct_per_year=sensor_uncertainty),
+                plant,
+            )
+            rows.append(kept(f"until-{until}", inputs, partial(_refit, *inputs)))
+    return pl.concat([*rows, _settling_row(rate, last_day)])
+
+
+def _refit(
+    series: Series, sky: pl.DataFrame, rain: Floats | None, end: float, basis: Basis, plant: Plant
+) -> pl.DataFrame:
+    parts, _, drift = _fitted(series, sky, rain, end, basis, plant)
+    return _settling_row(_rate(parts, drift, end, basis)[0], basis.span[1])
+
+
+def _settling_row(rate: Rate, last_day: date) -> pl.DataFrame:
+    return conformed(DEGRADATION_SETTLING, pl.DataFrame([asdict(rate) | {"last_day": last_day}]))
 
 
 def _of_inverter(name: str, peers: PeerTrends, slope: Mixture, to_first_day: float) -> dict[str, object]:

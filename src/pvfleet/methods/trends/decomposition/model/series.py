@@ -21,10 +21,6 @@ class Series:
     weather: Floats
     """The weather variables, with a row for each day."""
 
-    def before(self, time: float) -> "Series":
-        early = self.time < time
-        return Series(self.time[early], self.values[early], self.scale[early], self.weather[early])
-
     @property
     def span(self) -> float:
         return float(self.time[-1] - self.time[0])
