@@ -12,7 +12,7 @@ from pvfleet.methods.years import Piece, Work, Years, months_by_year
 from pvfleet.schemas.tables.base import Table
 from pvfleet.storage.tables import Tables
 
-_MOST_BYTES_KEPT = 80 * 2**20  # less than a year of 300 inverters, which need their memory for other things
+_MOST_BYTES_KEPT = 128 * 2**20
 _YEARS_READ: ContextVar[dict[tuple[str, ...], pl.DataFrame] | None] = ContextVar("years read")
 
 
