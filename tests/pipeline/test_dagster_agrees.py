@@ -19,6 +19,8 @@ from pvfleet.pipelines import automation
 from pvfleet.pipelines.home import quieten
 from support import all_results, as_csv, instance, latest, run, source, sunny_days, write_plant
 
+
+pytestmark = pytest.mark.slow
 ASSETS = list(catalog_for().named)
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
@@ -94,7 +96,6 @@ def test_a_mistyped_month_turns_green_by_itself(tmp_path):
     assert service.settle() == "Every plant is up to date." and service.colours("a") == {"MATERIALIZED"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_after_any_launches_failures_and_mends(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(automation, "_FIRST_PAUSE", 0)
