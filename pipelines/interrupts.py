@@ -1,4 +1,4 @@
-"""Ctrl-C during a run that Dagster executes in this process."""
+"""Ctrl-C, and a request to terminate, during a run."""
 
 import signal
 import socket
@@ -29,3 +29,16 @@ def interruptible() -> Iterator[None]:
             with suppress(BlockingIOError):
                 if {signal.SIGINT, signal.SIGTERM} & set(reader.recv(4096)):
                     raise KeyboardInterrupt
+
+
+@contextmanager
+def terminating_as_ctrl_c() -> Iterator[None]:
+    """A request to terminate raises KeyboardInterrupt, so that the command stops its workers and says so."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

@@ -10,6 +10,7 @@ from pvfleet.assets.engine.fleet import Fleet, PlantState, results_sum
 from pvfleet.assets.fleet.alerting import undelivered
 from pvfleet.errors import InputError
 from pvfleet.pipelines.home import scheduler_address, usable_cores
+from pvfleet.pipelines.interrupts import terminating_as_ctrl_c
 from pvfleet.pipelines.workers import each, started
 from pvfleet.readers.plant_file import is_plant_id
 from pvfleet.storage.audit import load_library
@@ -108,7 +109,7 @@ def _launcher(fleet: Fleet) -> Iterator["Launcher"]:
 def _run_plants(fleet: Fleet, all_ids: list[str], due: list[str], jobs: int, tags: Tags, progress: Progress) -> None:
     fleet.store.running.touch()
     # Even one plant gets a worker, so that this process can load the audit's library meanwhile.
-    with started(min(jobs, len(due)) if jobs > 1 else 0, _LAUNCHER) as workers:
+    with terminating_as_ctrl_c(), started(min(jobs, len(due)) if jobs > 1 else 0, _LAUNCHER) as workers:
         with _launcher(fleet) as launcher:
             launcher.close_abandoned_runs()
             launcher.add_partitions(all_ids)

@@ -19,7 +19,6 @@ from pvfleet.pipelines import automation
 from pvfleet.pipelines.home import quieten
 from support import all_results, as_csv, instance, latest, run, source, sunny_days, write_plant
 
-
 pytestmark = pytest.mark.slow
 ASSETS = list(catalog_for().named)
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}

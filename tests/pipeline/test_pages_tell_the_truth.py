@@ -10,7 +10,6 @@ from sound_plant import CHANNELS, DAY, INVERTERS, SYSTEM, records, where
 
 from support import cli, run, source, sql, sunny_days, write_plant
 
-
 pytestmark = pytest.mark.slow
 DATA, METER, MONTH = records(92), pl.col("Meter"), pl.col("Time").dt.month()  # May to July
 LAST_DAYS = (MONTH == 7) & (DAY >= 30)
