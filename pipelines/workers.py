@@ -67,7 +67,7 @@ def started(count: int, module: str) -> Iterator[list[Worker]]:
 
 
 def each(
-    task: Callable[[str], None], names: Sequence[str], workers: list[Worker], meanwhile: Callable[[], object] = int
+    task: Callable[[str], None], names: Sequence[str], workers: list[Worker], meanwhile: Callable[[], None]
 ) -> Iterator[tuple[str, bool]]:
     """Calls the task with each name. Gives the names as they are done, and whether the task killed its worker.
 

@@ -94,6 +94,16 @@ class Fleet:
         is_current, has_failed = folder.is_current(inputs, manifests, asks_remote_lake), status.failed_on == inputs
         return PlantState(plant_id, plant_file, inputs, errors, is_current, bool(errors) and has_failed, digests)
 
+    def files_without_a_plant(self) -> list[str]:
+        """The names of the reviews and commentary that lie beside no plant file, as after a plant is renamed."""
+        known = set(plant_ids(self.plants))
+        return sorted(
+            path.name
+            for suffix in _BESIDE
+            for path in self.plants.glob(f"*{suffix}")
+            if path.name.removesuffix(suffix) not in known
+        )
+
     def due_sources(self, state: PlantState, is_running: bool = False) -> str:
         """Not empty if a source of the plant is to be asked. Its results are up to date all the same."""
         return due_sources(state.file.plant, self.store.plant(state.id), is_running) if state.file else ""

@@ -12,8 +12,6 @@ from pvfleet.cli.summary import print_summary
 from pvfleet.errors import listed
 from pvfleet.pipelines.home import usable_cores
 from pvfleet.pipelines.runner import PublishError, run_fleet
-from pvfleet.readers.plant_file import plant_ids
-from pvfleet.schemas.reviews import COMMENTARY_SUFFIX, REVIEWS_SUFFIX
 from pvfleet.storage.archive import only_copies
 from pvfleet.storage.query import connect, query
 
@@ -60,11 +58,7 @@ def _print_warnings(fleet: Fleet) -> None:
                 f"No plant reads {listed(names, 2)} from the archive of {plant_id}. If that was renamed, give the new "
                 "file the same site block, and a pattern in files that fits those names."
             )
-    beside = (
-        (path, suffix) for suffix in (REVIEWS_SUFFIX, COMMENTARY_SUFFIX) for path in fleet.plants.glob(f"*{suffix}")
-    )
-    known = set(plant_ids(fleet.plants))
-    if orphans := sorted(path.name for path, suffix in beside if path.name.removesuffix(suffix) not in known):
+    if orphans := fleet.files_without_a_plant():
         texts.append(f"No plant file goes with {listed(orphans)}, which has no effect. Give it the plant's new name.")
     if waiting := store.waiting_files():
         texts.append(

@@ -1,7 +1,6 @@
-"""The caveats and warnings about the evidence for a guaranteed figure.
+"""The caveats about the evidence for a guaranteed figure.
 
 A caveat has two factors. The true figure lies between them times the computed one, and without them it may be anything.
-A warning is only a sentence, and does not bear on the verdict.
 """
 
 from collections.abc import Iterator
@@ -11,31 +10,25 @@ from math import inf
 
 import polars as pl
 
-from pvfleet.digits import in_digits
 from pvfleet.errors import listed
-from pvfleet.methods.account.reviews import LOGGED_AS
 from pvfleet.methods.caveats import Caveat, bounds_up_to
 from pvfleet.methods.events import on_days
 from pvfleet.methods.guarantees.terms import ENERGY, IRRADIATION
 from pvfleet.methods.sensors.irradiance_bounds import MAX_DISAGREEMENT_SHARE
 from pvfleet.methods.sensors.meter_check import meter_caveats
 from pvfleet.methods.trends.basis import Basis
-from pvfleet.schemas.events import FORCED, MAINTENANCE
 from pvfleet.schemas.guarantees import AMOUNTS, CONTRACTUAL, OF_DEVICES, Guarantee
 from pvfleet.schemas.plant import Plant
-from pvfleet.schemas.tables.guarantees import KINDS_OF_FINDING
 
 _UNCHECKED_IRRADIANCE_ERROR = 0.05
 """Irradiance that no second sensor can check may be off by this share in a guarantee's caveats. That holds for a lone
 pyranometer that drifts or is shaded, and for another source that stands in for one."""
-_NEGLIGIBLE_SHARE = 0.001
+NEGLIGIBLE_SHARE = 0.001
 """Gaps, stand-in data and differences between sensors give a guarantee no caveat or warning up to this share."""
-_MIN_OUTAGE_DAY_COVERAGE = 0.98
-"""A guarantee warns of a logged outage if one of its days has valid data for less than this share of its daylight."""
-_MAX_NAMES_IN_WARNING, _MAX_INVERTERS_IN_CAVEAT = 8, 4
+_MAX_INVERTERS_IN_CAVEAT = 4
 AC_AMOUNTS = ("energy_kwh", "final_yield_h")
 _BAD_DATA = "declare those readings as bad_data under events"
-_IS_OVERRULED = (pl.col("status") == "rejected") | (pl.col("kind") != pl.col("detected_as"))
+IS_OVERRULED = (pl.col("status") == "rejected") | (pl.col("kind") != pl.col("detected_as"))
 # For each kind of inferred event: the suffix of its columns in `daily_sums`, what is said of it, and the remedy.
 _INFERRED = {
     "outage": (
@@ -84,7 +77,7 @@ class Period:
     dc_power_coverage: float
 
 
-def _during(findings: pl.DataFrame, period: Period) -> pl.DataFrame:
+def overlapping(findings: pl.DataFrame, period: Period) -> pl.DataFrame:
     """The findings or events that overlap the period, each with the `share` of the period's days that it spans."""
     start, end = period.period_start, period.period_end
     days = pl.col("last_day").clip(None, end - timedelta(days=1)) - pl.col("first_day").clip(start)
@@ -100,7 +93,8 @@ def coverage_of(period: Period, metric: str) -> float:
     return period.energy_coverage if metric in AC_AMOUNTS else period.daylight_coverage
 
 
-def _rests_on_irradiance(metric: str) -> bool:
+def rests_on_irradiance(metric: str) -> bool:
+    """Whether the metric is a PR or an index."""
     return metric.startswith(("pr", "index"))
 
 
@@ -111,7 +105,7 @@ def _channels_behind(metric: str, irradiance_channel: str) -> list[str]:
         channels.append("power_dc")
     if metric not in AMOUNTS:
         channels.append(irradiance_channel)
-    if _rests_on_irradiance(metric) and metric not in ("pr", "pr_bifacial"):
+    if rests_on_irradiance(metric) and metric not in ("pr", "pr_bifacial"):
         channels.append("t_module")
     return channels
 
@@ -123,9 +117,9 @@ def finding_caveats(period: Period, metric: str, findings: pl.DataFrame, basis: 
     days of a covered pyranometer are left out, and may have been days without output. Only a PR or an index gets the
     caveats on the accuracy of irradiance and on the plant's size.
     """
-    during, irradiance_channel = _during(findings, period), str(basis.irradiance_source)
+    during, irradiance_channel = overlapping(findings, period), str(basis.irradiance_source)
     channels = _channels_behind(metric, irradiance_channel)
-    is_relevant = pl.col("channel").is_in(channels) | (pl.col("channel").is_null() & _rests_on_irradiance(metric))
+    is_relevant = pl.col("channel").is_in(channels) | (pl.col("channel").is_null() & rests_on_irradiance(metric))
     for message in during.filter(is_relevant, kind="implausible_unit")["message"]:
         yield Caveat(message, f"Correct the unit, or {_BAD_DATA}.")
     if not metric.startswith(("avail", "dc_")):
@@ -136,7 +130,7 @@ def finding_caveats(period: Period, metric: str, findings: pl.DataFrame, basis: 
     if during.filter(kind="storage").height:
         yield Caveat("The meter shows power in the dark, as from a battery.", "Name the array's own meter as power.")
     stand_in_share = ((period.ghi_irradiation or 0) + (period.satellite_irradiation or 0)) / period.irradiation
-    if stand_in_share > _NEGLIGIBLE_SHARE and _rests_on_irradiance(metric):
+    if stand_in_share > NEGLIGIBLE_SHARE and rests_on_irradiance(metric):
         yield Caveat(
             f"Another source stands in for {100 * stand_in_share:.1f} % of the irradiation, which may move the figure "
             f"by {100 * _UNCHECKED_IRRADIANCE_ERROR * stand_in_share:.1f} %.",
@@ -151,7 +145,7 @@ def finding_caveats(period: Period, metric: str, findings: pl.DataFrame, basis: 
             1 - covered,
             1,
         )
-    if _rests_on_irradiance(metric):
+    if rests_on_irradiance(metric):
         yield from _pyranometer_caveats(period, during.filter(channel=irradiance_channel), basis)
         yield from _added_inverter_caveats(period, findings)
 
@@ -176,7 +170,7 @@ def daily_caveats(
         yield from _unclear_excuses(days, period, metric, findings, plant)
         yield from _excuses_without_an_end(days, period, metric, findings, episodes)
     coverage = coverage_of(period, metric)
-    if coverage >= 1 - _NEGLIGIBLE_SHARE:
+    if coverage >= 1 - NEGLIGIBLE_SHARE:
         return
     gaps, remedy = f"{100 * (1 - coverage):.1f} % of daylight lacks valid data", "Add the missing data."
     with_zeros = f"{remedy} Power that was not made is 0, and it needs irradiance beside it."
@@ -185,7 +179,7 @@ def daily_caveats(
         return
     down_in_gaps = _downtime_in_gaps(guarantee, allows_excuses, findings, episodes, plant)
     share = days.select(down_in_gaps.sum()).item() / (period.period_end - period.period_start).days
-    if share > _NEGLIGIBLE_SHARE:
+    if share > NEGLIGIBLE_SHARE:
         what = (
             f"{100 * share:.1f} % of daylight lacks data during a declared outage, for a silent inverter, or while "
             "the meter or the inverters show an outage."
@@ -207,7 +201,7 @@ def _downtime_in_gaps(
     suspect_days += findings.filter(kind="gap", channel="inverter_power").select("first_day", "last_day").rows()
     cleared_days = [span for span, is_excused in logged if is_excused]
     has_excuse = pl.col("excused") | pl.col("category").is_in(guarantee.excused or []).fill_null(False)
-    is_cleared = _IS_OVERRULED | (has_excuse & pl.col("review").is_not_null() & allows_excuses)
+    is_cleared = IS_OVERRULED | (has_excuse & pl.col("review").is_not_null() & allows_excuses)
     cleared = episodes.filter(is_cleared, pl.col("equipment").is_null(), detected_as="outage")
     cleared_days += cleared.select("first_day", "last_day").rows()
     seen_down = (pl.col("stood_still") + pl.col("partly_down")) * ~on_days(cleared_days)
@@ -229,7 +223,7 @@ def inferred_caveats(days: pl.DataFrame, period: Period, metric: str, episodes: 
     running = total - down + excused * is_deemed
     for kind, (part, what, remedy) in _INFERRED.items():
         if (amount := float(days[f"{weight}_{part}"].sum())) > 0:
-            events = _during(episodes.filter(kind=kind), period).select("id", "first_day", "last_day").rows()
+            events = overlapping(episodes.filter(kind=kind), period).select("id", "first_day", "last_day").rows()
             names = listed(f"{name} ({first} to {last})" for name, first, last in events)
             factor = (running + amount * (1 if kind == "outage" else -1)) / running if running > 0 else inf
             # The time in service is an availability's numerator, and this index's denominator.
@@ -246,7 +240,7 @@ def missing_input_caveats(records: pl.DataFrame, metric: str) -> Iterator[Caveat
     is_complete = pl.col("weight").is_not_null()
     delivered = IRRADIATION * (1 - pl.col("down_share")) if metric.startswith("availability") else ENERGY
     share = records.select(IRRADIATION.filter(is_complete).sum() / IRRADIATION.sum()).item()
-    if metric not in AMOUNTS and 0 < share < 1 - _NEGLIGIBLE_SHARE:
+    if metric not in AMOUNTS and 0 < share < 1 - NEGLIGIBLE_SHARE:
         factor = records.select((delivered.sum() / delivered.filter(is_complete).sum() * share).fill_nan(1)).item()
         yield Caveat(
             f"{100 * (1 - share):.1f} % of the irradiation lacks an input of {metric}. With that time, the figure "
@@ -267,7 +261,7 @@ def temperature_caveats(measured: float | None, modelled: float | None) -> Itera
     if not (measured and modelled):
         what = "It is corrected by the modules' own temperature, which forgives modules that run hot."
         yield Caveat(what, remedy, is_binding=False)
-    elif abs(modelled / measured - 1) > _NEGLIGIBLE_SHARE:
+    elif abs(modelled / measured - 1) > NEGLIGIBLE_SHARE:
         what = f"With modelled module temperature in place of the sensor's, the figure is {100 * modelled:.2f} %."
         yield Caveat(what, remedy, *bounds_up_to(modelled / measured))
 
@@ -296,8 +290,8 @@ def _excuses_without_an_end(
     partly = episodes.filter(pl.col("id").is_in(unclear), pl.col("excused_kwh") > 0, ~pl.col("excused"), kind="outage")
     if share := _unexcused_share(days, metric, partly.select("first_day", "last_day").rows()):
         yield Caveat(
-            f"The log's excuse for the outage {listed(_during(partly, period)['id'])} has no end, and covers only its "
-            "first day.",
+            f"The log's excuse for the outage {listed(overlapping(partly, period)['id'])} has no end, and covers only "
+            "its first day.",
             "Give the entry an end.",
             1,
             _if_excused(share, period, metric),
@@ -317,27 +311,6 @@ def _unexcused_share(days: pl.DataFrame, metric: str, spans: list[tuple[date, da
     return float(days.select((unexcused.sum() / pl.sum(weight)).fill_nan(0)).item())
 
 
-def review_warnings(
-    period: Period, metric: str, allows_excuses: bool, episodes: pl.DataFrame, plant: Plant
-) -> Iterator[str]:
-    """Warnings that name what people decided about the period's events, if the figure rests on events."""
-    if not (allows_excuses or metric.startswith("availability") or metric.endswith("in_service")):
-        return
-    is_excused = pl.col("excused") & pl.col("review").is_not_null() & allows_excuses
-    # A category changes only whether an outage is excused.
-    is_no_downtime = (pl.col("kind") != "outage") & pl.col("category").is_in([FORCED, MAINTENANCE])
-    for what, applies in (
-        ("rejected or given another kind", _IS_OVERRULED),
-        ("excused by a review", is_excused),
-        ("given another category than the log's by a review", pl.col("note").str.contains(LOGGED_AS, literal=True)),
-        ("not counted as downtime, since their kind is not outage", is_no_downtime & metric.startswith("availability")),
-    ):
-        if (events := _during(episodes.filter(applies), period)).height:
-            yield f"These events were {what}: {listed(events['id'], _MAX_NAMES_IN_WARNING)}."
-    if kinds := plant.tracking.infer.switched_off:
-        yield f"tracking.infer switches off the inference of {listed(kinds)}."
-
-
 def _pyranometer_caveats(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:
     """The caveats for pyranometers that disagree, drift or are shaded.
 
@@ -345,7 +318,7 @@ def _pyranometer_caveats(period: Period, findings: pl.DataFrame, basis: Basis) -
     allowance, times their share of the period. Shade can only have raised the figure.
     """
     low, high = period.irradiation / period.most_irradiation, period.irradiation / period.least_irradiation
-    if (off := max(1 - low, high - 1)) > _NEGLIGIBLE_SHARE:
+    if (off := max(1 - low, high - 1)) > NEGLIGIBLE_SHARE:
         yield Caveat(
             f"The pyranometers are over {100 * MAX_DISAGREEMENT_SHARE:g} % apart, so their mean may be off by "
             f"{100 * off:.1f} %.",
@@ -380,41 +353,3 @@ def _added_inverter_caveats(period: Period, findings: pl.DataFrame) -> Iterator[
             0 if day < period.period_end else 1,
             inf if day > period.period_start else 1,
         )
-
-
-def source_warnings(period: Period, metric: str) -> Iterator[str]:
-    """Warnings for irradiance or energy that was not measured directly, and for interpolated time."""
-    if period.irradiance_source in ("ghi", "satellite") and _rests_on_irradiance(metric):
-        source = "a satellite" if period.irradiance_source == "satellite" else "the horizontal sensor"
-        yield f"In-plane irradiance comes from {source}."
-    for energy, source in (
-        (period.counter_energy_kwh, "the counter alone"),
-        (period.partial_energy_kwh, "records in which some inverters are silent"),
-    ):
-        if metric in AC_AMOUNTS and (energy or 0) > _NEGLIGIBLE_SHARE * (period.energy_kwh or 0):
-            yield f"{in_digits(energy or 0, 6)} kWh come from {source}."
-    if period.note and metric not in AMOUNTS:
-        yield period.note
-    if period.filled:
-        yield f"{in_digits(100 * period.filled, 2)} % of the time is interpolated."
-
-
-def kinds_of_finding(period: Period, findings: pl.DataFrame) -> Iterator[str]:
-    """A sentence that lists the kinds of finding in the period, if there are any."""
-    if (during := _during(findings, period)).height:
-        yield f"{KINDS_OF_FINDING} {listed(during['kind'].unique().sort(), _MAX_NAMES_IN_WARNING)}."
-
-
-def outage_gap_warnings(days: pl.DataFrame, plant: Plant) -> Iterator[str]:
-    """A warning that names the logged outages whose days lack data.
-
-    Time without data is in no sum, so without it the statement's events would seem to contradict the log.
-    """
-    gaps = days.filter(pl.col("daylight_coverage").fill_null(0) < _MIN_OUTAGE_DAY_COVERAGE)
-    entries = [
-        f"{event.equipment or 'the plant'} from {event.bounds[0]:%Y-%m-%d %H:%M} ({event.category or 'no category'})"
-        for event in plant.declared("outage")
-        if gaps.filter(on_days([event.days])).height
-    ]
-    if entries:
-        yield f"These logged outages have days that lack data, and only their measured part counts: {listed(entries)}."

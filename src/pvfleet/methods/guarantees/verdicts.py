@@ -23,6 +23,7 @@ from pvfleet.methods.guarantees.settlement import (
     with_weights,
 )
 from pvfleet.methods.guarantees.terms import IRRADIATION, weighted_records
+from pvfleet.methods.guarantees.warnings import kinds_of_finding, outage_gap_warnings, review_warnings, source_warnings
 from pvfleet.methods.performance.expected import reference_temperature
 from pvfleet.methods.performance.ratio import figures
 from pvfleet.methods.trends.basis import Basis
@@ -218,14 +219,14 @@ class Judge:
     def _warnings(self, span: Span, period: Period, days: pl.DataFrame, sums: Settlement | None) -> Iterator[str]:
         """What a reviewer should know of one period, though it does not bear on the verdict."""
         history, plant = self.history, self.history.plant
-        yield from caveats.outage_gap_warnings(days.filter(pl.col("day") <= history.days["day"].max()), plant)
-        yield from caveats.source_warnings(period, self.metric)
+        yield from outage_gap_warnings(days.filter(pl.col("day") <= history.days["day"].max()), plant)
+        yield from source_warnings(period, self.metric)
         yield from (*unused_in_guarantee(plant, self.guarantee), *unused_in_plant(plant, history.sensors))
-        yield from caveats.review_warnings(period, self.metric, bool(self.treatment), history.dated_episodes, plant)
+        yield from review_warnings(period, self.metric, bool(self.treatment), history.dated_episodes, plant)
         yield from excuses.category_warnings(sums, self.guarantee, history.episodes) if sums and self.treatment else ()
         if span.part < 1 and self.metric in AMOUNTS:
             yield f"The contract covers {100 * span.part:.1f} % of this period, so the threshold is cut alike."
-        yield from caveats.kinds_of_finding(period, history.findings)
+        yield from kinds_of_finding(period, history.findings)
 
 
 def guarantee_verdicts(history: History) -> dict[Table, pl.DataFrame]:

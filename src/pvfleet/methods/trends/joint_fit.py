@@ -34,7 +34,7 @@ from pvfleet.methods.trends.steps import (
     step_table,
 )
 from pvfleet.methods.trends.year_on_year import year_on_year
-from pvfleet.methods.years import Kept
+from pvfleet.methods.years import Kept, rounded_for_reuse
 from pvfleet.schemas.events import CHANGES
 from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import conformed, frame
@@ -181,8 +181,7 @@ def _settling(
     (first_day, last_day), rows = basis.span, []
     years = np.arange(2, (last_day - first_day).days / YEAR_DAYS - _REFIT_MARGIN_YEARS)
     stride = ceil(len(years) / _MOST_REFITS) or 1
-    # Rounded, so that a new day seldom changes what the refits rest on.
-    sensor_uncertainty = float(f"{basis.sensor_doubt_pct_per_year:.2g}")
+    sensor_uncertainty = rounded_for_reuse(basis.sensor_doubt_pct_per_year, len(years) + 1, digits=2)
     for end in np.ceil(YEAR_DAYS * years[::stride]):
         until = first_day + timedelta(days=end - 1)
         if (count := (days["day"] <= until).sum()) < _MIN_DAYS_FOR_A_RATE:
