@@ -193,6 +193,7 @@ OPERATING = Table(
         "expected_kw": reading("The power to expect in this weather"),
         "excused_share": STATES.columns["excused_share"],
         **_OF_THE_MODEL,
+        **{name: STATES.columns[name] for name in ("inferred_share", "snowed_share", "dropped_share")},
     },
     checks=[ALL_FINITE, _DOWN_IS_A_SHARE],
     by_month=True,
@@ -223,15 +224,6 @@ DAILY_SUMS = Table(
         "sunny_down": reading("The part of them in outages, weighted by capacity"),
         "sunny_excused": reading("The part of sunny_down that the log excuses"),
         "expected_excused": reading("The part of expected_down that the log excuses"),
-        **{
-            f"{name}_{part}": reading(f"The part of {name} {about}")
-            for name in ("sunny", "expected")
-            for part, about in (
-                ("inferred", "in inferred outages"),
-                ("snowed", "in standstill under snow"),
-                ("dropped", "in sudden drops while no inverter reports"),
-            )
-        },
         **{
             f"{source}_irradiation": reading(f"The part of irradiation that comes from {source}, as a stand-in")
             for source in ("ghi", "satellite")

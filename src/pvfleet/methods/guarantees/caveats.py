@@ -13,11 +13,12 @@ import polars as pl
 from pvfleet.errors import listed
 from pvfleet.methods.caveats import Caveat, bounds_up_to
 from pvfleet.methods.events import on_days
+from pvfleet.methods.guarantees.settlement import Settlement
 from pvfleet.methods.guarantees.terms import ENERGY, IRRADIATION
 from pvfleet.methods.sensors.irradiance_bounds import MAX_DISAGREEMENT_SHARE
 from pvfleet.methods.sensors.meter_check import meter_caveats
 from pvfleet.methods.trends.basis import Basis
-from pvfleet.schemas.guarantees import AMOUNTS, CONTRACTUAL, OF_DEVICES, Guarantee
+from pvfleet.schemas.guarantees import AMOUNTS, OF_DEVICES, Guarantee
 from pvfleet.schemas.plant import Plant
 
 _UNCHECKED_IRRADIANCE_ERROR = 0.05
@@ -25,24 +26,23 @@ _UNCHECKED_IRRADIANCE_ERROR = 0.05
 pyranometer that drifts or is shaded, and for another source that stands in for one."""
 NEGLIGIBLE_SHARE = 0.001
 """Gaps, stand-in data and differences between sensors give a guarantee no caveat or warning up to this share."""
-_MAX_INVERTERS_IN_CAVEAT = 4
 AC_AMOUNTS = ("energy_kwh", "final_yield_h")
 _BAD_DATA = "declare those readings as bad_data under events"
 IS_OVERRULED = (pl.col("status") == "rejected") | (pl.col("kind") != pl.col("detected_as"))
-# For each kind of inferred event: the suffix of its columns in `daily_sums`, what is said of it, and the remedy.
+# For each kind of inferred event: its column in `operating`, what is said of it, and the remedy.
 _INFERRED = {
     "outage": (
-        "inferred",
+        "inferred_share",
         "counts as downtime, though no reading shows it",
         "Confirm or reject it with pvfleet review.",
     ),
     "snow": (
-        "snowed",
+        "snowed_share",
         "stood the plant still, and does not count as downtime",
         "Confirm it with pvfleet review, or give it --kind outage.",
     ),
     "underperformance": (
-        "dropped",
+        "dropped_share",
         "does not count as downtime, though no inverter shows that all of them ran",
         "Add the inverters' power. Or confirm it with pvfleet review, or give it --kind outage.",
     ),
@@ -158,7 +158,7 @@ def daily_caveats(
     episodes: pl.DataFrame,
     plant: Plant,
 ) -> Iterator[Caveat]:
-    """The caveats from the period's `daily_sums`: the meter against the inverters, unclear excuses, and gaps.
+    """The caveats from the period's `daily_sums`: the meter against the inverters, and gaps.
 
     Energy is not made up for gaps, so it may be higher by their share. A ratio takes the gaps to be like the rest of
     the period. That only warns, since `min_coverage_pct` allows gaps, unless something shows that they were outages.
@@ -166,9 +166,6 @@ def daily_caveats(
     metric, allows_excuses = guarantee.metric, bool(guarantee.treatment(plant.availability.excused))
     if not metric.startswith(("availability", "dc_")):
         yield from meter_caveats(days.select(pl.median("meter_ratio")).item())
-    if allows_excuses:
-        yield from _unclear_excuses(days, period, metric, findings, plant)
-        yield from _excuses_without_an_end(days, period, metric, findings, episodes)
     coverage = coverage_of(period, metric)
     if coverage >= 1 - NEGLIGIBLE_SHARE:
         return
@@ -208,25 +205,28 @@ def _downtime_in_gaps(
     return pl.when(on_days(suspect_days)).then(1 - pl.col("daylight_coverage").fill_null(0)).otherwise(seen_down)
 
 
-def inferred_caveats(days: pl.DataFrame, period: Period, metric: str, episodes: pl.DataFrame) -> Iterator[Caveat]:
+def inferred_caveats(
+    records: pl.DataFrame, rows: pl.DataFrame, sums: Settlement, period: Period, metric: str, episodes: pl.DataFrame
+) -> Iterator[Caveat]:
     """The caveats from inferred events, for an availability or `index_in_service`.
 
     An inferred outage may be none, and what is taken for snow or for underperformance may be an outage. Each caveat
-    reaches to the figure with that time counted the other way. `episodes` are the inferred events that nobody has
-    confirmed or rejected, with their `first_day` and `last_day`.
+    reaches to the figure with that time counted the other way. Takes the period's `weighted_records`, its rows of
+    downtime and its sums. `episodes` are the inferred events that nobody has confirmed or rejected.
     """
     if not (metric.startswith("availability") or metric == "index_in_service"):
         return
-    weight = "sunny" if metric in ("availability_time", "availability_contract") else "expected"
-    total, down, excused = (float(days[f"{weight}{part}"].sum()) for part in ("", "_down", "_excused"))
-    is_deemed = metric in CONTRACTUAL and period.value == (total - down + excused) / total
-    running = total - down + excused * is_deemed
-    for kind, (part, what, remedy) in _INFERRED.items():
-        if (amount := float(days[f"{weight}_{part}"].sum())) > 0:
+    # The time in service is an availability's numerator, and this index's denominator.
+    in_service = sums.net_denominator if metric == "index_in_service" else sums.credited_numerator
+    # Outages weigh what the contract says, such as the inverters' ratings.
+    down = rows.filter(kind="outage").group_by("time").agg(down_weight=pl.sum("weight"))
+    records = records.join(down, on="time", how="left")
+    for kind, (share, what, remedy) in _INFERRED.items():
+        weight = (pl.col("down_weight") / pl.col("down_share")).fill_nan(0) if kind == "outage" else pl.col("weight")
+        if (amount := float(records.select((weight * pl.col(share)).sum()).item())) > 0:
             events = overlapping(episodes.filter(kind=kind), period).select("id", "first_day", "last_day").rows()
             names = listed(f"{name} ({first} to {last})" for name, first, last in events)
-            factor = (running + amount * (1 if kind == "outage" else -1)) / running if running > 0 else inf
-            # The time in service is an availability's numerator, and this index's denominator.
+            factor = (in_service + amount * (1 if kind == "outage" else -1)) / in_service if in_service > 0 else inf
             factor = 1 / max(factor, 1e-9) if metric == "index_in_service" else factor
             yield Caveat(f"The inferred {kind} {names} {what}.", remedy, *bounds_up_to(max(factor, 0)))
 
@@ -264,51 +264,6 @@ def temperature_caveats(measured: float | None, modelled: float | None) -> Itera
     elif abs(modelled / measured - 1) > NEGLIGIBLE_SHARE:
         what = f"With modelled module temperature in place of the sensor's, the figure is {100 * modelled:.2f} %."
         yield Caveat(what, remedy, *bounds_up_to(modelled / measured))
-
-
-def _unclear_excuses(
-    days: pl.DataFrame, period: Period, metric: str, findings: pl.DataFrame, plant: Plant
-) -> Iterator[Caveat]:
-    """The caveat for an excuse that names no known inverter. It may be meant for one that was down on those days."""
-    unknown = findings.filter(pl.col("event_id").is_null(), kind="event_unclear")["sensor"]
-    entries = [event for event in plant.declared("outage") if event.excused and event.equipment in unknown]
-    if share := _unexcused_share(days, metric, [entry.days for entry in entries]):
-        names = listed(dict.fromkeys(f'"{event.equipment}"' for event in entries), _MAX_INVERTERS_IN_CAVEAT)
-        yield Caveat(
-            f"The log excuses {names}, which is no inverter's column, on days with downtime that is not excused.",
-            "Name the inverter as its column does.",
-            1,
-            _if_excused(share, period, metric),
-        )
-
-
-def _excuses_without_an_end(
-    days: pl.DataFrame, period: Period, metric: str, findings: pl.DataFrame, episodes: pl.DataFrame
-) -> Iterator[Caveat]:
-    """The caveat for an excuse with a date and no end. It covers that day, but may be meant for all of its outage."""
-    unclear = findings.filter(kind="event_unclear")["event_id"].implode()
-    partly = episodes.filter(pl.col("id").is_in(unclear), pl.col("excused_kwh") > 0, ~pl.col("excused"), kind="outage")
-    if share := _unexcused_share(days, metric, partly.select("first_day", "last_day").rows()):
-        yield Caveat(
-            f"The log's excuse for the outage {listed(overlapping(partly, period)['id'])} has no end, and covers only "
-            "its first day.",
-            "Give the entry an end.",
-            1,
-            _if_excused(share, period, metric),
-        )
-
-
-def _if_excused(share: float, period: Period, metric: str) -> float:
-    """The factor on the figure, if this share of the period were excused too."""
-    running = period.value if metric in CONTRACTUAL else 1 - share
-    return 1 + share / running if running else inf
-
-
-def _unexcused_share(days: pl.DataFrame, metric: str, spans: list[tuple[date, date]]) -> float:
-    """The downtime on these days that is not excused, as a share of the period."""
-    weight = "sunny" if metric == "availability_contract" else "expected"
-    unexcused = (pl.col(f"{weight}_down") - pl.col(f"{weight}_excused")).filter(on_days(spans))
-    return float(days.select((unexcused.sum() / pl.sum(weight)).fill_nan(0)).item())
 
 
 def _pyranometer_caveats(period: Period, findings: pl.DataFrame, basis: Basis) -> Iterator[Caveat]:

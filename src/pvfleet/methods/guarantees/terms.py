@@ -13,6 +13,7 @@ IRRADIATION, ENERGY = pl.col("pr_irradiation_kwh_m2"), pl.col("pr_energy_kwh")
 OPERATING_COLUMNS = (
     *("time", "seconds", "day", "poa", "poa_rear", "t_ambient", "t_module", "wind", "paired_seconds"),
     *("pr_energy_kwh", "pr_irradiation_kwh_m2", "expected_kw", "healthy_kw", "down_share", "excused_share"),
+    *("inferred_share", "snowed_share", "dropped_share"),
 )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 
 import polars as pl
@@ -94,10 +94,14 @@ class Judge:
         )
         self.rows = with_weights(on_terms(history.downtime, guarantee, self._factors or {}), self.records, guarantee)
 
-    def settled(self, span: Span, period: Period | None = None) -> Settlement:
-        """The sums of one span. A guarantee on energy or yield needs the `period`, for its amount."""
+    def settled(self, span: Span, period: Period | None = None, also_excused: pl.Expr | None = None) -> Settlement:
+        """The sums of one span, as if the rows of downtime that meet `also_excused` were marked as excused.
+
+        A guarantee on energy or yield needs the `period`, for its amount.
+        """
         amount, energy_kwh = (period.value, period.energy_kwh) if period else (None, None)
         records, rows = self.records.filter(span.covers), self.rows.filter(span.covers)
+        rows = rows if also_excused is None else rows.with_columns(pl.col("is_marked") | also_excused)
         return settled(records, rows, self.guarantee, self.treatment, amount, energy_kwh)
 
     def periods(self) -> Iterator[tuple[Row, Settlement | None]]:
@@ -200,10 +204,13 @@ class Judge:
         """Every caveat about the evidence of one period."""
         history, metric, episodes = self.history, self.metric, self.history.dated_episodes
         inferred = episodes.filter("inferred", ~pl.col("status").is_in(["confirmed", "rejected"]))
+        records, rows = self.records.filter(span.covers), self.rows.filter(span.covers)
         yield from caveats.finding_caveats(period, metric, history.findings, history.basis)
         yield from caveats.daily_caveats(days, period, self.guarantee, history.findings, episodes, history.plant)
-        yield from caveats.inferred_caveats(days, period, metric, inferred)
-        yield from caveats.missing_input_caveats(self.records.filter(span.covers), metric)
+        yield from caveats.inferred_caveats(records, rows, sums, period, metric, inferred)
+        yield from caveats.missing_input_caveats(records, metric)
+        if_excused = partial(self.settled, span, period)
+        yield from excuses.unclear_entry_caveats(sums, if_excused, self.guarantee, history.findings, history.plant)
         yield from excuses.excuse_caveats(sums, self.guarantee)
         if self._as_modelled:
             yield from caveats.temperature_caveats(sums.value, self._as_modelled.settled(span).value)

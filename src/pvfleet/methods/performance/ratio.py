@@ -85,7 +85,7 @@ def daily_sums(operating: pl.DataFrame, daylight: DaylightHours, plant: Plant) -
         **{
             f"{name}_{part}": weight * pl.col(f"{part}_share")
             for name, weight in (("sunny", sunny), ("expected", expected))
-            for part in ("down", "excused", "inferred", "snowed", "dropped")
+            for part in ("down", "excused")
         },
         **{f"{source}_irradiation": _IRRADIATION * (pl.col("stand_in") == source) for source in ("ghi", "satellite")},
         "modelled_irradiation": _IRRADIATION * pl.col("is_t_modelled"),
