@@ -62,6 +62,15 @@ def test_metadata_for_the_ui(fleet):
     assert latest(out, "measured_capacity")["rows kept"] == value(out, "SELECT points FROM capacity_tests")
 
 
+def test_a_step_links_to_its_report_where_the_reports_are_served(tmp_path, monkeypatch):
+    monkeypatch.setenv("PVFLEET_REPORTS_URL", "https://reports.example/pv/")
+    write_plant(tmp_path / "plants", {"data.csv": sunny_days()}, "plain")
+    assert run(tmp_path / "plants", tmp_path / "out").exit_code == 0
+    link = latest(tmp_path / "out", "plant_report")["plant page"]
+    assert link == "https://reports.example/pv/plants/plain/index.html"
+    assert (tmp_path / "out/reports/plants/plain/index.html").is_file()
+
+
 def test_a_notebook_gets_the_pipelines_results(fleet):
     plant, results = PlantData(fleet[0] / "plants/tested.yaml"), all_results(fleet[0] / "out")
     assert_frame_equal(plant.capacity_test("t").summary, results["capacity_tests"].drop("plant"))

@@ -10,7 +10,7 @@ STC_IRRADIANCE = 1000.0
 SUNNY_W_M2 = 100.0
 """In-plane irradiance above this, in W/m², counts as sunshine. Below it, an inverter may rightly be off."""
 DEFAULT_GAMMA_PCT_PER_C = -0.4
-"""Most methods assume this temperature coefficient of power, in %/°C, where `system.gamma_pct_per_c` is not given."""
+"""Methods assume this temperature coefficient of power, in %/°C, where `system.gamma_pct_per_c` is not given."""
 DEFAULT_WIND_M_S = 2.0
 """This wind speed, in m/s, is assumed where none is measured."""
 FROST_C = 2.0

@@ -15,6 +15,7 @@ from pvfleet.methods.inverters.derating import derating
 from pvfleet.methods.inverters.logs import CurvePoint, Reduction, groups
 from pvfleet.methods.inverters.pairing import paired
 from pvfleet.methods.inverters.weighting import STANDARD_WEIGHTS, weighted
+from pvfleet.methods.thermal import DEFAULT_GAMMA_PCT_PER_C, temperature_factor
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.channels import name_of, named, sensors_in
 from pvfleet.schemas.plant import Plant
@@ -37,8 +38,7 @@ _MIN_LEVEL_RECORDS = 4
 _MIN_DEPARTURE_DAYS = 3
 """An inverter departs from its peers or its laboratory curve only in a month with at least this many days of data."""
 _IMPOSSIBLE_BRIDGE_DAYS, _DEPARTURE_BRIDGE_DAYS = 30, 31  # days this far apart still make one finding
-# For derating, where the plant has no module temperature or no temperature coefficient.
-_MODULE_RISE_C_PER_W_M2, _ASSUMED_GAMMA_PCT_PER_C = 0.03, -0.35
+_MODULE_RISE_C_PER_W_M2 = 0.03  # for derating, where the plant has no module temperature
 _WHOLE_PLANT = "whole plant"
 _EFFICIENCY = pl.col("ac").sum() / pl.col("dc").sum()
 _LOADED = pl.col("level") >= _MIN_LOADED_LEVEL_PCT
@@ -97,7 +97,7 @@ def _inverters(intervals: pl.DataFrame, plant: Plant) -> Iterator[_Inverter]:
     ac_columns = sensors_in(intervals.columns, "inverter_power")
     thermometers = paired(ac_columns, sensors_in(intervals.columns, "inverter_temperature")) if ac_columns else {}
     t_module = pl.coalesce("t_module", pl.col("t_ambient") + _MODULE_RISE_C_PER_W_M2 * pl.col("poa"))
-    corrected_poa = pl.col("poa") * (1 + (system.gamma_pct_per_c or _ASSUMED_GAMMA_PCT_PER_C) / 100 * (t_module - 25))
+    corrected_poa = pl.col("poa") * temperature_factor(t_module, system.gamma_pct_per_c or DEFAULT_GAMMA_PCT_PER_C)
     for ac, dc in _dc_columns(intervals, plant).items():
         is_plant = ac == "power"
         models = (n for n, test in tests.items() if named([ac], test.field_inverters or ["*"] * (len(tests) == 1)))

@@ -152,7 +152,9 @@ def _availability(page: Document, about: About, periods: dict[str, pl.DataFrame]
     if working := availability_working(periods, about.is_excluded):
         explanation = (
             "The period is the time above 100 W/m² with valid data, or its expected energy. Downtime is weighted by "
-            f"capacity, and what the log or a review excuses {rule}. A guarantee may excuse other time, by category."
+            f"capacity, and what the log or a review excuses {rule}. A guarantee may excuse other time, by category. "
+            "Expected energy comes from the model or the nameplate. So the energy that is down here differs from an "
+            "outage's loss, which goes by what this plant really makes."
         )
         page.section("Availability", working, note(explanation))
 

@@ -14,7 +14,7 @@ STEPS = {
     "outage_kwh": "Outage",
     "curtailment_kwh": "Curtailment",
     "soiling_kwh": "Soiling",
-    "below_model_kwh": "Built below model",
+    "below_model_kwh": "As built",
     "ageing_kwh": "Ageing",
     "temperature_kwh": "Temperature",
     "shade_kwh": "Shade",
@@ -124,9 +124,9 @@ def bridge_chart(bridge: Bridge | None, unit: EnergyUnit) -> Figures | None:
     level, steps = budget, []
     for label, change in bridge.rounded_steps(unit).items():
         if change or label == "Unexplained":
-            colour, name = (charts.GREEN, label.replace("below", "above")) if change > 0 else (charts.RED, label)
+            colour = charts.GREEN if change > 0 else charts.RED
             steps.append(
-                (name, min(level, level + change), max(level, level + change), colour, fixed(change, signed=True))
+                (label, min(level, level + change), max(level, level + change), colour, fixed(change, signed=True))
             )
             level += change
     low, high = min(start for _, start, *_ in steps), max(stop for _, _, stop, *_ in steps)
