@@ -50,11 +50,22 @@ def test_a_drop_of_no_known_shape_costs_no_availability_and_leaves_a_pass_in_dou
     assert [loaded.guarantees()["verdict"][3] for loaded in (watched, metered)] == ["pass", "invalid"]
 
 
-def test_snow_that_slides_off_block_by_block_is_one_event(tmp_path):
+def under_snow():
     data = misread(["Air", "Module"], -4.0 + HOUR / 10, between("2023-01-19", "2023-01-27"))
     for index, name in enumerate(INVERTERS):
         cleared = ((TIME - date(2023, 1, 21)).dt.total_hours() / 24 - index / 2).clip(0.01, 1)
         data = weakened([name], cleared, between("2023-01-20", "2023-01-27"), data)
+    return data
+
+
+def test_snow_stays_snow_while_one_inverter_has_a_logged_outage(tmp_path):
+    data = weakened(INVERTERS[:1], 0, between("2023-01-15", "2023-01-30"), under_snow())
+    log = [{"kind": "outage", "start": "2023-01-15", "end": "2023-01-29", "equipment": INVERTERS[0]}]
+    assert events(plant(tmp_path, data, events=log)) == [("outage", INVERTERS[0]), ("snow", None)]
+
+
+def test_snow_that_slides_off_block_by_block_is_one_event(tmp_path):
+    data = under_snow()
     loaded = plant(tmp_path, data)
     assert events(loaded, "kind", "lost_kwh") == [("snow", pytest.approx(lost_kwh(data), rel=0.2))]
     assert loaded.performance().filter(period="year")["availability_time"].item() == 1

@@ -107,6 +107,20 @@ class Daylight:
         return during(self.rows, self.plant, "outage").to_numpy()
 
     @cached_property
+    def is_declared_for_plant(self) -> Mask:
+        """For each record, whether the log has an outage that is not only that of some inverters."""
+        events = [event for event in self.plant.declared("outage") if not self.equipment.singled_out(event)]
+        return touched(self.rows, events, self.plant.site.zone).to_numpy()
+
+    def singled_out(self, block: str | None = None) -> Mask:
+        """By inverter and record, whether the log has its outage apart from that of this block, or of the plant."""
+        mask, names = np.zeros(self.peers.readings.shape, bool), [inverter.id for inverter in self.peers.inverters]
+        for event in self.plant.declared("outage"):
+            if event.equipment and (within := self.within(event)).any():
+                mask[np.isin(names, self.equipment.singled_out(event, block))] |= within
+        return mask
+
+    @cached_property
     def weights(self) -> Floats:
         """Each inverter's share of the part of the plant that is built, and that reports."""
         built = self.peers.sizes * self.peers.in_service

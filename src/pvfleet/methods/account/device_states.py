@@ -16,6 +16,7 @@ from pvfleet.schemas.tables.operating import DEVICE_STATES
 _MIN_PRODUCING_SHARE = 0.05
 """All inverters are silent if none reports power in sunshine while the meter shows more than this share of the healthy
 power."""
+_ROUNDING = 1e-5  # a smaller share of the plant is none
 
 
 def device_states(account: Account) -> pl.DataFrame:
@@ -31,8 +32,9 @@ def _plant_rows(account: Account) -> Iterator[pl.DataFrame]:
     is_battery = year.mask("has_battery") & np.isnan(year["power_dc"])
     unseen, is_ordered = account.declared + account.inferred, year.mask("is_ordered")
     running = 1 - account.down
+    is_stopped = (account.plant_off > 0) & ((account.of_plant > _ROUNDING) | ~year.singled_out().any(axis=0))
     of_the_plant = (
-        ("down", account.plant_off > 0, account.of_plant, account.plant_kw, np.where(is_battery, "model", "reading")),
+        ("down", is_stopped, account.of_plant, account.plant_kw, np.where(is_battery, "model", "reading")),
         ("down", unseen > 0, unseen, account.unseen_kw, np.where(account.declared > 0, "log", "model")),
         (
             "curtailed",
@@ -65,13 +67,16 @@ def _plant_rows(account: Account) -> Iterator[pl.DataFrame]:
 def _inverter_rows(account: Account) -> Iterator[pl.DataFrame]:
     """The rows of inverters that are down, silent or weak.
 
-    While all inverters of a block are down, and they are at least two, the block has the row instead.
+    While all inverters of a block are down, and they are at least two, the block has the row instead. That does
+    not hold where the log tells its inverters apart.
     """
     year, stops = account.year, account.stops
     is_down_alone = stops.off > 0
     for block, members in _blocks(year):
         none_runs = (is_down_alone[members] | ~year.peers.in_service[members]).all(axis=0)
         is_whole = none_runs & (is_down_alone[members].sum(axis=0) > 1)
+        if is_whole.any():
+            is_whole &= ~(year.singled_out(block) & is_down_alone).any(axis=0)
         is_down_alone[members] &= ~is_whole
         share, lost_kw = ((values[members]).sum(axis=0) for values in (year.weights * stops.off, account.inverter_kw))
         evidence = np.where(stops.is_presumed[members].any(axis=0), "presumed", "reading")

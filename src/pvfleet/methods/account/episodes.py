@@ -11,9 +11,11 @@ import polars as pl
 
 from pvfleet.methods.arrays import Mask, microseconds
 from pvfleet.methods.equipment.devices import Equipment
+from pvfleet.methods.events import touched
 from pvfleet.methods.timeline import END, midnight
 from pvfleet.schemas.base import HOUR
 from pvfleet.schemas.events import Event
+from pvfleet.schemas.plant import Plant
 from pvfleet.schemas.tables.base import frame
 from pvfleet.schemas.tables.operating import DEVICE_STATES
 from pvfleet.schemas.tables.reviews import Review
@@ -129,13 +131,14 @@ def joined(parts: list[Episode], equipment: str | None) -> Episode:
     )
 
 
-def episodes_of(devices: pl.DataFrame, states: pl.DataFrame, equipment: Equipment, zone: str) -> list[Episode]:
+def episodes_of(devices: pl.DataFrame, states: pl.DataFrame, equipment: Equipment, plant: Plant) -> list[Episode]:
     """The rows of `device_states`, joined into episodes for each device and state.
 
     `states` has `time`, `seconds`, `is_seen`, `is_snow` and `healthy_kw`. Only time in which a device is seen to run
     ends an episode, so neither a night nor a gap in the data splits one. Nothing is seen of a device while its block or
     the plant stands still, or under snow.
     """
+    zone = plant.site.zone
     starts, seen_seconds = microseconds(states["time"]), states["seconds"].to_numpy() * states["is_seen"].to_numpy()
     devices = devices.with_columns(row=starts.searchsorted(microseconds(devices["time"])))
     row = devices["row"].to_numpy()
@@ -165,7 +168,7 @@ def episodes_of(devices: pl.DataFrame, states: pl.DataFrame, equipment: Equipmen
             episodes += (replace(joined(hot, None), cause="derating") for hot in _near_each_other(parts, _COOL_PAUSE))
         else:
             episodes += _off_the_sun(list(parts)) if state == "stowed" else parts
-    return _within_parents(_on_lowest_devices(episodes, equipment), equipment)
+    return _within_parents(_on_lowest_devices(episodes, equipment), equipment, plant)
 
 
 def _off_the_sun(parts: list[Episode]) -> Iterator[Episode]:
@@ -271,11 +274,21 @@ def _is_explained(episode: Episode, of_devices: list[Episode]) -> bool:
     return bool(episode.states["lost_kwh"].sum() < _MIN_UNEXPLAINED_SHARE * float(explained["lost_kwh"].sum()))
 
 
-def _within_parents(episodes: list[Episode], equipment: Equipment) -> list[Episode]:
+def _within_parents(episodes: list[Episode], equipment: Equipment, plant: Plant) -> list[Episode]:
     """The episodes, with each device's stop joined to the stop of its block or the plant that it borders.
 
-    A device that stops just before its block, or follows it back a little later, has no separate event.
+    A device that stops just before its block, or follows it back a little later, has no separate event. One
+    whose outage the log has by itself keeps its event.
     """
+    entries = [(event, set(equipment.named_by(event))) for event in plant.declared("outage") if event.equipment]
+
+    def is_logged_apart(child: Episode, whole: Episode) -> bool:
+        return any(
+            touched(child.states, [event], plant.site.zone).any() and equipment.singled_out(event, whole.equipment)
+            for event, named in entries
+            if child.equipment in named
+        )
+
     slack = timedelta(hours=_RESTART_HOURS)
     parents = {None, *(device.parent for device in equipment.devices.values() if device.kind in ("block", "inverter"))}
     result = [e for e in episodes if e.kind != "outage" or e.equipment in parents]
@@ -289,7 +302,8 @@ def _within_parents(episodes: list[Episode], equipment: Equipment) -> list[Episo
                 replace(whole, started=whole.started - _ONE_SECOND, ended=whole.ended and whole.ended + _ONE_SECOND)
             )
             starts_with_it = child.started >= whole.started - slack
-            if whole.equipment in above and touches and starts_with_it and ends_with_it:
+            is_part = whole.equipment in above and touches and starts_with_it and ends_with_it
+            if is_part and not is_logged_apart(child, whole):
                 result[index] = joined([whole, child], whole.equipment)
                 break
         else:

@@ -282,7 +282,8 @@ def _finding(episode: Episode, row: ListedEvent) -> Finding | None:
 
     A brief episode has none. Nor has a stop of the whole plant that the log knows of, or a weak device.
     """
-    is_known = episode.kind == "outage" and episode.declared and (not episode.equipment or episode.rests_on("log"))
+    is_at_meter = not episode.equipment or episode.states["equipment"].is_null().all() or episode.rests_on("log")
+    is_known = episode.kind == "outage" and episode.declared and is_at_meter
     min_hours = _MIN_CURTAILMENT_FINDING_HOURS if episode.kind == "curtailment" else _MIN_FINDING_HOURS
     if episode.hours < min_hours or is_known:
         return None

@@ -81,7 +81,9 @@ def _meant(event: Event, near: list[Episode], equipment: Equipment, zone: str) -
     of_plant = [episode for episode in near if episode.equipment is None]
     if event.equipment:
         wanted = {*equipment.named_by(event), event.equipment}
-        # Without inverter data, its loss shows only at the meter.
+        # Without inverter data, its loss shows only at the meter. But a stop of all is more than one inverter's.
+        if event.kind == "outage" and equipment.singled_out(event):
+            of_plant = [episode for episode in of_plant if not episode.rests_on("reading")]
         return [e for e in near if e.equipment in wanted] or [e for e in of_plant if not e.declared]
     # An entry that names no equipment is about a device only if that outage lies mostly within it.
     within = [e for e in near if e.equipment and 2 * touched(e.states, [event], zone).sum() > e.states.height]

@@ -61,12 +61,12 @@ def detected_episodes(
         is_within = touched(devices, [event], zone)
         if event.equipment:
             is_within &= devices["equipment"].is_in(equipment.named_by(event)).fill_null(False)
-        cleared = episodes_of(devices.filter(is_within), states, equipment, zone)
+        cleared = episodes_of(devices.filter(is_within), states, equipment, plant)
         rejected += [replace(episode, review=no_fault(event)) for episode in cleared]
         devices = devices.filter(~is_within)
         if not event.equipment:  # such time says nothing of a device that was down before and after it
             states = states.with_columns(pl.col("is_seen") & ~touched(states, [event], zone))
-    return reviewed([*rejected, *episodes_of(devices, states, equipment, zone)], plant, reviews, data_end(states))
+    return reviewed([*rejected, *episodes_of(devices, states, equipment, plant)], plant, reviews, data_end(states))
 
 
 def reviewed(episodes: Sequence[Episode], plant: Plant, reviews: Sequence[Review], end: datetime) -> list[Episode]:

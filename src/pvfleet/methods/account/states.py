@@ -56,7 +56,7 @@ class Account:
         self.ceiling_kw = self._of_the_day("ceiling_kw")
         clipped_kw = np.fmin(self.unconstrained_kw, self.ceiling_kw)
         self.healthy_kw = np.where(np.isnan(self.unconstrained_kw), np.nan, clipped_kw)
-        self.is_snow: Mask = self._days["snow"].fill_null(False).to_numpy() & ~year.is_declared_down
+        self.is_snow: Mask = self._days["snow"].fill_null(False).to_numpy() & ~year.is_declared_for_plant
         self.expected = year.expectation(coefficients, learned["no_peers"])
         self.stops = year.stops(self.expected)
         self._settle_stops()
@@ -74,7 +74,7 @@ class Account:
         """Sets the shares of the plant that are down in stops `of_inverters` and `of_plant`.
 
         `plant_off` is the share of the record for which the whole plant stands still. A plant that is ordered to stop
-        is not down, and nor is one under snow.
+        is not down, and nor is one under snow. An inverter whose outage is in the log keeps it while the plant stops.
         """
         year, sky, off = self.year, self.year.sky, self.stops.off
         is_ordered = year.mask("is_ordered")
@@ -88,7 +88,8 @@ class Account:
         after = np.minimum.accumulate(np.where(is_visible, position, last)[::-1])[::-1][is_hidden]
         was, stays = off[:, before] == 1, off[:, after] == 1
         under_snow = self.is_snow[is_hidden] & (off[:, is_hidden] == 1) & (was | stays)
-        off[:, is_hidden] = ((was & stays) | under_snow) & year.peers.in_service[:, is_hidden]
+        is_logged = (year.singled_out() & (self.is_idle | (off == 1)))[:, is_hidden]
+        off[:, is_hidden] = ((was & stays) | under_snow | is_logged) & year.peers.in_service[:, is_hidden]
         self.of_inverters = (year.weights * off).sum(axis=0, dtype=float).clip(0, 1)
         reached = self.power / (self.healthy_kw * (1 - self.of_inverters))
         edges = partial_stop(reached, self.scatter, beside(is_stopped, sky) & ~is_ordered & year.is_sunny)
@@ -104,7 +105,7 @@ class Account:
         """
         year, seen = self.year, self.of_inverters + self.of_plant
         days = Groups(year.sky.day, year["seconds"])
-        is_declared = year.is_declared_down
+        is_declared = year.is_declared_down & ~self.is_snow
         self.is_unseen = is_declared & np.repeat(days.largest(seen * is_declared) == 0, days.sizes)
         counts = self.is_unseen & year.is_sunny & np.isfinite(self.power + self.healthy_kw)
         made, healthy = (days.total(np.where(counts, values, 0)) for values in (self.power, self.healthy_kw))
@@ -236,22 +237,22 @@ class Account:
                 lost_kw[index] = np.where(is_weak[index], short_kw, 0)
         return is_weak, lost_kw
 
-    def _excused(self) -> tuple[Floats, Mask]:
-        """For each record the excused share of a stop of the plant, and by inverter whether its stop is excused.
+    def _excused(self) -> tuple[Mask, Mask]:
+        """For each record whether a stop of the whole plant is excused, and by inverter whether its stop is.
 
-        An entry that names inverters excuses their share of the plant. One that names no equipment excuses all.
+        An entry that names inverters excuses only those. One that names no equipment excuses all.
         """
         year = self.year
-        of_plant, of_inverters = np.zeros(year.rows.height), np.zeros(self.stops.off.shape, bool)
+        of_plant, of_inverters = np.zeros(year.rows.height, bool), np.zeros(self.stops.off.shape, bool)
         for event in (event for event in year.plant.declared("outage") if event.excused):
             within, named = year.within(event), year.named_by(event)
             # Other equipment, such as the grid or a transformer, stands for the plant if that stood still with it.
             in_sun = within & year.is_sunny
             mostly_stood_still = 2 * (in_sun & (self.plant_off > 0)).sum() > in_sun.sum()
-            is_plant = event.equipment is None or (mostly_stood_still and not named.any())
+            is_plant = event.equipment is None or (named.all() if named.any() else mostly_stood_still)
             of_inverters |= within & (named | is_plant)[:, None]
-            of_plant[within & is_plant] = 1
-        return np.maximum(of_plant, (year.weights * of_inverters).sum(axis=0)), of_inverters
+            of_plant |= within & is_plant
+        return of_plant, of_inverters
 
     def states(self) -> pl.DataFrame:
         """The columns of `states`, for the records of daylight.
@@ -264,7 +265,9 @@ class Account:
         is_excused = np.zeros(year.rows.height, bool)
         for event in (event for event in year.plant.declared("outage") if event.excused):
             is_excused |= year.within(event)
-        excused = (stopped * excused_inverters).sum(axis=0) + excused_plant * self.of_plant + is_excused * self.declared
+        with_plant = self.plant_off * ((year.weights - stopped) * excused_inverters).sum(axis=0)
+        excused = (stopped * excused_inverters).sum(axis=0) + np.where(excused_plant, self.of_plant, with_plant)
+        excused += is_excused * self.declared
         presumed = (stopped * self.stops.is_presumed * ~year.is_declared_down).sum(axis=0)
         may_charge = year.mask("has_battery") & np.isnan(year["power_dc"]) & ~year.is_declared_down
         brief = year.brief.plant * (1 - self.of_inverters) + (stopped * (year.brief.inverters > 0)).sum(axis=0)

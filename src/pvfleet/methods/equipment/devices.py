@@ -84,6 +84,18 @@ class Equipment:
         """The devices that the event's `equipment` names, with all that lie within them."""
         return self._within(self._names_in(event))
 
+    def singled_out(self, event: Event, block: str | None = None) -> list[str]:
+        """The inverters that the event names within a block that it does not name. None stands for the plant.
+
+        An event that names all inverters names the plant.
+        """
+        named_devices = set(self.named_by(event))
+        if not named_devices or block in named_devices:
+            return []
+        within = [name for name in self.inverters if block is None or block in self.ancestors(name)]
+        is_plant = block is None and named_devices.issuperset(within)
+        return [] if is_plant else [name for name in within if name in named_devices]
+
     def sensors_of(self, event: Event) -> list[str]:
         """The sensors that the event's `equipment` names: by device, column or channel.
 

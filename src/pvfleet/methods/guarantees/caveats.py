@@ -39,7 +39,7 @@ _INFERRED = {
     "snow": (
         "snowed_share",
         "stood the plant still, and does not count as downtime",
-        "Confirm it with pvfleet review, or give it --kind outage.",
+        "Confirm it with pvfleet review, or enter the standstill in the log as an outage.",
     ),
     "underperformance": (
         "dropped_share",

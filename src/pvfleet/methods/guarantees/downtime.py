@@ -39,13 +39,16 @@ def on_terms(rows: pl.DataFrame, guarantee: Guarantee, factors: dict[str, float]
     """The rows of `downtime` on the terms of one guarantee, each with a category.
 
     If the guarantee lists `excused` categories, a mark as excused counts only for a row without a category. Such a row
-    gets the default category of its kind. `factors` are the `rating_factors`, or empty to keep the shares as they are.
+    gets the default category of its kind, and `is_unlabelled` if it has no mark either. `factors` are the
+    `rating_factors`, or empty to keep the shares as they are.
     """
     has_category = pl.col("category").is_not_null()
     rows = rows.with_columns(pl.col("is_marked") & ~has_category) if guarantee.excused else _split_by_excuse(rows)
+    is_unlabelled = ~has_category & ~pl.col("is_marked")
     return _by_ratings(rows, factors).with_columns(
-        pl.col("is_assumed") & ~has_category & ~pl.col("is_marked"),
+        pl.col("is_assumed") & is_unlabelled,
         pl.coalesce("category", pl.col("kind").replace(DEFAULT_CATEGORY)),
+        is_unlabelled=is_unlabelled,
     )
 
 

@@ -94,14 +94,13 @@ class Judge:
         )
         self.rows = with_weights(on_terms(history.downtime, guarantee, self._factors or {}), self.records, guarantee)
 
-    def settled(self, span: Span, period: Period | None = None, also_excused: pl.Expr | None = None) -> Settlement:
-        """The sums of one span, as if the rows of downtime that meet `also_excused` were marked as excused.
+    def settled(self, span: Span, period: Period | None = None, rows: pl.DataFrame | None = None) -> Settlement:
+        """The sums of one span, with its own rows of downtime or with these.
 
         A guarantee on energy or yield needs the `period`, for its amount.
         """
         amount, energy_kwh = (period.value, period.energy_kwh) if period else (None, None)
-        records, rows = self.records.filter(span.covers), self.rows.filter(span.covers)
-        rows = rows if also_excused is None else rows.with_columns(pl.col("is_marked") | also_excused)
+        records, rows = self.records.filter(span.covers), self.rows.filter(span.covers) if rows is None else rows
         return settled(records, rows, self.guarantee, self.treatment, amount, energy_kwh)
 
     def periods(self) -> Iterator[tuple[Row, Settlement | None]]:
@@ -209,9 +208,13 @@ class Judge:
         yield from caveats.daily_caveats(days, period, self.guarantee, history.findings, episodes, history.plant)
         yield from caveats.inferred_caveats(records, rows, sums, period, metric, inferred)
         yield from caveats.missing_input_caveats(records, metric)
-        if_excused = partial(self.settled, span, period)
-        yield from excuses.unclear_entry_caveats(sums, if_excused, self.guarantee, history.findings, history.plant)
-        yield from excuses.excuse_caveats(sums, self.guarantee)
+        if self.treatment:
+            labelled = excuses.Labelled(rows, sums, partial(self.settled, span, period))
+            inverters = history.equipment.filter(kind="inverter")["id"].to_list()
+            yield from excuses.unclear_entry_caveats(
+                labelled, self.guarantee, history.findings, inverters, history.plant
+            )
+            yield from excuses.excuse_caveats(labelled, self.guarantee)
         if self._as_modelled:
             yield from caveats.temperature_caveats(sums.value, self._as_modelled.settled(span).value)
 
