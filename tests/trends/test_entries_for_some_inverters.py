@@ -28,7 +28,8 @@ def with_stops(*whens):
 
 def run(folder, data, log, terms, **blocks):
     log = [{"kind": "outage", "start": "2025-06-10", "end": "2025-06-10", **entry} for entry in log]
-    return contract_plant(folder, data, CHANNELS, guarantees={"g": CONTRACT | terms}, events=log, **blocks)
+    channels = CHANNELS if NAMES[0] in data.columns else None
+    return contract_plant(folder, data, channels, guarantees={"g": CONTRACT | terms}, events=log, **blocks)
 
 
 def figure(loaded):
@@ -112,3 +113,59 @@ def test_the_grid_is_not_called_an_inverter(tmp_path):
     loaded = contract_plant(tmp_path, data, events=[{"kind": "outage", "start": "2025-06-10", "equipment": "Grid"}])
     assert loaded.table("events").select("equipment", "origin").rows() == [("Grid", "both")]
     assert "inverter_down" not in loaded.findings["kind"]
+
+
+@WAYS
+@pytest.mark.parametrize("names", [["INV-1"], ["INV-1", "INV-2"]])
+def test_behind_a_meter_an_inverters_entry_does_not_excuse_a_trip_of_the_plant(names, excuse, terms, tmp_path):
+    week, trip = DAY.is_between(7, 13), TENTH & HOUR.is_between(9, 14)
+    data = with_stops(*[trip | (week & (name in names)) for name in NAMES]).drop(NAMES)
+    log = [excuse | {"equipment": name, "start": "2025-06-07", "end": "2025-06-13"} for name in names]
+    loaded = run(tmp_path, data, log, terms)
+    assert figure(loaded) == (pytest.approx(1 - 0.6 * (1 - len(names) / 4) / 30, abs=1e-3), "fail")
+    assert loaded.table("events")["equipment"].to_list() == [*names, None]
+
+
+@WAYS
+def test_behind_a_meter_the_grids_stop_is_excused_within_an_inverters_outage(excuse, terms, tmp_path):
+    trip = TENTH & HOUR.is_between(9, 14)
+    data = with_stops(trip | DAY.is_between(7, 13), trip, trip, trip).drop(NAMES)
+    log = [
+        {"equipment": "INV-1", "start": "2025-06-07", "end": "2025-06-13", "category": "forced_outage"},
+        excuse | {"equipment": "Grid", "start": "2025-06-10 09:00", "end": "2025-06-10 15:00"},
+    ]
+    # Only under a list of categories does the inverter keep its own while the plant stops.
+    days = (7 if terms else 6.4) / 4
+    assert figure(run(tmp_path, data, log, terms)) == (pytest.approx(1 - days / 30, abs=1e-3), "fail")
+
+
+@WAYS
+@pytest.mark.parametrize("dropped", [[], NAMES], ids=["inverters", "meter only"])
+def test_a_day_for_the_grid_covers_a_stop_of_hours(dropped, excuse, terms, tmp_path):
+    data = with_stops(*[TENTH & HOUR.is_between(9, 11)] * 4).drop(dropped)
+    assert figure(run(tmp_path, data, [excuse | {"equipment": "Grid"}], terms)) == unexcused(0)
+
+
+@pytest.mark.parametrize("is_logged", [True, False])
+def test_an_inverter_stays_down_while_the_plant_is_ordered_to_stop(is_logged, tmp_path):
+    log = [{"kind": "curtailment"}, *[{"equipment": "INV-1", "start": "2025-06-09", "end": "2025-06-11"}] * is_logged]
+    loaded = run(tmp_path, with_stops(DAY.is_between(9, 11), *[TENTH] * 3), log, {})
+    assert figure(loaded) == unexcused(0.75)
+    assert dict(loaded.table("events").select("kind", "lost_kwh").rows()) == pytest.approx(
+        {"outage": 12_000, "curtailment": 12_000}, rel=0.01
+    )
+
+
+@pytest.mark.parametrize(("again", "is_unclear"), [(11, False), (17, True)])
+def test_a_ticket_that_covers_a_much_later_stop_is_pointed_out(again, is_unclear, tmp_path):
+    data = with_stops(TENTH | (DAY.eq(again) & (HOUR > 12)), *[DAY == 0] * 3)
+    loaded = run(tmp_path, data, [{"equipment": "INV-1", "end": "2025-06-20", "excused": True}], {})
+    assert figure(loaded) == unexcused(0)
+    assert ("event_unclear" in loaded.findings["kind"]) == is_unclear
+
+
+def test_an_open_ticket_ends_when_the_inverter_runs_again(tmp_path):
+    data = with_stops(TENTH & HOUR.is_between(9, 12), *[DAY == 0] * 3)
+    loaded = run(tmp_path, data, [{"equipment": "INV-1", "start": "2025-06-10 09:00", "end": None}], {})
+    (started, ended) = loaded.table("events").select("started", "ended").row(0)
+    assert (ended - started).total_seconds() == 4 * 3600

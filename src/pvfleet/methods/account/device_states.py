@@ -21,7 +21,7 @@ _ROUNDING = 1e-5  # a smaller share of the plant is none
 
 def device_states(account: Account) -> pl.DataFrame:
     """A year's table `device_states`: the plant's rows, and those of blocks, inverters and the devices below them."""
-    parts = chain(_plant_rows(account), _inverter_rows(account), _below_inverters(account))
+    parts = chain(_plant_rows(account), _logged_part_rows(account), _inverter_rows(account), _below_inverters(account))
     tables = [frame(DEVICE_STATES), *(conformed(DEVICE_STATES, part) for part in parts)]
     return pl.concat(tables).sort("time", maintain_order=True)
 
@@ -35,7 +35,13 @@ def _plant_rows(account: Account) -> Iterator[pl.DataFrame]:
     is_stopped = (account.plant_off > 0) & ((account.of_plant > _ROUNDING) | ~year.singled_out().any(axis=0))
     of_the_plant = (
         ("down", is_stopped, account.of_plant, account.plant_kw, np.where(is_battery, "model", "reading")),
-        ("down", unseen > 0, unseen, account.unseen_kw, np.where(account.declared > 0, "log", "model")),
+        (
+            "down",
+            (unseen > 0) & (_parts_at(account) == 0),
+            unseen,
+            account.unseen_kw,
+            np.where(account.declared > 0, "log", "model"),
+        ),
         (
             "curtailed",
             account.curtailed_kw > 0,
@@ -62,6 +68,19 @@ def _plant_rows(account: Account) -> Iterator[pl.DataFrame]:
     )
     if year.peers.inverters and year.plant.has_meter:
         yield _rows(year, None, "silent", all_quiet & year.peers.in_service.any(axis=0), running, 0.0, "meter")
+
+
+def _parts_at(account: Account) -> Floats:
+    """For each record, how many of the `logged_parts` are down."""
+    return sum((part.within for part in account.logged_parts), np.zeros(account.year.rows.height))
+
+
+def _logged_part_rows(account: Account) -> Iterator[pl.DataFrame]:
+    """The rows of logged equipment without data, under the log's name. Parts that are down together share alike."""
+    count = _parts_at(account).clip(1)
+    for part in account.logged_parts:
+        is_down, share, lost_kw = part.within & (account.declared > 0), account.declared, account.unseen_kw
+        yield _rows(account.year, part.event.equipment, "down", is_down, share / count, lost_kw / count, "log")
 
 
 def _inverter_rows(account: Account) -> Iterator[pl.DataFrame]:

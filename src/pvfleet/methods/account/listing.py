@@ -59,6 +59,8 @@ _MIN_CURTAILMENT_FINDING_HOURS = 0.75
 """Curtailment gives a finding from this many hours of sunshine."""
 _MAX_DROP_SHARE = 0.9
 """A loss of the plant that only the model shows is an `output_drop` if it takes less than this share of the power."""
+_MIN_RAN_AGAIN_HOURS = 24.0
+"""A logged outage gives a finding if its equipment runs for this many hours of sunshine within it, and stops again."""
 _SILENCE_BRIDGE_DAYS = 2
 """An inverter's silent days are one finding if they are at most this many days apart."""
 
@@ -125,6 +127,7 @@ def listed_episodes(
     losses = [_losses(episode, row, zone) for episode, row in standing]
     findings = [finding for e, row in standing if row.kind == e.kind and (finding := _finding(e, row))]
     findings += (finding for episode, row in standing for finding in _blank_ends(episode, row, zone))
+    findings += (finding for episode, row in standing for finding in _later_stops(episode, row, states))
     return Listing(
         frame(EPISODES, [{name: getattr(row, name) for name in EPISODES.columns} for row in rows]),
         pl.concat([frame(EPISODE_LOSSES), *losses]),
@@ -338,6 +341,22 @@ def _blank_ends(episode: Episode, row: ListedEvent, zone: str) -> Iterator[Findi
             f"last {taken}. Give it an end."
         )
         yield Finding("event_unclear", None, episode.equipment, event.days[0], last, message, row.id)
+
+
+def _later_stops(episode: Episode, row: ListedEvent, states: pl.DataFrame) -> Iterator[Finding]:
+    """An `event_unclear` finding if a logged outage takes in a stop that came long after the equipment ran again."""
+    if episode.kind != "outage" or len(episode.declared) != 1 or episode.states.is_empty():
+        return
+    seen_hours = (states["seconds"] * states["is_seen"]).cum_sum() / HOUR
+    ran = seen_hours.gather(states["time"].search_sorted(episode.states["time"])).diff()
+    later = episode.states.filter(ran >= _MIN_RAN_AGAIN_HOURS, pl.col("evidence") != "log")
+    if later.height:
+        what, day = f'"{episode.equipment}"' if episode.equipment else "the plant", later["day"][0]
+        message = (
+            f"The log's outage of {episode.declared[0].start} also covers a stop of {what} on {day}, though it ran for "
+            "days in between. If that stop is another one, correct the entry's end."
+        )
+        yield Finding("event_unclear", None, episode.equipment, day, later["day"][-1], message, row.id)
 
 
 def _silences(devices: pl.DataFrame) -> Iterator[Finding]:

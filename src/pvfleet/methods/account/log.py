@@ -71,7 +71,8 @@ def with_the_log(episodes: list[Episode], plant: Plant, equipment: Equipment) ->
         groups: dict[tuple[str | None, object], list[Episode]] = {}
         for episode in about:
             groups.setdefault((episode.equipment, episode.binding_review), []).append(episode)
-        merged = [joined([entry, *parts], device or event.equipment) for (device, _), parts in groups.items()]
+        span = replace(entry, ended=entry.started) if event.is_open_ticket else entry  # the data says when that ends
+        merged = [joined([span, *parts], device or event.equipment) for (device, _), parts in groups.items()]
         episodes += merged or [entry]
     return episodes
 

@@ -8,6 +8,7 @@ import polars as pl
 from pvfleet.methods.account.below_inverters import device_losses, gained_kw, missed_by_angles
 from pvfleet.methods.account.daylight import Daylight
 from pvfleet.methods.account.limits import FLAT_AT_CLIPPING_SHARE, limits
+from pvfleet.methods.account.logged_parts import logged_parts
 from pvfleet.methods.account.stops import beside, partial_stop, plant_standstill
 from pvfleet.methods.arrays import Floats, Mask
 from pvfleet.methods.groups import Groups
@@ -78,17 +79,18 @@ class Account:
         """
         year, sky, off = self.year, self.year.sky, self.stops.off
         is_ordered = year.mask("is_ordered")
-        self.is_idle = plant_standstill(year.rows, year.peers, self.healthy_kw, self.shape, year.step_kw) & ~is_ordered
+        stands_still = plant_standstill(year.rows, year.peers, self.healthy_kw, self.shape, year.step_kw)
+        self.is_idle = stands_still & ~is_ordered
         is_stopped = self.is_idle & ~self.is_snow
         # An inverter that is down on both sides of the plant's stop, or of the snow, was down meanwhile.
-        is_hidden = self.is_idle | self.is_snow
+        is_hidden = stands_still | self.is_snow
         is_visible = ~is_hidden & year.is_sunny & np.isfinite(self.expected.typical_kw).any(axis=0)
         position, last = np.arange(len(is_visible)), len(is_visible) - 1
         before = np.maximum.accumulate(np.where(is_visible, position, 0))[is_hidden]
         after = np.minimum.accumulate(np.where(is_visible, position, last)[::-1])[::-1][is_hidden]
         was, stays = off[:, before] == 1, off[:, after] == 1
         under_snow = self.is_snow[is_hidden] & (off[:, is_hidden] == 1) & (was | stays)
-        is_logged = (year.singled_out() & (self.is_idle | (off == 1)))[:, is_hidden]
+        is_logged = (year.singled_out() & (stands_still | (off == 1)))[:, is_hidden]
         off[:, is_hidden] = ((was & stays) | under_snow | is_logged) & year.peers.in_service[:, is_hidden]
         self.of_inverters = (year.weights * off).sum(axis=0, dtype=float).clip(0, 1)
         reached = self.power / (self.healthy_kw * (1 - self.of_inverters))
@@ -101,7 +103,8 @@ class Account:
         """Sets the shares that are down in outages which no inverter shows, and then `down`.
 
         The `declared` share is 1 − measured / healthy energy within the log's outage, on a day on which no stop shows
-        in it. The `inferred` share is a drop that has the shape of an outage.
+        in it. One of the `logged_parts` keeps its share on a day with a stop of the plant too, and that stop takes the
+        rest. The `inferred` share is a drop that has the shape of an outage.
         """
         year, seen = self.year, self.of_inverters + self.of_plant
         days = Groups(year.sky.day, year["seconds"])
@@ -111,6 +114,14 @@ class Account:
         made, healthy = (days.total(np.where(counts, values, 0)) for values in (self.power, self.healthy_kw))
         share = np.repeat(1 - made / healthy, days.sizes)
         self.declared = np.where(self.is_unseen & (share >= _MIN_DECLARED_OUTAGE_SHARE), share.clip(0, 1), 0)
+        running_kw = self.healthy_kw * (1 - self.of_inverters) * ~self.is_snow * ~year.mask("is_ordered")
+        self.logged_parts = list(logged_parts(year, running_kw, self.plant_off > 0, self.scatter))
+        for part in self.logged_parts:
+            at_stops = part.within & is_declared & ~self.is_unseen & np.isfinite(self.power + self.healthy_kw)
+            self.declared[at_stops] = part.share * (1 - self.of_inverters[at_stops])
+            self.of_plant[at_stops] *= 1 - part.share
+            self.is_unseen |= at_stops
+        seen = self.of_inverters + self.of_plant
         self.inferred = np.nan_to_num(self._of_the_day("inferred_outage")) * ~is_declared * (1 - seen)
         self.inferred *= np.isfinite(self.power + self.healthy_kw)
         self.down = (seen + self.declared + self.inferred).clip(0, 1)
@@ -246,11 +257,12 @@ class Account:
         of_plant, of_inverters = np.zeros(year.rows.height, bool), np.zeros(self.stops.off.shape, bool)
         for event in (event for event in year.plant.declared("outage") if event.excused):
             within, named = year.within(event), year.named_by(event)
-            # Other equipment, such as the grid or a transformer, stands for the plant if that stood still with it.
-            in_sun = within & year.is_sunny
-            mostly_stood_still = 2 * (in_sun & (self.plant_off > 0)).sum() > in_sun.sum()
-            is_plant = event.equipment is None or (named.all() if named.any() else mostly_stood_still)
-            of_inverters |= within & (named | is_plant)[:, None]
+            # Other equipment, such as the grid or a transformer, stands for the plant unless it is only a part.
+            is_plant = named.all() if named.any() else not any(part.event is event for part in self.logged_parts)
+            # It covers inverters that are down by themselves only if the plant stood still for most of the time.
+            is_stopped, in_sun = self.plant_off > 0, within & year.is_sunny
+            covers_all = event.equipment is None or 2 * (in_sun & is_stopped).sum() > in_sun.sum()
+            of_inverters |= within & (named[:, None] | (is_plant & (covers_all | is_stopped)))
             of_plant |= within & is_plant
         return of_plant, of_inverters
 

@@ -54,7 +54,7 @@ def unusable_events(plant: Plant, sensors: Sequence[str]) -> Iterator[Finding]:
         if event.equipment and inverters.keys().isdisjoint(equipment.named_by(event)):
             message = (
                 f'The {event.kind} event of {event.start} names "{event.equipment}", which is no inverter\'s column, '
-                f"so it does not cover any single inverter. {suggestion(event.equipment, inverters)}"
+                f"so it may cover the whole plant, but no single inverter. {suggestion(event.equipment, inverters)}"
             )
             yield Finding("event_unclear", None, event.equipment, *event.days, message.strip())
     for event in plant.declared("capacity_change"):
