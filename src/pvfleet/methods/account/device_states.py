@@ -72,7 +72,7 @@ def _plant_rows(account: Account) -> Iterator[pl.DataFrame]:
 
 def _parts_at(account: Account) -> Floats:
     """For each record, how many of the `logged_parts` are down."""
-    return sum((part.within for part in account.logged_parts), np.zeros(account.year.rows.height))
+    return sum((part.within.astype(float) for part in account.logged_parts), np.zeros(account.year.rows.height))
 
 
 def _logged_part_rows(account: Account) -> Iterator[pl.DataFrame]:
