@@ -32,7 +32,7 @@ def _plant_rows(account: Account) -> Iterator[pl.DataFrame]:
     is_battery = year.mask("has_battery") & np.isnan(year["power_dc"])
     unseen, is_ordered = account.declared + account.inferred, year.mask("is_ordered")
     running = 1 - account.down
-    is_stopped = (account.plant_off > 0) & ((account.of_plant > _ROUNDING) | ~year.singled_out().any(axis=0))
+    is_stopped = (account.plant_off > 0) & ((account.of_plant > _ROUNDING) | ~account.is_singled_out.any(axis=0))
     of_the_plant = (
         ("down", is_stopped, account.of_plant, account.plant_kw, np.where(is_battery, "model", "reading")),
         (
@@ -78,9 +78,9 @@ def _parts_at(account: Account) -> Floats:
 def _logged_part_rows(account: Account) -> Iterator[pl.DataFrame]:
     """The rows of logged equipment without data, under the log's name. Parts that are down together share alike."""
     count = _parts_at(account).clip(1)
+    share, lost_kw = account.declared / count, account.unseen_kw / count
     for part in account.logged_parts:
-        is_down, share, lost_kw = part.within & (account.declared > 0), account.declared, account.unseen_kw
-        yield _rows(account.year, part.event.equipment, "down", is_down, share / count, lost_kw / count, "log")
+        yield _rows(account.year, part.event.equipment, "down", part.within & (share > 0), share, lost_kw, "log")
 
 
 def _inverter_rows(account: Account) -> Iterator[pl.DataFrame]:

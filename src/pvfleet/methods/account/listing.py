@@ -127,7 +127,7 @@ def listed_episodes(
     losses = [_losses(episode, row, zone) for episode, row in standing]
     findings = [finding for e, row in standing if row.kind == e.kind and (finding := _finding(e, row))]
     findings += (finding for episode, row in standing for finding in _blank_ends(episode, row, zone))
-    findings += (finding for episode, row in standing for finding in _later_stops(episode, row, states))
+    findings += _later_stops(standing, states)
     return Listing(
         frame(EPISODES, [{name: getattr(row, name) for name in EPISODES.columns} for row in rows]),
         pl.concat([frame(EPISODE_LOSSES), *losses]),
@@ -343,20 +343,21 @@ def _blank_ends(episode: Episode, row: ListedEvent, zone: str) -> Iterator[Findi
         yield Finding("event_unclear", None, episode.equipment, event.days[0], last, message, row.id)
 
 
-def _later_stops(episode: Episode, row: ListedEvent, states: pl.DataFrame) -> Iterator[Finding]:
-    """An `event_unclear` finding if a logged outage takes in a stop that came long after the equipment ran again."""
-    if episode.kind != "outage" or len(episode.declared) != 1 or episode.states.is_empty():
-        return
+def _later_stops(listed: Sequence[tuple[Episode, ListedEvent]], states: pl.DataFrame) -> Iterator[Finding]:
+    """An `event_unclear` finding for each logged outage that takes in a stop long after the equipment ran again."""
     seen_hours = (states["seconds"] * states["is_seen"]).cum_sum() / HOUR
-    ran = seen_hours.gather(states["time"].search_sorted(episode.states["time"])).diff()
-    later = episode.states.filter(ran >= _MIN_RAN_AGAIN_HOURS, pl.col("evidence") != "log")
-    if later.height:
-        what, day = f'"{episode.equipment}"' if episode.equipment else "the plant", later["day"][0]
-        message = (
-            f"The log's outage of {episode.declared[0].start} also covers a stop of {what} on {day}, though it ran for "
-            "days in between. If that stop is another one, correct the entry's end."
-        )
-        yield Finding("event_unclear", None, episode.equipment, day, later["day"][-1], message, row.id)
+    for episode, row in listed:
+        if episode.kind != "outage" or len(episode.declared) != 1 or episode.states.is_empty():
+            continue
+        ran = seen_hours.gather(states["time"].search_sorted(episode.states["time"])).diff()
+        days = episode.states.filter(ran >= _MIN_RAN_AGAIN_HOURS, pl.col("evidence") != "log")["day"]
+        if len(days):
+            what = f'"{episode.equipment}"' if episode.equipment else "the plant"
+            message = (
+                f"The log's outage of {episode.declared[0].start} also covers a stop of {what} on {days[0]}, though it "
+                "ran for days in between. If that stop is another one, correct the entry's end."
+            )
+            yield Finding("event_unclear", None, episode.equipment, days[0], days[-1], message, row.id)
 
 
 def _silences(devices: pl.DataFrame) -> Iterator[Finding]:

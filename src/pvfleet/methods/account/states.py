@@ -90,7 +90,8 @@ class Account:
         after = np.minimum.accumulate(np.where(is_visible, position, last)[::-1])[::-1][is_hidden]
         was, stays = off[:, before] == 1, off[:, after] == 1
         under_snow = self.is_snow[is_hidden] & (off[:, is_hidden] == 1) & (was | stays)
-        is_logged = (year.singled_out() & (stands_still | (off == 1)))[:, is_hidden]
+        self.is_singled_out = year.singled_out()
+        is_logged = (self.is_singled_out & (stands_still | (off == 1)))[:, is_hidden]
         off[:, is_hidden] = ((was & stays) | under_snow | is_logged) & year.peers.in_service[:, is_hidden]
         self.of_inverters = (year.weights * off).sum(axis=0, dtype=float).clip(0, 1)
         reached = self.power / (self.healthy_kw * (1 - self.of_inverters))
@@ -110,20 +111,21 @@ class Account:
         days = Groups(year.sky.day, year["seconds"])
         is_declared = year.is_declared_down & ~self.is_snow
         self.is_unseen = is_declared & np.repeat(days.largest(seen * is_declared) == 0, days.sizes)
-        counts = self.is_unseen & year.is_sunny & np.isfinite(self.power + self.healthy_kw)
+        is_measured = np.isfinite(self.power + self.healthy_kw)
+        counts = self.is_unseen & year.is_sunny & is_measured
         made, healthy = (days.total(np.where(counts, values, 0)) for values in (self.power, self.healthy_kw))
         share = np.repeat(1 - made / healthy, days.sizes)
         self.declared = np.where(self.is_unseen & (share >= _MIN_DECLARED_OUTAGE_SHARE), share.clip(0, 1), 0)
         running_kw = self.healthy_kw * (1 - self.of_inverters) * ~self.is_snow * ~year.mask("is_ordered")
         self.logged_parts = list(logged_parts(year, running_kw, self.plant_off > 0, self.scatter))
         for part in self.logged_parts:
-            at_stops = part.within & is_declared & ~self.is_unseen & np.isfinite(self.power + self.healthy_kw)
+            at_stops = part.within & is_declared & ~self.is_unseen & is_measured
             self.declared[at_stops] = part.share * (1 - self.of_inverters[at_stops])
             self.of_plant[at_stops] *= 1 - part.share
             self.is_unseen |= at_stops
         seen = self.of_inverters + self.of_plant
         self.inferred = np.nan_to_num(self._of_the_day("inferred_outage")) * ~is_declared * (1 - seen)
-        self.inferred *= np.isfinite(self.power + self.healthy_kw)
+        self.inferred *= is_measured
         self.down = (seen + self.declared + self.inferred).clip(0, 1)
 
     def _settle_limits(self) -> None:
@@ -253,14 +255,14 @@ class Account:
 
         An entry that names inverters excuses only those. One that names no equipment excuses all.
         """
-        year = self.year
+        year, is_stopped = self.year, self.plant_off > 0
         of_plant, of_inverters = np.zeros(year.rows.height, bool), np.zeros(self.stops.off.shape, bool)
         for event in (event for event in year.plant.declared("outage") if event.excused):
             within, named = year.within(event), year.named_by(event)
             # Other equipment, such as the grid or a transformer, stands for the plant unless it is only a part.
             is_plant = named.all() if named.any() else not any(part.event is event for part in self.logged_parts)
             # It covers inverters that are down by themselves only if the plant stood still for most of the time.
-            is_stopped, in_sun = self.plant_off > 0, within & year.is_sunny
+            in_sun = within & year.is_sunny
             covers_all = event.equipment is None or 2 * (in_sun & is_stopped).sum() > in_sun.sum()
             of_inverters |= within & (named[:, None] | (is_plant & (covers_all | is_stopped)))
             of_plant |= within & is_plant
